@@ -1,0 +1,1 @@
+"""Arrays in, results out: levels, traps, recovery steps and threshold voltages."""

@@ -1,0 +1,1 @@
+"""The instruments, the chip and the bench that joins them."""

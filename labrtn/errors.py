@@ -1,0 +1,9 @@
+"""The two ways in which labrtn refuses to go on."""
+
+
+class InputError(ValueError):
+    """The user's file, argument or array is at fault. The message names the cause and the cure."""
+
+
+class BenchError(RuntimeError):
+    """An instrument failed, refused a command or did not answer."""

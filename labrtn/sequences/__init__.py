@@ -1,0 +1,1 @@
+"""Recipes, the scheduler, plans and the runner."""

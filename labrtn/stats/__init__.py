@@ -1,0 +1,1 @@
+"""Statistics of defect populations."""
