@@ -1,0 +1,34 @@
+# A bench. Edit the addresses and the wiring, then run: labrtn doctor --bench drivers/bench.yaml
+chip: chip-3136.yaml      # relative to this file
+chip_id: die-01           # change it with every die: a run cannot be resumed on another
+
+analyzer:                 # Keysight B1500A
+  address: GPIB0::17::INSTR
+  roles:                  # SMU1 is the lowest source unit; "slot 4" names a slot
+    stress_gate: SMU1
+    stress_drain: SMU2
+    measure_gate: SMU3
+    measure_drain: SMU4
+  max_voltage: 3.3 V      # the lower of these and the chip's own limits applies
+  max_current: 20 mA
+
+supply:                   # E3631A
+  address: GPIB0::5::INSTR
+  outputs: {io: P25V, core: P6V}
+
+forcer:                   # leave this section out if there is none
+  address: GPIB0::9::INSTR
+  dialect: t2500          # t2500, t2420 or thermostream: confirm it in the unit's manual
+  sensor: air             # air, k or t
+  air_limits_c: [-40 °C, 170 °C]
+  window_c: 1 °C
+  soak: 2 min
+
+daq:
+  port: Dev1/port0
+
+timing:                   # what the scheduler allows; labrtn doctor measures the real figures
+  line_write: 1.5 ms
+  command: 5 ms
+  transfer: 400 kB/s
+  check: 0.8 s

@@ -1,0 +1,59 @@
+"""Time, passed in so that days can run in seconds."""
+
+import time
+from typing import Protocol
+
+
+class Clock(Protocol):
+    def now(self) -> float:
+        """Seconds since the run began."""
+
+    def wait(self, until: float) -> None:
+        """Wait for `until`, but return after a tenth of a real second at most, so that callers can be stopped."""
+
+
+LONGEST_WAIT = 0.1  # real seconds
+
+
+def sleep_until(clock: Clock, until: float) -> None:
+    clock.wait(until)
+    while clock.now() < until:
+        clock.wait(until)
+
+
+def sleep(clock: Clock, seconds: float) -> None:
+    sleep_until(clock, clock.now() + seconds)
+
+
+class RealClock:
+    """Counts from a Unix time, and is deaf to later changes of the computer's date."""
+
+    def __init__(self, origin: float) -> None:
+        self._offset = time.time() - origin - time.perf_counter()
+
+    def now(self) -> float:
+        return time.perf_counter() + self._offset
+
+    def wait(self, until: float) -> None:
+        time.sleep(min(max(until - self.now(), 0), LONGEST_WAIT))
+
+
+class VirtualClock:
+    """Moves only when told to wait. With a `speed` it is paced; its readings are the same either way."""
+
+    def __init__(self, start: float = 0.0, speed: float | None = None) -> None:
+        self._now = start
+        self._speed = speed
+        self._due = time.perf_counter()
+
+    def now(self) -> float:
+        return self._now
+
+    def wait(self, until: float) -> None:
+        if self._speed is not None and until > self._now:
+            until = min(until, self._now + LONGEST_WAIT * self._speed)
+            real = time.perf_counter()
+            self._due = max(self._due, real - LONGEST_WAIT) + (until - self._now) / self._speed
+            if self._due - real > 1e-3:
+                time.sleep(self._due - real)
+        self._now = max(self._now, until)

@@ -1,0 +1,130 @@
+"""The instruments together: connecting, and the order in which they go on and off."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Generic, TypeVar
+
+import pyvisa
+
+from labrtn.clock import Clock
+from labrtn.drivers.array import ArrayChip
+from labrtn.drivers.b1500a import B1500A
+from labrtn.drivers.benchfile import BenchFile
+from labrtn.drivers.daq import DigitalPort
+from labrtn.drivers.e3631a import E3631A
+from labrtn.drivers.link import Log
+from labrtn.drivers.thermonics import Thermonics
+from labrtn.errors import BenchError
+
+Driver = TypeVar("Driver", B1500A, E3631A, Thermonics, ArrayChip)
+
+
+class _OnDemand(Generic[Driver]):
+    """Opens on first use, so that one missing instrument does not keep the others from being made safe."""
+
+    def __init__(self, connect: Callable[[], Driver]) -> None:
+        self._connect: Callable[[], Driver] = connect
+        self._driver: Driver | None = None
+
+    def get(self) -> Driver:
+        if self._driver is None:
+            self._driver = self._connect()
+        return self._driver
+
+    def close(self) -> None:
+        if self._driver is not None:
+            self._driver.close()
+        self._driver = None
+
+
+def open_visa(library: str) -> pyvisa.ResourceManager:
+    try:
+        return pyvisa.ResourceManager(library)
+    except (OSError, ValueError) as error:
+        raise BenchError(f"no VISA library: {error}. Install Keysight IO Libraries or NI-VISA") from error
+
+
+class Bench:
+    def __init__(
+        self, settings: BenchFile, manager: pyvisa.ResourceManager, clock: Clock, log: Log = lambda _: None
+    ) -> None:
+        self.settings, self.clock = settings, clock
+        self._analyzer = _OnDemand(lambda: B1500A(manager, settings, clock, log))
+        self._supply = _OnDemand(lambda: E3631A(manager, settings, clock, log))
+        self._chip = _OnDemand(lambda: ArrayChip(settings.chip, DigitalPort(settings.daq.port), clock, log))
+        forcer = settings.forcer
+        self._forcer = (
+            _OnDemand(lambda: Thermonics(manager, settings, forcer, clock, log)) if forcer else None
+        )
+
+    @property
+    def analyzer(self) -> B1500A:
+        return self._analyzer.get()
+
+    @property
+    def supply(self) -> E3631A:
+        return self._supply.get()
+
+    @property
+    def chip(self) -> ArrayChip:
+        return self._chip.get()
+
+    @property
+    def forcer(self) -> Thermonics:
+        if self._forcer is None:
+            raise BenchError("the bench file names no temperature forcer")
+        return self._forcer.get()
+
+    def identify(self) -> dict[str, str]:
+        """Reach every instrument without changing a setting. Every fault goes into one message."""
+        identities, faults = {}, list[str]()
+        with noting(faults):
+            identities["analyzer"] = self.analyzer.identify()
+        with noting(faults):
+            identities["supply"] = self.supply.identify()
+        if self._forcer:
+            with noting(faults):
+                identities["forcer"] = self.forcer.identify()
+        with noting(faults):
+            self._chip.get()
+        if faults:
+            raise BenchError("\n".join(faults))
+        return identities
+
+    def power_up(self) -> None:
+        """From a safe bench to a powered chip, with every cell in standby and every source at 0 V."""
+        self.analyzer.reset()
+        self.supply.power_up()
+        self.chip.standby_all()
+        self.analyzer.enable()
+
+    def make_safe(self, *, rest_temperature: bool = True) -> list[str]:
+        """Switch off in order, from any state. Tries every instrument, and returns what went wrong."""
+        faults: list[str] = []
+        with noting(faults):
+            self.analyzer.make_safe()
+        with noting(faults):
+            if self.supply.is_powering_chip():  # logic levels would harm an unpowered chip
+                self.chip.standby_all()
+        with noting(faults):
+            self.chip.release_lines()
+        with noting(faults):
+            self.supply.make_safe()
+        if self._forcer and rest_temperature:
+            with noting(faults):
+                self.forcer.make_safe()
+        return list(dict.fromkeys(faults))
+
+    def close(self) -> None:
+        for part in (self._analyzer, self._supply, self._chip, self._forcer):
+            if part:
+                part.close()
+
+
+@contextmanager
+def noting(faults: list[str]) -> Iterator[None]:
+    """Note a fault of any kind, and carry on."""
+    try:
+        yield
+    except Exception as error:
+        faults.append(str(error) if isinstance(error, BenchError) else repr(error))

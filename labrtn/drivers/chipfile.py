@@ -1,0 +1,190 @@
+"""The chip description: its cells, its serial protocol and its limits."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile, choices
+from labrtn.userfiles.units import Amperes, Celsius, Metres, Volts
+
+DeviceType = Annotated[Literal["nmos", "pmos"], AnyCase]
+Mode = Literal["standby", "stress", "measure"]
+POLARITY = {"nmos": 1, "pmos": -1}  # the sign of the voltages that turn a device on
+
+_MOST_CELLS = 1_000_000
+
+
+def _expand_ranges(value: Any) -> list[int]:
+    parts = value if isinstance(value, list | tuple | range) else re.split(r"[,;]", str(value))
+    numbers: list[int] = []
+    for part in parts:
+        match = re.fullmatch(r"\s*(\d{1,7})\s*(?:(?:-|–|\.\.)\s*(\d{1,7}))?\s*", str(part))
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise ValueError(f"'{part}' is not a number or a rising range; write for example 0-13, 20")
+        numbers += range(int(match[1]), int(match[2] or match[1]) + 1)
+        if len(numbers) > _MOST_CELLS:
+            raise ValueError(f"more than {_MOST_CELLS:,} numbers")
+    return numbers
+
+
+Ranges = Annotated[tuple[int, ...], BeforeValidator(_expand_ranges, json_schema_input_type=Any)]
+Magnitude = Annotated[Volts, Field(gt=0)]
+Line = Annotated[int, Field(ge=0, le=31)]
+
+
+@dataclass(frozen=True)
+class Device:
+    number: int  # row x columns + column
+    row: int
+    column: int
+    type: str
+    geometry: str
+    width: float
+    length: float
+
+
+class Geometry(Section):
+    width: Metres
+    length: Metres
+
+
+class Block(Section):
+    """A rectangle of like devices."""
+
+    type: DeviceType
+    geometry: Annotated[str, AnyCase]
+    rows: Ranges
+    columns: Ranges
+
+
+class Lines(Section):
+    """Which line of the DAQ's port drives each pin."""
+
+    data: Line
+    clock: Line
+    """The chip takes a bit when this line becomes active."""
+    latch: Line
+    """The addressed cell takes its new mode when this line becomes active."""
+    reset: Line | None = None
+    """Puts every cell in standby. Without it, each cell is addressed in turn."""
+    active_low: tuple[Literal["data", "clock", "latch", "reset"], ...] = ()
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({self.data, self.clock, self.latch, self.reset}) < 4:
+            raise ValueError("two pins share one line")
+        return self
+
+    def bit(self, pin: str) -> int:
+        line = getattr(self, pin)
+        return 0 if line is None else 1 << int(line)
+
+    @cached_property
+    def idle(self) -> int:
+        """The port word with every pin inactive."""
+        return sum(self.bit(pin) for pin in set(self.active_low))
+
+
+class FrameField(Section):
+    field: Literal["row", "column", "mode"]
+    bits: int = Field(ge=1, le=32)
+    first: Literal["msb", "lsb"] = "msb"
+
+
+class Modes(Section):
+    standby: int = Field(ge=0)
+    stress: int = Field(ge=0)
+    measure: int = Field(ge=0)
+
+
+class Rail(Section):
+    name: Annotated[str, AnyCase]
+    voltage: Volts
+    maximum: Magnitude
+    """The absolute maximum rating."""
+    current_limit: Amperes
+
+    @model_validator(mode="after")
+    def _within_rating(self) -> Self:
+        if not 0 < abs(self.voltage) <= self.maximum:
+            raise MistakeError(("voltage",), f"must be above 0 V and at most the maximum, {self.maximum:g} V")
+        return self
+
+
+class PathLimits(Section):
+    gate: Magnitude
+    drain: Magnitude
+    current: Amperes
+
+
+class Limits(Section):
+    stress: PathLimits
+    measure: PathLimits
+    temperature_c: tuple[Celsius, Celsius]
+    cells_with_drain_stress: int = Field(ge=1)
+    """How many conducting devices the stress path can feed at once."""
+
+
+class Probe(Section):
+    """A harmless bias, as magnitudes, at which every working device conducts."""
+
+    vg: Magnitude
+    vd: Magnitude
+
+
+class Chip(UserFile):
+    name: str
+    verified: bool = False
+    """Whether a lab has checked this description against the chip's own documents."""
+    rows: int = Field(ge=1, le=1000)
+    columns: int = Field(ge=1, le=1000)
+    geometries: dict[str, Geometry]
+    blocks: tuple[Block, ...]
+    lines: Lines
+    frame: tuple[FrameField, ...]
+    """In the order sent."""
+    modes: Modes
+    rails: tuple[Rail, ...] = Field(min_length=1)
+    """In the order raised. They are lowered in reverse."""
+    limits: Limits
+    probe: Probe
+
+    @cached_property
+    def devices(self) -> dict[int, Device]:
+        found: dict[int, Device] = {}
+        for index, block in enumerate(self.blocks):
+            if block.geometry not in self.geometries:
+                raise MistakeError(("blocks", index, "geometry"), choices(block.geometry, self.geometries))
+            size = self.geometries[block.geometry]
+            for row, column in ((row, column) for row in block.rows for column in block.columns):
+                number = row * self.columns + column
+                if row >= self.rows or column >= self.columns or number in found:
+                    problem = f"row {row}, column {column} is outside the array or already in a block"
+                    raise MistakeError(("blocks", index), problem)
+                found[number] = Device(
+                    number, row, column, block.type, block.geometry, size.width, size.length
+                )
+        return dict(sorted(found.items()))
+
+    @property
+    def writes_per_frame(self) -> int:
+        """Two for each bit, and two for the latch."""
+        return 2 * sum(field.bits for field in self.frame) + 2
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        codes = set(self.modes.model_dump().values())
+        if len(codes) < 3:
+            raise MistakeError(("modes",), "two modes share one code")
+        largest = {"row": self.rows - 1, "column": self.columns - 1, "mode": max(codes)}
+        if sorted(field.field for field in self.frame) != sorted(largest):
+            raise MistakeError(("frame",), "needs row, column and mode, once each")
+        for index, field in enumerate(self.frame):
+            if largest[field.field] >> field.bits:
+                raise MistakeError(("frame", index, "bits"), f"too few to hold {largest[field.field]}")
+        if not self.devices:
+            raise MistakeError(("blocks",), "the chip has no device")
+        return self

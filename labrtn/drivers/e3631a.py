@@ -1,0 +1,106 @@
+"""The E3631A supply. This driver has not met real hardware."""
+
+import pyvisa
+from pyvisa.constants import StopBits
+
+from labrtn.clock import Clock, sleep
+from labrtn.drivers.benchfile import SUPPLY_RATINGS, BenchFile
+from labrtn.drivers.chipfile import Rail
+from labrtn.drivers.link import Link, Log, describe_errors, drain_errors, identity_of
+from labrtn.errors import BenchError
+
+RISE_TIME, FALL_TIME = 0.06, 0.4  # to within 1%, at the worst load
+
+_ERROR_QUEUE = 20
+_QUERY_ERRORS = (-410, -420)  # left behind by re-synchronising
+_POWER_WAS_CYCLED = 128
+_CONSTANT_CURRENT = 1
+
+
+def _register(reply: str) -> int:
+    return int(float(reply))  # unverified: whether registers carry a sign or a point
+
+
+class E3631A:
+    """One switch serves all three outputs, so the rails are put in order by their voltages."""
+
+    def __init__(self, manager: pyvisa.ResourceManager, bench: BenchFile, clock: Clock, log: Log) -> None:
+        self._clock = clock
+        self._rails = {bench.supply.outputs[rail.name]: rail for rail in bench.chip.rails}
+        self._link = Link(
+            manager, "E3631A", bench.supply, clock, log, line_end="\n", marker=("*IDN?", "E3631A")
+        )
+        if self._link.use_serial(StopBits.two):
+            self._link.write("SYST:REM")  # an error on GPIB
+
+    def identify(self) -> str:
+        return self._link.query("*IDN?", identity_of("E3631A"))
+
+    def power_up(self) -> None:
+        self._link.write("*RST")
+        self._link.write("*CLS")
+        for output, rail in self._rails.items():
+            self._command(f"APPL {output},0,{rail.current_limit:g}")
+        self._command("OUTP ON")
+        for output, rail in self._rails.items():
+            self._command(f"APPL {output},{rail.voltage:g},{rail.current_limit:g}")
+            sleep(self._clock, RISE_TIME)
+            self._read_back(output, rail)
+            self._was_current_limited(output)  # charging the board's capacitors may have set it
+
+    def check(self) -> dict[str, float]:
+        """The rails' voltages. Raises if one is off, or has been in current limit since the last check."""
+        if self._link.query("*ESR?", _register) & _POWER_WAS_CYCLED:
+            raise BenchError(f"{self._link.name} was switched off and on")
+        for output, rail in self._rails.items():
+            if self._was_current_limited(output):
+                raise BenchError(f"{self._link.name}: rail {rail.name} went into current limit")
+        return {rail.name: self._read_back(output, rail) for output, rail in self._rails.items()}
+
+    def is_on(self) -> bool:
+        return bool(self._link.query("OUTP?", _register))
+
+    def is_powering_chip(self) -> bool:
+        return self.is_on() and all(
+            _is_near(self._volts(output), rail) for output, rail in self._rails.items()
+        )
+
+    def make_safe(self) -> None:
+        """Lower the rails in reverse order, then switch off."""
+        for output in reversed(self._rails):
+            self._link.write(f"APPL {output},0")
+            sleep(self._clock, FALL_TIME)
+        self._link.write("OUTP OFF")
+        if self.is_on():
+            raise BenchError(f"{self._link.name} is still on")
+
+    def close(self) -> None:
+        self._link.close()
+
+    def _volts(self, output: str) -> float:
+        return self._link.query(f"MEAS:VOLT? {output}", float)
+
+    def _read_back(self, output: str, rail: Rail) -> float:
+        if not _is_near(volts := self._volts(output), rail):
+            limited = "; it is in current limit" if self._was_current_limited(output) else ""
+            raise BenchError(
+                f"{self._link.name}: rail {rail.name} reads {volts:g} V, not {rail.voltage:g} V{limited}"
+            )
+        return volts
+
+    def _was_current_limited(self, output: str) -> bool:
+        """The latched register, which also catches an overload between two looks."""
+        number = list(SUPPLY_RATINGS).index(output) + 1
+        return bool(self._link.query(f"STAT:QUES:INST:ISUM{number}?", _register) & _CONSTANT_CURRENT)
+
+    def _command(self, line: str) -> None:
+        self._link.write(line)
+        errors = drain_errors(self._link, "SYST:ERR?", _ERROR_QUEUE)
+        if errors := {code: text for code, text in errors.items() if code not in _QUERY_ERRORS}:
+            raise BenchError(f"{self._link.name} refused '{line}': {describe_errors(errors)}")
+
+
+def _is_near(volts: float, rail: Rail) -> bool:
+    return abs(volts - rail.voltage) <= 0.03 + 0.01 * abs(
+        rail.voltage
+    )  # setting and reading errors, and settling

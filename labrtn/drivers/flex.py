@@ -1,0 +1,110 @@
+"""The B1500A's FLEX numbers: its data format, current ranges and sampling limits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Letters = NDArray[np.uint8]
+
+MOST_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer also holds their indices.
+LOG_MODES = {10: 2, 25: 3, 50: 4, 100: 5, 250: 6, 500: 7}  # points per decade: ML code
+BYTES_PER_ITEM = 17  # in FMT 11, with its comma; 13-character numbers keep a log run's indices exact to 1e7
+NORMAL = ord("N")
+
+_DUMMY_ABOVE = 1e99  # 199.999E+99 means "no value". Unverified: its 13-character form.
+_FAST_BELOW = 2e-3
+_MOST_LOG_INTERVALS = 10**7 - 1
+
+
+@dataclass(frozen=True)
+class Items:
+    """A reply, as one entry per item. Letters are ASCII codes."""
+
+    status: Letters
+    channel: Letters
+    type: Letters
+    value: Floats
+
+    def of_type(self, letter: str) -> "Items":
+        chosen = self.type == ord(letter)
+        return Items(self.status[chosen], self.channel[chosen], self.type[chosen], self.value[chosen])
+
+
+def parse_items(reply: bytes) -> Items:
+    """Parse FMT 1, 5, 11 or 15. An item cut short at the end is left out; anything else malformed raises."""
+    body = reply.rstrip(b"\r\n,") + b","
+    width = body.index(b",") + 1
+    if width not in (16, 17):
+        raise ValueError(f"not FLEX data: {reply[:40]!r}")
+    table = np.frombuffer(body, np.uint8, len(body) // width * width).reshape(-1, width)
+    if np.any(table[:, -1] != ord(",")) or np.any(table[:, -5] != ord("E")):
+        raise ValueError("FLEX items of unequal width")
+    value = np.ascontiguousarray(table[:, 3:-1]).view(f"S{width - 4}").ravel().astype(np.float64)
+    value[np.abs(value) > _DUMMY_ABOVE] = np.nan
+    return Items(table[:, 0], table[:, 1], table[:, 2], value)
+
+
+def current_range(amperes: float) -> int:
+    """The code of the lowest range that holds this current. A range is 10^(code - 20) A."""
+    return min(max(math.ceil(math.log10(max(abs(amperes), 1e-15)) - 1e-9) + 20, 11), 19)
+
+
+def _is_multiple(value: float, step: float) -> bool:
+    return abs(value / step - round(value / step)) < 1e-6
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A record of `duration`, evenly spaced or, with `points_per_decade`, evenly in log time."""
+
+    interval: float
+    duration: float
+    points_per_decade: int | None = None
+
+    def __post_init__(self) -> None:
+        fast = self.interval < _FAST_BELOW
+        if not 1e-4 <= self.interval <= 65.535 or not _is_multiple(self.interval, 1e-5 if fast else 1e-3):
+            raise ValueError(
+                "the B1500A samples every 100 us to 1.99 ms in 10 us steps, or 2 ms to 65.535 s in 1 ms steps"
+            )
+        if self.intervals < 2:
+            raise ValueError("the duration must be two intervals or more")
+        if self.points_per_decade is None:
+            return
+        if self.points_per_decade not in LOG_MODES:
+            raise ValueError(f"log sampling takes {', '.join(map(str, LOG_MODES))} points per decade")
+        if fast or self.intervals > _MOST_LOG_INTERVALS:
+            raise ValueError("log sampling needs an interval of 2 ms or more, and under 10 million of them")
+
+    @property
+    def intervals(self) -> int:
+        return round(self.duration / self.interval)
+
+    @property
+    def aperture(self) -> float:
+        """The ADC's integration time: half the interval, so that no sample is skipped."""
+        return min(self.interval / 2, 20e-3)
+
+    @cached_property
+    def runs(self) -> tuple[tuple[int, float], ...]:
+        """The samples and seconds of each run in the chain."""
+        if self.points_per_decade:
+            indices = log_indices(self.points_per_decade, 1 + 7 * self.points_per_decade)
+            return ((int(np.count_nonzero(indices <= self.intervals)), self.intervals * self.interval),)
+        whole, rest = divmod(self.intervals, MOST_SAMPLES)
+        return tuple((count, count * self.interval) for count in [MOST_SAMPLES] * whole + [rest] * (rest > 0))
+
+    @property
+    def samples(self) -> int:
+        return sum(count for count, _ in self.runs)
+
+
+def log_indices(points_per_decade: int, count: int) -> NDArray[np.int64]:
+    """The samples that a log run keeps. Unverified: the guide says only "nearest to even log spacing"."""
+    order = np.arange(count)
+    nearest = np.round(10 ** (order / points_per_decade)).astype(np.int64)
+    return np.maximum.accumulate(nearest - order) + order

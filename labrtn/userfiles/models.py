@@ -1,0 +1,96 @@
+"""The base of every file that users write, and the messages for their mistakes."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PrivateAttr, ValidationError, ValidationInfo
+from pydantic import model_validator
+
+from labrtn.errors import InputError
+from labrtn.userfiles.yamlfile import Place, Source, read_yaml
+
+_MOST_MISTAKES_SHOWN = 10
+
+AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+OneOrMany = BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
+
+
+class MistakeError(ValueError):
+    """A mistake at a place below the model that is being checked."""
+
+    def __init__(self, place: Place, problem: str) -> None:
+        super().__init__(problem)
+        self.place = place
+
+
+def choices(wrong: str, allowed: Iterable[str]) -> str:
+    names = list(allowed)
+    close = get_close_matches(wrong, names, n=1)
+    return f"{f'did you mean {close[0]!r}? ' if close else ''}Allowed: {', '.join(names)}"
+
+
+class Section(BaseModel):
+    """Part of a user's file. An unknown key is an error."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                raise MistakeError((key,), f"unknown key; {choices(str(key), cls.model_fields)}")
+        return data
+
+
+class UserFile(Section):
+    """A whole file, which remembers its lines so that later checks can point at them."""
+
+    _source: Source = PrivateAttr(default_factory=lambda: Source("given in Python"))
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        data, source = read_yaml(path)
+        return cls.parse(data, source, path.parent)
+
+    @classmethod
+    def parse(cls, data: Any, source: Source, folder: Path = Path()) -> Self:
+        try:
+            parsed = cls.model_validate(data, context=folder)
+        except ValidationError as error:
+            messages = (_explain(source, details) for details in error.errors()[:_MOST_MISTAKES_SHOWN])
+            raise InputError("\n".join(messages)) from None
+        parsed._source = source
+        return parsed
+
+    def mistake(self, place: Place, problem: str) -> InputError:
+        return InputError(self._source.describe(place, problem))
+
+
+def included(kind: type[UserFile]) -> BeforeValidator:
+    """A value that is written in place, or is the path of another file, relative to this one."""
+
+    def load(value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str):
+            return value
+        return kind.load((info.context or Path()) / value.replace("\\", "/"))
+
+    return BeforeValidator(load)
+
+
+def _explain(source: Source, details: Mapping[str, Any]) -> str:
+    place, cause = details["loc"], details.get("ctx", {}).get("error")
+    if cause is not None:
+        return source.describe((*place, *getattr(cause, "place", ())), str(cause))
+    if details["type"] == "missing":
+        return source.describe(place, "this key is required")
+    if details["type"] in ("model_type", "dict_type"):
+        return source.describe(place, "expected lines of `key: value`")
+    if details["type"] == "too_short":
+        return source.describe(place, f"needs at least {details['ctx']['min_length']} valid entry")
+    given = f", not '{details['input']}'" if isinstance(details["input"], str | int | float) else ""
+    return source.describe(place, details["msg"].removeprefix("Input ").replace("tuple", "list") + given)
