@@ -1,29 +1,91 @@
 """Bytes to text, however the file was saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from labrtn.errors import InputError
 
+_SAMPLE_BYTES = 1 << 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = ("cp1252", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1253", "cp850")
+_MICRO_UNIT = re.compile(r"(?<![^\W\d_])[µμ](?:[AVsm]|sec)(?![^\W\d_])")
 
 
 def read_text(path: Path, *, max_bytes: int) -> str:
     """The file's text, with no byte-order mark and with LF line ends."""
     try:
-        if path.stat().st_size > max_bytes:
-            raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > max_bytes
+            data = b"" if too_large else file.read()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if too_large:
+        raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
+    text = _decode(data)
+    if "\r" in text:  # Python's csv module leaves CR CR LF on Windows
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Joined files keep their marks, fixed-width exports pad with NUL, and DOS ends with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
+    head = text[:_SAMPLE_BYTES]
+    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", head)) > 2 + len(head) // 100:
+        raise InputError(f"{path}: this is not a text file")
+    return text
+
+
+def _decode(data: bytes) -> str:
+    if encoding := _wide_encoding(data[:_SAMPLE_BYTES]):
+        return data.decode(encoding, errors="replace")
+    data = data.removeprefix(codecs.BOM_UTF8)
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        start = max(error.start - _SAMPLE_BYTES // 2, 0)
+    lines = data[start : start + _SAMPLE_BYTES].splitlines()
+    if start + _SAMPLE_BYTES < len(data) and len(lines) > 1:
+        lines.pop()  # it may end in half a character
+    code_page = _code_page(b"\n".join(line for line in lines if not line.isascii()))
+    if code_page == "cp1252":
+        return data.decode("utf-8", errors="labrtn-western")
+    return data.decode(code_page, errors="replace")
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, known by its mark or by where the zero bytes of its ASCII characters fall."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    zeros = "".join("0" if head[k::4].count(0) > len(head) / 8 else "x" for k in range(4))
+    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}.get(zeros)
+
+
+def _code_page(lines: bytes) -> str:
+    """The legacy encoding of these lines. The micro sign comes first, since it alone changes a number."""
+    fitting = [name for name in _CODE_PAGES if "\ufffd" not in lines.decode(name, errors="replace")]
+    fitting = [name for name in fitting if _MICRO_UNIT.search(lines.decode(name))] or fitting
+    as_utf8 = lines.decode("utf-8", errors="replace")
+    whole_words = re.search("\ufffd.?\ufffd.?\ufffd", as_utf8)  # accents come one or two at a time
+    mostly_utf8 = len(re.findall("[^\0-\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd")
+    if not fitting or mostly_utf8:
+        return "cp1252"
+    if not whole_words:
+        return fitting[0] if _MICRO_UNIT.search(lines.decode(fitting[0])) else "cp1252"
+
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(lines, cp_isolation=fitting).best()
+    return best.encoding if best else fitting[0]
+
+
+def _read_as_western(error: UnicodeError) -> tuple[str, int]:
+    """Serves both a cp1252 file and a UTF-8 file in which an editor left a few cp1252 bytes."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("labrtn-western", _read_as_western)

@@ -1,0 +1,185 @@
+"""Finds the blocks of data among the rows of a text file or a sheet."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from labrtn.formats import limits
+from labrtn.formats.cells import CLOCK, EMPTY, MISSING, NUMBER, TEXT, Row, shape_of, text_of
+from labrtn.formats.names import Role, role_of, split_heading
+
+# Rows that start with one of these hold settings, however many numbers follow.
+_SETTING = re.compile(
+    r"[#%!].*|//.*|setuptitle|\w+test|\w+parameter|metadata|analysissetup|dimension\d|dataname"  # EasyEXPERT
+    r"|channels|samples|date|time|x0|delta_x|iccap_\w+",  # LabVIEW, IC-CAP
+    re.I | re.S,
+)
+_FEWEST_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Many regular rows, already parsed: an array of floats or of strings for each column."""
+
+    columns: list[NDArray[Any]]
+
+
+@dataclass(eq=False)
+class Block:
+    """Rows of data, and the rows of text between them and the block before."""
+
+    above: list[Row]
+    shape: str  # of the latest row
+    pieces: list[list[Row] | Slab] = field(default_factory=list)
+    length: int = 0
+    labelled: bool = True  # every row starts with text
+    blank_rows: int = 0
+    stray: list[Row] = field(default_factory=list)  # text that interrupted the data
+
+    def add(self, piece: list[Row] | Slab) -> None:
+        self.length += len(piece.columns[0]) if isinstance(piece, Slab) else len(piece)
+        if isinstance(piece, list) and self.pieces and isinstance(self.pieces[-1], list):
+            self.pieces[-1].extend(piece)
+        else:
+            self.pieces.append(piece)
+
+    def rows(self) -> Iterator[Row]:
+        """Those not in a slab. They include the first rows."""
+        return (row for piece in self.pieces if isinstance(piece, list) for row in piece)
+
+
+def find_blocks(rows: Iterable[Row | Slab]) -> list[Block]:
+    runs = _runs(rows)
+    longest = max((run.length for run in runs), default=0)
+    has_data = any(not _lists_settings(run) and run.length >= _FEWEST_ROWS for run in runs)
+    blocks: list[Block] = []
+    notes: list[Row] = []
+    for run in runs:
+        notes += run.above
+        if _lists_settings(run) and (has_data or run.length < longest):
+            notes += run.rows()
+        elif blocks and _resumes(blocks[-1], run, notes):
+            _join(blocks[-1], run, notes)
+            notes = []
+        else:
+            if blocks and blocks[-1].length < _FEWEST_ROWS <= run.length:  # a few numbers in a header
+                short = blocks.pop()
+                notes = [*short.above, *short.rows(), *notes]
+            run.above, notes = notes, []
+            _settle_first_row(run)
+            blocks.append(run)
+    return [block for block in blocks if block.length >= min(longest - 1, _FEWEST_ROWS) and block.length]
+
+
+def _runs(rows: Iterable[Row | Slab]) -> list[Block]:
+    """Unbroken runs of rows that hold numbers in the same places."""
+    runs: list[Block] = []
+    above: list[Row] = []
+    blank_rows = cells = 0
+    for row in rows:
+        if isinstance(row, Slab):
+            if not runs:
+                runs.append(Block(above, ""))
+            runs[-1].add(row)
+            continue
+        cells += len(row) or 1
+        limits.check(cells, limits.CELLS, "cells that must be read one by one")
+        limits.check(len(row), limits.COLUMNS, "columns")
+        shape = shape_of(row)
+        if not shape.strip():
+            blank_rows += 1
+            continue
+        is_setting = shape[0] == TEXT and _SETTING.fullmatch(str(row[0]))
+        if runs and not above and not is_setting and _continues(runs[-1], shape):
+            runs[-1].blank_rows += blank_rows
+        elif NUMBER in shape and not is_setting:
+            runs.append(Block(above, shape))
+            limits.check(len(runs), limits.PARTS, "tables")
+            above = []
+        else:
+            above.append(row)
+            continue
+        run, blank_rows = runs[-1], 0
+        run.add([row])
+        run.labelled &= shape[0] == TEXT
+        if NUMBER in shape and shape[0] != MISSING:
+            run.shape = shape
+    return runs
+
+
+def _continues(run: Block, shape: str) -> bool:
+    if shape == run.shape:
+        return True
+    if (shape[0] == TEXT and run.shape[0] in (NUMBER, CLOCK)) or (
+        run.labelled and shape[0] in (NUMBER, CLOCK)
+    ):
+        return False  # a footer such as 'Mean, 1.2', or the first row after a list of settings
+    if run.length < _FEWEST_ROWS and len(shape) > len(run.shape) and NUMBER in shape[len(run.shape) :]:
+        return False  # the run was a count or a rate in the header
+    if TEXT not in shape:
+        return True
+    return any(
+        old in (NUMBER, CLOCK) and new in (old, MISSING) for old, new in zip(run.shape, shape, strict=False)
+    )
+
+
+def _lists_settings(run: Block) -> bool:
+    """Whether the rows are 'name, value' pairs, each with a name of its own."""
+    return run.labelled and len({row[0] for row in run.rows()}) == run.length
+
+
+def _resumes(block: Block, run: Block, between: list[Row]) -> bool:
+    """Whether `run` is more of `block`, after a remark rather than under a new heading."""
+    if run.shape.rstrip() != block.shape.rstrip() or len(between) > 3:
+        return False
+    for row in between:
+        filled = shape_of(row).replace(EMPTY, "")
+        if row in block.above[-3:] or (len(filled) > 1 and NUMBER not in filled):
+            return False
+        if len(run.shape) == 1 and role_of(split_heading(text_of(row[0]))[0]) is not Role.UNKNOWN:
+            return False
+    return True
+
+
+def _join(block: Block, run: Block, between: list[Row]) -> None:
+    """A damaged row keeps its place, so that the rows after it keep their times."""
+    for row in between:
+        if len(row) == len(run.shape) and not _SETTING.fullmatch(text_of(row[0])):
+            block.add([row])
+        else:
+            block.stray.append(row)
+    for piece in run.pieces:
+        block.add(piece)
+    block.blank_rows += run.blank_rows
+
+
+def _settle_first_row(block: Block) -> None:
+    """Moves the border between header and data by a row, where the rows' shapes misled."""
+    first = block.pieces[0]
+    if not isinstance(first, list):
+        return
+    filled = [cell for cell in first[0] if cell != ""]
+    counts_columns = filled == [str(k) for k in range(len(filled))]  # the heading that pandas gives an array
+    has_fractions = len(first) > 1 and not text_of(first[1][-1]).lstrip("-").isdigit()
+    if counts_columns and has_fractions and not block.above:
+        block.above.append([""] * len(first.pop(0)))
+        block.length -= 1
+    while len(block.above) > 1 and _is_damaged_data(block.above[-1], block.above[-2], block.shape):
+        first.insert(0, block.above.pop())
+        block.length += 1
+
+
+def _is_damaged_data(row: Row, row_above: Row, data_shape: str) -> bool:
+    shape = shape_of(row)
+    if len(shape) != len(data_shape) or len(row_above) != len(shape):
+        return False
+    pairs = [
+        (cell, kind) for cell, kind, usual in zip(row, shape, data_shape, strict=True) if usual == NUMBER
+    ]
+    damaged = [str(cell) for cell, kind in pairs if kind == TEXT]
+    if not damaged:
+        return any(kind == MISSING and str(cell).strip("-") for cell, kind in pairs)
+    return len(damaged) == 1 < len(pairs) and bool(re.search(r"\d\.\d|\s\d", damaged[0])) and NUMBER in shape

@@ -1,0 +1,213 @@
+"""Turns a block of cells into a table: finds its names and units, and reads its numbers."""
+
+import re
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.errors import InputError
+from labrtn.formats import cells, limits
+from labrtn.formats.blocks import Block, Slab
+from labrtn.formats.cells import CLOCK, MISSING, NUMBER, PLAIN, TEXT, Cell, Row, kind_of, shape_of, text_of
+from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.table import Column, Table
+from labrtn.formats.units import Unit, any_unit, parse_unit
+
+_ROWS_SAMPLED = 300
+_OTHER_SPLITS = (  # for a heading that is not delimited as its data are
+    r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?",
+    r"[^\s,;][^)\]]*[)\]]",
+    r"[^,;\t]+",
+)
+
+
+def to_table(block: Block) -> Table:
+    rows = list(block.rows())
+    sample = rows[: _ROWS_SAMPLED // 3] + rows[_ROWS_SAMPLED // 3 :: len(rows) // _ROWS_SAMPLED + 1]
+    widths = sorted(len(shape_of(row).rstrip()) for row in sample)
+    width = max(map(len, rows))
+    limits.check(width * len(rows), 2 * limits.CELLS, "cells that must be read one by one")
+    usual_width = widths[len(widths) // 2]
+    numeric = [k for k in range(usual_width) if _kind(_cells(sample, k)) == NUMBER]
+    headings, units = _find_header(block.above, numeric, usual_width)
+    _check_widths(rows, headings, usual_width)
+    marks = cells.decimal_marks(islice((cell for row in sample for cell in row), 5000))
+    table = Table([])
+    for k in range(width):
+        heading = headings[k] if k < len(headings) else ""
+        name, unit = split_heading(heading)
+        unit = (any_unit(units[k]) if k < len(units) and not _is_known(unit) else None) or unit
+        pieces = [_slice(piece, k) for piece in block.pieces]
+        kind = _kind([cell for piece in pieces for cell in piece[:: len(piece) // _ROWS_SAMPLED + 1]])
+        if kind == CLOCK:
+            seconds = cells.clock_seconds(_labels(pieces).tolist())
+            table.columns.append(Column(name or "clock time", k + 1, seconds, Unit("clock")))
+        elif kind == TEXT or role_of(name, unit.symbol if unit else "") is Role.GROUP:
+            table.labels[name or f"column {k + 1}"] = _labels(pieces)
+        if kind == NUMBER:
+            table.columns.append(_read_numbers(Column(name, k + 1, np.empty(0), unit), pieces, marks))
+    if block.stray:
+        example = " ".join(map(text_of, block.stray[0])).strip()[:60]
+        table.warnings.append(
+            f"{len(block.stray)} lines of text among the data were skipped, such as {example!r}"
+        )
+    if block.blank_rows and len(table.columns) == 1:
+        table.warnings.append(f"{block.blank_rows} empty rows were skipped; write NaN for a missing sample")
+    return table
+
+
+def _cells(rows: list[Row], k: int) -> list[Cell]:
+    return [row[k] if k < len(row) else "" for row in rows]
+
+
+def _slice(piece: list[Row] | Slab, k: int) -> list[Cell] | NDArray[Any]:
+    if isinstance(piece, list):
+        return _cells(piece, k)
+    return piece.columns[k] if k < len(piece.columns) else [""] * len(piece.columns[0])
+
+
+def _kind(column: list[Cell]) -> str:
+    """What most of the filled cells hold. A column of nothing but overloads is still one of numbers."""
+    shape = shape_of(column).replace(MISSING, NUMBER)
+    return max((NUMBER, CLOCK, TEXT), key=shape.count) if shape.strip() else cells.EMPTY
+
+
+def _labels(pieces: list[list[Cell] | NDArray[Any]]) -> NDArray[np.object_]:
+    arrays = []
+    for piece in pieces:
+        if isinstance(piece, list):
+            piece = np.array([text_of(cell) for cell in piece], dtype=object)
+        elif piece.dtype != object:
+            distinct, index = np.unique(piece, return_inverse=True)
+            piece = np.array([text_of(value) for value in distinct], dtype=object)[index]
+        arrays.append(piece)
+    return np.concatenate(arrays)
+
+
+def _is_known(unit: Unit | None) -> bool:
+    return unit is not None and (unit.scale != 1 or parse_unit(unit.symbol) is not None)
+
+
+def _find_header(above: list[Row], numeric: list[int], width: int) -> tuple[list[str], list[str]]:
+    """The row of names and the row of units, among the last rows above the data. Either may be empty."""
+    rows = [
+        [text_of(cell) for cell in row]
+        for row in above[-4:]
+        if not re.fullmatch(r"[-=_*#+| ]+", "".join(map(text_of, row)))
+    ]
+    fitted = [_fit(row, numeric, width) for row in rows]
+    for k in reversed(range(1, len(rows))):
+        names = fitted[k - 1]
+        if names and (units := _as_units(rows[k], names, width)):
+            return names, units
+    named = [row for row in fitted if row and any(_says_something(cell) for cell in row)]
+    if named and (not fitted[-1] or fitted[-1] is named[-1] or NUMBER in shape_of(fitted[-1])):
+        return named[-1], []
+    return (fitted[-1] if fitted else []), []
+
+
+def _says_something(heading: str) -> bool:
+    name, unit = split_heading(heading)
+    return _is_known(unit) or role_of(name) is not Role.UNKNOWN
+
+
+def _fit(row: list[str], numeric: list[int], width: int) -> list[str]:
+    """The row as one heading for each column, or an empty list if it is a title or a setting."""
+    if row[0] in ("#", "%", "!", "//") and len(row) > width:
+        row = row[1:]
+    filled = len(shape_of(row).rstrip())
+    if re.search(r"[=:]\s*[-+.\d]|[=:]$", row[0]) or row[:1] == ["sep="]:
+        return []
+    if filled >= width and (len(numeric) < 2 or sum(bool(row[k]) for k in numeric) >= len(numeric) - 1):
+        return row
+    line = " ".join(row).lstrip("#%!/ ")[:100_000]
+    for pattern in _OTHER_SPLITS:
+        if len(found := re.findall(pattern, line)) == width:
+            return [heading.strip() for heading in found]
+    return row if sum(map(_says_something, row)) >= 2 else []
+
+
+def _as_units(row: list[str], names: list[str], width: int) -> list[str]:
+    """The row as one unit for each name, or an empty list if it is not a row of units."""
+    if len(row) < width:  # in aligned text, a counter has a blank for its unit
+        words = " ".join(row).lstrip("#%! ").split()
+        measured = [k for k, name in enumerate(names) if role_of(split_heading(name)[0]) is not Role.INDEX]
+        if len(words) == len(measured):
+            by_column = dict(zip(measured, words, strict=True))
+            row = [by_column.get(k, "") for k in range(len(names))]
+        elif len(words) == len(names):
+            row = words
+    row = [cell.lstrip("#! ") for cell in row]
+    known = [_is_known(any_unit(cell)) for cell in row]
+    others = [cell for cell, is_known in zip(row, known, strict=True) if not is_known and len(cell) > 1]
+    is_name = [_says_something(cell) and role_of(cell) is not Role.INDEX for cell in others]
+    has_names = any(is_name) or any(cell.lower() in ("t", "i") for cell in row)
+    return row if any(known) and not has_names and NUMBER not in shape_of(row[:width]) else []
+
+
+def _check_widths(rows: list[Row], headings: list[str], usual_width: int) -> None:
+    """A comma that both separates columns and stands inside numbers would shift values unseen."""
+    named = len(shape_of(headings).rstrip())
+    if named and not any(map(_says_something, headings[:50])):
+        return
+    for number, row in enumerate(rows, 1):
+        extra = row[named or usual_width :]
+        if extra and NUMBER in shape_of(extra):
+            has_split_number = any(isinstance(cell, str) and cell.lstrip("-").isdigit() for cell in row)
+            if has_split_number and (
+                usual_width <= named or (named and "." not in "".join(map(text_of, row)))
+            ):
+                raise InputError(
+                    f"data row {number} has more fields than the {named} headings: {', '.join(map(text_of, row[:8]))}. "
+                    "If its numbers hold commas, save the file with semicolons or tabs between the columns"
+                )
+
+
+def _read_numbers(column: Column, pieces: list[list[Cell] | NDArray[Any]], marks: set[str]) -> Column:
+    """`marks` are the decimal marks proven elsewhere in the table; they settle what 1,234 means."""
+    reader = _NumberReader(column.unit, marks)
+    arrays = [
+        piece if isinstance(piece, np.ndarray) and piece.dtype != object else reader.read(list(piece))
+        for piece in pieces
+    ]
+    warnings = [f"{column}: {warning}" for warning in reader.warnings()]
+    return Column(column.name, column.number, np.concatenate(arrays), reader.unit, tuple(warnings))
+
+
+class _NumberReader:
+    """Reads the cells of one column in the unit of its heading, or else in the first unit that a cell has."""
+
+    def __init__(self, unit: Unit | None, marks: set[str]) -> None:
+        self.unit = unit
+        self.marks = marks
+        self.unreadable: list[str] = []
+        self.doubt = ""
+
+    def read(self, column: list[Cell]) -> NDArray[np.float64]:
+        return np.array(
+            [self._value(cell) if isinstance(cell, str) else cell for cell in column], dtype=float
+        )
+
+    def _value(self, text: str) -> float:
+        if self.marks != {","} and PLAIN.fullmatch(text):
+            return float(text)
+        number = cells.parse_number(text)
+        if number and number.unit and not _is_known(self.unit):
+            self.unit = number.unit
+        if number is None or (number.unit and self.unit and number.unit.symbol != self.unit.symbol):
+            if kind_of(text) not in (cells.EMPTY, MISSING):
+                self.unreadable.append(text)
+            return np.nan
+        value = number.value
+        if number.doubtful and number.mark not in self.marks:
+            value *= 1000 if self.marks else 1
+            self.doubt = self.doubt or f"{text!r} was read as {value:g}, and the other numbers likewise"
+        return value * (number.unit.scale / self.unit.scale) if number.unit and self.unit else value
+
+    def warnings(self) -> list[str]:
+        found = [self.doubt] if self.doubt else []
+        if self.unreadable:
+            found.append(f"{len(self.unreadable)} cells are not numbers, such as {self.unreadable[0][:40]!r}")
+        return found

@@ -1,0 +1,180 @@
+"""What instruments and their software write above the data: intervals, units, biases and titles."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from labrtn.errors import InputError
+from labrtn.formats.blocks import Slab, find_blocks
+from labrtn.formats.cells import Row, parse_number, text_of
+from labrtn.formats.headings import to_table
+from labrtn.formats.names import TERMINALS, Role, role_of, split_heading
+from labrtn.formats.table import Column, Table
+from labrtn.formats.units import Unit, any_unit
+
+Settings = dict[str, list[str]]  # the cells after each key; the key is in lower case
+
+INTERVAL = re.compile(
+    r"dt|delta ?t|time ?step|x ?incr(ement)?|(sampl(e|ing) ?)?interval|sampl(e|ing) ?period"
+)
+RATE = re.compile(r"fs|sampl(e|ing) ?(rate|freq(uency)?)")
+_EASYEXPERT_TAGS = ("testparameter", "metadata", "analysissetup")
+
+
+def read_rows(rows: Iterable[Row | Slab]) -> list[Table]:
+    """The tables in the rows of a text file or a sheet."""
+    tables: list[Table] = []
+    for block in find_blocks(rows):
+        table = to_table(block)
+        if not table.columns:
+            continue
+        # Older Tektronix scopes put their settings beside the first rows of data.
+        beside = [row[:2] for _, row in zip(range(20), block.rows(), strict=False)]
+        settings = _settings([*(beside if beside[0][0] == "Record Length" else []), *block.above])
+        if "dataname" in settings:
+            _easyexpert(table, settings)
+        elif "delta_x" in settings:
+            _labview(table, settings)
+            if tables and _append_segment(tables[-1], table):
+                continue
+        else:
+            _scope(table, settings)
+            _plain(table, settings)
+        tables.append(table)
+    return tables
+
+
+def _settings(rows: list[Row]) -> Settings:
+    settings = {}
+    for row in rows:
+        texts = [text_of(cell) for cell in row]
+        if texts[0].lower() in (*_EASYEXPERT_TAGS, "iccap_var", "#", "%"):
+            texts = texts[1:] or texts
+        # 'dt = 5 ms' may be one cell or several, and a decimal comma may have cut it in two.
+        key, *value = re.split(r"\s*[=:]\s*", " ".join(texts).strip(), maxsplit=1)
+        if value and len(key) <= len(texts[0]) + 20 and not re.search(r"\d$", key):
+            texts = [key, value[0]]
+        settings[texts[0].lstrip("#%! ").lower()] = texts[1:]
+    return settings
+
+
+def _number(text: str) -> float | None:
+    """In SI. A scope's `CH1:` before it, and its `Sa/s` after it, are passed over."""
+    number = parse_number(re.sub(r"(?i)(sa?|samples)/s$", "Hz", text.rpartition(":")[2].strip()))
+    if number is None or not math.isfinite(number.value):
+        return None
+    return number.value * (number.unit.scale if number.unit else 1.0)
+
+
+def _cell(settings: Settings, key: str, k: int = 0) -> str:
+    values = settings.get(key, [])
+    return values[k] if 0 <= k < len(values) else ""
+
+
+def _plain(table: Table, settings: Settings) -> None:
+    """Lines such as `dt = 5 ms`, `Sample rate (kHz), 10` and IC-CAP's `ICCAP_VAR VD 0.1`."""
+    for key, values in settings.items():
+        name, unit = split_heading(key)
+        name = name.replace("_", " ")
+        value = _number(" ".join(filter(None, values[:2])))
+        if value is None:
+            continue
+        if unit and not re.search(r"[a-df-zμ]", " ".join(values[:2]).rpartition(":")[2], re.I):
+            value *= unit.scale
+        if INTERVAL.fullmatch(name) and value > 0:
+            table.interval = value
+        elif RATE.fullmatch(name) and value > 0:
+            table.interval = 1 / value
+        elif role_of(name) in TERMINALS:
+            table.bias[name.upper()] = value
+
+
+def _scope(table: Table, settings: Settings) -> None:
+    if [text.lower() for text in settings.get("x", []) if text][-2:] == ["start", "increment"]:  # Rigol
+        numbers = [value for text in settings.get("sequence", []) if (value := _number(text)) is not None]
+        if len(numbers) == 2 and numbers[1] > 0:
+            table.start, table.interval = numbers
+            table.columns = table.columns[1:] or table.columns
+    if "vertical units" in settings:
+        if len(table.columns) > 2 and not table.columns[0].name and table.columns[0].number == 2:
+            del table.columns[0]  # the values of the settings that stand beside the data
+        time, *channels = table.columns
+        vertical = any_unit(_cell(settings, "vertical units").rpartition(":")[2])
+        table.columns = [replace(column, unit=column.unit or vertical) for column in channels]
+        table.columns.insert(
+            0, replace(time, unit=time.unit or any_unit(_cell(settings, "horizontal units")))
+        )
+
+
+def _easyexpert(table: Table, settings: Settings) -> None:
+    """A record of a B1500A. Its numbers are in SI, and its set-up lines may have been left out."""
+    units = dict.fromkeys(settings.get("channel.iname", []), "A")
+    units |= dict.fromkeys(settings.get("channel.vname", []), "V")
+    units |= dict.fromkeys(settings.get("channel.time", []), "s")
+    units |= zip(settings.get("function.user.name", []), settings.get("function.user.unit", []), strict=False)
+    units = {name.lower(): unit for name, unit in units.items()}
+    table.columns = [
+        replace(column, unit=any_unit(units.get(column.name.lower(), "")) or column.unit)
+        for column in table.columns
+    ]
+    iteration = _cell(settings, "testrecord.iterationindex")
+    table.name = f"{_cell(settings, 'setuptitle')} {iteration and '#' + iteration}".strip()
+    for k, name in enumerate(settings.get("channel.vname", [])):
+        function = _cell(settings, "channel.func", k).upper()
+        level = _number(_cell(settings, "measurement.bias.source", k))
+        if function == "VAR1" and _cell(settings, "channel.mode", k).upper() == "V":
+            table.swept = name
+        elif (
+            _cell(settings, "channel.mode", k).upper() == "V"
+            and function in ("", "CONST")
+            and level is not None
+        ):
+            table.bias[name] = level
+    interval = _number(_cell(settings, "measurement.sampling.interval"))
+    if interval and interval > 0 and _cell(settings, "measurement.sampling.scale").upper() == "LINEAR":
+        table.interval = interval
+    counts = [_number(_cell(settings, key)) for key in ("dimension1", "dimension2")]
+    if counts[0] and counts[1] and len(table) < counts[0] * counts[1]:
+        table.warnings.append(f"the record announces {counts[0] * counts[1]:.0f} rows but holds {len(table)}")
+
+
+def _labview(table: Table, settings: Settings) -> None:
+    """A segment of an lvm file. Each setting has one cell above each channel."""
+    columns: list[Column] = []
+    axis = None
+    has_stamps = table.columns[0].name.lower() == "x_value"
+    for column in table.columns:
+        k = column.number - 2
+        is_axis = column.name.lower() == "x_value"
+        dimension = _cell(settings, "x_dimension", k + is_axis).lower() or "time"
+        x_unit = Unit({"time": "s", "frequency": "Hz"}.get(dimension, dimension))
+        if is_axis:
+            columns.append(replace(column, unit=x_unit))
+            continue
+        start, step = _number(_cell(settings, "x0", k)) or 0.0, _number(_cell(settings, "delta_x", k))
+        if not has_stamps and step and (start, step) != axis:
+            if not abs(start) + abs(step) < 1e20:
+                raise InputError(f"X0 and Delta_X of {column} are out of range")
+            axis = (start, step)
+            columns.append(Column("X_Value", 1, start + step * np.arange(len(table)), x_unit))
+        columns.append(replace(column, unit=any_unit(_cell(settings, "y_unit_label", k)) or column.unit))
+    table.columns, table.channels = columns, True
+
+
+def _append_segment(table: Table, segment: Table) -> bool:
+    """LabVIEW logs a long recording in segments. Joins one that starts after the last has ended."""
+    same = [(c.name, c.unit) for c in table.columns] == [(c.name, c.unit) for c in segment.columns]
+    if (
+        not same
+        or table.columns[0].role is not Role.TIME
+        or not segment.columns[0].raw[0] > table.columns[0].raw[-1]
+    ):
+        return False
+    table.columns = [
+        replace(old, raw=np.concatenate([old.raw, new.raw]), warnings=old.warnings + new.warnings)
+        for old, new in zip(table.columns, segment.columns, strict=True)
+    ]
+    return True

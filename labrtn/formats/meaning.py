@@ -1,0 +1,90 @@
+"""Gives a chosen column its SI values, its unit, its quantity and its kind."""
+
+import re
+from typing import cast, get_args
+
+import numpy as np
+
+from labrtn.analysis.results import Floats, Quantity
+from labrtn.formats import shapes
+from labrtn.formats.names import SYMBOLS, Role
+from labrtn.formats.table import Column
+from labrtn.formats.trace import Kind
+
+_QUANTITIES: dict[Role, Quantity] = {
+    Role.DRAIN_CURRENT: "current",
+    Role.CURRENT: "current",
+    Role.LEAKAGE: "current",
+    Role.VTH: "vth",
+    Role.FREQUENCY: "frequency",
+}
+_LARGEST_PLAUSIBLE = {"A": 1.0, "V": 20.0, "Hz": np.inf}  # beyond this, a bare number is not in SI
+
+
+def in_si(column: Column) -> Floats:
+    """NaN stands for overloads."""
+    overloaded = abs(column.raw) >= shapes.OVERLOAD
+    values = np.where(overloaded, np.nan, column.raw) if overloaded.any() else column.raw
+    return values * column.unit.scale if column.unit and column.unit.scale != 1 else values
+
+
+def missing_samples(raw: Floats) -> list[str]:
+    counts = {"are overloads": np.sum(abs(raw) >= shapes.OVERLOAD), "have no value": np.isnan(raw).sum()}
+    return [f"{count} samples {why} and count as missing" for why, count in counts.items() if count]
+
+
+def unit_of(column: Column, values: Floats, warnings: list[str]) -> tuple[str, str]:
+    """The unit of the values in SI, and a phrase that says where it came from."""
+    expected = SYMBOLS.get(column.role, "")
+    if column.symbol == "a.u.":
+        return "", "arbitrary units"
+    if column.unit:
+        if column.symbol not in ("A", "V", "Hz"):
+            warnings.append(
+                f"{column} is in {column.symbol!r}, which was not converted to amperes, volts or hertz"
+            )
+        return column.symbol, describe_unit(column)
+    if expected in _LARGEST_PLAUSIBLE:
+        if not np.any(abs(shapes.thin(values)) > _LARGEST_PLAUSIBLE[expected]):
+            return expected, f"{expected} assumed"
+        example = f"{column.title} ({'n' if expected == 'A' else 'm'}{expected})"
+        warnings.append(
+            f'{column} has no unit and is too large for {expected}; state one, as in --signal "{example}"'
+        )
+    return "", "no unit"
+
+
+def describe_unit(column: Column) -> str:
+    assert column.unit is not None
+    return column.symbol if column.unit.scale == 1 else f"× {column.unit.scale:g} {column.symbol}"
+
+
+def classify(
+    column: Column, times: Floats | None, values: Floats, *, name: str, quantity: str, kind: str
+) -> tuple[Quantity, Kind, list[str]]:
+    """The quantity and the kind of a trace in time, each unless stated, and warnings about what was guessed."""
+    log_spaced = times is not None and shapes.is_log_spaced(times)
+    direction = shapes.trend(values, log_spaced=log_spaced)
+    growth = direction * int(np.sign(np.nansum(shapes.thin(values))))  # of the magnitude
+    warnings = []
+    if quantity not in get_args(Quantity):
+        quantity = _QUANTITIES.get(column.role) or {"A": "current", "Hz": "frequency"}.get(column.symbol, "")
+    if not quantity:
+        quantity = "vth" if growth < 0 or shapes.crosses_zero(values) else "current"
+        warnings.append(
+            f"{column} does not say what was measured and was taken as {quantity}; "
+            "if that is wrong, capture and emission are swapped: give --quantity"
+        )
+    if kind not in get_args(Kind):
+        # As traps empty, |Id| and the frequency rise and |Vth| falls.
+        recovering = -growth if quantity == "vth" else growth
+        says_recovery = re.search(r"recov|relax", name, re.I) and not re.search(r"rt[ns]", name, re.I)
+        if log_spaced:
+            kind = "stress" if recovering < 0 else "recovery"
+        elif recovering > 0 or says_recovery:
+            kind = "recovery"
+            reason = "its shape" if recovering > 0 else "its name"
+            warnings.append(f"taken as a recovery by {reason}; if it is RTN, give --kind rtn")
+        else:
+            kind = "rtn"
+    return cast(Quantity, quantity), cast(Kind, kind), warnings

@@ -1,0 +1,135 @@
+"""What a column's heading says: its name, its unit and the part it plays."""
+
+import re
+from enum import Enum, auto
+from functools import lru_cache
+
+from labrtn.formats.units import Unit, any_unit, parse_unit, tidy
+
+LONGEST_NAME = 200
+
+
+class Role(Enum):
+    TIME = auto()
+    INDEX = auto()  # counts the rows
+    GROUP = auto()  # says which trace a row belongs to
+    DRAIN_CURRENT = auto()
+    CURRENT = auto()
+    LEAKAGE = auto()  # the current of another terminal
+    VTH = auto()
+    FREQUENCY = auto()
+    SIGNAL = auto()
+    GATE = auto()  # this and the next three are the voltages of the terminals
+    DRAIN = auto()
+    SOURCE = auto()
+    BODY = auto()
+    VOLTAGE = auto()
+    AUXILIARY = auto()  # temperatures, status codes, and what was computed from other columns
+    UNKNOWN = auto()
+
+
+TERMINALS = (Role.GATE, Role.DRAIN, Role.SOURCE, Role.BODY)
+VOLTAGES = (*TERMINALS, Role.VOLTAGE)
+SYMBOLS = {
+    Role.TIME: "s",
+    Role.FREQUENCY: "Hz",
+    **dict.fromkeys((Role.DRAIN_CURRENT, Role.CURRENT, Role.LEAKAGE), "A"),
+    **dict.fromkeys((Role.VTH, *VOLTAGES), "V"),
+}
+
+_I = "(?:i|current|curr|strom)"
+_V = "(?:v|u|voltage|volt|bias|spannung)"
+_MEASURED = "(?:meas|measured|force|forced|set|read|lin|sat)?"
+
+
+def _of(quantity: str, letters: str, words: str) -> str:
+    """Vg, V_gate, GateV, gate voltage and so on."""
+    return f"{_MEASURED}(?:{quantity}(?:{letters}|{words})|(?:{words}){quantity}){_MEASURED}"
+
+
+# Tried in order, on the name in lower case with only its letters left.
+_PATTERNS = (
+    (
+        Role.AUXILIARY,
+        r"temp|.*temperatur.*|status|range|compliance|gm.*|gds|.*conductance|date|.*(?:dens|fit)",
+    ),
+    (Role.VTH, r"(?:d|δ|delta)?(?:vth?|vtlin|vtsat)(?:shift)?|.*threshold.*|.*vth.*"),
+    (Role.TIME, r".*time.*|t(?:rel|relax|rec|recovery|r|s|str|stress|meas|abs)?|elapsed.*|sec|seconds?"),
+    (Role.TIME, r"zeit|temps|tiempo|tempo|tijd|время|时间|時間|시간"),
+    (
+        Role.INDEX,
+        r"no|nr|n|index|idx|item|rows?|points?|sequence|frames?|sample(?:s|no|number|index)?|unnamed",
+    ),
+    (Role.GROUP, r"(?:trace|device|dut|run|cycle|repeat|record|channel)(?:id|name|no|number)?|name"),
+    (Role.DRAIN_CURRENT, _of(_I, "d|ds|dd|bl", "drain|drainsource")),
+    (Role.LEAKAGE, _of(_I, "g|gs|bg|tg|wl|s|ss|sl|b|sub", "gate|source|bulk|body|substrate")),
+    (Role.GATE, _of(_V, "g|gs|sg|bg|tg|wl", "gate|backgate|topgate|gatesource") + "|gate"),
+    (Role.DRAIN, _of(_V, "d|ds|sd|dd|bl", "drain|drainsource")),
+    (Role.SOURCE, _of("v", "s|ss|sl", "source")),
+    (Role.BODY, _of(_V, "b|bs|sub", "bulk|body|substrate")),
+    (
+        Role.CURRENT,
+        rf"{_MEASURED}[ab]?i{_MEASURED}(?:ch)?|.*current.*|curr|strom|courant|corriente|ток|电流|電流",
+    ),
+    (Role.FREQUENCY, r"f|fosc|.*freq.*"),
+    (Role.VOLTAGE, rf"{_MEASURED}[ab]?{_V}{_MEASURED}(?:ch|o|out|in)?|.*voltage.*|volts"),
+    (Role.SIGNAL, r"signal|values?|reading|measured|data|y|ampl|amplitude|ch"),
+)
+_BRACKETS = re.compile(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]")
+_SUFFIX = re.compile(r"(.+?)( in |\s*[/,]\s*|[_ .-]|(?<=[a-z]{2})(?=[A-Z][a-z]))([^\s_/,.-]+)")
+
+
+@lru_cache(maxsize=4096)
+def role_of(name: str, symbol: str = "") -> Role:
+    """The role that the name states or, failing that, the unit."""
+    words = re.findall(r"[^\W\d_]+", name.lower())
+    # 'Id_dev3' and 'SMU1 Id' are drain currents, but 'device id' and 'res min' are nothing of the kind.
+    tries = ["".join(words), *(word for word in words if len(word) > 1 and len(words) > 1)]
+    for letters in tries:
+        role = next((role for role, pattern in _PATTERNS if re.fullmatch(pattern, letters)), None)
+        if role in (Role.INDEX, Role.GROUP) and (symbol or letters != tries[0] or re.search(r"\d", name)):
+            continue  # 'Device 3' and 'trace (A)' hold readings
+        if role is Role.TIME and letters == "t" and symbol in ("K", "C", "°C"):
+            return Role.AUXILIARY
+        if role is not None and _unit_allows(role, letters, symbol):
+            return role
+    by_unit = {
+        "s": Role.TIME,
+        "A": Role.CURRENT,
+        "Hz": Role.FREQUENCY,
+        "V": Role.VOLTAGE,
+        "°C": Role.AUXILIARY,
+    }
+    return by_unit.get(symbol, Role.UNKNOWN)
+
+
+def _unit_allows(role: Role, letters: str, symbol: str) -> bool:
+    """'F (N)' is no frequency and 'Id over time (A)' is no time, but 'current (V)' is an amplifier's output."""
+    if symbol in ("", SYMBOLS.get(role)) or role is Role.AUXILIARY:
+        return True
+    if symbol in ("s", "A", "V", "Hz"):
+        return symbol == "V" and role in (Role.SIGNAL, Role.CURRENT, Role.DRAIN_CURRENT, Role.FREQUENCY)
+    return len(letters) > 1 or role is Role.TIME
+
+
+def split_heading(heading: str) -> tuple[str, Unit | None]:
+    """The name and unit in `Id (nA)`, `Id [nA]`, `Id/nA`, `Id_nA`, `t in ms` and the like."""
+    heading = tidy(heading)[:LONGEST_NAME].lstrip("#%!@ ").strip("\"' ")
+    brackets = list(_BRACKETS.finditer(heading))
+    for match in reversed(brackets):
+        if unit := parse_unit(match[1].removeprefix("in ")):
+            name = " ".join(f"{heading[: match.start()]} {heading[match.end() :]}".split())
+            if name.lower() not in ("i", "v") or unit.symbol != "s":  # I(s) is the source current
+                return name, unit
+    if brackets:
+        name, inside = heading[: brackets[-1].start()].strip(), brackets[-1][1]
+        is_argument = inside.isdigit() or heading.lower().startswith(("i(", "v(", "abs("))
+        if name and not is_argument and brackets[-1].end() == len(heading):
+            return name, any_unit(inside)
+    if (suffix := _SUFFIX.fullmatch(heading)) and (unit := parse_unit(suffix[3])):
+        expected = SYMBOLS.get(role_of(suffix[1]))
+        is_label = len(suffix[3]) == 1 and suffix[2] in (" ", "-")  # 'Sample A'
+        if unit.symbol == expected or not (expected or is_label or suffix[3].lower() == "min"):
+            return suffix[1], unit
+    is_word = len(heading) > 1 or heading in ("s", "V")  # a lone A is a spreadsheet's column letter
+    return heading, parse_unit(heading) if is_word and role_of(heading) not in TERMINALS else None

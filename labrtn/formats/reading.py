@@ -1,0 +1,186 @@
+"""Reads the traces, or one column of numbers, from a file in any supported format."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from labrtn.analysis.results import Floats, Quantity
+from labrtn.errors import InputError
+from labrtn.formats import choose, limits, meaning, shapes
+from labrtn.formats.assemble import Request, traces_of
+from labrtn.formats.cells import parse_number
+from labrtn.formats.names import Role
+from labrtn.formats.reshape import separate
+from labrtn.formats.sources import naming, read_tables
+from labrtn.formats.table import Column, Table, listing
+from labrtn.formats.trace import Kind, Trace
+from labrtn.formats.units import Unit, tidy
+
+AnyPath = str | os.PathLike[str]
+_SKIPS_SHOWN = 3
+
+
+def read_traces(
+    path: AnyPath,
+    *,
+    time: AnyPath | int | None = None,
+    signal: str | int | None = None,
+    dt: float | str | None = None,
+    quantity: str | None = None,
+    kind: str | None = None,
+) -> list[Trace]:
+    """Every trace and sweep in the file, in SI units. The options settle what the file leaves open.
+
+    time: a column's name or number (from 1), or a file of time stamps. `"2 (ms)"` also states its unit.
+    signal: a column, likewise, or `"all"`.
+    dt: the interval between samples, in seconds or as `"5 ms"`. It replaces the file's own times.
+    quantity: `"current"`, `"vth"` or `"frequency"`.
+    kind: `"rtn"`, `"recovery"`, `"stress"` or `"sweep"`.
+    """
+    path = Path(path)
+    if time is not None and dt is not None:
+        raise InputError("give --time or --dt, not both")
+    stamps = _stamps_in_file(time)
+    request = Request(
+        file_name=path.stem,
+        time="" if time is None else str(time),
+        stamps=stamps,
+        signal="" if signal is None else str(signal),
+        dt=None if dt is None else _seconds(dt),
+        quantity=_one_of(quantity, get_args(Quantity), "--quantity"),
+        kind=_one_of(kind, get_args(Kind), "--kind"),
+    )
+    with naming(path):
+        tables = [part for table in read_tables(path) for part in separate(table) if len(part)]
+        return _named(_traces_of_all(tables, request), path.stem)
+
+
+def _one_of(choice: str | None, choices: tuple[str, ...], flag: str) -> str:
+    if choice is not None and str(choice).lower() not in choices:
+        raise InputError(f"{flag} must be one of {', '.join(choices)}, not {choice!r}")
+    return (choice or "").lower()
+
+
+def _seconds(dt: float | str) -> float:
+    number = parse_number(tidy(str(dt)))
+    unit = (number.unit if number else None) or Unit("s")
+    if number is None or unit.symbol != "s" or not 0 < number.value * unit.scale < shapes.OVERLOAD:
+        raise InputError(f"--dt must be a positive time, such as 0.005 or '5 ms', not {dt!r}")
+    return number.value * unit.scale
+
+
+def _stamps_in_file(time: AnyPath | int | None) -> Column | None:
+    """A bare word such as `time` names a column, even if a file of that name happens to exist."""
+    if time is None or isinstance(time, int):
+        return None
+    path = Path(time)
+    if isinstance(time, str) and not (path.suffix and os.path.isfile(path)):  # noqa: PTH113 (takes any text)
+        return None
+    with naming(path):
+        table = max(read_tables(path), key=len)
+        found = choose.named_clocks(table) or table.columns
+        if len(found) > 1:
+            raise InputError(f"a file given as --time must hold one column of stamps, not {listing(found)}")
+    return replace(found[0], name=f"times in {path.name}")
+
+
+def _traces_of_all(tables: list[Table], request: Request) -> list[Trace]:
+    """A side table that holds no trace is skipped with a warning. The main one is, only if the user chose."""
+    traces: list[Trace] = []
+    failures: dict[Table, InputError] = {}
+    for table in tables:
+        try:
+            if len(table) < 2:
+                raise InputError("one row of numbers is not a trace")
+            traces += traces_of(table, request)
+        except InputError as error:
+            failures[table] = error
+        limits.check(len(traces), limits.PARTS, "traces")
+    worst = max(failures, key=len, default=None)
+    user_chose = request.signal or request.time or request.kind
+    if worst and (not traces or (len(worst) > max(len(trace.values) for trace in traces) and not user_chose)):
+        raise InputError(
+            f"{worst.name}: {failures[worst]}" if worst.name and len(tables) > 1 else failures[worst]
+        )
+    if not traces:
+        raise InputError("found no rows of numbers")
+    skips = [
+        f"skipped {table.name or 'a table'} of {len(table)} rows: {error}"
+        for table, error in failures.items()
+    ]
+    if len(skips) > _SKIPS_SHOWN:
+        skips[_SKIPS_SHOWN:] = [f"skipped {len(skips) - _SKIPS_SHOWN} more tables"]
+    return [replace(trace, warnings=(*trace.warnings, *skips)) for trace in traces]
+
+
+def _named(traces: list[Trace], stem: str) -> list[Trace]:
+    """The file's name alone for its only trace; otherwise a name that no other trace of the file has."""
+    if len(traces) == 1:
+        return [replace(traces[0], name=stem)]
+    totals, seen = Counter(trace.name for trace in traces), Counter[str]()
+    named = []
+    for trace in traces:
+        seen[trace.name] += 1
+        count = f" #{seen[trace.name]}" if totals[trace.name] > 1 or not trace.name else ""
+        named.append(replace(trace, name=f"{stem}: {(trace.name + count).strip()}"))
+    return named
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """One column of a table."""
+
+    name: str
+    values: Floats  # in `unit`, all finite
+    unit: str  # an SI symbol, "1" for a percentage made a fraction, or "" if the file states none
+    warnings: tuple[str, ...]
+
+
+def read_column(path: AnyPath, *, column: str | int | None = None) -> Numbers:
+    """The amplitudes or shifts in a plain table, scaled to SI. `column` is as `signal` is in `read_traces`."""
+    path = Path(path)
+    with naming(path):
+        tables = sorted(read_tables(path), key=len, reverse=True)
+        table, found = _pick_column(tables, "" if column is None else str(column))
+        values = meaning.in_si(found)
+        finite = np.isfinite(values)
+        if not finite.any():
+            raise InputError(f"{found} holds no numbers")
+    warnings = [*table.warnings, *found.warnings]
+    if not finite.all():
+        warnings.append(f"{np.sum(~finite)} empty or overloaded cells of {found} were left out")
+    if len(tables) > 1:
+        warnings.append(f"the file holds {len(tables)} tables; only {table.name or 'the longest'} was read")
+    return Numbers(found.title, values[finite], found.symbol, tuple(warnings))
+
+
+def _pick_column(tables: list[Table], wanted: str) -> tuple[Table, Column]:
+    if wanted:
+        errors = []
+        for table in tables:
+            try:
+                return table, choose.find(table, wanted, "--column")
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
+    for is_wanted in (
+        lambda c: c.name.lower() in ("amplitude", "amplitudes", "shift", "shifts"),
+        lambda c: (
+            c.role is Role.VTH or any(w in c.name.lower() for w in ("ampl", "shift", "step", "delta", "δ"))
+        ),
+        lambda c: (
+            c.role not in (Role.INDEX, Role.GROUP) and shapes.varies(c.raw) and not shapes.is_counter(c.raw)
+        ),
+        lambda c: True,
+    ):
+        for table in tables:
+            found = [column for column in table.columns if is_wanted(column)]
+            if len(found) > 1:
+                raise InputError(f"several columns could be meant; pick one with --column: {listing(found)}")
+            if found:
+                return table, found[0]
+    raise AssertionError("every table has a column")

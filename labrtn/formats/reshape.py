@@ -1,0 +1,88 @@
+"""Tables that hold many traces: one in each row, or one after another under a label."""
+
+import numpy as np
+
+from labrtn.formats import limits, shapes
+from labrtn.formats.cells import parse_number
+from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.table import Column, Table
+from labrtn.formats.units import Unit, any_unit
+
+_FEWEST_SAMPLES_IN_A_ROW = 16
+
+
+def separate(table: Table) -> list[Table]:
+    """Tables in which each column is one recording."""
+    return [_with_labels_applied(part) for part in _by_label(_upright(table))]
+
+
+def _upright(table: Table) -> Table:
+    """Turns a table of one trace per row. Its headings are then times, sample numbers or absent."""
+    if len(table.columns) < _FEWEST_SAMPLES_IN_A_ROW or table.channels:
+        return table
+    numbered = [(column, number) for column in table.columns if (number := parse_number(column.name))]
+    samples = [column for column, _ in numbered] or [column for column in table.columns if not column.name]
+    others = [column for column in table.columns if column.name and not parse_number(column.name)]
+    headings = np.array([number.value * (number.unit.scale if number.unit else 1) for _, number in numbered])
+    has_times = bool(numbered) and shapes.is_clock(headings) and not shapes.is_counter(headings)
+    has_clock = any(column.role is Role.TIME and shapes.is_clock(column.raw) for column in others)
+    if len(samples) < _FEWEST_SAMPLES_IN_A_ROW or has_clock or (len(samples) <= len(table) and not has_times):
+        return table
+    limits.check(len(table), limits.PARTS, "traces")
+    corner, names = next(iter(table.labels.items()), ("", None))
+    columns = []
+    if has_times:
+        stated = split_heading(corner)[1] if role_of(corner) is Role.TIME else None
+        columns.append(Column("time", 0, headings, Unit("s") if numbered[-1][1].unit else stated))
+    for k, values in enumerate(np.column_stack([column.raw for column in samples]), 1):
+        name, unit = split_heading(str(names[k - 1]) if names is not None else "")
+        columns.append(Column(name, k, values, unit, was_row=True))
+    cell_warnings = [warning for column in samples for warning in column.warnings][:3]
+    return Table(
+        columns,
+        table.name,
+        interval=table.interval,
+        channels=True,
+        warnings=[*table.warnings, *cell_warnings],
+    )
+
+
+def _by_label(table: Table) -> list[Table]:
+    headings = [heading for heading in table.labels if role_of(heading) is Role.GROUP]
+    headings = [heading for heading in headings if (table.labels[heading] != table.labels[heading][0]).any()]
+    if not headings:
+        return [table]
+
+    import pandas as pd
+
+    for heading in headings:
+        codes, names = pd.factorize(table.labels[heading])
+        if "" in names or np.bincount(codes).min() < 2:
+            continue  # remarks, rather than the names of traces
+        limits.check(len(names), limits.PARTS, "traces")
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        prefix = "" if heading.lower() in ("trace", "name") else f"{heading} "
+        parts = [table.part(rows, prefix + name) for name, rows in zip(names, groups, strict=True)]
+        return [piece for part in parts for piece in _by_label(part)]
+    return [table]
+
+
+def _with_labels_applied(table: Table) -> Table:
+    """A column headed `unit` gives the unit of the column before it, and one headed `kind` the kind."""
+    table.columns = [
+        column
+        for column in table.columns
+        if not shapes.is_empty(column.raw) or column.role is Role.DRAIN_CURRENT
+    ]
+    for heading, texts in table.labels.items():
+        if heading.lower() not in ("kind", "unit", "units") or (texts != texts[0]).any():
+            continue
+        if heading.lower() == "kind":
+            table.kind = texts[0]
+            continue
+        for k, column in enumerate(table.columns):
+            if column.role in (Role.SIGNAL, Role.CURRENT, Role.DRAIN_CURRENT) and column.unit is None:
+                table.columns[k] = Column(
+                    column.name, column.number, column.raw, any_unit(texts[0]), column.warnings
+                )
+    return table

@@ -1,0 +1,157 @@
+"""What the numbers themselves tell: whether a column is a clock, a sweep, a bias, or a recovery."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.results import Floats
+
+OVERLOAD = 1e20  # instruments mark overloads with 7e22, 9.9e37, 2e101 and so on; no reading comes near
+_SAMPLE = 20_000
+_SMALLEST_BIAS_STEP = 5e-3  # V; less is a meter's noise
+
+
+def thin(values: Floats) -> Floats:
+    """Enough of a long array for a median. The stride is odd, so that it sees both halves of a ripple."""
+    return values[:: len(values) // _SAMPLE | 1]
+
+
+def _readings(values: Floats) -> Floats:
+    return values[abs(values) < OVERLOAD]
+
+
+def is_empty(values: Floats) -> bool:
+    return bool(np.isnan(values[:100]).all() and np.isnan(values).all())
+
+
+def count_filled(values: Floats) -> int:
+    return len(values) - int(np.isnan(values).sum())
+
+
+def varies(values: Floats) -> bool:
+    for part in (values[:1000], values):
+        readings = _readings(part)
+        if len(readings) and readings.min() < readings.max():
+            return True
+    return False
+
+
+def rises(values: Floats) -> bool:
+    """Whether it rises nearly always, as a clock does that restarts now and then or repeats a rounded stamp."""
+    steps = np.diff(_readings(values[:_SAMPLE]))
+    return bool((steps > 0).any() and (steps < 0).sum() <= 0.1 * (steps > 0).sum())
+
+
+def is_clock(values: Floats) -> bool:
+    """The stricter test for a column whose name is no help."""
+    steps = np.diff(_readings(values[:_SAMPLE]))
+    return rises(values) and bool(np.mean(steps > 0) > 0.9)
+
+
+def is_counter(values: Floats) -> bool:
+    steps = np.diff(_readings(values[:_SAMPLE]))
+    return bool(len(steps) and np.mean(steps == 1) > 0.9)
+
+
+def is_state_label(values: Floats) -> bool:
+    """A few small whole numbers, such as a status code or the true level of a simulation."""
+    readings = _readings(thin(values))
+    return bool(np.all((readings == np.rint(readings)) & (abs(readings) <= 32)))
+
+
+def crosses_zero(values: Floats) -> bool:
+    readings = _readings(thin(values))
+    return bool(len(readings) and np.quantile(readings, 0.01) < 0 < np.quantile(readings, 0.99))
+
+
+def span(values: Floats) -> float:
+    readings = _readings(thin(values))
+    return float(np.ptp(readings)) if len(readings) else 0.0
+
+
+def is_swept(voltage: Floats, *, strictly: bool) -> bool:
+    """Whether the voltage runs steadily up or down, once or many times.
+
+    `strictly` is for a table with a clock, where a wandering output or a driven waveform is no sweep:
+    the steps must then be equal, or the voltage must turn at most once.
+    """
+    readings = _readings(voltage[: 50 * _SAMPLE])
+    steps = np.diff(readings)
+    if len(steps) < 2 or np.ptp(readings) < _SMALLEST_BIAS_STEP:
+        return False
+    moves = steps[abs(steps) > 0.2 * np.quantile(abs(steps), 0.9)]
+    if len(moves) < max(2, len(steps) / 20):
+        return False
+    turns = np.count_nonzero(np.diff(np.sign(moves)))
+    usual = np.median(abs(moves))
+    even = np.mean(abs(abs(moves) - usual) < 0.1 * usual) > 0.8
+    return bool(turns <= 0.25 * len(moves) and (even or turns <= 1 or not strictly))
+
+
+def bias_changes(voltage: Floats, *, shortest: int) -> NDArray[np.intp]:
+    """The rows at which a voltage that is otherwise held takes a new value."""
+    none = np.empty(0, dtype=np.intp)
+    if not np.all(abs(voltage) < OVERLOAD) or np.ptp(voltage) < _SMALLEST_BIAS_STEP:
+        return none
+    steps = abs(np.diff(voltage))
+    threshold = max(_SMALLEST_BIAS_STEP, 20 * float(np.median(thin(steps))))
+    changes = np.flatnonzero(steps > threshold) + 1
+    edges = np.concatenate([[0], changes])
+    ranges = np.maximum.reduceat(voltage, edges) - np.minimum.reduceat(voltage, edges)
+    held = np.diff(edges, append=len(voltage)).min() >= shortest and ranges.max() <= threshold
+    return changes if held else none
+
+
+def sweep_restarts(voltage: Floats) -> NDArray[np.intp]:
+    """The rows at which a sweep jumps back to its start."""
+    steps = np.diff(voltage)
+    restarts = np.flatnonzero(abs(steps) > 0.9 * span(voltage)) + 1
+    lengths = np.diff(restarts, prepend=0, append=len(voltage))
+    return restarts if lengths.min() >= 3 else restarts[:0]
+
+
+def could_be_sweep(axis: Floats, signal: Floats) -> bool:
+    """Whether a nameless pair of columns is a smooth curve over what may well be volts."""
+    x, y = _readings(axis[:_SAMPLE]), _readings(signal[:_SAMPLE])
+    if len(axis) >= _SAMPLE or min(len(x), len(y)) < 5 or not 0.05 < abs(x).max() <= 100:
+        return False
+    steps = abs(np.diff(y))
+    passes = 1 + np.count_nonzero(np.diff(x) < 0)
+    smooth = steps.sum() < 4 * passes * np.ptp(y) and np.sum(steps > 1e-3 * np.ptp(y)) >= min(len(y) // 2, 8)
+    wide = np.ptp(y) > 0.5 * abs(y).max()
+    return bool(smooth and wide and is_swept(x, strictly=True) and not is_log_spaced(x))
+
+
+def is_log_spaced(times: Floats) -> bool:
+    """Whether the intervals grow tenfold or more, as they do when a recovery is sampled."""
+    steps = np.diff(times[:: len(times) // _SAMPLE + 1])
+    if len(steps) < 3:
+        return False
+    first, middle, last = (np.median(part) for part in np.array_split(steps, 3))
+    few = max(len(steps) // 10, 1)
+    return bool(first <= middle <= last and np.median(steps[-few:]) >= 10 * np.median(steps[:few]))
+
+
+def trend(values: Floats, *, log_spaced: bool) -> int:
+    """1 if the values climb for good, -1 if they fall, and 0 if they only switch or scatter.
+
+    Evenly sampled values must move in two or more stages and then settle: one switch of a slow trap, or a
+    steady drift, is no recovery.
+    """
+    readings = _readings(values[:: len(values) // _SAMPLE + 1])
+    if len(readings) < (6 if log_spaced else 64):
+        return 0
+    fractions = np.linspace(0, 1, 6) if log_spaced else np.array([0, *np.geomspace(1 / 256, 1, 9)])
+    edges = np.unique(np.rint(fractions * len(readings)).astype(int))
+    levels = np.array([np.median(readings[a:b]) for a, b in pairwise(edges)])
+    direction = int(np.sign(levels[-1] - levels[0]))
+    moves = direction * np.diff(levels)
+    total = moves.sum()
+    noise = np.median(abs(np.diff(readings)))
+    if total <= 5 * noise or moves.min() < -max(total / 10, 3 * noise):
+        return 0
+    if np.sum(moves > max(total / 20, 0 if log_spaced else 2 * noise)) < (3 if log_spaced else 2):
+        return 0
+    late = np.ptp(np.quantile(readings[len(readings) // 4 :], [0.02, 0.98]))
+    return direction if log_spaced or total > 1.5 * late else 0

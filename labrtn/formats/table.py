@@ -1,0 +1,80 @@
+"""The form to which every format is brought before its time and signal are chosen."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.results import Floats
+from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.units import Unit
+
+Rows = slice | NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Numbers as the file has them; `unit` scales them to SI."""
+
+    name: str  # "" if the file gives none
+    number: int  # counted from 1, as the user sees it
+    raw: Floats
+    unit: Unit | None = None
+    warnings: tuple[str, ...] = ()  # passed on only if the column is used
+    was_row: bool = False
+
+    @classmethod
+    def headed(cls, heading: str, number: int, raw: NDArray[Any], unit: Unit | None = None) -> Self:
+        name, written = split_heading(heading)
+        with np.errstate(invalid="ignore", over="ignore"):  # raw bytes may spell signalling NaNs
+            return cls(name, number, np.asarray(raw, dtype=np.float64), unit or written)
+
+    @property
+    def symbol(self) -> str:
+        return self.unit.symbol if self.unit else ""
+
+    @property
+    def role(self) -> Role:
+        return role_of(self.name, self.symbol)
+
+    @property
+    def title(self) -> str:
+        return self.name or f"{'row' if self.was_row else 'column'} {self.number}"
+
+    def __str__(self) -> str:
+        return repr(self.name) if self.name else self.title
+
+
+@dataclass(eq=False)
+class Table:
+    """Columns of equal length, and what the file says about them."""
+
+    columns: list[Column]
+    name: str = ""
+    labels: dict[str, NDArray[np.object_]] = field(default_factory=dict)  # the columns of text
+    interval: float | None = None  # seconds between rows, by the header
+    start: float = 0.0
+    channels: bool = False  # each column is known to be a recording of its own
+    bias: dict[str, float] = field(default_factory=dict)  # volts, by the name of the source
+    swept: str = ""  # the name of the swept column, by the header
+    kind: str = ""
+    quantity: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.columns[0].raw) if self.columns else 0
+
+    def part(self, rows: Rows, name: str) -> "Table":
+        return replace(
+            self,
+            name=", ".join(filter(None, (self.name, name))),
+            columns=[replace(column, raw=column.raw[rows]) for column in self.columns],
+            labels={heading: texts[rows] for heading, texts in self.labels.items()},
+        )
+
+
+def listing(columns: list[Column]) -> str:
+    """For a message that asks the user to pick one."""
+    shown = [f"{column.number} {column}" if column.name else column.title for column in columns[:12]]
+    return ", ".join(shown) + (", ..." if len(columns) > 12 else "")
