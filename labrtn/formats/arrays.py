@@ -1,6 +1,5 @@
 """Binary files of arrays: NumPy, raw floats, Parquet and LabVIEW TDMS."""
 
-import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.instruments import INTERVAL, RATE
 from labrtn.formats.names import Role, role_of, split_heading
 from labrtn.formats.table import Column, Table
 from labrtn.formats.units import Unit, any_unit
@@ -52,21 +50,11 @@ def tables_of(variables: Variables, name: str = "") -> list[Table]:
     for table in tables:
         table.name = ".".join(filter(None, (texts.get("name", name), table.name)))
         table.kind, table.quantity = texts.get("kind", ""), texts.get("quantity", "")
-        _apply_scalars(table, {key: float(array) for key, array in arrays.items() if array.ndim == 0})
+        for key, array in arrays.items():
+            if array.ndim == 0:
+                stem, unit = split_heading(key)
+                table.note(stem, float(array), unit)
     return tables
-
-
-def _apply_scalars(table: Table, scalars: dict[str, float]) -> None:
-    for key, value in scalars.items():
-        name, unit = split_heading(key)
-        value *= unit.scale if unit else 1.0
-        words = name.lower().replace("_", " ")
-        if (INTERVAL.fullmatch(words) or words == "tinterval") and value > 0:
-            table.interval = value
-        elif RATE.fullmatch(words) and value > 0:
-            table.interval = 1 / value
-        elif math.isfinite(value):
-            table.bias[name] = value
 
 
 def read_numpy(path: Path) -> list[Table]:

@@ -9,7 +9,7 @@ import numpy as np
 from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 from labrtn.formats import choose, limits, meaning, shapes, timebase
-from labrtn.formats.names import TERMINALS, Role, role_of
+from labrtn.formats.names import TERMINALS, VOLTAGES, Role
 from labrtn.formats.table import Column, Table, listing
 from labrtn.formats.trace import Trace
 
@@ -43,24 +43,31 @@ def traces_of(table: Table, request: Request) -> list[Trace]:
             cure = "name its clock with --time as well" if clocks else "it can serve as --idvg"
             raise InputError(f"this is a sweep of {swept}, not a trace of the kind {kind}; {cure}")
         swept = None
-    guessed = None if clocks or swept else choose.clock_by_shape(table, named)
+    guessed = None if clocks or swept or kind == "sweep" else choose.clock_by_shape(table, named)
     if kind == "sweep" and swept is None:
-        swept, guessed = guessed or _any_axis(table, named), None
+        swept = _any_axis(table, named)
+    if guessed and np.isnan(guessed.raw[0]):  # a matrix may keep settings in its first rows
+        first = int(np.isnan(guessed.raw).argmin())
+        warnings = [*table.warnings, f"the first {first} rows have no time stamp and were left out"]
+        return traces_of(replace(table.part(slice(first, None), ""), warnings=warnings), request)
     axes = [*clocks, *filter(None, [swept, guessed])]
+    if named and _among(named[0], clocks):
+        raise InputError("--time and --signal name the same column")
+    is_doubtful = not (swept or clocks or kind)
+    if is_doubtful and not (guessed or table.interval):
+        _refuse_other_axes(table)
     signals = named or choose.signals(table, axes, every=every)
-    if not (swept or clocks or kind):
-        _refuse_other_curves(table, signals, guessed, stated=bool(named))
+    if is_doubtful:
+        _refuse_lookalikes(signals[0], guessed, stated=bool(named or table.interval))
     traces = []
     for signal in signals:
         clock = choose.clock_for(signal, clocks, table) if clocks and not swept else guessed
-        label = signal.title if len(signals) > 1 else ""
         if swept:
-            found = list(_sweeps(table, signal, swept, clocks))
+            found = _sweeps(table, signal, swept, clocks)
         else:
-            found = list(_time_traces(table, signal, clock, request, shares_table=len(signals) > 1))
-        traces += [
-            replace(trace, name=", ".join(filter(None, (table.name, label, trace.name)))) for trace in found
-        ]
+            found = _time_traces(table, signal, clock, request, shares_table=len(signals) > 1)
+        name = ", ".join(filter(None, (table.name, signal.title if len(signals) > 1 else "")))
+        traces += [replace(trace, name=name) for trace in found]
         limits.check(len(traces), limits.PARTS, "traces")
     return traces
 
@@ -79,35 +86,42 @@ def _stated_clock(table: Table, request: Request) -> list[Column]:
 
 def _any_axis(table: Table, named: list[Column]) -> Column:
     """The swept column of a table that the user calls a sweep, whatever its name."""
-    for column in table.columns:
-        is_free = not _among(column, named) and column.role not in (Role.TIME, Role.INDEX)
-        if is_free and len(table.columns) > 1 and shapes.is_swept(meaning.in_si(column), strictly=False):
-            return column
-    raise InputError(f"--kind sweep, but no column is swept: {listing(table.columns)}")
+    free = [
+        c for c in table.columns if not _among(c, named) and c.role in (Role.UNKNOWN, Role.SIGNAL, *VOLTAGES)
+    ]
+    swept = [c for c in free if len(table.columns) > 1 and shapes.is_swept(meaning.in_si(c), strictly=False)]
+    if not swept:
+        raise InputError(f"--kind sweep, but no column is swept like a voltage: {listing(table.columns)}")
+    return next((column for column in swept if not shapes.is_counter(column.raw)), swept[0])
 
 
-def _refuse_other_curves(
-    table: Table, signals: list[Column], guessed: Column | None, *, stated: bool
-) -> None:
-    """With no clock by name, the table may be a curve over something else, or the clock of another file."""
-    if guessed and shapes.could_be_sweep(guessed.raw, signals[0].raw):
-        raise InputError(
-            f"{signals[0]} is a smooth curve over {guessed}, which may be a voltage; "
-            f"give --kind sweep, or --time {guessed.number} if it is the time"
-        )
-    if guessed or table.interval:
-        return
-    for column in table.columns:
-        is_axis = column.role in (Role.FREQUENCY, Role.UNKNOWN, Role.AUXILIARY) and len(table.columns) > 1
+def _refuse_other_axes(table: Table) -> None:
+    """A table with no clock may be a curve over something else, such as a spectrum."""
+    for column in table.columns if len(table.columns) > 1 and not table.channels else []:
+        is_axis = column.role in (Role.FREQUENCY, Role.UNKNOWN, Role.AUXILIARY)
         if is_axis and not shapes.is_counter(column.raw) and shapes.is_swept(column.raw, strictly=True):
             raise InputError(
                 f"this looks like a curve over {column}, not a trace in time; "
-                "give --kind sweep, or --kind rtn with --time or --dt if it is a trace"
+                "give --kind sweep if that is a voltage, or --kind rtn with --time or --dt if it is a trace"
             )
-    only = signals[0]
-    if not (stated or only.name) and len(table) > 20 and np.all(only.raw[1:] > only.raw[:-1]):
+
+
+def _refuse_lookalikes(signal: Column, guessed: Column | None, *, stated: bool) -> None:
+    """Without names, a sweep looks like a trace, and so do the time stamps of another file."""
+    for axis, response in [(guessed, signal), (signal, guessed)] if guessed else []:
+        if axis.role is Role.UNKNOWN and shapes.could_be_sweep(axis.raw, response.raw):
+            raise InputError(
+                f"{response} is a smooth curve over {axis}, which may be a voltage; "
+                f"give --kind sweep, or --time {axis.number} if it is the time"
+            )
+    if (
+        not (guessed or stated or signal.name)
+        and len(signal.raw) > 20
+        and np.all(signal.raw[1:] > signal.raw[:-1])
+    ):
         raise InputError(
-            "these look like time stamps: give this file as --time with the file of the signal, or give --signal 1"
+            "the only column of numbers looks like time stamps: "
+            "give this file as --time with the file of the signal, or give --signal 1"
         )
 
 
@@ -128,7 +142,7 @@ def _sweeps(table: Table, signal: Column, swept: Column, clocks: list[Column]) -
         bias = _held(table, {column: levels[rows] for column, levels in biases.items()}, [])
         bias.pop(swept.role.name.lower(), None)
         yield Trace(
-            name=_bias_label(bias),
+            name="",
             times=stamps[rows] if stamps is not None and np.all(np.diff(stamps[rows]) > 0) else None,
             values=values[rows],
             unit=unit,
@@ -171,7 +185,7 @@ def _time_traces(
                 kind=request.kind or table.kind.replace("sweep", ""),
             )
             yield Trace(
-                name=_bias_label(bias) if len(edges) > 2 else "",
+                name="",
                 times=times,
                 values=values[a:b][rows],
                 unit=unit,
@@ -228,9 +242,7 @@ def _biases(table: Table, taken: list[Column]) -> dict[Column, Floats]:
 
 def _held(table: Table, levels: dict[Column, Floats], warnings: list[str]) -> dict[str, float]:
     """The voltage of each terminal that stays put, from the columns or else from the header."""
-    held = {
-        role_of(name).name.lower(): volts for name, volts in table.bias.items() if role_of(name) in TERMINALS
-    }
+    held = dict(table.bias)
     for column, volts in levels.items():
         readings = shapes.thin(volts)[np.isfinite(shapes.thin(volts))]
         if column.role not in TERMINALS or not len(readings):
@@ -242,10 +254,3 @@ def _held(table: Table, levels: dict[Column, Floats], warnings: list[str]) -> di
             held.pop(column.role.name.lower(), None)
             warnings.append(f"the bias is not constant: {column} moves between {low:.3g} V and {high:.3g} V")
     return held
-
-
-def _bias_label(bias: dict[str, float]) -> str:
-    """Grounded terminals go without saying."""
-    return ", ".join(
-        f"V{name[0]} = {volts:.3g} V" for name, volts in sorted(bias.items()) if abs(volts) >= 5e-3
-    )

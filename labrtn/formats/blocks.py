@@ -121,9 +121,9 @@ def _continues(run: Block, shape: str) -> bool:
         return False  # the run was a count or a rate in the header
     if TEXT not in shape:
         return True
-    return any(
-        old in (NUMBER, CLOCK) and new in (old, MISSING) for old, new in zip(run.shape, shape, strict=False)
-    )
+    pairs = set(zip(run.shape, shape, strict=False))
+    fills_a_blank = (EMPTY, NUMBER) in pairs and len(shape) == len(run.shape)
+    return fills_a_blank or not pairs.isdisjoint({(NUMBER, NUMBER), (NUMBER, MISSING), (CLOCK, CLOCK)})
 
 
 def _lists_settings(run: Block) -> bool:
@@ -167,7 +167,7 @@ def _settle_first_row(block: Block) -> None:
     if counts_columns and has_fractions and not block.above:
         block.above.append([""] * len(first.pop(0)))
         block.length -= 1
-    while len(block.above) > 1 and _is_damaged_data(block.above[-1], block.above[-2], block.shape):
+    while block.above and _is_damaged_data(block.above[-1], block.above[-2:][0], block.shape):
         first.insert(0, block.above.pop())
         block.length += 1
 

@@ -14,6 +14,11 @@ from labrtn.formats.units import PREFIXES, Unit, parse_unit
 Cell = str | float
 Row = Sequence[Cell]
 
+
+class Aligned(list[str]):
+    """A row whose columns are set apart by spaces, so that its cells and its headings may not match."""
+
+
 # A row's shape is a string with one of these for each cell.
 EMPTY, NUMBER, MISSING, CLOCK, TEXT = " ", "n", "m", "c", "t"
 
@@ -28,7 +33,7 @@ _SPELLED = re.compile(
     re.A,
 )
 _MISSING = re.compile(
-    r"#?n/?a|null|none|missing|-+|[?*]+|#[a-z/0]+[!?]|#+|[+-]?1[.,]#\w+|-?nan\(\w*\)|[+-]?∞"
+    r"#?n/?a|null|none|missing|-+|[?*]+|#[a-z/0]+[!?]|##+|[+-]?1[.,]#\w+|-?nan\(\w*\)|[+-]?∞"
     r"|[+-]?(?:ol|ovld|ovl|ovf|over|overload|overflow|over ?range|error|err)",
     re.I,
 )

@@ -11,7 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.formats.blocks import Slab
-from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Row, decimal_marks, kind_of, parse_number, shape_of
+from labrtn.formats.cells import (
+    NUMBER,
+    PLAIN,
+    TEXT,
+    Aligned,
+    Row,
+    decimal_marks,
+    kind_of,
+    parse_number,
+    shape_of,
+)
 from labrtn.formats.units import parse_unit, tidy
 
 FIRST_CHUNK = 1 << 15  # characters; a chunk doubles while Arrow accepts it
@@ -64,17 +74,16 @@ def _split(text: str, delimiter: str) -> list[Row]:
     return [["nan"] if row == [""] else [tidy(cell) for cell in row] for row in rows]  # pandas writes ""
 
 
-def _split_at_spaces(line: str) -> list[str]:
+def _split_at_spaces(line: str) -> Aligned:
     line = tidy(line)
-    cells: list[str] = []
+    cells = Aligned()
     for word in re.findall(r'"[^"]*"|\S+', line):
         if cells and PLAIN.fullmatch(cells[-1]) and parse_unit(word):
             cells[-1] += word
         else:
             cells.append(word.strip('"'))
-    if '"' in line or shape_of(cells).strip(TEXT):
-        return cells
-    return re.split(r"\s{2,}|\t", line)  # names may hold single spaces; the header's reader splits further
+    is_prose = '"' not in line and not shape_of(cells).strip(TEXT)
+    return Aligned(re.split(r"\s{2,}|\t", line)) if is_prose else cells
 
 
 def _find_delimiter(text: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.errors import InputError
-from labrtn.formats import cells, limits
+from labrtn.formats import cells, limits, shapes
 from labrtn.formats.blocks import Block, Slab
 from labrtn.formats.cells import CLOCK, MISSING, NUMBER, PLAIN, TEXT, Cell, Row, kind_of, shape_of, text_of
 from labrtn.formats.names import Role, role_of, split_heading
@@ -16,6 +16,9 @@ from labrtn.formats.table import Column, Table
 from labrtn.formats.units import Unit, any_unit, parse_unit
 
 _ROWS_SAMPLED = 300
+_RULE = re.compile(r"[-=_*#+| ]+")
+_THOUSANDS_COMMA = re.compile(r"(?:^|,)-?[1-9]\d{0,2},\d{3}(?:[.,]|$)")
+_DECIMAL_COMMA = re.compile(r"(?:^|,)-?\d+,\d")
 _OTHER_SPLITS = (  # for a heading that is not delimited as its data are
     r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?",
     r"[^\s,;][^)\]]*[)\]]",
@@ -32,9 +35,17 @@ def to_table(block: Block) -> Table:
     usual_width = widths[len(widths) // 2]
     numeric = [k for k in range(usual_width) if _kind(_cells(sample, k)) == NUMBER]
     headings, units = _find_header(block.above, numeric, usual_width)
-    _check_widths(rows, headings, usual_width)
-    marks = cells.decimal_marks(islice((cell for row in sample for cell in row), 5000))
     table = Table([])
+    named = len(shape_of(headings).rstrip())
+    if any(map(_says_something, headings[:50])):
+        _check_commas(rows, named)
+    if named == usual_width - 1 > 0 and _has_row_names(rows[:50], headings[0]):
+        headings = ["", *headings]
+    elif 0 < len(headings) < usual_width:
+        table.warnings.append(
+            f"{named} headings stand over {usual_width} columns, and were given to the first ones"
+        )
+    marks = cells.decimal_marks(islice((cell for row in sample for cell in row), 5000))
     for k in range(width):
         heading = headings[k] if k < len(headings) else ""
         name, unit = split_heading(heading)
@@ -92,16 +103,16 @@ def _is_known(unit: Unit | None) -> bool:
 
 def _find_header(above: list[Row], numeric: list[int], width: int) -> tuple[list[str], list[str]]:
     """The row of names and the row of units, among the last rows above the data. Either may be empty."""
-    rows = [
-        [text_of(cell) for cell in row]
-        for row in above[-4:]
-        if not re.fullmatch(r"[-=_*#+| ]+", "".join(map(text_of, row)))
-    ]
-    fitted = [_fit(row, numeric, width) for row in rows]
+    near = [row for row in above[-4:] if not _RULE.fullmatch("".join(map(text_of, row)))]
+    rows = [[text_of(cell) for cell in row] for row in near]
+    fitted = [_fit(row, numeric, width) for row in near]
     for k in reversed(range(1, len(rows))):
         names = fitted[k - 1]
         if names and (units := _as_units(rows[k], names, width)):
             return names, units
+        # Origin puts a row of comments below the units; other rows that name things are the header.
+        if sum(map(_says_something, fitted[k])) >= 2 and not all(map(parse_unit, filter(None, rows[k - 1]))):
+            break
     named = [row for row in fitted if row and any(_says_something(cell) for cell in row)]
     if named and (not fitted[-1] or fitted[-1] is named[-1] or NUMBER in shape_of(fitted[-1])):
         return named[-1], []
@@ -113,20 +124,27 @@ def _says_something(heading: str) -> bool:
     return _is_known(unit) or role_of(name) is not Role.UNKNOWN
 
 
-def _fit(row: list[str], numeric: list[int], width: int) -> list[str]:
+def _fit(written: Row, numeric: list[int], width: int) -> list[str]:
     """The row as one heading for each column, or an empty list if it is a title or a setting."""
+    row = [text_of(cell) for cell in written]
     if row[0] in ("#", "%", "!", "//") and len(row) > width:
         row = row[1:]
     filled = len(shape_of(row).rstrip())
     if re.search(r"[=:]\s*[-+.\d]|[=:]$", row[0]) or row[:1] == ["sep="]:
         return []
-    if filled >= width and (len(numeric) < 2 or sum(bool(row[k]) for k in numeric) >= len(numeric) - 1):
+    is_aligned = isinstance(written, cells.Aligned)
+    covers = filled == width if is_aligned else filled >= width
+    if covers and (len(numeric) < 2 or sum(bool(row[k]) for k in numeric) >= len(numeric) - 1):
         return row
     line = " ".join(row).lstrip("#%!/ ")[:100_000]
     for pattern in _OTHER_SPLITS:
-        if len(found := re.findall(pattern, line)) == width:
-            return [heading.strip() for heading in found]
-    return row if sum(map(_says_something, row)) >= 2 else []
+        found = [heading.strip(" ,;") for heading in re.findall(pattern, line)]
+        if len(found) != width or found[0].endswith(":"):
+            continue
+        if is_aligned or sum(map(_says_something, found)) >= 2:
+            return found
+    is_short_header = sum(map(_says_something, row)) >= 2 and not (is_aligned and filled > width)
+    return row if is_short_header else []
 
 
 def _as_units(row: list[str], names: list[str], width: int) -> list[str]:
@@ -143,24 +161,30 @@ def _as_units(row: list[str], names: list[str], width: int) -> list[str]:
     known = [_is_known(any_unit(cell)) for cell in row]
     others = [cell for cell, is_known in zip(row, known, strict=True) if not is_known and len(cell) > 1]
     is_name = [_says_something(cell) and role_of(cell) is not Role.INDEX for cell in others]
-    has_names = any(is_name) or any(cell.lower() in ("t", "i") for cell in row)
+    has_names = (
+        any(is_name)
+        or row[0].lower().endswith(("al units", "unit", ":"))
+        or any(cell.lower() in ("t", "i") for cell in row)
+    )
     return row if any(known) and not has_names and NUMBER not in shape_of(row[:width]) else []
 
 
-def _check_widths(rows: list[Row], headings: list[str], usual_width: int) -> None:
+def _has_row_names(rows: list[Row], first_heading: str) -> bool:
+    """R numbers its rows, and gives that column no heading."""
+    if [text_of(row[0]) for row in rows] != [str(k) for k in range(1, len(rows) + 1)]:
+        return False
+    second = np.array([float(cell) if PLAIN.fullmatch(text_of(cell)) else np.nan for cell in _cells(rows, 1)])
+    return role_of(split_heading(first_heading)[0]) not in (Role.TIME, Role.INDEX) or shapes.is_clock(second)
+
+
+def _check_commas(rows: list[Row], named: int) -> None:
     """A comma that both separates columns and stands inside numbers would shift values unseen."""
-    named = len(shape_of(headings).rstrip())
-    if named and not any(map(_says_something, headings[:50])):
-        return
     for number, row in enumerate(rows, 1):
-        extra = row[named or usual_width :]
-        if extra and NUMBER in shape_of(extra):
-            has_split_number = any(isinstance(cell, str) and cell.lstrip("-").isdigit() for cell in row)
-            if has_split_number and (
-                usual_width <= named or (named and "." not in "".join(map(text_of, row)))
-            ):
+        if len(row) > named and not isinstance(row, cells.Aligned) and NUMBER in shape_of(row[named:]):
+            line = ",".join(cell if isinstance(cell, str) else "." for cell in row)
+            if _THOUSANDS_COMMA.search(line) or ("." not in line and _DECIMAL_COMMA.search(line)):
                 raise InputError(
-                    f"data row {number} has more fields than the {named} headings: {', '.join(map(text_of, row[:8]))}. "
+                    f"data row {number} has more fields than the {named} headings: {line[:80]}. "
                     "If its numbers hold commas, save the file with semicolons or tabs between the columns"
                 )
 

@@ -11,16 +11,17 @@ from labrtn.errors import InputError
 from labrtn.formats.blocks import Slab, find_blocks
 from labrtn.formats.cells import Row, parse_number, text_of
 from labrtn.formats.headings import to_table
-from labrtn.formats.names import TERMINALS, Role, role_of, split_heading
+from labrtn.formats.names import Role, split_heading
 from labrtn.formats.table import Column, Table
 from labrtn.formats.units import Unit, any_unit
 
 Settings = dict[str, list[str]]  # the cells after each key; the key is in lower case
 
-INTERVAL = re.compile(
-    r"dt|delta ?t|time ?step|x ?incr(ement)?|(sampl(e|ing) ?)?interval|sampl(e|ing) ?period"
+_STATEMENT = re.compile(
+    r"\b([A-Za-z][A-Za-z_ ]{0,30}?(?: ?[(\[][^)\]]{1,9}[)\]])?)[\s=:,;]+(?:CH\d:)?"  # a name and perhaps its unit
+    r"([-+]?(?:\d*[.,])?\d+(?:[eE][-+]?\d+)?)(?![\d.])"
+    r"(?: ?([A-Za-zμ/]+)(?![\w/]|\s*[=:]))?"  # a unit, unless it is the next name
 )
-RATE = re.compile(r"fs|sampl(e|ing) ?(rate|freq(uency)?)")
 _EASYEXPERT_TAGS = ("testparameter", "metadata", "analysissetup")
 
 
@@ -42,7 +43,7 @@ def read_rows(rows: Iterable[Row | Slab]) -> list[Table]:
                 continue
         else:
             _scope(table, settings)
-            _plain(table, settings)
+            _plain(table, block.above)
         tables.append(table)
     return tables
 
@@ -50,23 +51,16 @@ def read_rows(rows: Iterable[Row | Slab]) -> list[Table]:
 def _settings(rows: list[Row]) -> Settings:
     settings = {}
     for row in rows:
-        texts = [text_of(cell) for cell in row]
-        if texts[0].lower() in (*_EASYEXPERT_TAGS, "iccap_var", "#", "%"):
-            texts = texts[1:] or texts
-        # 'dt = 5 ms' may be one cell or several, and a decimal comma may have cut it in two.
-        key, *value = re.split(r"\s*[=:]\s*", " ".join(texts).strip(), maxsplit=1)
-        if value and len(key) <= len(texts[0]) + 20 and not re.search(r"\d$", key):
-            texts = [key, value[0]]
-        settings[texts[0].lstrip("#%! ").lower()] = texts[1:]
+        key, *values = map(text_of, row)
+        if key.lower() in _EASYEXPERT_TAGS and values:
+            key, *values = values
+        settings[key.lower()] = values
     return settings
 
 
 def _number(text: str) -> float | None:
-    """In SI. A scope's `CH1:` before it, and its `Sa/s` after it, are passed over."""
-    number = parse_number(re.sub(r"(?i)(sa?|samples)/s$", "Hz", text.rpartition(":")[2].strip()))
-    if number is None or not math.isfinite(number.value):
-        return None
-    return number.value * (number.unit.scale if number.unit else 1.0)
+    number = parse_number(text)
+    return number.value if number and math.isfinite(number.value) else None
 
 
 def _cell(settings: Settings, key: str, k: int = 0) -> str:
@@ -74,22 +68,14 @@ def _cell(settings: Settings, key: str, k: int = 0) -> str:
     return values[k] if 0 <= k < len(values) else ""
 
 
-def _plain(table: Table, settings: Settings) -> None:
+def _plain(table: Table, above: list[Row]) -> None:
     """Lines such as `dt = 5 ms`, `Sample rate (kHz), 10` and IC-CAP's `ICCAP_VAR VD 0.1`."""
-    for key, values in settings.items():
-        name, unit = split_heading(key)
-        name = name.replace("_", " ")
-        value = _number(" ".join(filter(None, values[:2])))
-        if value is None:
-            continue
-        if unit and not re.search(r"[a-df-zμ]", " ".join(values[:2]).rpartition(":")[2], re.I):
-            value *= unit.scale
-        if INTERVAL.fullmatch(name) and value > 0:
-            table.interval = value
-        elif RATE.fullmatch(name) and value > 0:
-            table.interval = 1 / value
-        elif role_of(name) in TERMINALS:
-            table.bias[name.upper()] = value
+    for row in above[-200:]:
+        for key, digits, suffix in _STATEMENT.findall(" ".join(map(text_of, row))[:500]):
+            name, unit = split_heading(key.removeprefix("ICCAP_VAR"))
+            unit = any_unit(re.sub(r"(?i)(?:sa?|samples)/s$|sps$", "Hz", suffix)) or unit
+            if (value := _number(digits)) is not None:
+                table.note(name, value, unit)
 
 
 def _scope(table: Table, settings: Settings) -> None:
@@ -132,7 +118,7 @@ def _easyexpert(table: Table, settings: Settings) -> None:
             and function in ("", "CONST")
             and level is not None
         ):
-            table.bias[name] = level
+            table.note(name, level)
     interval = _number(_cell(settings, "measurement.sampling.interval"))
     if interval and interval > 0 and _cell(settings, "measurement.sampling.scale").upper() == "LINEAR":
         table.interval = interval

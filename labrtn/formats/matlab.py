@@ -55,6 +55,8 @@ class _Survey:
             elif kind == _MATRIX:
                 self._matrix(body, depth)
             position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        if position < len(data) and any(data[position:]):
+            raise InputError("the MATLAB file is damaged or cut short")
 
     def _unpack(self, body: memoryview) -> memoryview:
         size = self.pair.unpack(zlib.decompressobj().decompress(body[:4096], 8))[1]

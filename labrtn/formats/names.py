@@ -51,7 +51,7 @@ def _of(quantity: str, letters: str, words: str) -> str:
 _PATTERNS = (
     (
         Role.AUXILIARY,
-        r"temp|.*temperatur.*|status|range|compliance|gm.*|gds|.*conductance|date|.*(?:dens|fit)",
+        r"temp|.*temperatur.*|gm.*|gds|.*conductance|date|.*(?:dens|fit)",
     ),
     (Role.VTH, r"(?:d|δ|delta)?(?:vth?|vtlin|vtsat)(?:shift)?|.*threshold.*|.*vth.*"),
     (Role.TIME, r".*time.*|t(?:rel|relax|rec|recovery|r|s|str|stress|meas|abs)?|elapsed.*|sec|seconds?"),
@@ -75,18 +75,31 @@ _PATTERNS = (
     (Role.VOLTAGE, rf"{_MEASURED}[ab]?{_V}{_MEASURED}(?:ch|o|out|in)?|.*voltage.*|volts"),
     (Role.SIGNAL, r"signal|values?|reading|measured|data|y|ampl|amplitude|ch"),
 )
+_ABOUT_A_READING = {"compliance", "limit", "range", "status", "error", "std"}
 _BRACKETS = re.compile(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]")
 _SUFFIX = re.compile(r"(.+?)( in |\s*[/,]\s*|[_ .-]|(?<=[a-z]{2})(?=[A-Z][a-z]))([^\s_/,.-]+)")
+
+
+def _stated_role(letters: str) -> Role | None:
+    return next((role for role, pattern in _PATTERNS if re.fullmatch(pattern, letters)), None)
+
+
+def terminal_of(name: str) -> str:
+    """The terminal whose voltage the whole name stands for: 'drain' for `V_ds`, and '' for `Vd step`."""
+    role = _stated_role(re.sub(r"[\W_]", "", name.lower()))
+    return role.name.lower() if role in TERMINALS else ""
 
 
 @lru_cache(maxsize=4096)
 def role_of(name: str, symbol: str = "") -> Role:
     """The role that the name states or, failing that, the unit."""
     words = re.findall(r"[^\W\d_]+", name.lower())
+    if _ABOUT_A_READING.intersection(words):
+        return Role.AUXILIARY
     # 'Id_dev3' and 'SMU1 Id' are drain currents, but 'device id' and 'res min' are nothing of the kind.
     tries = ["".join(words), *(word for word in words if len(word) > 1 and len(words) > 1)]
     for letters in tries:
-        role = next((role for role, pattern in _PATTERNS if re.fullmatch(pattern, letters)), None)
+        role = _stated_role(letters)
         if role in (Role.INDEX, Role.GROUP) and (symbol or letters != tries[0] or re.search(r"\d", name)):
             continue  # 'Device 3' and 'trace (A)' hold readings
         if role is Role.TIME and letters == "t" and symbol in ("K", "C", "°C"):
@@ -131,5 +144,6 @@ def split_heading(heading: str) -> tuple[str, Unit | None]:
         is_label = len(suffix[3]) == 1 and suffix[2] in (" ", "-")  # 'Sample A'
         if unit.symbol == expected or not (expected or is_label or suffix[3].lower() == "min"):
             return suffix[1], unit
-    is_word = len(heading) > 1 or heading in ("s", "V")  # a lone A is a spreadsheet's column letter
+    # A lone A is a spreadsheet's column letter, and fs is a sampling rate.
+    is_word = heading in ("s", "V") or (len(heading) > 1 and heading.lower() != "fs")
     return heading, parse_unit(heading) if is_word and role_of(heading) not in TERMINALS else None

@@ -1,7 +1,7 @@
 """Reads the traces, or one column of numbers, from a file in any supported format."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
@@ -55,8 +55,8 @@ def read_traces(
         kind=_one_of(kind, get_args(Kind), "--kind"),
     )
     with naming(path):
-        tables = [part for table in read_tables(path) for part in separate(table) if len(part)]
-        return _named(_traces_of_all(tables, request), path.stem)
+        tables = [part for table in read_tables(path) for part in separate(table)]
+        return _with_names(_traces_of_all(tables, request), path.stem)
 
 
 def _one_of(choice: str | None, choices: tuple[str, ...], flag: str) -> str:
@@ -92,10 +92,16 @@ def _traces_of_all(tables: list[Table], request: Request) -> list[Trace]:
     """A side table that holds no trace is skipped with a warning. The main one is, only if the user chose."""
     traces: list[Trace] = []
     failures: dict[Table, InputError] = {}
+    tables = [table for table in tables if len(table) > 1]
+    if not tables:
+        raise InputError("one row of numbers is not a trace")
+    main = max(tables, key=len)
     for table in tables:
         try:
-            if len(table) < 2:
-                raise InputError("one row of numbers is not a trace")
+            if not (request.signal or _is_named(table)) and len(table) < len(main) / (
+                1 if _is_named(main) else 10
+            ):
+                raise InputError("no heading marks it as a trace; to read it, give --signal")
             traces += traces_of(table, request)
         except InputError as error:
             failures[table] = error
@@ -107,7 +113,7 @@ def _traces_of_all(tables: list[Table], request: Request) -> list[Trace]:
             f"{worst.name}: {failures[worst]}" if worst.name and len(tables) > 1 else failures[worst]
         )
     if not traces:
-        raise InputError("found no rows of numbers")
+        raise InputError("found no sweep of two or more points")
     skips = [
         f"skipped {table.name or 'a table'} of {len(table)} rows: {error}"
         for table, error in failures.items()
@@ -117,17 +123,38 @@ def _traces_of_all(tables: list[Table], request: Request) -> list[Trace]:
     return [replace(trace, warnings=(*trace.warnings, *skips)) for trace in traces]
 
 
-def _named(traces: list[Trace], stem: str) -> list[Trace]:
+def _is_named(table: Table) -> bool:
+    return table.channels or any(column.role is not Role.UNKNOWN for column in table.columns)
+
+
+def _with_names(traces: list[Trace], stem: str) -> list[Trace]:
     """The file's name alone for its only trace; otherwise a name that no other trace of the file has."""
     if len(traces) == 1:
         return [replace(traces[0], name=stem)]
-    totals, seen = Counter(trace.name for trace in traces), Counter[str]()
+    namesakes = defaultdict(list)
+    for trace in traces:
+        namesakes[trace.name].append(trace)
+    labels = {trace: label for group in namesakes.values() for trace, label in _by_bias(group).items()}
+    totals, seen = Counter(labels.values()), Counter[str]()
     named = []
     for trace in traces:
-        seen[trace.name] += 1
-        count = f" #{seen[trace.name]}" if totals[trace.name] > 1 or not trace.name else ""
-        named.append(replace(trace, name=f"{stem}: {(trace.name + count).strip()}"))
+        label = labels[trace]
+        seen[label] += 1
+        count = f" #{seen[label]}" if totals[label] > 1 or not label else ""
+        named.append(replace(trace, name=f"{stem}: {(label + count).strip()}"))
     return named
+
+
+def _by_bias(traces: list[Trace]) -> dict[Trace, str]:
+    """Their names, followed by the biases in which they differ."""
+    words = [
+        {f"V{name[0]} = {round(volts, 3) + 0:g} V" for name, volts in trace.bias.items()} for trace in traces
+    ]
+    shared = set.intersection(*words)
+    return {
+        trace: ", ".join(filter(None, [trace.name, *sorted(own - shared)]))
+        for trace, own in zip(traces, words, strict=True)
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +172,9 @@ def read_column(path: AnyPath, *, column: str | int | None = None) -> Numbers:
     path = Path(path)
     with naming(path):
         tables = sorted(read_tables(path), key=len, reverse=True)
+        if len(tables[0]) == 1 and not any(c.name for c in tables[0].columns):  # a list on one line
+            line = np.concatenate([c.raw for c in tables[0].columns])
+            tables[0].columns = [replace(tables[0].columns[0], raw=line)]
         table, found = _pick_column(tables, "" if column is None else str(column))
         values = meaning.in_si(found)
         finite = np.isfinite(values)

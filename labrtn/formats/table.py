@@ -1,5 +1,6 @@
 """The form to which every format is brought before its time and signal are chosen."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -7,10 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis.results import Floats
-from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.names import Role, role_of, split_heading, terminal_of
 from labrtn.formats.units import Unit
 
 Rows = slice | NDArray[np.intp]
+
+_INTERVAL = re.compile(
+    r"dt|delta ?t|time ?step|x ?incr(ement)?|(t|sampl(e|ing) ?)?interval|sampl(e|ing) ?period"
+)
+_RATE = re.compile(r"fs|sampl(e|ing) ?(rate|freq(uency)?)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ class Table:
     interval: float | None = None  # seconds between rows, by the header
     start: float = 0.0
     channels: bool = False  # each column is known to be a recording of its own
-    bias: dict[str, float] = field(default_factory=dict)  # volts, by the name of the source
+    bias: dict[str, float] = field(default_factory=dict)  # volts, by terminal
     swept: str = ""  # the name of the swept column, by the header
     kind: str = ""
     quantity: str = ""
@@ -64,6 +70,17 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.columns[0].raw) if self.columns else 0
+
+    def note(self, name: str, value: float, unit: Unit | None = None) -> None:
+        """Takes in a number that the file states beside the data, if it is an interval, a rate or a bias."""
+        words = name.lower().replace("_", " ")
+        symbol, value = (unit.symbol, value * unit.scale) if unit else ("", value)
+        if _INTERVAL.fullmatch(words) and symbol in ("", "s") and 1e-18 < value < 1e18:
+            self.interval = value
+        elif _RATE.fullmatch(words) and symbol in ("", "Hz") and 1e-18 < value < 1e18:
+            self.interval = 1 / value
+        elif terminal_of(name) and symbol in ("", "V") and abs(value) < 1e18:
+            self.bias[terminal_of(name)] = value
 
     def part(self, rows: Rows, name: str) -> "Table":
         return replace(

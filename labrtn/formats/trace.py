@@ -58,7 +58,8 @@ def on_grid(trace: Trace) -> tuple[Trace, float]:
         warnings.append(f"the intervals scatter by {spread / usual:.0%}; their mean, {dt:.4g} s, is used")
     values = trace.values
     if is_gap.any():
-        lost = np.where(is_gap, np.rint(steps / dt) - 1, 0)
+        with np.errstate(over="ignore"):
+            lost = np.where(is_gap, np.rint(steps / dt) - 1, 0)
         warnings.append(f"{is_gap.sum()} gaps in the time stamps became {lost.sum():.0f} missing samples")
         if lost.max() > len(values):  # no dwell that the trace can measure outlasts such a gap
             lost = np.minimum(lost, len(values))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from labrtn.formats import limits
 from labrtn.formats.cells import Cell, Row, parse_number, text_of
+from labrtn.formats.delimited import split_rows
 from labrtn.formats.instruments import read_rows
 from labrtn.formats.table import Table
 from labrtn.formats.units import tidy
@@ -56,15 +57,23 @@ def read_sheets(path: Path) -> dict[str, list[Row]]:
             sheet = workbook.get_sheet_by_name(name)
             cells += sheet.height * sheet.width
             limits.check(cells, limits.CELLS, "cells")
-            sheets[name] = [[_cell(value) for value in row] for row in sheet.to_python()]
+            rows = sheet.to_python()
+            clocks = {
+                k for row in rows[:100] for k, value in enumerate(row) if isinstance(value, datetime.datetime)
+            }
+            sheets[name] = [
+                [_cell(value, is_clock=k in clocks) for k, value in enumerate(row)] for row in rows
+            ]
     return sheets
 
 
-def _cell(value: object) -> Cell:
+def _cell(value: object, *, is_clock: bool) -> Cell:
     if isinstance(value, float | int) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds()!r} s"
+    if is_clock and type(value) is datetime.date:  # midnight arrives without its time
+        return f"{value} 00:00:00"
     return tidy(str(value))
 
 
@@ -74,9 +83,13 @@ def tables_of(sheets: dict[str, list[Row]]) -> list[Table]:
     for name, rows in sheets.items():
         if biases and name in ("Settings", "Calc"):
             continue
-        for table in read_rows(rows):
+        found = read_rows(rows)
+        if not found and all(len(row) == 1 for row in rows):  # a CSV file that Excel did not split
+            found = read_rows(split_rows("\n".join(text_of(row[0]) for row in rows)))
+        for table in found:
             table.name = ", ".join(filter(None, (name, table.name)))
-            table.bias |= biases.get(name) or biases.get("", {})
+            for source, volts in (biases.get(name) or biases.get("", {})).items():
+                table.note(source, volts)
             tables.append(table)
     return tables
 
