@@ -38,6 +38,19 @@ class Emission:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior:
+    """The draws of method="mcmc", over (chain, draw, trap), with traps in the result's order."""
+
+    amplitude: Floats = field(repr=False)
+    tau_capture: Floats = field(repr=False)
+    tau_emission: Floats = field(repr=False)
+    noise: Floats = field(repr=False)  # over (chain, draw)
+    r_hat: float  # the worst parameter's; near 1 once the chains agree
+    effective_draws: float  # the worst parameter's
+    agreeing_chains: int  # how many found the best set of traps unaided
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TraceResult:
     """What every kind of trace yields. Values are in the input's unit."""
 
@@ -61,6 +74,7 @@ class RtnResult(TraceResult):
     level_index: NDArray[np.signedinteger]  # one per sample; -1 where missing
     rates: Floats  # rates[i, j]: level i to level j, per second
     independent: bool  # whether independent two-state traps explain the levels and the jumps
+    posterior: Posterior | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

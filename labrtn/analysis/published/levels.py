@@ -1,0 +1,187 @@
+"""From a mixture's levels to traps. The two level-finding papers stop short of this step.
+
+Each sample takes its nearest level. The traps are the fewest amplitudes whose sums give every level.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import gammaincinv, ndtr
+
+from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
+from labrtn.analysis.published.mixture import Mixture
+from labrtn.analysis.published.trace import Bools, Ints, Trace, count_pairs, rtn_result, state_bits
+from labrtn.analysis.results import Floats, Interval, RtnResult, Trap
+
+MAX_TRAPS = 6
+CANDIDATES = 10  # how many of the commonest jump sizes are tried as amplitudes
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A trace's samples, each assigned to the nearest level."""
+
+    means: Floats
+    noise: float
+    errors: Floats  # of the means
+    index: Ints  # one for each usable sample
+    jumps: Ints  # jumps[i, j]: from level i to level j
+    strays: Floats  # strays[i, j]: samples of level i that noise is expected to carry to level j
+
+    @classmethod
+    def of(cls, trace: Trace, mixture: Mixture) -> "Levels":
+        used, index = np.unique(mixture.nearest(trace.samples), return_inverse=True)
+        means, noise = mixture.means[used], float(mixture.sigmas[0])
+        sizes = np.maximum(mixture.weights[used] * len(index), 1)
+        borders = np.r_[-np.inf, (means[1:] + means[:-1]) / 2, np.inf]
+        strays = sizes[:, None] * np.diff(ndtr((borders - means[:, None]) / noise))
+        jumps = count_pairs(index, len(means))
+        np.fill_diagonal(strays, 0)
+        np.fill_diagonal(jumps, 0)
+        return cls(means, noise, _errors_of_means(means, sizes, noise), index, jumps, strays)
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    traps: tuple[Trap, ...]
+    baseline: float  # the level with every trap empty
+    independent: bool
+    doubts: list[str]
+
+
+def levels_result(trace: Trace, dt: float, method: str, mixture: Mixture, limit: float) -> RtnResult:
+    """`limit` is the smallest step that the method finds, as a multiple of the noise."""
+    levels = Levels.of(trace, mixture)
+    found = explain(trace, levels, np.full(len(trace.values), dt))
+    return rtn_result(
+        trace,
+        dt,
+        method,
+        fitted_shift=levels.means[trace.held(levels.index)],
+        noise=levels.noise,
+        detection_limit=limit * levels.noise,
+        traps=found.traps,
+        doubts=found.doubts,
+        independent=found.independent,
+    )
+
+
+def explain(trace: Trace, levels: Levels, spans: Floats) -> Explanation:
+    """The traps behind the levels. `spans` is the time that each sample stands for."""
+    index = trace.held(levels.index)
+    bits = _decompose(levels)
+    if bits is None:
+        doubt = (
+            f"No set of independent two-state traps gives these {len(levels.means)} levels and their jumps, "
+            "so no trap is listed. The default method can tell coupled defects from noise and drift."
+        )
+        return Explanation((), levels.means[0], False, [doubt, *awano_doubts(trace, levels.means[index], ())])
+
+    design = np.c_[np.ones(len(bits)), bits] / levels.errors[:, None]
+    covariance = np.linalg.inv(design.T @ design)
+    sizes = covariance @ design.T @ (levels.means / levels.errors)
+    traps, doubts = [], []
+    for k in np.argsort(-sizes[1:]):
+        false = 2 * float(levels.strays[bits[:, k, None] != bits[:, k]].sum())  # there and back
+        error = float(np.sqrt(covariance[k + 1, k + 1]))
+        trap = _trap(float(sizes[k + 1]), error, bits[index, k] == 1, spans, false)
+        traps.append(trap)
+        if false > 0.1 * trap.switches:
+            doubts.append(
+                f"Noise alone makes about {min(false / trap.switches, 1):.0%} of trap {len(traps)}'s "
+                "switches, so its time constants are too short. Use a method that follows time order."
+            )
+    doubts += dwell_doubts(traps, float(np.median(spans))) if not doubts else []
+    doubts += awano_doubts(trace, levels.means[index], traps)
+    return Explanation(tuple(traps), float(sizes[0]), True, doubts)
+
+
+def _errors_of_means(means: Floats, sizes: Floats, noise: float) -> Floats:
+    """From the mixture's Fisher information, so that levels which overlap get wide errors."""
+    size = len(means)
+    offsets = np.linspace(-6, 6, 49)
+    z = ((means[:, None] + noise * offsets).reshape(-1, 1) - means) / noise
+    share = sizes * np.exp(-0.5 * z**2)
+    share /= share.sum(axis=1, keepdims=True)
+    mass = np.outer(sizes, np.exp(-0.5 * offsets**2) / np.exp(-0.5 * offsets**2).sum()).ravel()
+    scores = np.c_[share * z, share, (share * (z**2 - 1)).sum(axis=1)]  # means, ln sizes, ln noise
+    information = scores.T @ (mass[:, None] * scores) + 1e-9 * np.eye(2 * size + 1)
+    return noise * np.sqrt(np.diag(np.linalg.inv(information))[:size])
+
+
+def _decompose(levels: Levels) -> Ints | None:
+    """bits[level, trap], or None if independent traps do not explain the levels."""
+    size = len(levels.means)
+    if size == 1:
+        return np.zeros((1, 0), dtype=np.intp)
+    slack = levels.noise / 2 + 3 * levels.errors
+    candidates = _jump_sizes(levels)
+    for count in range(int(np.ceil(np.log2(size))), min(size - 1, MAX_TRAPS) + 1):
+        table, fits = state_bits(count), []
+        for amplitudes in combinations(candidates, count):
+            sums = table @ np.array(amplitudes)
+            # The best-known level may be any joint state: the empty one need not have been visited.
+            anchor = levels.means[levels.errors.argmin()]
+            misses = np.abs((levels.means - anchor + sums[:, None])[:, :, None] - sums)
+            for states in misses.argmin(axis=2)[np.all(misses.min(axis=2) < slack, axis=1)]:
+                bits = table[states]
+                if len(set(states)) == size and np.linalg.matrix_rank(bits - bits[0]) == count:
+                    fits.append(bits)
+        if fits:
+            best = min(fits, key=lambda bits: _joint_jumps(bits, levels.jumps))
+            return best if _looks_independent(best, levels) else None
+    return None
+
+
+def _jump_sizes(levels: Levels) -> list[float]:
+    """The distinct sizes of the jumps, commonest first."""
+    sizes: list[float] = []
+    both = np.triu(levels.jumps + levels.jumps.T)
+    for flat in np.argsort(-both, axis=None)[: np.count_nonzero(both)]:
+        low, high = divmod(int(flat), len(both))
+        size = float(levels.means[high] - levels.means[low])
+        if all(abs(size - other) > levels.noise / 4 for other in sizes):
+            sizes.append(size)
+    return sizes[:CANDIDATES]
+
+
+def _joint_jumps(bits: Ints, jumps: Ints | Floats) -> float:
+    """How many jumps need two or more traps to switch at once."""
+    return float(jumps[(bits[:, None] != bits).sum(axis=2) > 1].sum())
+
+
+def _looks_independent(bits: Ints, levels: Levels) -> bool:
+    """Joint switches are as rare as chance makes them, and no likely joint state is absent."""
+    switches = np.array([levels.jumps[column[:, None] != column].sum() for column in bits.T])
+    by_chance = sum(a * b for a, b in combinations(switches, 2)) / len(levels.index)
+    expected = by_chance + 2 * _joint_jumps(bits, levels.strays)
+    if _joint_jumps(bits, levels.jumps) > 1.5 * expected + 4 * np.sqrt(expected) + 2:
+        return False
+    occupancy = np.bincount(levels.index) @ bits / len(levels.index)
+    absent = np.delete(state_bits(bits.shape[1]), bits @ (1 << np.arange(bits.shape[1])), axis=0)
+    chance = np.where(absent, occupancy, 1 - occupancy)
+    visits = (chance.prod(axis=1, keepdims=True) / chance) @ (switches / 2)
+    return bool(np.all(visits < 10))
+
+
+def _trap(amplitude: float, error: float, occupied: Bools, spans: Floats, false_switches: float) -> Trap:
+    real_share = 1 - false_switches / np.count_nonzero(np.diff(occupied))
+
+    def time_constant(inside: Bools) -> tuple[float, Interval]:
+        """The time in a state over the exits from it, with the exact Poisson interval."""
+        time, exits = float(spans[inside].sum()), np.count_nonzero(inside[:-1] & ~inside[1:])
+        fewest = float(gammaincinv(exits, 0.025)) * real_share if exits else 0.0
+        interval = time / float(gammaincinv(exits + 1, 0.975)), time / fewest if fewest > 0 else np.inf
+        return time / max(int(exits), 1), interval
+
+    (capture, capture_interval), (emission, emission_interval) = map(time_constant, (~occupied, occupied))
+    return Trap(
+        amplitude=amplitude,
+        tau_capture=capture,
+        tau_emission=emission,
+        amplitude_interval=(max(amplitude - 1.96 * error, 0), amplitude + 1.96 * error),
+        tau_capture_interval=capture_interval,
+        tau_emission_interval=emission_interval,
+        occupied=occupied,
+    )

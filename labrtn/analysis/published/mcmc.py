@@ -1,0 +1,176 @@
+"""Awano et al., "Bayesian Estimation of Multi-Trap RTN Parameters Using Markov Chain Monte Carlo Method"."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
+from labrtn.analysis.published.gibbs import KNOWN_NOISE_SHAPE, NOISE, Sampler, State
+from labrtn.analysis.published.tempering import DEGENERATE, SAME_SCORE, score, warm_up
+from labrtn.analysis.published.trace import Ints, Trace, empty_result, rtn_result, state_bits
+from labrtn.analysis.results import Floats, Interval, Posterior, Quantity, RtnResult, Trap
+from labrtn.errors import InputError
+
+MAX_CELLS = 1 << 27  # samples times joint states: 1 GiB of beliefs
+MAX_R_HAT = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class _Draws:
+    """Over (chain, draw, ...), in the sampler's units."""
+
+    baseline: Floats
+    noise: Floats
+    amplitudes: Floats
+    taus: Floats
+    path: Ints  # each sample's commonest joint state
+
+
+def analyze_mcmc(
+    values: Floats,
+    dt: float,
+    quantity: Quantity,
+    *,
+    max_traps: int = 5,
+    sweeps: int = 200,
+    chains: int = 2,
+    noise: float | None = None,
+    seed: int = 0,
+) -> RtnResult:
+    """Sample the posterior of every trap's amplitude, time constants and states.
+
+    Args:
+        max_traps: The number to start from. Those that the trace does not need are pruned.
+        sweeps: Draws kept from each chain, after its warm-up.
+        chains: How many chains start, each from traps of its own.
+        noise: The bench's noise, measured without RTN. It gets the paper's tight prior.
+    """
+    _check_options(len(values), max_traps, sweeps, chains, noise)
+    trace = Trace(values, quantity)
+    if trace.why_unusable:
+        return empty_result(trace, dt, "mcmc")
+    unit, origin = (noise or trace.noise) / NOISE, float(np.median(trace.samples))
+    noise_shape = KNOWN_NOISE_SHAPE if noise else 1.0
+    sampler = Sampler((trace.shift - origin) / unit, max_traps, noise_shape, np.random.default_rng(seed))
+
+    starts = [warm_up(sampler, max_traps) for _ in range(chains)]
+    best = max(starts, key=lambda state: score(state, sampler))
+    agree = [
+        len(state.amplitudes) == len(best.amplitudes)
+        and score(best, sampler) - score(state, sampler) < SAME_SCORE
+        for state in starts
+    ]
+    draws = _sample(sampler, [state if ok else best for state, ok in zip(starts, agree, strict=True)], sweeps)
+
+    amplitudes = np.median(draws.amplitudes, axis=(0, 1))
+    order = np.argsort(-amplitudes)
+    occupied = state_bits(len(order))[draws.path] == 1
+    posterior = _posterior(draws, order, unit, dt, sum(agree))
+    traps = [_trap(posterior, number, occupied[:, k].copy()) for number, k in enumerate(order)]
+    fitted = origin + unit * (np.median(draws.baseline) + occupied @ amplitudes)
+    doubts = awano_doubts(trace, fitted, traps, noise) + dwell_doubts(traps, dt)
+    spread = float(np.median(posterior.noise))
+    return rtn_result(
+        trace,
+        dt,
+        "mcmc",
+        fitted_shift=fitted,
+        noise=spread,
+        detection_limit=spread * max(DEGENERATE, 20 / len(trace.samples) ** 0.5),
+        traps=traps,
+        doubts=doubts + _sampler_doubts(posterior, len(traps) == max_traps),
+        independent=True,
+        posterior=posterior,
+    )
+
+
+def _check_options(samples: int, max_traps: int, sweeps: int, chains: int, noise: float | None) -> None:
+    for name, given, least in ("max_traps", max_traps, 1), ("sweeps", sweeps, 20), ("chains", chains, 1):
+        if not isinstance(given, int | np.integer) or given < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {given!r}.")
+    if noise is not None and not 0 < noise < np.inf:
+        raise InputError(f"noise must be a positive standard deviation, or None, not {noise}.")
+    if max_traps > 8 or samples << max_traps > MAX_CELLS:
+        raise InputError(
+            f"method='mcmc' takes up to 8 traps, and {MAX_CELLS >> min(max_traps, 8):,} samples with that "
+            f"many; this is {max_traps} traps and {samples:,} samples. Use the default method."
+        )
+
+
+def _sample(sampler: Sampler, starts: list[State], sweeps: int) -> _Draws:
+    every = np.arange(len(sampler.x))
+    votes = np.zeros((len(every), 1 << len(starts[0].amplitudes)), dtype=np.uint16)
+    chains: list[list[State]] = []
+    for start in starts:
+        state = start.only(np.argsort(-start.amplitudes))  # the same labels in every chain
+        chains.append([])
+        for number in range(-sweeps // 10, sweeps):
+            state = sampler.sweep(state)
+            if number >= 0:
+                chains[-1].append(state)
+                if number % (sweeps // 20) == 0:
+                    votes[every, sampler.path] += 1
+
+    def gather(name: str) -> Floats:
+        return np.array([[getattr(state, name) for state in chain] for chain in chains])
+
+    noise, taus = gather("precision") ** -0.5, 1 / gather("rates")
+    return _Draws(gather("baseline"), noise, gather("amplitudes"), taus, votes.argmax(axis=1))
+
+
+def _posterior(draws: _Draws, order: Ints, unit: float, dt: float, agreeing: int) -> Posterior:
+    amplitudes, taus = unit * draws.amplitudes[:, :, order], dt * draws.taus[:, :, order]
+    everything = np.dstack([amplitudes, taus[..., 0], taus[..., 1], draws.noise])
+    r_hats, sizes = zip(*(convergence(everything[:, :, i]) for i in range(everything.shape[2])), strict=True)
+    return Posterior(
+        amplitude=amplitudes,
+        tau_capture=taus[..., 0],
+        tau_emission=taus[..., 1],
+        noise=unit * draws.noise,
+        r_hat=max(r_hats),
+        effective_draws=min(sizes),
+        agreeing_chains=agreeing,
+    )
+
+
+def convergence(draws: Floats) -> tuple[float, float]:
+    """Split R-hat and the effective number of draws, on ranks, for one parameter over (chain, draw)."""
+    length = draws.shape[1] // 2
+    halves = draws[:, : 2 * length].reshape(-1, length)
+    ranks = np.searchsorted(np.sort(halves, axis=None), halves).astype(np.float64)
+    within = float(ranks.var(axis=1, ddof=1).mean())
+    if within == 0:
+        return np.inf, 1.0
+    total = within * (length - 1) / length + float(ranks.mean(axis=1).var(ddof=1))
+    spectrum = np.abs(np.fft.rfft(ranks - ranks.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    correlation = 1 - (within - np.fft.irfft(spectrum.mean(axis=0))[:length] / length) / total
+    pairs = correlation[: length - 1 : 2] + correlation[1::2]
+    positive = pairs[np.logical_and.accumulate(pairs > 0)]  # Geyer's rule: the rest is noise
+    return (total / within) ** 0.5, ranks.size / max(2 * float(positive.sum()) - 1, 1)
+
+
+def _trap(posterior: Posterior, k: int, occupied: np.typing.NDArray[np.bool_]) -> Trap:
+    def interval(draws: Floats) -> Interval:
+        low, high = np.quantile(draws[:, :, k], [0.025, 0.975])
+        return float(low), float(high)
+
+    return Trap(
+        amplitude=float(np.median(posterior.amplitude[:, :, k])),
+        tau_capture=float(np.median(posterior.tau_capture[:, :, k])),
+        tau_emission=float(np.median(posterior.tau_emission[:, :, k])),
+        amplitude_interval=interval(posterior.amplitude),
+        tau_capture_interval=interval(posterior.tau_capture),
+        tau_emission_interval=interval(posterior.tau_emission),
+        occupied=occupied,
+    )
+
+
+def _sampler_doubts(posterior: Posterior, full: bool) -> list[str]:
+    doubts = []
+    if posterior.r_hat > MAX_R_HAT:
+        doubts.append(f"The chains have not converged (R-hat is {posterior.r_hat:.2f}). Run more sweeps.")
+    if posterior.agreeing_chains < min(2, len(posterior.noise)):
+        doubts.append("Only one chain found this set of traps, so a better one may exist. Run more chains.")
+    if full:
+        doubts.append("No trap was left over to prune, so there may be more. Raise max_traps.")
+    return doubts

@@ -1,0 +1,139 @@
+"""The maximum-likelihood procedure of Saraza-Canflanca et al. for BTI recovery traces, section IV."""
+
+import numpy as np
+from scipy.special import ndtr, pdtrc
+
+from labrtn.analysis.published.levels import Levels, explain, levels_result
+from labrtn.analysis.published.mixture import Histogram, Mixture
+from labrtn.analysis.published.trace import Bools, Trace, empty_result
+from labrtn.analysis.results import Emission, Floats, Quantity, RecoveryResult, RtnResult
+
+MAX_LEVELS = 64
+MIN_DISTANCE = 2.0  # between peaks, in units of noise; two even Gaussians any closer have one peak
+FALSE_PEAK = 1e-4  # the chance below which a peak is more than the tail of its neighbours
+RTN_LIMIT = 2.3  # the smallest steps found half of the time, in units of noise
+EMISSION_LIMIT = 7.0
+
+
+def analyze_mle(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
+    """Steps 1 and 2: find the levels, and give each sample the nearest one."""
+    trace = Trace(values, quantity)
+    if trace.why_unusable:
+        return empty_result(trace, dt, "mle")
+    return levels_result(trace, dt, "mle", fit_levels(trace), RTN_LIMIT)
+
+
+def analyze_mle_recovery(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult:
+    """Steps 1 to 4: a fall of the shift is an emission unless a rise of the same size occurs too."""
+    trace = Trace(values, quantity)
+    if trace.why_unusable:
+        return _empty_recovery(trace, times)
+    levels = Levels.of(trace, fit_levels(trace))
+    before, after = levels.index[:-1], levels.index[1:]
+    steps = np.flatnonzero(_one_way_falls(levels)[before, after])
+    sizes = levels.means[before[steps]] - levels.means[after[steps]]
+    margins = 1.96 * np.hypot(levels.errors[before[steps]], levels.errors[after[steps]])
+    at = np.flatnonzero(trace.seen)[steps + 1]
+    emissions = tuple(
+        Emission(time=t, amplitude=size, amplitude_interval=(max(size - margin, 0), size + margin))
+        for t, size, margin in zip(times[at].tolist(), sizes.tolist(), margins.tolist(), strict=True)
+    )
+
+    # The paper discards the RTN. Here it is what remains without the emissions, and gets the same fit.
+    recovered = np.cumsum(np.bincount(at, sizes, len(times)))
+    rest = Trace(trace.shift + recovered, "vth")
+    rtn = Levels.of(rest, fit_levels(rest)) if not rest.why_unusable else None
+    found = explain(rest, rtn, np.gradient(times)) if rtn else None
+    baseline = found.baseline if found else rest.samples[0]
+    doubts = found.doubts if found else []
+    if levels.strays.sum() > 0.5:
+        doubts.append(
+            "Noise carries samples from one level to the next. An emission between such levels looks like "
+            "RTN and is missed. Integrate for longer, or use the default method."
+        )
+    return RecoveryResult(
+        quantity=quantity,
+        method="mle",
+        values=values,
+        fitted=trace.sign * levels.means[trace.held(levels.index)],
+        noise=levels.noise,
+        detection_limit=EMISSION_LIMIT * levels.noise,
+        traps=found.traps if found else (),
+        trusted=not doubts,
+        warnings=tuple(doubts),
+        times=times,
+        emissions=emissions,
+        clean=trace.sign * (baseline - recovered),
+        gradual=False,
+    )
+
+
+def fit_levels(trace: Trace) -> Mixture:
+    """Maximise equation 6 from the histogram's peaks, keeping only the larger of two close levels."""
+    histogram = Histogram.of(trace)
+    means, sizes = _peaks(histogram, trace.noise)
+    while True:
+        start = Mixture(means, np.full(len(means), trace.noise), sizes / sizes.sum())
+        mixture = start.refined(histogram, shared=True)
+        gaps = np.diff(mixture.means)
+        if not np.any(gaps < mixture.sigmas[0]):
+            return mixture
+        close = gaps.argmin()
+        smaller = close + mixture.weights[close : close + 2].argmin()
+        means, sizes = np.delete(mixture.means, smaller), np.delete(mixture.weights, smaller)
+
+
+def _peaks(histogram: Histogram, noise: float) -> tuple[Floats, Floats]:
+    """The place and the sample count of each peak, tallest first."""
+    points = histogram.points
+    running = np.r_[0, np.cumsum(histogram.counts)]
+
+    def within(reach: float) -> Floats:
+        high, low = np.searchsorted(points, points + reach), np.searchsorted(points, points - reach)
+        counts: Floats = running[high] - running[low]
+        return counts
+
+    near = within(noise)
+    height = within(noise / 3) + within(2 * noise / 3) + near  # a triangular window
+    means, sizes = np.empty(0), np.empty(0)
+    for i in np.argsort(-height, kind="stable"):
+        distance = np.abs(means - points[i]) / noise
+        around = slice(*np.searchsorted(points, [points[i] - noise / 2, points[i] + noise / 2]))
+        if np.any(distance < MIN_DISTANCE) or height[i] < height[around].max():
+            continue
+        tails = sizes @ (ndtr(1 - distance) - ndtr(-1 - distance))
+        if pdtrc(near[i] - 1, tails) < FALSE_PEAK:
+            means, sizes = np.append(means, points[i]), np.append(sizes, near[i] / 0.683)
+        if len(means) == MAX_LEVELS:
+            break
+    return means, sizes
+
+
+def _one_way_falls(levels: Levels) -> Bools:
+    """[i, j]: whether the jump from level i down to level j has no inverse of its size anywhere."""
+    rise = levels.means - levels.means[:, None]
+    error = np.hypot(levels.errors, levels.errors[:, None])
+    captured = (levels.jumps > 0) & (rise > 0)
+    slack = levels.noise / 4 + 3 * np.hypot(error[:, :, None], error[captured])
+    paired = np.any(np.abs(rise[:, :, None] + rise[captured]) < slack, axis=2)
+    falls: Bools = (rise < 0) & ~paired
+    return falls
+
+
+def _empty_recovery(trace: Trace, times: Floats) -> RecoveryResult:
+    empty = empty_result(trace, np.nan, "mle")
+    return RecoveryResult(
+        quantity=trace.quantity,
+        method="mle",
+        values=trace.values,
+        fitted=empty.fitted,
+        noise=empty.noise,
+        detection_limit=empty.detection_limit,
+        traps=(),
+        trusted=False,
+        warnings=empty.warnings,
+        times=times,
+        emissions=(),
+        clean=empty.fitted,
+        gradual=False,
+    )

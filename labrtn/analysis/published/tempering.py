@@ -1,0 +1,104 @@
+"""The sampler's warm-up: start with surplus traps, cool, prune, and reheat while that helps."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from labrtn.analysis.published.gibbs import NOISE, Sampler, State
+from labrtn.analysis.results import Floats
+
+MAX_ROUNDS = 8
+PATIENCE = 2  # rounds without a gain
+HOTTEST = 9.0
+COOLING_SWEEPS, COLD_SWEEPS, TRIAL_SWEEPS = 8, 8, 4
+DEGENERATE = 0.2  # of the noise: a smaller amplitude has converged on zero
+SAME_SCORE = 10.0  # nats; draws from one optimum scatter by less
+
+
+def warm_up(sampler: Sampler, max_traps: int) -> State:
+    jumps = _jump_sizes(sampler.samples)
+    best = _settle(sampler, State.without_traps(float(np.mean(sampler.samples))), 2)
+    failures = 0
+    for _ in range(MAX_ROUNDS):
+        state = _with_surplus(best, max_traps, jumps, sampler)
+        for temperature in np.geomspace(HOTTEST, 1, COOLING_SWEEPS):
+            state = sampler.sweep(state, temperature)
+        state = _prune(sampler, _settle(sampler, state, COLD_SWEEPS))
+        gain = score(state, sampler) - score(best, sampler)
+        if gain > 0:
+            best = state
+        failures = 0 if gain > SAME_SCORE else failures + 1
+        if failures == PATIENCE:
+            break
+    return best
+
+
+def score(state: State, sampler: Sampler) -> float:
+    """The log-likelihood, less the BIC price of each trap's three parameters."""
+    return state.log_likelihood - 1.5 * float(np.log(len(sampler.samples))) * len(state.amplitudes)
+
+
+def _settle(sampler: Sampler, state: State, sweeps: int) -> State:
+    """Sweep, and drop the traps that degenerate (section 2.3) or stop switching."""
+    while sweeps:
+        state = sampler.sweep(state)
+        alive = np.flatnonzero((state.amplitudes > DEGENERATE * state.precision**-0.5) & (state.switches > 0))
+        sweeps = sweeps - 1 if len(alive) == len(state.amplitudes) else max(sweeps - 1, 1)
+        state = state.only(alive)
+    return state
+
+
+def _prune(sampler: Sampler, state: State) -> State:
+    """Drop each trap that the others can do without, such as one that shares another's switches."""
+    for k in np.argsort(state.switches):
+        rest = state.only(np.delete(np.arange(len(state.amplitudes)), k))
+        stuck = state.amplitudes[k] * (round(state.occupancy[k]) - state.occupancy[k])
+        if state.amplitudes[k] > 3 * NOISE:  # a twin must take its switches over, from the same levels
+            rest = replace(rest, baseline=rest.baseline + stuck)
+        rest = _settle(sampler, rest, TRIAL_SWEEPS)
+        if score(rest, sampler) > score(state, sampler):
+            return _prune(sampler, rest)
+    return state
+
+
+def _with_surplus(state: State, max_traps: int, jumps: Floats, sampler: Sampler) -> State:
+    """Fill up with traps, by preference of the size of jumps that no trap explains."""
+    rng, count = sampler.rng, len(state.amplitudes)
+    if count == max_traps:
+        state = state.only(np.delete(np.arange(count), rng.integers(count)))
+    excess = np.sqrt(max(1 / state.precision - NOISE**2, 0))
+    while len(state.amplitudes) < max_traps:
+        odd = jumps[np.all(np.abs(jumps[:, None] - state.amplitudes) > 3 * NOISE, axis=1)]
+        if len(odd):
+            amplitude = float(rng.choice(odd))
+        elif len(jumps) and excess > NOISE and rng.random() < 0.5:
+            amplitude = float(rng.choice(jumps))
+        else:
+            amplitude = NOISE * float(np.exp(rng.uniform(np.log(0.4), np.log(4))))
+        state = state.with_trap(amplitude, (10 + len(jumps) / max_traps) / len(sampler.x))
+    return _best_baseline(state, sampler)
+
+
+def _best_baseline(state: State, sampler: Sampler) -> State:
+    """Put the levels where they lie closest to the samples."""
+    from labrtn.analysis.published.trace import state_bits
+
+    sums = state_bits(len(state.amplitudes)) @ state.amplitudes
+    probes = np.quantile(sampler.samples, np.linspace(0.005, 0.995, 100))
+    trials = (probes[::11, None] - sums).ravel()
+    misses = np.min((probes[:, None, None] - trials[:, None] - sums) ** 2, axis=2).mean(axis=0)
+    return replace(state, baseline=float(trials[misses.argmin()]), precision=1 / (NOISE**2 + misses.min()))
+
+
+def _jump_sizes(samples: Floats) -> Floats:
+    """The sizes of the steps that stand out between the means of two adjacent windows, at any width."""
+    running = np.r_[0, np.cumsum(samples)]
+    taken, sizes = np.zeros(len(running), dtype=np.bool_), [np.empty(0)]
+    for width in (w for w in (1, 4, 16, 64) if 2 * w < len(samples)):
+        step = np.pad(np.abs(running[2 * width :] - 2 * running[width:-width] + running[: -2 * width]), width)
+        found = (step > 5 * NOISE * np.sqrt(2 * width)) & (step == maximum_filter1d(step, 2 * width - 1))
+        found &= ~maximum_filter1d(taken, 2 * width + 1)
+        taken |= found
+        sizes.append(step[found] / width)
+    return np.concatenate(sizes)

@@ -1,0 +1,133 @@
+"""A trace as the published methods see it, and the result that they build from a sequence of levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.auto.pairing import polarity
+from labrtn.analysis.results import Floats, Posterior, Quantity, RtnResult, Trap
+
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+
+MIN_SAMPLES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    values: Floats
+    quantity: Quantity
+
+    @cached_property
+    def sign(self) -> float:
+        return polarity(self.values, self.quantity)
+
+    @cached_property
+    def shift(self) -> Floats:
+        """The values, turned so that a trapped charge raises them."""
+        return self.sign * self.values
+
+    @cached_property
+    def seen(self) -> Bools:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def samples(self) -> Floats:
+        return self.shift[self.seen]
+
+    @cached_property
+    def noise(self) -> float:
+        """The white noise, from differences between neighbours. Steps are outliers among those."""
+        rises = np.abs(np.diff(self.samples))
+        spread = 1.5 * float(np.quantile(rises, 0.68))
+        for _ in range(5):
+            spread = float(np.sqrt(np.mean(rises[rises <= 4 * spread] ** 2)))
+        return max(spread / 2**0.5, 1e-6 * float(np.ptp(self.samples)))  # a floor for noise-free input
+
+    @property
+    def why_unusable(self) -> str:
+        if len(self.samples) < MIN_SAMPLES:
+            return f"The trace has {len(self.samples)} usable samples; at least {MIN_SAMPLES} are needed."
+        if np.ptp(self.samples) == 0:
+            return "Every sample has the same value. Check the range and the contacts."
+        return ""
+
+    def held(self, per_sample: Ints) -> Ints:
+        """Spread one entry for each usable sample over the whole trace, holding it across gaps."""
+        held: Ints = per_sample[np.maximum(np.cumsum(self.seen) - 1, 0)]
+        return held
+
+
+def empty_result(trace: Trace, dt: float, method: str) -> RtnResult:
+    usable = len(trace.samples) > 0
+    level = trace.sign * float(np.mean(trace.samples)) if usable else np.nan
+    return RtnResult(
+        quantity=trace.quantity,
+        method=method,
+        values=trace.values,
+        fitted=np.full(len(trace.values), level),
+        noise=float(np.std(trace.samples)) if usable else np.nan,
+        detection_limit=np.inf,
+        traps=(),
+        trusted=False,
+        warnings=(trace.why_unusable,),
+        dt=dt,
+        levels=np.full(int(usable), level),
+        level_index=np.where(trace.seen, 0, -1),
+        rates=np.zeros((usable * 1, usable * 1)),
+        independent=True,
+    )
+
+
+def rtn_result(
+    trace: Trace,
+    dt: float,
+    method: str,
+    *,
+    fitted_shift: Floats,
+    noise: float,
+    detection_limit: float,
+    traps: Sequence[Trap],
+    doubts: Sequence[str],
+    independent: bool,
+    posterior: Posterior | None = None,
+) -> RtnResult:
+    """Read the levels, and the rates between them, off the noise-free trace."""
+    fitted = trace.sign * fitted_shift
+    levels, seen_index = np.unique(fitted[trace.seen], return_inverse=True)
+    index = np.full(len(fitted), -1)
+    index[trace.seen] = seen_index
+    counts = count_pairs(index, len(levels))
+    rates = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1) / dt
+    np.fill_diagonal(rates, 0)
+    return RtnResult(
+        quantity=trace.quantity,
+        method=method,
+        values=trace.values,
+        fitted=fitted,
+        noise=noise,
+        detection_limit=detection_limit,
+        traps=tuple(traps),
+        trusted=not doubts,
+        warnings=tuple(doubts),
+        dt=dt,
+        levels=levels,
+        level_index=index,
+        rates=rates,
+        independent=independent,
+        posterior=posterior,
+    )
+
+
+def count_pairs(index: Ints, size: int) -> Ints:
+    """counts[i, j]: how often j follows i. An index of -1 is in no pair."""
+    pairs = (index[:-1] * size + index[1:])[(index[:-1] >= 0) & (index[1:] >= 0)]
+    return np.bincount(pairs, minlength=size * size).reshape(size, size)
+
+
+def state_bits(traps: int) -> Ints:
+    """bits[s, k]: whether trap k is occupied in joint state s."""
+    return (np.arange(1 << traps)[:, None] >> np.arange(traps)) & 1
