@@ -7,20 +7,47 @@ starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from labrtn.errors import BenchError, InputError
+from labrtn.errors import BenchError, DamagedRunError, InputError
 
 if TYPE_CHECKING:
     from labrtn import stats
     from labrtn.analysis import analyze_recovery, analyze_rtn
+    from labrtn.analysis.threshold import analyze_idvg
+    from labrtn.campaign.api import plan, resume, run
     from labrtn.formats import read_traces
+    from labrtn.pipeline.reanalysis import reanalyze
+    from labrtn.sim.telegraph import simulate_trace
+    from labrtn.store.run import open_run
 
 __version__ = "0.1.0"
-__all__ = ["BenchError", "InputError", "analyze_recovery", "analyze_rtn", "read_traces", "stats"]
+__all__ = [
+    "BenchError",
+    "DamagedRunError",
+    "InputError",
+    "analyze_idvg",
+    "analyze_recovery",
+    "analyze_rtn",
+    "open_run",
+    "plan",
+    "read_traces",
+    "reanalyze",
+    "resume",
+    "run",
+    "simulate_trace",
+    "stats",
+]
 
 _HOMES = {
+    "analyze_idvg": "labrtn.analysis.threshold",
     "analyze_recovery": "labrtn.analysis",
     "analyze_rtn": "labrtn.analysis",
+    "open_run": "labrtn.store.run",
+    "plan": "labrtn.campaign.api",
     "read_traces": "labrtn.formats",
+    "reanalyze": "labrtn.pipeline.reanalysis",
+    "resume": "labrtn.campaign.api",
+    "run": "labrtn.campaign.api",
+    "simulate_trace": "labrtn.sim.telegraph",
 }
 
 

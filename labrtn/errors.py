@@ -1,4 +1,4 @@
-"""The two ways in which labrtn refuses to go on."""
+"""The ways in which labrtn refuses to go on."""
 
 
 class InputError(ValueError):
@@ -6,4 +6,8 @@ class InputError(ValueError):
 
 
 class BenchError(RuntimeError):
-    """An instrument failed, refused a command or did not answer."""
+    """An instrument or the disk failed, refused a command or did not answer."""
+
+
+class DamagedRunError(RuntimeError):
+    """Stored bytes are missing, or are not those that were written."""

@@ -17,7 +17,7 @@ from labrtn.errors import BenchError
 SWEEP_POINT_TIME = 0.015  # settling, integration and a range change
 SPOT_APERTURE = 2e-3
 
-_SOURCE_UNITS = ("B1517A", "B1511A", "B1511B", "B1510A")
+
 _SWEEP_SETTLING = 0.01  # with none, the first point reads low
 _ERROR_QUEUE = 30
 _OFF, _FORCING_VOLTAGE = 0, 1  # states in LOP?
@@ -46,7 +46,7 @@ class B1500A:
         """Check what answers, and find the slot of each role. Changes no setting."""
         identity = self._link.query("*IDN?", identity_of("B1500A"))
         modules = self._link.query("UNT?", _parse_modules)
-        units = [slot for slot, model in enumerate(modules, 1) if model in _SOURCE_UNITS]
+        units = [slot for slot, model in enumerate(modules, 1) if model in flex.SOURCE_UNITS]
         names = {f"slot{slot}": slot for slot in units} | {f"smu{n}": slot for n, slot in enumerate(units, 1)}
         for role in ROLES:
             name = getattr(self._bench.analyzer.roles, role)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import pyvisa
@@ -35,6 +36,12 @@ class _OnDemand(Generic[Driver]):
         if self._driver is not None:
             self._driver.close()
         self._driver = None
+
+
+@dataclass(frozen=True)
+class Shutdown:
+    sources_off: float | None  # when the analyser's outputs were seen to be off
+    faults: list[str]
 
 
 def open_visa(library: str) -> pyvisa.ResourceManager:
@@ -98,13 +105,15 @@ class Bench:
         self.chip.standby_all()
         self.analyzer.enable()
 
-    def make_safe(self, *, rest_temperature: bool = True) -> list[str]:
-        """Switch off in order, from any state. Tries every instrument, and returns what went wrong."""
-        faults: list[str] = []
+    def make_safe(self, *, rest_temperature: bool = True, address_chip: bool = True) -> Shutdown:
+        """Switch off in order, from any state. Tries every instrument, whichever fails."""
+        faults, sources_off = list[str](), None
         with noting(faults):
             self.analyzer.make_safe()
+            sources_off = self.clock.now()
+        self._chip.close()  # a DAQ that was unplugged needs a new task
         with noting(faults):
-            if self.supply.is_powering_chip():  # logic levels would harm an unpowered chip
+            if address_chip and self.supply.is_powering_chip():  # logic levels would harm an unpowered chip
                 self.chip.standby_all()
         with noting(faults):
             self.chip.release_lines()
@@ -113,7 +122,7 @@ class Bench:
         if self._forcer and rest_temperature:
             with noting(faults):
                 self.forcer.make_safe()
-        return list(dict.fromkeys(faults))
+        return Shutdown(sources_off, list(dict.fromkeys(faults)))
 
     def close(self) -> None:
         for part in (self._analyzer, self._supply, self._chip, self._forcer):

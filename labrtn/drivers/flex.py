@@ -14,6 +14,7 @@ MOST_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer
 LOG_MODES = {10: 2, 25: 3, 50: 4, 100: 5, 250: 6, 500: 7}  # points per decade: ML code
 BYTES_PER_ITEM = 17  # in FMT 11, with its comma; 13-character numbers keep a log run's indices exact to 1e7
 NORMAL = ord("N")
+SOURCE_UNITS = ("B1517A", "B1511A", "B1511B", "B1510A")
 
 _DUMMY_ABOVE = 1e99  # 199.999E+99 means "no value". Unverified: its 13-character form.
 _FAST_BELOW = 2e-3

@@ -1,0 +1,88 @@
+"""Keeps two runs from sharing a bench or a folder. The system frees these locks when their holder dies."""
+
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from filelock import BaseFileLock, FileLock, Timeout
+
+from labrtn.drivers.benchfile import BenchFile
+from labrtn.errors import InputError
+from labrtn.store.journal import this_process
+from labrtn.store.layout import LOCK
+
+_DYING = 1.0  # seconds that a process may need to let go
+_SHUTTING_DOWN = 300.0  # a chip with no reset line takes minutes to put in standby
+
+
+def _lock_file(name: str) -> Path:
+    """In a folder that every account on the computer shares."""
+    folder = os.environ.get("PROGRAMDATA") or ("/tmp" if Path("/tmp").is_dir() else tempfile.gettempdir())
+    return (
+        Path(folder)
+        / f"labrtn-{hashlib.sha256(name.lower().replace('0::', '::').encode()).hexdigest()[:16]}.lock"
+    )
+
+
+def guardian_lock(bench: BenchFile) -> BaseFileLock:
+    return FileLock(_lock_file(f"guardian {bench.analyzer.address}"), mode=0o666)
+
+
+@contextmanager
+def holding_bench(bench: BenchFile, purpose: str, *, evict: bool = False) -> Iterator[None]:
+    """With `evict`, a run that holds the bench is asked to stop, which it does safely."""
+    names = [instrument.address for instrument in bench.instruments] + [
+        f"{bench.daq.port} {bench.simulator_port}"
+    ]
+    with ExitStack() as stack:
+        for name in names:
+            lock, note = FileLock(_lock_file(name), mode=0o666), _lock_file(name).with_suffix(".holder")
+            try:
+                stack.enter_context(lock.acquire(timeout=_DYING))
+            except Timeout:
+                _deal_with_holder(note, evict)
+                stack.enter_context(_after_shutdown(lock))
+            with suppress(OSError):
+                note.write_text(json.dumps(this_process() | {"purpose": purpose}), "utf-8")
+                stack.callback(note.unlink, missing_ok=True)
+        with _after_shutdown(guardian_lock(bench)):  # an earlier runner's guardian may still be at work
+            pass
+        yield
+
+
+def _deal_with_holder(note: Path, evict: bool) -> None:
+    who = "another process"
+    with suppress(OSError, ValueError, psutil.Error):
+        holder = json.loads(note.read_text("utf-8"))
+        who = f"{holder['purpose']} (process {holder['pid']})"
+        if evict and abs((process := psutil.Process(holder["pid"])).create_time() - holder["born"]) < 2:
+            process.terminate()
+            return
+    raise InputError(f"the bench is in use by {who}. Stop that with Ctrl-C, or with `labrtn safe --force`")
+
+
+@contextmanager
+def _after_shutdown(lock: BaseFileLock) -> Iterator[None]:
+    try:
+        held = lock.acquire(timeout=_SHUTTING_DOWN)
+    except Timeout:
+        raise InputError("another labrtn process is still shutting the bench down") from None
+    with held:
+        yield
+
+
+@contextmanager
+def holding_run(path: Path) -> Iterator[None]:
+    try:
+        held = FileLock(path / LOCK).acquire(timeout=_DYING)
+    except Timeout:
+        raise InputError(f"{path} is in use by a run that is still going") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}") from None
+    with held:
+        yield

@@ -1,0 +1,101 @@
+"""The commands that set up, check and switch off a bench."""
+
+import shutil
+import sys
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from labrtn.cli.options import BenchPath, Seed, Sim, SimPath, command_line
+from labrtn.errors import BenchError, InputError
+from labrtn.userfiles import builtin
+
+if TYPE_CHECKING:
+    from labrtn.campaign.setup import Setup
+
+_USUAL_BENCH = Path("drivers") / "bench.yaml"
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Default: this folder.")] = Path(),
+) -> None:
+    """Copy a bench file, the recipes and the simulator's files, to edit. Overwrites nothing."""
+    for source in sorted(file for name in builtin.FOLDERS for file in (builtin.ROOT / name).glob("*.yaml")):
+        target = folder / source.relative_to(builtin.ROOT)
+        if target.exists():
+            print(f"kept  {target}")
+            continue
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, target)
+        except OSError as error:
+            raise InputError(f"{target} cannot be written: {error.strerror}") from None
+        print(f"wrote {target}")
+    print(
+        f"Next, edit {folder / _USUAL_BENCH} and run: {command_line('doctor', '--bench', folder / _USUAL_BENCH)}"
+    )
+
+
+def doctor(
+    bench: BenchPath = None,
+    sim: Sim = False,
+    sim_file: SimPath = None,
+    outputs: Annotated[
+        bool, typer.Option("--outputs", help="Also power the chip and sample at 0 V, to time the read-out.")
+    ] = False,
+) -> None:
+    """Check a bench and measure its timing. Turns no output on unless asked."""
+    from labrtn.campaign.doctor import examine
+
+    problems = 0
+    for finding in examine(_setup(bench, sim_file or sim), Path(), outputs=outputs):
+        print(f"{'ok' if finding.ok else 'PROBLEM':<8}{finding.subject:<9}{finding.text}", flush=True)
+        problems += not finding.ok
+    untimed = "" if outputs else " The read-out was not timed; --outputs does that."
+    print(f"{problems or 'No'} problem{'s' * (problems > 1)} found.{untimed}")
+    raise typer.Exit(1 if problems else 0)
+
+
+def safe(
+    bench: BenchPath = None,
+    sim: Sim = False,
+    sim_file: SimPath = None,
+    force: Annotated[bool, typer.Option("--force", help="Stop a run that is using the bench.")] = False,
+) -> None:
+    """Switch a bench off in order: sources, cells, rails, temperature."""
+    from labrtn.campaign.doctor import make_safe
+
+    if faults := make_safe(_setup(bench, sim_file or sim), evict=force):
+        raise BenchError("THE BENCH MAY NOT BE SAFE. Check by hand:\n  " + "\n  ".join(faults))
+    print("The bench is safe: sources off, rails down, and any forcer heading for room temperature.")
+
+
+def serve(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="For the bench file and the chip's record.")],
+    sim_file: SimPath = None,
+    seed: Seed = None,
+) -> None:
+    """Run the simulated bench as its own process, on loopback and in real time, until Ctrl-C."""
+    import yaml
+
+    from labrtn.campaign.setup import load_simulator
+    from labrtn.sim.server import serving
+    from labrtn.store.files import write_durably
+
+    with serving(load_simulator(sim_file), seed or 0, folder) as bench:
+        write_durably(
+            folder / "bench.yaml", yaml.safe_dump(bench, default_flow_style=None, sort_keys=False).encode()
+        )
+        print(folder / "bench.yaml", flush=True)
+        print("Serving. Give that file to --bench; Ctrl-C ends the bench.", file=sys.stderr)
+        while True:
+            threading.Event().wait(0.5)  # Windows delivers Ctrl-C only between waits
+
+
+def _setup(bench: Path | None, sim: bool | Path) -> "Setup":
+    """In a hurry, `labrtn safe` alone must do."""
+    from labrtn.campaign.setup import Setup
+
+    return Setup.choose(_USUAL_BENCH if bench is None and not sim and _USUAL_BENCH.exists() else bench, sim)

@@ -1,0 +1,107 @@
+"""The commands that plan, start and resume a campaign."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labrtn.cli.options import (
+    Analyze,
+    BenchPath,
+    Json,
+    RecipeName,
+    RunPath,
+    Seed,
+    Sim,
+    SimPath,
+    Speed,
+    command_line,
+    print_json,
+)
+from labrtn.cli.runs import describe_run
+from labrtn.errors import InputError
+
+
+def plan(
+    recipe: RecipeName,
+    bench: BenchPath = None,
+    sim: Sim = False,
+    sim_file: SimPath = None,
+    as_json: Json = False,
+) -> None:
+    """Check and time a recipe. No instrument is touched."""
+    from labrtn.campaign import api
+
+    planned = api.plan(recipe, bench=bench, sim=sim_file or sim)
+    if as_json:
+        print_json(planned.summary())
+    else:
+        print(planned)
+
+
+def run(
+    recipe: RecipeName,
+    out: Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run.")],
+    bench: BenchPath = None,
+    sim: Sim = False,
+    sim_file: SimPath = None,
+    seed: Seed = None,
+    speed: Speed = None,
+    analyze: Analyze = True,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before using instruments.")] = False,
+) -> None:
+    """Run a recipe. Ctrl-C stops it safely."""
+    from labrtn.campaign import api
+    from labrtn.campaign.setup import Setup
+    from labrtn.sequences.plan import make_plan
+    from labrtn.sequences.recipe import load_recipe
+
+    setup = Setup.choose(bench, sim_file or sim, seed)
+    planned = make_plan(load_recipe(recipe), setup.bench)
+    setup.clock(0, speed=speed)  # refuses a bad speed before the question below
+    api.check_before_start(planned, setup, out)
+    print(planned, file=sys.stderr)
+    if not setup.simulator and not yes:
+        _ask()
+    _attend(out, lambda: api.start(planned, setup, out, speed, analyze), simulated=bool(setup.simulator))
+
+
+def resume(run: RunPath, bench: BenchPath = None, speed: Speed = None, analyze: Analyze = True) -> None:
+    """Carry on a run after any stop."""
+    from labrtn.campaign import api
+    from labrtn.store.journal import Journal
+
+    simulated = bool(Journal(run).attributes.get("simulator"))
+    _attend(run, lambda: api.carry_on(run, bench, speed, analyze), simulated=simulated)
+
+
+def _ask() -> None:
+    print("Stress cannot be undone. Start? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        print(file=sys.stderr)
+        raise InputError("not started; answer y, or pass --yes in a script")
+
+
+def _attend(path: Path, conduct: Callable[[], None], *, simulated: bool) -> None:
+    """Show progress; at any end, say what was saved and how to go on."""
+    from labrtn.campaign.stopping import Stopped
+    from labrtn.cli.progress import showing_progress
+    from labrtn.store.layout import JOURNAL
+
+    try:
+        with showing_progress(path, simulated=simulated):
+            conduct()
+    except InputError:
+        raise
+    except BaseException as error:
+        if (path / JOURNAL).exists():
+            error.add_note(
+                f"{describe_run(path, with_reason=False)}\nTo carry on: {command_line('resume', path)}"
+            )
+        if isinstance(error, Stopped):
+            print("\n".join([f"labrtn: {error}", *getattr(error, "__notes__", [])]), file=sys.stderr)
+            raise typer.Exit(128 + error.number) from None
+        raise
+    print(describe_run(path))

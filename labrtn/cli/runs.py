@@ -1,0 +1,65 @@
+"""The commands that look at a stored run."""
+
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from labrtn.cli.options import Json, RunPath, print_json
+
+
+def status(run: RunPath, as_json: Json = False) -> None:
+    """Say how far a run has come."""
+    if as_json:
+        print_json(_status(run))
+    else:
+        print(describe_run(run))
+
+
+def verify(run: RunPath) -> None:
+    """Check every stored byte of a run."""
+    from labrtn.store.verify import find_damage
+
+    problems = 0
+    for problem in find_damage(run):
+        print(problem)
+        problems += 1
+    if problems:
+        print(
+            f"{run} is damaged in {problems} place{'s' * (problems > 1)}. Whatever is not named above is intact."
+        )
+        raise typer.Exit(1)
+    now = _status(run)
+    print(f"{run} is intact: {now['stored']:,} traces and {now['sweeps']['stored']:,} sweeps checked.")
+
+
+def describe_run(run: Path, *, with_reason: bool = True) -> str:
+    from labrtn.cli.progress import counts, statistics
+    from labrtn.userfiles.units import show
+
+    now = _status(run)
+    reason = f": {now['reason']}" if with_reason and now["reason"] else ""
+    lines = [f"{now['name']} in {run} is {now['state']}{reason}", counts(now)]
+    if now["remaining_s"]:
+        lines.append(f"{show(now['elapsed_s'], 's')} gone, {show(now['remaining_s'], 's')} to go")
+    if seen := statistics(now):
+        left_out = now["summary"]["traces_left_out"]
+        lines.append(
+            f"seen so far, uncorrected: {seen}"
+            + f" ({left_out} untrusted or flagged traces left out)" * bool(left_out)
+        )
+    if now["flags"]:
+        lines.append("flagged: " + ", ".join(f"{count} {name}" for name, count in now["flags"].items()))
+    if now["retired"]:
+        lines.append(
+            "retired: " + ", ".join(f"device {number} ({why})" for number, why in now["retired"].items())
+        )
+    return "\n  ".join(lines)
+
+
+def _status(run: Path) -> dict[str, Any]:
+    from labrtn.store.journal import Journal
+    from labrtn.store.results import ResultReader
+    from labrtn.store.status import status
+
+    return status(Journal(run), ResultReader(run))

@@ -1,0 +1,96 @@
+"""What has been done to each device, as it follows from the journal. A resumed run starts from this."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from labrtn.store.lines import Entry
+
+Cycle = tuple[int, int, int]  # step, device, cycle
+
+
+@dataclass(frozen=True)
+class Dose:
+    """Bounds on the stress that one cycle has had, in seconds, and when it ended."""
+
+    least: float = 0.0
+    most: float = 0.0
+    ended: float | None = None
+
+
+@dataclass
+class _Open:
+    cycle: Cycle
+    due: float  # the stress began no earlier
+    began: float | None = None  # unknown if the runner died while switching
+
+
+def cycle_of(entry: Entry) -> Cycle:
+    return entry["step"], entry["device"], entry["cycle"]
+
+
+class History:
+    def __init__(self, events: Iterable[Entry] = ()) -> None:
+        self.stored: set[Cycle] = set()
+        self.doses: dict[Cycle, Dose] = {}  # of cycles that have no trace yet
+        self.disturbed: set[int] = set()
+        self.retired: set[int] = set()
+        self.witnesses: dict[int, float] = {}
+        self._open: dict[int, _Open] = {}
+        self._under_way: set[tuple[int, int]] = (
+            set()
+        )  # steps and devices between their first stress and their last trace
+        self._held_until = 0.0
+        self._off_by: float | None = None
+        for event in events:
+            self.apply(event)
+
+    def apply(self, event: Entry) -> None:
+        kind, device = event["event"], event.get("device", -1)
+        if kind == "stress_due":
+            self._open[device] = _Open(cycle_of(event), event["t"])
+            self._under_way.add((event["step"], device))
+        elif kind == "stress_began":
+            self._open[device].began = event["t"]
+        elif kind in ("stress_ended", "stress_cut"):
+            cycle = self._open.pop(device).cycle
+            before = self.doses.get(cycle, Dose())
+            self.doses[cycle] = Dose(
+                before.least + event["least"], before.most + event["most"], event["ended"]
+            )
+        elif kind == "trace":
+            self.stored.add(cycle_of(event))
+            self.doses.pop(cycle_of(event), None)
+            if event.get("last_cycle"):
+                self._under_way.discard((event["step"], device))
+        elif kind == "disturbed":
+            self.disturbed.update(event["devices"])
+            self._under_way.clear()
+        elif kind == "retired":
+            self.retired.add(device)
+        elif kind == "witnesses":
+            self.witnesses = {int(number): current for number, current in event["currents"].items()}
+        self._follow_bias(event)
+
+    def _follow_bias(self, event: Entry) -> None:
+        """Keep the last moment at which the stress is known to have been on, and the first at which it was off."""
+        if event["event"] in ("stress_due", "stress_began", "stress_ended", "reading"):
+            self._held_until, self._off_by = event["t"], None
+        elif event["event"] == "sources_off" and self._off_by is None:
+            self._held_until, self._off_by = event.get("held_until", self._held_until), event["t"]
+
+    def loose_ends(self) -> list[Entry]:
+        """After `sources_off`: the events that close every stress that a stop cut short, and flag its device."""
+        events: list[Entry] = []
+        if self._off_by is None:
+            raise RuntimeError("the sources are not known to be off")
+        for device, stress in self._open.items():
+            step, _, cycle = stress.cycle
+            least = 0.0 if stress.began is None else max(self._held_until - stress.began, 0.0)
+            most = max(self._off_by - (stress.due if stress.began is None else stress.began), least)
+            cut = {"step": step, "device": device, "cycle": cycle, "least": least, "most": most}
+            events.append({"event": "stress_cut", **cut, "ended": self._off_by})
+        if self._under_way:
+            events.append(
+                {"event": "disturbed", "devices": sorted({device for _, device in self._under_way})}
+            )
+        return events

@@ -1,0 +1,338 @@
+"""A B1500A with source units that force voltage and measure current. Other commands get error 100."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from labrtn.clock import Clock
+from labrtn.drivers.benchfile import ROLES
+from labrtn.drivers.flex import NORMAL, SOURCE_UNITS
+from labrtn.sim import flex_runs
+from labrtn.sim.chip import Source, VirtualChip
+from labrtn.sim.faults import Faults
+from labrtn.sim.flex_output import Column, encode
+from labrtn.sim.flex_runs import Run
+from labrtn.sim.flex_syntax import ERROR_TEXTS, LONGEST_LINE, parse_command
+from labrtn.sim.instrument import Model, RefusedError, Reply
+from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.smu import ENABLED, Measured, Smu, voltage_range
+
+_ERROR_QUEUE = 30
+_AFTER_RESET: dict[str, list[float]] = {
+    "FMT": [1, 0],
+    "CM": [0],
+    "TSC": [0],
+    "WT": [0, 0, 0, 0, 0],
+    "WM": [1, 1],
+    "MSC": [1, 2],
+    "ML": [1],
+    "MT": [0, 0.002, 1000, 0],
+}
+
+
+class B1500AModel(Model):
+    name = "analyzer"
+
+    def __init__(
+        self, settings: SimulatorFile, chip: VirtualChip, clock: Clock, faults: Faults, seed: int
+    ) -> None:
+        super().__init__(clock, faults)
+        self._hardware = settings.hardware
+        self.command_time, self.bytes_per_second = self._hardware.command, self._hardware.transfer
+        self._rng = np.random.default_rng([seed, *b"analyzer", int(clock.now())])
+        slots = [slot for slot, model in enumerate(self._hardware.modules, 1) if model in SOURCE_UNITS]
+        wiring = {getattr(settings.bench.analyzer.roles, role).replace(" ", ""): role for role in ROLES}
+        self._smus = {
+            slot: Smu(slot, wiring.get(f"slot{slot}") or wiring.get(f"smu{n}"), chip)
+            for n, slot in enumerate(slots, 1)
+        }
+        self._run: Run | None = None
+        self._waiting: deque[str] = deque()  # lines that arrived during a measurement
+        self._queries: dict[str, Callable[..., object]] = {
+            "*IDN?": lambda: "Agilent Technologies,B1500A,SIMULATED,A.06.02.2023.0401",
+            "*OPC?": lambda: 1,
+            "*STB?": self.status_byte,
+            "NUB?": lambda: sum(reply.data.count(b"E+") + reply.data.count(b"E-") for reply in self._data),
+            "LOP?": self._states,
+            "UNT?": self._modules,
+            "ERRX?": self._next_error,
+            "ERR?": self._error_codes,
+            "*LRN?": self._learn,
+        }
+        self._actions: dict[str, Callable[..., None]] = {
+            "*RST": self.power_cycle,
+            "AB": self._abort,
+            "BC": self._clear_buffers,
+            "XE": self._trigger,
+            "TSR": self._zero_timer,
+            "DV": self._force,
+            "MV": self._add_stepped_source,
+            "AIT": self._set_integration,
+            "TI": self._spot,
+            "TTI": lambda *arguments: self._spot(*arguments, stamped=True),
+        }
+        self.power_cycle()
+
+    def power_cycle(self) -> None:
+        self._run = None
+        self._waiting.clear()
+        for smu in self._smus.values():
+            smu.switch_off(self._clock.now())
+            smu.adc = 0
+        self._settings = dict(_AFTER_RESET)
+        self._stepped: dict[Smu, tuple[Source, Source]] = {}
+        self._apertures = [80e-6, 480e-6]  # of the two ADCs
+        self._errors: list[int] = []
+        self._zero_timer()
+        self._clear_buffers()
+
+    def device_clear(self) -> None:
+        self.catch_up(self._clock.now())
+        self.power_cycle()
+
+    def status_byte(self) -> int:
+        self.catch_up(self._clock.now())
+        return bool(self._next_reply()) + 16 * (self._run is None) + 32 * bool(self._errors)
+
+    def catch_up(self, now: float) -> None:
+        """Take the samples that have fallen due, and then the commands that waited for them."""
+        while self._run:
+            self._run.catch_up(now)
+            if now < self._run.end:
+                return
+            self._finish(self._run, self._run.end, aborted=False)
+            while self._waiting and not self._run:
+                self._execute(self._waiting.popleft())
+
+    def ready_at(self) -> float | None:
+        if self._run and self._run.end <= self._clock.now():
+            self.catch_up(self._clock.now())
+        return super().ready_at() if self._next_reply() or not self._run else self._run.end
+
+    def _take_line(self, line: str) -> None:
+        self.catch_up(self._clock.now())
+        if self._faults.take(self._clock.now(), "instrument_error", self.name):
+            self._errors.append(305)
+        if len(line) > LONGEST_LINE:
+            self._errors.append(150)
+        elif self._run and (self._waiting or line.strip().upper() != "AB"):
+            self._waiting.append(line)
+        else:
+            self._execute(line)
+
+    def _execute(self, line: str) -> None:
+        commands = [command for command in line.strip().split(";") if command.strip()]
+        commands = [command for command in commands if command.strip().upper() in ("AB", "*RST")][
+            :1
+        ] or commands
+        try:
+            for position, command in enumerate(commands, 1):
+                self._dispatch(*parse_command(command))
+                if self._run and commands[position:]:
+                    self._waiting.appendleft(";".join(commands[position:]))
+                    return
+        except RefusedError as refusal:  # unverified: that the rest of the line is dropped
+            self._errors = [*self._errors, refusal.code][:_ERROR_QUEUE]
+
+    def _dispatch(self, header: str, arguments: list[float], channels: list[int]) -> None:
+        if any(channel not in self._smus for channel in channels):
+            raise RefusedError(153)
+        if header in self._queries:
+            self._answer = self._reply(f"{self._queries[header](*arguments)}\r\n".encode())
+        elif header in self._actions:
+            self._actions[header](*arguments)
+        elif header in ("CN", "CL", "DZ", "RZ", "MCC"):
+            for smu in [self._smus[channel] for channel in channels] or self._smus.values():
+                self._switch(header, smu, named=bool(channels))
+        elif header == "RI":
+            self._smus[channels[0]].range_code = int(arguments[1])
+        elif header == "AAD":
+            self._smus[channels[0]].adc = int(arguments[1:] == [1])
+        else:
+            self._remember(header, arguments, channels)
+
+    def _remember(self, header: str, arguments: list[float], channels: list[int]) -> None:
+        if header == "MM" and not 1 <= len(channels) <= 10:
+            raise RefusedError(122)
+        if header == "WV":
+            _, mode, _, start, stop, _, *compliance = arguments
+            self._smus[channels[0]].checked(
+                max(start, stop, key=abs), compliance[0] if compliance else None, 223
+            )
+            if mode in (2, 4) and start * stop <= 0:
+                raise RefusedError(130)
+        if header == "FMT":
+            self._data.clear()
+        self._settings[header] = arguments + _AFTER_RESET.get(header, [])[len(arguments) :]
+
+    def _switch(self, header: str, smu: Smu, named: bool) -> None:
+        now = self._clock.now()
+        if header == "CN":
+            smu.output(now, smu.source or ENABLED)
+        elif header == "CL":
+            smu.switch_off(now)
+        elif header == "MCC":
+            self._stepped.pop(smu, None)
+        elif header == "DZ" and (named or smu.source):
+            smu.saved = smu.require_on()
+            smu.output(now, Source(0.0, smu.saved.compliance))
+        elif header == "RZ" and (named or smu.source):
+            if smu.saved is None:
+                raise RefusedError(205)
+            smu.output(now, smu.saved)
+            smu.saved = None
+
+    def _force(
+        self, channel: float, _: float, volts: float, compliance: float | None = None, *__: float
+    ) -> None:
+        smu = self._smus[int(channel)]
+        smu.require_on()
+        smu.output(self._clock.now(), smu.checked(volts, compliance, 212))
+        self._stepped.pop(smu, None)
+
+    def _add_stepped_source(
+        self, channel: float, _: float, base: float, bias: float, limit: float | None = None
+    ) -> None:
+        smu = self._smus[int(channel)]
+        self._stepped[smu] = smu.checked(base, limit, 212), smu.checked(bias, limit, 212)
+
+    def _set_integration(self, adc: float, mode: float, amount: float | None = None) -> None:
+        most = ((1023, 1023, 100, 20e-3), (127, 127, 100, 0))[int(adc)][int(mode)]
+        amount = amount or (2e-6 if mode == 3 else (6, 3, 1)[int(mode)] if adc else 1)
+        if amount > most or (mode < 3 and amount != int(amount)):
+            raise RefusedError(120)
+        self._apertures[int(adc)] = amount * (80e-6, 80e-6, 20e-3, 1)[int(mode)]
+
+    def _spot(self, channel: float, range_code: float = -19, *, stamped: bool = False) -> None:
+        smu = self._smus[int(channel)]
+        self._start(
+            flex_runs.spot(self._clock.now(), [smu], [int(range_code)], self._apertures[smu.adc]), stamped
+        )
+
+    def _trigger(self) -> None:
+        if "MM" not in self._settings:
+            raise RefusedError(214)
+        mode, *numbers = self._settings["MM"]
+        channels = [self._smus[int(number)] for number in numbers]
+        start, aperture = self._clock.now() + self._hardware.trigger_latency, self._apertures[channels[0].adc]
+        if mode == 1:
+            run = flex_runs.spot(start, channels, [smu.range_code for smu in channels], aperture)
+        elif mode == 2:
+            if "WV" not in self._settings:
+                raise RefusedError(220)
+            run = flex_runs.sweep(
+                start, channels, aperture, self._smus[int(self._settings["WV"][0])], self._settings
+            )
+        else:
+            skips = 3 if self._faults.take(start, "skipped_samples") else 0
+            run = flex_runs.sampling(start, channels, aperture, self._stepped, self._settings, skips)
+        self._start(run, stamped=bool(self._settings["TSC"][0]))
+
+    def _start(self, run: Run, stamped: bool) -> None:
+        for smu in (*run.channels, *(smu for smu, _ in run.afterwards)):
+            smu.require_on()
+        run.start(self._rng)
+        self._run, self._stamped = run, stamped
+
+    def _abort(self) -> None:
+        if self._run:
+            self._finish(self._run, self._clock.now(), aborted=True)
+
+    def _finish(self, run: Run, at: float, aborted: bool) -> None:
+        self._run = None
+        columns = self._columns(run) if run.done else []
+        for smu, source in run.if_aborted if aborted else run.afterwards:
+            smu.output(at, source)
+        format_code = int(self._settings["FMT"][0])
+        if len(columns) * run.done > self._hardware.buffer_items:
+            self._errors.append(260)
+        elif columns:
+            data = encode(columns, format_code)
+            if reply := self._reply(data if format_code % 10 == 5 else data[:-1] + b"\r\n"):
+                self._data.append(reply)
+
+    def _columns(self, run: Run) -> list[Column]:
+        done, with_source = run.done, self._settings["FMT"][1] > 0
+        columns = (
+            [Column("X", run.channels[0].slot, run.index[:done])]
+            if run.index is not None and with_source
+            else []
+        )
+        for smu, measured in zip(run.channels, self._measure(run), strict=True):
+            if self._stamped:
+                columns.append(Column("T", smu.slot, run.times[:done] - self._timer_zero))
+            columns.append(Column("I", smu.slot, measured.current, measured.status, measured.full_scale))
+        if run.swept and with_source:
+            smu, volts = run.swept
+            status = np.where(np.arange(done) == len(volts) - 1, ord("E"), ord("W")).astype(np.uint8)
+            full_scale = np.full(done, voltage_range(np.abs(volts).max()))
+            columns.append(Column("v", smu.slot, volts[:done], status, full_scale))
+        return columns
+
+    def _measure(self, run: Run) -> list[Measured]:
+        drawn, now = run.drawn[:, : run.done], self._clock.now()
+        spoilt = slice(run.done // 2, run.done // 2 + run.done // 10 + 1)
+        if run.done > 1 and self._faults.take(now, "compliance"):
+            drawn[:, spoilt] = 1.0
+        results = [
+            smu.digitise(self._rng, row, code, run.aperture, self._hardware.overflow_at)
+            for smu, row, code in zip(run.channels, drawn, run.ranges, strict=True)
+        ]
+        if run.done > 1 and self._faults.take(now, "overflow"):
+            results[0].current[spoilt], results[0].status[spoilt] = np.nan, ord("V")
+        limited = np.any([result.status == ord("C") for result in results], axis=0)
+        faults = np.flatnonzero(np.any([result.status != NORMAL for result in results], axis=0))
+        for result in results:
+            result.status[limited & (result.status == NORMAL)] = ord("T")
+            if run.stops_on_fault and len(faults):
+                result.current[faults[0] + 1 :], result.status[faults[0] + 1 :] = np.nan, ord("V")
+        return results
+
+    def _zero_timer(self) -> None:
+        self._timer_zero = self._clock.now()
+
+    def _clear_buffers(self) -> None:
+        self._answer: Reply | None = None  # the query buffer keeps one reply
+        self._data: deque[Reply] = deque()
+
+    def _next_reply(self) -> Reply | None:
+        return self._answer or next(iter(self._data), None)
+
+    def _forget(self, reply: Reply) -> None:
+        if reply is self._answer:
+            self._answer = None
+        else:
+            self._data.popleft()
+
+    def _states(self) -> str:
+        states = (
+            self._smus[slot].state(self._clock.now()) if slot in self._smus else 0 for slot in range(1, 11)
+        )
+        return "LOP" + ",".join(f"{state:02d}" for state in states)
+
+    def _modules(self, with_mainframe: float = 0) -> str:
+        models = ["B1500A"] * int(with_mainframe) + [*self._hardware.modules, *["0"] * 10][:10]
+        return ";".join(f"{model},0" for model in models)
+
+    def _next_error(self, code_alone: float = 0) -> str:
+        code = self._errors.pop(0) if self._errors else 0
+        return f"{code:+d}" if code_alone else f'{code:+d},"{ERROR_TEXTS[code]}"'
+
+    def _error_codes(self, one: float = 0) -> str:
+        codes = [*self._errors, 0, 0, 0, 0][: 1 if one else 4]
+        self._errors = self._errors[1:] if one else []
+        return ",".join(map(str, codes))
+
+    def _learn(self, topic: float) -> str:
+        if topic == 0:
+            return ";".join(f"{'CN' if smu.source else 'CL'}{slot}" for slot, smu in self._smus.items())
+        if topic <= 10:
+            source = self._smus[int(topic)].source if topic in self._smus else None
+            return f"DV{topic:g},0,{source.volts:+.5E},{source.compliance:+.5E}" if source else f"CL{topic:g}"
+        headers = [
+            h for h in (("CM", "FMT", "MM") if topic == 31 else ("MSC", "MT", "ML")) if h in self._settings
+        ]
+        return ";".join(
+            header + ",".join(f"{value:G}" for value in self._settings[header]) for header in headers
+        )

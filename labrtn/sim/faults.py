@@ -1,0 +1,70 @@
+"""Faults that the simulator injects, each once, at a given or a seeded time."""
+
+from collections.abc import Iterable
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from labrtn.userfiles.models import MistakeError, Section
+from labrtn.userfiles.units import Celsius, Duration, Seconds
+
+Kind = Literal[
+    "timeout",  # the next reply is lost
+    "late_reply",  # the next reply comes after `duration`
+    "truncated_reply",  # the next reply loses its second half
+    "instrument_error",  # an error appears in the queue
+    "compliance",  # part of the next measurement is in compliance
+    "overflow",  # part of the next measurement overflows
+    "skipped_samples",  # the next sampling run skips some
+    "power_cycle",
+    "current_limit",  # the supply's rails sag for `duration`
+    "temperature",  # the chip is `offset_c` from the set point for `duration`
+    "daq_unplugged",  # for `duration`
+    "short",  # the gate of `device`, for good
+    "open",  # the drain of `device`, for good
+    "stall",  # the host freezes for `duration`
+]
+_OF_AN_INSTRUMENT = ("timeout", "late_reply", "truncated_reply", "instrument_error", "power_cycle")
+_FOR_GOOD = ("short", "open")
+
+
+class Fault(Section):
+    kind: Kind
+    at: Seconds = 0.0
+    """From the start of the run."""
+    within: Seconds = 0.0
+    """A seeded random delay of up to this is added."""
+    instrument: Literal["analyzer", "supply", "forcer"] = "analyzer"
+    device: int | None = None
+    duration: Duration = 5.0
+    offset_c: Celsius = 5.0
+
+    @model_validator(mode="after")
+    def _names_its_device(self) -> Self:
+        if self.kind in _FOR_GOOD and self.device is None:
+            raise MistakeError(("device",), f"a fault of kind '{self.kind}' needs a device")
+        return self
+
+
+class Faults:
+    def __init__(self, faults: Iterable[Fault], seed: int, origin: float, already_past: float) -> None:
+        rng = np.random.default_rng([seed, *b"faults"])
+        timed = [(origin + fault.at + fault.within * rng.random(), fault) for fault in faults]
+        self._waiting = [(at, f) for at, f in timed if at >= already_past or f.kind in _FOR_GOOD]
+
+    def take(self, now: float, kind: Kind, instrument: str | None = None) -> Fault | None:
+        """A fault of this kind that is due, which then counts as done."""
+        for entry in self._waiting:
+            at, fault = entry
+            if (
+                fault.kind == kind
+                and at <= now
+                and (kind not in _OF_AN_INSTRUMENT or fault.instrument == instrument)
+            ):
+                self._waiting.remove(entry)
+                return fault
+        return None
+
+    def any_due(self, now: float) -> bool:
+        return any(at <= now for at, _ in self._waiting)

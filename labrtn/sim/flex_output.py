@@ -1,0 +1,69 @@
+"""Measurement data as the B1500A writes them: fixed-width ASCII items."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.drivers.flex import NORMAL, Floats, Letters
+
+_STATUS_SUMS = {"N": b"000", "T": b"004", "C": b"008", "V": b"001", "X": b"002", "W": b"  W", "E": b"  E"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """One item of each block. NaN is written as the dummy value."""
+
+    type: str  # I, T, X, or v for a source's voltage
+    slot: int
+    value: Floats
+    status: Letters | None = None
+    full_scale: Floats | None = None  # the point and exponent follow the range; without one, the value
+
+
+def encode(columns: Sequence[Column], format_code: int) -> bytes:
+    """The items, each followed by a comma."""
+    return np.hstack([_encode_column(column, format_code) for column in columns]).tobytes()
+
+
+def _encode_column(column: Column, format_code: int) -> Letters:
+    count = len(column.value)
+    status = np.full(count, NORMAL, np.uint8) if column.status is None else column.status
+    if format_code > 20:
+        sums = np.zeros((256, 3), np.uint8)
+        for letter, text in _STATUS_SUMS.items():
+            sums[ord(letter)] = list(text)
+        head, kind = sums[status], column.type
+    else:
+        head, kind = status[:, None], column.type.upper()
+    names = np.tile(np.array([ord("A") + column.slot - 1, ord(kind)], np.uint8), (count, 1))
+    number = _numbers(column.value, column.full_scale, 6 if format_code < 10 else 7)
+    return np.hstack([head, names, number, np.full((count, 1), ord(","), np.uint8)])
+
+
+def _numbers(value: Floats, full_scale: Floats | None, digits: int) -> Letters:
+    dummy = np.isnan(value)
+    size = np.where(dummy, 1.99999e101, np.abs(value))
+    if full_scale is None:
+        rounded_up = size * (1 + 0.5 * 10.0**-digits)  # 9.999999... is written as 1.00000E+01
+        exponent = np.floor(np.log10(np.where(size > 0, rounded_up, 1))).astype(np.int64)
+        whole_digits = np.ones(len(value), np.int64)
+    else:
+        decade = np.floor(np.log10(full_scale) + 1e-9).astype(np.int64)
+        exponent, whole_digits = decade // 3 * 3, decade % 3 + 1
+    exponent, whole_digits = np.where(dummy, 99, exponent), np.where(dummy, 3, whole_digits)
+    mantissa = np.round(size * 10.0 ** (digits - whole_digits - exponent)).astype(np.int32)
+    text = np.empty((len(value), digits + 6), np.uint8)
+    text[:, 0] = _signs(value < 0)
+    for place in range(digits, -1, -1):
+        is_point = whole_digits == place
+        text[:, place + 1] = np.where(is_point, ord("."), ord("0") + mantissa % 10)
+        mantissa = np.where(is_point, mantissa, mantissa // 10)
+    text[:, -4], text[:, -3] = ord("E"), _signs(exponent < 0)
+    text[:, -2], text[:, -1] = ord("0") + np.abs(exponent) // 10, ord("0") + np.abs(exponent) % 10
+    return text
+
+
+def _signs(negative: NDArray[np.bool_]) -> NDArray[np.int64]:
+    return np.where(negative, ord("-"), ord("+"))

@@ -1,0 +1,120 @@
+"""The simulated bench as a process of its own, on loopback and in real time, so that it outlives a runner.
+
+Each instrument is a raw socket, which pyvisa-py reaches. The DAQ takes a line of `port word` and answers a code.
+"""
+
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from labrtn.clock import RealClock
+from labrtn.errors import BenchError
+from labrtn.sim import daq, truth
+from labrtn.sim.instrument import Model
+from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.world import World
+
+_HOST = "127.0.0.1"
+_POLL = 0.05
+_BLOCK = 4096
+
+
+class _Server:
+    """A thread serves each instrument, one client at a time. One lock guards the world; nobody waits inside it."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self._lock = world, threading.Lock()
+        self.stopping = threading.Event()
+
+    def accept(self, listener: socket.socket, converse: Callable[[socket.socket], None]) -> None:
+        while not self.stopping.is_set():
+            if select.select([listener], [], [], _POLL)[0]:
+                with listener.accept()[0] as client, suppress(OSError):
+                    client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    converse(client)
+
+    def instrument(self, model: Model, client: socket.socket) -> None:
+        """A socket has no read request, so replies are sent as soon as they are ready."""
+        unfinished = b""
+        while not self.stopping.is_set():
+            with self._lock:
+                ready = model.ready_at()
+                wait = _POLL if ready is None else min(max(ready - self._world.clock.now(), 0), _POLL)
+            if select.select([client], [], [], wait)[0]:
+                if not (received := client.recv(_BLOCK)):
+                    return
+                *lines, unfinished = (unfinished + received).split(b"\n")
+                for line in lines:
+                    with self._lock:
+                        self._world.inject_faults()
+                        model.feed(line + b"\n")
+            elif wait < _POLL and select.select([], [client], [], _POLL)[1]:
+                with self._lock:
+                    data, _ = model.take(_BLOCK, None)
+                time.sleep(len(data) / model.bytes_per_second)
+                client.sendall(data)
+
+    def port(self, client: socket.socket) -> None:
+        while not self.stopping.is_set():
+            if select.select([client], [], [], _POLL)[0]:
+                if not (request := client.recv(_BLOCK).decode("ascii", "replace")):
+                    return
+                port, _, word = request.strip().rpartition(" ")
+                time.sleep(self._world.settings.hardware.line_write)
+                with self._lock:
+                    code = self._world.set_port(port, int(word) if word.isdecimal() else None)
+                client.sendall(f"{code}\n".encode())
+
+
+@contextmanager
+def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[str, Any]]:
+    """Serve until the block ends. Yields the contents of a bench file that reaches this bench.
+
+    The chip's record goes to `folder`, in Unix time.
+    """
+    world = World(settings, seed, RealClock(origin=0), folder / truth.FOLDER, origin=time.time())
+    server, bench = _Server(world), settings.bench.model_dump(mode="json")
+    with ExitStack() as stack:
+        stack.callback(world.close)
+
+        def listen(converse: Callable[[socket.socket], None]) -> int:
+            listener = stack.enter_context(socket.create_server((_HOST, 0)))
+            thread = threading.Thread(target=server.accept, args=(listener, converse))
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(server.stopping.set)
+            return int(listener.getsockname()[1])
+
+        for model in world.instruments.values():
+            bench[model.name]["address"] = (
+                f"TCPIP0::{_HOST}::{listen(partial(server.instrument, model))}::SOCKET"
+            )
+        yield bench | {"visa_library": "@py", "simulator_port": listen(server.port)}
+
+
+@contextmanager
+def served_daq(number: int) -> Iterator[None]:
+    """Within this block, `nidaqmx` drives the DAQ of a served bench."""
+    try:
+        connection = socket.create_connection((_HOST, number), timeout=5)
+    except OSError as error:
+        raise BenchError(
+            f"no simulated bench answers on port {number}; start one with `labrtn serve`"
+        ) from error
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def write_port(port: str, word: int | None) -> int:
+        try:
+            connection.sendall(f"{port} {word}\n".encode())
+            return int(connection.recv(_BLOCK))
+        except (OSError, ValueError):
+            return daq.UNPLUGGED
+
+    with connection, daq.simulated_daq(write_port):
+        yield

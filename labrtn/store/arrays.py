@@ -1,0 +1,138 @@
+"""The Zarr side of a run: sized in advance, a chunk for each trace, and a checksum on every chunk."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.buffer import Buffer
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import LocalStore
+
+from labrtn.store.files import patiently, write_durably
+from labrtn.store.layout import COLUMNS, Column, Flag, Group, sample_arrays
+from labrtn.store.lines import Entry, plain
+
+_MOST_SAMPLES_IN_A_CHUNK = 2**20
+_ROWS_IN_A_CHUNK = 1024
+
+
+class _DurableStore(LocalStore):
+    """Zarr's own store never syncs, so a power cut could leave empty chunks."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+        write_durably(self.root / key, value.to_bytes())
+
+
+@dataclass(frozen=True)
+class Samples:
+    signal: NDArray[Any]
+    axis: NDArray[np.float64]  # seconds from the trace's start, or gate volts
+    status: NDArray[np.uint8]
+
+    @property
+    def checksum(self) -> int:
+        return zlib.crc32(self.signal.tobytes() + self.axis.tobytes() + self.status.tobytes())
+
+
+def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, Group]) -> None:
+    root = zarr.create_group(_DurableStore(path), attributes=plain(attributes))
+    flag_attributes = {
+        "flag_masks": list(map(int, Flag)),
+        "flag_meanings": " ".join(str(f.name).lower() for f in Flag),
+    }
+    for kind, group in groups.items():
+        node, per_sample = root.create_group(kind), sample_arrays(kind, group)
+        coordinates = {"coordinates": " ".join([*COLUMNS, list(per_sample)[1]])}
+        for name, column in per_sample.items():
+            chunks = (1, min(group.samples, _MOST_SAMPLES_IN_A_CHUNK))
+            _create(
+                node,
+                name,
+                column,
+                (group.rows, group.samples),
+                chunks,
+                coordinates if name == group.signal else {},
+            )
+        for name, column in COLUMNS.items():
+            chunk = min(group.rows, _ROWS_IN_A_CHUNK)
+            _create(node, name, column, (group.rows,), (chunk,), flag_attributes if name == "flags" else {})
+
+
+def _create(
+    node: zarr.Group,
+    name: str,
+    column: Column,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    more: Mapping[str, Any],
+) -> None:
+    node.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=column.dtype,
+        fill_value=column.fill,
+        compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},  # "/" would make a folder for each trace
+        dimension_names=("trace", "sample")[: len(shape)],
+        attributes={"units": column.units, "long_name": column.meaning, **more},
+    )
+
+
+class Arrays:
+    def __init__(self, path: Path, groups: Mapping[str, Group], *, writable: bool = False) -> None:
+        self._groups = groups
+        self._store = _DurableStore(path, read_only=not writable)
+        self._open: dict[str, zarr.Array[Any]] = {}
+
+    def write_samples(self, kind: str, row: int, samples: Samples) -> int:
+        """Returns the checksum of the samples as they will read back."""
+        group = self._groups[kind]
+        arrays = sample_arrays(kind, group)
+        padded = [np.full(group.samples, column.fill, column.dtype) for column in arrays.values()]
+        for name, values, whole in zip(
+            arrays, (samples.signal, samples.axis, samples.status), padded, strict=True
+        ):
+            # Zarr leaves out a chunk that is all NaN, so only the fill's own NaN is sure to read back.
+            np.copyto(whole[: len(values)], values, where=~np.isnan(values), casting="same_kind")
+            self._array(kind, name)[row] = whole
+        return Samples(*(whole[: len(samples.signal)] for whole in padded)).checksum
+
+    def read_samples(self, kind: str, row: int, count: int) -> Samples:
+        names = sample_arrays(kind, self._groups[kind])
+        return Samples(*(self._read(kind, name, (row, slice(count))) for name in names))
+
+    def write_columns(self, kind: str, entries: Sequence[Entry], start: int) -> None:
+        """Write the chunks that hold `entries[start:]`. Whole chunks, so that a damaged one is mended."""
+        start -= start % _ROWS_IN_A_CHUNK
+        stop = min(self._groups[kind].rows, -(-len(entries) // _ROWS_IN_A_CHUNK) * _ROWS_IN_A_CHUNK)
+        for name in COLUMNS if stop > start else ():
+            self._array(kind, name)[start:stop] = column_values(name, entries[start:], stop - start)
+
+    def read_column(self, kind: str, name: str) -> NDArray[Any]:
+        return self._read(kind, name, (slice(None),))
+
+    def _read(self, kind: str, name: str, where: tuple[int | slice, ...]) -> NDArray[Any]:
+        return np.asarray(patiently(lambda: self._array(kind, name)[where]))
+
+    def _array(self, kind: str, name: str) -> "zarr.Array[Any]":
+        if (key := f"{kind}/{name}") not in self._open:
+            self._open[key] = zarr.open_array(
+                self._store, path=key, zarr_format=3, mode="r" if self._store.read_only else "r+"
+            )
+        return self._open[key]
+
+
+def column_values(name: str, entries: Sequence[Entry], length: int) -> NDArray[Any]:
+    """A column as the journal has it."""
+    column = COLUMNS[name]
+    values = np.full(length, column.fill, column.dtype)
+    known = (1 if name == "stored" else entry.get(name) for entry in entries)
+    values[: len(entries)] = [column.fill if value is None else value for value in known]
+    return values

@@ -1,0 +1,92 @@
+"""The run format: its files, its columns and its flags. docs/run-format.md describes it for users."""
+
+import math
+from dataclasses import dataclass
+from enum import IntFlag
+
+FORMAT_VERSION = 1
+
+DATA = "data.zarr"
+JOURNAL = "journal.jsonl"
+RESULTS = "results"
+TRAFFIC = "traffic.log"
+LOCK = "run.lock"
+
+SWEEP = "idvg"  # every other kind of measurement is a trace in time
+
+
+class Flag(IntFlag):
+    """What went wrong with a trace."""
+
+    INTERRUPTED = 1  # a stop gave the device another history than was planned
+    LATE = 2  # the stress time or the delay is outside its tolerance
+    INCOMPLETE = 4  # over 1% of the samples were not delivered
+    COMPLIANCE = 8
+    OVERFLOW = 16
+    INSTRUMENT_ERROR = 32
+    TEMPERATURE = 64  # outside its window
+    BENCH_FAULT = 128  # the check after the trace failed, and stopped the run
+    DEVICE_FAILED = 256
+
+
+def flag_names(flags: int) -> list[str]:
+    return [str(flag.name).lower() for flag in Flag(flags)]
+
+
+@dataclass(frozen=True)
+class Column:
+    dtype: str
+    units: str
+    meaning: str
+
+    @property
+    def fill(self) -> float:
+        return {"f": math.nan, "i": -1, "u": 0}[self.dtype[0]]
+
+
+COLUMNS = {
+    "device": Column("int32", "1", "device number: row x columns + column"),
+    "step": Column("int32", "1", "position of the step in the recipe, from 0"),
+    "cycle": Column("int32", "1", "stress cycle within the step, from 0"),
+    "t_start": Column("float64", "s", "time zero of the trace, since the run was created"),
+    "dt": Column("float64", "s", "nominal sampling interval"),
+    "vg": Column("float64", "V", "gate voltage"),
+    "vd": Column("float64", "V", "drain voltage"),
+    "temperature_c": Column("float64", "degC", "temperature read after the trace"),
+    "stress_vg": Column("float64", "V", "gate voltage during stress"),
+    "stress_vd": Column("float64", "V", "drain voltage during stress"),
+    "stress_planned": Column("float64", "s", "stress time that the recipe asked for"),
+    "stress_time": Column("float64", "s", "stress time really applied in this cycle"),
+    "stress_time_error": Column("float64", "s", "half the width of the bounds on stress_time after a stop"),
+    "pause": Column("float64", "s", "standby between the previous window and this stress"),
+    "delay": Column("float64", "s", "from the end of stress to time zero"),
+    "lateness": Column("float64", "s", "of the latest switch in this cycle"),
+    "n_valid": Column("int32", "1", "samples in the row; the rest is padding"),
+    "flags": Column("uint32", "1", "what went wrong; 0 if nothing"),
+    "stored": Column("uint8", "1", "1 once the row is complete"),  # last, since it is written last
+}
+
+
+@dataclass(frozen=True)
+class Group:
+    """The room kept for one kind of measurement."""
+
+    rows: int
+    samples: int
+    signal: str = "current"
+    units: str = "A"
+    dtype: str = "float32"
+
+
+def sample_arrays(kind: str, group: Group) -> dict[str, Column]:
+    """The arrays over (trace, sample): the signal, its axis and its status."""
+    axis = (
+        {"gate_voltage": Column("float64", "V", "gate voltage")}
+        if kind == SWEEP
+        else {"time": Column("float64", "s", "since t_start")}
+    )
+    return {
+        group.signal: Column(group.dtype, group.units, group.signal),
+        **axis,
+        "status": Column("uint8", "1", "ASCII code of the instrument's status letter; 0 if not delivered"),
+    }

@@ -1,0 +1,182 @@
+"""A run as users see it: samples as xarray, and everything else as pandas tables."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from labrtn.errors import InputError
+from labrtn.store.arrays import Samples, column_values
+from labrtn.store.journal import Journal, trace_name
+from labrtn.store.layout import COLUMNS, DATA, SWEEP, sample_arrays
+from labrtn.store.lines import Entry
+from labrtn.store.reader import SampleReader
+from labrtn.store.results import ONLINE, Key, ResultReader, key_of, result_sets
+from labrtn.store.status import status
+
+_IDENTITY = ["kind", "trace", "device", "step", "cycle"]
+_DEVICE = ["row", "column", "type", "geometry", "width", "length"]
+_MEASURED = [name for name in COLUMNS if name not in (*_IDENTITY, "stored")]
+_TRACE_NUMBERS = ["noise", "detection_limit", "shift_start", "shift_end", "gm"]
+_CURVE_NUMBERS = ["vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope"]
+_TRAP_NUMBERS = [
+    name + end for name in ("amplitude", "tau_capture", "tau_emission") for end in ("", "_low", "_high")
+]
+_EMISSION_NUMBERS = ["time", "amplitude", "amplitude_low", "amplitude_high"]
+
+
+class Run:
+    """A snapshot of a run, finished or not. Open it again to see newer traces."""
+
+    def __init__(self, path: Path, results: str = ONLINE) -> None:
+        self.path = path
+        reader = ResultReader(path, results)
+        self._results: dict[Key, Entry] = {key_of(result): result for result in reader.refresh()}
+        self._journal = Journal(path)
+        if results != ONLINE and results not in result_sets(path):
+            raise InputError(
+                f"{path} has no result set '{results}'; it has: {', '.join(result_sets(path)) or 'none'}"
+            )
+        self.status = status(self._journal, reader)
+        self.attributes = self._journal.attributes
+        self._samples = SampleReader(path, self._journal.groups)
+
+    def __repr__(self) -> str:
+        counts = "{stored} of {planned} traces stored, {analyzed} analysed".format(**self.status)
+        return f"<Run {self.status['name']!r} at {self.path}: {self.status['state']}, {counts}>"
+
+    @cached_property
+    def data(self) -> dict[str, xr.Dataset]:
+        """The stored rows of each kind of measurement. Samples are read when they are used."""
+        datasets = {}
+        for kind in self._journal.groups:
+            entries = [entry for entry in self._journal.traces if entry["kind"] == kind]
+            whole = xr.open_zarr(
+                self.path / DATA, group=kind, consolidated=False, chunks=None, decode_timedelta=False
+            )
+            rows = [entry["row"] for entry in entries]
+            # The journal is ahead of the columns while a run goes on.
+            columns = {
+                name: ("trace", column_values(name, entries, len(rows)), whole[name].attrs)
+                for name in COLUMNS
+            }
+            datasets[kind] = (
+                whole.isel(trace=rows).assign_coords(columns | {"trace": rows}).drop_vars("stored")
+            )
+        return datasets
+
+    def trace(self, kind: str, trace: int) -> xr.DataArray:
+        """One trace or sweep without its padding, checked against the journal's checksum."""
+        entry = next((entry for entry in self._journal.traces if key_of(entry) == (kind, trace)), None)
+        if entry is None:
+            raise InputError(f"{self.path} has no trace {kind}/{trace}")
+        samples: Samples = self._samples.read(entry)
+        (name, signal), (axis_name, axis), _ = sample_arrays(kind, self._journal.groups[kind]).items()
+        coordinates = {
+            axis_name: (axis_name, samples.axis, {"units": axis.units}),
+            "status": (axis_name, samples.status),
+        }
+        details = {column: entry[column] for column in COLUMNS if entry.get(column) is not None}
+        return xr.DataArray(
+            samples.signal, coordinates, [axis_name], name, {"units": signal.units, **details}
+        )
+
+    @cached_property
+    def traces(self) -> pd.DataFrame:
+        """A row for each trace in time, with its conditions and, once analysed, its results."""
+        rows = [self._row(entry) for entry in self._journal.traces if entry["kind"] != SWEEP]
+        verdicts = ["analyzed", "gradual", "independent", "trusted"]
+        columns = [
+            *_IDENTITY,
+            "name",
+            *_DEVICE,
+            *_MEASURED,
+            "duration",
+            "unit",
+            *_TRACE_NUMBERS,
+            "traps",
+            "emissions",
+        ]
+        table = _table(
+            rows, [*columns, *verdicts, "warnings"], ["duration", *_TRACE_NUMBERS, "traps", "emissions"]
+        )
+        return table.assign(**{name: table[name].eq(True) for name in verdicts})
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """A row for each Id-Vg sweep."""
+        rows = [self._row(entry) for entry in self._journal.traces if entry["kind"] == SWEEP]
+        conditions = ["t_start", "vd", "temperature_c", "flags"]
+        return _table(
+            rows, [*_IDENTITY, "name", *_DEVICE, *conditions, *_CURVE_NUMBERS, "warnings"], _CURVE_NUMBERS
+        )
+
+    @cached_property
+    def traps(self) -> pd.DataFrame:
+        """A row for each RTN trap in each trace. `_low` and `_high` bound the 95% intervals."""
+        return self._found("traps", [*_TRAP_NUMBERS, "switches"])
+
+    @cached_property
+    def emissions(self) -> pd.DataFrame:
+        """A row for each emission. Its `time` counts from the end of stress."""
+        return self._found("emissions", _EMISSION_NUMBERS)
+
+    @cached_property
+    def devices(self) -> pd.DataFrame:
+        """A row for each device in the recipe, with the reason if it was retired."""
+        retired = self._journal.retired
+        rows = [{"device": n, **device, "retired": retired.get(n, "")} for n, device in self._devices.items()]
+        return _table(rows, ["device", *_DEVICE, "retired"], [])
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """The journal without its traces: starts, stops, stresses, temperatures and rail voltages."""
+        return pd.DataFrame(
+            [event for event in self._journal.events() if event["event"] not in ("trace", "created")]
+        )
+
+    @cached_property
+    def _devices(self) -> dict[int, Entry]:
+        table = pd.DataFrame(self.attributes.get("devices", {"number": []})).set_index("number")
+        return {int(str(number)): dict(row) for number, row in table.to_dict("index").items()}  # type: ignore[arg-type]
+
+    def _row(self, entry: Entry) -> Entry:
+        result = self._results.get(key_of(entry), {})
+        counts = {name: len(result[name]) for name in ("traps", "emissions") if name in result}
+        described = {"trace": entry["row"], "name": trace_name(entry), "analyzed": bool(result)}
+        device = dict.fromkeys(_DEVICE) | self._devices.get(entry.get("device", -1), {})
+        return (
+            entry | result | counts | described | device | {"warnings": "; ".join(result.get("warnings", ()))}
+        )
+
+    def _found(self, what: str, numbers: list[str]) -> pd.DataFrame:
+        rows = []
+        for entry in self._journal.traces:
+            result = self._results.get(key_of(entry), {})
+            for found in result.get(what, ()):
+                rows.append(
+                    entry
+                    | {"trace": entry["row"], "unit": result.get("unit"), "trusted": result["trusted"]}
+                    | found
+                )
+        return _table(rows, [*_IDENTITY, *numbers, "unit", "trusted"], numbers).astype({"trusted": bool})
+
+
+def _table(rows: list[Entry], columns: list[str], numbers: list[str]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=columns)
+    types: dict[str, Any] = dict.fromkeys(
+        [*numbers, *(n for n in ("width", "length") if n in columns)], float
+    )
+    for name in set(columns) & set(COLUMNS):
+        table[name] = column_values(name, rows, len(rows)).astype(
+            float if COLUMNS[name].dtype[0] == "f" else int
+        )
+    return table.astype(types)
+
+
+def open_run(path: str | os.PathLike[str], *, results: str = ONLINE) -> Run:
+    """Open a run, finished or not, with one of its result sets."""
+    return Run(Path(path), results)

@@ -1,0 +1,14 @@
+# The simulated bench. Use an edited copy with: labrtn run RECIPE --sim-file sim/simulator.yaml --out RUN
+bench: ../drivers/bench.yaml      # the instruments answer at this file's addresses, in its dialects
+population: population-65nm.yaml
+
+nmos: {vth: 0.42 V, gain: 300e-6}
+pmos: {vth: 0.42 V, gain: 90e-6}
+
+noise:                            # referred to the gate of the smallest device
+  white: 0.3 mV
+  flicker: 0.05 mV                # for each decade of frequency
+
+# faults:
+#   - {kind: timeout, instrument: analyzer, at: 10 min, within: 1 h}
+#   - {kind: short, device: 30, at: 2 h}
