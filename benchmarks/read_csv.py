@@ -35,20 +35,21 @@ def write(path: Path, row: str, rows: int) -> None:
             file.write(text.replace(".", ",") if ";" in row else text)
 
 
-def best_seconds(read: Callable[[], object]) -> float:
-    seconds = []
-    for _ in range(2):
-        start = time.process_time()
-        read()
-        seconds.append(time.process_time() - start)
-    return min(seconds)
+def seconds(read: Callable[[], object]) -> float:
+    start = time.process_time()
+    read()
+    return time.process_time() - start
 
 
 def compare(path: Path, options: dict[str, str]) -> tuple[float, float]:
     (trace,) = read_traces(path)
     frame = pd.read_csv(path, **options)
     np.testing.assert_allclose([trace.times, trace.values], frame[["time_s", "current_A"]].T, rtol=1e-12)
-    return best_seconds(lambda: read_traces(path)), best_seconds(lambda: pd.read_csv(path, **options))
+    turns = [
+        (seconds(lambda: read_traces(path)), seconds(lambda: pd.read_csv(path, **options))) for _ in range(5)
+    ]
+    ours, theirs = np.min(turns, axis=0)
+    return ours, theirs
 
 
 def main() -> int:
@@ -62,7 +63,10 @@ def main() -> int:
             write(path, row, rows)
             ours, theirs = compare(path, options)
             ratios.append(ours / theirs)
-            print(f"{name:34} labrtn {ours:5.2f} s   pandas {theirs:5.2f} s   ratio {ratios[-1]:.2f}", flush=True)
+            print(
+                f"{name:34} labrtn {ours:5.2f} s   pandas {theirs:5.2f} s   ratio {ratios[-1]:.2f}",
+                flush=True,
+            )
     return int(max(ratios) > LIMIT)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.names import Role, role_of, split_heading
-from labrtn.formats.table import Column, Table
+from labrtn.formats.table import Column, Labels, Table
 from labrtn.formats.units import Unit, any_unit
 
 Variables = dict[str, NDArray[Any] | str]  # those of one workspace, struct or group
@@ -109,7 +109,7 @@ def read_parquet(path: Path) -> list[Table]:
         elif pa.types.is_timestamp(field.type):
             table.columns.append(_stamps(field.name, number, array.to_numpy()))
         if role_of(field.name) is Role.GROUP or field.name in ("kind", "unit"):
-            table.labels[field.name] = array.cast(pa.string()).fill_null("").to_numpy()
+            table.labels[field.name] = Labels.of(array.cast(pa.string()).fill_null("").to_pylist())
     return [table]
 
 

@@ -223,7 +223,8 @@ def _stamps(
         warnings += clock.warnings
         if is_guess:
             warnings.append(
-                f'{clock} was taken as the time in seconds; if it is not, give --dt or a unit, as in --time "{clock.number} (ms)"'
+                f"{clock} was taken as the time in seconds; if it is not, "
+                f'give --dt or a unit, as in --time "{clock.number} (ms)"'
             )
         unit = meaning.describe_unit(clock) if clock.unit else "s assumed"
         return stamps, f"time from {clock} ({unit})"

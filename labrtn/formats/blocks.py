@@ -3,13 +3,11 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
-
-from numpy.typing import NDArray
 
 from labrtn.formats import limits
 from labrtn.formats.cells import CLOCK, EMPTY, MISSING, NUMBER, TEXT, Row, shape_of, text_of
 from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.slabs import Slab
 
 # Rows that start with one of these hold settings, however many numbers follow.
 _SETTING = re.compile(
@@ -18,13 +16,6 @@ _SETTING = re.compile(
     re.I | re.S,
 )
 _FEWEST_ROWS = 3
-
-
-@dataclass(frozen=True)
-class Slab:
-    """Many regular rows, already parsed: an array of floats or of strings for each column."""
-
-    columns: list[NDArray[Any]]
 
 
 @dataclass(eq=False)
@@ -40,7 +31,7 @@ class Block:
     stray: list[Row] = field(default_factory=list)  # text that interrupted the data
 
     def add(self, piece: list[Row] | Slab) -> None:
-        self.length += len(piece.columns[0]) if isinstance(piece, Slab) else len(piece)
+        self.length += piece.length if isinstance(piece, Slab) else len(piece)
         if isinstance(piece, list) and self.pieces and isinstance(self.pieces[-1], list):
             self.pieces[-1].extend(piece)
         else:

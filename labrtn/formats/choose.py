@@ -137,7 +137,8 @@ def signals(table: Table, axes: list[Column], *, every: bool) -> list[Column]:
         )
     if len(found) > 1 and not (table.channels or _are_series(found)):
         raise InputError(
-            f"several columns could be the signal; pick one with --signal, or give --signal all: {listing(found)}"
+            "several columns could be the signal; "
+            f"pick one with --signal, or give --signal all: {listing(found)}"
         )
     if found[0].role in TERMINALS and not shapes.varies(found[0].raw):
         raise InputError(f"found no signal among {listing(table.columns)}; name one with --signal")

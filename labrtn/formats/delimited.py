@@ -5,59 +5,49 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from labrtn.formats.blocks import Slab
-from labrtn.formats.cells import (
-    NUMBER,
-    PLAIN,
-    TEXT,
-    Aligned,
-    Row,
-    decimal_marks,
-    kind_of,
-    parse_number,
-    shape_of,
-)
+from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Aligned, Row, kind_of, shape_of
+from labrtn.formats.slabs import Layout, Slab
 from labrtn.formats.units import parse_unit, tidy
+from labrtn.userfiles.text import plain_text
 
-FIRST_CHUNK = 1 << 15  # characters; a chunk doubles while Arrow accepts it
-LARGEST_CHUNK = 1 << 22
-_REGULAR_ROWS = 8  # of one shape, before Arrow is tried
+FIRST_CHUNK = 1 << 14  # bytes; a chunk doubles while Arrow accepts it
+LARGEST_CHUNK = 1 << 21
+_SAMPLE_BYTES = 16_000
 _NONE, _SPACES = "\0", " "  # the delimiter of a single column, and that of aligned columns
 _DELIMITERS = (_NONE, "\t", ";", ",", "|", _SPACES)  # the first wins a tie
 
 
-def split_rows(text: str) -> Iterator[Row | Slab]:
-    delimiter = _find_delimiter(text)
-    recent: list[Row] = []
+def split_rows(data: bytes) -> Iterator[Row | Slab]:
+    """The rows of UTF-8 text."""
+    if re.search(rb"\r[^\n]", data[:FIRST_CHUNK]):  # chunks are cut at LF
+        data = plain_text(data).encode()
+    delimiter = _find_delimiter(data)
+    layout = None
     start, size = 0, FIRST_CHUNK
-    while start < len(text):
-        end = _chunk_end(text, start, size)
-        if slab := _parse_regular(text[start:end], delimiter, recent):
+    while start < len(data):
+        end = _chunk_end(data, start, size)
+        if layout and (slab := layout.parse(data[start:end])):
             yield slab
             start, size = end, min(2 * size, LARGEST_CHUNK)
         elif size > FIRST_CHUNK:
             size = FIRST_CHUNK  # close in on the irregular row
         else:
-            rows = _split(text[start:end], delimiter)
+            rows = _split(plain_text(data[start:end]), delimiter)
             yield from rows
-            recent = [row for row in rows if any(row)][-_REGULAR_ROWS:]
+            layout = Layout.of([row for row in rows if any(row)], ";" if delimiter == _NONE else delimiter)
             start = end
 
 
-def _chunk_end(text: str, start: int, size: int) -> int:
+def _chunk_end(data: bytes, start: int, size: int) -> int:
     """The end of a line about `size` further on, outside quotes if a line near by is."""
-    first = end = text.find("\n", start + size) + 1 or len(text)
-    quotes = text.count('"', start, end) if text.find('"', start, end) >= 0 else 0
+    first = end = data.find(b"\n", start + size) + 1 or len(data)
+    quotes = data.count(b'"', start, end) if data.find(b'"', start, end) >= 0 else 0
     for _ in range(20):
         if quotes % 2 == 0:
             return end
-        start, end = end, text.find("\n", end) + 1 or len(text)
-        quotes += text.count('"', start, end)
+        start, end = end, data.find(b"\n", end) + 1 or len(data)
+        quotes += data.count(b'"', start, end)
     return first
 
 
@@ -86,15 +76,16 @@ def _split_at_spaces(line: str) -> Aligned:
     return Aligned(re.split(r"\s{2,}|\t", line)) if is_prose else cells
 
 
-def _find_delimiter(text: str) -> str:
+def _find_delimiter(data: bytes) -> str:
     """The one that leaves the most characters inside numbers, in lines from all over the file."""
-    starts = sorted({len(text) * k // 8 for k in range(8)}) if len(text) > 16_000 else [0]
-    lines = []
-    for start in starts:
-        piece = text[start : start + (16_000 if len(starts) == 1 else 2_000)].split("\n")
-        lines += piece[1:-1] if len(piece) > 2 and len(starts) > 1 else piece
+    head = plain_text(data[:_SAMPLE_BYTES])
+    lines = head.split("\n")
+    if len(data) > _SAMPLE_BYTES:
+        starts = (len(data) * k // 8 for k in range(8))
+        pieces = [plain_text(data[start : start + _SAMPLE_BYTES // 8]).split("\n") for start in starts]
+        lines = [line for piece in pieces for line in piece[1:-1] or piece]
     lines = [line for line in lines if line.strip() and line.lstrip()[0] not in "#%!"]
-    lines = lines[:: len(lines) // 200 + 1]
+    lines = lines[:: len(lines) // 100 + 1]
 
     def score(delimiter: str) -> int:
         if delimiter == _NONE:
@@ -105,7 +96,7 @@ def _find_delimiter(text: str) -> str:
         return sum(len(cell.replace(" ", "")) for cell in cells if kind_of(tidy(cell)) == NUMBER)
 
     best = max(_DELIMITERS, key=score)
-    return _NONE if best == "," and _is_one_column_with_decimal_commas(text[:16_000]) else best
+    return _NONE if best == "," and _is_one_column_with_decimal_commas(head) else best
 
 
 def _is_one_column_with_decimal_commas(head: str) -> bool:
@@ -119,64 +110,3 @@ def _is_one_column_with_decimal_commas(head: str) -> bool:
         return False
     wholes = [float(line.split(",")[0]) for line, data in zip(lines, is_data, strict=True) if data]
     return not all(a < b for a, b in pairwise(wholes))
-
-
-def _parse_regular(chunk: str, delimiter: str, recent: list[Row]) -> Slab | None:
-    """The chunk's columns if all its rows are like the recent ones, and otherwise None."""
-    shapes = [shape_of(row) for row in recent]
-    if len(recent) < _REGULAR_ROWS or len(set(map(len, shapes))) > 1 or not all(NUMBER in s for s in shapes):
-        return None
-    kinds = ["".join(column) for column in zip(*shapes, strict=True)]
-    is_number = [NUMBER in column for column in kinds]
-    cells = [str(cell) for row in recent for cell in row]
-    decimal = "," if "," in decimal_marks(cells) else "."
-    if any(NUMBER in column and TEXT in column for column in kinds) or decimal == delimiter:
-        return None
-    if decimal == "." and any("," in cell and parse_number(cell) for cell in cells):
-        return None
-    if (not is_number[0] and "#" in chunk) or (len(kinds) == 1 and "\n\n" in "\n" + chunk):
-        return None  # a comment that Arrow would take for a row, or blank rows that must be reported
-    if delimiter == _SPACES:
-        chunk = chunk.replace("\t", " ")
-        while "  " in chunk:
-            chunk = chunk.replace("  ", " ")
-        chunk = chunk.replace("\n ", "\n").replace(" \n", "\n").strip(" ")
-    columns = _parse_with_arrow(chunk, ";" if delimiter == _NONE else delimiter, decimal, is_number)
-    if columns is None or not len(columns[0]):
-        return None
-    if '"' in chunk and len(columns[0]) != chunk.rstrip("\n").count("\n") + 1:
-        return None  # a quote ran over a line end
-    return Slab(columns)
-
-
-def _parse_with_arrow(
-    chunk: str, delimiter: str, decimal: str, is_number: list[bool]
-) -> list[NDArray[Any]] | None:
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
-
-    text = pa.dictionary(pa.int32(), pa.string())
-    types = {str(k): pa.float64() if number else text for k, number in enumerate(is_number)}
-    data = chunk.encode()
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(data),
-            arrow_csv.ReadOptions(column_names=list(types), use_threads=False, block_size=len(data) + 1),
-            arrow_csv.ParseOptions(delimiter=delimiter),
-            arrow_csv.ConvertOptions(column_types=types, decimal_point=decimal, null_values=["", " "]),
-        )
-    except pa.ArrowInvalid:
-        return None
-    columns = []
-    filled = np.zeros(len(table), dtype=bool)
-    for column, number in zip(table.columns, is_number, strict=True):
-        array = column.combine_chunks()
-        if number:
-            columns.append(array.to_numpy(zero_copy_only=False))
-            filled |= array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else True
-            continue
-        words = [tidy(word) for word in array.dictionary.to_pylist()]
-        if any(PLAIN.fullmatch(word) for word in words):
-            return None  # a column that was empty so far holds numbers
-        columns.append(np.array(words, dtype=object)[array.indices.to_numpy()])
-    return columns if filled.all() else None  # rows of bare delimiters are not samples

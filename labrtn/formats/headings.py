@@ -2,18 +2,20 @@
 
 import re
 from itertools import islice
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 from labrtn.formats import cells, limits, shapes
-from labrtn.formats.blocks import Block, Slab
+from labrtn.formats.blocks import Block
 from labrtn.formats.cells import CLOCK, MISSING, NUMBER, PLAIN, TEXT, Cell, Row, kind_of, shape_of, text_of
 from labrtn.formats.names import Role, role_of, split_heading
-from labrtn.formats.table import Column, Table
+from labrtn.formats.slabs import Slab
+from labrtn.formats.table import Column, Labels, Table
 from labrtn.formats.units import Unit, any_unit, parse_unit
+
+Piece = list[Cell] | Floats | Labels  # of one column
 
 _ROWS_SAMPLED = 300
 _RULE = re.compile(r"[-=_*#+| ]+")
@@ -51,12 +53,13 @@ def to_table(block: Block) -> Table:
         name, unit = split_heading(heading)
         unit = (any_unit(units[k]) if k < len(units) and not _is_known(unit) else None) or unit
         pieces = [_slice(piece, k) for piece in block.pieces]
-        kind = _kind([cell for piece in pieces for cell in piece[:: len(piece) // _ROWS_SAMPLED + 1]])
+        kind = _kind([cell for piece in pieces for cell in piece[:: block.length // _ROWS_SAMPLED + 1]])
         if kind == CLOCK:
-            seconds = cells.clock_seconds(_labels(pieces).tolist())
+            stamps = Labels.joined(list(map(_labels, pieces)))
+            seconds = cells.clock_seconds(list(stamps))
             table.columns.append(Column(name or "clock time", k + 1, seconds, Unit("clock")))
         elif kind == TEXT or role_of(name, unit.symbol if unit else "") is Role.GROUP:
-            table.labels[name or f"column {k + 1}"] = _labels(pieces)
+            table.labels[name or f"column {k + 1}"] = Labels.joined(list(map(_labels, pieces)))
         if kind == NUMBER:
             table.columns.append(_read_numbers(Column(name, k + 1, np.empty(0), unit), pieces, marks))
     if block.stray:
@@ -73,10 +76,10 @@ def _cells(rows: list[Row], k: int) -> list[Cell]:
     return [row[k] if k < len(row) else "" for row in rows]
 
 
-def _slice(piece: list[Row] | Slab, k: int) -> list[Cell] | NDArray[Any]:
+def _slice(piece: list[Row] | Slab, k: int) -> Piece:
     if isinstance(piece, list):
         return _cells(piece, k)
-    return piece.columns[k] if k < len(piece.columns) else [""] * len(piece.columns[0])
+    return piece.columns[k] if k < len(piece.columns) else [""] * piece.length
 
 
 def _kind(column: list[Cell]) -> str:
@@ -85,16 +88,13 @@ def _kind(column: list[Cell]) -> str:
     return max((NUMBER, CLOCK, TEXT), key=shape.count) if shape.strip() else cells.EMPTY
 
 
-def _labels(pieces: list[list[Cell] | NDArray[Any]]) -> NDArray[np.object_]:
-    arrays = []
-    for piece in pieces:
-        if isinstance(piece, list):
-            piece = np.array([text_of(cell) for cell in piece], dtype=object)
-        elif piece.dtype != object:
-            distinct, index = np.unique(piece, return_inverse=True)
-            piece = np.array([text_of(value) for value in distinct], dtype=object)[index]
-        arrays.append(piece)
-    return np.concatenate(arrays)
+def _labels(piece: Piece) -> Labels:
+    if isinstance(piece, list):
+        return Labels.of(map(text_of, piece))
+    if isinstance(piece, Labels):
+        return piece
+    distinct, codes = np.unique(piece, return_inverse=True)
+    return Labels([text_of(value) for value in distinct], codes.astype(np.int32))
 
 
 def _is_known(unit: Unit | None) -> bool:
@@ -189,13 +189,10 @@ def _check_commas(rows: list[Row], named: int) -> None:
                 )
 
 
-def _read_numbers(column: Column, pieces: list[list[Cell] | NDArray[Any]], marks: set[str]) -> Column:
+def _read_numbers(column: Column, pieces: list[Piece], marks: set[str]) -> Column:
     """`marks` are the decimal marks proven elsewhere in the table; they settle what 1,234 means."""
     reader = _NumberReader(column.unit, marks)
-    arrays = [
-        piece if isinstance(piece, np.ndarray) and piece.dtype != object else reader.read(list(piece))
-        for piece in pieces
-    ]
+    arrays = [piece if isinstance(piece, np.ndarray) else reader.read(list(piece)) for piece in pieces]
     warnings = [f"{column}: {warning}" for warning in reader.warnings()]
     return Column(column.name, column.number, np.concatenate(arrays), reader.unit, tuple(warnings))
 
@@ -209,7 +206,7 @@ class _NumberReader:
         self.unreadable: list[str] = []
         self.doubt = ""
 
-    def read(self, column: list[Cell]) -> NDArray[np.float64]:
+    def read(self, column: list[Cell]) -> Floats:
         return np.array(
             [self._value(cell) if isinstance(cell, str) else cell for cell in column], dtype=float
         )

@@ -8,17 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.errors import InputError
-from labrtn.formats.blocks import Slab, find_blocks
+from labrtn.formats.blocks import find_blocks
 from labrtn.formats.cells import Row, parse_number, text_of
 from labrtn.formats.headings import to_table
 from labrtn.formats.names import Role, split_heading
+from labrtn.formats.slabs import Slab
 from labrtn.formats.table import Column, Table
 from labrtn.formats.units import Unit, any_unit
 
 Settings = dict[str, list[str]]  # the cells after each key; the key is in lower case
 
 _STATEMENT = re.compile(
-    r"\b([A-Za-z][A-Za-z_ ]{0,30}?(?: ?[(\[][^)\]]{1,9}[)\]])?)[\s=:,;]+(?:CH\d:)?"  # a name and perhaps its unit
+    r"\b([A-Za-z][A-Za-z_ ]{0,30}?(?: ?[(\[][^)\]]{1,9}[)\]])?)[\s=:,;]+(?:CH\d:)?"  # a name (and unit)
     r"([-+]?(?:\d*[.,])?\d+(?:[eE][-+]?\d+)?)(?![\d.])"
     r"(?: ?([A-Za-zμ/]+)(?![\w/]|\s*[=:]))?"  # a unit, unless it is the next name
 )

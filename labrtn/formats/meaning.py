@@ -23,12 +23,19 @@ _LARGEST_PLAUSIBLE = {"A": 1.0, "V": 20.0, "Hz": np.inf}  # beyond this, a bare 
 
 def in_si(column: Column) -> Floats:
     """NaN stands for overloads."""
-    overloaded = abs(column.raw) >= shapes.OVERLOAD
-    values = np.where(overloaded, np.nan, column.raw) if overloaded.any() else column.raw
+    values = column.raw
+    if not _is_whole(values):
+        values = np.where(abs(values) < shapes.OVERLOAD, values, np.nan)
     return values * column.unit.scale if column.unit and column.unit.scale != 1 else values
 
 
+def _is_whole(raw: Floats) -> bool:
+    return bool(raw.min() > -shapes.OVERLOAD and raw.max() < shapes.OVERLOAD)
+
+
 def missing_samples(raw: Floats) -> list[str]:
+    if _is_whole(raw):
+        return []
     counts = {"are overloads": np.sum(abs(raw) >= shapes.OVERLOAD), "have no value": np.isnan(raw).sum()}
     return [f"{count} samples {why} and count as missing" for why, count in counts.items() if count]
 
@@ -48,9 +55,7 @@ def unit_of(column: Column, values: Floats, warnings: list[str]) -> tuple[str, s
         if not np.any(abs(shapes.thin(values)) > _LARGEST_PLAUSIBLE[expected]):
             return expected, f"{expected} assumed"
         example = f"{column.title} ({'n' if expected == 'A' else 'm'}{expected})"
-        warnings.append(
-            f'{column} has no unit and is too large for {expected}; state one, as in --signal "{example}"'
-        )
+        warnings.append(f'{column} has no unit and is too large for {expected}; give --signal "{example}"')
     return "", "no unit"
 
 

@@ -117,7 +117,7 @@ def role_of(name: str, symbol: str = "") -> Role:
 
 
 def _unit_allows(role: Role, letters: str, symbol: str) -> bool:
-    """'F (N)' is no frequency and 'Id over time (A)' is no time, but 'current (V)' is an amplifier's output."""
+    """'F (N)' is no frequency and 'Id over time (A)' no time, but an amplifier gives 'current (V)'."""
     if symbol in ("", SYMBOLS.get(role)) or role is Role.AUXILIARY:
         return True
     if symbol in ("s", "A", "V", "Hz"):

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from labrtn.errors import InputError
 
-DATA_SUFFIXES = frozenset(
-    ".csv .tsv .txt .dat .asc .prn .lvm .mdm .xls .xlsx .xlsm .tdms .mat .h5 .hdf5 .npy .npz .parquet .f32 .f64".split()
+_DATA_SUFFIX = re.compile(
+    r"\.(csv|tsv|txt|dat|asc|prn|lvm|mdm|xls[xm]?|tdms|mat|h5|hdf5|np[yz]|parquet|f32|f64)", re.I
 )
 
 
@@ -56,7 +56,7 @@ def _walk(folder: Path) -> list[Path]:
             continue
         if entry.is_dir():
             files += [] if entry.is_symlink() else _walk(entry)
-        elif entry.suffix.lower() in DATA_SUFFIXES:
+        elif _DATA_SUFFIX.fullmatch(entry.suffix):
             files.append(entry)
     return files
 

@@ -168,7 +168,7 @@ class Numbers:
 
 
 def read_column(path: AnyPath, *, column: str | int | None = None) -> Numbers:
-    """The amplitudes or shifts in a plain table, scaled to SI. `column` is as `signal` is in `read_traces`."""
+    """The amplitudes or shifts in a plain table, scaled to SI. `column` is a name or a number from 1."""
     path = Path(path)
     with naming(path):
         tables = sorted(read_tables(path), key=len, reverse=True)

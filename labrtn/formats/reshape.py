@@ -29,13 +29,14 @@ def _upright(table: Table) -> Table:
     if len(samples) < _FEWEST_SAMPLES_IN_A_ROW or has_clock or (len(samples) <= len(table) and not has_times):
         return table
     limits.check(len(table), limits.PARTS, "traces")
-    corner, names = next(iter(table.labels.items()), ("", None))
+    corner = next(iter(table.labels), "")
+    names = list(table.labels[corner]) if corner else [""] * len(table)
     columns = []
     if has_times:
         stated = split_heading(corner)[1] if role_of(corner) is Role.TIME else None
         columns.append(Column("time", 0, headings, Unit("s") if numbered[-1][1].unit else stated))
     for k, values in enumerate(np.column_stack([column.raw for column in samples]), 1):
-        name, unit = split_heading(str(names[k - 1]) if names is not None else "")
+        name, unit = split_heading(names[k - 1])
         columns.append(Column(name, k, values, unit, was_row=True))
     cell_warnings = [warning for column in samples for warning in column.warnings][:3]
     return Table(
@@ -48,19 +49,18 @@ def _upright(table: Table) -> Table:
 
 
 def _by_label(table: Table) -> list[Table]:
-    headings = [heading for heading in table.labels if role_of(heading) is Role.GROUP]
-    headings = [heading for heading in headings if (table.labels[heading] != table.labels[heading][0]).any()]
-    if not headings:
-        return [table]
-
-    import pandas as pd
-
-    for heading in headings:
-        codes, names = pd.factorize(table.labels[heading])
-        if "" in names or np.bincount(codes).min() < 2:
+    for heading, labels in table.labels.items():
+        if role_of(heading) is not Role.GROUP or labels.constant is not None:
+            continue
+        order = np.argsort(labels.codes, kind="stable")
+        edges = np.flatnonzero(np.diff(labels.codes[order])) + 1
+        if np.diff(edges, prepend=0, append=len(order)).min() < 2:
             continue  # remarks, rather than the names of traces
-        limits.check(len(names), limits.PARTS, "traces")
-        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        limits.check(len(edges), limits.PARTS, "traces")
+        groups = sorted(np.split(order, edges), key=lambda rows: rows[0])
+        names = [labels.words[labels.codes[rows[0]]] for rows in groups]
+        if "" in names:
+            continue
         prefix = "" if heading.lower() in ("trace", "name") else f"{heading} "
         parts = [table.part(rows, prefix + name) for name, rows in zip(names, groups, strict=True)]
         return [piece for part in parts for piece in _by_label(part)]
@@ -75,14 +75,14 @@ def _with_labels_applied(table: Table) -> Table:
         if not shapes.is_empty(column.raw) or column.role is Role.DRAIN_CURRENT
     ]
     for heading, texts in table.labels.items():
-        if heading.lower() not in ("kind", "unit", "units") or (texts != texts[0]).any():
+        if heading.lower() not in ("kind", "unit", "units") or not texts.constant:
             continue
         if heading.lower() == "kind":
-            table.kind = texts[0]
+            table.kind = texts.constant
             continue
         for k, column in enumerate(table.columns):
             if column.role in (Role.SIGNAL, Role.CURRENT, Role.DRAIN_CURRENT) and column.unit is None:
                 table.columns[k] = Column(
-                    column.name, column.number, column.raw, any_unit(texts[0]), column.warnings
+                    column.name, column.number, column.raw, any_unit(texts.constant), column.warnings
                 )
     return table

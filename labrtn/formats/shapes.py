@@ -26,7 +26,7 @@ def is_empty(values: Floats) -> bool:
 
 
 def count_filled(values: Floats) -> int:
-    return len(values) - int(np.isnan(values).sum())
+    return len(values) - int(np.count_nonzero(np.isnan(values)))
 
 
 def varies(values: Floats) -> bool:
@@ -38,7 +38,7 @@ def varies(values: Floats) -> bool:
 
 
 def rises(values: Floats) -> bool:
-    """Whether it rises nearly always, as a clock does that restarts now and then or repeats a rounded stamp."""
+    """Whether it seldom falls. A clock may start again now and then, or repeat a rounded stamp."""
     steps = np.diff(_readings(values[:_SAMPLE]))
     return bool((steps > 0).any() and (steps < 0).sum() <= 0.1 * (steps > 0).sum())
 

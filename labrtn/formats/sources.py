@@ -11,7 +11,7 @@ from labrtn.formats import arrays, limits, matlab, workbooks
 from labrtn.formats.delimited import split_rows
 from labrtn.formats.instruments import read_rows
 from labrtn.formats.table import Table
-from labrtn.userfiles.text import read_text
+from labrtn.userfiles.text import plain_text, read_utf8
 
 _BY_SIGNATURE = (
     (b"\x93NUMPY", "NumPy", arrays.read_numpy),
@@ -70,14 +70,14 @@ def _read(path: Path, head: bytes) -> list[Table]:
     if raw := re.search(r"\.f(32|64)$|float(32|64).*\.(?:dat|bin|raw)$", path.name.lower()):
         return arrays.read_raw(path, f"<f{int(raw[1] or raw[2]) // 8}")
     try:
-        text = read_text(path, max_bytes=limits.FILE_BYTES)
+        data = read_utf8(path, max_bytes=limits.FILE_BYTES)
     except InputError as error:
         raise InputError(
             f"{error}, nor in a known binary format. Name a file of raw floats *.f64 or *.f32"
         ) from error
-    if re.match(r"\s*(?:[\[{]\s*[\[{\"\d-]|<[?!a-zA-Z]+[ >])", text[:200]):
+    if re.match(r"\s*(?:[\[{]\s*[\[{\"\d-]|<[?!a-zA-Z]+[ >])", plain_text(data[:200])):
         raise InputError("this is JSON, XML or HTML, not a table; save the data as CSV")
-    return read_rows(split_rows(text))
+    return read_rows(split_rows(data))
 
 
 def _read_container(path: Path, head: bytes) -> list[Table]:

@@ -1,6 +1,7 @@
 """The form to which every format is brought before its time and signal are chosen."""
 
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -52,13 +53,48 @@ class Column:
         return repr(self.name) if self.name else self.title
 
 
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A column of text: row k reads `words[codes[k]]`."""
+
+    words: list[str]
+    codes: NDArray[np.int32]
+
+    @classmethod
+    def of(cls, texts: Iterable[str]) -> Self:
+        known: dict[str, int] = {}
+        codes = np.fromiter((known.setdefault(text, len(known)) for text in texts), np.int32)
+        return cls(list(known), codes)
+
+    @classmethod
+    def joined(cls, parts: list["Labels"]) -> Self:
+        every = cls.of(word for part in parts for word in part.words)
+        recodings = np.split(every.codes, np.cumsum([len(part.words) for part in parts])[:-1])
+        codes = [recoding.take(part.codes) for recoding, part in zip(recodings, parts, strict=True)]
+        return cls(every.words, np.concatenate(codes))
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Rows) -> "Labels":
+        return Labels(self.words, self.codes[rows])
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self.words.__getitem__, self.codes.tolist())
+
+    @property
+    def constant(self) -> str | None:
+        """The one word that every row has, if there is one."""
+        return self.words[self.codes[0]] if self.codes.min() == self.codes.max() else None
+
+
 @dataclass(eq=False)
 class Table:
     """Columns of equal length, and what the file says about them."""
 
     columns: list[Column]
     name: str = ""
-    labels: dict[str, NDArray[np.object_]] = field(default_factory=dict)  # the columns of text
+    labels: dict[str, Labels] = field(default_factory=dict)  # the columns of text
     interval: float | None = None  # seconds between rows, by the header
     start: float = 0.0
     channels: bool = False  # each column is known to be a recording of its own

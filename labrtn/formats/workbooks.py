@@ -85,7 +85,7 @@ def tables_of(sheets: dict[str, list[Row]]) -> list[Table]:
             continue
         found = read_rows(rows)
         if not found and all(len(row) == 1 for row in rows):  # a CSV file that Excel did not split
-            found = read_rows(split_rows("\n".join(text_of(row[0]) for row in rows)))
+            found = read_rows(split_rows("\n".join(text_of(row[0]) for row in rows).encode()))
         for table in found:
             table.name = ", ".join(filter(None, (name, table.name)))
             for source, volts in (biases.get(name) or biases.get("", {})).items():

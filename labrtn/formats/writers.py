@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Units = Mapping[str, str]  # by column
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
 _MAT_BYTES = 2**31  # of one variable in a version 5 file
 
@@ -126,7 +126,7 @@ def _write_csv(frame: "pd.DataFrame", units: Units, path: Path) -> None:
         lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(_inert)
     )
     frame.columns = [_inert(_heading(name, units.get(name, ""))) for name in frame.columns]
-    # Text is quoted, so that a semicolon within it starts no new cell. The mark tells Excel that this is UTF-8.
+    # Text is quoted, so that a semicolon in it starts no new cell. The mark tells Excel this is UTF-8.
     frame.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 

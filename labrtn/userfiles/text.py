@@ -19,6 +19,11 @@ _MICRO_UNIT = re.compile(r"(?<![^\W\d_])[µμ](?:[AVsm]|sec)(?![^\W\d_])")
 
 def read_text(path: Path, *, max_bytes: int) -> str:
     """The file's text, with no byte-order mark and with LF line ends."""
+    return plain_text(read_utf8(path, max_bytes=max_bytes))
+
+
+def read_utf8(path: Path, *, max_bytes: int) -> bytes:
+    """The file in UTF-8, for a reader too hurried to decode it all. `plain_text` finishes any part of it."""
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > max_bytes
@@ -27,25 +32,34 @@ def read_text(path: Path, *, max_bytes: int) -> str:
         raise InputError(f"{path}: {error.strerror}") from error
     if too_large:
         raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
-    text = _decode(data)
-    if "\r" in text:  # Python's csv module leaves CR CR LF on Windows
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    # Joined files keep their marks, fixed-width exports pad with NUL, and DOS ends with Ctrl-Z.
-    text = text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
-    head = text[:_SAMPLE_BYTES]
-    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", head)) > 2 + len(head) // 100:
+    data = _to_utf8(data)
+    head = data[:_SAMPLE_BYTES]
+    if len(re.findall(rb"[\x01-\x08\x0e-\x1a]", head)) > 2 + len(head) // 100:
         raise InputError(f"{path}: this is not a text file")
-    return text
+    return data
 
 
-def _decode(data: bytes) -> str:
+def plain_text(utf8: bytes) -> str:
+    # Python's csv module leaves CR CR LF on Windows.
+    text = utf8.decode(errors="replace").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Joined files keep their marks, fixed-width exports pad with NUL, and DOS ends with Ctrl-Z.
+    return text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
+
+
+def _to_utf8(data: bytes) -> bytes:
     if encoding := _wide_encoding(data[:_SAMPLE_BYTES]):
-        return data.decode(encoding, errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError as error:
-        start = max(error.start - _SAMPLE_BYTES // 2, 0)
+        return data.decode(encoding, errors="replace").encode()
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    for start in range(0, len(data), _SAMPLE_BYTES):
+        try:
+            decoder.decode(data[start : start + _SAMPLE_BYTES], final=start + _SAMPLE_BYTES >= len(data))
+        except UnicodeDecodeError as error:
+            return _decode_legacy(data, max(start + error.start - _SAMPLE_BYTES // 2, 0)).encode()
+    return data
+
+
+def _decode_legacy(data: bytes, start: int) -> str:
+    """Goes by the lines from `start` on, where the first bytes that are not UTF-8 lie."""
     lines = data[start : start + _SAMPLE_BYTES].splitlines()
     if start + _SAMPLE_BYTES < len(data) and len(lines) > 1:
         lines.pop()  # it may end in half a character

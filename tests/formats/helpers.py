@@ -100,7 +100,7 @@ BEGIN_HEADER
 END_HEADER
 """
     blocks = [
-        f"\nBEGIN_DB\n ICCAP_VAR VD         {vd}   \n ICCAP_VAR VB         {vb}\n\n #VG        IG        ID   \n"
+        f"\nBEGIN_DB\n ICCAP_VAR VD         {vd}   \n ICCAP_VAR VB    {vb}\n\n #VG     IG     ID   \n"
         + rows("  {0}    {2}   {1}  ", VG, ID, ID * 1e-6)
         + "END_DB\n"
         for vd, vb in biases

@@ -5,7 +5,7 @@ import pytest
 
 from labrtn import InputError
 from labrtn.formats import delimited, on_grid
-from labrtn.formats.blocks import Slab
+from labrtn.formats.slabs import Slab
 from tests.formats.helpers import AMPS, CLEAN, MS, NA, TIMES, N, assert_is_the_trace, read, rows
 
 BODY = rows("{0},{1}")
@@ -81,8 +81,8 @@ def test_arrow_reads_what_the_cell_by_cell_reader_does(tmp_path, monkeypatch, va
 def test_a_long_file_goes_through_arrow_except_near_its_damage(template):
     lines = rows(template, np.arange(50_000) / 2, np.arange(50_000) / 4).splitlines()
     lines[25_000] = "range changed"
-    items = list(delimited.split_rows("\n".join(lines)))
-    by_arrow = sum(len(item.columns[0]) for item in items if isinstance(item, Slab))
+    items = list(delimited.split_rows("\n".join(lines).encode()))
+    by_arrow = sum(item.length for item in items if isinstance(item, Slab))
     assert by_arrow > 42_000
     assert by_arrow + sum(not isinstance(item, Slab) for item in items) == 50_000
 

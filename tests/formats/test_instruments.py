@@ -77,8 +77,9 @@ def test_hp4156_sweep_and_sampling(tmp_path, gap):
 
 
 TEKTRONIX_SETTINGS = [
-    "Record Length,6.000000e+01", "Sample Interval,2.500000e-03", "Trigger Point,0.0", ",", ",", "Source,CH1",
-    "Vertical Units,V", "Vertical Scale,0.5", "Horizontal Units,s", "Pt Fmt,Y", "Yzero,0.0", "Probe Atten,1.0",
+    "Record Length,6.000000e+01", "Sample Interval,2.500000e-03", "Trigger Point,0.0", ",", ",",
+    "Source,CH1", "Vertical Units,V", "Vertical Scale,0.5", "Horizontal Units,s", "Pt Fmt,Y", "Yzero,0.0",
+    "Probe Atten,1.0",
 ]  # fmt: skip
 SCOPES = {
     "siglent": "Record Length,Analog:60\nSample Interval,CH1:2.500000E-03\nVertical Units,CH1:V,\n"
@@ -86,8 +87,8 @@ SCOPES = {
     + rows("{0},{1}", TIMES - 0.05, NA),
     "keysight": "x-axis,1\nsecond,Volt\n" + rows("{0:+.6E},{1:+.6E}", TIMES - 0.05, NA),
     "rigol": "X,CH1,Start,Increment,\nSequence,Volt,-5.0e-02,2.5e-03\n" + rows("{0},{1},", range(N), NA),
-    "tektronix": "Model,MSO54\nHorizontal Units,s\nSample Interval,0.0025\nRecord Length,60\nVertical Units,V\n\n"
-    "TIME,CH1\n" + rows("{0},{1}", TIMES - 0.05, NA),
+    "tektronix": "Model,MSO54\nHorizontal Units,s\nSample Interval,0.0025\nRecord Length,60\n"
+    "Vertical Units,V\n\nTIME,CH1\n" + rows("{0},{1}", TIMES - 0.05, NA),
     "older tektronix": rows("{0},,{1},{2},", TEKTRONIX_SETTINGS + [","] * 48, TIMES - 0.05, NA),
 }
 

@@ -3,11 +3,13 @@ import pytest
 from labrtn.formats.names import Role, role_of, split_heading
 
 HEADINGS = {
-    Role.TIME: {"t": None, "Time (ms)": 1e-3, "TIME (MS)": 1e-3, "time_us": 1e-6, "t/min": 60, "Zeit [h]": 3600,
-                "t in ms": 1e-3, "@TIME": None, "TimeMs": 1e-3, "Second": 1, "x (ns)": 1e-9, "t_rec": None},
-    Role.DRAIN_CURRENT: {"Id": None, "DrainI": None, "DRAINI": None, "I_D (µA)": 1e-6, "ID (ΜA)": 1e-6,  # noqa: RUF001
-                         "Ids/pA": 1e-12, "ID (MA)": 1e-3, "I(d)": None, "Id (1e-9 A)": 1e-9, "DrainI(1)": None,
-                         "Drain current, nA": 1e-9, "Id (×10⁻⁶ A)": 1e-6, "Id vs time (nA)": 1e-9, "|Id| [A]": 1},
+    Role.TIME: {"t": None, "Time (ms)": 1e-3, "TIME (MS)": 1e-3, "time_us": 1e-6, "t/min": 60,
+                "Zeit [h]": 3600, "t in ms": 1e-3, "@TIME": None, "TimeMs": 1e-3, "Second": 1, "x (ns)": 1e-9,
+                "t_rec": None},
+    Role.DRAIN_CURRENT: {"Id": None, "DrainI": None, "DRAINI": None, "I_D (µA)": 1e-6, "ID (\u039cA)": 1e-6,
+                         "Ids/pA": 1e-12, "ID (MA)": 1e-3, "I(d)": None, "Id (1e-9 A)": 1e-9,
+                         "DrainI(1)": None, "Drain current, nA": 1e-9, "Id (×10⁻⁶ A)": 1e-6,
+                         "Id vs time (nA)": 1e-9, "|Id| [A]": 1},
     Role.CURRENT: {"I": None, "I2": None, "AI": None, "Current (microamps)": 1e-6, "dev 3 (nA)": 1e-9,
                    "Strom in uA": 1e-6, "current (V)": 1},
     Role.LEAKAGE: {"Ig": None, "I_s": None, "I(s)": None, "Gate current (pA)": 1e-12, "BulkI": None},

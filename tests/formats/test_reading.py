@@ -47,8 +47,9 @@ SEEDS = [
     *[CLEAN[CLEAN.index("\n") :], "DUT,Vg,Id,t\n" + rows("a,{0},{1},{0}\nb,1,{1},{0}")] * 5,
 ]
 SCRAPS = [
-    *',;\t "\n#-.=:()e0\0µ', "\n\n", "nan", "inf", "1e999", "-1e308", "1e-320", "9" * 70, "12:00:00", "0/0/0 1:00:00",
-    "Time", "Vg", "Id (nA)", "DataName", "DataValue", "Delta_X\t", "dt=0", "fs=1e-320", "unit", "kind", "trace",
+    *',;\t "\n#-.=:()e0\0µ', "\n\n", "nan", "inf", "1e999", "-1e308", "1e-320", "9" * 70, "12:00:00",
+    "0/0/0 1:00:00", "Time", "Vg", "Id (nA)", "DataName", "DataValue", "Delta_X\t", "dt=0", "fs=1e-320",
+    "unit", "kind", "trace",
 ]  # fmt: skip
 OPTIONS = [{}] * 6 + [
     {"dt": 1e-3},

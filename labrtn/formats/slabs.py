@@ -1,0 +1,102 @@
+"""The fast path of delimited text: Arrow parses the rows that are like those before them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from labrtn.analysis.results import Floats
+from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Row, decimal_marks, parse_number, shape_of
+from labrtn.formats.table import Labels
+from labrtn.formats.units import tidy
+
+_REGULAR_ROWS = 8  # of one shape, before Arrow is tried
+_SPACE = ord(" ")
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Many regular rows, already parsed."""
+
+    columns: list[Floats | Labels]
+    length: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    decimal: str
+    is_number: list[bool]  # for each column
+
+    @classmethod
+    def of(cls, rows: list[Row], delimiter: str) -> Self | None:
+        """The layout that the last of these rows share, if they do and Arrow can read it."""
+        rows = rows[-_REGULAR_ROWS:]
+        shapes = [shape_of(row) for row in rows]
+        if len(rows) < _REGULAR_ROWS or any(len(s) != len(shapes[0]) or NUMBER not in s for s in shapes):
+            return None
+        kinds = list(zip(*shapes, strict=True))
+        cells = [str(cell) for row in rows for cell in row]
+        decimal = "," if "," in decimal_marks(cells) else "."
+        is_mixed = any(NUMBER in column and TEXT in column for column in kinds)
+        is_doubtful = decimal == "." and any("," in cell and parse_number(cell) for cell in cells)
+        if is_mixed or is_doubtful or decimal == delimiter:
+            return None
+        return cls(delimiter, decimal, [NUMBER in column for column in kinds])
+
+    def parse(self, chunk: bytes) -> Slab | None:
+        """None if anything in the chunk needs the reader that goes cell by cell."""
+        if not self.is_number[0] and b"#" in chunk:
+            return None  # a comment that Arrow would take for a row
+        table = self._arrow_table(_single_spaced(chunk) if self.delimiter == " " else chunk)
+        if not table or (b'"' in chunk and len(table) != chunk.rstrip().count(b"\n") + 1):
+            return None  # the latter: a quote ran over a line end
+        columns: list[Floats | Labels] = []
+        filled: Any = False
+        for column, is_number in zip(table.columns, self.is_number, strict=True):
+            array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            if is_number:
+                columns.append(array.to_numpy(zero_copy_only=False))
+                filled = filled | (
+                    array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else True
+                )
+                continue
+            words = [tidy(word) for word in array.dictionary.to_pylist()]
+            if any(PLAIN.fullmatch(word) for word in words):
+                return None  # a column that was empty so far holds numbers
+            columns.append(Labels(words, array.indices.to_numpy()))
+        return Slab(columns, len(table)) if np.all(filled) else None  # bare delimiters are no sample
+
+    def _arrow_table(self, chunk: bytes) -> Any:
+        import pyarrow as pa
+        from pyarrow import csv
+
+        text = pa.dictionary(pa.int32(), pa.string())
+        types = {str(k): pa.float64() if is_number else text for k, is_number in enumerate(self.is_number)}
+        try:
+            return csv.read_csv(
+                pa.BufferReader(chunk),
+                csv.ReadOptions(column_names=list(types), use_threads=False, block_size=len(chunk) + 1),
+                csv.ParseOptions(
+                    delimiter=self.delimiter,
+                    quote_char='"' if b'"' in chunk else False,
+                    ignore_empty_lines=len(types) > 1,  # in a single column they must be reported
+                ),
+                csv.ConvertOptions(column_types=types, decimal_point=self.decimal, null_values=["", " "]),
+            )
+        except pa.ArrowInvalid:
+            return None
+
+
+def _single_spaced(chunk: bytes) -> bytes:
+    """Keeps only the last space of each run, and none at either end of a line."""
+    codes = np.frombuffer(chunk.replace(b"\t", b" ").strip(b" "), np.uint8)
+    keep = codes != _SPACE
+    keep[:-1] |= codes[1:] > _SPACE
+    if not keep.all():
+        codes = codes[keep]
+    indents = (codes[1:] == _SPACE) & (codes[:-1] < _SPACE)
+    if indents.any():  # Arrow skips the empty lines that this leaves
+        codes = codes.copy()
+        codes[1:][indents] = ord("\n")
+    return codes.tobytes()
