@@ -1,0 +1,107 @@
+"""Stress and recovery cycles as tables, checked and joined."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from labrtn.errors import InputError
+from labrtn.stats import inputs
+from labrtn.stats.results import Bools, Floats, Ints
+
+CONDITIONS = ["type", "temperature_c", "stress_vg", "stress_vd", "vg", "vd", "unit"]
+_KEY = ["device", "cycle"]
+_MEASURED = ["delay", "dt", "duration", "noise", "detection_limit"]
+_CERTAIN_STEP = 6.0  # standard errors at which any step finder sees a step
+_CERTAIN_LIMITS = 1.5  # the same, in detection limits, at which half are seen
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """One row for each cycle, by device and cycle. One that is not `usable` still ages its device."""
+
+    table: pd.DataFrame
+
+    @classmethod
+    def of(cls, traces: pd.DataFrame) -> "Cycles":
+        inputs.require_columns(traces, "traces", [*_KEY, "stress_time", *_MEASURED])
+        defaults = {"pause": 0.0, "usable": True, "width": np.nan, "length": np.nan}
+        table = traces.assign(**{name: value for name, value in defaults.items() if name not in traces})
+        table = table.sort_values(_KEY, ignore_index=True)
+        if table.duplicated(_KEY).any() or table[_KEY].isna().any(axis=None):
+            raise InputError("each trace needs a device and a cycle, and no two may share both")
+        if table["usable"].dtype != bool:
+            raise InputError("the column usable must hold true or false")
+        usable = table[table["usable"]]
+        if usable.empty:
+            raise InputError("no trace is usable")
+        inputs.positive(table["stress_time"], "stress times")
+        for name in ("delay", "dt", "duration"):
+            inputs.positive(usable[name], f"values of {name}")
+        for name, rows in (("pause", table), ("noise", usable), ("detection_limit", usable)):
+            inputs.not_negative(inputs.finite(rows[name], f"values of {name}").min(), name)
+        return cls(table)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.table[name].to_numpy(float)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def usable(self) -> Bools:
+        return self.table["usable"].to_numpy(bool)
+
+    @property
+    def device(self) -> Ints:
+        return np.asarray(pd.factorize(self.table["device"])[0], dtype=np.intp)
+
+    @property
+    def rest(self) -> Floats:
+        """From the end of each stress to the start of the next; a pause counts as more recovery."""
+        return np.asarray(np.nan_to_num(self["delay"] + self["duration"]) + np.r_[self["pause"][1:], 0])
+
+    def require_one_condition(self) -> None:
+        for name in self.table.columns.intersection(CONDITIONS):
+            if condition_labels(self.table.loc[self.usable, name]).any():
+                raise InputError(f"the traces differ in {name}; fit each condition by itself")
+
+    def events(self, table: pd.DataFrame, name: str, columns: list[str]) -> pd.DataFrame:
+        """The rows of `table` that belong to a usable cycle here, with that cycle's position as `row`."""
+        inputs.require_columns(table, name, [*_KEY, *columns])
+        row = pd.MultiIndex.from_frame(self.table[_KEY]).get_indexer(pd.MultiIndex.from_frame(table[_KEY]))
+        kept = table.assign(row=row)[(row >= 0) & self.usable[row]].reset_index(drop=True)
+        for column in columns:
+            inputs.positive(kept[column], f"values of {column} among the {name}", least=0)
+        return kept
+
+    def emissions(self, table: pd.DataFrame) -> pd.DataFrame:
+        kept = self.events(table, "emissions", ["time", "amplitude"])
+        row = kept["row"].to_numpy()
+        late = kept["time"].to_numpy(float) - self["delay"][row]
+        slack = self["dt"][row] + 0.01 * self["duration"][row]
+        if outside := np.count_nonzero(
+            (late < -self["dt"][row] / 2) | (late > self["duration"][row] + slack)
+        ):
+            raise InputError(
+                f"{outside} emissions lie outside their trace's window; times count from the end of stress"
+            )
+        return kept
+
+
+def condition_labels(column: "pd.Series[Any]") -> Ints:
+    """Numbers the settings of one condition; readings within 1%, of kelvin for a temperature, are one."""
+    if column.dtype.kind != "f":
+        return np.asarray(pd.factorize(column, sort=True, use_na_sentinel=False)[0], dtype=np.intp)
+    return inputs.alike(column.fillna(-1e9) + (273.15 if column.name == "temperature_c" else 0), 0.01)
+
+
+def certain_amplitude(noise: Floats, detection_limit: Floats, samples_before: Floats) -> Floats:
+    """The step size from which nearly every step is found; early steps have few samples to stand out from."""
+    return np.maximum(_CERTAIN_LIMITS * detection_limit, _CERTAIN_STEP * noise / np.sqrt(samples_before))
+
+
+def samples_needed(noise: Floats, amplitude: float) -> Floats:
+    """How many samples must precede a step of this size for it to be found nearly always."""
+    return np.maximum(np.ceil((_CERTAIN_STEP * noise / amplitude) ** 2), 1)

@@ -1,0 +1,76 @@
+"""One defect's time constants, from the cycles in which it did and did not emit.
+
+The defect is followed through the whole sequence as a hidden two-state chain. So an emission before the
+first sample or after the last, and a charge kept into the next cycle, are all part of the likelihood.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labrtn.stats.likelihood import Maximum, best_of, by_differences
+from labrtn.stats.results import Z95, Estimate, Floats
+
+_REACH = np.log(1e3)  # beyond the range of the times applied
+
+
+@dataclass(frozen=True)
+class Record:
+    """One entry for each cycle. Times count from the end of its stress."""
+
+    stress: Floats
+    start: Floats  # the span in which this defect's step would have been found
+    end: Floats
+    rest: Floats  # when the next stress began
+    after: Floats  # the emission fell between `after` and `time`; NaN if there was none
+    time: Floats
+
+    def log_likelihood(self, thetas: Floats) -> Floats:
+        """Rows are log tau_capture, log tau_emission, and the log of the occupancy that stress tends to."""
+        capture, emission, ceiling = np.exp(thetas.T[..., None])
+        moved, seen = -np.expm1(-self.stress / capture), np.isfinite(self.time)
+        kept = np.exp(-self.rest / emission)
+        unseen = -np.expm1(-self.start / emission) + np.exp(-self.end / emission) - kept
+        # Columns are the state at the next stress; each row's first factor is its charge after this stress.
+        steps = np.empty((*moved.shape, 2, 2))
+        for state, charged in enumerate((ceiling * moved, 1 - (1 - ceiling) * moved)):
+            steps[..., state, 0] = np.where(seen, charged, 1 - charged + charged * unseen)
+            steps[..., state, 1] = np.where(seen, 0, charged * kept)
+        emitted = np.log(-np.expm1((self.after - self.time)[seen] / emission)) - self.after[seen] / emission
+        total = emitted.sum(axis=1)
+        while steps.shape[1] > 1:  # multiplies neighbours, so that the loop runs log2(cycles) times
+            pairs = steps.shape[1] // 2 * 2
+            steps = np.concatenate([steps[:, 0:pairs:2] @ steps[:, 1:pairs:2], steps[:, pairs:]], axis=1)
+            scale = steps.sum(axis=(2, 3))
+            steps /= scale[..., None, None]
+            total += np.log(scale).sum(axis=1)
+        return np.asarray(total + np.log(steps[:, 0, 0].sum(axis=1)))
+
+    def constants(self) -> tuple[Estimate, Estimate, float]:
+        """tau_capture, tau_emission and the highest occupancy. A constant that has only a bound is NaN."""
+        seen = np.isfinite(self.time)
+        stress, wait = np.log(self.stress), np.log(np.mean((self.time - self.start)[seen]))
+        bounds = np.array(
+            [
+                (stress.min() - np.log(20), stress.max() + _REACH),
+                (wait - 3, np.log(self.end.max()) + _REACH),
+                (np.log(1e-3), -1e-3),  # short of 1, for the differences around it
+            ]
+        )
+        model = by_differences(self.log_likelihood)
+        starts = [np.array([capture, wait, -0.1]) for capture in (stress.min(), stress[seen].mean())]
+        full = best_of(model, starts, np.vstack([bounds[:2], bounds[2, [1, 1]]]))
+        free = best_of(model, [full.theta, *starts], bounds)
+        # The ceiling trades against a constant near the edge of its range, so it is 1 unless the data object.
+        chosen = full if 2 * (free.point.value - full.point.value) < Z95**2 else free
+        return (
+            _constant(free, chosen, 0),
+            _constant(free, chosen, 1),
+            round(float(np.exp(chosen.theta[2])), 2),
+        )
+
+
+def _constant(free: Maximum, chosen: Maximum, index: int) -> Estimate:
+    _, low, high = free.profile(index)
+    value = float(np.clip(chosen.theta[index], low, high)) if np.isfinite(high - low) else np.nan
+    return Estimate(value, low, high).exp()

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from labrtn import InputError
+from labrtn.stats import fit_counts
+
+
+def test_the_interval_is_garwoods():
+    assert fit_counts([10]).mean == pytest.approx((10, 4.795, 18.390), abs=1e-3)
+    assert fit_counts([0, 0]).mean == pytest.approx((0, 0, 3.689 / 2), abs=1e-3)
+
+
+def test_poisson_counts_pass_and_fill_the_expected_histogram():
+    fit = fit_counts(np.random.default_rng(0).poisson(3, 5000))
+    assert not fit.warnings
+    assert fit.table()["devices"][:7].to_numpy() == pytest.approx(fit.table()["expected"][:7], rel=0.15)
+
+
+def test_clumped_counts_are_noticed_and_still_covered():
+    rng = np.random.default_rng(0)
+    fits = [fit_counts(rng.poisson(rng.gamma(2, 3, 100))) for _ in range(200)]
+    assert all("devices may differ" in str(fit) for fit in fits[:10])
+    assert np.mean([fit.mean.holds(6) for fit in fits]) >= 0.9
+
+
+@pytest.mark.parametrize("counts", [[], [1.5], [-1], [np.nan], [[1, 2]]])
+def test_bad_counts_are_refused(counts):
+    with pytest.raises(InputError):
+        fit_counts(counts)

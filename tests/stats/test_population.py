@@ -1,0 +1,160 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from labrtn import InputError
+from labrtn.sim.defects import Defects, Population
+from labrtn.stats import fit_area_scaling, fit_population, population_yaml
+from labrtn.stats.cells import CellLikelihood, cut
+from labrtn.stats.cycles import Cycles
+from labrtn.stats.likelihood import jacobian
+from labrtn.stats.occupancy import EmittingShare
+from tests.stats.helpers import campaign, draw_defects, play
+
+SHAPE = np.array([np.log10(30), np.log(1.7), 0, np.log(1.7), np.arctanh(0.4)])
+CONDITIONS = {"stress_vg": -2.5, "read_vg": -0.6, "temperature_c": 25}
+
+
+@pytest.fixture(scope="module")
+def large():
+    return fit_population(*campaign(0, 2000))
+
+
+def test_the_correction_returns_what_was_planted(large):
+    assert large.below_limit > 0.25
+    assert large.count.value == pytest.approx(10, rel=0.1)
+    assert large.amplitude.value == pytest.approx(3e-3, rel=0.04)
+    times = large.time_constants
+    assert (times.capture_decades.value, times.emission_decades.value) == pytest.approx((1.7, 1.7), rel=0.12)
+    assert np.log10([times.capture_median.value, times.emission_median.value]) == pytest.approx(
+        [1.48, 0], abs=0.2
+    )
+    assert times.correlation.value == pytest.approx(0.4, abs=0.1)
+    raw = large.table().set_index("quantity")["raw"]
+    assert raw["count"] < 5
+    assert raw["amplitude"] > 3.7e-3
+    assert not large.warnings
+
+
+def test_each_cycles_corrected_count_is_what_a_perfect_detector_finds(large):
+    _, perfect = campaign(0, 2000, noise=0, limit=0)
+    assert large.cycles["window_count"].to_numpy() == pytest.approx(
+        perfect.groupby("cycle").size() / 2000, rel=0.06
+    )
+
+
+def test_the_emitting_share_is_that_of_defects_played_one_by_one():
+    rng, stresses = np.random.default_rng(0), (10, 10, 10, 1000, 1)  # so that charge is carried over
+    defects = draw_defects(rng, 60_000, count=1)
+    traces, emissions = play(rng, defects, 60_000, stresses, noise=0, limit=0, pause=200)
+    cycles = Cycles.of(traces[traces["device"] == 0])
+    _, slots = cut(cycles, cycles.emissions(emissions))
+    expected = np.bincount(slots.history, np.exp(EmittingShare(slots)(SHAPE)[0])) * len(defects)
+    assert expected == pytest.approx(emissions.groupby("cycle").size(), rel=0.03)
+
+
+def test_the_gradient_is_the_likelihoods_slope():
+    traces, emissions = campaign(0, 30)
+    cycles = Cycles.of(traces)
+    cells, slots = cut(cycles, cycles.emissions(emissions))
+    model = CellLikelihood(cells, np.zeros_like(cells.row), EmittingShare(slots))
+    theta = np.r_[np.log([14, 2e-3]), SHAPE + 0.2]
+    assert model(theta).gradient == pytest.approx(
+        jacobian(lambda t: np.array(model(t).value), theta), rel=1e-4
+    )
+
+
+def test_intervals_cover_when_the_same_defects_return_in_every_cycle():
+    stresses, population = np.repeat([1, 30, 1000], 4), {"count": 5, "capture": (10, 1), "emission": (2, 0.8)}
+    fits = [fit_population(*campaign(seed, 40, stresses, **population)) for seed in range(20)]
+    assert np.mean([[fit.count.holds(5), fit.amplitude.holds(3e-3)] for fit in fits]) >= 0.87
+    assert np.median([fit.count.high / fit.count.low for fit in fits]) < 2
+
+
+def test_geometries_share_the_time_constants_and_show_the_area_law():
+    parts = [campaign(size, 120, count=10 * size, eta=6e-3 / size, emission=(1, 1)) for size in (1, 3)]
+    parts.append(campaign(0, 4))
+    traces, emissions = (
+        pd.concat(
+            part[i].assign(device=part[i]["device"] + 1000 * k, width=80e-9 * (2 * k + 1))
+            for k, part in enumerate(parts)
+        )
+        for i in (0, 1)
+    )
+    fit = fit_population(traces, emissions)
+    scaling = fit_area_scaling(fit.geometries)
+    assert (scaling.count_exponent.value, scaling.amplitude_exponent.value) == pytest.approx(
+        (1, -1), abs=0.15
+    )
+    assert "4 devices were left out" in fit.warnings[0]
+
+
+def test_an_unusable_trace_gives_no_data():
+    traces, emissions = campaign(0, 150, emission=(1, 1))
+    traces["usable"] = (traces["device"] % 3 > 0) | (traces["cycle"] < 3)
+    spoilt = (emissions["device"] % 3 == 0) & (emissions["cycle"] >= 3)
+    fit = fit_population(traces, emissions.assign(amplitude=np.where(spoilt, 1.0, emissions["amplitude"])))
+    assert fit.amplitude.holds(3e-3)
+    assert fit.count.holds(10)
+    assert fit.cycles["traces"].tolist() == [150, 150, 150, 100, 100]
+
+
+def test_a_defect_found_as_an_rtn_trap_still_counts():
+    rng = np.random.default_rng(0)
+    defects = draw_defects(rng, 1000, emission=(1, 0.6))
+    fast = defects["tau_capture"] < 0.05
+    traces, emissions = play(rng, defects[~fast], 1000)
+    traps = defects[fast].merge(pd.DataFrame({"cycle": range(5)}), how="cross")
+    first = [fit_population(traces, emissions, traps=t).cycles["window_count"][0] for t in (None, traps)]
+    in_window = np.exp(-0.05 / defects.loc[fast, "tau_emission"]).sum() / 1000
+    assert first[1] - first[0] == pytest.approx(in_window, rel=0.15)
+
+
+def test_one_stress_time_gives_no_total_count():
+    fit = fit_population(*campaign(0, 200, [100]))
+    assert np.isnan(fit.count.value)
+    assert fit.amplitude.holds(3e-3)
+    with pytest.raises(InputError, match="3 different stress times"):
+        population_yaml({"pmos": fit}, **CONDITIONS)
+
+
+def test_a_population_mostly_outside_the_window_is_called_poorly_known():
+    assert "poorly known" in str(fit_population(*campaign(0, 100, count=40, emission=(3000, 2.5))))
+
+
+def test_other_shapes_than_those_assumed_are_noticed():
+    rng = np.random.default_rng(0)
+    defects = draw_defects(rng, 400)
+    heavy = defects.assign(amplitude=rng.lognormal(np.log(1.5e-3), 1.2, len(defects)))
+    assert "not exponential" in str(fit_population(*play(rng, heavy, 400)))
+    two = defects.assign(tau_emission=10 ** rng.normal(rng.choice([-0.7, 1.3], len(defects)), 0.2))
+    assert "not one lognormal" in str(fit_population(*play(rng, two, 400)))
+
+
+def test_the_simulator_reads_the_exported_population(large, tmp_path):
+    path = tmp_path / "population.yaml"
+    path.write_text(population_yaml({"pmos": large}, **CONDITIONS))
+    drawn = Defects.draw(np.random.default_rng(0), Population.load(path), "pmos", 1000 * 80e-9 * 60e-9)
+    assert len(drawn.amplitude) == pytest.approx(1000 * large.count.value, rel=0.04)
+    assert drawn.amplitude.mean() == pytest.approx(large.amplitude.value / 1000, rel=0.04)
+    capture, _ = drawn.time_constants(2.5, 0, 25)
+    assert np.median(capture) == pytest.approx(large.time_constants.capture_median.value, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda t, e: (t.drop(columns="dt"), e), "no column dt"),
+        (lambda t, e: (t.assign(cycle=0), e), "no two may share"),
+        (lambda t, e: (t.assign(noise=np.nan), e), "noise are missing"),
+        (lambda t, e: (t.assign(usable=False), e), "no trace is usable"),
+        (lambda t, e: (t.assign(temperature_c=25.0 + 100 * (t["device"] % 2)), e), "differ in temperature_c"),
+        (lambda t, e: (t, e.assign(time=e["time"] * 1000)), "outside their trace's window"),
+        (lambda t, e: (t, e.assign(amplitude=-e["amplitude"])), "must be positive"),
+        (lambda t, e: (t, e[:0]), "a population needs"),
+        (lambda t, e: (t[t["device"] < 5], e), "a population needs"),
+    ],
+)
+def test_bad_tables_are_refused(spoil, message):
+    with pytest.raises(InputError, match=message):
+        fit_population(*spoil(*campaign(0, 20)))
