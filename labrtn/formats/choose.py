@@ -1,10 +1,12 @@
 """Picks the time, the signals and the swept voltage among a table's columns."""
 
 import re
+from bisect import bisect
 from dataclasses import replace
 
 from labrtn.errors import InputError
 from labrtn.formats import shapes
+from labrtn.formats.meaning import QUANTITIES, in_si
 from labrtn.formats.names import TERMINALS, VOLTAGES, Role, split_heading
 from labrtn.formats.table import Column, Table, listing
 from labrtn.formats.units import parse_unit, tidy
@@ -21,6 +23,7 @@ _RANKS = (
     (Role.LEAKAGE,),
     TERMINALS,
 )
+_RANK = {role: rank for rank, roles in enumerate(_RANKS) for role in roles}
 _DERIVED = re.compile(r"abs|log|norm|smooth|filt|mean|avg|std|min|max|limit|compl|range|\|", re.I)
 _SMU_CURRENT = re.compile(r"i\d|[ab]i", re.I)
 
@@ -44,40 +47,45 @@ def find(table: Table, wanted: str, flag: str) -> Column:
 
 
 def named_clocks(table: Table) -> list[Column]:
-    """The columns that claim to be time. Those that rise come first, and stamps from a wall clock last."""
+    """The columns that claim to be time. Those that rise are preferred, and seconds to times of day."""
     named = [column for column in table.columns if column.role is Role.TIME or column.symbol == "clock"]
     named = [column for column in named if shapes.varies(column.raw)]
-    running = [column for column in named if shapes.rises(column.raw) or shapes.rises(-column.raw)] or named
+    # The stress time of each recovery rises too, but only now and then.
+    running = [column for column in named if shapes.is_clock(column.raw)]
+    running = running or [c for c in named if shapes.rises(c.raw) or shapes.rises(-c.raw)] or named
     return [column for column in running if column.symbol != "clock"] or running
 
 
-def clock_for(signal: Column, clocks: list[Column], table: Table) -> Column:
-    """Of several time columns, the one that serves this signal."""
+def clocks_for(signals: list[Column], clocks: list[Column], table: Table) -> list[Column]:
+    """Of several time columns, the one that serves each signal."""
     if len(clocks) == 1:
-        return clocks[0]
-    place = {column.number: k for k, column in enumerate(table.columns)}
-    at = next((k for k, column in enumerate(table.columns) if column.raw is signal.raw), place[signal.number])
+        return clocks * len(signals)
     if len({re.sub(r"[\W\d_]", "", clock.name.lower()) for clock in clocks}) == 1:  # pairs, side by side
-        places = [table.columns.index(clock) for clock in clocks]
-        before = [clock for clock, k in zip(clocks, places, strict=True) if k < at]
-        signal_leads = not any(k < at for k in places) or places[-1] == len(table.columns) - 1
-        if signal_leads:
-            return next((clock for clock, k in zip(clocks, places, strict=True) if k > at), clocks[-1])
-        return before[-1]
+        place = {id(column.raw): k for k, column in enumerate(table.columns)}
+        places = [place[id(clock.raw)] for clock in clocks]
+        clock_leads = places[-1] < len(table.columns) - 1
+        found = [bisect(places, place[id(signal.raw)]) - clock_leads for signal in signals]
+        return [clocks[min(max(k, 0), len(clocks) - 1)] for k in found]
     # A time since the start and a time of day run together; the former starts nearer to zero.
-    spans = [shapes.span(clock.raw) * (clock.unit.scale if clock.unit else 1) for clock in clocks]
+    spans = [shapes.span(clock.raw) * clock.scale for clock in clocks]
     if max(spans) <= 1.02 * min(spans):
-        return min(clocks, key=lambda clock: abs(clock.raw[0]) * (clock.unit.scale if clock.unit else 1))
+        return [min(clocks, key=lambda clock: abs(clock.raw[0]) * clock.scale)] * len(signals)
     raise InputError(f"several columns could be the time; pick one with --time: {listing(clocks)}")
+
+
+def besides(columns: list[Column], taken: list[Column]) -> list[Column]:
+    """The columns that are not taken, even under another unit."""
+    arrays = {id(column.raw) for column in taken}
+    return [column for column in columns if id(column.raw) not in arrays]
 
 
 def clock_by_shape(table: Table, taken: list[Column]) -> Column | None:
     """A rising column whose name says nothing. Real stamps come before a count of the rows."""
-    free = [c for c in table.columns if c.role is Role.UNKNOWN and all(c.raw is not t.raw for t in taken)]
+    free = [column for column in besides(table.columns, taken) if column.role is Role.UNKNOWN]
     rising = [column for column in free if not column.symbol and shapes.is_clock(column.raw)]
     if len(table.columns) < 2 or not rising:
         return None
-    if not taken and not any(shapes.varies(c.raw) for c in table.columns if c not in rising):
+    if not taken and not any(shapes.varies(c.raw) for c in besides(table.columns, rising)):
         rising = rising[:-1] or rising  # a signal that only rises is still the signal
     stamps = [column for column in rising if not shapes.is_counter(column.raw)] or rising[-1:]
     if len(stamps) > 1:
@@ -86,63 +94,54 @@ def clock_by_shape(table: Table, taken: list[Column]) -> Column | None:
 
 
 def swept_column(table: Table, taken: list[Column], *, has_clock: bool) -> Column | None:
-    free = [column for column in table.columns if all(column.raw is not other.raw for other in taken)]
+    free = besides(table.columns, taken)
     for column in free:
         if table.swept and column.name.lower() == table.swept.lower():
             return column
     voltages = sorted((c for c in free if c.role in VOLTAGES), key=lambda c: VOLTAGES.index(c.role))
+    has_response = taken or any(column.role not in (*VOLTAGES, Role.TIME, Role.INDEX) for column in free)
     for column in voltages:
-        scale = column.unit.scale if column.unit else 1.0
-        responds = taken or any(other.role not in (*VOLTAGES, Role.TIME, Role.INDEX) for other in free)
-        if not has_clock:  # with no clock, another voltage can be the response
-            responds = responds or (len(voltages) > 1 and column.role in TERMINALS)
-        if responds and shapes.is_swept(column.raw * scale, strictly=has_clock):
+        # With no clock, another voltage can be the response.
+        responds = has_response or (not has_clock and len(voltages) > 1 and column.role in TERMINALS)
+        if responds and shapes.is_swept(in_si(column), strictly=has_clock):
             return column
     return None
 
 
-def signals(table: Table, axes: list[Column], *, every: bool) -> list[Column]:
+def signals(table: Table, axes: list[Column], *, every: bool, quantity: str) -> list[Column]:
     """The columns to analyse, each as a trace of its own."""
-    ranked = {role: rank for rank, roles in enumerate(_RANKS) for role in roles}
-    free = [c for c in table.columns if all(c.raw is not axis.raw for axis in axes) and c.symbol != "clock"]
-    free = [
-        column
-        for column in free
-        if column.role not in (Role.TIME, Role.GROUP) and _has_readings(column, table)
-    ]
-    usable = [column for column in free if column.role in ranked and not _is_identifier(column)]
-    if not usable:
-        raise InputError(f"found no signal among {listing(table.columns)}; name one with --signal")
+    free = [c for c in besides(table.columns, axes) if c.role in _RANK and c.symbol != "clock"]
+    usable = [column for column in free if _has_readings(column, table) and not _is_identifier(column)]
     varying = [column for column in usable if shapes.varies(column.raw)]
+    if not varying and all(column.role in TERMINALS for column in usable):
+        raise InputError(f"found no signal among {listing(table.columns)}; name one with --signal")
     if every:
         return varying or usable
-    if table.channels and len(varying) > 1 and all(ranked[c.role] >= ranked[Role.SIGNAL] for c in varying):
+    if table.channels and varying and all(_RANK[column.role] >= _RANK[Role.SIGNAL] for column in varying):
         return [column for column in varying if column.role not in TERMINALS] or varying
+    asked = [c for c in varying if QUANTITIES.get(c.role) == quantity and c.role is not Role.LEAKAGE]
     # A drain current that is flat or overloaded throughout must not give way to some other column.
-    measured = [
-        c for c in usable if c.role in (Role.DRAIN_CURRENT, Role.CURRENT) and not _DERIVED.search(c.name)
-    ]
-    if varying and min(ranked[column.role] for column in varying) <= ranked[Role.FREQUENCY]:
-        measured = [column for column in measured if column.role is Role.DRAIN_CURRENT]
-    candidates = [*varying, *measured] or usable
-    best = min(ranked[column.role] for column in candidates)
-    found = [column for column in usable if ranked[column.role] == best]
+    best = min(_RANK[c.role] for c in asked or [*varying, *filter(_is_drain_current, usable)] or usable)
+    found = [column for column in usable if _RANK[column.role] == best]
+    if table.channels or _are_series(found):
+        return found
     for is_better in (
-        lambda column: column in varying,
+        lambda column: shapes.varies(column.raw),
         lambda column: not _DERIVED.search(column.name),
         lambda column: not shapes.is_state_label(column.raw),
     ):
-        found = (
-            list(filter(is_better, found)) or found if len(found) > 1 and not _are_series(found) else found
-        )
-    if len(found) > 1 and not (table.channels or _are_series(found)):
+        found = list(filter(is_better, found)) or found
+    if len(found) > 1 and not _are_series(found):
         raise InputError(
             "several columns could be the signal; "
             f"pick one with --signal, or give --signal all: {listing(found)}"
         )
-    if found[0].role in TERMINALS and not shapes.varies(found[0].raw):
-        raise InputError(f"found no signal among {listing(table.columns)}; name one with --signal")
     return found
+
+
+def _is_drain_current(column: Column) -> bool:
+    is_overloaded = column.role is Role.CURRENT and abs(column.raw[0]) >= shapes.OVERLOAD
+    return is_overloaded or (column.role is Role.DRAIN_CURRENT and not _DERIVED.search(column.name))
 
 
 def _has_readings(column: Column, table: Table) -> bool:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from itertools import pairwise
 
-from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Aligned, Row, kind_of, shape_of
-from labrtn.formats.slabs import Layout, Slab
+from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Aligned, Row, kind_of, parse_number, shape_of
+from labrtn.formats.slabs import REGULAR_ROWS, Layout, Slab
 from labrtn.formats.units import parse_unit, tidy
 from labrtn.userfiles.text import plain_text
 
@@ -24,6 +24,7 @@ def split_rows(data: bytes) -> Iterator[Row | Slab]:
         data = plain_text(data).encode()
     delimiter = _find_delimiter(data)
     layout = None
+    recent: list[Row] = []
     start, size = 0, FIRST_CHUNK
     while start < len(data):
         end = _chunk_end(data, start, size)
@@ -35,8 +36,27 @@ def split_rows(data: bytes) -> Iterator[Row | Slab]:
         else:
             rows = _split(plain_text(data[start:end]), delimiter)
             yield from rows
-            layout = Layout.of([row for row in rows if any(row)], ";" if delimiter == _NONE else delimiter)
+            recent = [row for row in recent + rows if any(row)][-REGULAR_ROWS:]
+            layout = Layout.of(recent, ";" if delimiter == _NONE else delimiter)
             start = end
+
+
+def unfinished_line(data: bytes) -> bytes:
+    """The last line if a logger was stopped within it, so that `1.2e-9` would read as 1.2; else nothing."""
+    *lines, last = data[-_SAMPLE_BYTES:].split(b"\n")
+    if len(lines) <= REGULAR_ROWS or not re.search(rb"[0-9][.,eE+-]*$", last):
+        return b""
+    tail = b"\n".join([*lines[1:][-20:], last])
+    *rows, final = _split(plain_text(tail), _find_delimiter(tail))
+    if len({shape_of(row) for row in rows}) != 1 or not shape_of(rows[0]).startswith(shape_of(final[:-1])):
+        return b""
+    if len(final) != len(rows[0]):
+        return last if len(final) < len(rows[0]) else b""
+    texts = [str(row[-1]) for row in rows]
+    sizes = [abs(number.value) for text in texts if (number := parse_number(text))]
+    number = parse_number(str(final[-1]))
+    is_odd = sizes and not (number and min(sizes) / 5 <= abs(number.value) <= 5 * max(sizes))
+    return last if is_odd and len(str(final[-1])) < min(map(len, texts)) else b""
 
 
 def _chunk_end(data: bytes, start: int, size: int) -> int:
@@ -81,7 +101,7 @@ def _find_delimiter(data: bytes) -> str:
     head = plain_text(data[:_SAMPLE_BYTES])
     lines = head.split("\n")
     if len(data) > _SAMPLE_BYTES:
-        starts = (len(data) * k // 8 for k in range(8))
+        starts = ((len(data) - _SAMPLE_BYTES // 8) * k // 7 for k in range(8))
         pieces = [plain_text(data[start : start + _SAMPLE_BYTES // 8]).split("\n") for start in starts]
         lines = [line for piece in pieces for line in piece[1:-1] or piece]
     lines = [line for line in lines if line.strip() and line.lstrip()[0] not in "#%!"]

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from labrtn.errors import InputError
 from labrtn.formats.blocks import find_blocks
 from labrtn.formats.cells import Row, parse_number, text_of
 from labrtn.formats.headings import to_table
-from labrtn.formats.names import Role, split_heading
+from labrtn.formats.names import Role, role_of, split_heading
 from labrtn.formats.slabs import Slab
 from labrtn.formats.table import Column, Table
-from labrtn.formats.units import Unit, any_unit
+from labrtn.formats.units import Unit, any_unit, parse_unit
 
 Settings = dict[str, list[str]]  # the cells after each key; the key is in lower case
 
@@ -23,30 +24,32 @@ _STATEMENT = re.compile(
     r"([-+]?(?:\d*[.,])?\d+(?:[eE][-+]?\d+)?)(?![\d.])"
     r"(?: ?([A-Za-zμ/]+)(?![\w/]|\s*[=:]))?"  # a unit, unless it is the next name
 )
+_UNIT_OF = re.compile(r"\b(\w{1,30})[ _]units?[\s=:]+(\w+)", re.I)
 _EASYEXPERT_TAGS = ("testparameter", "metadata", "analysissetup")
 
 
 def read_rows(rows: Iterable[Row | Slab]) -> list[Table]:
     """The tables in the rows of a text file or a sheet."""
-    tables: list[Table] = []
+    recordings: list[list[Table]] = []
     for block in find_blocks(rows):
         table = to_table(block)
         if not table.columns:
             continue
         # Older Tektronix scopes put their settings beside the first rows of data.
-        beside = [row[:2] for _, row in zip(range(20), block.rows(), strict=False)]
-        settings = _settings([*(beside if beside[0][0] == "Record Length" else []), *block.above])
+        beside = [row[:2] for row in islice(block.rows(), 20)]
+        settings = _settings([*(beside if beside and beside[0][0] == "Record Length" else []), *block.above])
         if "dataname" in settings:
             _easyexpert(table, settings)
         elif "delta_x" in settings:
             _labview(table, settings)
-            if tables and _append_segment(tables[-1], table):
-                continue
         else:
             _scope(table, settings)
             _plain(table, block.above)
-        tables.append(table)
-    return tables
+        if "delta_x" in settings and recordings and _follows(table, recordings[-1][-1]):
+            recordings[-1].append(table)
+        else:
+            recordings.append([table])
+    return [_joined(segments) if len(segments) > 1 else segments[0] for segments in recordings]
 
 
 def _settings(rows: list[Row]) -> Settings:
@@ -70,9 +73,17 @@ def _cell(settings: Settings, key: str, k: int = 0) -> str:
 
 
 def _plain(table: Table, above: list[Row]) -> None:
-    """Lines such as `dt = 5 ms`, `Sample rate (kHz), 10` and IC-CAP's `ICCAP_VAR VD 0.1`."""
+    """Lines such as `dt = 5 ms`, `Sample rate (kHz), 10`, `Time unit: ms` and IC-CAP's `ICCAP_VAR VD 0.1`."""
     for row in above[-200:]:
-        for key, digits, suffix in _STATEMENT.findall(" ".join(map(text_of, row))[:500]):
+        line = " ".join(map(text_of, row))[:500]
+        for name, written in _UNIT_OF.findall(line):
+            table.columns = [
+                replace(column, unit=parse_unit(written))
+                if not column.unit and role_of(name) is column.role is not Role.UNKNOWN
+                else column
+                for column in table.columns
+            ]
+        for key, digits, suffix in _STATEMENT.findall(line):
             name, unit = split_heading(key.removeprefix("ICCAP_VAR"))
             unit = any_unit(re.sub(r"(?i)(?:sa?|samples)/s$|sps$", "Hz", suffix)) or unit
             if (value := _number(digits)) is not None:
@@ -151,17 +162,20 @@ def _labview(table: Table, settings: Settings) -> None:
     table.columns, table.channels = columns, True
 
 
-def _append_segment(table: Table, segment: Table) -> bool:
-    """LabVIEW logs a long recording in segments. Joins one that starts after the last has ended."""
-    same = [(c.name, c.unit) for c in table.columns] == [(c.name, c.unit) for c in segment.columns]
-    if (
-        not same
-        or table.columns[0].role is not Role.TIME
-        or not segment.columns[0].raw[0] > table.columns[0].raw[-1]
-    ):
-        return False
-    table.columns = [
-        replace(old, raw=np.concatenate([old.raw, new.raw]), warnings=old.warnings + new.warnings)
-        for old, new in zip(table.columns, segment.columns, strict=True)
+def _follows(segment: Table, before: Table) -> bool:
+    """LabVIEW logs a long recording in segments, each of which starts after the last has ended."""
+    same = [(c.name, c.unit) for c in before.columns] == [(c.name, c.unit) for c in segment.columns]
+    clock = segment.columns[0]
+    return same and clock.role is Role.TIME and bool(clock.raw[0] > before.columns[0].raw[-1])
+
+
+def _joined(segments: list[Table]) -> Table:
+    columns = [
+        replace(
+            parts[0],
+            raw=np.concatenate([part.raw for part in parts]),
+            warnings=tuple(warning for part in parts for warning in part.warnings),
+        )
+        for parts in zip(*(segment.columns for segment in segments), strict=True)
     ]
-    return True
+    return Table(columns, channels=True, warnings=[text for segment in segments for text in segment.warnings])

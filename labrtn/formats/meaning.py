@@ -11,7 +11,7 @@ from labrtn.formats.names import SYMBOLS, Role
 from labrtn.formats.table import Column
 from labrtn.formats.trace import Kind
 
-_QUANTITIES: dict[Role, Quantity] = {
+QUANTITIES: dict[Role, Quantity] = {
     Role.DRAIN_CURRENT: "current",
     Role.CURRENT: "current",
     Role.LEAKAGE: "current",
@@ -55,7 +55,7 @@ def unit_of(column: Column, values: Floats, warnings: list[str]) -> tuple[str, s
         if not np.any(abs(shapes.thin(values)) > _LARGEST_PLAUSIBLE[expected]):
             return expected, f"{expected} assumed"
         example = f"{column.title} ({'n' if expected == 'A' else 'm'}{expected})"
-        warnings.append(f'{column} has no unit and is too large for {expected}; give --signal "{example}"')
+        warnings.append(f'{column} is too large for {expected}; state its unit: --signal "{example}"')
     return "", "no unit"
 
 
@@ -73,7 +73,7 @@ def classify(
     growth = direction * int(np.sign(np.nansum(shapes.thin(values))))  # of the magnitude
     warnings = []
     if quantity not in get_args(Quantity):
-        quantity = _QUANTITIES.get(column.role) or {"A": "current", "Hz": "frequency"}.get(column.symbol, "")
+        quantity = QUANTITIES.get(column.role) or {"A": "current", "Hz": "frequency"}.get(column.symbol, "")
     if not quantity:
         quantity = "vth" if growth < 0 or shapes.crosses_zero(values) else "current"
         warnings.append(
@@ -82,14 +82,22 @@ def classify(
         )
     if kind not in get_args(Kind):
         # As traps empty, |Id| and the frequency rise and |Vth| falls.
-        recovering = -growth if quantity == "vth" else growth
-        says_recovery = re.search(r"recov|relax", name, re.I) and not re.search(r"rt[ns]", name, re.I)
-        if log_spaced:
-            kind = "stress" if recovering < 0 else "recovery"
-        elif recovering > 0 or says_recovery:
-            kind = "recovery"
-            reason = "its shape" if recovering > 0 else "its name"
-            warnings.append(f"taken as a recovery by {reason}; if it is RTN, give --kind rtn")
-        else:
-            kind = "rtn"
+        kind, doubt = _kind(name.lower(), -growth if quantity == "vth" else growth, log_spaced=log_spaced)
+        warnings += [doubt] if doubt else []
     return cast(Quantity, quantity), cast(Kind, kind), warnings
+
+
+def _kind(name: str, recovering: int, *, log_spaced: bool) -> tuple[Kind, str]:
+    """The kind, and what there is to doubt about it. `recovering` is 1, 0, or -1 for the way of stress."""
+    says_recovery = re.search(r"recov|relax", name) and not re.search(r"\brt[ns]\b", name.replace("_", " "))
+    if log_spaced and recovering < 0:
+        if says_recovery:
+            return "recovery", "it is called a recovery but moves as under stress; check --quantity"
+        doubt = "it moves as under stress; if it is a recovery, give --kind recovery and check --quantity"
+        return "stress", "" if "stress" in name else doubt
+    if log_spaced:
+        return "recovery", ""
+    if recovering > 0 or says_recovery:
+        reason = "shape" if recovering > 0 else "name"
+        return "recovery", f"taken as a recovery by its {reason}; if it is RTN, give --kind rtn"
+    return "rtn", ""

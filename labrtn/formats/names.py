@@ -39,6 +39,7 @@ SYMBOLS = {
 
 _I = "(?:i|current|curr|strom)"
 _V = "(?:v|u|voltage|volt|bias|spannung)"
+_PORT = "(?:a|b|ch|smu)?"
 _MEASURED = "(?:meas|measured|force|forced|set|read|lin|sat)?"
 
 
@@ -69,10 +70,10 @@ _PATTERNS = (
     (Role.BODY, _of(_V, "b|bs|sub", "bulk|body|substrate")),
     (
         Role.CURRENT,
-        rf"{_MEASURED}[ab]?i{_MEASURED}(?:ch)?|.*current.*|curr|strom|courant|corriente|ток|电流|電流",
+        rf"{_MEASURED}{_PORT}i{_MEASURED}(?:ch|out|in|dut)?|.*current.*|curr|strom|courant|corriente|ток|电流|電流",
     ),
     (Role.FREQUENCY, r"f|fosc|.*freq.*"),
-    (Role.VOLTAGE, rf"{_MEASURED}[ab]?{_V}{_MEASURED}(?:ch|o|out|in)?|.*voltage.*|volts"),
+    (Role.VOLTAGE, rf"{_MEASURED}{_PORT}{_V}{_MEASURED}|.*voltage.*|v(?![ae])[a-z]{1, 5}|vapp"),
     (Role.SIGNAL, r"signal|values?|reading|measured|data|y|ampl|amplitude|ch"),
 )
 _ABOUT_A_READING = {"compliance", "limit", "range", "status", "error", "std"}
@@ -94,6 +95,8 @@ def terminal_of(name: str) -> str:
 def role_of(name: str, symbol: str = "") -> Role:
     """The role that the name states or, failing that, the unit."""
     words = re.findall(r"[^\W\d_]+", name.lower())
+    if re.fullmatch(r"[-+]?[\d.,]+ ?\w{1,2}", name):  # '0.5 V' is the condition of a trace
+        words = []
     if _ABOUT_A_READING.intersection(words):
         return Role.AUXILIARY
     # 'Id_dev3' and 'SMU1 Id' are drain currents, but 'device id' and 'res min' are nothing of the kind.

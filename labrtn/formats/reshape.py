@@ -1,10 +1,14 @@
-"""Tables that hold many traces: one in each row, or one after another under a label."""
+"""Tables that hold many traces: one in each row, in families of columns, or one after another under a label."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from labrtn.formats import limits, shapes
 from labrtn.formats.cells import parse_number
-from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.names import TERMINALS, Role, role_of, split_heading
 from labrtn.formats.table import Column, Table
 from labrtn.formats.units import Unit, any_unit
 
@@ -13,7 +17,30 @@ _FEWEST_SAMPLES_IN_A_ROW = 16
 
 def separate(table: Table) -> list[Table]:
     """Tables in which each column is one recording."""
-    return [_with_labels_applied(part) for part in _by_label(_upright(table))]
+    parts = [part for family in _by_family(_upright(table)) for part in _by_label(family)]
+    return [_with_labels_applied(part) for part in parts]
+
+
+def _by_family(table: Table) -> list[Table]:
+    """`DrainI(1), GateV(1), DrainI(2), GateV(2)`: each current goes with the voltages of its own turn."""
+    families = defaultdict(list)
+    for column in table.columns:
+        families[re.sub(r"[\W\d_]", "", column.name.lower())].append(column)
+    counts = {len(family) for family in families.values() if family[0].role in TERMINALS}
+    currents = [
+        f for f in families.values() if f[0].role in (Role.DRAIN_CURRENT, Role.CURRENT) and len(f) in counts
+    ]
+    if not currents or len(currents[0]) == 1:
+        return [table]
+    count = len(currents[0])
+    parts = []
+    for k, current in enumerate(currents[0]):
+        columns = [
+            c for family in families.values() for c in ([family[k]] if len(family) == count else family)
+        ]
+        length = shapes.filled_length(current.raw)
+        parts.append(replace(table, columns=columns).part(slice(length), current.name))
+    return parts
 
 
 def _upright(table: Table) -> Table:
@@ -82,7 +109,5 @@ def _with_labels_applied(table: Table) -> Table:
             continue
         for k, column in enumerate(table.columns):
             if column.role in (Role.SIGNAL, Role.CURRENT, Role.DRAIN_CURRENT) and column.unit is None:
-                table.columns[k] = Column(
-                    column.name, column.number, column.raw, any_unit(texts.constant), column.warnings
-                )
+                table.columns[k] = replace(column, unit=any_unit(texts.constant))
     return table

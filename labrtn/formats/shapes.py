@@ -29,6 +29,11 @@ def count_filled(values: Floats) -> int:
     return len(values) - int(np.count_nonzero(np.isnan(values)))
 
 
+def filled_length(values: Floats) -> int:
+    """Columns side by side may end at different rows."""
+    return len(values) - int(np.isnan(values)[::-1].argmin())
+
+
 def varies(values: Floats) -> bool:
     for part in (values[:1000], values):
         readings = _readings(part)

@@ -10,7 +10,7 @@ from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Row, decimal_marks, parse_
 from labrtn.formats.table import Labels
 from labrtn.formats.units import tidy
 
-_REGULAR_ROWS = 8  # of one shape, before Arrow is tried
+REGULAR_ROWS = 8  # of one shape, before Arrow is tried
 _SPACE = ord(" ")
 
 
@@ -30,10 +30,9 @@ class Layout:
 
     @classmethod
     def of(cls, rows: list[Row], delimiter: str) -> Self | None:
-        """The layout that the last of these rows share, if they do and Arrow can read it."""
-        rows = rows[-_REGULAR_ROWS:]
+        """The layout that these rows share, if they do and Arrow can read it."""
         shapes = [shape_of(row) for row in rows]
-        if len(rows) < _REGULAR_ROWS or any(len(s) != len(shapes[0]) or NUMBER not in s for s in shapes):
+        if len(rows) < REGULAR_ROWS or any(len(s) != len(shapes[0]) or NUMBER not in s for s in shapes):
             return None
         kinds = list(zip(*shapes, strict=True))
         cells = [str(cell) for row in rows for cell in row]

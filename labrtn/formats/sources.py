@@ -8,7 +8,7 @@ from pathlib import Path
 
 from labrtn.errors import InputError
 from labrtn.formats import arrays, limits, matlab, workbooks
-from labrtn.formats.delimited import split_rows
+from labrtn.formats.delimited import split_rows, unfinished_line
 from labrtn.formats.instruments import read_rows
 from labrtn.formats.table import Table
 from labrtn.userfiles.text import plain_text, read_utf8
@@ -77,7 +77,13 @@ def _read(path: Path, head: bytes) -> list[Table]:
         ) from error
     if re.match(r"\s*(?:[\[{]\s*[\[{\"\d-]|<[?!a-zA-Z]+[ >])", plain_text(data[:200])):
         raise InputError("this is JSON, XML or HTML, not a table; save the data as CSV")
-    return read_rows(split_rows(data))
+    unfinished = unfinished_line(data)
+    tables = read_rows(split_rows(data.removesuffix(unfinished)))
+    if unfinished and tables:
+        tables[-1].warnings.append(
+            f"the last line, {plain_text(unfinished)[:60]!r}, is cut short and was left out"
+        )
+    return tables
 
 
 def _read_container(path: Path, head: bytes) -> list[Table]:

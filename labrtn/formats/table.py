@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +43,10 @@ class Column:
         return self.unit.symbol if self.unit else ""
 
     @property
+    def scale(self) -> float:
+        return self.unit.scale if self.unit else 1.0
+
+    @cached_property
     def role(self) -> Role:
         return role_of(self.name, self.symbol)
 

@@ -1,4 +1,4 @@
-"""Turns a column of stamps into rising times in seconds."""
+"""Finds each sample's time, in seconds and rising."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -7,10 +7,55 @@ import numpy as np
 
 from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
+from labrtn.formats import shapes
+from labrtn.formats.meaning import describe_unit, in_si
+from labrtn.formats.names import Role, role_of
 from labrtn.formats.shapes import OVERLOAD
-from labrtn.formats.table import Rows
+from labrtn.formats.table import Column, Rows, Table
 
 _SHORTEST_REPEAT = 4
+_UNIX_SECONDS = (1e9, 4e9)  # the years 2001 to 2096
+
+
+def stamps_of(
+    table: Table, clock: Column | None, dt: float | None, length: int, warnings: list[str]
+) -> tuple[Floats | None, str]:
+    """The time of each of the first `length` rows, and a phrase that says where it came from."""
+    unusable = [f"{heading!r} holds text" for heading in table.labels if role_of(heading) is Role.TIME]
+    if clock and clock.symbol not in ("", "s", "clock"):
+        unusable, clock = [f"{clock} is in {clock.symbol!r}"], None
+    is_guess = clock is not None and clock.role is Role.UNKNOWN and not clock.symbol
+    if clock and is_guess and (dt or (table.interval and shapes.is_counter(clock.raw))):
+        clock = None
+    if dt is not None:
+        steps = np.diff(in_si(clock)[:1000]) if clock else np.array([table.interval or dt])
+        own = float(np.median(steps[steps > 0])) if (steps > 0).any() else dt
+        if abs(own - dt) > 0.01 * dt:
+            warnings.append(f"--dt {dt:g} s replaces the file's own interval of {own:g} s")
+        return dt * np.arange(length), "time from --dt"
+    if clock:
+        return _stamps_in(clock, length, warnings)
+    if table.interval and max(table.interval, abs(table.start)) < OVERLOAD:
+        source = f"time from the header's interval ({table.interval:g} s)"
+        return table.start + table.interval * np.arange(length), source
+    warnings += [f"{reason}, which gives no time in seconds; give --dt" for reason in unusable]
+    return None, "no time base"
+
+
+def _stamps_in(clock: Column, length: int, warnings: list[str]) -> tuple[Floats, str]:
+    stamps = in_si(clock)[:length]
+    warnings += clock.warnings
+    if clock.unit:
+        return stamps, f"time from {clock} ({describe_unit(clock)})"
+    for name, per_second in (("ms", 1e3), ("µs", 1e6), ("ns", 1e9)):
+        if _UNIX_SECONDS[0] < stamps[0] / per_second < _UNIX_SECONDS[1]:
+            return (stamps - stamps[0]) / per_second, f"time from {clock} (Unix {name})"
+    if clock.role is Role.UNKNOWN or np.all(stamps[:1000] == np.rint(stamps[:1000])):
+        warnings.append(
+            f"{clock} was taken as the time in seconds; if it is not, "
+            f'give --dt or a unit, as in --time "{clock.number} (ms)"'
+        )
+    return stamps, f"time from {clock} (s assumed)"
 
 
 def stretches(stamps: Floats, warnings: list[str]) -> Iterator[tuple[Rows, Floats]]:

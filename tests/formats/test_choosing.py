@@ -314,6 +314,39 @@ def test_a_family_of_curves_is_split_by_its_bias(tmp_path):
     assert_is_the_sweep(traces[1])
 
 
+def test_each_current_goes_with_the_voltages_of_its_own_turn(tmp_path):
+    heading = "DrainI(1),DrainV(1),GateV(1),DrainI(2),DrainV(2),GateV(2)\n"
+    first, second = read(tmp_path, heading + rows("{1},0.1,{0},{1},-1,{2}", VG, ID, -VG))
+    assert_is_the_sweep(first)
+    assert (first.bias, second.bias) == ({"drain": 0.1}, {"drain": -1})
+    np.testing.assert_allclose(second.voltage, -VG)
+
+
+def test_a_clock_does_not_hide_a_nameless_sweep(tmp_path):
+    with pytest.raises(InputError, match="--kind sweep"):
+        read(tmp_path, "time,x,I\n" + rows("{2},{0},{1}", VG, ID, np.arange(25) / 10))
+
+
+def test_the_stress_time_of_each_recovery_is_not_its_clock(tmp_path):
+    cycles = [rows(f"{stress},{{0}},{{1}}", LOG_TIMES, 3 - STEPS) for stress in (1, 10, 100)]
+    traces = read(tmp_path, "t_stress,t_rec,dVth (mV)\n" + "".join(cycles))
+    assert [trace.kind for trace in traces] == ["recovery"] * 3
+    np.testing.assert_allclose(traces[2].times, LOG_TIMES)
+
+
+def test_the_quantity_picks_among_the_columns(tmp_path):
+    text = "t (ms),dVth (mV),Id (nA)\n" + rows("{0},{2},{1}", MS, NA, OTHER)
+    assert_is_the_trace(read(tmp_path, text))
+    np.testing.assert_allclose(read(tmp_path, text, quantity="vth")[0].values, OTHER * 1e-3)
+
+
+def test_stamps_without_a_unit(tmp_path):
+    assert_is_the_trace(read(tmp_path, "timestamp,Id (nA)\n" + rows("{0},{1}", 1.7e15 + 1e3 * MS, NA)))
+    assert_is_the_trace(read(tmp_path, "Time unit: ms\nCurrent unit: nA\ntime,current\n" + rows("{0},{1}")))
+    assert "--dt" in read(tmp_path, "time,Id (nA)\n" + rows("{0},{1}", 4 * MS, NA))[0].warnings[0]
+    assert "--dt" in read(tmp_path, "time,Id (nA)\n" + rows("at {0},{1}"))[0].warnings[0]
+
+
 def test_the_noise_of_a_measured_bias_is_no_sweep(tmp_path):
     text = "t (ms),Id (nA),Vg (V)\n" + rows("{0},{1},{2}", MS, NA, 0.5 + 1e-3 * NOISE[:N])
     assert_is_the_trace(read(tmp_path, text))

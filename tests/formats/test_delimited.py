@@ -127,6 +127,13 @@ def test_a_remark_among_the_rows_is_skipped_and_reported(tmp_path, row):
     assert "range changed" in traces[0].warnings[0]
 
 
+@pytest.mark.parametrize("cut", ["1", "150.0,1", "150.0,1.2", "150.0,1.2000e", "150.0,1.2000e+0"])
+def test_a_last_line_that_was_cut_short_is_left_out(tmp_path, cut):
+    traces = read(tmp_path, "Time (ms),Id (nA)\n" + rows("{0},{1:.5e}") + cut)
+    assert_is_the_trace(traces, warnings=1)
+    assert "cut short" in traces[0].warnings[0]
+
+
 def test_a_damaged_stamp_becomes_a_gap(tmp_path):
     (trace,) = read(tmp_path, CLEAN.replace("\n25.0,", "\nabout 25.0,"))
     np.testing.assert_allclose(on_grid(trace)[0].values, np.where(MS == 25, np.nan, AMPS))
@@ -161,7 +168,7 @@ def test_commas_both_within_and_between_numbers_are_refused(tmp_path, text):
     ("times", "cell", "value"), [("0.5", "1,234", 1234), ("0,5", "1.234", 1234), ("1", "1,234", 1.234)]
 )
 def test_a_doubtful_mark_follows_the_other_numbers_and_is_reported(tmp_path, times, cell, value):
-    (trace,) = read(tmp_path, f"t;f (Hz)\n{times};{cell}\n2;{cell}\n3;7\n")
+    (trace,) = read(tmp_path, f"t (s);f (Hz)\n{times};{cell}\n2;{cell}\n3;7\n")
     assert trace.values.tolist() == [value, value, 7]
     assert cell in trace.warnings[0]
 

@@ -11,16 +11,19 @@ HEADINGS = {
                          "DrainI(1)": None, "Drain current, nA": 1e-9, "Id (×10⁻⁶ A)": 1e-6,
                          "Id vs time (nA)": 1e-9, "|Id| [A]": 1},
     Role.CURRENT: {"I": None, "I2": None, "AI": None, "Current (microamps)": 1e-6, "dev 3 (nA)": 1e-9,
-                   "Strom in uA": 1e-6, "current (V)": 1},
+                   "Strom in uA": 1e-6, "Ch2_I": None, "current (V)": 1},
     Role.LEAKAGE: {"Ig": None, "I_s": None, "I(s)": None, "Gate current (pA)": 1e-12, "BulkI": None},
     Role.VTH: {"Vth (mV)": 1e-3, "ΔVth (MV)": 1e-3, "dVt": None, "delta_vth_mV": 1e-3},
     Role.FREQUENCY: {"f (MHz)": 1e6, "freq_mhz": 1e6, "Frequency (mHz)": 1e-3, "ring 3 (GHz)": 1e9},
     Role.GATE: {"Vg": None, "GateV": None, "V_GS (V)": 1, "Gate voltage": None},
+    Role.VOLTAGE: {"V2": None, "Vtop": None, "SMU1 V": 1},
+    Role.SIGNAL: {"Value": None, "CH1 (mV)": 1e-3},
     Role.SOURCE: {"V_s": None, "Vs": None},
     Role.AUXILIARY: {"T (K)": 1, "Temp": None, "gm (mS)": 1e-3, "Id_dens": None},
     Role.INDEX: {"NO.": None, "Sample": None},
     Role.GROUP: {"Device": None, "device id": None},
-    Role.UNKNOWN: {"F (N)": 1, "Pressure (Pa)": 1, "Device 3": None, "Sample A": None, "res_min": None},
+    Role.UNKNOWN: {"F (N)": 1, "Pressure (Pa)": 1, "Device 3": None, "Sample A": None, "res_min": None,
+                   "0.5 V": None},
 }  # fmt: skip
 
 
