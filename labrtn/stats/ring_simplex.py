@@ -1,0 +1,66 @@
+"""The estimate of Yabuuchi et al., section III: Monte Carlo, a Kolmogorov-Smirnov test, a downhill simplex."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from labrtn.stats.results import Floats
+
+P_THRESHOLD = 0.99
+MOST_ITERATIONS = 1000
+
+# The paper starts from a one-digit N in the high-k layer and an eta of a few mV in the interface layer.
+_START_N = np.array([5.0, 2.0, 8.0, 3.0, 6.0])
+_START_ETA = np.array([3e-3, 2e-3, 4e-3, 5e-3, 1e-3])
+
+
+class Match(NamedTuple):
+    n: Floats
+    eta: Floats
+    distance: float
+    p: float
+
+
+def search(shifts: Floats, simulate: Callable[[Floats, Floats], Floats], mean: float, layers: int) -> Match:
+    """The best match between `shifts` and `simulate(n, eta)`; `mean` is one transistor's mean shift.
+
+    The paper minimises 1 - p, which rounds to 1 away from the answer. The distance ranks vertices alike.
+    """
+    best = np.ones(2 * layers), np.inf, 0.0
+
+    def distance(vertex: Floats) -> float:
+        nonlocal best
+        if vertex.min() <= 0:
+            return 2.0
+        simulated = simulate(vertex[::2], vertex[1::2])
+        found = _gap(shifts, simulated)
+        if found < best[1]:
+            best = vertex.copy(), found, float(stats.ks_2samp(shifts, simulated, method="asymp").pvalue)
+        return found
+
+    def stop_once_matched(_: Floats) -> None:
+        if best[2] > P_THRESHOLD:
+            raise StopIteration
+
+    simplex = _first_simplex(mean, layers)
+    options = {"initial_simplex": simplex, "maxiter": MOST_ITERATIONS, "xatol": 0, "fatol": 0}
+    optimize.minimize(distance, simplex[0], method="Nelder-Mead", callback=stop_once_matched, options=options)
+    n, eta = best[0].reshape(-1, 2)[np.argsort(best[0][1::2])].T
+    return Match(n, eta, *best[1:])
+
+
+def _first_simplex(mean: float, layers: int) -> Floats:
+    """Each layer carries an equal share of the mean (equation 13)."""
+    share = mean / layers
+    if layers == 1:
+        return np.c_[share / _START_ETA, _START_ETA][:3]
+    return np.c_[_START_N, share / _START_N, share / _START_ETA, _START_ETA]
+
+
+def _gap(first: Floats, second: Floats) -> float:
+    """Equation 14, for samples of one size. SciPy's test spends most of its time on the p-value."""
+    both = np.r_[first, second]
+    ranks = [np.searchsorted(np.sort(sample), both, "right") for sample in (first, second)]
+    return float(np.abs(ranks[0] - ranks[1]).max() / len(first))
