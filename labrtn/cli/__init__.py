@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import labrtn
-from labrtn.cli import analyze, bench, campaign, demo, runs
+from labrtn.cli import analyze, bench, campaign, demo, runs, stats
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app.command()(campaign.resume)
 app.command()(runs.status)
 app.command()(runs.verify)
 app.command()(analyze.analyze)
+app.command()(stats.stats)
 app.command()(bench.doctor)
 app.command()(bench.safe)
 app.command()(bench.serve)

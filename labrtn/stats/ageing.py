@@ -55,7 +55,8 @@ class PowerLaw(Result):
     eta: Estimate  # variance over twice the mean, at the last stress time
     warnings: tuple[str, ...]
     _points: pd.DataFrame
-    _replicas: Floats  # log prefactor, exponent and eta: of all devices, then of each replica
+    _log_times: Floats
+    _replicas: Floats  # exponent, eta and each log mean shift: of all devices, then of each replica
 
     def title(self) -> str:
         return f"Mean shift = A t^n, with A = {self.prefactor} and n = {self.exponent}"
@@ -66,6 +67,7 @@ class PowerLaw(Result):
     def lifetime(self, shift: float, *, percentile: float | None = None) -> Lifetime:
         """When the mean shift, or the given percentile of the devices' shifts, reaches `shift`.
 
+        The measured means are interpolated, and continued beyond their ends with the fitted exponent.
         For a percentile, the shifts are taken as defect-centric, with the last measured eta and a growing N.
         """
         shift = float(inputs.positive([shift], "shifts")[0])
@@ -73,21 +75,20 @@ class PowerLaw(Result):
             raise InputError(f"the percentile must lie between 0 and 100, not {percentile}")
         if not self.exponent.low > 0:
             raise InputError(f"the shift does not clearly grow with stress time (exponent {self.exponent})")
-        log_prefactor, exponent, eta = self._replicas
+        exponent, eta = self._replicas[:2]
         mean = np.full_like(eta, shift)
         if percentile is not None and (eta > 0).all():
             # P(sum <= x) is the probability that a non-central chi-square (2, 2 x / eta) exceeds 2 N.
             mean = eta * special.chndtrix(1 - percentile / 100, 2, 2 * shift / eta) / 2
-        time = _jackknife((np.log(mean) - log_prefactor) / exponent).exp()
-        times = self._points["stress_time"]
-        with np.errstate(divide="ignore"):
-            beyond = max(0.0, np.log10(time.value / times.max()), -np.log10(time.value / times.min()))
+        curves, target = np.maximum.accumulate(self._replicas[2:]).T, np.log(mean)
+        within = [np.interp(y, curve, self._log_times) for y, curve in zip(target, curves, strict=True)]
+        beyond = (target - np.clip(target, curves[:, 0], curves[:, -1])) / exponent
         return Lifetime(
-            time=time,
+            time=_jackknife(within + beyond).exp(),
             shift=shift,
             percentile=percentile,
-            decades_beyond=float(beyond),
-            warnings=self.warnings,
+            decades_beyond=float(abs(beyond[0]) / np.log(10)),
+            warnings=self.warnings if beyond[0] > 0 else (),
         )
 
 
@@ -143,7 +144,8 @@ def fit_power_law(
             {"stress_time": times[i], "devices": present[i], "mean_shift": measured[i], "fitted": fitted[i]}
             for i in range(len(times))
         ),
-        _replicas=np.array([log_prefactor, exponent, eta]),
+        _log_times=x,
+        _replicas=np.vstack([exponent, eta, y.T]),
     )
 
 

@@ -11,15 +11,15 @@ from scipy import special
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distribution import FEWEST_AMPLITUDES, AmplitudeDistribution, Sample
-from labrtn.stats.families import FAMILIES, Values, family_named
+from labrtn.stats.families import FAMILIES, Above, Values, family_named
 from labrtn.stats.likelihood import jacobian, student
 from labrtn.stats.results import Estimate, Floats, Ints, Result, around, number, table_of
 
 CLASSIC = ("gumbel", "exponential", "lognormal", "gev")
+FEW = 100  # amplitudes
 _PLAUSIBLE_BIC = 10.0  # a model further than this from the best is ruled out by the usual reading of BIC
 _SMALLEST_SUBSET = 30
 _FALLING_SLOPE = -0.5  # halfway between a right model's 1/n and a wrong model's constant error
-_LEAST_SEEN = 1e-3
 
 
 class AmplitudeFit(AmplitudeDistribution):
@@ -32,13 +32,15 @@ class AmplitudeFit(AmplitudeDistribution):
         kinds, count = sample.family.kinds, len(sample.x)
         super().__init__(name, **dict(zip(kinds, sample.values(best.theta), strict=True)))
         self._sample, self._theta = sample, best.theta
+        if sample.limit:  # nothing then stops a fit from hiding most of its traps below zero
+            self._law = Above(sample.family, 0.0)
         self._covariance = best.clustered_covariance(jacobian(sample.terms, best.theta), devices)
         self._reach = student(devices.max() + 1)
         self.converged = best.converged and not sample.family.collapsed(best.theta)
         self.log_likelihood = best.point.value - count * float(np.log(sample.unit))
         self.bic = len(kinds) * float(np.log(count)) - 2 * self.log_likelihood
         self.cdf_error, self.z_error, self.tail_error = sample.errors(self._values)
-        self.below_limit = float(-np.expm1(sample.log_seen(self._values))) + 0.0
+        self.below_limit = float(self.cdf(sample.limit)) if sample.limit else 0.0
         half_widths = self._reach * np.sqrt(np.abs(np.diag(self._covariance)))
         with np.errstate(over="ignore"):
             low, high = sample.values(best.theta - half_widths), sample.values(best.theta + half_widths)
@@ -47,12 +49,12 @@ class AmplitudeFit(AmplitudeDistribution):
     def sigma_estimate(self, sigma: float) -> Estimate:
         probability = special.ndtr(-sigma)
         if self.at_sigma(sigma) <= 0:
-            return self._delta(lambda values: self._family.isf(probability, values))
-        return self._delta(lambda values: np.log(self._family.isf(probability, values))).exp()
+            return self._delta(lambda values: self._law.isf(probability, values))
+        return self._delta(lambda values: np.log(self._law.isf(probability, values))).exp()
 
     def ppm_estimate(self, limit: float) -> Estimate:
         """The interval is taken on the Z-score, which is far closer to normal than a tail probability."""
-        z = self._delta(lambda values: special.ndtri_exp(self._family.log("logsf", limit, values)))
+        z = self._delta(lambda values: special.ndtri_exp(self._law.log("logsf", limit, values)))
         return Estimate(*(1e6 * float(special.ndtr(end)) for end in z))
 
     def _delta(self, function: Callable[[Values], float]) -> Estimate:
@@ -64,16 +66,10 @@ class AmplitudeFit(AmplitudeDistribution):
 
     def _draw(self, rng: np.random.Generator, count: int) -> Sample:
         """As this fit's data were: only what lies above the detection limit."""
-        limit, x = self._sample.limit, np.empty(0)
-        if 1 - self.below_limit < _LEAST_SEEN:
-            raise InputError(f"this {self.name} fit puts nearly every trap below the detection limit")
-        while len(x) < count:
-            more = self.sample(int(count / (1 - self.below_limit)), seed=rng)
-            x = np.r_[x, more[more > limit] if limit else more]
-        return replace(self._sample, x=x[:count])
+        return replace(self._sample, x=self._sample.law.sample(rng, count, self._values))
 
     def _z_error_of(self, sample: Sample) -> float:
-        return sample.errors(self._refit(sample)._values)[1]
+        return sample.errors(self._refit(sample))[1]
 
 
 class AmplitudeFits(Result, dict[str, AmplitudeFit]):
@@ -107,8 +103,9 @@ class AmplitudeFits(Result, dict[str, AmplitudeFit]):
         )
 
     def contenders(self) -> list[str]:
-        """The models that BIC does not rule out, and the four that the literature uses."""
-        return [name for name in self if self._plausible(name) or name in CLASSIC]
+        """The best, the lightest and heaviest tails that BIC allows, and the literature's four."""
+        by_tail = sorted(filter(self._plausible, self), key=lambda name: self[name].at_sigma(5))
+        return [name for name in self if name in (self.best.name, *by_tail[:1], *by_tail[-1:], *CLASSIC)]
 
     def _plausible(self, name: str) -> bool:
         return self[name].converged and self[name].bic - self.best.bic < _PLAUSIBLE_BIC
@@ -136,10 +133,10 @@ class AmplitudeFits(Result, dict[str, AmplitudeFit]):
         names = [name for name in self if name in CLASSIC or self[name] is self.best]
         if unknown := set(models or ()) - set(self):
             raise InputError(f"not among the fitted models: {', '.join(sorted(unknown))}")
-        if self.traps < 4 * _SMALLEST_SUBSET or repeats < 1:
-            raise InputError(
-                f"the error's trend needs {4 * _SMALLEST_SUBSET} amplitudes and one repeat or more"
-            )
+        if repeats < 1:
+            raise InputError("the error's trend needs one repeat or more")
+        if self.traps < 4 * _SMALLEST_SUBSET:
+            raise InputError(f"a trend needs {4 * _SMALLEST_SUBSET} amplitudes, but there are {self.traps}")
         sizes = np.geomspace(max(_SMALLEST_SUBSET, self.traps / 20), self.traps, 5).round().astype(int)
         return table_of(_trend(self[name], sizes, repeats, seed) for name in models or names)
 
@@ -156,9 +153,7 @@ def _trend(fit: AmplitudeFit, sizes: Ints, repeats: int, seed: int) -> dict[str,
     def slope(values: Floats) -> float:
         return float(np.polyfit(np.log(sizes), np.log(values), 1)[0]) if np.isfinite(values).all() else np.nan
 
-    measured = errors(subset)
-    drawable = 1 - fit.below_limit >= _LEAST_SEEN
-    own = errors(lambda size: fit._draw(rng, size)) if drawable else np.full(len(sizes), np.nan)
+    measured, own = errors(subset), errors(lambda size: fit._draw(rng, size))
     return {
         "model": fit.name,
         "falls": slope(measured) < _FALLING_SLOPE,
@@ -207,6 +202,6 @@ def fit_amplitudes(
         warnings.append(f"ranked last, as the likelihood has no proper maximum: {', '.join(unfinished)}")
     if len(np.unique(x)) < len(x) / 10:
         warnings.append("the amplitudes are coarsely rounded, which favours models with a narrow peak")
-    if len(x) < 100:
+    if len(x) < FEW:
         warnings.append(f"{len(x)} amplitudes cannot tell the models' tails apart; about 1,000 are needed")
     return AmplitudeFits(fits, len(x), warnings)

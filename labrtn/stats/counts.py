@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.results import Estimate, Ints, Result, number
+from labrtn.stats.results import Z95, Estimate, Floats, Ints, Result, around, number
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -57,3 +57,12 @@ def fit_counts(counts: ArrayLike) -> CountFit:
         histogram=np.bincount(values.astype(np.intp)),
         warnings=(f"the counts scatter {scatter}",) if p_poisson < 0.01 else (),
     )
+
+
+def correct_for_limit(amplitudes: Floats, devices: int, limit: float) -> tuple[Estimate, Estimate]:
+    """Defects per device and their mean amplitude, from those above `limit` and an exponential law."""
+    excess = inputs.positive(amplitudes[amplitudes > limit], "amplitudes above the limit", least=5) - limit
+    seen, eta = len(excess), float(excess.mean())
+    low, high = excess.sum() / special.gammaincinv(seen, [0.975, 0.025])
+    log_count = around(np.log(seen / devices) + limit / eta, Z95 * np.hypot(1, limit / eta) / np.sqrt(seen))
+    return log_count.exp(), Estimate(eta, low, high)

@@ -102,6 +102,11 @@ def certain_amplitude(noise: Floats, detection_limit: Floats, samples_before: Fl
     return np.maximum(_CERTAIN_LIMITS * detection_limit, _CERTAIN_STEP * noise / np.sqrt(samples_before))
 
 
+def even_limit(noise: Floats, detection_limit: Floats) -> float:
+    """One step size from which nearly every step is found in nearly every trace, away from its start."""
+    return float(np.quantile(certain_amplitude(noise, detection_limit, np.full(len(noise), np.inf)), 0.9))
+
+
 def samples_needed(noise: Floats, amplitude: float) -> Floats:
     """How many samples must precede a step of this size for it to be found nearly always."""
     return np.maximum(np.ceil((_CERTAIN_STEP * noise / amplitude) ** 2), 1)

@@ -11,7 +11,7 @@ from scipy import special
 
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.families import Bimodal, Family, Values, family_named
+from labrtn.stats.families import Above, Bimodal, Family, Law, Values, family_named
 from labrtn.stats.likelihood import Maximum, best_of, by_differences
 from labrtn.stats.results import Floats, number
 
@@ -22,37 +22,38 @@ class AmplitudeDistribution:
     """A distribution with given parameters, such as `("gev", shape=0.54, location=0.83, scale=0.54)`."""
 
     def __init__(self, name: str, /, **params: float) -> None:
-        self._family = family_named(name)
-        if set(params) != set(self._family.kinds):
-            raise InputError(f"the {name} distribution takes {', '.join(self._family.kinds)}")
+        family = family_named(name)
+        self._law: Law = family
+        if set(params) != set(family.kinds):
+            raise InputError(f"the {name} distribution takes {', '.join(family.kinds)}")
         self.name = name
-        self.params = {key: float(params[key]) for key in self._family.kinds}
+        self.params = {key: float(params[key]) for key in family.kinds}
         self._values = tuple(self.params.values())
-        if np.isnan(self._family.log("logsf", 0.0, self._values)) or not np.isfinite(self._values).all():
+        if np.isnan(self._law.log("logsf", 0.0, self._values)) or not np.isfinite(self._values).all():
             raise InputError(f"{self!r} is not a distribution: a parameter is out of range")
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{key}={number(value)}' for key, value in self.params.items())})"
 
     def pdf(self, x: ArrayLike) -> Floats:
-        return np.exp(self._family.log("logpdf", np.asarray(x, dtype=float), self._values))
+        return np.exp(self._law.log("logpdf", np.asarray(x, dtype=float), self._values))
 
     def cdf(self, x: ArrayLike) -> Floats:
-        return np.exp(self._family.log("logcdf", np.asarray(x, dtype=float), self._values))
+        return np.exp(self._law.log("logcdf", np.asarray(x, dtype=float), self._values))
 
     def sf(self, x: ArrayLike) -> Floats:
         """The probability of an amplitude above `x`."""
-        return np.exp(self._family.log("logsf", np.asarray(x, dtype=float), self._values))
+        return np.exp(self._law.log("logsf", np.asarray(x, dtype=float), self._values))
 
     def at_sigma(self, sigma: float) -> float:
         """The amplitude that is exceeded as seldom as a normal variable exceeds `sigma`, on one side."""
-        return self._family.isf(special.ndtr(-sigma), self._values)
+        return self._law.isf(special.ndtr(-sigma), self._values)
 
     def ppm_above(self, limit: float) -> float:
         return 1e6 * float(self.sf(limit))
 
     def sample(self, count: int, *, seed: int | np.random.Generator = 0) -> Floats:
-        return self._family.sample(np.random.default_rng(seed), count, self._values)
+        return self._law.sample(np.random.default_rng(seed), count, self._values)
 
     def guard_bands(
         self,
@@ -77,12 +78,13 @@ class AmplitudeDistribution:
         sigmas = inputs.finite(sigmas, "sigmas", least=0).tolist()
         names = [f"{sigma:g} sigma" for sigma in sigmas] + ([] if limit is None else [f"ppm above {limit:g}"])
 
-        def predict(model: AmplitudeDistribution) -> list[float]:
-            return [*map(model.at_sigma, sigmas), *([] if limit is None else [model.ppm_above(limit)])]
+        def predict(values: Values) -> list[float]:
+            ppm = [] if limit is None else [1e6 * float(np.exp(self._law.log("logsf", limit, values)))]
+            return [self._law.isf(special.ndtr(-sigma), values) for sigma in sigmas] + ppm
 
         rng = np.random.default_rng(seed)
         refits = [predict(self._refit(self._draw(rng, traps))) for _ in range(trials)]
-        truth = np.array(predict(self))
+        truth = np.array(predict(self._values))
         low, high = np.quantile(refits, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = {"error_from": low / truth - 1, "error_to": high / truth - 1}
@@ -92,11 +94,10 @@ class AmplitudeDistribution:
         )
 
     def _draw(self, rng: np.random.Generator, count: int) -> "Sample":
-        return Sample(self._family, self.sample(count, seed=rng), 0.0)
+        return Sample(family_named(self.name), self.sample(count, seed=rng), 0.0)
 
-    def _refit(self, sample: "Sample") -> "AmplitudeDistribution":
-        values = sample.values(sample.maximum(self._values).theta)
-        return AmplitudeDistribution(self.name, **dict(zip(self.params, values, strict=True)))
+    def _refit(self, sample: "Sample") -> Values:
+        return sample.values(sample.maximum(self._values).theta)
 
 
 @dataclass(frozen=True)
@@ -123,12 +124,12 @@ class Sample:
         with np.errstate(divide="ignore"):
             return np.array([kind.variable(v, self.unit) for kind, v in zip(kinds, values, strict=True)])
 
-    def log_seen(self, values: Values) -> Floats:
-        return self.family.log("logsf", self.limit, values) if self.limit else np.zeros(())
+    @property
+    def law(self) -> Law:
+        return Above(self.family, self.limit) if self.limit else self.family
 
     def terms(self, theta: Floats) -> Floats:
-        values = self.values(theta)
-        return self.family.log("logpdf", self.x, values) - self.log_seen(values)
+        return self.law.log("logpdf", self.x, self.values(theta))
 
     def maximum(self, start: Values | None = None) -> Maximum:
         starts = self.family.starts(self.x) if start is None else [start]
@@ -139,7 +140,7 @@ class Sample:
         """Squared error per trap on the CDF, on the Z-score, and on the Z-score above 95%."""
         ordered = np.sort(self.x)
         position = (np.arange(len(ordered)) + 0.5) / len(ordered)
-        log_sf = np.minimum(self.family.log("logsf", ordered, values) - self.log_seen(values), -1e-300)
+        log_sf = np.minimum(self.law.log("logsf", ordered, values), -1e-300)
         z_errors = (special.ndtri_exp(log_sf) + special.ndtri(position)) ** 2
         tail = z_errors[position > 0.95]
         cdf_error = np.mean((-np.expm1(log_sf) - position) ** 2)

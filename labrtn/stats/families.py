@@ -120,6 +120,33 @@ class Bimodal:
         return np.where(rng.random(count) < p, *drawn)
 
 
+@dataclass(frozen=True)
+class Above:
+    """A family, given that the amplitude exceeds `start`."""
+
+    whole: Family | Bimodal
+    start: float
+
+    def log(self, method: Method, x: Floats | float, values: Values) -> Floats:
+        own = self.whole.log("logpdf" if method == "logpdf" else "logsf", x, values)
+        with np.errstate(all="ignore"):
+            below = -np.inf if method == "logpdf" else 0
+            result = np.where(x < self.start, below, own - self.whole.log("logsf", self.start, values))
+            return np.log(-np.expm1(result)) if method == "logcdf" else result
+
+    def isf(self, probability: float, values: Values) -> float:
+        return self.whole.isf(probability * np.exp(self.whole.log("logsf", self.start, values)), values)
+
+    def sample(self, rng: np.random.Generator, count: int, values: Values) -> Floats:
+        """By inverting the tail on a fine grid, as hardly any draw of the whole may lie above the start."""
+        first, last = (self.isf(probability, values) - self.start for probability in (1 - 1e-5, 1e-12))
+        x = self.start + np.r_[0, np.geomspace(max(first, 1e-100 * last), last, 4000)]
+        return np.interp(rng.exponential(size=count), -self.log("logsf", x, values), x)
+
+
+Law = Family | Bimodal | Above
+
+
 def _spread(x: Floats) -> float:
     """A standard deviation that a heavy tail cannot inflate, nor equal values bring to zero."""
     return float(max(stats.iqr(x) / 1.35, 0.05 * np.median(x)))

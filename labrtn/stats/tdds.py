@@ -11,7 +11,7 @@ from scipy import special
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.clusters import FEWEST_EMISSIONS, SpectralMap
-from labrtn.stats.cycles import Cycles, certain_amplitude, samples_needed
+from labrtn.stats.cycles import Cycles, even_limit, samples_needed
 from labrtn.stats.kinetics import Record
 from labrtn.stats.likelihood import student
 from labrtn.stats.results import Z95, Bools, Estimate, Floats, Ints, Result, around, table_of
@@ -31,6 +31,7 @@ _COLUMNS = [
     "doubt",
 ]
 _LOW_OCCUPANCY = 0.5
+_MOST_KEPT = 0.2
 _STRAY_SHARE = 0.04
 _LEAST_CERTAINTY = 0.9
 
@@ -118,7 +119,7 @@ class _Device:
             twice = np.count_nonzero(np.isin(likeliest, labels[own]) & (labels < 0))
             final[own] = len(rows)
             doubts = {
-                "often twice in a cycle: two defects, or RTN": twice > max(2, _STRAY_SHARE * own.sum()),
+                "often twice in a cycle": twice > max(2, _STRAY_SHARE * own.sum()),
                 "overlaps other emissions": certainty[own].mean() < _LEAST_CERTAINTY,
                 "few emissions": own.sum() < 2 * FEWEST_EMISSIONS,
             }
@@ -177,9 +178,13 @@ class _Device:
         if cramped := np.isfinite(record.time).sum() < FEWEST_EMISSIONS:
             record = self._record(credited, np.zeros(len(cycles)))
         capture, emission, occupancy = record.constants()
-        certain = certain_amplitude(cycles["noise"], cycles["detection_limit"], np.full(len(cycles), np.inf))
+        certain = even_limit(cycles["noise"][cycles.usable], cycles["detection_limit"][cycles.usable])
+        # Standby may empty a defect far faster than the read bias does, which the likelihood assumes.
+        paused = np.median(cycles["pause"]) > 0.1 * np.median(record.end)
+        kept_to_standby = paused * np.exp(-np.median(record.rest) / np.fmax(emission.value, emission.low))
         doubts = doubts | {
-            "near the detection limit": cramped or amplitude.value < np.median(certain[cycles.usable]),
+            "near the detection limit": cramped or amplitude.value < certain,
+            "may be emptied in standby": kept_to_standby > _MOST_KEPT,
             "often missing after long stress": occupancy < _LOW_OCCUPANCY,
         }
         doubt = "; ".join(text for text, applies in doubts.items() if applies)

@@ -33,8 +33,10 @@ def test_at_the_lifetime_the_chosen_share_of_devices_has_failed():
     assert "EXTRAPOLATED" in str(lifetime)
 
 
-def test_a_lifetime_within_the_measured_times_is_not_an_extrapolation():
-    assert not fitted(np.random.default_rng(0), 200).lifetime(0.01).extrapolated
+def test_a_lifetime_within_the_measured_times_follows_the_data_and_not_the_law():
+    lifetime = fitted(np.random.default_rng(0), 3000, np.array([2, 4, 6.5, 8, 9])).lifetime(6.5 * 3e-3)
+    assert not lifetime.extrapolated
+    assert lifetime.time.value == pytest.approx(100, rel=0.25)
 
 
 def test_saturation_is_reported_with_the_lifetime():

@@ -126,6 +126,16 @@ def test_the_detection_limit_is_corrected_for():
     assert bands.loc[0, "low"] < bands.loc[0, "value"] < bands.loc[0, "high"]
 
 
+def test_no_fit_hides_traps_below_zero():
+    fits = fit_amplitudes(np.random.default_rng(0).exponential(1, 400), detection_limit=0.3)
+    assert fits["gumbel"].params["location"] < 0
+    for fit in fits.values():
+        assert fit.cdf(0) == 0
+        assert fit.sf(fit.at_sigma(3)) == pytest.approx(1.35e-3, rel=1e-3)
+        assert stats.kstest(fit.sample(2000), fit.cdf).pvalue > 1e-3
+    assert fits["gumbel"].at_sigma(3) == pytest.approx(fits["exponential"].at_sigma(3), rel=0.1)
+
+
 def test_tail_intervals_cover_though_traps_are_seen_repeatedly():
     rng, truth = np.random.default_rng(0), AmplitudeDistribution("lognormal", mu=0, sigma=0.8)
     held = []

@@ -3,6 +3,7 @@ import pytest
 
 from labrtn import InputError
 from labrtn.stats import fit_counts
+from labrtn.stats.counts import correct_for_limit
 
 
 def test_the_interval_is_garwoods():
@@ -21,6 +22,13 @@ def test_clumped_counts_are_noticed_and_still_covered():
     fits = [fit_counts(rng.poisson(rng.gamma(2, 3, 100))) for _ in range(200)]
     assert all("devices may differ" in str(fit) for fit in fits[:10])
     assert np.mean([fit.mean.holds(6) for fit in fits]) >= 0.9
+
+
+def test_the_correction_for_the_limit_covers():
+    rng = np.random.default_rng(0)
+    fits = [correct_for_limit(rng.exponential(3, rng.poisson(2 * 100)), 100, 2.5) for _ in range(400)]
+    assert np.mean([count.holds(2) for count, _ in fits]) == pytest.approx(0.95, abs=0.03)
+    assert np.mean([eta.holds(3) for _, eta in fits]) == pytest.approx(0.95, abs=0.03)
 
 
 @pytest.mark.parametrize("counts", [[], [1.5], [-1], [np.nan], [[1, 2]]])

@@ -64,6 +64,12 @@ def test_twins_and_faint_defects_are_not_trusted():
     assert "detection limit" in doubts.iloc[-1]
 
 
+def test_a_slow_defect_is_doubted_only_if_there_were_pauses():
+    traces, emissions = tables([(5e-3, 5, 200)])
+    assert find_defects(traces, emissions).defects["trusted"].all()
+    assert "standby" in find_defects(traces.assign(pause=50.0), emissions).defects["doubt"][0]
+
+
 def test_strays_make_no_defect():
     rng, (traces, _) = np.random.default_rng(0), tables([(5e-3, 1, 1)])
     strays = {"cycle": rng.integers(250, size=100), "time": 10 ** rng.uniform(-1, 2, 100), "device": 0}

@@ -1,0 +1,179 @@
+"""A report is a list of sections, each a table under stated conditions."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from textwrap import indent
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from labrtn.errors import InputError
+from labrtn.formats import Numbers
+from labrtn.stats import fit_amplitudes, population_yaml
+from labrtn.stats.amplitudes import CLASSIC, FEW
+from labrtn.stats.population import PopulationFit
+from labrtn.stats.results import Floats, Result, text_of
+
+_GUARD_TRIALS = 200
+_WORDING = {
+    "temperature_c": "{:.0f} C",
+    "stress_vg": "stress Vg {:g} V",
+    "stress_vd": "stress Vd {:g} V",
+    "vg": "read Vg {:g} V",
+    "vd": "read Vd {:g} V",
+    "unit": "amplitudes in {}",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    limit: float | None = None  # give the ppm of traps above this amplitude; for volts, 25 mV by default
+    shift: float = 0.05  # volts: the end of life
+    percentile: float = 99.9  # of the devices stay below `shift` during the lifetime
+    untrusted: bool = False  # use untrusted traces too
+    flagged: bool = False  # use the devices that have a flagged trace too
+
+    def __post_init__(self) -> None:
+        if not self.shift > 0 or not (self.limit is None or self.limit > 0):
+            raise InputError("the shift and the limit must be positive")
+        if not 0 < self.percentile < 100:
+            raise InputError(f"the percentile must lie between 0 and 100, not {self.percentile:g}")
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """`table` is None if the data did not allow it; the warnings then say why."""
+
+    name: str
+    conditions: dict[str, Any]
+    title: str
+    table: pd.DataFrame | None
+    warnings: tuple[str, ...] = ()
+    result: Result | None = None  # the fit behind the table
+
+    def __str__(self) -> str:
+        if self.table is None:
+            return f"No {self.name.replace('_', ' ')}: {self.warnings[0]}"
+        return "\n".join(
+            [self.title, indent(text_of(self.table), "  "), *(f"  ! {w}" for w in self.warnings)]
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    sections: list[Section] = field(default_factory=list)
+    conditions: dict[str, Any] = field(default_factory=dict)  # of the sections added next
+
+    def under(self, **conditions: Any) -> "Report":
+        """The same report, for adding sections under further conditions."""
+        return replace(self, conditions=self.conditions | conditions)
+
+    def add(self, name: str, title: str, table: pd.DataFrame, warnings: Sequence[str] = ()) -> None:
+        self.sections.append(Section(name, self.conditions, title, table, tuple(warnings)))
+
+    def add_result(self, name: str, result: Result, about: str = "", notes: Sequence[str] = ()) -> None:
+        title = f"{about}. {result.title()}" if about else result.title()
+        self.sections.append(
+            Section(name, self.conditions, title, result.table(), (*result.warnings, *notes), result)
+        )
+
+    @contextmanager
+    def attempt(self, name: str) -> Iterator[None]:
+        """Too little data for one section must not cost the others."""
+        try:
+            yield
+        except InputError as error:
+            self.sections.append(Section(name, self.conditions, "", None, (str(error),)))
+
+    def __getitem__(self, name: str) -> list[Section]:
+        return [section for section in self.sections if section.name == name]
+
+    def __repr__(self) -> str:
+        blocks = []
+        for conditions, group in groupby(self.sections, lambda section: section.conditions):
+            sections = list(group)
+            blocks += [f"== {describe(conditions)} ==" if conditions else ""]
+            blocks += [str(section) for section in sections if section.table is not None]
+            blocks += ["\n".join(str(section) for section in sections if section.table is None)]
+        return "\n\n".join(filter(None, blocks))
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "sections": [
+                {
+                    "name": section.name,
+                    "conditions": section.conditions,
+                    "title": section.title,
+                    "rows": [] if section.table is None else section.table.to_dict("records"),
+                    "warnings": section.warnings,
+                }
+                for section in self.sections
+            ]
+        }
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """One table for each name of section, with the conditions as its first columns."""
+        parts: dict[str, list[pd.DataFrame]] = {}
+        for section in self.sections:
+            if section.table is not None:
+                conditions = pd.DataFrame(section.conditions, index=section.table.index)
+                parts.setdefault(section.name, []).append(conditions.join(section.table))
+        return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
+
+    def population_yaml(self) -> tuple[str, str]:
+        """The simulator's file, and its conditions: those under which most devices were fitted."""
+        fits: dict[tuple[float, ...], dict[str, PopulationFit]] = {}
+        names = ("stress_vg", "vg", "temperature_c")
+        for section in self["population"]:
+            where, fit = section.conditions, section.result
+            if isinstance(fit, PopulationFit) and where["unit"] == "V" and not where["stress_vd"]:
+                key = abs(where["stress_vg"]), abs(where["vg"]), 25.0 if pd.isna(c := where[names[2]]) else c
+                fits.setdefault(key, {}).setdefault(where["type"], fit)
+        if not fits:
+            reasons = [section.warnings[0] for section in self["population"] if section.table is None]
+            default = "it takes recovery traces after gate stress, and an Id-Vg sweep before them"
+            raise InputError(f"there is no population to write: {reasons[0] if reasons else default}")
+        best = max(fits, key=lambda key: sum(fit.geometries["devices"].sum() for fit in fits[key].values()))
+        text = population_yaml(fits[best], stress_vg=best[0], read_vg=best[1], temperature_c=best[2])
+        return text, f"{' and '.join(fits[best])}, {describe(dict(zip(names, best, strict=True)))}"
+
+
+def describe(conditions: dict[str, Any]) -> str:
+    return ", ".join(
+        _WORDING.get(name, "{}").format(value) for name, value in conditions.items() if not pd.isna(value)
+    )
+
+
+def add_amplitudes(
+    report: Report,
+    amplitudes: Floats,
+    detection_limit: float,
+    limit: float | None,
+    about: str,
+    notes: Sequence[str] = (),
+) -> None:
+    models = CLASSIC if np.count_nonzero(amplitudes > detection_limit) < FEW else None
+    fits = fit_amplitudes(amplitudes, models=models, detection_limit=detection_limit)
+    report.add_result("amplitudes", fits, about, notes)
+    limit = 0.025 if limit is None and report.conditions.get("unit") == "V" else limit
+    above = "" if limit is None else f", and ppm of traps above {limit:g}"
+    report.add(
+        "tails", f"Amplitude at n sigma{above}; each interval trusts its model", fits.tails(limit=limit)
+    )
+    with report.attempt("error_trend"):
+        report.add("error_trend", "Z-score error per trap, as traps are added", fits.error_trend())
+    with report.attempt("guard_bands"):
+        title = f"Where 90% of {fits.best.name} fits to {fits.traps} traps fall, if this one is right"
+        report.add("guard_bands", title, fits.best.guard_bands(fits.traps, limit=limit, trials=_GUARD_TRIALS))
+
+
+def amplitude_statistics(
+    numbers: Numbers, *, detection_limit: float = 0.0, limit: float | None = None
+) -> Report:
+    """Of a plain list, with one amplitude for each trap."""
+    report = Report(conditions={"unit": numbers.unit} if numbers.unit not in ("", "1") else {})
+    add_amplitudes(report, numbers.values, detection_limit, limit, f"From {numbers.name}", numbers.warnings)
+    return report
