@@ -1,0 +1,168 @@
+"""Undoes the amplifier, so that steps are sharp and neighbouring samples have independent noise.
+
+One pole is inverted exactly. What blur or correlation remains is removed by averaging blocks of samples.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labrtn.analysis.auto.noise import block_means, core_correlation, core_spread, excerpt
+from labrtn.analysis.auto.segments import Ints
+from labrtn.analysis.auto.trace import Trace, make_trace
+from labrtn.analysis.results import Floats
+
+LEAST_POLE = 0.1  # a smaller one blurs a step less than inverting it costs
+MOST_POLE = 0.995
+STUDIED = 1 << 17  # samples that the amplifier is learned from
+FEWEST_BLOCKS = 150
+
+
+def sharpen(values: Floats, log_age: Floats | None) -> Trace:
+    """The trace at the finest time step at which its edges are sharp and its noise is white."""
+    stride, certain = 1, False
+    while True:
+        age = None if log_age is None else log_age[::stride][:STUDIED]
+        studied = block_means(values[: STUDIED * stride], stride)
+        if certain:
+            trace = make_trace(studied, stride=stride, log_age=age)
+        else:
+            trace, certain = _without_pole(studied, stride, age)
+            pole = trace.pole
+            if certain and stride == 1:
+                values = _invert(values, pole)
+            certain &= stride == 1
+        if not _worth_averaging(trace):
+            break
+        stride *= 2
+    if len(values) > STUDIED * stride:
+        age = None if log_age is None else log_age[::stride]
+        trace = _view(block_means(values, stride), stride, 0.0 if certain else pole, age)
+    return replace(trace, pole=pole ** (stride if certain else 1))
+
+
+def _invert(values: Floats, pole: float) -> Floats:
+    if not pole:
+        return values
+    return np.concatenate((values[:1], (values[1:] - pole * values[:-1]) / (1 - pole)))
+
+
+def _view(values: Floats, stride: int, pole: float, log_age: Floats | None) -> Trace:
+    return make_trace(_invert(values, pole), stride=stride, pole=pole, log_age=log_age)
+
+
+def _without_pole(values: Floats, stride: int, log_age: Floats | None) -> tuple[Trace, bool]:
+    """Invert the pole that the noise suggests, then correct it by the tails of the steps, if they show.
+
+    Also tells whether the steps settled the matter.
+    """
+    correlation, pairs = core_correlation(np.diff(excerpt(values)))
+    pole = min(1 + 2 * correlation, 0.95)  # differences of one-pole noise correlate by (pole - 1) / 2
+    if pairs < 100 or pole < max(LEAST_POLE, 5 / np.sqrt(pairs)) or pairs < 0.1 * min(len(values), 8192):
+        return _view(values, stride, 0.0, log_age), False
+    trace = _view(values, stride, pole, log_age)
+    for _ in range(4):
+        by_steps, error = _pole_of_steps(values, trace)
+        better, certain = by_steps, error < 0.1 * (1 - by_steps)
+        if not certain and abs(by_steps - (by_noise := _pole_of_noise(values, trace))) < 3 * error:
+            better = by_noise
+        better = min(better, MOST_POLE) if better >= LEAST_POLE else 0.0
+        if abs(better - trace.pole) < 0.03 * (1 - better):
+            break
+        trace = _view(values, stride, better, log_age)
+        if not better:
+            break
+    return trace, certain
+
+
+def _worth_averaging(trace: Trace) -> bool:
+    """Whether the noise is correlated or the edges are blurred, and the dwells can spare the resolution."""
+    if trace.size < 2 * FEWEST_BLOCKS or not (_correlated(trace) or _blurred(trace)):
+        return False
+    return trace.size > 60 * len(_large_steps(trace)[0])
+
+
+def _pole_of_noise(values: Floats, trace: Trace) -> float:
+    """Regress each sample on the one before, within the segments."""
+    spans = np.diff(np.minimum(trace.edges, 1 << 15))
+    spans = spans[spans > 0]
+    at = trace.position(np.arange(spans.sum()))
+    if len(at) < 10 * len(spans):  # too brief to tell
+        return 0.0
+    starts = np.cumsum(spans) - spans
+    now, before = values[at], values[np.maximum(at - 1, at[0])]
+    now, before = (x - np.repeat(np.add.reduceat(x, starts) / spans, spans) for x in (now, before))
+    power = np.nansum(before**2)
+    if not power > 0:
+        return 0.0
+    pole = np.nansum(now * before) / power
+    return float(pole + (1 + pole) * len(spans) / len(at))  # each mean taken out biases it down
+
+
+def _large_steps(trace: Trace) -> tuple[Ints, Floats]:
+    """The first samples and the sizes of the steps that are clear and among the largest."""
+    lasting = np.flatnonzero(np.diff(trace.edges) > 2)
+    sizes = np.diff(trace.segment_means[lasting])
+    starts = trace.edges[lasting[:-1] + 1]
+    # Smooth noise breaks into segments too, but only a step makes an outlier among the differences.
+    samples = trace.means(np.arange(min(trace.size, 8192) + 1))[0]
+    limit = 4 * core_spread(samples[3:] - samples[:-3])
+    after, before = np.minimum(starts + 2, trace.size - 1), starts - 1
+    sudden = np.diff(
+        trace.total[np.stack((after, after + 1))] - trace.total[np.stack((before, before + 1))], axis=0
+    )[0]
+    clear = (sudden * np.sign(sizes) > limit) & (np.abs(sizes) > 0.5 * limit)
+    if clear.any():
+        ranked = np.sort(np.abs(sizes[clear]))
+        power = np.cumsum(ranked**2)
+        clear &= np.abs(sizes) >= 0.4 * ranked[np.searchsorted(power, power[-1] / 2)]
+    return starts[clear], sizes[clear]
+
+
+def _pole_of_steps(values: Floats, trace: Trace) -> tuple[float, float]:
+    """The pole and its standard error from the settling after large steps, whatever the noise's colour.
+
+    The expected tail is the instrument in a regression of each sample on the one before.
+    """
+    starts, sizes = _large_steps(trace)
+    slowness = 1 / (1 - trace.pole)
+    lags = np.arange(int(slowness / 8), int(5 * slowness) + 4)
+    stops = np.append(starts[1:], trace.size)[:400, None] - 1
+    inside = starts[:400, None] + lags < stops
+    at = trace.position(np.minimum(starts[:400, None] + lags, stops))
+    now, before = values[at], values[at - 1]
+    tail = inside * sizes[:400, None] * trace.pole**lags
+    tail -= inside * tail.sum(axis=1, keepdims=True) / np.maximum(inside.sum(axis=1, keepdims=True), 1)
+    above, below = np.nansum(tail * now, axis=1), np.nansum(tail * before, axis=1)
+    if np.count_nonzero(below) < 5:
+        return 0.0, np.inf
+    pole = above.sum() / below.sum()
+    return float(pole), float(np.linalg.norm(above - pole * below) / abs(below.sum()))
+
+
+def _correlated(trace: Trace) -> bool:
+    residual = trace.residual(8192)
+    power = residual @ residual
+    return trace.least_noise < 1 and bool(
+        residual[1:] @ residual[:-1] > (0.12 + 2 / np.sqrt(len(residual))) * power
+    )
+
+
+def _blurred(trace: Trace) -> bool:
+    """Whether the large steps, both up and down, take more than three samples to rise."""
+    means, weights = trace.means(trace.edges)
+    sizes, starts = np.diff(means), trace.edges[1:-1]
+    clear = (
+        (sizes**2 > 25 * (1 / weights[1:] + 1 / weights[:-1])) & (starts > 16) & (starts < trace.size - 16)
+    )
+    for sign in (1, -1):
+        own = np.flatnonzero(clear & (sign * sizes > 0))
+        if len(own) < 4:
+            return False
+        own = own[np.argsort(-np.abs(sizes[own]))[: max(4, min(len(own) // 3, 200))]]
+        bounds = starts[own, None] + np.array([-12, -6, -3, -1, 1, 3, 6, 12])
+        around = np.diff(trace.total[bounds]) / np.diff(trace.weight[bounds])
+        near, far = sign * (around[:, 4] - around[:, 2]), sign * (around[:, 6] - around[:, 0])
+        if np.mean(far > 1.2 * near) < 0.75:
+            return False
+    return True

@@ -1,0 +1,95 @@
+"""Tests whether the traps are independent, and fits free levels if they are not."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.auto.chain import Levels
+from labrtn.analysis.auto.fit import follow, settle
+from labrtn.analysis.auto.refine import Refined, alike, refine
+from labrtn.analysis.auto.search import traps_of
+from labrtn.analysis.auto.segments import Ints
+from labrtn.analysis.results import Floats
+
+SIGNIFICANT = 12.0  # nats; chance gets there about once in a million
+MINOR = 0.35  # a partner this much smaller leaves the larger trap a fair two-state description
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    coupled: bool  # some trap's rates depend on another's state
+    fictitious: NDArray[np.bool_]  # traps that are only the parts of a defect with more than two states
+
+
+def find_coupling(refined: Refined) -> Coupling:
+    traps = traps_of(refined.fit)
+    sizes, cells = np.abs(traps.amplitudes), refined.fit.cells
+    gaps = np.count_nonzero(cells.skipped > 1) if cells.trace.kept is not None else 0
+    coupled, fictitious = False, np.zeros(len(sizes), np.bool_)
+    twins = alike(refined.fit, traps) if len(sizes) > 1 else None
+    for k, j in combinations(range(len(sizes)), 2):
+        pair = np.eye(4)[(traps.design[:, k] + 2 * traps.design[:, j]).astype(np.int64)]
+        moves = (pair.T @ refined.moves @ pair).reshape(2, 2, 2, 2)  # [j, k, next j, next k]
+        if _one_defect(moves, max(cells.grid, 1), gaps):
+            coupled = True
+            fictitious[[k, j]] |= sizes[[j, k]] > MINOR * sizes[[k, j]]
+        elif twins is not None and not twins[k, j]:
+            coupled |= _steers(moves) or _steers(moves.transpose(1, 0, 3, 2))
+    return Coupling(coupled, fictitious)
+
+
+def _surprise(seen: float, expected: float) -> float:
+    """The log-likelihood ratio of a Poisson count."""
+    return float(seen * np.log((seen + 1e-9) / (expected + 1e-9)) - seen + expected)
+
+
+def _one_defect(moves: Floats, grid: int, gaps: int) -> bool:
+    """Whether two traps switch together, or one of their four joint states is as good as never entered."""
+    of_first, of_second, total = moves.sum(axis=(1, 3)), moves.sum(axis=(0, 2)), moves.sum()
+    expected = np.einsum("ac,bd->abcd", of_first, of_second).reshape(4, 4) / total
+    seen, moved = moves.reshape(4, 4), 1 - np.eye(4)
+    together, by_chance = np.trace(seen[::-1]), grid * np.trace(expected[::-1]) + gaps / 4
+    fewer = min(np.trace(of_first[::-1]), np.trace(of_second[::-1]))
+    if together > max(3 * by_chance, 0.3 * fewer) and _surprise(together, by_chance) > SIGNIFICANT:
+        return True
+    entries = zip((seen * moved).sum(axis=0), (expected * moved).sum(axis=0), strict=True)
+    return any(got < 0.15 * due and _surprise(got, due) > SIGNIFICANT for got, due in entries)
+
+
+def _steers(moves: Floats) -> bool:
+    """Whether a rate of the second trap changes by half or more with the state of the first."""
+    for state in (0, 1):
+        flips, samples = moves[:, state, :, 1 - state].sum(axis=1), moves[:, state].sum(axis=(1, 2)) + 1e-9
+        rates, pooled = flips / samples, samples * flips.sum() / samples.sum()
+        if rates.max() > 1.5 * rates.min() and sum(map(_surprise, flips, pooled)) > SIGNIFICANT:
+            return True
+    return False
+
+
+def level_of_state(refined: Refined) -> Ints:
+    """Numbers the chain's states so that those share a number which differ only in which like trap is full."""
+    traps = traps_of(refined.fit)
+    if len(traps.amplitudes) < 2:
+        return np.arange(len(traps.levels))
+    family = np.arange(len(traps.amplitudes))
+    for k, j in np.argwhere(alike(refined.fit, traps)):
+        family[family == family[j]] = family[k]
+    occupied = traps.design == (traps.amplitudes > 0)
+    return np.unique(occupied @ 8**family, return_inverse=True)[1]
+
+
+def free_levels(refined: Refined) -> Refined:
+    """The fit again, with each level that was visited free to lie anywhere and to lead to any other."""
+    fit = refined.fit
+    visited = np.unique(fit.path)
+    states = visited[np.argsort(fit.model.chain.levels[visited])]
+    levels = fit.model.chain.levels[states]
+    close = min(fit.model.noise, 0.3 * np.abs(fit.model.chain.amplitudes).min())
+    member = np.eye(len(states))[np.cumsum(np.diff(levels, prepend=levels[0]) > close)]
+    member = member[:, member.any(axis=0)]
+    levels = levels @ member / member.sum(axis=0)
+    chain = Levels(levels[1:], np.eye(len(levels)))
+    chain = chain.refitted(levels[1:] - levels[0], member.T @ refined.moves[np.ix_(states, states)] @ member)
+    return refine(settle(follow(replace(fit.model, chain=chain), fit.cells), rounds=3))

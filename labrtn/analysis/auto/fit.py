@@ -1,0 +1,179 @@
+"""The model, and its fit to a trace along the single best path.
+
+    sample = level of the traps + baseline + white noise,  or else a stray value
+
+The baseline is a random walk that now and then jumps. Emissions are such jumps, and so are the steps of
+any trap not yet in the model. Every part has a cost in nats, and models are compared by the sum.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from labrtn.analysis.auto.cells import LONG_GAP, Cells
+from labrtn.analysis.auto.chain import Chain
+from labrtn.analysis.auto.kernels import JUMPS, STRAYS, UNKNOWN, States, decode, smooth
+from labrtn.analysis.auto.segments import Ints, running_sum
+from labrtn.analysis.results import Floats
+
+CAPTURE_COST = 2.5  # during recovery, a one-off step the wrong way is some twelve times rarer
+LONE_STEP_COST = 2.0  # at constant bias, steps that never come back are rare
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    chain: Chain
+    noise: float = 1.0  # in units of the trace
+    jumps: float = 1.0  # expected in the record
+    spikes: float = 1.0  # expected in the record
+    blurred: float = 0.05  # the chance that a sample falls partway up a step
+    sites: Ints | None = None  # the only samples at which the baseline may jump; None for any
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    cells: Cells
+    path: States  # the chain's state in each cell
+    kinds: States
+    cost: float
+
+    @cached_property
+    def jumps(self) -> Ints:
+        """The cells that start with a jump."""
+        return np.flatnonzero(self.kinds == JUMPS)
+
+    @cached_property
+    def strays(self) -> Ints:
+        return np.flatnonzero(self.kinds == STRAYS)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """Of each cell's mean; a stray cell tells nothing."""
+        variance = self.model.noise**2 / self.cells.weight
+        variance[self.strays] = UNKNOWN
+        return variance
+
+    def smoothed(self, values: Floats) -> tuple[Floats, Floats]:
+        """The baseline that `values`, one for each cell, imply, and its variance."""
+        growth = self.cells.growth
+        if len(self.jumps):
+            growth = growth.copy()
+            growth[self.jumps] = UNKNOWN
+        base, doubt = np.empty(len(values)), np.empty(len(values))
+        smooth(values, self.variance, growth, base, doubt)
+        return base, doubt
+
+    @cached_property
+    def baseline(self) -> tuple[Floats, Floats]:
+        return self.smoothed(self.cells.mean - self.model.chain.levels[self.path])
+
+    @cached_property
+    def jump_sizes(self) -> Floats:
+        return self.baseline[0][self.jumps] - self.baseline[0][self.jumps - 1]
+
+    @cached_property
+    def moves(self) -> Floats:
+        """Counts of the moves from each sample's state to the next one's."""
+        states, path = len(self.model.chain.levels), self.path.astype(np.intp)
+        moves = np.bincount(path[:-1] * states + path[1:], minlength=states**2).astype(np.float64)
+        moves[:: states + 1] += np.bincount(path, self.cells.span - 1, states)
+        return moves.reshape(states, states)
+
+    @cached_property
+    def information(self) -> tuple[Floats, Floats]:
+        """The normal equations of the amplitudes along this path, with the baseline integrated out."""
+        design = self.model.chain.design
+        normal, right = np.empty((design.shape[1], design.shape[1])), np.empty(design.shape[1])
+        for k, column in enumerate(design.T):
+            occupied = column[self.path]
+            occupied -= self.smoothed(occupied)[0]
+            occupied /= self.variance
+            normal[k] = np.bincount(self.path, occupied, len(design)) @ design
+            right[k] = occupied @ self.cells.mean
+        return normal, right
+
+    def unexplained(self, signal: Floats) -> "Residual":
+        """The trace less `signal`, one value for each cell, and less the jumps and the strays."""
+        steps = np.zeros(len(signal))
+        steps[self.jumps] = self.jump_sizes
+        np.cumsum(steps, out=steps)
+        taken = signal + steps
+        taken[self.strays] = (self.cells.mean - self.baseline[0] + steps)[self.strays]
+        return Residual(self.cells, running_sum(taken * self.cells.weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """A trace less something constant in each cell. Block means come from running sums, at any size."""
+
+    cells: Cells
+    taken: Floats  # the running weighted sum, over the cells, of what was taken away
+
+    def blocks(self, size: int, most: int) -> Floats:
+        """The means of up to `most` blocks of `size` samples, from the start."""
+        trace = self.cells.trace
+        points = np.arange(0, min(trace.size, size * most) + 1, size)
+        edges = self.cells.edges[: np.searchsorted(self.cells.edges, points[-1]) + 1]
+        weight = trace.weight[points]
+        taken = np.interp(weight, trace.weight[edges], self.taken[: len(edges)])
+        return np.diff(trace.total[points] - taken) / np.diff(weight)
+
+
+def follow(model: Model, cells: Cells) -> Fit:
+    """The best path of `model` through `cells`."""
+    trace, chain, grid = cells.trace, model.chain, max(cells.grid, 1)
+    recovering = trace.log_age is not None
+    jump_cost = np.empty(len(cells.mean))
+    jump_cost[:] = -np.log(np.minimum(model.jumps * cells.jump_share, 0.5))
+    jump_cost += 0.0 if recovering else LONE_STEP_COST
+    if model.sites is not None:
+        jump_cost[~np.isin(cells.edges[:-1], model.sites)] = np.inf
+    stray_cost = np.where(cells.span <= 2, cells.span * np.log(trace.size / model.spikes), np.inf)
+    stray_cost[cells.on_edge] = np.minimum(stray_cost[cells.on_edge], -np.log(model.blurred) - 1)
+    span = cells.span if grid == 1 else cells.span / grid
+    if trace.kept is not None:
+        span = np.where(cells.skipped >= LONG_GAP, -span, span)
+    path, kinds = np.empty(len(span), np.uint8), np.empty(len(span), np.uint8)
+    variance, rise_cost = model.noise**2 / cells.weight, CAPTURE_COST * recovering
+    moves = -chain.log_moves(grid)
+    cost = decode(
+        cells.mean, variance, cells.growth, span, jump_cost, stray_cost, rise_cost, chain.levels, moves, path, kinds
+    )  # fmt: skip
+    cost += trace.size * np.log(model.noise) + cells.scatter / (2 * model.noise**2)
+    return Fit(model, cells, path, kinds, cost + model.jumps + model.spikes)
+
+
+def learn(fit: Fit) -> Model:
+    """The parameters that suit the path of `fit` best."""
+    model, cells, (normal, right) = fit.model, fit.cells, fit.information
+    anchor = 1e-9 * (1 + np.diag(normal))  # holds an amplitude that the path says nothing about
+    amplitudes = np.linalg.solve(normal + np.diag(anchor), right + anchor * model.chain.amplitudes)
+    chain = model.chain.refitted(amplitudes, fit.moves)
+    error = cells.mean - chain.levels[fit.path]
+    base, doubt = fit.smoothed(error)
+    error -= base
+    freedom = cells.trace.size - len(fit.strays) - np.sum(doubt / fit.variance)
+    squares = cells.scatter + model.noise**2 * (error @ (error / fit.variance))
+    noise = max(np.sqrt((squares + 2) / (max(freedom, 0) + 2)), cells.trace.least_noise)
+    blurred = np.count_nonzero(cells.on_edge[fit.strays])
+    switches = np.count_nonzero(fit.path[1:] != fit.path[:-1]) + len(fit.jumps)
+    return replace(
+        model,
+        chain=chain,
+        noise=float(noise),
+        jumps=len(fit.jumps) + 1.0,
+        spikes=len(fit.strays) - blurred + 1.0,
+        blurred=min((blurred + 0.05) / (switches + 1), 0.9),
+    )
+
+
+def settle(fit: Fit, rounds: int = 6) -> Fit:
+    """Learn the parameters and follow the path in turn, while the path changes and the cost falls."""
+    for _ in range(rounds):
+        before, fit = fit, follow(learn(fit), fit.cells)
+        same = np.array_equal(before.path, fit.path) and np.array_equal(before.kinds, fit.kinds)
+        if same or before.cost - fit.cost < 1 + 2e-4 * len(fit.path):
+            break
+    return fit

@@ -1,0 +1,137 @@
+"""Refines a fit over all paths (Baum-Welch), for traps whose brief dwells the best path would miss."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.auto.cells import cut
+from labrtn.analysis.auto.chain import Chain, Traps
+from labrtn.analysis.auto.em import Step, em_step
+from labrtn.analysis.auto.fit import Fit, follow, learn
+from labrtn.analysis.results import Floats
+
+SEEN_AT = 12.0  # the chi-square below which a dwell is lost to the best path
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The best path under the final parameters, with what all the paths together say."""
+
+    fit: Fit
+    moves: Floats  # expected counts from sample to sample
+    expected: Floats  # the level in each cell
+    cost: float
+    summed: bool  # False if the best path was the only one that mattered
+
+
+def refine(fit: Fit, rounds: int = 40) -> Refined:
+    grid = _grid(fit)
+    if grid is None:
+        fit = replace(fit, model=learn(fit))
+        return Refined(fit, fit.moves, fit.model.chain.levels[fit.path], fit.cost, summed=False)
+    if grid != fit.cells.grid:
+        fit = follow(fit.model, cut(fit.cells.trace, fit.cells.wander, grid))
+    chain, noise, base, cost = fit.model.chain, fit.model.noise, fit.baseline[0], np.inf
+    recent, trace = [chain], fit.cells.trace
+    for turn in range(rounds):
+        if len(recent) == 3:
+            chain, recent = _leap(*recent), []
+        step = _step(fit, chain, noise, base)
+        if turn == 2 and fit.cells.grid and fit.cells.wander.steady:
+            fit, base, step = _stiffen(fit, chain, noise, base, step)
+        before, cost = cost, step.cost + _baseline_cost(fit, base)
+        cost += trace.size * np.log(noise) + fit.cells.scatter / (2 * noise**2)
+        squares = fit.cells.scatter + noise**2 * step.squares
+        noise = max(np.sqrt(squares / max(trace.size - len(fit.strays), 1)), trace.least_noise)
+        chain = chain.refitted(step.amplitudes, step.moves)
+        base = fit.smoothed(fit.cells.mean - step.expected)[0]
+        recent.append(chain)
+        if turn >= 2 and len(recent) > 1 and abs(before - cost) < 0.1 + 3e-6 * len(base):
+            break
+    final = follow(replace(fit.model, chain=chain, noise=float(noise)), fit.cells)
+    return Refined(final, step.moves, step.expected, cost, summed=True)
+
+
+def _baseline_cost(fit: Fit, base: Floats) -> float:
+    """What the sum over paths leaves out: it takes the baseline as known, and ignores the strays."""
+    growth, rises = fit.cells.growth[1:], np.diff(base)
+    rises[fit.jumps - 1] = 0.0
+    freedom = np.sum(fit.baseline[1] / fit.variance)
+    return float(freedom + 0.5 * rises @ (rises / (growth + 1e-18)) + 10 * (len(fit.jumps) + len(fit.strays)))
+
+
+def _stiffen(fit: Fit, chain: Chain, noise: float, base: Floats, step: Step) -> tuple[Fit, Floats, Step]:
+    """The baseline was tuned to follow the dwells that the best path misses. Here they are counted."""
+    while (steady := fit.cells.wander.steady / 30) > 0:
+        wander = fit.cells.wander._replace(steady=steady if steady * fit.cells.trace.size**2 > 10 else 0.0)
+        stiffer = replace(fit, cells=replace(fit.cells, wander=wander))
+        new_base = stiffer.smoothed(fit.cells.mean - step.expected)[0]
+        new_step = _step(stiffer, chain, noise, new_base)
+        if new_step.cost + _baseline_cost(stiffer, new_base) > step.cost + _baseline_cost(fit, base):
+            break
+        fit, base, step = stiffer, new_base, new_step
+    return fit, base, step
+
+
+def _leap(first: Chain, second: Chain, third: Chain) -> Chain:
+    """EM closes in on its limit geometrically; go there at once (Aitken's extrapolation)."""
+    if not (isinstance(first, Traps) and isinstance(second, Traps) and isinstance(third, Traps)):
+        return third
+    a, b, c = (
+        np.log(np.column_stack((t.flips, np.abs(t.amplitudes) + 1e-9))) for t in (first, second, third)
+    )
+    ratio = np.clip((c - b) * (b - a) / ((b - a) ** 2 + 1e-18), 0.0, 0.85)
+    factor = np.exp(np.clip((c - b) * ratio / (1 - ratio), -0.5, 0.5))
+    return Traps(third.amplitudes * factor[:, 2], np.minimum(third.flips * factor[:, :2], 0.9))
+
+
+def _step(fit: Fit, chain: Chain, noise: float, base: Floats) -> Step:
+    variance = fit.variance * (noise / fit.model.noise) ** 2
+    return em_step(chain, fit.cells.mean - base, variance, fit.cells.span, max(fit.cells.grid, 1))
+
+
+def alike(fit: Fit, traps: Traps) -> NDArray[np.bool_]:
+    """The pairs of traps whose steps are too close in size to tell, one step at a time, which trap moved."""
+    sizes, between_steps = np.abs(traps.amplitudes), 1 / np.sum(2 / (1 / traps.flips).sum(axis=1))
+    resolution = 1.5 * fit.model.noise * np.sqrt(2 / between_steps + 2 * np.sqrt(fit.cells.wander.steady))
+    close = np.abs(sizes[:, None] - sizes) < np.minimum(resolution, 0.12 * np.maximum(sizes[:, None], sizes))
+    return close & ~np.eye(len(sizes), dtype=np.bool_)
+
+
+def _grid(fit: Fit) -> int | None:
+    """Samples between the cuts needed to count every dwell: 0 for no cuts, None if one path is enough."""
+    chain, trace = fit.model.chain, fit.cells.trace
+    if not len(chain.amplitudes):
+        return None
+    if not isinstance(chain, Traps):
+        return fit.cells.grid or None
+    briefest, lost = 1 / chain.flips.max(axis=1), SEEN_AT * (fit.model.noise / chain.amplitudes) ** 2
+    dwells = trace.size / (1 / chain.flips).sum(axis=1)
+    biased = (lost > 0.3) & (lost / briefest > 0.3 / np.sqrt(dwells))
+    if not biased.any():
+        return fit.cells.grid if alike(fit, chain).any() else None
+    return max(int(min(briefest.min() / 10, np.maximum(lost / 4, briefest / 50)[biased].min())), 1)
+
+
+def lost_information(refined: Refined, traps: Traps) -> Floats:
+    """For each trap, how much not knowing the path inflates the variances of its two rates and amplitude.
+
+    The more a step of EM follows a nudge to its input, the less the data pin that input (Meng and Rubin,
+    "Using EM to obtain asymptotic variance-covariance matrices").
+    """
+    if not refined.summed:
+        return np.ones((len(traps.amplitudes), 3))
+    fit = refined.fit
+    base, nudge = fit.smoothed(fit.cells.mean - refined.expected)[0], 0.01
+
+    def stepped(factors: Floats) -> Floats:
+        nudged = Traps(traps.amplitudes * factors[2], traps.flips * factors[:2])
+        step = _step(fit, nudged, fit.model.noise, base)
+        chain = nudged.refitted(step.amplitudes, step.moves)
+        return np.log(np.abs(np.column_stack((chain.flips, chain.amplitudes))) + 1e-300)
+
+    origin = stepped(np.ones(3))
+    follows = np.stack([(stepped(np.exp(nudge * row)) - origin) / nudge for row in np.eye(3)], axis=2)
+    inflation = np.linalg.pinv(np.eye(3) - follows).diagonal(axis1=1, axis2=2)
+    return np.clip(np.abs(inflation), 1.0, 50.0)

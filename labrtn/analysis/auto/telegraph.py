@@ -1,0 +1,101 @@
+"""Tells faint or fast switching from Gaussian noise that has the same spectrum.
+
+A trap too faint to show its steps adds a Lorentzian to the spectrum, and so can 1/f noise or a filter.
+The test that settles it is a likelihood ratio: two hidden states against the best Gaussian process.
+"""
+
+import numpy as np
+
+from labrtn.analysis.auto.chain import NO_TRAPS, Traps
+from labrtn.analysis.auto.em import em_step
+from labrtn.analysis.auto.fit import Residual
+from labrtn.analysis.auto.kernels import smooth
+from labrtn.analysis.auto.noise import departure_from_gaussian, linear_cost
+from labrtn.analysis.results import Floats
+
+CONVINCING = 7.0  # nats
+MOST_BLOCKS = 1 << 14
+
+
+def find_telegraph(residual: Residual) -> Traps | None:
+    """The most convincing two-state signal at any time scale."""
+    best, most = None, CONVINCING
+    size = 1 if residual.cells.trace.least_noise < 0.7 else 4  # coarse counts have two states too
+    while 100 * size <= residual.cells.trace.size:
+        blocks = residual.blocks(size, MOST_BLOCKS)
+        if _has_memory(blocks):
+            blocks = _level(blocks, 100)
+            skewness, kurtosis = departure_from_gaussian(blocks)
+            if abs(skewness) > 3 or kurtosis < -2.5:
+                found, gain = _fit_switching(blocks, _guess(blocks, skewness))
+                if gain > most and found.flips.min() * len(blocks) > 1:
+                    best, most = Traps(found.amplitudes, found.flips / size), gain
+        size *= 4
+    return best
+
+
+def is_telegraph(residual: Residual, traps: Traps, noise: float) -> bool:
+    """Whether the residual, which still holds `traps`, switches as they would have it."""
+    size = max(int(min(0.3 / traps.flips.max(), (3 * noise / np.abs(traps.amplitudes).min()) ** 2)), 1)
+    blocks = _level(
+        residual.blocks(size, MOST_BLOCKS), max(4 * (1 / traps.flips).sum(axis=1).max() / size, 50)
+    )
+    guess = Traps(traps.amplitudes, np.minimum(traps.flips * size, 0.45))
+    return len(blocks) >= 16 and _fit_switching(blocks, guess)[1] > CONVINCING
+
+
+def _has_memory(blocks: Floats) -> bool:
+    centred = blocks - blocks.mean()
+    return bool(centred[1:] @ centred[:-1] > max(4 / np.sqrt(len(blocks)), 0.05) * (centred @ centred))
+
+
+def _level(blocks: Floats, window: float) -> Floats:
+    """Take out what is slower than `window`, and clip outliers. A Gaussian process stays Gaussian."""
+    slow, ones = np.empty(len(blocks)), np.ones(len(blocks))
+    smooth(blocks, ones, ones / window**2, slow, np.empty(len(blocks)))
+    level = blocks - slow
+    return np.clip(level, -5 * level.std(), 5 * level.std())
+
+
+def _guess(blocks: Floats, skewness: float) -> Traps:
+    occupancy = 0.5 - 0.3 * np.tanh(4 * skewness * np.sqrt(6 / len(blocks)))
+    power = max(1.3 * (blocks[1:] @ blocks[:-1]), 0.2 * (blocks @ blocks)) / len(blocks)
+    amplitude = np.sqrt(min(power, 0.9 * blocks.var()) / (occupancy * (1 - occupancy)))
+    return NO_TRAPS.plus(amplitude, 0.25 * occupancy, 0.25 * (1 - occupancy))
+
+
+def _fit_switching(blocks: Floats, traps: Traps) -> tuple[Traps, float]:
+    """Baum-Welch from `traps`, and the nats that it gains over filtered noise."""
+    occupancy = traps.flips[:, 0] / traps.flips.sum(axis=1)
+    offset, ones = -traps.amplitudes @ occupancy, np.ones(len(blocks))
+    variance = max(blocks.var() - traps.amplitudes**2 @ (occupancy * (1 - occupancy)), 0.2 * blocks.var())
+    rival, gain = linear_cost(blocks), -np.inf
+    for remaining in range(25, 0, -1):
+        step = em_step(traps, blocks - offset, variance * ones, ones)
+        before, gain = gain, rival - step.cost - 0.5 * len(blocks) * np.log(variance)
+        traps, offset = traps.refitted(step.amplitudes, step.moves), offset + step.offset
+        variance *= max(step.squares / len(blocks), 1e-3)
+        hopeless = gain + min(remaining, 8) * (gain - before) < CONVINCING
+        if hopeless or gain - before < max(0.1, 0.02 * gain):
+            break
+    return traps, gain if traps.lasting.all() else -np.inf  # or it is just the shape of the noise
+
+
+def find_ladder(samples: Floats) -> tuple[float, float] | None:
+    """The spacing of evenly spaced levels among which the samples hop, and the noise, if there are such.
+
+    The differences then cluster at whole multiples of the spacing, whatever the drift, so that their
+    characteristic function dies away and comes back at one turn a spacing.
+    """
+    rises = samples[25:] - samples[:-25]
+    width = max(float(np.quantile(np.abs(rises), 0.9)), 1.0) / 50
+    counts = np.bincount(np.round(rises / width).astype(np.int64) % 2048, minlength=2048)
+    turns, height = 2 * np.pi * np.fft.rfftfreq(2048, width), np.fft.rfft(counts).real / len(rises)
+    height = height[turns < 4]  # the samples are in units of a noise that may be overrated
+    rebound = height - np.maximum(np.minimum.accumulate(height), 0)
+    peak = int(rebound.argmax())
+    if rebound[peak] < 4 / np.sqrt(len(rises)) or height[: peak + 1].min() > 0.2:
+        return None
+    peak = int(np.argmax((rebound >= 0.5 * rebound[peak]) & (height >= np.roll(height, -1))))
+    decay = -np.log(height[peak])  # (turn x noise)^2, which also pulls the peak early
+    return 2 * np.pi / turns[peak] / (1 + 0.025 * decay), float(np.sqrt(decay) / turns[peak])
