@@ -85,7 +85,7 @@ def explain(trace: Trace, levels: Levels, spans: Floats) -> Explanation:
     for k in np.argsort(-sizes[1:]):
         false = 2 * float(levels.strays[bits[:, k, None] != bits[:, k]].sum())  # there and back
         error = float(np.sqrt(covariance[k + 1, k + 1]))
-        trap = _trap(float(sizes[k + 1]), error, bits[index, k] == 1, spans, false)
+        trap = _trap(float(sizes[k + 1]), error, bits[index, k] == 1, spans * trace.seen, false)
         traps.append(trap)
         if false > 0.1 * trap.switches:
             doubts.append(

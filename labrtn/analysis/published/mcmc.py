@@ -7,7 +7,7 @@ import numpy as np
 from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
 from labrtn.analysis.published.gibbs import KNOWN_NOISE_SHAPE, NOISE, Sampler, State
 from labrtn.analysis.published.tempering import DEGENERATE, SAME_SCORE, score, warm_up
-from labrtn.analysis.published.trace import Ints, Trace, empty_result, rtn_result, state_bits
+from labrtn.analysis.published.trace import Bools, Ints, Trace, empty_result, rtn_result, state_bits
 from labrtn.analysis.results import Floats, Interval, Posterior, Quantity, RtnResult, Trap
 from labrtn.errors import InputError
 
@@ -62,7 +62,7 @@ def analyze_mcmc(
     ]
     draws = _sample(sampler, [state if ok else best for state, ok in zip(starts, agree, strict=True)], sweeps)
 
-    amplitudes = np.median(draws.amplitudes, axis=(0, 1))
+    amplitudes = np.median(np.concatenate(draws.amplitudes), axis=0)
     order = np.argsort(-amplitudes)
     occupied = state_bits(len(order))[draws.path] == 1
     posterior = _posterior(draws, order, unit, dt, sum(agree))
@@ -149,7 +149,7 @@ def convergence(draws: Floats) -> tuple[float, float]:
     return (total / within) ** 0.5, ranks.size / max(2 * float(positive.sum()) - 1, 1)
 
 
-def _trap(posterior: Posterior, k: int, occupied: np.typing.NDArray[np.bool_]) -> Trap:
+def _trap(posterior: Posterior, k: int, occupied: Bools) -> Trap:
     def interval(draws: Floats) -> Interval:
         low, high = np.quantile(draws[:, :, k], [0.025, 0.975])
         return float(low), float(high)

@@ -14,7 +14,7 @@ MAX_STEPS = 3000
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """The samples in bins a tenth of the noise wide, each at its mean. EM then costs the same at any length."""
+    """Bins a tenth of the noise wide, each at its samples' mean. EM then costs the same at any length."""
 
     points: Floats
     counts: Floats

@@ -11,8 +11,8 @@ from labrtn.analysis.results import Emission, Floats, Quantity, RecoveryResult, 
 MAX_LEVELS = 64
 MIN_DISTANCE = 2.0  # between peaks, in units of noise; two even Gaussians any closer have one peak
 FALSE_PEAK = 1e-4  # the chance below which a peak is more than the tail of its neighbours
-RTN_LIMIT = 2.3  # the smallest steps found half of the time, in units of noise
-EMISSION_LIMIT = 7.0
+RTN_LIMIT = 2.8  # the smallest steps found half of the time, in units of noise
+EMISSION_LIMIT = 7.8
 
 
 def analyze_mle(values: Floats, dt: float, quantity: Quantity) -> RtnResult:

@@ -39,7 +39,8 @@ def draw_path(
         for s in range(states):
             left += belief[t, s] * into[later, s]
         left *= uniforms[t]
-        for s in range(states):
+        for step in range(states):
+            s = (later + step) & (states - 1)  # staying is by far the likeliest, so it is tried first
             left -= belief[t, s] * into[later, s]
             if left < 0:
                 break
@@ -53,6 +54,7 @@ def _filter(
 ) -> float:
     """belief[t, s] = p(state s at t | x up to t)."""
     states, now = len(levels), first.copy()
+    half, mixed = states // 2, np.empty(states)
     least, height = np.exp(-CUTOFF), 0.5 * np.log(precision / (2 * np.pi))
     log_likelihood, product = 0.0, 1.0
     for t in range(len(x)):
@@ -75,10 +77,12 @@ def _filter(
             now[s] *= scale
             belief[t, s] = now[s]
         for k in range(len(leave)):  # trap by trap: K 2^K a step, not 4^K
-            bit, capture, emit = 1 << k, leave[k, 0], leave[k, 1]
-            for pair in range(states // 2):
-                empty = pair + (pair & -bit)
-                was_empty, was_full = now[empty], now[empty + bit]
-                now[empty] = was_empty * (1 - capture) + was_full * emit
-                now[empty + bit] = was_empty * capture + was_full * (1 - emit)
+            # Each pass mixes the lowest bit and rotates it to the top, so K passes restore the order.
+            capture, emit = leave[k, 0], leave[k, 1]
+            for pair in range(half):
+                empty, full = now[2 * pair], now[2 * pair + 1]
+                mixed[pair] = empty * (1 - capture) + full * emit
+                mixed[half + pair] = empty * capture + full * (1 - emit)
+            for s in range(states):
+                now[s] = mixed[s]
     return float(log_likelihood + np.log(product))

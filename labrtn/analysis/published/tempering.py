@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from labrtn.analysis.published.gibbs import NOISE, Sampler, State
+from labrtn.analysis.published.trace import state_bits
 from labrtn.analysis.results import Floats
 
 MAX_ROUNDS = 8
@@ -70,7 +71,8 @@ def _with_surplus(state: State, max_traps: int, jumps: Floats, sampler: Sampler)
     excess = np.sqrt(max(1 / state.precision - NOISE**2, 0))
     while len(state.amplitudes) < max_traps:
         odd = jumps[np.all(np.abs(jumps[:, None] - state.amplitudes) > 3 * NOISE, axis=1)]
-        if len(odd):
+        # A few odd jumps are two traps switching at once, unless the fit is still poor.
+        if len(odd) > (0 if excess > 3 * NOISE else rng.exponential(0.03 * len(jumps))):
             amplitude = float(rng.choice(odd))
         elif len(jumps) and excess > NOISE and rng.random() < 0.5:
             amplitude = float(rng.choice(jumps))
@@ -82,8 +84,6 @@ def _with_surplus(state: State, max_traps: int, jumps: Floats, sampler: Sampler)
 
 def _best_baseline(state: State, sampler: Sampler) -> State:
     """Put the levels where they lie closest to the samples."""
-    from labrtn.analysis.published.trace import state_bits
-
     sums = state_bits(len(state.amplitudes)) @ state.amplitudes
     probes = np.quantile(sampler.samples, np.linspace(0.005, 0.995, 100))
     trials = (probes[::11, None] - sums).ravel()

@@ -62,22 +62,22 @@ class Trace:
 
 
 def empty_result(trace: Trace, dt: float, method: str) -> RtnResult:
-    usable = len(trace.samples) > 0
+    usable = min(len(trace.samples), 1)
     level = trace.sign * float(np.mean(trace.samples)) if usable else np.nan
     return RtnResult(
         quantity=trace.quantity,
         method=method,
         values=trace.values,
         fitted=np.full(len(trace.values), level),
-        noise=float(np.std(trace.samples)) if usable else np.nan,
+        noise=float(np.std(trace.samples - trace.samples[0])) if usable else np.nan,
         detection_limit=np.inf,
         traps=(),
         trusted=False,
         warnings=(trace.why_unusable,),
         dt=dt,
-        levels=np.full(int(usable), level),
+        levels=np.full(usable, level),
         level_index=np.where(trace.seen, 0, -1),
-        rates=np.zeros((usable * 1, usable * 1)),
+        rates=np.zeros((usable, usable)),
         independent=True,
     )
 
