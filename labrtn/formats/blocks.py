@@ -5,16 +5,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from labrtn.formats import limits
-from labrtn.formats.cells import CLOCK, EMPTY, MISSING, NUMBER, TEXT, Row, shape_of, text_of
+from labrtn.formats.cells import CLOCK, EMPTY, MISSING, NUMBER, TEXT, Row, is_setting, shape_of, text_of
 from labrtn.formats.names import Role, role_of, split_heading
 from labrtn.formats.slabs import Slab
 
-# Rows that start with one of these hold settings, however many numbers follow.
-_SETTING = re.compile(
-    r"[#%!].*|//.*|setuptitle|\w+test|\w+parameter|metadata|analysissetup|dimension\d|dataname"  # EasyEXPERT
-    r"|channels|samples|date|time|x0|delta_x|iccap_\w+",  # LabVIEW, IC-CAP
-    re.I | re.S,
-)
 _FEWEST_ROWS = 3
 
 
@@ -72,9 +66,7 @@ def _runs(rows: Iterable[Row | Slab]) -> list[Block]:
     blank_rows = cells = 0
     for row in rows:
         if isinstance(row, Slab):
-            if not runs:
-                runs.append(Block(above, ""))
-            runs[-1].add(row)
+            runs[-1].add(row)  # a slab only ever follows rows of data
             continue
         cells += len(row) or 1
         limits.check(cells, limits.CELLS, "cells that must be read one by one")
@@ -83,10 +75,10 @@ def _runs(rows: Iterable[Row | Slab]) -> list[Block]:
         if not shape.strip():
             blank_rows += 1
             continue
-        is_setting = shape[0] == TEXT and _SETTING.fullmatch(str(row[0]))
-        if runs and not above and not is_setting and _continues(runs[-1], shape):
+        may_be_data = not (shape[0] == TEXT and is_setting(row))
+        if runs and not above and may_be_data and _continues(runs[-1], shape):
             runs[-1].blank_rows += blank_rows
-        elif NUMBER in shape and not is_setting:
+        elif NUMBER in shape and may_be_data:
             runs.append(Block(above, shape))
             limits.check(len(runs), limits.PARTS, "tables")
             above = []
@@ -138,7 +130,7 @@ def _resumes(block: Block, run: Block, between: list[Row]) -> bool:
 def _join(block: Block, run: Block, between: list[Row]) -> None:
     """A damaged row keeps its place, so that the rows after it keep their times."""
     for row in between:
-        if len(row) == len(run.shape) and not _SETTING.fullmatch(text_of(row[0])):
+        if len(row) == len(run.shape) and not is_setting(row):
             block.add([row])
         else:
             block.stray.append(row)

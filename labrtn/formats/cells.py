@@ -42,6 +42,12 @@ _CLOCK = re.compile(
     r" ?([AP]M)?(?:Z|([+-])(\d\d):?(\d\d))?",
     re.I | re.A,
 )
+# Rows that start with one of these hold settings, however many numbers follow.
+_SETTING = re.compile(
+    r"[#%!].*|//.*|setuptitle|\w+test|\w+parameter|metadata|analysissetup|dimension\d|dataname"  # EasyEXPERT
+    r"|channels|samples|date|time|x0|delta_x|iccap_\w+",  # LabVIEW, IC-CAP
+    re.I | re.S,
+)
 
 
 class Number(NamedTuple):
@@ -66,8 +72,8 @@ def parse_number(text: str) -> Number | None:
     value = float(f"{match['sign']}{whole or 0}.{fraction or 0}e{match['exponent'] or 0}")
     doubtful = bool(match["mark"] and not match["exponent"]) and len(fraction) == 3
     doubtful = doubtful and 1 <= len(whole) <= 3 and whole[0] != "0"
-    suffix = match["suffix"]
-    if suffix is None or suffix in PREFIXES:
+    suffix = match["suffix"] or ""
+    if not suffix or suffix in PREFIXES:
         return Number(value * PREFIXES.get(suffix, 1.0), mark, doubtful, None)
     unit = parse_unit(suffix)
     return unit and Number(value, mark, doubtful, unit)
@@ -87,6 +93,11 @@ def kind_of(cell: Cell) -> str:
 
 def shape_of(row: Row) -> str:
     return "".join(map(kind_of, row))
+
+
+def is_setting(row: Row) -> bool:
+    """Whether the row is a comment or a line of set-up. Excel's `#N/A` is neither."""
+    return kind_of(row[0]) == TEXT and bool(_SETTING.fullmatch(str(row[0])))
 
 
 def text_of(cell: Cell) -> str:

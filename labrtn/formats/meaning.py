@@ -47,9 +47,7 @@ def unit_of(column: Column, values: Floats, warnings: list[str]) -> tuple[str, s
         return "", "arbitrary units"
     if column.unit:
         if column.symbol not in ("A", "V", "Hz"):
-            warnings.append(
-                f"{column} is in {column.symbol!r}, which was not converted to amperes, volts or hertz"
-            )
+            warnings.append(f"{column} is in {column.symbol!r}, which was not converted to A, V or Hz")
         return column.symbol, describe_unit(column)
     if expected in _LARGEST_PLAUSIBLE:
         if not np.any(abs(shapes.thin(values)) > _LARGEST_PLAUSIBLE[expected]):

@@ -73,7 +73,7 @@ _PATTERNS = (
         rf"{_MEASURED}{_PORT}i{_MEASURED}(?:ch|out|in|dut)?|.*current.*|curr|strom|courant|corriente|ток|电流|電流",
     ),
     (Role.FREQUENCY, r"f|fosc|.*freq.*"),
-    (Role.VOLTAGE, rf"{_MEASURED}{_PORT}{_V}{_MEASURED}|.*voltage.*|v(?![ae])[a-z]{1, 5}|vapp"),
+    (Role.VOLTAGE, rf"{_MEASURED}{_PORT}{_V}{_MEASURED}|.*voltage.*|v(?![ae])[a-z]{{1,5}}|vapp"),
     (Role.SIGNAL, r"signal|values?|reading|measured|data|y|ampl|amplitude|ch"),
 )
 _ABOUT_A_READING = {"compliance", "limit", "range", "status", "error", "std"}

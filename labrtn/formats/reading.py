@@ -1,6 +1,7 @@
 """Reads the traces, or one column of numbers, from a file in any supported format."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -197,20 +198,20 @@ def _pick_column(tables: list[Table], wanted: str) -> tuple[Table, Column]:
             except InputError as error:
                 errors.append(error)
         raise errors[0]
-    for is_wanted in (
-        lambda c: c.name.lower() in ("amplitude", "amplitudes", "shift", "shifts"),
-        lambda c: (
-            c.role is Role.VTH or any(w in c.name.lower() for w in ("ampl", "shift", "step", "delta", "δ"))
-        ),
-        lambda c: (
-            c.role not in (Role.INDEX, Role.GROUP) and shapes.varies(c.raw) and not shapes.is_counter(c.raw)
-        ),
-        lambda c: True,
-    ):
-        for table in tables:
-            found = [column for column in table.columns if is_wanted(column)]
-            if len(found) > 1:
-                raise InputError(f"several columns could be meant; pick one with --column: {listing(found)}")
-            if found:
-                return table, found[0]
-    raise AssertionError("every table has a column")
+    found = [(_likeness(column), table, column) for table in tables for column in table.columns]
+    best, table, _ = max(found, key=lambda entry: entry[0])
+    columns = [column for likeness, its_table, column in found if (likeness, its_table) == (best, table)]
+    if len(columns) > 1:
+        raise InputError(f"several columns could be meant; pick one with --column: {listing(columns)}")
+    return table, columns[0]
+
+
+def _likeness(column: Column) -> int:
+    """How much the column looks like one of amplitudes or shifts."""
+    name = column.name.lower()
+    if re.fullmatch(r"amplitudes?|shifts?", name):
+        return 3
+    if column.role is Role.VTH or re.search(r"ampl|shift|step|delta|δ", name):
+        return 2
+    is_label = column.role in (Role.INDEX, Role.GROUP) or shapes.is_counter(column.raw)
+    return int(shapes.varies(column.raw) and not is_label)

@@ -1,4 +1,4 @@
-"""Tables that hold many traces: one in each row, in families of columns, or one after another under a label."""
+"""Tables that hold many traces: one in each row, in families of columns, or under labels."""
 
 import re
 from collections import defaultdict

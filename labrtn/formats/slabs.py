@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from labrtn.analysis.results import Floats
-from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Row, decimal_marks, parse_number, shape_of
+from labrtn.formats.cells import NUMBER, PLAIN, TEXT, Row, decimal_marks, is_setting, parse_number, shape_of
 from labrtn.formats.table import Labels
 from labrtn.formats.units import tidy
 
@@ -39,7 +39,7 @@ class Layout:
         decimal = "," if "," in decimal_marks(cells) else "."
         is_mixed = any(NUMBER in column and TEXT in column for column in kinds)
         is_doubtful = decimal == "." and any("," in cell and parse_number(cell) for cell in cells)
-        if is_mixed or is_doubtful or decimal == delimiter:
+        if is_mixed or is_doubtful or any(map(is_setting, rows)) or decimal == delimiter:
             return None
         return cls(delimiter, decimal, [NUMBER in column for column in kinds])
 

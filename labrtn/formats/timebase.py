@@ -32,7 +32,7 @@ def stamps_of(
         own = float(np.median(steps[steps > 0])) if (steps > 0).any() else dt
         if abs(own - dt) > 0.01 * dt:
             warnings.append(f"--dt {dt:g} s replaces the file's own interval of {own:g} s")
-        return dt * np.arange(length), "time from --dt"
+        return dt * np.arange(length, dtype=np.float64), "time from --dt"
     if clock:
         return _stamps_in(clock, length, warnings)
     if table.interval and max(table.interval, abs(table.start)) < OVERLOAD:

@@ -16,7 +16,7 @@ HEADINGS = {
     Role.VTH: {"Vth (mV)": 1e-3, "ΔVth (MV)": 1e-3, "dVt": None, "delta_vth_mV": 1e-3},
     Role.FREQUENCY: {"f (MHz)": 1e6, "freq_mhz": 1e6, "Frequency (mHz)": 1e-3, "ring 3 (GHz)": 1e9},
     Role.GATE: {"Vg": None, "GateV": None, "V_GS (V)": 1, "Gate voltage": None},
-    Role.VOLTAGE: {"V2": None, "Vtop": None, "SMU1 V": 1},
+    Role.VOLTAGE: {"V2": None, "Vtop": None, "SMU1 V": None},
     Role.SIGNAL: {"Value": None, "CH1 (mV)": 1e-3},
     Role.SOURCE: {"V_s": None, "Vs": None},
     Role.AUXILIARY: {"T (K)": 1, "Temp": None, "gm (mS)": 1e-3, "Id_dens": None},

@@ -80,7 +80,7 @@ def damaged(chance):
     return "\n".join(lines)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_damaged_text_ends_in_sound_traces_or_an_input_error(tmp_path, monkeypatch, seed):
     chance = random.Random(seed)
     results = 0

@@ -38,7 +38,7 @@ FORMULAS = [
 def test_csv_has_units_in_its_headings_and_every_digit(tmp_path):
     paths = write_tables({"traps": TRAPS, "fits/all": TRAPS[:0]}, tmp_path / "new" / "out.csv", units=UNITS)
     assert [path.name for path in paths] == ["out-traps.csv", "out-fits_all.csv"]
-    back = pd.read_csv(paths[0], float_precision="round_trip")
+    back = pd.read_csv(paths[0], converters={"amplitude (V)": lambda text: float(text or "nan")})
     pd.testing.assert_frame_equal(
         back, TRAPS.rename(columns={"amplitude": "amplitude (V)"}), check_exact=True
     )
