@@ -31,7 +31,7 @@ class Ring:
     k_p: float
 
     def __post_init__(self) -> None:
-        _check_stages(self.stages)
+        check_stages(self.stages)
         for name, k in (("k_n", self.k_n), ("k_p", self.k_p)):
             if not isinstance(k, Real) or not 0 < float(k) < np.inf:
                 raise InputError(f"{name} is the fall of dF/F per volt and must be above zero, not {k!r}")
@@ -42,8 +42,7 @@ class Ring:
 
     def resized(self, stages: int) -> "Ring":
         """One transistor's share of the period, and so its sensitivity, falls as 1 / stages."""
-        _check_stages(stages)
-        share = self.stages / stages
+        share = self.stages / check_stages(stages)
         return Ring(stages=stages, k_n=self.k_n * share, k_p=self.k_p * share)
 
     def shifts(self, transistor: DefectCentric, *, noise: float = 0.0) -> DefectCentric:
@@ -69,7 +68,7 @@ class RingFit(DefectCentricFit):
         return f"Defects per transistor, from {rings} ({test}eta in V)"
 
     def shifts(self, *, stages: int | None = None, area_ratio: float = 1.0) -> DefectCentric:
-        """The distribution of dF/Fmax, for `stages` stages of transistors with `area_ratio` times the area."""
+        """The distribution of dF/Fmax, for `stages` stages and `area_ratio` times the gate area."""
         return self._resized(stages).shifts(self.distribution.scaled(area_ratio))
 
     def predict(
@@ -184,6 +183,7 @@ def _lognormal(shifts: Floats, floor: float) -> tuple[float, float]:
     return float(np.exp(log_median)), float(spread)
 
 
-def _check_stages(stages: object) -> None:
+def check_stages(stages: object) -> int:
     if not isinstance(stages, Integral) or int(stages) < 1:
         raise InputError(f"stages must be a whole number above zero, not {stages!r}")
+    return int(stages)

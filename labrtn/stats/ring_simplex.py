@@ -1,4 +1,4 @@
-"""The estimate of Yabuuchi et al., section III: Monte Carlo, a Kolmogorov-Smirnov test, a downhill simplex."""
+"""The estimate of Yabuuchi et al.: Monte Carlo, a Kolmogorov-Smirnov test and a downhill simplex."""
 
 from collections.abc import Callable
 from typing import NamedTuple
