@@ -105,7 +105,7 @@ def spectrum(result: RtnResult) -> Spectrum:
     filled = fitted + np.where(seen, result.values - fitted, 0) / np.sqrt(seen.mean())
     window = np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2
     power = 2 * dt * np.abs(np.fft.rfft(window * (filled - filled.mean()))[1:]) ** 2 / (window @ window)
-    frequency = np.fft.rfftfreq(n, dt)[1:]
+    frequency = np.arange(1.0, len(power) + 1, dtype=np.float64) / (n * dt)
     starts = np.unique((10 ** np.arange(0, np.log10(len(power)), 1 / BANDS_PER_DECADE)).astype(np.intp)) - 1
 
     def banded(lines: Floats) -> Floats:

@@ -89,5 +89,5 @@ def decimate(x: Floats, y: Floats, *, columns: int = 2000, log: bool = False) ->
     ends = np.r_[starts[1:], len(x)] - 1
     low, high = np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)
     falling = y[starts] > y[ends]
-    extremes = np.where(falling[:, None], np.c_[high, low], np.c_[low, high])
-    return np.c_[x[starts], x[ends]].ravel(), extremes.ravel()
+    first, second = np.where(falling, high, low), np.where(falling, low, high)
+    return np.column_stack([x[starts], x[ends]]).ravel(), np.column_stack([first, second]).ravel()

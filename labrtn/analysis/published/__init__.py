@@ -8,6 +8,8 @@ from labrtn.analysis.published.mcmc import analyze_mcmc
 from labrtn.analysis.published.mle import analyze_mle, analyze_mle_recovery
 from labrtn.analysis.results import Floats, Quantity, RecoveryResult, RtnResult
 
+__all__ = ["RECOVERY_METHODS", "RTN_METHODS", "analyze_gmm", "analyze_mcmc"]
+
 RTN_METHODS: dict[str, Callable[[Floats, float, Quantity], RtnResult]] = {
     "mcmc": analyze_mcmc,
     "gmm": analyze_gmm,

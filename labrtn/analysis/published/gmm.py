@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from labrtn.analysis.auto.readout import why_unusable
 from labrtn.analysis.published.levels import levels_result
 from labrtn.analysis.published.mixture import Histogram, Mixture
 from labrtn.analysis.published.trace import Trace, empty_result
@@ -21,7 +22,7 @@ def analyze_gmm(
     if criterion not in ("bic", "aic"):
         raise InputError(f"criterion is {criterion!r}; choose 'bic' or 'aic'.")
     trace, method = Trace(values, quantity), "gmm" if criterion == "bic" else "gmm-aic"
-    if trace.why_unusable:
+    if why_unusable(values):
         return empty_result(trace, dt, method)
     histogram, rng = Histogram.of(trace), np.random.default_rng(seed)
     price = float(np.log(len(trace.samples))) if criterion == "bic" else 2.0

@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
+from labrtn.analysis.auto.readout import amplitude_interval
 from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
 from labrtn.analysis.published.mixture import Mixture
 from labrtn.analysis.published.trace import Bools, Ints, Trace, count_pairs, rtn_result, state_bits
@@ -107,7 +108,8 @@ def _errors_of_means(means: Floats, sizes: Floats, noise: float) -> Floats:
     mass = np.outer(sizes, np.exp(-0.5 * offsets**2) / np.exp(-0.5 * offsets**2).sum()).ravel()
     scores = np.c_[share * z, share, (share * (z**2 - 1)).sum(axis=1)]  # means, ln sizes, ln noise
     information = scores.T @ (mass[:, None] * scores) + 1e-9 * np.eye(2 * size + 1)
-    return noise * np.sqrt(np.diag(np.linalg.inv(information))[:size])
+    errors: Floats = noise * np.sqrt(np.diag(np.linalg.inv(information))[:size])
+    return errors
 
 
 def _decompose(levels: Levels) -> Ints | None:
@@ -180,7 +182,7 @@ def _trap(amplitude: float, error: float, occupied: Bools, spans: Floats, false_
         amplitude=amplitude,
         tau_capture=capture,
         tau_emission=emission,
-        amplitude_interval=(max(amplitude - 1.96 * error, 0), amplitude + 1.96 * error),
+        amplitude_interval=amplitude_interval(amplitude, error),
         tau_capture_interval=capture_interval,
         tau_emission_interval=emission_interval,
         occupied=occupied,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from labrtn.analysis.auto.readout import why_unusable
 from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
 from labrtn.analysis.published.gibbs import KNOWN_NOISE_SHAPE, NOISE, Sampler, State
 from labrtn.analysis.published.tempering import DEGENERATE, SAME_SCORE, score, warm_up
@@ -47,7 +48,7 @@ def analyze_mcmc(
     """
     _check_options(len(values), max_traps, sweeps, chains, noise)
     trace = Trace(values, quantity)
-    if trace.why_unusable:
+    if why_unusable(values):
         return empty_result(trace, dt, "mcmc")
     unit, origin = (noise or trace.noise) / NOISE, float(np.median(trace.samples))
     noise_shape = KNOWN_NOISE_SHAPE if noise else 1.0

@@ -1,9 +1,13 @@
 """The maximum-likelihood procedure of Saraza-Canflanca et al. for BTI recovery traces, section IV."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr, pdtrc
 
-from labrtn.analysis.published.levels import Levels, explain, levels_result
+from labrtn.analysis.auto import recovery
+from labrtn.analysis.auto.readout import amplitude_interval, why_unusable
+from labrtn.analysis.published.levels import Explanation, Levels, explain, levels_result
 from labrtn.analysis.published.mixture import Histogram, Mixture
 from labrtn.analysis.published.trace import Bools, Trace, empty_result
 from labrtn.analysis.results import Emission, Floats, Quantity, RecoveryResult, RtnResult
@@ -18,7 +22,7 @@ EMISSION_LIMIT = 7.8
 def analyze_mle(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
     """Steps 1 and 2: find the levels, and give each sample the nearest one."""
     trace = Trace(values, quantity)
-    if trace.why_unusable:
+    if why_unusable(values):
         return empty_result(trace, dt, "mle")
     return levels_result(trace, dt, "mle", fit_levels(trace), RTN_LIMIT)
 
@@ -26,26 +30,27 @@ def analyze_mle(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
 def analyze_mle_recovery(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult:
     """Steps 1 to 4: a fall of the shift is an emission unless a rise of the same size occurs too."""
     trace = Trace(values, quantity)
-    if trace.why_unusable:
-        return _empty_recovery(trace, times)
+    if why_unusable(values):
+        return replace(recovery.analyze(times, values, quantity), method="mle")
     levels = Levels.of(trace, fit_levels(trace))
     before, after = levels.index[:-1], levels.index[1:]
     steps = np.flatnonzero(_one_way_falls(levels)[before, after])
     sizes = levels.means[before[steps]] - levels.means[after[steps]]
-    margins = 1.96 * np.hypot(levels.errors[before[steps]], levels.errors[after[steps]])
+    errors = np.hypot(levels.errors[before[steps]], levels.errors[after[steps]])
     at = np.flatnonzero(trace.seen)[steps + 1]
     emissions = tuple(
-        Emission(time=t, amplitude=size, amplitude_interval=(max(size - margin, 0), size + margin))
-        for t, size, margin in zip(times[at].tolist(), sizes.tolist(), margins.tolist(), strict=True)
+        Emission(time=t, amplitude=size, amplitude_interval=amplitude_interval(size, error))
+        for t, size, error in zip(times[at].tolist(), sizes.tolist(), errors.tolist(), strict=True)
     )
 
     # The paper discards the RTN. Here it is what remains without the emissions, and gets the same fit.
     recovered = np.cumsum(np.bincount(at, sizes, len(times)))
     rest = Trace(trace.shift + recovered, "vth")
-    rtn = Levels.of(rest, fit_levels(rest)) if not rest.why_unusable else None
-    found = explain(rest, rtn, np.gradient(times)) if rtn else None
-    baseline = found.baseline if found else rest.samples[0]
-    doubts = found.doubts if found else []
+    if why_unusable(rest.values):  # a noise-free trace without RTN leaves a constant
+        found = Explanation((), float(rest.samples[0]), True, [])
+    else:
+        found = explain(rest, Levels.of(rest, fit_levels(rest)), np.gradient(times))
+    doubts = found.doubts
     if levels.strays.sum() > 0.5:
         doubts.append(
             "Noise carries samples from one level to the next. An emission between such levels looks like "
@@ -58,12 +63,12 @@ def analyze_mle_recovery(times: Floats, values: Floats, quantity: Quantity) -> R
         fitted=trace.sign * levels.means[trace.held(levels.index)],
         noise=levels.noise,
         detection_limit=EMISSION_LIMIT * levels.noise,
-        traps=found.traps if found else (),
+        traps=found.traps,
         trusted=not doubts,
         warnings=tuple(doubts),
         times=times,
         emissions=emissions,
-        clean=trace.sign * (baseline - recovered),
+        clean=trace.sign * (found.baseline - recovered),
         gradual=False,
     )
 
@@ -118,22 +123,3 @@ def _one_way_falls(levels: Levels) -> Bools:
     paired = np.any(np.abs(rise[:, :, None] + rise[captured]) < slack, axis=2)
     falls: Bools = (rise < 0) & ~paired
     return falls
-
-
-def _empty_recovery(trace: Trace, times: Floats) -> RecoveryResult:
-    empty = empty_result(trace, np.nan, "mle")
-    return RecoveryResult(
-        quantity=trace.quantity,
-        method="mle",
-        values=trace.values,
-        fitted=empty.fitted,
-        noise=empty.noise,
-        detection_limit=empty.detection_limit,
-        traps=(),
-        trusted=False,
-        warnings=empty.warnings,
-        times=times,
-        emissions=(),
-        clean=empty.fitted,
-        gradual=False,
-    )

@@ -1,19 +1,18 @@
 """A trace as the published methods see it, and the result that they build from a sequence of levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.pairing import polarity
+from labrtn.analysis.auto import rtn
+from labrtn.analysis.auto.readout import polarity
 from labrtn.analysis.results import Floats, Posterior, Quantity, RtnResult, Trap
 
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
-
-MIN_SAMPLES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +46,6 @@ class Trace:
             spread = float(np.sqrt(np.mean(rises[rises <= 4 * spread] ** 2)))
         return max(spread / 2**0.5, 1e-6 * float(np.ptp(self.samples)))  # a floor for noise-free input
 
-    @property
-    def why_unusable(self) -> str:
-        if len(self.samples) < MIN_SAMPLES:
-            return f"The trace has {len(self.samples)} usable samples; at least {MIN_SAMPLES} are needed."
-        if np.ptp(self.samples) == 0:
-            return "Every sample has the same value. Check the range and the contacts."
-        return ""
-
     def held(self, per_sample: Ints) -> Ints:
         """Spread one entry for each usable sample over the whole trace, holding it across gaps."""
         held: Ints = per_sample[np.maximum(np.cumsum(self.seen) - 1, 0)]
@@ -62,24 +53,8 @@ class Trace:
 
 
 def empty_result(trace: Trace, dt: float, method: str) -> RtnResult:
-    usable = min(len(trace.samples), 1)
-    level = trace.sign * float(np.mean(trace.samples)) if usable else np.nan
-    return RtnResult(
-        quantity=trace.quantity,
-        method=method,
-        values=trace.values,
-        fitted=np.full(len(trace.values), level),
-        noise=float(np.std(trace.samples - trace.samples[0])) if usable else np.nan,
-        detection_limit=np.inf,
-        traps=(),
-        trusted=False,
-        warnings=(trace.why_unusable,),
-        dt=dt,
-        levels=np.full(usable, level),
-        level_index=np.where(trace.seen, 0, -1),
-        rates=np.zeros((usable, usable)),
-        independent=True,
-    )
+    """For an unusable trace, which every method refuses in the same words."""
+    return replace(rtn.analyze(trace.values, dt, trace.quantity), method=method)
 
 
 def rtn_result(

@@ -65,7 +65,8 @@ def test_nothing_usable_gives_an_empty_result(method, values):
         analyze_recovery(np.arange(len(values)), values, method="mle"),
     ):
         assert (result.traps, result.trusted, len(result.fitted)) == ((), False, len(values))
-        assert says(result, "usable samples") or says(result, "same value")
+        assert result.method in (method, "mle")
+        assert says(result, "usable") or says(result, "same value")
 
 
 @pytest.mark.parametrize("seed", range(18))

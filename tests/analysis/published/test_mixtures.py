@@ -109,6 +109,16 @@ def test_the_paper_s_two_recovery_traces(method, emissions, traps, quantity, off
     assert result.trusted
 
 
+@pytest.mark.parametrize("sizes", [(3.0, 1.0), (0.3, 0.1)])
+def test_a_noise_free_staircase_with_a_gap(sizes):
+    values = np.repeat([sum(sizes), sizes[1], np.nan, 0], 10)
+    result = analyze_recovery(np.arange(40), values, quantity="vth", method="mle")
+    assert np.array([(e.time, e.amplitude) for e in result.emissions]) == pytest.approx(
+        np.c_[[10, 30], sizes]
+    )
+    assert (result.traps, result.trusted) == ((), True)
+
+
 def test_mle_loses_an_emission_as_large_as_the_rtn_and_says_so():
     values = trace(0, 5000, [(15, 60, 60)])[0] + 15 * (np.arange(5000) < 2000)
     result = analyze_recovery(np.arange(5000), values, quantity="vth", method="mle")
