@@ -1,0 +1,143 @@
+"""How a run's tables are sorted and reported. tests/cli/test_stats.py goes through a real run."""
+
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from labrtn import InputError
+from labrtn.pipeline.statistics import Options, run_statistics
+from tests.stats.helpers import campaign
+
+CONDITIONS = {
+    "type": "pmos",
+    "geometry": "80x60",
+    "stress_vg": -2.5,
+    "stress_vd": 0.0,
+    "vg": -0.6,
+    "vd": -0.1,
+}
+SOUND = {"flags": 0, "analyzed": True, "trusted": True, "gradual": False, "unit": "V", "warnings": ""}
+TRAP_COLUMNS = ["kind", "trace", "device", "cycle", "amplitude", "tau_capture", "tau_emission"]
+
+
+@pytest.fixture(autouse=True)
+def _few_trials(monkeypatch):
+    monkeypatch.setattr("labrtn.pipeline.statistics.report._GUARD_TRIALS", 20)
+
+
+def step(number=0, devices=20, first=0, count=8, eta=3e-3, **columns):
+    """Each device ends its window with a shift of 1 mV."""
+    traces, emissions = campaign(number, devices, (1, 30, 1000), count=count, eta=eta, emission=(1, 0.7))
+    drops = emissions.groupby(["device", "cycle"])["amplitude"].sum().rename("drop")
+    traces = traces.join(drops, on=["device", "cycle"]).fillna(0)
+    traces = traces.assign(
+        **CONDITIONS | SOUND | {"kind": "recovery", "step": number, "temperature_c": 25.0} | columns,
+        trace=1000 * number + traces.index,
+        stress_planned=traces["stress_time"],
+        shift_start=traces["drop"] + 1e-3,
+        shift_end=1e-3,
+    )
+    emissions = emissions.merge(traces[["device", "cycle", "kind", "trace"]])
+    return [table.assign(device=table["device"] + first) for table in (traces, emissions)]
+
+
+def run_of(*steps, traps=None, state="finished"):
+    traces, emissions = (pd.concat(tables, ignore_index=True) for tables in zip(*steps, strict=True))
+    traps = pd.DataFrame(columns=TRAP_COLUMNS, dtype=float).astype({"kind": str}) if traps is None else traps
+    return SimpleNamespace(
+        traces=traces, emissions=emissions, traps=traps, status={"state": state}, path=Path("run")
+    )
+
+
+def test_each_cycle_has_its_total_recovered_part_and_remainder():
+    run = run_of(step())
+    shifts = run_statistics(run).tables()["shifts"]
+    recovered = run.emissions.groupby("cycle")["amplitude"].sum().to_numpy() / 20
+    assert shifts["stress_time"].tolist() == [1, 30, 1000]
+    assert (
+        pytest.approx(np.array([recovered + 1e-3, recovered, [1e-3] * 3]))
+        == shifts[["total", "recovered", "remainder"]].to_numpy().T
+    )
+
+
+def test_every_trace_left_out_is_counted_under_its_reason():
+    run = run_of(step(), state="running")
+    run.traces.loc[0, ["flags", "trusted"]] = 2, False
+    run.traces.loc[10:15, ["trusted", "warnings"]] = False, "Hum."
+    run.traces.loc[20, "unit"] = "A"
+    run.traces.loc[21, ["analyzed", "trusted", "noise", "unit"]] = False, False, np.nan, None
+    report = run_statistics(run)
+    tally = report["traces"][0]
+    expected = {
+        "traces": 60,
+        "used": 49,
+        "not_analysed": 1,
+        "flagged_device": 3,
+        "not_converted": 1,
+        "untrusted": 6,
+    }
+    assert tally.table.drop(columns="kind").to_dict("records") == [expected]
+    assert report["cycles"][0].table["traces"].sum() == 49
+    for words in ("is running", "1 devices with a flagged trace", "Hum."):
+        assert words in str(tally)
+    assert run_statistics(run, Options(untrusted=True, flagged=True))["traces"][0].table["used"][0] == 58
+
+
+def test_types_and_temperatures_are_kept_apart_and_the_file_holds_one_condition():
+    hot = step(1, 12, temperature_c=np.linspace(124.6, 125.4, 36))
+    nmos = step(2, first=100, eta=9e-3, type="nmos", stress_vg=2.5, vg=0.6, vd=0.1)
+    report = run_statistics(run_of(step(), hot, nmos))
+    fits = {(s.conditions["type"], s.conditions["temperature_c"]): s for s in report["population"]}
+    assert set(fits) == {("pmos", 25), ("pmos", 125), ("nmos", 25)}
+    assert fits["nmos", 25].result.amplitude.low > fits["pmos", 25].result.amplitude.high
+    assert "12 devices had been stressed" in str(fits["pmos", 125])
+    assert "had been stressed" not in str(fits["pmos", 25])
+    assert report.population_yaml()[1] == "nmos and pmos, stress Vg 2.5 V, read Vg 0.6 V, 25 C"
+
+
+def test_geometries_give_the_area_law_and_gradual_ones_only_shifts():
+    wide = step(1, 20, 100, count=24, eta=2e-3, geometry="240x60", width=240e-9)
+    large = step(2, 6, 200, geometry="1000x1000", width=1e-6, length=1e-6, gradual=True)
+    report = run_statistics(run_of(step(eta=6e-3), wide, large))
+    scaling = report["area_scaling"][0].result
+    assert scaling.count_exponent.holds(1)
+    assert scaling.amplitude_exponent.holds(-1)
+    assert report["shifts"][0].table["geometry"].unique().tolist() == ["80x60", "240x60", "1000x1000"]
+    assert "18 traces recover gradually" in str(report["population"][0])
+
+
+def test_currents_give_a_population_but_no_shifts_and_no_file():
+    report = run_statistics(run_of(step(unit="A")))
+    assert report["population"][0].conditions["unit"] == "A"
+    assert not report["shifts"]
+    with pytest.raises(InputError, match="Id-Vg sweep"):
+        report.population_yaml()
+
+
+def test_too_few_devices_cost_only_the_sections_that_need_more():
+    report = run_statistics(run_of(step(devices=3)))
+    assert "No population: a population needs" in str(report)
+    assert len(report["shifts"][0].table) == 3
+
+
+def test_rtn_traps_are_corrected_for_the_limit_and_counted_once():
+    rng = np.random.default_rng(0)
+    device = np.repeat(np.arange(60), rng.poisson(2, 60))
+    planted = pd.DataFrame({"device": device, "amplitude": rng.exponential(2e-3, len(device))})
+    planted[["tau_capture", "tau_emission"]] = 10 ** rng.normal(-0.3, 0.5, (len(device), 2))
+    traces, emissions = step(devices=60, kind="rtn")
+    traps = planted[planted["amplitude"] > 9e-4].merge(traces[["device", "kind", "trace", "cycle"]])
+    traces["traps"] = traps["trace"].value_counts().reindex(traces["trace"], fill_value=0).to_numpy()
+    report = run_statistics(run_of((traces, emissions[:0]), traps=traps))
+    count = report["traps"][0].table.iloc[0]
+    assert count["raw_high"] < 2
+    assert count["corrected_low"] < 2 < count["corrected_high"]
+    assert report["time_constants"][0].result.corrected.capture_decades.holds(0.5)
+
+
+def test_a_run_without_results_is_refused():
+    with pytest.raises(InputError, match="no analysed"):
+        run_statistics(run_of(step(analyzed=False)))
