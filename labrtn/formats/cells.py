@@ -32,6 +32,7 @@ _SPELLED = re.compile(
     r"(?<=\d)(?:[eEdD](?P<exponent>[+-]?\d+))? ?(?P<suffix>[^\d\s.,+-]\D*)?",
     re.A,
 )
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\((\d[\d.,eE+-]*)\)|(\d[\d.,eE+-]*)-")
 _MISSING = re.compile(
     r"#?n/?a|null|none|missing|-+|[?*]+|#[a-z/0]+[!?]|##+|[+-]?1[.,]#\w+|-?nan\(\w*\)|[+-]?∞"
     r"|[+-]?(?:ol|ovld|ovl|ovf|over|overload|overflow|over ?range|error|err)",
@@ -58,9 +59,11 @@ class Number(NamedTuple):
 
 
 def parse_number(text: str) -> Number | None:
-    """The number in `1.5e-3`, `1,5`, `1 234,5`, `1.5D-3`, `1.5 mA` or `1.5m`."""
+    """The number in `1.5e-3`, `1,5`, `1 234,5`, `1.5D-3`, `1.5 mA`, `1.5m` or `(1.5)`."""
     if len(text) > _LONGEST_NUMBER:
         return None
+    if text.endswith((")", "-")) and (negative := _ACCOUNTANTS_NEGATIVE.fullmatch(text)):
+        text = f"-{negative[1] or negative[2]}"
     match = _SPELLED.fullmatch(text)
     if match is None:
         return Number(float(text), "", False, None) if PLAIN.fullmatch(text) else None

@@ -18,6 +18,7 @@ QUANTITIES: dict[Role, Quantity] = {
     Role.VTH: "vth",
     Role.FREQUENCY: "frequency",
 }
+_SMALLEST_BARE_SHIFT = 1e-3
 _LARGEST_PLAUSIBLE = {"A": 1.0, "V": 20.0, "Hz": np.inf}  # beyond this, a bare number is not in SI
 
 
@@ -65,7 +66,7 @@ def describe_unit(column: Column) -> str:
 def classify(
     column: Column, times: Floats | None, values: Floats, *, name: str, quantity: str, kind: str
 ) -> tuple[Quantity, Kind, list[str]]:
-    """The quantity and the kind of a trace in time, each unless stated, and warnings about what was guessed."""
+    """The quantity and the kind of a trace in time, each unless stated, and warnings about the guesses."""
     log_spaced = times is not None and shapes.is_log_spaced(times)
     direction = shapes.trend(values, log_spaced=log_spaced)
     growth = direction * int(np.sign(np.nansum(shapes.thin(values))))  # of the magnitude
@@ -73,7 +74,9 @@ def classify(
     if quantity not in get_args(Quantity):
         quantity = QUANTITIES.get(column.role) or {"A": "current", "Hz": "frequency"}.get(column.symbol, "")
     if not quantity:
-        quantity = "vth" if growth < 0 or shapes.crosses_zero(values) else "current"
+        # A current keeps its sign and grows as it recovers; a shift does neither, and is not this small.
+        is_tiny = not np.any(abs(shapes.thin(values)) > _SMALLEST_BARE_SHIFT)
+        quantity = "vth" if (growth < 0 and not is_tiny) or shapes.crosses_zero(values) else "current"
         warnings.append(
             f"{column} does not say what was measured and was taken as {quantity}; "
             "if that is wrong, capture and emission are swapped: give --quantity"

@@ -97,7 +97,9 @@ def _read_container(path: Path, head: bytes) -> list[Table]:
                     raise InputError(
                         "this archive is not an xlsx workbook; unpack it, or save it as xlsx or CSV"
                     )
-                workbooks.check_sheets(archive)
+                workbooks.check_xlsx(archive)
+        else:
+            workbooks.check_xls(path)
         sheets = workbooks.read_sheets(path)
     return workbooks.tables_of(sheets)
 

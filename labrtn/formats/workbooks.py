@@ -2,9 +2,11 @@
 
 import datetime
 import re
+import struct
 import zipfile
 from pathlib import Path
 
+from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.cells import Cell, Row, parse_number, text_of
 from labrtn.formats.delimited import split_rows
@@ -12,6 +14,8 @@ from labrtn.formats.instruments import read_rows
 from labrtn.formats.table import Table
 from labrtn.formats.units import tidy
 
+_XLS_CELLS = {0x06, 0xBD, 0xFD, 0x203, 0x204, 0x205, 0x27E}  # types of record that start with row and column
+_XLS_DIMENSIONS = 0x200
 _FILLED_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,7})(\d{1,10})["'][^<>/]{0,200}>""")
 
 
@@ -22,7 +26,7 @@ def check_archive(archive: zipfile.ZipFile) -> None:
     )
 
 
-def check_sheets(archive: zipfile.ZipFile) -> None:
+def check_xlsx(archive: zipfile.ZipFile) -> None:
     """Two cells far apart would make the reader allocate all those between them.
 
     Reading each member to its end also proves that it is no larger than it declares.
@@ -43,6 +47,27 @@ def check_sheets(archive: zipfile.ZipFile) -> None:
 
 def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters.upper())))
+
+
+def check_xls(path: Path) -> None:
+    """An xls sheet has 65,536 rows and 256 columns. The reader believes a record that claims more."""
+    from olefile import OleFileIO
+
+    with path.open("rb") as file, OleFileIO(file) as container:
+        name = next((name for name in ("Workbook", "Book") if container.exists(name)), None)
+        if name is None:
+            raise InputError("this is not an Excel workbook, or it has a password; save it as xlsx or CSV")
+        stream = container.openstream(name).read()
+    position = 0
+    while position + 8 <= len(stream):
+        kind, size, _, column = struct.unpack_from("<4H", stream, position)
+        is_too_large = kind in _XLS_CELLS and column > 255
+        if kind == _XLS_DIMENSIONS and size == 14:
+            _, rows, _, columns = struct.unpack_from("<2I2H", stream, position + 4)
+            is_too_large = rows * columns > limits.CELLS
+        if is_too_large:
+            raise InputError("a sheet claims more cells than the xls format holds; the file is damaged")
+        position += 4 + size
 
 
 def read_sheets(path: Path) -> dict[str, list[Row]]:

@@ -233,6 +233,13 @@ def test_a_sheet_with_one_cell_in_its_far_corner(tmp_path):
         read_traces(path)
 
 
+def test_an_xls_cell_beyond_the_last_column(tmp_path):
+    data = Path(__file__).with_name("keithley4200.xls").read_bytes()
+    at = data.index(struct.pack("<HH", 0x203, 14)) + 4
+    with pytest.raises(InputError, match="claims more cells"):
+        read(tmp_path, data[:at] + b"\xff" * 4 + data[at + 4 :], "a.xls")
+
+
 def test_mat_structs_nest_only_so_deep(tmp_path):
     nested = {"t": TIMES, "Id": AMPS}
     for _ in range(limits.NESTING - 1):

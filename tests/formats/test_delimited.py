@@ -146,6 +146,11 @@ def test_one_column_with_decimal_commas_is_not_two(tmp_path, heading):
     np.testing.assert_allclose(trace.values, AMPS if heading else NA)
 
 
+@pytest.mark.parametrize("template", ["{0},({1})", "{0},{1}-", "{0},\u2212{1}"])
+def test_other_ways_to_write_a_negative_number(tmp_path, template):
+    np.testing.assert_allclose(read(tmp_path, "t (ms),Id (nA)\n" + rows(template))[0].values, -AMPS)
+
+
 def test_two_columns_of_whole_numbers_are_not_one(tmp_path):
     (trace,) = read(tmp_path, rows("{0},{1}", 10 * np.arange(N), NA.astype(int)))
     assert trace.values.tolist() == NA.astype(int).tolist()
