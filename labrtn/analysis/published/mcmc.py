@@ -14,6 +14,7 @@ from labrtn.errors import InputError
 
 MAX_CELLS = 1 << 27  # samples times joint states: 1 GiB of beliefs
 MAX_R_HAT = 1.1
+DETECTABLE = 37.0  # amplitude x sqrt(samples) / noise, measured on traps that switch a hundred times
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def analyze_mcmc(
         "mcmc",
         fitted_shift=fitted,
         noise=spread,
-        detection_limit=spread * max(DEGENERATE, 20 / len(trace.samples) ** 0.5),
+        detection_limit=spread * max(DEGENERATE, DETECTABLE / len(trace.samples) ** 0.5),
         traps=traps,
         doubts=doubts + _sampler_doubts(posterior, len(traps) == max_traps),
         independent=True,

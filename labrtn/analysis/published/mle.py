@@ -80,12 +80,13 @@ def fit_levels(trace: Trace) -> Mixture:
     while True:
         start = Mixture(means, np.full(len(means), trace.noise), sizes / sizes.sum())
         mixture = start.refined(histogram, shared=True)
-        gaps = np.diff(mixture.means)
-        if not np.any(gaps < mixture.sigmas[0]):
+        kept: list[int] = []
+        for level in np.argsort(-mixture.weights):
+            if np.all(np.abs(mixture.means[kept] - mixture.means[level]) >= mixture.sigmas[0]):
+                kept.append(int(level))
+        if len(kept) == len(means):
             return mixture
-        close = gaps.argmin()
-        smaller = close + mixture.weights[close : close + 2].argmin()
-        means, sizes = np.delete(mixture.means, smaller), np.delete(mixture.weights, smaller)
+        means, sizes = mixture.means[kept], mixture.weights[kept]
 
 
 def _peaks(histogram: Histogram, noise: float) -> tuple[Floats, Floats]:

@@ -30,7 +30,7 @@ def warm_up(sampler: Sampler, max_traps: int) -> State:
         if gain > 0:
             best = state
         failures = 0 if gain > SAME_SCORE else failures + 1
-        if failures == PATIENCE:
+        if failures >= PATIENCE and len(best.amplitudes) < max_traps:  # a full model may be a bad optimum
             break
     return best
 
@@ -66,8 +66,8 @@ def _prune(sampler: Sampler, state: State) -> State:
 def _with_surplus(state: State, max_traps: int, jumps: Floats, sampler: Sampler) -> State:
     """Fill up with traps, by preference of the size of jumps that no trap explains."""
     rng, count = sampler.rng, len(state.amplitudes)
-    if count == max_traps:
-        state = state.only(np.delete(np.arange(count), rng.integers(count)))
+    if count == max_traps:  # make room by letting one or two go
+        state = state.only(rng.permutation(count)[rng.integers(1, 3) :])
     excess = np.sqrt(max(1 / state.precision - NOISE**2, 0))
     while len(state.amplitudes) < max_traps:
         odd = jumps[np.all(np.abs(jumps[:, None] - state.amplitudes) > 3 * NOISE, axis=1)]
