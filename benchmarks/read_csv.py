@@ -46,7 +46,7 @@ def compare(path: Path, options: dict[str, str]) -> tuple[float, float]:
     frame = pd.read_csv(path, **options)
     np.testing.assert_allclose([trace.times, trace.values], frame[["time_s", "current_A"]].T, rtol=1e-12)
     turns = [
-        (seconds(lambda: read_traces(path)), seconds(lambda: pd.read_csv(path, **options))) for _ in range(5)
+        (seconds(lambda: read_traces(path)), seconds(lambda: pd.read_csv(path, **options))) for _ in range(3)
     ]
     ours, theirs = np.min(turns, axis=0)
     return ours, theirs

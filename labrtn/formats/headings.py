@@ -94,7 +94,7 @@ def _labels(piece: Piece) -> Labels:
     if isinstance(piece, Labels):
         return piece
     distinct, codes = np.unique(piece, return_inverse=True)
-    return Labels([text_of(value) for value in distinct], codes.astype(np.int32))
+    return Labels([text_of(value) for value in distinct], codes)
 
 
 def _is_known(unit: Unit | None) -> bool:

@@ -60,18 +60,19 @@ class Layout:
                     array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else True
                 )
                 continue
-            words = [tidy(word) for word in array.dictionary.to_pylist()]
-            if any(PLAIN.fullmatch(word) for word in words):
+            labels = _labels(array)
+            if any(PLAIN.fullmatch(word) for word in labels.words):
                 return None  # a column that was empty so far holds numbers
-            columns.append(Labels(words, array.indices.to_numpy()))
+            columns.append(labels)
         return Slab(columns, len(table)) if np.all(filled) else None  # bare delimiters are no sample
 
     def _arrow_table(self, chunk: bytes) -> Any:
         import pyarrow as pa
         from pyarrow import csv
 
-        text = pa.dictionary(pa.int32(), pa.string())
-        types = {str(k): pa.float64() if is_number else text for k, is_number in enumerate(self.is_number)}
+        types = {
+            str(k): pa.float64() if is_number else pa.binary() for k, is_number in enumerate(self.is_number)
+        }
         try:
             return csv.read_csv(
                 pa.BufferReader(chunk),
@@ -85,6 +86,19 @@ class Layout:
             )
         except pa.ArrowInvalid:
             return None
+
+
+def _labels(array: Any) -> Labels:
+    _, offsets, letters = array.buffers()
+    first = array[0].as_py()
+    ends = np.frombuffer(offsets, np.int32, len(array) + 1)
+    # A column that repeats one word, as most do, need not be hashed.
+    if np.all(np.diff(ends) == len(first)) and letters[: ends[-1]].to_pybytes() == first * len(array):
+        words, codes = [first], np.zeros(len(array), np.uint8)
+    else:
+        encoded = array.dictionary_encode()
+        words, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    return Labels([tidy(word.decode(errors="replace")) for word in words], codes)
 
 
 def _single_spaced(chunk: bytes) -> bytes:

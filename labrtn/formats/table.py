@@ -63,7 +63,7 @@ class Labels:
     """A column of text: row k reads `words[codes[k]]`."""
 
     words: list[str]
-    codes: NDArray[np.int32]
+    codes: NDArray[np.integer]
 
     @classmethod
     def of(cls, texts: Iterable[str]) -> Self:
@@ -74,6 +74,8 @@ class Labels:
     @classmethod
     def joined(cls, parts: list["Labels"]) -> Self:
         every = cls.of(word for part in parts for word in part.words)
+        if len(every.words) == 1:
+            return cls(every.words, np.zeros(sum(map(len, parts)), np.uint8))
         recodings = np.split(every.codes, np.cumsum([len(part.words) for part in parts])[:-1])
         codes = [recoding.take(part.codes) for recoding, part in zip(recodings, parts, strict=True)]
         return cls(every.words, np.concatenate(codes))
@@ -90,7 +92,7 @@ class Labels:
     @property
     def constant(self) -> str | None:
         """The one word that every row has, if there is one."""
-        return self.words[self.codes[0]] if self.codes.min() == self.codes.max() else None
+        return self.words[self.codes[0]] if len(self.words) == 1 or not np.ptp(self.codes) else None
 
 
 @dataclass(eq=False)

@@ -49,6 +49,8 @@ def plain_text(utf8: bytes) -> str:
 def _to_utf8(data: bytes) -> bytes:
     if encoding := _wide_encoding(data[:_SAMPLE_BYTES]):
         return data.decode(encoding, errors="replace").encode()
+    if data.isascii():
+        return data
     decoder = codecs.getincrementaldecoder("utf-8")()
     for start in range(0, len(data), _SAMPLE_BYTES):
         try:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labrtn import InputError
-from labrtn.formats import read_traces
+from labrtn.formats import delimited, read_traces
 from tests.formats.helpers import (
     AMPS,
     CLEAN,
@@ -195,7 +195,9 @@ def test_time_that_steps_back_is_refused_with_its_row(tmp_path):
     ],
     ids=["wide", "pairs", "restart", "records", "labels", "numbered", "biases", "rows"],
 )
-def test_a_file_of_two_traces_gives_both(tmp_path, text, names):
+@pytest.mark.parametrize("chunk", [200, 1 << 14])
+def test_a_file_of_two_traces_gives_both(tmp_path, monkeypatch, text, names, chunk):
+    monkeypatch.setattr(delimited, "FIRST_CHUNK", chunk)
     first, second = read(tmp_path, text)
     assert [first.name, second.name] == [f"dev: {name}" for name in names]
     assert_is_the_trace([first])
