@@ -9,7 +9,7 @@ class Clock(Protocol):
         """Seconds since the run began."""
 
     def wait(self, until: float) -> None:
-        """Wait for `until`, but return after a tenth of a real second at most, so that callers can be stopped."""
+        """Wait for `until`, but a tenth of a real second at most, so that callers can be stopped."""
 
 
 LONGEST_WAIT = 0.1  # real seconds

@@ -111,10 +111,8 @@ def carry_on(path: Path, bench: PathLike | None, speed: float | None, analyse: b
 
         def reopen(identities: dict[str, str]) -> Journal:
             for name, identity in identities.items():
-                if identity != attributes["instruments"][name]:
-                    raise InputError(
-                        f"the {name} is '{identity}', but the run began with '{attributes['instruments'][name]}'"
-                    )
+                if identity != (first := attributes["instruments"][name]):
+                    raise InputError(f"the {name} is '{identity}', but the run began with '{first}'")
             journal.refresh()  # the guardian may have added to it
             return journal
 

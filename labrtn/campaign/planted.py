@@ -24,17 +24,16 @@ def comparison(path: Path) -> list[tuple[str, str, str]]:
     ]
     last, shifts = recovery[recovery["cycle"] == recovery["cycle"].max()], truth.planted_shifts(folder)
     # Shifts count from the first sweep, when some defects are already charged.
-    after, fresh = (
-        _nearest(rows, shifts)["shift"].mean() for rows in (last, run.curves.groupby("device").head(1))
-    )
-    shift = last["shift_start"].mean(), after - fresh
+    moments = last.assign(t_start=last["t_start"] + last["duration"]), run.curves.groupby("device").head(1)
+    after, fresh = (_nearest(rows, shifts)["shift"].mean() for rows in moments)
+    shift = last["shift_end"].mean(), after - fresh
     rows = [
         (f"Emissions {large}, per trace", [f"{len(found) / len(recovery):.2f}" for found in emissions]),
         ("  their mean threshold step", [show(found.mean(), "V") for found in emissions]),
         (f"RTN traps {large} with {_FEWEST_SWITCHES} switches or more", [str(len(found)) for found in traps]),
         ("  their mean threshold step", [show(found.mean(), "V") if len(found) else "-" for found in traps]),
         (
-            f"Mean threshold shift after {last['stress_planned'].max():,g} s of stress",
+            "Mean threshold shift left after the last recovery",
             [show(v, "V") for v in shift],
         ),
     ]

@@ -83,7 +83,10 @@ class Setup:
 
     def require_verified_chip(self) -> None:
         if self.is_real and not self.bench.chip.verified:
-            problem = "this description is not verified, so it must not drive a real chip; a wrong bit stresses the wrong device. Check it against the chip's documents, then set `verified: true`"
+            problem = (
+                "this description is not verified, so it must not drive a real chip: a wrong bit stresses "
+                "the wrong device. Check it against the chip's documents, then set `verified: true`"
+            )
             raise self.bench.chip.mistake(("verified",), problem)
 
     def clock(self, origin: float, start: float = 0.0, speed: float | None = None) -> Clock:
@@ -101,7 +104,7 @@ class Setup:
         truth: Path | None = None,
         log: Log = lambda _: None,
     ) -> Iterator[Bench]:
-        """The simulator keeps time by `clock`, and the drivers by `waits`, through which they can be stopped."""
+        """The simulator keeps time by `clock`; the drivers by `waits`, through which they can be stopped."""
         with ExitStack() as stack:
             if self.simulator:
                 from labrtn.sim.daq import simulated_daq

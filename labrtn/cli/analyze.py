@@ -21,7 +21,7 @@ def analyze(
     traces = []
     for path in paths:
         run = reanalyze(path, name=name)
-        for trace in run.traces.to_dict("records"):
+        for trace in [{str(k): v for k, v in row.items()} for row in run.traces.to_dict("records")]:
             found = {
                 what: table[(table["kind"] == trace["kind"]) & (table["trace"] == trace["trace"])].to_dict(
                     "records"

@@ -33,9 +33,8 @@ def init(
         except OSError as error:
             raise InputError(f"{target} cannot be written: {error.strerror}") from None
         print(f"wrote {target}")
-    print(
-        f"Next, edit {folder / _USUAL_BENCH} and run: {command_line('doctor', '--bench', folder / _USUAL_BENCH)}"
-    )
+    bench = folder / _USUAL_BENCH
+    print(f"Next, edit {bench} and run: {command_line('doctor', '--bench', bench)}")
 
 
 def doctor(

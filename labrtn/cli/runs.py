@@ -25,9 +25,7 @@ def verify(run: RunPath) -> None:
         print(problem)
         problems += 1
     if problems:
-        print(
-            f"{run} is damaged in {problems} place{'s' * (problems > 1)}. Whatever is not named above is intact."
-        )
+        print(f"{run} is damaged in {problems} place{'s' * (problems > 1)}. The rest is intact.")
         raise typer.Exit(1)
     now = _status(run)
     print(f"{run} is intact: {now['stored']:,} traces and {now['sweeps']['stored']:,} sweeps checked.")

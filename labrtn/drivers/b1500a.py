@@ -121,7 +121,7 @@ class B1500A:
     def collect(self, sampling: Sampling, count: int) -> Readings:
         """Read a run that is due to have ended, with times from its first sample and gaps for skips."""
         linear = not sampling.points_per_decade
-        axis = np.arange(count) * sampling.interval if linear else np.full(count, np.nan)
+        axis = np.arange(count, dtype=np.float64) * sampling.interval if linear else np.full(count, np.nan)
         readings = Readings(axis, np.full(count, np.nan), np.zeros(count, np.uint8))
         if (items := self._receive(_POLL)) is not None:
             # Unverified: no real sampling reply has been seen. Blocks are taken as an index, then a current.
@@ -161,7 +161,7 @@ class B1500A:
         return [slot for slot, state in enumerate(self._states(), 1) if state != _OFF]
 
     def check_sources(self) -> None:
-        """Raise unless the paths still get their voltages. Compliance on the measure path concerns one device."""
+        """Raise unless the paths get their voltages. Compliance on the measure path concerns one device."""
         states = self._states()
         for role, slot in self._slots.items():
             if states[slot - 1] == _OFF:

@@ -113,7 +113,7 @@ class Link:
 
 
 def _send_without_delay(resource: MessageBasedResource) -> None:
-    """Nagle's algorithm would hold the second of two short commands for 40 ms. Vendors' libraries turn it off."""
+    """pyvisa-py leaves Nagle's algorithm on, which holds the second of two short commands for 40 ms."""
     import socket
 
     session = getattr(resource.visalib, "sessions", {}).get(resource.session)

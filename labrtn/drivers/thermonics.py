@@ -137,7 +137,7 @@ class Thermonics:
             sleep(self._clock, min(_POLL, self.settings.soak))
 
     def make_safe(self) -> None:
-        """Head for room temperature with the dry air still flowing: stopping it while cold would wet the chip."""
+        """Head for room temperature with the dry air on: stopping it while cold would wet the chip."""
         self._set(self._dialect.rest(self.settings.rest_c), self.settings.rest_c)
 
     def close(self) -> None:

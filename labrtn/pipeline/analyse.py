@@ -9,11 +9,13 @@ import numpy as np
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.analysis.results import Floats, Interval, Quantity, RecoveryResult, RtnResult
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
+from labrtn.pipeline.ring import ring_figures
 from labrtn.store.arrays import Samples
-from labrtn.store.layout import SWEEP, Flag, flag_names
+from labrtn.store.layout import RING, SWEEP, Flag, flag_names
 from labrtn.store.lines import Entry
 from labrtn.store.reader import SampleReader
 
+_QUANTITIES: dict[str, Quantity] = {"A": "current", "V": "vth", "Hz": "frequency"}
 _SAME_CELSIUS = 2.0
 _MOST_OFF_CURVE = 0.01  # of a trace's samples
 _HARMLESS_TO_A_TRACE = Flag.INTERRUPTED | Flag.LATE  # these concern the device's history, not the samples
@@ -47,7 +49,7 @@ class JobMaker:
 
 def _same_conditions(sweep: Entry, trace: Entry) -> bool:
     apart = abs((sweep.get("temperature_c") or 0) - (trace.get("temperature_c") or 0))
-    return bool(sweep["vd"] == trace["vd"] and apart <= _SAME_CELSIUS)
+    return bool(sweep["vd"] == trace.get("vd") and apart <= _SAME_CELSIUS)
 
 
 class Analyst:
@@ -60,7 +62,7 @@ class Analyst:
         entry = job.trace
         line = {"event": "result", "kind": entry["kind"], "row": entry["row"], "samples": entry["n_valid"]}
         try:
-            return line | (self._sweep(entry) if entry["kind"] == SWEEP else self._trace(entry, job.curve))
+            return line | (self._sweep(entry) if entry["kind"] == SWEEP else self.fit(job)[1])
         except Exception as error:
             return line | {
                 "traps": [],
@@ -74,20 +76,11 @@ class Analyst:
         names = ("vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope", "warnings")
         return {name: getattr(curve, name) for name in names}
 
-    def _trace(self, entry: Entry, sweep: Entry | None) -> Entry:
-        samples, notes = self._samples.read(entry), []
-        values, described = _valid(samples), {"unit": "A"}
-        quantity: Quantity = "current"
-        if sweep is not None:
-            curve = self._curve(sweep)
-            shift = curve.threshold_shift(values, vg=entry["vg"])
-            if np.mean(np.isnan(shift) & ~np.isnan(values)) <= _MOST_OFF_CURVE:
-                values, quantity = shift, "vth"
-                described = {"unit": "V", "curve": sweep["row"], "gm": float(curve.gm(entry["vg"]))}
-            else:
-                notes.append(
-                    "The currents lie outside the device's Id-Vg curve, so amplitudes are in amperes."
-                )
+    def fit(self, job: Job) -> tuple[RtnResult | RecoveryResult, Entry]:
+        """A trace's whole result, with its per-sample arrays, and the line that is stored for it."""
+        entry, samples = job.trace, self._samples.read(job.trace)
+        values, described, notes = self._converted(_valid(samples), job)
+        quantity = _QUANTITIES[described["unit"]]
         result: RtnResult | RecoveryResult
         if entry["kind"] == "recovery":
             timed = np.isfinite(samples.axis)
@@ -96,9 +89,26 @@ class Analyst:
         else:
             even = _on_a_grid(samples.axis, values, entry["dt"])
             result = analyze_rtn(even, entry["dt"], quantity=quantity, method=self._method)
+            described |= ring_figures(result) if entry["kind"] == RING else {}
         if spoilt := entry["flags"] & ~_HARMLESS_TO_A_TRACE:
             notes.append(f"The measurement is flagged: {', '.join(flag_names(spoilt))}.")
-        return described | result_line(result, notes, sound=not spoilt)
+        return result, described | result_line(result, notes, sound=not spoilt)
+
+    def _converted(self, values: Floats, job: Job) -> tuple[Floats, Entry, list[str]]:
+        """Counts become hertz, and currents become threshold shifts, in which traps simply add."""
+        if job.trace["kind"] == RING:
+            return values * job.trace["hertz_per_count"], {"unit": "Hz"}, []
+        if job.curve is None:
+            return values, {"unit": "A"}, []
+        curve, vg = self._curve(job.curve), job.trace["vg"]
+        shift = curve.threshold_shift(values, vg=vg)
+        if np.mean(np.isnan(shift) & ~np.isnan(values)) > _MOST_OFF_CURVE:
+            return (
+                values,
+                {"unit": "A"},
+                ["The currents lie outside the Id-Vg curve, so amplitudes are in amperes."],
+            )
+        return shift, {"unit": "V", "curve": job.curve["row"], "gm": float(curve.gm(vg))}, []
 
     def _curve(self, sweep: Entry) -> TransferCurve:
         return self._fit_curve(*(sweep[key] for key in ("row", "n_valid", "checksum", "device", "vd")))

@@ -1,7 +1,7 @@
 """What has been done to each device, as it follows from the journal. A resumed run starts from this."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from labrtn.store.lines import Entry
 
@@ -15,6 +15,11 @@ class Dose:
     least: float = 0.0
     most: float = 0.0
     ended: float | None = None
+
+    def doubted_after(self, moment: float) -> "Dose":
+        """The bias may have failed at any time after this moment."""
+        unverified = 0.0 if self.ended is None else max(self.ended - moment, 0.0)
+        return replace(self, least=max(min(self.least, self.most - unverified), 0.0))
 
 
 @dataclass
@@ -57,6 +62,10 @@ class History:
             self.doses[cycle] = Dose(
                 before.least + event["least"], before.most + event["most"], event["ended"]
             )
+        elif kind == "bench_fault":
+            self.doses = {
+                cycle: dose.doubted_after(event["verified_at"]) for cycle, dose in self.doses.items()
+            }
         elif kind == "trace":
             self.stored.add(cycle_of(event))
             self.doses.pop(cycle_of(event), None)
@@ -72,14 +81,14 @@ class History:
         self._follow_bias(event)
 
     def _follow_bias(self, event: Entry) -> None:
-        """Keep the last moment at which the stress is known to have been on, and the first at which it was off."""
+        """Keep the last moment at which the stress was surely on, and the first at which it was off."""
         if event["event"] in ("stress_due", "stress_began", "stress_ended", "reading"):
             self._held_until, self._off_by = event["t"], None
         elif event["event"] == "sources_off" and self._off_by is None:
             self._held_until, self._off_by = event.get("held_until", self._held_until), event["t"]
 
     def loose_ends(self) -> list[Entry]:
-        """After `sources_off`: the events that close every stress that a stop cut short, and flag its device."""
+        """After `sources_off`: the events that close each stress that was cut short, and flag devices."""
         events: list[Entry] = []
         if self._off_by is None:
             raise RuntimeError("the sources are not known to be off")

@@ -1,6 +1,7 @@
 """What every stage shares: the journal, the watch over the bench, and the verdict on each trace."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from labrtn.clock import sleep_until
 from labrtn.drivers.b1500a import Readings
 from labrtn.drivers.bench import Bench
 from labrtn.errors import BenchError
-from labrtn.sequences.history import History
+from labrtn.sequences.history import Dose, History, cycle_of
 from labrtn.store.arrays import Samples
 from labrtn.store.layout import Flag
 from labrtn.store.lines import Entry
@@ -37,6 +38,11 @@ class Recorder:
         """Record that no device has been under stress since `at`, and what that leaves unfinished."""
         self.note("sources_off", t=at, **({} if held_until is None else {"held_until": held_until}))
 
+    def note_fault(self) -> None:
+        """Whatever stress was applied since the last good check is now in doubt."""
+        with suppress(BenchError):  # the fault may be the journal's own
+            self.note("bench_fault", verified_at=self.verified_at)
+
     def close_loose_ends(self) -> None:
         for event in self.history.loose_ends():
             self._write(event)
@@ -45,7 +51,7 @@ class Recorder:
         self.note("retired", device=device, reason=reason)
 
     def wait_until(self, until: float, *, sampling: bool) -> None:
-        """Wait, and look at the bench once a minute meanwhile. The analyser is left alone while it samples."""
+        """Wait, and look at the bench once a minute. The analyser is left alone while it samples."""
         margin = _ROOM_FOR_A_LOOK * self.bench.settings.timing.check
         while (due := max(self._looked_at + _WATCH_PERIOD, self.clock.now())) < until - margin:
             sleep_until(self.clock, due)
@@ -70,6 +76,7 @@ class Recorder:
             self.check()
         except BenchError:
             flags |= Flag.BENCH_FAULT
+            self.note_fault()
             raise
         finally:
             self.store(entry, readings, flags, remaining)
@@ -84,6 +91,12 @@ class Recorder:
         }
         flags |= sum(flag for flag, seen in signs.items() if seen)
         self._strayed = False
+        if "stress_planned" in entry:
+            dose = self.history.doses.get(cycle_of(entry), Dose())
+            entry = entry | {
+                "stress_time": (dose.least + dose.most) / 2,
+                "stress_time_error": (dose.most - dose.least) / 2,
+            }
         line = entry | {"t": self.clock.now(), "temperature_c": self._celsius, "flags": int(flags)}
         self._writer.add(
             line | {"remaining": remaining + self.later_stages},

@@ -52,6 +52,8 @@ class Runner:
         with noting([]):  # `make_safe` tries again, and reports
             bench.analyzer.zero()
             zeroed = bench.clock.now()
+        if after_fault and self._began:
+            recorder.note_fault()
         with noting([]):
             if self._traces:
                 self._traces.salvage(

@@ -35,8 +35,8 @@ class Schedule:
 
     @property
     def own_switch(self) -> NDArray[np.bool_]:
-        """By cycle: whether the stress starts with a switch of its own, rather than as the last window ends."""
-        return (self.stress > 0) & ((self.pauses > 0) | (np.arange(len(self.stress)) == 0))
+        """By cycle: whether the stress has a switch of its own, or starts as the last window ends."""
+        return (self.stress > 0) & np.append(True, self.pauses[1:] > 0)
 
     @property
     def duration(self) -> float:
@@ -51,10 +51,10 @@ class Schedule:
     def window_work_spans(self) -> Spans:
         w = self.window
         work = np.array([(-w.lead, w.settle), *w.joins, (w.length - w.switch, w.length + w.tail)])
-        return (self.offsets[:, None, None] + work).reshape(-1, 2)
+        return np.add.outer(self.offsets, work).reshape(-1, 2)
 
     def for_all_devices(self, spans: Spans) -> Spans:
-        return (self.starts[:, None, None] + spans).reshape(-1, 2)
+        return np.add.outer(self.starts, spans).reshape(-1, 2)
 
     def is_feasible(self) -> bool:
         work = np.concatenate([self.stress_switch_spans(), self.window_work_spans()])
@@ -100,7 +100,10 @@ def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:
             best = min(starts[-1] + gaps.sum() for starts, gaps in tilings)
             starts, gaps = next(t for t in tilings if t[0][-1] + t[1].sum() <= _WORTH_SHORTER_PAUSES * best)
             return Schedule(
-                window, stress, np.append(0, gaps * slot - window.length - stress[1:]), starts * slot
+                window,
+                stress,
+                np.append(0, gaps * slot - window.length - stress[1:]),
+                starts.astype(np.float64) * slot,
             )
         slot += max(window.settle, 1e-4 * slot)
 
@@ -120,7 +123,7 @@ def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool
 
 
 def _tilings(devices: int, fewest: list[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
-    """Ways to fill the grid, as each device's first slot and the slots between its windows. Shortest pauses first.
+    """Ways to fill the grid: each device's first slot, and the slots between windows. Shortest first.
 
     Devices go in blocks, and a block starts every `cycles` block-lengths. No two windows then collide if each
     cycle's offset, in blocks, leaves a different remainder when divided by `cycles`.
@@ -141,7 +144,7 @@ def _tilings(devices: int, fewest: list[int]) -> Iterator[tuple[NDArray[np.int64
 
 
 def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
-    """The pattern is rigid. Starting each device as early as possible leaves holes, so also try even spacings."""
+    """The pattern is rigid. The earliest start for each device leaves holes, so also try even spacings."""
     one = Schedule(window, stress, np.zeros(len(stress)), np.zeros(1))
     switches, work = (
         one.stress_switch_spans(),

@@ -17,7 +17,7 @@ _FEWEST_WITNESSES = 8
 
 
 def check_die(recorder: Recorder, plan: Plan) -> None:
-    """Time-zero variability is a die's fingerprint. Take it at the first start, and compare it at later ones."""
+    """Time-zero variability is a die's fingerprint. Take it at the first start; compare it at later ones."""
     bench, known = recorder.bench, recorder.history.witnesses
     witnesses = [plan.bench.chip.devices[number] for number in known] or _witnesses(plan)
     _force_probe(bench, witnesses[0])
@@ -35,13 +35,13 @@ def check_die(recorder: Recorder, plan: Plan) -> None:
         match = np.corrcoef(np.log([(known[number], current) for number, current in working.items()]).T)[0, 1]
         if not match > _SAME_DIE_ABOVE:
             raise InputError(
-                f"this is not the die that the run began on: the currents of {len(working)} devices correlate "
-                f"with their first readings at only {match:.2f}. Put chip {plan.bench.chip_id} back"
+                f"this is not the die that the run began on: the currents of {len(working)} devices agree "
+                f"with their first readings to a correlation of only {match:.2f}. Put {plan.bench.chip_id} back"
             )
 
 
 def screen(recorder: Recorder, devices: list[Device], bias: Recording) -> dict[int, float]:
-    """Each working device's current at the bias. The others are retired: a short would drag down the stress of all."""
+    """Each working device's current. The others are retired: a short would drag down the stress of all."""
     bench, currents = recorder.bench, {}
     bench.analyzer.force({"measure_gate": bias.vg, "measure_drain": bias.vd})
     for device in devices:

@@ -35,7 +35,7 @@ class _OpenWindow:
 
 
 class TraceRunner:
-    """A late action does not move the later ones, so that one hiccup costs one device and not all under stress."""
+    """A late action moves no later one, so that a hiccup costs one device and not all those under stress."""
 
     def __init__(self, recorder: Recorder, stage: TraceStage) -> None:
         self._recorder, self._stage, self._window = recorder, stage, stage.schedule.window
@@ -158,10 +158,12 @@ class TraceRunner:
         self._collect(window)
         entry, readings, flags = self._close(window)
         seen = readings.current[np.isfinite(readings.current)]
-        dead = len(seen) > 0 and abs(np.median(seen)) < _DEAD_BELOW * abs(self._screened[action.device])
+        dead = len(seen) > 0 and abs(float(np.median(seen))) < _DEAD_BELOW * abs(
+            self._screened[action.device]
+        )
         self._open = None
         self._recorder.check_and_store(
-            entry, readings, flags | Flag.DEVICE_FAILED * dead, self._ends - self._clock.now()
+            entry, readings, flags | Flag.DEVICE_FAILED if dead else flags, self._ends - self._clock.now()
         )
         if dead:
             self._retire(action)
@@ -221,14 +223,12 @@ class TraceRunner:
         if stage.stress is None:
             return entry, readings, Flag(0)
         dose = self._history.doses.get((stage.step, action.device, action.cycle), Dose())
-        planned, had = float(stage.schedule.stress[action.cycle]), (dose.least + dose.most) / 2
+        planned, had = float(stage.schedule.stress[action.cycle]), dose.most
         delay = math.nan if dose.ended is None else start - dose.ended
         entry |= {
             "stress_vg": stage.stress.vg,
             "stress_vd": stage.stress.vd,
             "stress_planned": planned,
-            "stress_time": had,
-            "stress_time_error": (dose.most - dose.least) / 2,
             "pause": self._pauses.pop(action.device, math.nan),
             "delay": delay,
         }

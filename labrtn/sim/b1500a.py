@@ -48,6 +48,7 @@ class B1500AModel(Model):
             for n, slot in enumerate(slots, 1)
         }
         self._run: Run | None = None
+        self._answer: Reply | None = None  # the query buffer keeps one reply
         self._waiting: deque[str] = deque()  # lines that arrived during a measurement
         self._queries: dict[str, Callable[..., object]] = {
             "*IDN?": lambda: "Agilent Technologies,B1500A,SIMULATED,A.06.02.2023.0401",
@@ -273,12 +274,12 @@ class B1500AModel(Model):
     def _measure(self, run: Run) -> list[Measured]:
         drawn, now = run.drawn[:, : run.done], self._clock.now()
         spoilt = slice(run.done // 2, run.done // 2 + run.done // 10 + 1)
-        if run.done > 1 and self._faults.take(now, "compliance"):
-            drawn[:, spoilt] = 1.0
         results = [
             smu.digitise(self._rng, row, code, run.aperture, self._hardware.overflow_at)
             for smu, row, code in zip(run.channels, drawn, run.ranges, strict=True)
         ]
+        if run.done > 1 and self._faults.take(now, "compliance"):
+            results[0].status[spoilt] = ord("C")
         if run.done > 1 and self._faults.take(now, "overflow"):
             results[0].current[spoilt], results[0].status[spoilt] = np.nan, ord("V")
         limited = np.any([result.status == ord("C") for result in results], axis=0)
@@ -293,7 +294,7 @@ class B1500AModel(Model):
         self._timer_zero = self._clock.now()
 
     def _clear_buffers(self) -> None:
-        self._answer: Reply | None = None  # the query buffer keeps one reply
+        self._answer = None
         self._data: deque[Reply] = deque()
 
     def _next_reply(self) -> Reply | None:

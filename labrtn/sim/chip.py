@@ -56,7 +56,7 @@ class VirtualChip:
         self.before_switch: Callable[[float], None] = lambda _: None
 
     def restore(self, record: Iterable[dict[str, Any]], now: float) -> float:
-        """Take up the state in an earlier record. All is off from now or its last moment, which is returned."""
+        """Take up an earlier record. All is off from now or from its last moment, which is returned."""
         last, latest = now, {}
         for entry in record:
             last = max(last, entry.get("t", last))
@@ -115,7 +115,7 @@ class VirtualChip:
 
     def break_device(self, t: float, number: int, how: str) -> None:
         self._faulty[number] = how
-        self._set_modes(t, {number: self.modes.get(number, "standby")})
+        self._set_modes(t, {})
 
     def sample(self, role: Role, times: Floats, aperture: float, flicker: Floats) -> Floats:
         """The current that a path would draw, were its source not limited."""
@@ -159,12 +159,11 @@ class VirtualChip:
 
     def _set_modes(self, t: float, changes: dict[int, str]) -> None:
         self.before_switch(t)
-        shorted = [self._is_shorted(path) for path in ("stress", "measure")]
+        changes = {
+            number: mode for number, mode in changes.items() if mode != self.modes.get(number, "standby")
+        }
         self.modes = {number: mode for number, mode in (self.modes | changes).items() if mode != "standby"}
-        path_moved = bool(self._faulty) and any(
-            shorted + [self._is_shorted(p) for p in ("stress", "measure")]
-        )
-        for number in changes | self.modes if path_moved else changes:
+        for number in changes | self.modes if self._faulty else changes:  # a short moves its whole path
             self._rebias(t, number)
         self._check(t)
 

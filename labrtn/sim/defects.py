@@ -115,14 +115,13 @@ def _draw_component(rng: np.random.Generator, component: Component, size: float)
     count = rng.poisson(component.count * size)
     shared, own = rng.normal(size=(2, count))
     emission = component.correlation * shared + np.sqrt(1 - component.correlation**2) * own
+    ranges = component.depth, component.capture_energy, component.emission_energy
     return np.array(
         [
             rng.exponential(component.amplitude / size, count),
             component.capture.median * 10 ** (component.capture.decades * shared),
             component.emission.median * 10 ** (component.emission.decades * emission),
-            rng.uniform(*sorted(component.depth), count),
-            rng.uniform(*sorted(component.capture_energy), count),
-            rng.uniform(*sorted(component.emission_energy), count),
+            *(rng.uniform(min(span), max(span), count) for span in ranges),
             np.full(count, component.hot_carrier),
         ]
     )

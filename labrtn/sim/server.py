@@ -1,6 +1,6 @@
 """The simulated bench as a process of its own, on loopback and in real time, so that it outlives a runner.
 
-Each instrument is a raw socket, which pyvisa-py reaches. The DAQ takes a line of `port word` and answers a code.
+Each instrument is a raw socket, which pyvisa-py reaches. The DAQ answers `port word` with a code.
 """
 
 import select
@@ -26,7 +26,7 @@ _BLOCK = 4096
 
 
 class _Server:
-    """A thread serves each instrument, one client at a time. One lock guards the world; nobody waits inside it."""
+    """A thread serves each instrument, one client at a time. Nobody waits while holding the lock."""
 
     def __init__(self, world: World) -> None:
         self._world, self._lock = world, threading.Lock()

@@ -15,7 +15,7 @@ NoiseVolts = Annotated[Volts, Field(ge=0)]
 
 
 class Noise(Section):
-    """Referred to the gate of a device of the population's reference size. Falls with the root of the area."""
+    """Referred to the gate of a device of the reference size. Falls with the root of the area."""
 
     white: NoiseVolts = 0.3e-3
     """Standard deviation of a sample that is integrated for 5 ms."""

@@ -73,7 +73,7 @@ def _average(at: Floats, steps: Floats, times: Floats, aperture: float) -> Float
     """A staircase, averaged from each time to that time plus the aperture."""
     count = len(times)
     after = np.searchsorted(times, at)
-    level = np.cumsum(np.bincount(after, steps, count + 1))[:count]
+    level = np.cumsum(np.bincount(after, steps, count + 1), dtype=np.float64)[:count]
     if aperture == 0:
         return level
     inside = np.maximum(times[after - 1] + aperture - at, 0) * (after > 0) / aperture

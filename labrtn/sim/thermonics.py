@@ -1,4 +1,4 @@
-"""A temperature forcer that speaks one dialect. It ignores what it does not know, as no error report is documented."""
+"""A forcer that speaks one dialect. It ignores what it does not know: no error report is documented."""
 
 import math
 import re
@@ -52,7 +52,9 @@ class ThermonicsModel(OneReplyModel):
 
     def _commands(self) -> dict[str, Callable[..., float | None]]:
         values = self._values
-        store = partial(partial, values.__setitem__)
+
+        def store(name: str) -> Callable[[float], None]:
+            return lambda value: values.update({name: value})
 
         def read() -> float:
             return self.temperature(self._clock.now())

@@ -36,8 +36,12 @@ class Samples:
     status: NDArray[np.uint8]
 
     @property
+    def arrays(self) -> list[NDArray[Any]]:
+        return [self.signal, self.axis, self.status]
+
+    @property
     def checksum(self) -> int:
-        return zlib.crc32(self.signal.tobytes() + self.axis.tobytes() + self.status.tobytes())
+        return zlib.crc32(b"".join(array.tobytes() for array in self.arrays))
 
 
 def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, Group]) -> None:
@@ -96,9 +100,7 @@ class Arrays:
         group = self._groups[kind]
         arrays = sample_arrays(kind, group)
         padded = [np.full(group.samples, column.fill, column.dtype) for column in arrays.values()]
-        for name, values, whole in zip(
-            arrays, (samples.signal, samples.axis, samples.status), padded, strict=True
-        ):
+        for name, values, whole in zip(arrays, samples.arrays, padded, strict=True):
             # Zarr leaves out a chunk that is all NaN, so only the fill's own NaN is sure to read back.
             np.copyto(whole[: len(values)], values, where=~np.isnan(values), casting="same_kind")
             self._array(kind, name)[row] = whole

@@ -13,6 +13,7 @@ TRAFFIC = "traffic.log"
 LOCK = "run.lock"
 
 SWEEP = "idvg"  # every other kind of measurement is a trace in time
+RING = "ring"
 
 
 class Flag(IntFlag):
@@ -52,6 +53,8 @@ COLUMNS = {
     "dt": Column("float64", "s", "nominal sampling interval"),
     "vg": Column("float64", "V", "gate voltage"),
     "vd": Column("float64", "V", "drain voltage"),
+    "supply": Column("float64", "V", "supply voltage of a ring oscillator"),
+    "hertz_per_count": Column("float64", "Hz", "ring frequency that one count stands for"),
     "temperature_c": Column("float64", "degC", "temperature read after the trace"),
     "stress_vg": Column("float64", "V", "gate voltage during stress"),
     "stress_vd": Column("float64", "V", "drain voltage during stress"),

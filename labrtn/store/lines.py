@@ -65,7 +65,7 @@ class LineReader:
 
 
 class LineWriter:
-    """A line outlives the process once appended, and a power cut once synced. Safe to share between threads."""
+    """A line outlives the process once appended, and a power cut once synced. Threads may share it."""
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("a+b", buffering=0)

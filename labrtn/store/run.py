@@ -20,7 +20,16 @@ from labrtn.store.status import status
 _IDENTITY = ["kind", "trace", "device", "step", "cycle"]
 _DEVICE = ["row", "column", "type", "geometry", "width", "length"]
 _MEASURED = [name for name in COLUMNS if name not in (*_IDENTITY, "stored")]
-_TRACE_NUMBERS = ["noise", "detection_limit", "shift_start", "shift_end", "gm"]
+_TRACE_NUMBERS = [
+    "noise",
+    "detection_limit",
+    "shift_start",
+    "shift_end",
+    "gm",
+    "frequency",
+    "df_over_f",
+    "df_over_f_raw",
+]
 _CURVE_NUMBERS = ["vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope"]
 _TRAP_NUMBERS = [
     name + end for name in ("amplitude", "tau_capture", "tau_emission") for end in ("", "_low", "_high")

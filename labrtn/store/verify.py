@@ -49,7 +49,7 @@ def _column_damage(journal: Journal, reader: SampleReader, kind: str) -> Iterato
         try:
             columns[name] = reader.arrays.read_column(kind, name)
         except Exception as error:  # each codec has errors of its own
-            yield f"column {kind}/{name} is damaged ({str(error).split('. ')[0]}); the journal still has its values"
+            yield f"column {kind}/{name} is damaged ({str(error).split('. ')[0]}); the journal has it"
     journal.refresh()
     entries = {entry["row"]: entry for entry in journal.traces if entry["kind"] == kind}
     marked = set(np.flatnonzero(columns.get("stored", [])).tolist())

@@ -58,7 +58,8 @@ class RunWriter:
     def __init__(self, journal: Journal) -> None:
         if journal.damaged_lines:
             raise DamagedRunError(
-                f"{journal.path / JOURNAL} is damaged at line {journal.damaged_lines[0]}, so the devices' history "
+                f"{journal.path / JOURNAL} is damaged at line {journal.damaged_lines[0]}, so the "
+                "devices' history "
                 "is unknown and the run cannot go on. Its traces can still be read"
             )
         self._path = journal.path

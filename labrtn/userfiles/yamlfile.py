@@ -1,6 +1,6 @@
 """YAML files as plain text values, with the line of each. Nothing in a file is ever executed.
 
-Every scalar stays text until a model gives it a type, so YAML's own guesses (`no`, `010`, `1:30`) never apply.
+Every scalar stays text until a model types it, so YAML's own guesses (`no`, `010`, `1:30`) never apply.
 """
 
 import re
@@ -73,7 +73,8 @@ class _Walker:
         if isinstance(node, yaml.MappingNode):
             self._refuse_split_numbers([part for pair in node.value for part in pair])
             return self._mapping(node, place)
-        return None if node.value.lower() in ("", "~", "null") else node.value
+        quoted = getattr(node, "style", None)
+        return None if not quoted and node.value.lower() in ("", "~", "null") else node.value
 
     def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:
         merged: dict[str, Any] = {}
@@ -96,7 +97,7 @@ class _Walker:
         """Inside brackets a comma ends the value, so `[1,5 s]` would silently be 1 s and 5 s."""
         for first, second in pairwise(nodes):
             touching = first.end_mark.index + 1 == second.start_mark.index
-            both = f"{first.value},{second.value}" if isinstance(first.value, str) else ""
+            both = ",".join(node.value for node in (first, second) if isinstance(node, yaml.ScalarNode))
             if touching and re.fullmatch(r"[-+]?\d+,(\d+ *[^\d .eE].*|0\d+)", both):
                 raise self._error(
                     first, f"inside brackets, '{both}' reads as two values; use a decimal point"

@@ -1,0 +1,120 @@
+"""Simulated benches and small recipes for the tests."""
+
+import copy
+from contextlib import contextmanager
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import yaml
+
+from labrtn.campaign.setup import load_simulator
+from labrtn.clock import VirtualClock
+from labrtn.drivers.bench import Bench
+from labrtn.sim.daq import simulated_daq
+from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.truth import read_record
+from labrtn.sim.visa import resource_manager
+from labrtn.sim.world import World
+from labrtn.store.journal import Journal
+from labrtn.userfiles.yamlfile import Source
+
+PMOS, NMOS = 28, 0  # the first device of each type; both are of the smallest size
+READ = {"vg": -0.6, "vd": -0.1}
+SWEEP = {"idvg": {"stop": -1.2, "points": 31, "vd": -0.1}}
+
+
+@cache
+def _shipped():
+    return load_simulator().model_dump(mode="json")
+
+
+def simulator_dict(**changes):
+    """The shipped simulator, with changes such as bench__forcer__dialect="t2420"."""
+    data = copy.deepcopy(_shipped())
+    for path, value in changes.items():
+        *parents, key = path.split("__")
+        section = data
+        for parent in parents:
+            section = section[parent]
+        section[key] = value
+    return data
+
+
+def simulator(**changes):
+    return SimulatorFile.parse(simulator_dict(**changes), Source("test"))
+
+
+def write_yaml(path, data):
+    path.write_text(yaml.safe_dump(data, sort_keys=False), "utf-8")
+    return path
+
+
+def simulator_file(folder, **changes):
+    return write_yaml(folder / "simulator.yaml", simulator_dict(**changes))
+
+
+@contextmanager
+def rig(folder, seed=0, driven_as=None, **changes):
+    """The drivers on a simulated bench. `driven_as` gives them another bench file than the truth."""
+    settings, clock, traffic = simulator(**changes), VirtualClock(), []
+    world = World(settings, seed, clock, folder / "truth")
+    manager = resource_manager(world)
+    bench = Bench(driven_as or settings.bench, manager, clock, traffic.append)
+    try:
+        with simulated_daq(world.write_port):
+            yield SimpleNamespace(bench=bench, world=world, clock=clock, manager=manager, traffic=traffic)
+    finally:
+        bench.close()
+        world.close()
+
+
+@contextmanager
+def powered(folder, **changes):
+    with rig(folder, **changes) as parts:
+        parts.bench.identify()
+        parts.bench.power_up()
+        yield parts
+
+
+def bti(devices=4, times=(3, 20), duration=2.0, interval=0.01, before=(), **stress):
+    recovery = READ | {"duration": duration, "interval": interval}
+    return {
+        "name": "test",
+        "devices": {"type": "pmos", "geometry": "80x60", "first": devices},
+        "steps": [*before, {"stress": {"vg": -2.5, "times": list(times), "recovery": recovery, **stress}}],
+    }
+
+
+def stored(run, kind="recovery"):
+    return [entry for entry in Journal(run).traces if entry["kind"] == kind]
+
+
+def violations(folder):
+    return [entry["what"] for entry in read_record(folder / "truth", "violation")]
+
+
+def spells(folder):
+    """By device, from the chip's own record: (mode, vg, from, to) for each spell with a gate bias."""
+    found, last = {}, {}
+    for state in read_record(folder / "truth", "state"):
+        before = last.get(state["device"])
+        if before and (before["mode"], before["vg"]) == (state["mode"], state["vg"]):
+            continue
+        if before and before["vg"]:
+            found.setdefault(state["device"], []).append(
+                (before["mode"], before["vg"], before["t"], state["t"])
+            )
+        last[state["device"]] = state
+    return found
+
+
+def stress_seen(folder, device):
+    return np.array(
+        [end - start for mode, _, start, end in spells(folder).get(device, []) if mode == "stress"]
+    )
+
+
+def sources_left_on(folder):
+    last = {entry["role"]: entry["volts"] for entry in read_record(folder / "truth", "source")}
+    return {role: volts for role, volts in last.items() if volts is not None}
