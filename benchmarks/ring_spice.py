@@ -29,12 +29,7 @@ def main(runs):
         ratios = np.divide([other.k_n, other.k_p], [k.k_n, k.k_p]) * stages / 7
         print(f"{stages} stages, k_n and k_p over the 1/stages law: {ratios.round(3)}")
 
-    # The far tail lies between these extremes: all of the shift in one pMOS, or spread over all seven.
-    tail = result.prediction.at_sigma(6)
-    pmos = (k.transistors["kind"] == "pmos").to_numpy()
-    shifts = np.array([np.eye(len(pmos))[pmos][0], pmos / 7]) * tail / k.k_p
-    one, spread = ring.simulate(shifts)
-    print(f"6 sigma: linear {tail:.2%}; ngspice {one:.2%} in one pMOS, {spread:.2%} spread over seven")
+    print(f"\n{ring.tail(DEFECTS, 6)}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from labrtn.circuit import builtin
 from labrtn.circuit.ngspice import Netlist
 from labrtn.circuit.results import MonteCarlo, Sensitivities, ThresholdSamples
+from labrtn.circuit.tail import Tail, estimate_tail, linear_sum
 from labrtn.errors import InputError
 from labrtn.stats import DefectCentric, inputs
 from labrtn.stats.results import Floats
@@ -139,22 +140,30 @@ class SpiceRing:
     ) -> MonteCarlo:
         """Simulates each run of `sample`, beside what the sensitivities predict for it."""
         samples = self.sample(defects, runs=runs, area=area, seed=seed)
-        k = self.sensitivities.transistors["k"].to_numpy()
-        if k.max() <= 0:
-            raise InputError(f"{self._netlist.name}: none of the chosen transistors slows the ring")
-        # A transistor that speeds the ring up has no place in a defect-centric sum; `_doubts` names it.
-        parts = [
-            (each, weight) for each, weight in zip(self._sized(defects, area), k, strict=True) if weight > 0
-        ]
         return MonteCarlo(
             samples=samples,
+            prediction=linear_sum(self._sized(defects, area), self._k),
             spice=self.simulate(samples.shifts, progress=progress),
-            linear=samples.shifts.to_numpy() @ k,
-            prediction=DefectCentric(
-                np.concatenate([each.n for each, _ in parts]),
-                np.concatenate([np.multiply(each.eta, weight) for each, weight in parts]),
-            ),
+            linear=samples.shifts.to_numpy() @ self._k,
         )
+
+    def tail(
+        self,
+        defects: DefectCentric,
+        sigma: float = 6.0,
+        *,
+        runs: int = 300,
+        area: float | None = None,
+        seed: int = 0,
+        progress: Callable[[int], object] | None = None,
+    ) -> Tail:
+        """dF/F at a far normal quantile, from ngspice itself, by importance sampling."""
+        simulate = partial(self.simulate, progress=progress)
+        return estimate_tail(self._sized(defects, area), self._k, simulate, sigma=sigma, runs=runs, seed=seed)
+
+    @property
+    def _k(self) -> Floats:
+        return self.sensitivities.transistors["k"].to_numpy()
 
     def _sized(self, defects: DefectCentric, area: float | None) -> list[DefectCentric]:
         if not isinstance(defects, DefectCentric) or defects.noise:

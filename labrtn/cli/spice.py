@@ -1,5 +1,7 @@
 """The command that simulates a ring oscillator in ngspice."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -35,17 +37,17 @@ def spice(
     export: Annotated[
         Path | None, Option(metavar="FILE", help="Write each run's delvto: .csv, .parquet, .xlsx or .sp.")
     ] = None,
+    sigma: Annotated[
+        float | None, Option(metavar="X", help="Find dF/F at this far quantile too, in as many runs again.")
+    ] = None,
     simulate: Annotated[bool, Option(help="Run the Monte Carlo in ngspice.")] = True,
     as_json: Json = False,
 ) -> None:
     """Measure a ring oscillator's k_n and k_p in ngspice; with --layer, run its Monte Carlo too."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from labrtn.circuit import SpiceRing
 
-    if not layer and (export or area is not None):
-        raise InputError("--export and --area need defects: add --layer N:ETA")
+    if not layer and (export or area is not None or sigma is not None):
+        raise InputError("--export, --area and --sigma need defects: add --layer N:ETA")
     defects = _defects(layer) if layer else None
     supply = None if vdd is None else _volts(vdd)
     ring = SpiceRing(netlist, node=node, stages=stages, vdd=supply, transistors=transistors)
@@ -56,18 +58,31 @@ def spice(
     if not as_json:
         print(found, flush=True)
     if defects and simulate:
-        console = Console(stderr=True)
-        with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-            task = bar.add_task("Monte Carlo", total=runs)
-            result = ring.monte_carlo(
-                defects, runs=runs, area=area, seed=seed, progress=lambda done: bar.advance(task, done)
-            )
+        with _progress("Monte Carlo", runs) as advance:
+            result = ring.monte_carlo(defects, runs=runs, area=area, seed=seed, progress=advance)
         names = "spice", "linear", "distance", "p", "paired_distance", "warnings"
         report["monte_carlo"] = {name: getattr(result, name) for name in names}
         if not as_json:
             print(f"\n{result}")
+    if defects and sigma is not None:
+        with _progress("Tail", runs) as advance:
+            tail = ring.tail(defects, sigma, runs=runs, area=area, seed=seed, progress=advance)
+        report["tail"] = tail.table().iloc[0].to_dict() | {"warnings": tail.warnings}
+        if not as_json:
+            print(f"\n{tail}")
     if as_json:
         print_json(report)
+
+
+@contextmanager
+def _progress(name: str, total: int) -> Iterator[Callable[[int], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(name, total=total)
+        yield lambda done: bar.advance(task, done)
 
 
 def _defects(layers: list[str]) -> "DefectCentric":

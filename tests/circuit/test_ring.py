@@ -94,6 +94,12 @@ def test_the_linear_prediction_follows_the_monte_carlo(ring):
     assert "warning" not in str(result)
 
 
+@needs_ngspice
+def test_the_tail_in_ngspice_lies_near_the_linear_one_for_small_defects(ring):
+    tail = ring.tail(DefectCentric(1, 2e-4), 5, runs=50)
+    assert tail.spice.value == pytest.approx(tail.linear, rel=0.06)
+
+
 def test_rings_without_defects_are_no_misfit_but_a_bent_response_is():
     rare = DefectCentric(0.5, 1e-3)
     linear = rare.sample(2000)
