@@ -60,8 +60,16 @@ def _without_pole(values: Floats, stride: int, log_age: Floats | None) -> tuple[
     pole = min(1 + 2 * correlation, 0.95)  # differences of one-pole noise correlate by (pole - 1) / 2
     if pairs < 100 or pole < max(LEAST_POLE, 5 / np.sqrt(pairs)) or pairs < 0.1 * min(len(values), 8192):
         return _view(values, stride, 0.0, log_age), False
+    # Frequent steps redden the differences too, so the guess may be far too high.
+    guesses = [pole, *(lower for lower in (0.85, 0.7, 0.55, 0.4, 0.25, 0.0) if lower < pole - 0.08)]
+    part, least = excerpt(values, 4096).ravel(), np.inf
+    for guess in guesses:
+        if (cost := _description_cost(part, guess)) > least + 20:
+            break
+        pole, least = (guess, cost) if cost < least else (pole, least)
     trace = _view(values, stride, pole, log_age)
-    for _ in range(4):
+    certain = False
+    for _ in range(3 if pole else 0):
         by_steps, error = _pole_of_steps(values, trace)
         better, certain = by_steps, error < 0.1 * (1 - by_steps)
         if not certain and abs(by_steps - (by_noise := _pole_of_noise(values, trace))) < 3 * error:
@@ -73,6 +81,14 @@ def _without_pole(values: Floats, stride: int, log_age: Floats | None) -> tuple[
         if not better:
             break
     return trace, certain
+
+
+def _description_cost(values: Floats, pole: float) -> float:
+    """Nats for one sample, as flat segments and white noise behind `pole`, times the number of values."""
+    trace = _view(values, 1, pole, None)
+    spread = max(np.sqrt(trace.scatter / trace.size), trace.least_noise) * trace.unit * (1 - pole)
+    steps = len(trace.edges) / trace.size
+    return float(len(values) * (np.log(spread) + steps * (3 - np.log(steps))))
 
 
 def _worth_averaging(trace: Trace) -> bool:
@@ -105,7 +121,7 @@ def _large_steps(trace: Trace) -> tuple[Ints, Floats]:
     sizes = np.diff(trace.segment_means[lasting])
     starts = trace.edges[lasting[:-1] + 1]
     # Smooth noise breaks into segments too, but only a step makes an outlier among the differences.
-    samples = trace.means(np.arange(min(trace.size, 8192) + 1))[0]
+    samples = trace.head(8192)
     limit = 4 * core_spread(samples[3:] - samples[:-3])
     after, before = np.minimum(starts + 2, trace.size - 1), starts - 1
     sudden = np.diff(
@@ -141,11 +157,14 @@ def _pole_of_steps(values: Floats, trace: Trace) -> tuple[float, float]:
 
 
 def _correlated(trace: Trace) -> bool:
-    residual = trace.residual(8192)
-    power = residual @ residual
-    return trace.least_noise < 1 and bool(
-        residual[1:] @ residual[:-1] > (0.12 + 2 / np.sqrt(len(residual))) * power
-    )
+    """Smooth noise shows in the differences; milder correlation, in what the segments leave."""
+    if trace.least_noise >= 1:
+        return False
+    residual, samples = trace.residual(8192), trace.head(8192)
+    chance = 2 / np.sqrt(len(residual))
+    if core_correlation(np.diff(samples)[None])[0] > -0.25 + chance:
+        return True
+    return bool(residual[1:] @ residual[:-1] > (0.12 + chance) * (residual @ residual))
 
 
 def _blurred(trace: Trace) -> bool:

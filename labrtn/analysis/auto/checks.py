@@ -70,8 +70,8 @@ def doubts_on_traps(solution: Solution, traps: Sequence[Trap]) -> Sentences:
             f"The traps of {sizes[k]:.3g} and {sizes[j]:.3g} make steps too alike to tell which one moved, so "
             "their time constants may be mixed. Another bias may set their amplitudes apart."
         )
-    coloured = fit.cells.wander.steady > 0 and solution.background.excess.any()
-    for k in np.flatnonzero(coloured & (clarity(fit, solution.background) < 1)):
+    coloured = fit.cells.wander.steady > 0 and solution.fit.background.excess.any()
+    for k in np.flatnonzero(coloured & (clarity(fit) < 1)):
         yield (
             f"The trap of {sizes[k]:.3g} barely stands out of the slow noise, which may bias it. "
             "Lower the 1/f noise and the drift."

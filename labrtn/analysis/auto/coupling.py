@@ -10,7 +10,6 @@ from labrtn.analysis.auto.chain import Levels
 from labrtn.analysis.auto.fit import follow, settle
 from labrtn.analysis.auto.refine import Refined, alike, refine
 from labrtn.analysis.auto.search import traps_of
-from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.results import Floats
 
 SIGNIFICANT = 12.0  # nats; chance gets there about once in a million
@@ -20,6 +19,7 @@ MINOR = 0.35  # a partner this much smaller leaves the larger trap a fair two-st
 @dataclass(frozen=True, eq=False)
 class Coupling:
     coupled: bool  # some trap's rates depend on another's state
+    twins: bool  # some traps are so alike that their joint states share levels
     fictitious: NDArray[np.bool_]  # traps that are only the parts of a defect with more than two states
 
 
@@ -28,16 +28,22 @@ def find_coupling(refined: Refined) -> Coupling:
     sizes, cells = np.abs(traps.amplitudes), refined.fit.cells
     gaps = np.count_nonzero(cells.skipped > 1) if cells.trace.kept is not None else 0
     coupled, fictitious = False, np.zeros(len(sizes), np.bool_)
-    twins = alike(refined.fit, traps) if len(sizes) > 1 else None
+    twins = alike(refined.fit, traps)
     for k, j in combinations(range(len(sizes)), 2):
         pair = np.eye(4)[(traps.design[:, k] + 2 * traps.design[:, j]).astype(np.int64)]
         moves = (pair.T @ refined.moves @ pair).reshape(2, 2, 2, 2)  # [j, k, next j, next k]
-        if _one_defect(moves, max(cells.grid, 1), gaps):
+        if _one_defect(
+            moves,
+            max(
+                cells.grid, 1, 0 if cells.grid else 20 * (refined.fit.model.noise / sizes[[k, j]].min()) ** 2
+            ),
+            gaps,
+        ):
             coupled = True
             fictitious[[k, j]] |= sizes[[j, k]] > MINOR * sizes[[k, j]]
-        elif twins is not None and not twins[k, j]:
+        elif not twins[k, j]:
             coupled |= _steers(moves) or _steers(moves.transpose(1, 0, 3, 2))
-    return Coupling(coupled, fictitious)
+    return Coupling(coupled, bool(twins.any()), fictitious)
 
 
 def _surprise(seen: float, expected: float) -> float:
@@ -45,12 +51,12 @@ def _surprise(seen: float, expected: float) -> float:
     return float(seen * np.log((seen + 1e-9) / (expected + 1e-9)) - seen + expected)
 
 
-def _one_defect(moves: Floats, grid: int, gaps: int) -> bool:
+def _one_defect(moves: Floats, blur: float, gaps: int) -> bool:
     """Whether two traps switch together, or one of their four joint states is as good as never entered."""
     of_first, of_second, total = moves.sum(axis=(1, 3)), moves.sum(axis=(0, 2)), moves.sum()
     expected = np.einsum("ac,bd->abcd", of_first, of_second).reshape(4, 4) / total
     seen, moved = moves.reshape(4, 4), 1 - np.eye(4)
-    together, by_chance = np.trace(seen[::-1]), grid * np.trace(expected[::-1]) + gaps / 4
+    together, by_chance = np.trace(seen[::-1]), blur * np.trace(expected[::-1]) + gaps / 4
     fewer = min(np.trace(of_first[::-1]), np.trace(of_second[::-1]))
     if together > max(3 * by_chance, 0.3 * fewer) and _surprise(together, by_chance) > SIGNIFICANT:
         return True
@@ -66,18 +72,6 @@ def _steers(moves: Floats) -> bool:
         if rates.max() > 1.5 * rates.min() and sum(map(_surprise, flips, pooled)) > SIGNIFICANT:
             return True
     return False
-
-
-def level_of_state(refined: Refined) -> Ints:
-    """Numbers the chain's states so that those share a number which differ only in which like trap is full."""
-    traps = traps_of(refined.fit)
-    if len(traps.amplitudes) < 2:
-        return np.arange(len(traps.levels))
-    family = np.arange(len(traps.amplitudes))
-    for k, j in np.argwhere(alike(refined.fit, traps)):
-        family[family == family[j]] = family[k]
-    occupied = traps.design == (traps.amplitudes > 0)
-    return np.unique(occupied @ 8**family, return_inverse=True)[1]
 
 
 def free_levels(refined: Refined) -> Refined:

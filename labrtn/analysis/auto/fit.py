@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from labrtn.analysis.auto.background import Background, Residual, measure_background
 from labrtn.analysis.auto.cells import LONG_GAP, Cells
 from labrtn.analysis.auto.chain import Chain
 from labrtn.analysis.auto.kernels import JUMPS, STRAYS, UNKNOWN, States, decode, smooth
@@ -28,6 +29,8 @@ class Model:
     jumps: float = 1.0  # expected in the record
     spikes: float = 1.0  # expected in the record
     blurred: float = 0.05  # the chance that a sample falls partway up a step
+    jitter: float = 0.0  # how much the steps of one trap differ, as a share of their size
+    start: float = np.nan  # the baseline at the first sample, if known
     sites: Ints | None = None  # the only samples at which the baseline may jump; None for any
 
 
@@ -55,14 +58,20 @@ class Fit:
         variance[self.strays] = UNKNOWN
         return variance
 
+    @cached_property
+    def growth(self) -> Floats:
+        """The variance that the baseline gains before each cell."""
+        growth = self.cells.growth
+        if self.model.jitter or len(self.jumps):
+            growth = growth.copy()
+            growth[1:] += (self.model.jitter * np.diff(self.model.chain.levels[self.path])) ** 2
+            growth[self.jumps] = UNKNOWN
+        return growth
+
     def smoothed(self, values: Floats) -> tuple[Floats, Floats]:
         """The baseline that `values`, one for each cell, imply, and its variance."""
-        growth = self.cells.growth
-        if len(self.jumps):
-            growth = growth.copy()
-            growth[self.jumps] = UNKNOWN
         base, doubt = np.empty(len(values)), np.empty(len(values))
-        smooth(values, self.variance, growth, base, doubt)
+        smooth(values, self.variance, self.growth, base, doubt)
         return base, doubt
 
     @cached_property
@@ -94,7 +103,7 @@ class Fit:
             right[k] = occupied @ self.cells.mean
         return normal, right
 
-    def unexplained(self, signal: Floats) -> "Residual":
+    def unexplained(self, signal: Floats) -> Residual:
         """The trace less `signal`, one value for each cell, and less the jumps and the strays."""
         steps = np.zeros(len(signal))
         steps[self.jumps] = self.jump_sizes
@@ -103,22 +112,15 @@ class Fit:
         taken[self.strays] = (self.cells.mean - self.baseline[0] + steps)[self.strays]
         return Residual(self.cells, running_sum(taken * self.cells.weight))
 
+    @cached_property
+    def background(self) -> Background:
+        return measure_background(self.unexplained(self.model.chain.levels[self.path]), self.model.noise)
 
-@dataclass(frozen=True, eq=False)
-class Residual:
-    """A trace less something constant in each cell. Block means come from running sums, at any size."""
-
-    cells: Cells
-    taken: Floats  # the running weighted sum, over the cells, of what was taken away
-
-    def blocks(self, size: int, most: int) -> Floats:
-        """The means of up to `most` blocks of `size` samples, from the start."""
-        trace = self.cells.trace
-        points = np.arange(0, min(trace.size, size * most) + 1, size)
-        edges = self.cells.edges[: np.searchsorted(self.cells.edges, points[-1]) + 1]
-        weight = trace.weight[points]
-        taken = np.interp(weight, trace.weight[edges], self.taken[: len(edges)])
-        return np.diff(trace.total[points] - taken) / np.diff(weight)
+    @cached_property
+    def jump_errors(self) -> Floats:
+        """The standard error of each jump's size."""
+        doubt, background = self.baseline[1][np.stack((self.jumps - 1, self.jumps))], self.background
+        return np.sqrt((doubt * background.inflation(np.maximum(background.white / doubt, 1.0))).sum(axis=0))
 
 
 def follow(model: Model, cells: Cells) -> Fit:
@@ -130,7 +132,7 @@ def follow(model: Model, cells: Cells) -> Fit:
     jump_cost += 0.0 if recovering else LONE_STEP_COST
     if model.sites is not None:
         jump_cost[~np.isin(cells.edges[:-1], model.sites)] = np.inf
-    stray_cost = np.where(cells.span <= 2, cells.span * np.log(trace.size / model.spikes), np.inf)
+    stray_cost = np.where(cells.span <= 4, cells.span * np.log(trace.size / model.spikes), np.inf)
     stray_cost[cells.on_edge] = np.minimum(stray_cost[cells.on_edge], -np.log(model.blurred) - 1)
     span = cells.span if grid == 1 else cells.span / grid
     if trace.kept is not None:
@@ -139,8 +141,20 @@ def follow(model: Model, cells: Cells) -> Fit:
     variance, rise_cost = model.noise**2 / cells.weight, CAPTURE_COST * recovering
     moves = -chain.log_moves(grid)
     cost = decode(
-        cells.mean, variance, cells.growth, span, jump_cost, stray_cost, rise_cost, chain.levels, moves, path, kinds
-    )  # fmt: skip
+        cells.mean,
+        variance,
+        cells.growth,
+        span,
+        jump_cost,
+        stray_cost,
+        rise_cost,
+        model.start,
+        model.jitter,
+        chain.levels,
+        moves,
+        path,
+        kinds,
+    )
     cost += trace.size * np.log(model.noise) + cells.scatter / (2 * model.noise**2)
     return Fit(model, cells, path, kinds, cost + model.jumps + model.spikes)
 

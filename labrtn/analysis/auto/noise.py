@@ -41,6 +41,13 @@ def white_noise(values: Floats) -> tuple[float, float]:
     return core_spread(rises) / np.sqrt(2), float(np.quantile(moves, 0.1)) if coarse else 0.0
 
 
+def converter_step(values: Floats) -> float:
+    """The spacing of the values, if they lie on a few evenly spaced ones; else 0."""
+    part = excerpt(values, 2048)
+    distinct = np.unique(part[np.isfinite(part)])
+    return float(np.median(np.diff(distinct))) if 1 < len(distinct) < part.size / 4 else 0.0
+
+
 def core_correlation(rows: Floats) -> tuple[float, int]:
     """The correlation of neighbours in each row, away from outliers and their tails, and the pairs used."""
     sizes = np.abs(rows)

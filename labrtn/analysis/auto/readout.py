@@ -125,7 +125,7 @@ def estimate_traps(solution: Solution, clock: Clock, count: int) -> list[Trap]:
     variances = np.linalg.inv(normal + np.diag(1e-9 * (1 + normal.diagonal()))).diagonal() * inflation[:, 2]
     # A baseline that wanders leaves only the samples near each step to measure it by.
     reach = fit.model.noise / np.sqrt(fit.cells.wander.steady + 1e-18)
-    variances = variances * solution.background.inflation(
+    variances = variances * solution.fit.background.inflation(
         np.clip(1 / traps.flips.max(axis=1), 1, max(reach, 1))
     )
     found = []

@@ -3,7 +3,6 @@
 import numpy as np
 
 from labrtn.analysis.auto import checks
-from labrtn.analysis.auto.background import jump_errors
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.readout import (
     Clock,
@@ -31,7 +30,7 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
     solution = solve(values if sign > 0 else -values, _log_age(times), even=bool(high < 1.5 * low))
     fit, unit = solution.fit, solution.fit.cells.trace.unit
     traps = estimate_traps(solution, Clock(fit, dt, times), count)
-    sizes, errors = -unit * fit.jump_sizes, unit * jump_errors(fit, solution.background)
+    sizes, errors = -unit * fit.jump_sizes, unit * fit.jump_errors
     firsts = starts_of(fit)[fit.jumps]
     emissions = tuple(
         Emission(
@@ -116,7 +115,7 @@ def _detection_limit(solution: Solution) -> float:
     An emission is measured by the samples between it and the steps on either side, or as many of them as
     the baseline's wander allows.
     """
-    fit, trace, background = solution.fit, solution.fit.cells.trace, solution.background
+    fit, trace, background = solution.fit, solution.fit.cells.trace, solution.fit.background
     assert trace.log_age is not None
     ages = np.linspace(trace.log_age[0], trace.log_age[-1], 65)
     at = np.clip(np.searchsorted(trace.log_age, (ages[1:] + ages[:-1]) / 2), 1, trace.size - 1)

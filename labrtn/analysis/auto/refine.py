@@ -31,9 +31,14 @@ def refine(fit: Fit, rounds: int = 40) -> Refined:
         fit = replace(fit, model=learn(fit))
         return Refined(fit, fit.moves, fit.model.chain.levels[fit.path], fit.cost, summed=False)
     if grid != fit.cells.grid:
-        fit = follow(fit.model, cut(fit.cells.trace, fit.cells.wander, grid))
+        fit = follow(
+            replace(fit.model, start=fit.baseline[0][0]), cut(fit.cells.trace, fit.cells.wander, grid)
+        )
     chain, noise, base, cost = fit.model.chain, fit.model.noise, fit.baseline[0], np.inf
     recent, trace = [chain], fit.cells.trace
+    # Which of two like traps made a step is barely known, and EM would crawl on for nothing.
+    crawls = isinstance(chain, Traps) and alike(fit, chain).any()
+    tolerance = 0.1 + (2e-4 if crawls else 3e-6) * len(base)
     for turn in range(rounds):
         if len(recent) == 3:
             chain, recent = _leap(*recent), []
@@ -47,16 +52,16 @@ def refine(fit: Fit, rounds: int = 40) -> Refined:
         chain = chain.refitted(step.amplitudes, step.moves)
         base = fit.smoothed(fit.cells.mean - step.expected)[0]
         recent.append(chain)
-        if turn >= 2 and len(recent) > 1 and abs(before - cost) < 0.1 + 3e-6 * len(base):
+        if turn >= 2 and len(recent) > 1 and abs(before - cost) < tolerance:
             break
-    final = follow(replace(fit.model, chain=chain, noise=float(noise)), fit.cells)
+    final = follow(replace(fit.model, chain=chain, noise=float(noise), start=base[0]), fit.cells)
+    final = replace(final, model=replace(final.model, start=np.nan))
     return Refined(final, step.moves, step.expected, cost, summed=True)
 
 
 def _baseline_cost(fit: Fit, base: Floats) -> float:
     """What the sum over paths leaves out: it takes the baseline as known, and ignores the strays."""
-    growth, rises = fit.cells.growth[1:], np.diff(base)
-    rises[fit.jumps - 1] = 0.0
+    growth, rises = fit.growth[1:], np.diff(base)
     freedom = np.sum(fit.baseline[1] / fit.variance)
     return float(freedom + 0.5 * rises @ (rises / (growth + 1e-18)) + 10 * (len(fit.jumps) + len(fit.strays)))
 
@@ -93,8 +98,8 @@ def _step(fit: Fit, chain: Chain, noise: float, base: Floats) -> Step:
 
 def alike(fit: Fit, traps: Traps) -> NDArray[np.bool_]:
     """The pairs of traps whose steps are too close in size to tell, one step at a time, which trap moved."""
-    sizes, between_steps = np.abs(traps.amplitudes), 1 / np.sum(2 / (1 / traps.flips).sum(axis=1))
-    resolution = 1.5 * fit.model.noise * np.sqrt(2 / between_steps + 2 * np.sqrt(fit.cells.wander.steady))
+    sizes, pace = np.abs(traps.amplitudes), np.sum(2 / (1 / traps.flips).sum(axis=1))
+    resolution = 1.5 * fit.model.noise * np.sqrt(2 * pace + 2 * np.sqrt(fit.cells.wander.steady))
     close = np.abs(sizes[:, None] - sizes) < np.minimum(resolution, 0.12 * np.maximum(sizes[:, None], sizes))
     return close & ~np.eye(len(sizes), dtype=np.bool_)
 
@@ -109,6 +114,9 @@ def _grid(fit: Fit) -> int | None:
     briefest, lost = 1 / chain.flips.max(axis=1), SEEN_AT * (fit.model.noise / chain.amplitudes) ** 2
     dwells = trace.size / (1 / chain.flips).sum(axis=1)
     biased = (lost > 0.3) & (lost / briefest > 0.3 / np.sqrt(dwells))
+    biased |= chain.amplitudes**2 < 60 * fit.model.noise * np.sqrt(
+        fit.cells.wander.steady
+    )  # the baseline competes
     if not biased.any():
         return fit.cells.grid if alike(fit, chain).any() else None
     return max(int(min(briefest.min() / 10, np.maximum(lost / 4, briefest / 50)[biased].min())), 1)

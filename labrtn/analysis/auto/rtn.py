@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis.auto import checks
-from labrtn.analysis.auto.background import jump_errors
 from labrtn.analysis.auto.chain import Traps
-from labrtn.analysis.auto.coupling import find_coupling, free_levels, level_of_state
+from labrtn.analysis.auto.coupling import find_coupling, free_levels
 from labrtn.analysis.auto.fit import Fit
+from labrtn.analysis.auto.kernels import JUMPS, States
 from labrtn.analysis.auto.readout import (
     Clock,
     estimate_traps,
@@ -36,17 +36,17 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
     modelled = estimate_traps(solution, clock, count)
     traps = [trap for trap, false in zip(modelled, coupling.fictitious, strict=True) if not false]
     uneven = [sentence for trap in traps if (sentence := checks.uneven_dwells(trap))]
-    if coupling.coupled:
+    if coupling.coupled or coupling.twins:
         final, lone = free_levels(solution.refined), np.zeros(0, np.int64)
-        numbers = np.arange(len(final.fit.model.chain.levels))
     else:
-        final, numbers = solution.refined, level_of_state(solution.refined)
-        lone = _lone_steps(final.fit) if numbers.max() + 1 == len(numbers) else np.zeros(0, np.int64)
+        final, lone = solution.refined, _lone_steps(solution.fit)
     fit, path = final.fit, shown_path(final.fit)
     slow = [_slow_trap(solution, jump, clock, count) for jump in lone]
-    levels, level_index, rates = _levels(
-        final, path, numbers, lone, _generator(final, modelled, clock), slow, sign
-    )
+    shifts = len(fit.jumps) - len(lone)
+    # Beside large traps, small shifts of the baseline would only multiply the levels.
+    largest = np.abs(solution.fit.model.chain.amplitudes).max(initial=0.0)
+    eras = _eras(fit, np.inf if coupling.twins else 0.0 if len(lone) and not shifts else 0.3 * largest)
+    levels, level_index, rates = _levels(fit, path, eras, _generator(final, modelled, clock), dt, sign)
     fitted = fitted_shift(fit, path, count)
     noise = noise_of(solution, fitted)
     fitted *= sign
@@ -57,7 +57,7 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
     doubts = [
         *uneven,
         *checks.doubts_on_fit(solution, fit),
-        *_doubts_on_record(fit, len(fit.jumps) - len(lone)),
+        *_doubts_on_record(fit, shifts),
     ]
     if coupling.coupled:
         doubts.insert(0, _not_independent(len(levels), bool(coupling.fictitious.any())))
@@ -79,7 +79,7 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
         levels=levels,
         level_index=level_index,
         rates=rates,
-        independent=not (coupling.coupled or uneven),
+        independent=not (coupling.coupled or uneven or (shifts > MOST_LONE_STEPS and eras.any())),
     )
 
 
@@ -117,7 +117,7 @@ def _slow_trap(solution: Solution, jump: int, clock: Clock, count: int) -> Trap:
     occupied = per_sample(fit, (np.arange(len(fit.path)) >= cell) == (size > 0), count)
     sides, before = slice(None, None, 1 if size > 0 else -1), float(fit.cells.edges[cell])
     flips, samples = np.array([1.0, 0.0])[sides], np.array([before, trace.size - before])[sides]
-    error = jump_errors(fit, solution.background)[jump] * trace.unit
+    error = fit.jump_errors[jump] * trace.unit
     return make_trap(abs(size), error, occupied, flips, samples, np.ones(2), clock)
 
 
@@ -139,48 +139,47 @@ def _generator(final: Refined, traps: list[Trap], clock: Clock) -> Floats:
     return np.maximum(rates, 0.0) * (final.moves >= 0.5) / clock.exposure(1e-9)
 
 
-def _levels(
-    final: Refined,
-    path: NDArray[np.uint8],
-    numbers: Ints,
-    lone: Ints,
-    generator: Floats,
-    slow: list[Trap],
-    sign: float,
-) -> tuple[Floats, NDArray[np.int16], Floats]:
-    """The levels visited, ascending in the input's unit, each cell's level, and the rates between levels.
+def _eras(fit: Fit, merge_within: float) -> Ints:
+    """For each cell, a number for the height of its baseline, which changes only at jumps."""
+    era = np.cumsum(fit.kinds == JUMPS)
+    heights = np.bincount(era, fit.baseline[0] * fit.cells.span) / np.bincount(era, fit.cells.span)
+    order, number = np.argsort(heights), np.empty(len(heights), np.int64)
+    number[order] = np.cumsum(np.diff(heights[order], prepend=heights.min()) > merge_within)
+    return number[era]
 
-    `numbers` tells which of the chain's states share a level. Each lone step starts a new set of levels.
-    """
-    fit, trace = final.fit, final.fit.cells.trace
-    era = np.searchsorted(fit.jumps[lone], np.arange(len(path)), "right") if len(lone) else 0
-    each, rises = numbers.max() + 1, np.append(0.0, np.cumsum(fit.jump_sizes[lone]))
-    key = numbers[path] + each * era
-    weight = np.bincount(key, fit.cells.span, each * len(rises))
-    member = np.eye(each)[numbers]
-    share = member * (final.moves.sum(axis=1) + 1e-9)[:, None]
-    share /= share.sum(axis=0)
-    baseline = (fit.baseline[0] - rises[era]) @ fit.cells.span / trace.size
+
+def _levels(
+    fit: Fit, path: States, eras: Ints, generator: Floats, dt: float, sign: float
+) -> tuple[Floats, NDArray[np.int16], Floats]:
+    """The levels visited, ascending in the input's unit, each cell's level, and the rates between levels."""
+    trace, span, states = fit.cells.trace, fit.cells.span, len(generator)
+    lengths = np.bincount(eras, span)
+    heights = np.bincount(eras, fit.baseline[0] * span) / lengths
+    key = eras * states + path
+    visited = np.flatnonzero(np.bincount(key))
     levels = sign * (
-        trace.offset + trace.unit * (baseline + np.add.outer(rises, fit.model.chain.levels @ share).ravel())
+        trace.offset + trace.unit * (heights[visited // states] + fit.model.chain.levels[visited % states])
     )
-    rates = np.kron(np.eye(len(rises)), share.T @ generator @ member)
-    for before, (trap, size) in enumerate(zip(slow, fit.jump_sizes[lone], strict=True)):
-        at = before * each + np.arange(each)
-        there, back = (trap.tau_capture, trap.tau_emission)[:: 1 if size > 0 else -1]
-        rates[at, at + each], rates[at + each, at] = 1 / there, 1 / back
-    np.fill_diagonal(rates, 0.0)
-    visited = np.flatnonzero(weight)
-    visited = visited[np.argsort(levels[visited])]
-    rank = np.zeros(len(weight), np.int16)
+    visited, rank = visited[np.argsort(levels)], np.zeros(visited[-1] + 1, np.int16)
     rank[visited] = np.arange(len(visited))
-    return levels[visited], rank[key], rates[np.ix_(visited, visited)]
+    shifts = np.zeros((len(lengths), len(lengths)))
+    np.add.at(
+        shifts, (eras[fit.jumps - 1], eras[fit.jumps]), 1 / (lengths[eras[fit.jumps - 1]] * dt * trace.stride)
+    )
+    era, state = np.divmod(visited, states)
+    rates = np.where(
+        era[:, None] == era, generator[state][:, state], (state[:, None] == state) * shifts[era][:, era]
+    )
+    np.fill_diagonal(rates, 0.0)
+    return np.sort(levels), rank[key], rates
 
 
 def _detection_limit(solution: Solution) -> float:
     """For a trap whose dwells are a hundredth of the record."""
     trace = solution.fit.cells.trace
-    return float(4 * trace.unit * np.sqrt(2 * solution.background.least_allan(trace.size / 100)))
+    return float(
+        4 * trace.unit * np.sqrt(2 * solution.fit.background.least_allan(np.array([trace.size / 100]))[0])
+    )
 
 
 def _not_independent(levels: int, withheld: bool) -> str:

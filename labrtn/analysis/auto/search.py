@@ -1,19 +1,20 @@
 """Chooses the traps and the baseline's freedom: whatever makes the trace cheapest to describe."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.background import Background, measure_background
 from labrtn.analysis.auto.cells import Wander, cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, NO_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, Model, follow, learn, settle
 from labrtn.analysis.auto.trace import Trace
 from labrtn.analysis.results import Floats
 
-WANDER_COST = 3.0  # nats for each of the baseline's two variances
+WANDER_COST = 3.0  # nats for each of the baseline's variances that is not zero
 STIFF = 3e-3  # the most wander during the search; a looser baseline would follow the fainter traps
+PLAIN = 3.0  # noises; the baseline cannot have been following a trap as large as this
 RUNG = 9.0  # between the variances tried
 
 
@@ -40,7 +41,11 @@ def price(fit: Fit) -> float:
     traps = traps_of(fit)
     samples = 1 / (1 / np.maximum(traps.tally(fit.moves)[1], 1)).sum(axis=1)
     digits = np.log1p(4 * np.abs(traps.amplitudes) / fit.model.noise * np.sqrt(samples))
-    return fit.cost + float(np.sum(digits + 1)) + WANDER_COST * sum(map(bool, fit.cells.wander))
+    return (
+        fit.cost
+        + float(np.sum(digits + 1))
+        + WANDER_COST * sum(map(bool, (*fit.cells.wander, fit.model.jitter)))
+    )
 
 
 def _better(trial: Fit, fit: Fit) -> bool:
@@ -59,22 +64,34 @@ def search(fit: Fit) -> Fit:
 
     A trap may stand out only once its fellows are known too, so a few doubtful ones are let in.
     """
-    doubtful = 0
-    for _ in range(3 * MOST_TRAPS):
+    doubtful, tuned = 0, fit
+    for _ in range(4 * MOST_TRAPS):
         if doubtful < 3 and (grown := _add_trap(fit)) is not None:
-            fit = tune_wander(grown, STIFF)
-            doubtful = 0 if clarity(fit, measure_background(fit))[-1] > 1 else doubtful + 1
-        elif (changed := _simplify(fit)) is not None:
-            fit = tune_wander(changed, STIFF)
+            fit = grown
+            if abs(traps_of(fit).amplitudes[-1]) < PLAIN * fit.model.noise:
+                fit = tuned = tune_wander(fit, STIFF)
+            doubtful = 0 if not any(fit.cells.wander) or clarity(fit)[-1] > 1 else doubtful + 1
+        elif (simpler := _simplify(fit)) is not None:
+            fit = simpler
+        elif fit is not tuned:
+            before, fit = fit.cells.wander, (tuned := tune_wander(fit, STIFF))
+            if fit.cells.wander == before and not len(fit.jumps):
+                break
+        elif (
+            len(fit.jumps)
+            and fit.cells.wander.steady > STIFF / RUNG
+            and (looser := tune_jitter(fit)) is not fit
+        ):
+            fit = looser
         else:
             break
     return fit
 
 
-def clarity(fit: Fit, background: Background) -> Floats:
+def clarity(fit: Fit) -> Floats:
     """How far each trap's steps stand out of the measured noise; above 1, noise could not have made them."""
     traps = traps_of(fit)
-    variance = np.array([sum(background.least_allan(1 / chance) for chance in pair) for pair in traps.flips])
+    variance = fit.background.least_allan(1 / traps.flips).sum(axis=1)
     places = fit.cells.trace.size / np.maximum(switches(fit), 1)
     return plausible(fit) * traps.amplitudes**2 / variance / (8 + 2 * np.log(places))
 
@@ -82,10 +99,23 @@ def clarity(fit: Fit, background: Background) -> Floats:
 def tune_wander(fit: Fit, most: float = 1.0) -> Fit:
     """Try the baseline's variances on a ladder, each time with the jumps chosen afresh."""
     trace = fit.cells.trace
+    if not (any(fit.cells.wander) or _stairs(fit) or fit.background.excess.any()):
+        return fit
     best = _climb(fit, "steady", (3 / trace.size) ** 2, max(most, 100 / trace.size**2), 1 / trace.size)
     if trace.log_age is not None:
         best = _climb(best, "ageing", 10 / trace.size, np.inf, 1.0)
     return fit if best is fit else settle(best, rounds=2)
+
+
+def tune_jitter(fit: Fit) -> Fit:
+    """Let the steps of a trap differ in size, as they do when defects too small to resolve modulate it."""
+    for jitter in (0.02, 0.05, 0.12):
+        if jitter > fit.model.jitter and len(fit.model.chain.amplitudes):
+            trial = follow(replace(fit.model, jitter=jitter), fit.cells)
+            if trial.cost > fit.cost + 20:
+                break
+            fit = settle(trial, rounds=2) if _better(trial, fit) else fit
+    return fit
 
 
 def _climb(fit: Fit, name: str, lowest: float, highest: float, per_record: float) -> Fit:
@@ -100,9 +130,7 @@ def _climb(fit: Fit, name: str, lowest: float, highest: float, per_record: float
         return tried[variance][0] < min(cost for cost, _ in tried.values()) + 10 + 0.01 * len(fit.path)
 
     starts = [getattr(fit.cells.wander, name)]
-    if (
-        len(fit.jumps) >= 8 and np.mean(fit.jump_sizes[1:] * fit.jump_sizes[:-1] > 0) > 0.7
-    ):  # stairs, or a slope?
+    if _stairs(fit):
         starts.append(min(per_record * len(fit.jumps) * np.median(fit.jump_sizes**2), highest))
     for start in starts:
         rung = round(np.log(start / lowest) / np.log(RUNG)) if start > lowest / 2 else -1
@@ -115,6 +143,15 @@ def _climb(fit: Fit, name: str, lowest: float, highest: float, per_record: float
             ):
                 at += direction
     return min(tried.values(), key=lambda pair: pair[0])[1]
+
+
+def _stairs(fit: Fit) -> bool:
+    """Whether the jumps run one way and are barely resolved, as they would be down a slope."""
+    sizes, at = fit.jump_sizes, fit.cells.edges[fit.jumps]
+    if len(sizes) < 4 or np.mean(sizes[1:] * sizes[:-1] > 0) < 0.7:
+        return False
+    treads = np.diff(at)
+    return bool(np.mean((treads <= 2) | (sizes[1:] ** 2 * treads < 200 * fit.model.noise**2)) > 0.6)
 
 
 def _rebate(fit: Fit) -> float:
@@ -136,7 +173,7 @@ def _add_trap(fit: Fit) -> Fit | None:
         stiffer = [cut(fit.cells.trace, Wander(steady / RUNG**2, ageing), 0)] if absorbed else []
         for cells in (fit.cells, *stiffer):
             trial = follow(model, cells)
-            if switches(trial)[-1] >= 2:
+            if trial.cost < fit.cost and switches(trial)[-1] >= 2:
                 trial = settle(trial, rounds=3)
                 if _better(trial, fit) and plausible(trial).all():
                     return trial
@@ -158,7 +195,7 @@ def _unexplained_steps(fit: Fit, most: int = 3) -> list[tuple[float, int]]:
     steps, variance = np.diff(left[lasting]), fit.model.noise**2 / weights[lasting]
     variance = variance[1:] + variance[:-1]
     clear = np.flatnonzero(steps**2 > 22 * variance)
-    clear = clear[:: 1 + len(clear) // 600]
+    clear = clear[:: 1 + 2 * (len(clear) // 1000)]  # an odd stride, since up and down take turns
     share = np.count_nonzero(steps**2 > 22 * variance) / max(len(clear), 1)
     sizes, up, variance = np.abs(steps[clear]), steps[clear] > 0, variance[clear]
     votes = np.log(sizes**2 / variance / 15)
@@ -181,24 +218,29 @@ def _unexplained_steps(fit: Fit, most: int = 3) -> list[tuple[float, int]]:
 
 
 def _simplify(fit: Fit) -> Fit | None:
-    """A cheaper model with one trap fewer, or with two that switch together recast as their difference."""
-    traps = traps_of(fit)
-    count = len(traps.amplitudes)
-    flipped = (fit.path[1:] ^ fit.path[:-1]).astype(np.intp)
-    bits = traps.design
-    together = (bits.T * np.bincount(flipped, minlength=len(bits))) @ bits
-    own = together.diagonal()
-    for rank, k in enumerate(np.argsort(own * np.minimum(traps.amplitudes**2, 25))):
-        others = traps.without(k)
-        rivals = (
-            [others] if rank < 2 or np.any(together[k] > 0.25 * own[k], where=np.arange(count) != k) else []
-        )
-        for j in np.flatnonzero((together[k] > 0.25 * own[k]) & (np.arange(count) != k)):
-            for amplitude in traps.amplitudes[k] + np.array([1, -1]) * traps.amplitudes[j]:
-                rivals.append(others.plus(abs(amplitude), *[traps.flips[k].mean()] * 2))
-        for rival in rivals:
-            trial = follow(replace(fit.model, chain=rival, jumps=fit.model.jumps + own[k] / 2), fit.cells)
+    for rival in _simpler_models(fit):
+        trial = follow(rival, fit.cells)
+        if trial.cost < fit.cost + 100 + 2 * len(trial.jumps):
             trial = follow(learn(trial), fit.cells)
-            if _better(trial, fit) and (rival is others or plausible(trial).all()):
+            if _better(trial, fit) and np.sum(~plausible(trial)) <= np.sum(~plausible(fit)):
                 return settle(trial)
     return None
+
+
+def _simpler_models(fit: Fit) -> Iterator[Model]:
+    """Without a weak trap; with two like ones made one; with two that switch together recast."""
+    traps, sizes = traps_of(fit), np.abs(traps_of(fit).amplitudes)
+    flipped = np.bincount(fit.path[1:] ^ fit.path[:-1], minlength=len(traps.levels))
+    together = (traps.design.T * flipped) @ traps.design
+    counts = together.diagonal()
+    for rank, k in enumerate(np.argsort(counts * np.minimum(sizes**2, 25))):
+        model = replace(fit.model, chain=(others := traps.without(k)), jumps=fit.model.jumps + counts[k] / 2)
+        partners = [j for j in range(len(sizes)) if j != k and together[k, j] > 0.25 * counts[k]]
+        if partners or (rank < 2 and (counts[k] < 30 or sizes[k] < 4 * fit.model.noise)):
+            yield model
+        for j in partners:
+            for amplitude in (sizes[k] + sizes[j], abs(sizes[k] - sizes[j])):
+                yield replace(model, chain=others.plus(amplitude, *[traps.flips[k].mean()] * 2))
+        for gap in np.abs(sizes / sizes[k] - 1)[counts >= counts[k]]:
+            if 0 < gap < 0.25:
+                yield replace(fit.model, chain=others, jitter=min(max(gap / 2, fit.model.jitter), 0.12))

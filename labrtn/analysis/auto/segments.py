@@ -22,38 +22,49 @@ def find_edges(total: Floats, weight: Floats, threshold: float) -> Ints:
     `weight` is the running sum of the samples' inverse variances, and `total` that of the weighted samples.
     Merging from the bottom up keeps the briefest pulse and takes linear time.
     """
-    edges = np.arange(len(total))
-    for share in (0.15, 0.3, 0.5, 0.75):  # the likest neighbours first
-        edges = merge_alike(total, weight, edges, share * threshold)
-    for _ in range(2):
+    edges = merge_alike(total, weight, np.arange(len(total)), 0.4 * threshold)  # the likest neighbours first
+    for share in (0.7, 1.0):
         settle_edges(total, weight, edges)
-        edges = merge_alike(total, weight, edges, threshold)
+        edges = merge_alike(total, weight, edges, share * threshold)
     return edges.copy()
 
 
 @njit(cache=True, error_model="numpy")
 def merge_alike(total: Floats, weight: Floats, edges: Ints, threshold: float) -> Ints:
-    """Drop, in place and from left to right, each edge whose two sides differ by less than `threshold`."""
-    kept = 1
-    for i in range(1, len(edges) - 1):
-        start, edge, stop = edges[kept - 1], edges[i], edges[i + 1]
-        left, right = weight[edge] - weight[start], weight[stop] - weight[edge]
-        gap = (total[edge] - total[start]) * right - (total[stop] - total[edge]) * left
-        edges[kept] = edge
-        kept += (gap * gap > threshold * left * right * (left + right)) & (left * right > 0)
-    edges[kept] = edges[-1]
-    return edges[: kept + 1]
+    """Drop, in place, the edges whose two sides differ by less than `threshold`.
+
+    Each pass tests every other edge, so stretches grow in pairs. One that swallowed its neighbours one
+    after another would swallow a faint step too.
+    """
+    count, first, idle = len(edges), 1, 0
+    while idle < 2:
+        kept = first
+        for i in range(first, count - 1, 2):
+            start, edge, stop = edges[i - 1], edges[i], edges[i + 1]
+            left, right = weight[edge] - weight[start], weight[stop] - weight[edge]
+            gap = (total[edge] - total[start]) * right - (total[stop] - total[edge]) * left
+            edges[kept] = edge
+            kept += gap * gap > threshold * left * right * (left + right)
+            edges[kept] = stop
+            kept += 1
+        if (count - first) % 2:
+            edges[kept] = edges[count - 1]
+            kept += 1
+        count, first, idle = kept, 3 - first, idle + 1 if kept > 0.995 * count else 0
+    return edges[:count]
 
 
 @njit(cache=True, error_model="numpy")
 def settle_edges(total: Floats, weight: Floats, edges: Ints) -> None:
-    """Move each edge to the likeliest place between its neighbours; in a gap, to the gap's end."""
+    """Move each edge to the likeliest place between its neighbours."""
     for i in range(1, len(edges) - 1):
         start, stop = edges[i - 1], edges[i + 1]
-        best = 0.0
-        for edge in range(start + 1, stop):
-            left, right = weight[edge] - weight[start], weight[stop] - weight[edge]
-            gap = (total[edge] - total[start]) * right - (total[stop] - total[edge]) * left
-            if left * right > 0 and gap * gap / (left * right) >= best:
-                best = gap * gap / (left * right)
-                edges[i] = edge
+        sums, weights = total[start : stop + 1], weight[start : stop + 1]
+        whole = weights[-1] - weights[0]
+        mean, best, place = (sums[-1] - sums[0]) / whole, -1.0, 0
+        for at in range(1, stop - start):
+            left = weights[at] - weights[0]
+            gap, spread = sums[at] - sums[0] - mean * left, left * (whole - left)
+            if gap * gap > best * spread:
+                best, place = gap * gap / spread, at
+        edges[i] = start + place

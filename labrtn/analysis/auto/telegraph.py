@@ -6,9 +6,9 @@ The test that settles it is a likelihood ratio: two hidden states against the be
 
 import numpy as np
 
+from labrtn.analysis.auto.background import Residual
 from labrtn.analysis.auto.chain import NO_TRAPS, Traps
 from labrtn.analysis.auto.em import em_step
-from labrtn.analysis.auto.fit import Residual
 from labrtn.analysis.auto.kernels import smooth
 from labrtn.analysis.auto.noise import departure_from_gaussian, linear_cost
 from labrtn.analysis.results import Floats
@@ -42,6 +42,12 @@ def is_telegraph(residual: Residual, traps: Traps, noise: float) -> bool:
     )
     guess = Traps(traps.amplitudes, np.minimum(traps.flips * size, 0.45))
     return len(blocks) >= 16 and _fit_switching(blocks, guess)[1] > CONVINCING
+
+
+def looks_two_valued(values: Floats, window: float) -> bool:
+    """Whether, within `window` samples, the values are lopsided or flat-topped."""
+    skewness, kurtosis = departure_from_gaussian(_level(values, window))
+    return kurtosis < -2.5 or (abs(skewness) > 4 and kurtosis < 2 * abs(skewness))
 
 
 def _has_memory(blocks: Floats) -> bool:

@@ -45,12 +45,13 @@ class Trace:
         """Where samples stood before the gaps were closed."""
         return samples if self.kept is None else self.kept[samples]
 
+    def head(self, count: int) -> Floats:
+        """The first `count` samples."""
+        return np.diff(self.total[: count + 1]) / np.diff(self.weight[: count + 1])
+
     def residual(self, count: int) -> Floats:
-        """The first `count` samples about their segments' means, in standard deviations."""
-        points = np.arange(min(count, self.size) + 1)
-        means, weights = self.means(points)
-        flat = np.repeat(self.segment_means, np.diff(np.minimum(self.edges, points[-1])))
-        return (means - flat) * np.sqrt(weights)
+        """The first `count` samples about their segments' means."""
+        return self.head(count) - np.repeat(self.segment_means, np.diff(np.minimum(self.edges, count)))
 
 
 def make_trace(values: Floats, *, stride: int = 1, pole: float = 0.0, log_age: Floats | None = None) -> Trace:
