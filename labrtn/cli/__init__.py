@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import labrtn
-from labrtn.cli import analyze, bench, campaign, demo, runs, stats
+from labrtn.cli import analyze, bench, campaign, demo, runs, spice, stats
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ app.command()(stats.stats)
 app.command()(bench.doctor)
 app.command()(bench.safe)
 app.command()(bench.serve)
+app.command()(spice.spice)
 
 
 def _print_version(asked: bool) -> None:

@@ -3,6 +3,7 @@
 from labrtn.stats.ageing import fit_power_law
 from labrtn.stats.amplitudes import fit_amplitudes
 from labrtn.stats.area import fit_area_scaling
+from labrtn.stats.bias import locate_traps
 from labrtn.stats.compound import DefectCentric
 from labrtn.stats.counts import fit_counts
 from labrtn.stats.defect_centric import fit_defect_centric
@@ -25,5 +26,6 @@ __all__ = [
     "fit_power_law",
     "fit_ring_oscillators",
     "fit_time_constants",
+    "locate_traps",
     "population_yaml",
 ]
