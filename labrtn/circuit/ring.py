@@ -87,7 +87,7 @@ class SpiceRing:
                     progress(len(batch))
 
         # Rounded far below what a transient resolves, so that no shift gives exactly zero.
-        return np.round(1 - 1 / (np.fromiter(periods(), float) * self.frequency), 9)
+        return np.asarray(1 - 1 / (np.fromiter(periods(), float) * self.frequency)).round(9)
 
     @cached_property
     def sensitivities(self) -> Sensitivities:

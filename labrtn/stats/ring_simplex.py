@@ -55,8 +55,8 @@ def _first_simplex(mean: float, layers: int) -> Floats:
     """Each layer carries an equal share of the mean (equation 13)."""
     share = mean / layers
     if layers == 1:
-        return np.c_[share / _START_ETA, _START_ETA][:3]
-    return np.c_[_START_N, share / _START_N, share / _START_ETA, _START_ETA]
+        return np.column_stack([share / _START_ETA, _START_ETA])[:3]
+    return np.column_stack([_START_N, share / _START_N, share / _START_ETA, _START_ETA])
 
 
 def _gap(first: Floats, second: Floats) -> float:
