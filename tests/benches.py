@@ -11,7 +11,7 @@ import yaml
 from labrtn.campaign.setup import load_simulator
 from labrtn.clock import VirtualClock
 from labrtn.drivers.bench import Bench
-from labrtn.sim.daq import simulated_daq
+from labrtn.sim.nidaqmx_seam import simulated_daq
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.truth import read_record
 from labrtn.sim.visa import resource_manager
@@ -62,7 +62,7 @@ def rig(folder, seed=0, driven_as=None, **changes):
     manager = resource_manager(world)
     bench = Bench(driven_as or settings.bench, manager, clock, traffic.append)
     try:
-        with simulated_daq(world.write_port):
+        with simulated_daq(world.call_daq):
             yield SimpleNamespace(bench=bench, world=world, clock=clock, manager=manager, traffic=traffic)
     finally:
         bench.close()

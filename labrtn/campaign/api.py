@@ -30,7 +30,7 @@ def plan(recipe: RecipeLike, *, bench: PathLike | None = None, sim: bool | PathL
 
     `recipe` is a file, a built-in name, or a dict laid out like the file. `sim` is True or a simulator file.
     """
-    return make_plan(load_recipe(recipe), Setup.choose(bench, sim).bench)
+    return prepare(recipe, bench, sim)[0]
 
 
 def run(
@@ -44,8 +44,7 @@ def run(
     analyze: bool = True,
 ) -> "Run":
     """Run a recipe into a new folder, without asking. The bench is left safe however this ends."""
-    setup = Setup.choose(bench, sim, seed)
-    start(make_plan(load_recipe(recipe), setup.bench), setup, Path(out), speed, analyze)
+    start(*prepare(recipe, bench, sim, seed), Path(out), speed, analyze)
     return _opened(out)
 
 
@@ -55,6 +54,14 @@ def resume(
     """Carry on after any stop. `bench` names the bench file if it has moved."""
     carry_on(Path(run), bench, speed, analyze)
     return _opened(run)
+
+
+def prepare(
+    recipe: RecipeLike, bench: PathLike | None, sim: bool | PathLike, seed: int | None = None
+) -> tuple[Plan, Setup]:
+    loaded = load_recipe(recipe)
+    setup = Setup.choose(bench, sim, seed, loaded)
+    return make_plan(loaded, setup.bench), setup
 
 
 def check_before_start(planned: Plan, setup: Setup, out: Path) -> None:

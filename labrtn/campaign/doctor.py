@@ -15,6 +15,7 @@ from labrtn.campaign.stopping import StoppableClock
 from labrtn.clock import Clock, sleep
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.benchfile import ROLES
+from labrtn.drivers.counter import why_not
 from labrtn.drivers.flex import BYTES_PER_ITEM, Sampling
 from labrtn.drivers.link import describe_errors
 from labrtn.errors import BenchError, InputError
@@ -24,6 +25,7 @@ _LEAST_DISK = 2e9  # bytes; bti-784 needs a third of this
 _MARGIN = 1.3  # of a suggested allowance over the measured time
 _MOST_OVERSLEEP = 0.01
 _MOST_CLOCK_ERROR = 0.05
+_SHORT_GATE = 1e-5  # which any bench that can count at all can time
 _READ_OUT = Sampling(1e-4, 0.5)
 
 Remarks = Iterator[tuple[str, bool]]  # a text, and whether all is well
@@ -88,19 +90,26 @@ def _attempt(subject: str, check: Remarks) -> Iterator[Finding]:
 
 
 def _chip(setup: Setup) -> Remarks:
-    bench = setup.bench
-    limits = ", ".join(
-        f"{role} {bench.voltage_limit(role):g} V {show(bench.current_limit(role), 'A')}" for role in ROLES
-    )
-    yield f"{bench.chip_id}: {bench.chip.name}, {len(bench.chip.devices):,} devices", True
-    yield f"limits: {limits}", True
-    if bench.chip.probe.vg > bench.voltage_limit("measure_gate") or bench.chip.probe.vd > bench.voltage_limit(
-        "measure_drain"
+    bench, chip = setup.bench, setup.bench.chip
+    yield f"{bench.chip_id}: {chip.name}, {len(chip.devices):,} devices", True
+    if (
+        chip.rings
+        and bench.daq.counting
+        and (problem := why_not(_SHORT_GATE, chip.rings, bench.daq.counting))
     ):
-        yield (
-            "the probe bias is beyond the measure path's limits; lower `probe` in the chip description",
-            False,
+        yield problem, False
+    if bench.analyzer and chip.probe:
+        limits = (
+            f"{role} {bench.voltage_limit(role):g} V {show(bench.current_limit(role), 'A')}" for role in ROLES
         )
+        yield f"limits: {', '.join(limits)}", True
+        if chip.probe.vg > bench.voltage_limit("measure_gate") or chip.probe.vd > bench.voltage_limit(
+            "measure_drain"
+        ):
+            yield (
+                "the probe bias is beyond the measure path's limits; lower `probe` in the chip description",
+                False,
+            )
     setup.require_verified_chip()
 
 
@@ -126,6 +135,8 @@ def _host_clock() -> Remarks:
 
 
 def _analyzer(bench: Bench) -> Remarks:
+    if not bench.settings.analyzer:
+        return
     yield bench.analyzer.identify(), True
     if errors := bench.analyzer.errors():
         yield f"cleared from its queue: {describe_errors(errors)}", True
@@ -167,22 +178,25 @@ def _with_outputs(setup: Setup, bench: Bench, waits: StoppableClock) -> Remarks:
         rails = bench.supply.check()
         look = _timed(bench.clock, bench.supply.check, 2)
         look += _timed(bench.clock, bench.forcer.temperature, 2) if bench.settings.forcer else 0
-        bench.analyzer.arm(_READ_OUT, _READ_OUT.samples, 15)
-        bench.analyzer.trigger()
-        sleep(bench.clock, _READ_OUT.duration)
-        began, readings = bench.clock.now(), bench.analyzer.collect(_READ_OUT, _READ_OUT.samples)
-        rate = 2 * BYTES_PER_ITEM * _READ_OUT.samples / (bench.clock.now() - began)
+        remarks = [_read_out(bench)] if bench.settings.analyzer else []
     finally:
         waits.shield()
         faults = bench.make_safe(rest_temperature=False).faults
-    yield from ((fault, False) for fault in faults)
     yield "rails: " + ", ".join(f"{name} {volts:g} V" for name, volts in rails.items()), True
-    yield _allowance(bench, "check", look)
+    yield from (_allowance(bench, "check", look), *remarks, *((fault, False) for fault in faults))
+
+
+def _read_out(bench: Bench) -> tuple[str, bool]:
+    bench.analyzer.arm(_READ_OUT, _READ_OUT.samples, 15)
+    bench.analyzer.trigger()
+    sleep(bench.clock, _READ_OUT.duration)
+    began, readings = bench.clock.now(), bench.analyzer.collect(_READ_OUT, _READ_OUT.samples)
     if not readings.status.any():
-        raise BenchError("a sampling run returned nothing that could be read; please report it")
+        return "a sampling run returned nothing that could be read; please report it", False
+    rate = 2 * BYTES_PER_ITEM * _READ_OUT.samples / (bench.clock.now() - began)
     allowed = bench.settings.timing.transfer
     remedy = "" if rate >= allowed else f"; set timing.transfer to {show(rate / _MARGIN, 'B/s')}"
-    yield (
+    return (
         f"transfer runs at {show(rate, 'B/s')}, and the plan expects {show(allowed, 'B/s')}{remedy}",
         not remedy,
     )

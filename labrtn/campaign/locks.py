@@ -30,7 +30,7 @@ def _lock_file(name: str) -> Path:
 
 
 def guardian_lock(bench: BenchFile) -> BaseFileLock:
-    return FileLock(_lock_file(f"guardian {bench.analyzer.address}"), mode=0o666)
+    return FileLock(_lock_file(f"guardian {bench.supply.address}"), mode=0o666)
 
 
 @contextmanager

@@ -24,6 +24,9 @@ class OnlineAnalysis:
         self._thread = threading.Thread(target=self._supervise, name="labrtn-online", daemon=True)
         self._thread.start()
 
+    def is_alive(self) -> bool:
+        return self._thread.is_alive()
+
     def catch_up(self, give_up: Callable[[], bool]) -> None:
         self._finishing.set()
         while self._thread.is_alive() and not give_up():

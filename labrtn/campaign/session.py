@@ -17,6 +17,7 @@ from labrtn.errors import BenchError
 from labrtn.sequences.history import History
 from labrtn.sequences.plan import Plan
 from labrtn.sequences.runner import Runner
+from labrtn.sequences.survey import Findings
 from labrtn.sim.truth import FOLDER as TRUTH
 from labrtn.store.journal import Journal
 from labrtn.store.layout import TRAFFIC
@@ -47,9 +48,11 @@ class Session:
             online = OnlineAnalysis(self._path) if self._analyse else None
             if online:
                 stack.callback(online.stop)
+            findings = Findings(self._path, lambda: online is not None and online.is_alive())
             try:
                 with on_the_bench:
-                    self._measure(Runner(self._plan, bench, writer, History(journal.events())), on_the_bench)
+                    runner = Runner(self._plan, bench, writer, History(journal.events()), findings)
+                    self._measure(runner, on_the_bench)
                 writer.finish()
                 writer.raise_if_failed()
                 note = self._await_analysis(online) if online else None

@@ -13,6 +13,7 @@ from labrtn.drivers.bench import Bench, open_visa
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.link import Log
 from labrtn.errors import InputError
+from labrtn.sequences.recipe import Recipe
 from labrtn.sim.settings import SimulatorFile
 from labrtn.userfiles import builtin
 from labrtn.userfiles.yamlfile import Source
@@ -23,8 +24,10 @@ PathLike = str | os.PathLike[str]
 _MAY_CHANGE = {"address", "timeout", "port", "visa_library", "timing", "hang_timeout", "patience"}
 
 
-def load_simulator(path: PathLike | None = None) -> SimulatorFile:
-    return SimulatorFile.load(Path(path or builtin.ROOT / "sim" / "simulator.yaml"))
+def load_simulator(path: PathLike | None = None, *, rings: bool = False) -> SimulatorFile:
+    return SimulatorFile.load(
+        Path(path or builtin.ROOT / "sim" / ("simulator-rings.yaml" if rings else "simulator.yaml"))
+    )
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,14 @@ class Setup:
     seed: int | None = None
 
     @classmethod
-    def choose(cls, bench: PathLike | None, sim: bool | PathLike, seed: int | None = None) -> Self:
+    def choose(
+        cls,
+        bench: PathLike | None,
+        sim: bool | PathLike,
+        seed: int | None = None,
+        recipe: Recipe | None = None,
+    ) -> Self:
+        """Of the shipped simulators, `sim=True` picks the one whose chip suits the recipe."""
         if (bench is None) == (sim is False):
             raise InputError("choose one bench: --bench FILE for instruments, or --sim for the simulator")
         if bench is not None:
@@ -44,7 +54,8 @@ class Setup:
             return cls(BenchFile.load(Path(bench)), str(Path(bench).resolve()))
         if seed is not None and seed < 0:
             raise InputError(f"the seed must be 0 or more, not {seed}")
-        simulator = load_simulator(None if isinstance(sim, bool) else sim)
+        rings = recipe is not None and any(step.ring for step in recipe.steps)
+        simulator = load_simulator(None if isinstance(sim, bool) else sim, rings=rings)
         return cls(simulator.bench, simulator=simulator, seed=seed or 0)
 
     @classmethod
@@ -107,14 +118,14 @@ class Setup:
         """The simulator keeps time by `clock`; the drivers by `waits`, through which they can be stopped."""
         with ExitStack() as stack:
             if self.simulator:
-                from labrtn.sim.daq import simulated_daq
+                from labrtn.sim.nidaqmx_seam import simulated_daq
                 from labrtn.sim.visa import resource_manager
                 from labrtn.sim.world import World
 
                 truth = truth or Path(stack.enter_context(tempfile.TemporaryDirectory()))
                 world = World(self.simulator, self.seed or 0, clock, truth)
                 stack.callback(world.close)
-                stack.enter_context(simulated_daq(world.write_port))
+                stack.enter_context(simulated_daq(world.call_daq))
                 manager = resource_manager(world)
             else:
                 if self.bench.simulator_port:

@@ -54,12 +54,8 @@ def run(
 ) -> None:
     """Run a recipe. Ctrl-C stops it safely."""
     from labrtn.campaign import api
-    from labrtn.campaign.setup import Setup
-    from labrtn.sequences.plan import make_plan
-    from labrtn.sequences.recipe import load_recipe
 
-    setup = Setup.choose(bench, sim_file or sim, seed)
-    planned = make_plan(load_recipe(recipe), setup.bench)
+    planned, setup = api.prepare(recipe, bench, sim_file or sim, seed)
     setup.clock(0, speed=speed)  # refuses a bad speed before the question below
     api.check_before_start(planned, setup, out)
     print(planned, file=sys.stderr)

@@ -17,8 +17,8 @@ class ArrayChip:
 
     def load(self, device: int, mode: Mode) -> None:
         """Shift a frame in ahead of time, so that the switch itself takes one write."""
-        if device not in self._chip.devices:
-            raise BenchError(f"the chip has no device {device}")
+        if device not in self._chip.devices or getattr(self._chip.modes, mode) is None:
+            raise BenchError(f"the chip has no device {device} with a {mode} mode")
         if mode == "measure" and any(m == mode and d != device for d, m in self.active.items()):
             raise BenchError(f"device {device} cannot join the measure path: another device is on it")
         cell, lines = self._chip.devices[device], self._chip.lines

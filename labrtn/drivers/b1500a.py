@@ -9,7 +9,7 @@ import pyvisa
 
 from labrtn.clock import Clock, sleep
 from labrtn.drivers import flex
-from labrtn.drivers.benchfile import ROLES, BenchFile, Role
+from labrtn.drivers.benchfile import ROLES, Analyzer, BenchFile, Role
 from labrtn.drivers.flex import Floats, Items, Letters, Sampling
 from labrtn.drivers.link import Link, Log, describe_errors, drain_errors, identity_of
 from labrtn.errors import BenchError
@@ -34,11 +34,11 @@ class Readings:
 
 
 class B1500A:
-    def __init__(self, manager: pyvisa.ResourceManager, bench: BenchFile, clock: Clock, log: Log) -> None:
-        self._bench, self._clock = bench, clock
-        self._link = Link(
-            manager, "B1500A", bench.analyzer, clock, log, line_end="\r\n", marker=("*IDN?", "B1500")
-        )
+    def __init__(
+        self, manager: pyvisa.ResourceManager, bench: BenchFile, settings: Analyzer, clock: Clock, log: Log
+    ) -> None:
+        self._bench, self._settings, self._clock = bench, settings, clock
+        self._link = Link(manager, "B1500A", settings, clock, log, line_end="\r\n", marker=("*IDN?", "B1500"))
         self._slots: dict[Role, int] = {}
         self._received = bytearray()
 
@@ -49,7 +49,7 @@ class B1500A:
         units = [slot for slot, model in enumerate(modules, 1) if model in flex.SOURCE_UNITS]
         names = {f"slot{slot}": slot for slot in units} | {f"smu{n}": slot for n, slot in enumerate(units, 1)}
         for role in ROLES:
-            name = getattr(self._bench.analyzer.roles, role)
+            name = getattr(self._settings.roles, role)
             slot = names.get(name.replace(" ", ""))
             if slot is None or slot in (self._slots[other] for other in ROLES[: ROLES.index(role)]):
                 raise BenchError(
@@ -144,7 +144,7 @@ class B1500A:
             self._link.write("AB")  # unverified: that the data of an aborted run end as usual
         while not self._received.endswith(b"\n"):
             sleep(self._clock, 0)
-            if not (block := self._link.read_block(self._bench.analyzer.timeout)):
+            if not (block := self._link.read_block(self._settings.timeout)):
                 self._link.write("BC")
                 self._link.resynchronise()
                 break

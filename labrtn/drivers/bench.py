@@ -8,11 +8,14 @@ from typing import Generic, TypeVar
 import pyvisa
 
 from labrtn.clock import Clock
+from labrtn.drivers import counter
 from labrtn.drivers.array import ArrayChip
 from labrtn.drivers.b1500a import B1500A
 from labrtn.drivers.benchfile import BenchFile
+from labrtn.drivers.chipfile import Rings
 from labrtn.drivers.daq import DigitalPort
 from labrtn.drivers.e3631a import E3631A
+from labrtn.drivers.flex import Floats
 from labrtn.drivers.link import Log
 from labrtn.drivers.thermonics import Thermonics
 from labrtn.errors import BenchError
@@ -56,16 +59,16 @@ class Bench:
         self, settings: BenchFile, manager: pyvisa.ResourceManager, clock: Clock, log: Log = lambda _: None
     ) -> None:
         self.settings, self.clock = settings, clock
-        self._analyzer = _OnDemand(lambda: B1500A(manager, settings, clock, log))
+        analyzer, forcer = settings.analyzer, settings.forcer
+        self._analyzer = analyzer and _OnDemand(lambda: B1500A(manager, settings, analyzer, clock, log))
         self._supply = _OnDemand(lambda: E3631A(manager, settings, clock, log))
         self._chip = _OnDemand(lambda: ArrayChip(settings.chip, DigitalPort(settings.daq.port), clock, log))
-        forcer = settings.forcer
-        self._forcer = (
-            _OnDemand(lambda: Thermonics(manager, settings, forcer, clock, log)) if forcer else None
-        )
+        self._forcer = forcer and _OnDemand(lambda: Thermonics(manager, settings, forcer, clock, log))
 
     @property
     def analyzer(self) -> B1500A:
+        if self._analyzer is None:
+            raise BenchError("the bench file names no analyser")
         return self._analyzer.get()
 
     @property
@@ -82,11 +85,27 @@ class Bench:
             raise BenchError("the bench file names no temperature forcer")
         return self._forcer.get()
 
+    @property
+    def rings(self) -> Rings:
+        if self.settings.chip.rings is None:
+            raise BenchError("the chip has no ring oscillators")
+        return self.settings.chip.rings
+
+    def count(self, ring: int, gate: float, gates: int) -> tuple[float, Floats]:
+        """Run one ring. Returns when its first gate opened, and the count in each gate."""
+        if (counting := self.settings.daq.counting) is None:
+            raise BenchError("the bench file does not say how the DAQ counts")
+        self.chip.switch(ring, "measure")
+        counted = counter.count(self.rings, counting, self.clock, gate, gates)
+        self.chip.switch(ring, "standby")
+        return counted
+
     def identify(self) -> dict[str, str]:
         """Reach every instrument without changing a setting. Every fault goes into one message."""
         identities, faults = {}, list[str]()
-        with noting(faults):
-            identities["analyzer"] = self.analyzer.identify()
+        if self._analyzer:
+            with noting(faults):
+                identities["analyzer"] = self.analyzer.identify()
         with noting(faults):
             identities["supply"] = self.supply.identify()
         if self._forcer:
@@ -100,16 +119,24 @@ class Bench:
 
     def power_up(self) -> None:
         """From a safe bench to a powered chip, with every cell in standby and every source at 0 V."""
-        self.analyzer.reset()
+        if self._analyzer:
+            self.analyzer.reset()
         self.supply.power_up()
         self.chip.standby_all()
-        self.analyzer.enable()
+        if self._analyzer:
+            self.analyzer.enable()
+
+    def zero_sources(self) -> None:
+        """At once, and without waiting for any reply."""
+        if self._analyzer:
+            self.analyzer.zero()
 
     def make_safe(self, *, rest_temperature: bool = True, address_chip: bool = True) -> Shutdown:
         """Switch off in order, from any state. Tries every instrument, whichever fails."""
         faults, sources_off = list[str](), None
         with noting(faults):
-            self.analyzer.make_safe()
+            if self._analyzer:
+                self.analyzer.make_safe()
             sources_off = self.clock.now()
         self._chip.close()  # a DAQ that was unplugged needs a new task
         with noting(faults):

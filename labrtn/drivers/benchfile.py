@@ -1,12 +1,12 @@
 """The bench file: addresses, wiring, dialects, limits and timing."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from labrtn.drivers.chipfile import Chip, Magnitude
-from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile, included
-from labrtn.userfiles.units import Amperes, BytesPerSecond, Celsius, Duration
+from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile, choices, included
+from labrtn.userfiles.units import Amperes, BytesPerSecond, Celsius, Duration, Hertz
 
 Role = Literal["stress_gate", "stress_drain", "measure_gate", "measure_drain"]
 ROLES: tuple[Role, ...] = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
@@ -62,9 +62,48 @@ class Forcer(Instrument):
     """How long the unit may take to reach the window."""
 
 
+class DaqModel(NamedTuple):
+    highest_clock: float | None  # Hz; None if the model has no hardware timing
+    clocked_lines: int
+    highest_input: float  # Hz, at a counter
+
+
+# Unverified: the highest inputs are recalled from data sheets, and USB may not sustain the highest clocks.
+DAQ_MODELS = {
+    **{f"usb-{number}": DaqModel(None, 0, 5e6) for number in (6001, 6002, 6003, 6008, 6009, 6501)},
+    "usb-6341": DaqModel(1e6, 8, 25e6),
+    "usb-6343": DaqModel(1e6, 32, 25e6),
+    "usb-6361": DaqModel(10e6, 8, 25e6),
+    "usb-6363": DaqModel(10e6, 32, 25e6),
+    "usb-6366": DaqModel(10e6, 8, 25e6),
+}
+
+
+class Counting(Section):
+    """How the DAQ is wired to a chip of ring oscillators."""
+
+    model: Annotated[str, AnyCase]
+    gate_counter: str = Field(pattern=r"^[^/]+/ctr\d$")
+    """The counter that makes the gate pulses, such as Dev1/ctr1."""
+    input: str = Field(pattern=r"^[^/]+/(port0|ctr\d)$")
+    """Port 0 for a counter on the chip, with its lowest bit on line 0; else the counter to use."""
+    terminal: str
+    """The pin that takes the gate pulses to the chip's counter; else the pin at which the ring arrives."""
+    highest_input: Hertz | None = None
+    """Replaces labrtn's figure for the model."""
+
+    @field_validator("model")
+    @classmethod
+    def _known(cls, model: str) -> str:
+        if model not in DAQ_MODELS:
+            raise ValueError(choices(model, DAQ_MODELS))
+        return model
+
+
 class Daq(Section):
     port: str = Field(pattern=r"^[^/]+/port\d+$")
     """Such as Dev1/port0."""
+    counting: Counting | None = None
 
 
 class Timing(Section):
@@ -86,7 +125,7 @@ class BenchFile(UserFile):
     """The label of the die in the socket."""
     visa_library: str = ""
     """As PyVISA takes it. Empty picks the vendor's library, or else pyvisa-py."""
-    analyzer: Analyzer
+    analyzer: Analyzer | None = None
     supply: Supply
     forcer: Forcer | None = None
     daq: Daq
@@ -98,7 +137,7 @@ class BenchFile(UserFile):
 
     @property
     def instruments(self) -> list[Instrument]:
-        return [self.analyzer, self.supply] + ([self.forcer] if self.forcer else [])
+        return [instrument for instrument in (self.analyzer, self.supply, self.forcer) if instrument]
 
     @model_validator(mode="after")
     def _rails_are_wired(self) -> Self:
@@ -116,6 +155,27 @@ class BenchFile(UserFile):
         return self
 
     @model_validator(mode="after")
+    def _suits_the_chip(self) -> Self:
+        rings, counting = self.chip.rings, self.daq.counting
+        if bool(rings) == bool(self.analyzer):
+            raise MistakeError(
+                ("analyzer",), "a chip of transistors needs an analyser, and a chip of rings has none"
+            )
+        if rings and not counting:
+            raise MistakeError(("daq", "counting"), "this key is required for a chip of rings")
+        if (
+            rings
+            and counting
+            and (
+                ("port" in counting.input) != bool(rings.counter_bits)
+                or counting.input in (self.daq.port, counting.gate_counter)
+            )
+        ):
+            wanted = "port 0, with the control lines on another" if rings.counter_bits else "a second counter"
+            raise MistakeError(("daq", "counting", "input"), f"this chip needs {wanted}")
+        return self
+
+    @model_validator(mode="after")
     def _simulated_or_real(self) -> Self:
         local = all(instrument.address.startswith("TCPIP0::127.0.0.1::") for instrument in self.instruments)
         if self.simulator_port and not local:
@@ -123,11 +183,14 @@ class BenchFile(UserFile):
         return self
 
     def voltage_limit(self, role: Role) -> float:
-        path, terminal = role.split("_")
-        return float(min(getattr(getattr(self.chip.limits, path), terminal), self.analyzer.max_voltage))
+        return self._limit(role, role.split("_")[1], "max_voltage")
 
     def current_limit(self, role: Role) -> float:
-        return float(min(getattr(self.chip.limits, role.split("_")[0]).current, self.analyzer.max_current))
+        return self._limit(role, "current", "max_current")
+
+    def _limit(self, role: Role, of_chip: str, of_analyzer: str) -> float:
+        path = getattr(self.chip.limits, role.split("_")[0])
+        return float(min(getattr(path, of_chip), getattr(self.analyzer, of_analyzer)))
 
     def temperature_limits(self, forcer: Forcer) -> tuple[float, float]:
         low, high = zip(self.chip.limits.temperature_c, forcer.air_limits_c, strict=True)

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile, choices
-from labrtn.userfiles.units import Amperes, Celsius, Metres, Volts
+from labrtn.userfiles.units import Amperes, Celsius, Hertz, Metres, Volts
 
-DeviceType = Annotated[Literal["nmos", "pmos"], AnyCase]
+DeviceType = Annotated[Literal["nmos", "pmos", "ring"], AnyCase]
 Mode = Literal["standby", "stress", "measure"]
 POLARITY = {"nmos": 1, "pmos": -1}  # the sign of the voltages that turn a device on
 
@@ -96,7 +96,7 @@ class FrameField(Section):
 
 class Modes(Section):
     standby: int = Field(ge=0)
-    stress: int = Field(ge=0)
+    stress: int | None = Field(None, ge=0)
     measure: int = Field(ge=0)
 
 
@@ -121,11 +121,29 @@ class PathLimits(Section):
 
 
 class Limits(Section):
-    stress: PathLimits
-    measure: PathLimits
+    stress: PathLimits | None = None
+    measure: PathLimits | None = None
     temperature_c: tuple[Celsius, Celsius]
-    cells_with_drain_stress: int = Field(ge=1)
+    cells_with_drain_stress: int = Field(1, ge=1)
     """How many conducting devices the stress path can feed at once."""
+
+
+class Rings(Section):
+    """For a chip of ring oscillators. A ring runs, and reaches the counter, while its mode is `measure`."""
+
+    stages: int = Field(ge=3)
+    rail: Annotated[str, AnyCase]
+    """The rail that feeds them. A recipe may lower it."""
+    highest_frequency: Hertz
+    """Of the fastest ring, at the rail's own voltage."""
+    divider: int = Field(1, ge=1)
+    counter_bits: int | None = Field(None, ge=4, le=32)
+    """Of a free-running counter on the chip. Without it, the DAQ counts the divided signal."""
+    k_n: float = Field(gt=0)
+    """The fall of dF/F per volt of threshold shift in one nMOS; `labrtn spice` measures it."""
+    k_p: float = Field(gt=0)
+    characterised_at: Magnitude
+    """The supply voltage at which k_n and k_p hold."""
 
 
 class Probe(Section):
@@ -150,7 +168,8 @@ class Chip(UserFile):
     rails: tuple[Rail, ...] = Field(min_length=1)
     """In the order raised. They are lowered in reverse."""
     limits: Limits
-    probe: Probe
+    probe: Probe | None = None
+    rings: Rings | None = None
 
     @cached_property
     def devices(self) -> dict[int, Device]:
@@ -176,8 +195,8 @@ class Chip(UserFile):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        codes = set(self.modes.model_dump().values())
-        if len(codes) < 3:
+        codes = list(self.modes.model_dump(exclude_none=True).values())
+        if len(set(codes)) < len(codes):
             raise MistakeError(("modes",), "two modes share one code")
         largest = {"row": self.rows - 1, "column": self.columns - 1, "mode": max(codes)}
         if sorted(field.field for field in self.frame) != sorted(largest):
@@ -187,4 +206,21 @@ class Chip(UserFile):
                 raise MistakeError(("frame", index, "bits"), f"too few to hold {largest[field.field]}")
         if not self.devices:
             raise MistakeError(("blocks",), "the chip has no device")
+        return self
+
+    @model_validator(mode="after")
+    def _transistors_or_rings(self) -> Self:
+        if any((block.type == "ring") != bool(self.rings) for block in self.blocks):
+            raise MistakeError(("blocks",), "a chip has either transistors, or rings and a `rings` section")
+        if self.rings and self.rings.rail not in (names := [rail.name for rail in self.rails]):
+            raise MistakeError(("rings", "rail"), choices(self.rings.rail, names))
+        needed = {
+            ("modes", "stress"): self.modes.stress,
+            ("limits", "stress"): self.limits.stress,
+            ("limits", "measure"): self.limits.measure,
+            ("probe",): self.probe,
+        }
+        for place, value in () if self.rings else needed.items():
+            if value is None:
+                raise MistakeError(place, "this key is required for a chip of transistors")
         return self

@@ -1,6 +1,7 @@
 """A digital port of an NI DAQ. This driver has not met real hardware."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import nidaqmx
 from nidaqmx.errors import DaqNotFoundError, DaqNotSupportedError
@@ -10,40 +11,46 @@ from nidaqmx.stream_writers import DigitalSingleChannelWriter
 from labrtn.errors import BenchError
 
 
+def daq_fault(name: str, error: Exception) -> BenchError:
+    if isinstance(error, DaqNotFoundError | DaqNotSupportedError):
+        return BenchError(
+            f"{name}: NI's driver is missing. Install NI-DAQmx (Windows or Linux) from ni.com, "
+            "or run `python -m nidaqmx installdriver`"
+        )
+    return BenchError(f"{name}: {str(error).splitlines()[0]} Check its cable, and its name in NI MAX")
+
+
+@contextmanager
+def new_task(name: str) -> Iterator[nidaqmx.Task]:
+    try:
+        task = nidaqmx.Task()
+    except DaqmxError as error:
+        raise daq_fault(name, error) from error
+    try:
+        yield task
+    finally:
+        with suppress(DaqmxError):
+            task.close()
+
+
 class DigitalPort:
     """Unverified: that the lines keep their levels while a task opens, and after it closes."""
 
     def __init__(self, port: str) -> None:
-        self.name = f"DAQ at {port}"
-        try:
-            self._task = nidaqmx.Task()
-        except (DaqNotFoundError, DaqNotSupportedError) as error:
-            raise BenchError(
-                f"{self.name}: NI's driver is missing. Install NI-DAQmx (Windows or Linux) from ni.com, "
-                "or run `python -m nidaqmx installdriver`"
-            ) from error
-        except DaqmxError as error:
-            raise self._fault(error) from error
-        try:
-            self._task.do_channels.add_do_chan(port)
-            self._task.start()
-        except DaqmxError as error:
-            self.close()
-            raise self._fault(error) from error
-        self._writer = DigitalSingleChannelWriter(self._task.out_stream)  # one driver call a write
+        self._name = f"DAQ at {port}"
+        with ExitStack() as stack:
+            task = stack.enter_context(new_task(self._name))
+            try:
+                task.do_channels.add_do_chan(port)
+                task.start()
+            except DaqmxError as error:
+                raise daq_fault(self._name, error) from error
+            self._writer = DigitalSingleChannelWriter(task.out_stream)  # one driver call a write
+            self.close = stack.pop_all().close
 
     def write(self, word: int) -> None:
         """Bit k of the word is line k of the port."""
         try:
             self._writer.write_one_sample_port_uint32(word, timeout=1)
         except DaqmxError as error:
-            raise self._fault(error) from error
-
-    def close(self) -> None:
-        with suppress(DaqmxError):
-            self._task.close()
-
-    def _fault(self, error: Exception) -> BenchError:
-        return BenchError(
-            f"{self.name}: {str(error).splitlines()[0]} Check its cable, and its name in NI MAX"
-        )
+            raise daq_fault(self._name, error) from error

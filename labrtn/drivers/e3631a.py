@@ -1,5 +1,8 @@
 """The E3631A supply. This driver has not met real hardware."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import pyvisa
 from pyvisa.constants import StopBits
 
@@ -10,6 +13,8 @@ from labrtn.drivers.link import Link, Log, describe_errors, drain_errors, identi
 from labrtn.errors import BenchError
 
 RISE_TIME, FALL_TIME = 0.06, 0.4  # to within 1%, at the worst load
+
+LOWEST_SHARE = 0.55  # of a rail's voltage, at which the chip's logic is taken still to work
 
 _ERROR_QUEUE = 20
 _QUERY_ERRORS = (-410, -420)  # left behind by re-synchronising
@@ -43,10 +48,7 @@ class E3631A:
             self._command(f"APPL {output},0,{rail.current_limit:g}")
         self._command("OUTP ON")
         for output, rail in self._rails.items():
-            self._command(f"APPL {output},{rail.voltage:g},{rail.current_limit:g}")
-            sleep(self._clock, RISE_TIME)
-            self._read_back(output, rail)
-            self._was_current_limited(output)  # charging the board's capacitors may have set it
+            self._move(output, rail, RISE_TIME)
 
     def check(self) -> dict[str, float]:
         """The rails' voltages. Raises if one is off, or has been in current limit since the last check."""
@@ -61,9 +63,18 @@ class E3631A:
         return bool(self._link.query("OUTP?", _register))
 
     def is_powering_chip(self) -> bool:
-        return self.is_on() and all(
-            _is_near(self._volts(output), rail) for output, rail in self._rails.items()
-        )
+        shares = (self._volts(output) / rail.voltage for output, rail in self._rails.items())
+        return self.is_on() and all(share > 0.95 * LOWEST_SHARE for share in shares)
+
+    @contextmanager
+    def lowered(self, name: str, volts: float) -> Iterator[None]:
+        """Hold one rail below its own voltage. After an error it stays there, until `make_safe`."""
+        output, rail = next((output, rail) for output, rail in self._rails.items() if rail.name == name)
+        if not LOWEST_SHARE * rail.voltage <= volts <= rail.voltage:
+            raise BenchError(f"{volts:g} V on rail {name} is refused: its own voltage is {rail.voltage:g} V")
+        self._move(output, rail.model_copy(update={"voltage": volts}), FALL_TIME)
+        yield
+        self._move(output, rail, RISE_TIME)
 
     def make_safe(self) -> None:
         """Lower the rails in reverse order, then switch off."""
@@ -76,6 +87,13 @@ class E3631A:
 
     def close(self) -> None:
         self._link.close()
+
+    def _move(self, output: str, rail: Rail, settling: float) -> None:
+        self._command(f"APPL {output},{rail.voltage:g},{rail.current_limit:g}")
+        self._rails[output] = rail
+        sleep(self._clock, settling)
+        self._read_back(output, rail)
+        self._was_current_limited(output)  # charging the board's capacitors may have set it
 
     def _volts(self, output: str) -> float:
         return self._link.query(f"MEAS:VOLT? {output}", float)

@@ -40,6 +40,8 @@ class History:
         self.disturbed: set[int] = set()
         self.retired: set[int] = set()
         self.witnesses: dict[int, float] = {}
+        self.decisions: dict[Cycle, Entry] = {}  # of surveys
+        self.with_traps: set[int] = set()
         self._open: dict[int, _Open] = {}
         self._under_way: set[tuple[int, int]] = (
             set()
@@ -76,8 +78,11 @@ class History:
             self._under_way.clear()
         elif kind == "retired":
             self.retired.add(device)
+        elif kind == "decision":
+            self.decisions[cycle_of(event)] = event
+            self.with_traps.update([device] if event["traps"] else [])
         elif kind == "witnesses":
-            self.witnesses = {int(number): current for number, current in event["currents"].items()}
+            self.witnesses = {int(number): value for number, value in event["readings"].items()}
         self._follow_bias(event)
 
     def _follow_bias(self, event: Entry) -> None:

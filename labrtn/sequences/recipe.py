@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from labrtn.drivers.chipfile import DeviceType, Ranges
-from labrtn.drivers.flex import Sampling
+from labrtn.drivers.flex import MOST_SAMPLES, Sampling
 from labrtn.errors import InputError
 from labrtn.userfiles import builtin
 from labrtn.userfiles.models import AnyCase, MistakeError, OneOrMany, Section, UserFile, choices
@@ -37,19 +37,13 @@ class Sweep(Section):
     vd: Volts
 
 
-class Recording(Section):
-    """The drain current over time, at constant bias."""
-
-    vg: Volts
-    vd: Volts
+class Record(Section):
     duration: Duration
     interval: Duration
-    points_per_decade: int | None = None
-    """Keep only log-spaced samples."""
 
     @property
     def sampling(self) -> Sampling:
-        return Sampling(self.interval, self.duration, self.points_per_decade)
+        return Sampling(self.interval, self.duration, getattr(self, "points_per_decade", None))
 
     @model_validator(mode="after")
     def _the_analyzer_can(self) -> Self:
@@ -60,6 +54,50 @@ class Recording(Section):
                 ("points_per_decade" if "log" in str(error) else "interval",), str(error)
             ) from None
         return self
+
+
+class Recording(Record):
+    """The drain current over time, at constant bias."""
+
+    vg: Volts
+    vd: Volts
+    points_per_decade: int | None = None
+    """Keep only log-spaced samples."""
+
+
+class Survey(Section):
+    """RTN records whose length and speed follow from what the online analysis finds."""
+
+    vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1)
+    """The survey is made at each in turn."""
+    vd: Volts
+    screen: Record
+    """The first, brief record of every device."""
+    fixed: Record
+    """Follows the screen if the analysis fails."""
+    budget: Duration
+    """The most recording time for one device at one gate voltage."""
+    precision: float = Field(0.2, gt=0, le=1)
+    """The aim for each time constant's 95% interval: 0.2 is within 20%."""
+    follow: bool = False
+    """Take only the devices in which an earlier survey found a trap."""
+
+    @model_validator(mode="after")
+    def _within_the_budget(self) -> Self:
+        if self.screen.duration + self.fixed.duration > self.budget:
+            raise MistakeError(("budget",), "must cover the screen and the fixed record together")
+        for name, record in (("screen", self.screen), ("fixed", self.fixed)):
+            if len(record.sampling.runs) > 1:
+                raise MistakeError((name,), f"a survey's record holds up to {MOST_SAMPLES:,} samples")
+        return self
+
+
+class Counts(Section):
+    """Gated counts of each ring oscillator in turn."""
+
+    vdd: Volts
+    gate: Duration
+    gates: int = Field(ge=2, le=10_000_000)
 
 
 class Stress(Section):
@@ -95,6 +133,8 @@ class Step(Section):
     idvg: Sweep | None = None
     stress: Stress | None = None
     rtn: Recording | None = None
+    survey: Survey | None = None
+    ring: Counts | None = None
     devices: Selection | None = None
 
     @model_validator(mode="after")

@@ -64,14 +64,15 @@ class Recorder:
 
     def check(self) -> None:
         began = self.clock.now()
-        self.bench.analyzer.check_sources()
+        if self.bench.settings.analyzer:
+            self.bench.analyzer.check_sources()
         self._look()
         self.verified_at = began
 
     def check_and_store(self, entry: Entry, readings: Readings, flags: Flag, remaining: float) -> None:
         """Whatever the check finds, and even if it is interrupted, the trace is stored."""
         try:
-            if errors := self.bench.analyzer.errors():
+            if self.bench.settings.analyzer and (errors := self.bench.analyzer.errors()):
                 flags, entry = flags | Flag.INSTRUMENT_ERROR, entry | {"errors": errors}
             self.check()
         except BenchError:

@@ -1,22 +1,25 @@
 """The runner: takes a plan's stages in order, from wherever the journal says that the run stands."""
 
-from labrtn.clock import sleep
 from labrtn.drivers.bench import Bench, noting
 from labrtn.errors import BenchError
 from labrtn.sequences.history import History
-from labrtn.sequences.plan import Plan, Stage, SweepStage, TemperatureStage, TraceStage
+from labrtn.sequences.plan import Plan
 from labrtn.sequences.recorder import Recorder
+from labrtn.sequences.rings import run_rings
 from labrtn.sequences.screening import check_die
+from labrtn.sequences.stages import RingStage, Stage, SurveyStage, SweepStage, TemperatureStage, TraceStage
+from labrtn.sequences.survey import Findings, SurveyRunner
+from labrtn.sequences.sweeps import run_sweeps
 from labrtn.sequences.traces import TraceRunner
-from labrtn.store.layout import SWEEP, Flag
+from labrtn.store.layout import Flag
 from labrtn.store.writer import RunWriter
-
-_SWEEP_ATTEMPTS = 3
 
 
 class Runner:
-    def __init__(self, plan: Plan, bench: Bench, writer: RunWriter, history: History) -> None:
-        self._plan, self._bench, self._history = plan, bench, history
+    def __init__(
+        self, plan: Plan, bench: Bench, writer: RunWriter, history: History, findings: Findings
+    ) -> None:
+        self._plan, self._bench, self._history, self._findings = plan, bench, history, findings
         self._recorder = Recorder(bench, writer, history)
         self._traces: TraceRunner | None = None
         self._began = False  # whether every stress still open in the journal is this runner's own
@@ -35,81 +38,54 @@ class Runner:
         check_die(recorder, self._plan)
         for position, stage in enumerate(stages, 1):
             recorder.later_stages = sum(later.duration for later in stages[position:])
-            if isinstance(stage, TemperatureStage):
-                recorder.note("temperature", step=stage.step, set_point_c=stage.celsius)
-                recorder.note("reading", temperature_c=bench.forcer.settle(stage.celsius))
-                recorder.set_point = stage.celsius
-            elif isinstance(stage, SweepStage):
-                self._sweep(stage)
-            elif isinstance(stage, TraceStage):
-                self._traces = TraceRunner(recorder, stage)
-                self._traces.run()
+            self._carry_out(stage)
 
     def shut_down(self, *, after_fault: bool) -> list[str]:
         """Zero the sources, save the trace in hand, and switch everything off. Returns what went wrong."""
         bench, recorder = self._bench, self._recorder
         held_until, zeroed = recorder.verified_at if after_fault else bench.clock.now(), None
         with noting([]):  # `make_safe` tries again, and reports
-            bench.analyzer.zero()
+            bench.zero_sources()
             zeroed = bench.clock.now()
         if after_fault and self._began:
             recorder.note_fault()
         with noting([]):
             if self._traces:
-                self._traces.salvage(
-                    zeroed or bench.clock.now(), Flag.INTERRUPTED | Flag.BENCH_FAULT * after_fault
-                )
+                flags = Flag.INTERRUPTED | Flag.BENCH_FAULT if after_fault else Flag.INTERRUPTED
+                self._traces.salvage(zeroed or bench.clock.now(), flags)
         shutdown = bench.make_safe()
         with noting([]):  # the next start does it otherwise, with wider bounds
-            if self._began and shutdown.sources_off is not None:
-                at = (
-                    shutdown.sources_off
-                    if after_fault or zeroed is None
-                    else zeroed + bench.settings.timing.command
-                )
-                recorder.sources_off(at=at, held_until=held_until)
+            if self._began and (off := shutdown.sources_off) is not None:
+                if zeroed is not None and not after_fault:
+                    off = zeroed + bench.settings.timing.command
+                recorder.sources_off(at=off, held_until=held_until)
                 recorder.close_loose_ends()
         return shutdown.faults
+
+    def _carry_out(self, stage: Stage) -> None:
+        recorder = self._recorder
+        match stage:
+            case TemperatureStage():
+                recorder.note("temperature", step=stage.step, set_point_c=stage.celsius)
+                recorder.note("reading", temperature_c=self._bench.forcer.settle(stage.celsius))
+                recorder.set_point = stage.celsius
+            case SweepStage():
+                run_sweeps(recorder, stage)
+            case TraceStage():
+                self._traces = TraceRunner(recorder, stage)
+                self._traces.run()
+            case SurveyStage():
+                SurveyRunner(recorder, stage, self._findings, self._carry_out).run()
+            case RingStage():
+                run_rings(recorder, stage)
 
     def _still_to_do(self) -> list[Stage]:
         """From the first stage with work left, after the temperature that it was to have."""
         stages = list(self._plan.stages)
-        first = next((index for index, stage in enumerate(stages) if self._waiting(stage)), len(stages))
         if not self._history.stored:
             return stages
+        first = next((index for index, stage in enumerate(stages) if stage.waiting(self._history)), None)
+        if first is None:
+            return []
         temperatures: list[Stage] = [stage for stage in stages[:first] if isinstance(stage, TemperatureStage)]
-        return temperatures[-1:] + stages[first:] if first < len(stages) else []
-
-    def _waiting(self, stage: Stage) -> list[int]:
-        cycles = range(len(stage.schedule.stress) if isinstance(stage, TraceStage) else 1)
-        numbers = (device.number for device in stage.devices if device.number not in self._history.retired)
-        return [
-            n for n in numbers if any((stage.step, n, cycle) not in self._history.stored for cycle in cycles)
-        ]
-
-    def _sweep(self, stage: SweepStage) -> None:
-        bench, sweep, waiting = self._bench, stage.sweep, self._waiting(stage)
-        bench.analyzer.force({"measure_gate": sweep.start, "measure_drain": sweep.vd})
-        for done, device in enumerate(waiting, 1):
-            sleep(bench.clock, 0)
-            began = bench.chip.switch(device, "measure")
-            attempts = (
-                bench.analyzer.sweep(sweep.start, sweep.stop, sweep.points) for _ in range(_SWEEP_ATTEMPTS)
-            )
-            if (readings := next(filter(None, attempts), None)) is None:
-                raise BenchError(
-                    f"the analyser returned no sweep of device {device}, {_SWEEP_ATTEMPTS} times"
-                )
-            bench.chip.switch(device, "standby")
-            entry = {
-                "kind": SWEEP,
-                "step": stage.step,
-                "device": device,
-                "cycle": 0,
-                "t_start": began,
-                "vd": sweep.vd,
-            }
-            self._recorder.check_and_store(
-                entry, readings, Flag(0), (len(waiting) - done) * stage.duration / len(stage.devices)
-            )
-        bench.analyzer.force({"measure_gate": 0, "measure_drain": 0})
+        return temperatures[-1:] + stages[first:]

@@ -1,10 +1,13 @@
 """Spot measurements that come before any stress: is this the same die, and does each device work?"""
 
+import math
+
 import numpy as np
 
 from labrtn.clock import sleep
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.chipfile import POLARITY, Device
+from labrtn.drivers.counter import counter_bits
 from labrtn.errors import BenchError, InputError
 from labrtn.sequences.plan import WITNESSES, Plan
 from labrtn.sequences.recipe import Recording
@@ -20,24 +23,40 @@ def check_die(recorder: Recorder, plan: Plan) -> None:
     """Time-zero variability is a die's fingerprint. Take it at the first start; compare it at later ones."""
     bench, known = recorder.bench, recorder.history.witnesses
     witnesses = [plan.bench.chip.devices[number] for number in known] or _witnesses(plan)
-    _force_probe(bench, witnesses[0])
-    currents = {device.number: abs(_spots(bench, device)[0]) for device in witnesses}
-    bench.analyzer.force({"measure_gate": 0, "measure_drain": 0})
-    working = {number: current for number, current in currents.items() if current > _OPEN_BELOW}
-    if len(working) <= len(currents) / 2:
+    readings = _frequencies(bench, witnesses) if plan.bench.chip.rings else _currents(bench, witnesses)
+    working = {
+        device.number: value for device, value in zip(witnesses, readings, strict=True) if value > _OPEN_BELOW
+    }
+    if len(working) <= len(witnesses) / 2:
         raise BenchError(
-            f"only {len(working)} of {len(currents)} devices conduct; check that a chip is in the socket, "
-            "and the analyser's roles and the chip description against the wiring"
+            f"only {len(working)} of {len(witnesses)} devices work; check that a chip is in the socket, "
+            "and the bench file and the chip description against the wiring"
         )
     if not known:
-        recorder.note("witnesses", currents=working)
+        recorder.note("witnesses", readings=working)
     elif len(working) >= _FEWEST_WITNESSES:
-        match = np.corrcoef(np.log([(known[number], current) for number, current in working.items()]).T)[0, 1]
+        match = np.corrcoef(np.log([(known[number], value) for number, value in working.items()]).T)[0, 1]
         if not match > _SAME_DIE_ABOVE:
             raise InputError(
-                f"this is not the die that the run began on: the currents of {len(working)} devices agree "
-                f"with their first readings to a correlation of only {match:.2f}. Put {plan.bench.chip_id} back"
+                f"this is not the die that the run began on: {len(working)} devices agree with their first "
+                f"readings to a correlation of only {match:.2f}. Put {plan.bench.chip_id} back"
             )
+
+
+def _currents(bench: Bench, devices: list[Device]) -> list[float]:
+    _force_probe(bench, devices[0])
+    currents = [abs(_spots(bench, device)[0]) for device in devices]
+    bench.analyzer.force({"measure_gate": 0, "measure_drain": 0})
+    return currents
+
+
+def _frequencies(bench: Bench, devices: list[Device]) -> list[float]:
+    """In counts, with a gate that is short enough for any counter."""
+    rings = bench.rings
+    gate = min(
+        1e-3, math.floor(1e6 * 2 ** (counter_bits(rings) - 1) * rings.divider / rings.highest_frequency) / 1e6
+    )
+    return [float(bench.count(device.number, gate, 10)[1].sum()) for device in devices]
 
 
 def screen(recorder: Recorder, devices: list[Device], bias: Recording) -> dict[int, float]:
@@ -66,8 +85,9 @@ def _witnesses(plan: Plan) -> list[Device]:
 
 
 def _force_probe(bench: Bench, device: Device) -> None:
-    probe, sign = bench.settings.chip.probe, POLARITY[device.type]
-    bench.analyzer.force({"measure_gate": sign * probe.vg, "measure_drain": sign * probe.vd})
+    if probe := bench.settings.chip.probe:
+        sign = POLARITY[device.type]
+        bench.analyzer.force({"measure_gate": sign * probe.vg, "measure_drain": sign * probe.vd})
 
 
 def _spots(bench: Bench, device: Device) -> tuple[float, bool]:

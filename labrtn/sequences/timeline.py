@@ -7,7 +7,7 @@ from bisect import bisect_left, insort
 from typing import Literal, NamedTuple
 
 from labrtn.sequences.history import History
-from labrtn.sequences.plan import TraceStage
+from labrtn.sequences.stages import TraceStage
 from labrtn.sequences.window import Window
 
 
@@ -33,7 +33,9 @@ def timeline(stage: TraceStage, history: History) -> list[Action]:
         schedule.starts.tolist(), (device.number for device in stage.devices), strict=True
     ):
         to_do = [] if number in history.retired else range(len(stress))
-        for cycle in (cycle for cycle in to_do if (stage.step, number, cycle) not in history.stored):
+        for cycle in (
+            cycle for cycle in to_do if (stage.step, number, stage.cycles[cycle]) not in history.stored
+        ):
             opens, dose = start + offsets[cycle], history.doses.get((stage.step, number, cycle))
             follows_on = bool(actions) and actions[-1][2:] == (number, cycle - 1)
             if dose is None and own_switch[cycle]:

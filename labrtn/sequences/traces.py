@@ -11,9 +11,9 @@ from labrtn.drivers import flex
 from labrtn.drivers.b1500a import Readings
 from labrtn.errors import BenchError
 from labrtn.sequences.history import Dose
-from labrtn.sequences.plan import TraceStage
 from labrtn.sequences.recorder import Recorder
 from labrtn.sequences.screening import screen
+from labrtn.sequences.stages import TraceStage
 from labrtn.sequences.timeline import Action, busy, timeline
 from labrtn.store.layout import Flag
 from labrtn.store.lines import Entry
@@ -49,9 +49,7 @@ class TraceRunner:
         self._ends = 0.0
 
     def run(self) -> None:
-        waiting = {action.device for action in timeline(self._stage, self._history)}
-        devices = [device for device in self._stage.devices if device.number in waiting]
-        if not devices:
+        if not (devices := self._stage.waiting(self._history)):
             return
         self._screened = screen(self._recorder, devices, self._stage.recording)
         stalls: deque[int] = deque(maxlen=_MOST_STALLS)
@@ -211,7 +209,7 @@ class TraceRunner:
             "kind": stage.kind,
             "step": stage.step,
             "device": action.device,
-            "cycle": action.cycle,
+            "cycle": stage.cycles[action.cycle],
             "last_cycle": action.cycle == len(stage.schedule.stress) - 1,
             "t_start": start,
             "dt": self._sampling.interval,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+from labrtn.drivers.b1500a import SPOT_APERTURE
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.flex import BYTES_PER_ITEM, Sampling
 
@@ -48,3 +49,8 @@ class Window:
 
 def switch_time(bench: BenchFile) -> float:
     return bench.chip.writes_per_frame * bench.timing.line_write
+
+
+def screening_time(bench: BenchFile) -> float:
+    """For one device: two switches and two spot measurements."""
+    return 2 * (switch_time(bench) + 2 * bench.timing.command + SPOT_APERTURE)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from labrtn.clock import Clock
-from labrtn.drivers.benchfile import ROLES
+from labrtn.drivers.benchfile import ROLES, Roles
 from labrtn.drivers.flex import NORMAL, SOURCE_UNITS
 from labrtn.sim import flex_runs
 from labrtn.sim.chip import Source, VirtualChip
@@ -15,7 +15,7 @@ from labrtn.sim.flex_output import Column, encode
 from labrtn.sim.flex_runs import Run
 from labrtn.sim.flex_syntax import ERROR_TEXTS, LONGEST_LINE, parse_command
 from labrtn.sim.instrument import Model, RefusedError, Reply
-from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.settings import Hardware
 from labrtn.sim.smu import ENABLED, Measured, Smu, voltage_range
 
 _ERROR_QUEUE = 30
@@ -35,14 +35,14 @@ class B1500AModel(Model):
     name = "analyzer"
 
     def __init__(
-        self, settings: SimulatorFile, chip: VirtualChip, clock: Clock, faults: Faults, seed: int
+        self, hardware: Hardware, roles: Roles, chip: VirtualChip, clock: Clock, faults: Faults, seed: int
     ) -> None:
         super().__init__(clock, faults)
-        self._hardware = settings.hardware
+        self._hardware = hardware
         self.command_time, self.bytes_per_second = self._hardware.command, self._hardware.transfer
         self._rng = np.random.default_rng([seed, *b"analyzer", int(clock.now())])
         slots = [slot for slot, model in enumerate(self._hardware.modules, 1) if model in SOURCE_UNITS]
-        wiring = {getattr(settings.bench.analyzer.roles, role).replace(" ", ""): role for role in ROLES}
+        wiring = {getattr(roles, role).replace(" ", ""): role for role in ROLES}
         self._smus = {
             slot: Smu(slot, wiring.get(f"slot{slot}") or wiring.get(f"smu{n}"), chip)
             for n, slot in enumerate(slots, 1)

@@ -10,10 +10,11 @@ import numpy as np
 from labrtn.drivers.benchfile import Role
 from labrtn.sim.cell import Cell
 from labrtn.sim.defects import Floats
+from labrtn.sim.ring import Ring
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.truth import Record
 
-_POWERED_ABOVE = 0.8  # of a rail's nominal voltage
+_POWERED_ABOVE = 0.5  # of a rail's nominal voltage
 _SHORT_RESISTANCE = 20.0
 _DEFECT_COLUMNS = (
     "component",
@@ -48,7 +49,7 @@ class VirtualChip:
         self._rails = {rail.name: 0.0 for rail in self._chip.rails}
         self._word = self._register = 0
         self._faulty: dict[int, str] = {}
-        self._codes = {code: mode for mode, code in self._chip.modes.model_dump().items()}
+        self._codes = {code: mode for mode, code in self._chip.modes.model_dump(exclude_none=True).items()}
         self.powered = False
         self.modes: dict[int, str] = {}  # the cells that are not in standby
         self.sources: dict[Role, Source] = {}  # the outputs that are on
@@ -127,6 +128,21 @@ class VirtualChip:
                 total += self._cell(number).sample(self._rng, times, aperture, flicker, celsius)
         return total
 
+    def oscillations(self, t: float, gate: float, gates: int) -> Floats:
+        """Of the selected ring, in each gate."""
+        rings, selected, settings = self._chip.rings, self._on("measure"), self._settings
+        if len(selected) > 1:
+            self._violate(t, f"devices {selected} share the measure path")
+        if rings is None or len(selected) != 1 or selected[0] in self._faulty:
+            return np.zeros(gates)
+        ring = Ring(self._chip.devices[selected[0]], rings, settings.ring, settings.population, self._seed)
+        columns = {
+            name: np.concatenate([getattr(d, name) for d in ring.defects]).tolist()
+            for name in _DEFECT_COLUMNS
+        }
+        self._record.write("device", t=t, device=selected[0], step=ring.steps.tolist(), **columns)
+        return ring.oscillations(self._rng, self._rails[rings.rail], self._temperature(t), gate, gates)
+
     def steady_current(self, t: float, role: Role) -> float:
         path, terminal = role.split("_")
         if role not in self.sources or self.sources[role].volts == 0:
@@ -168,6 +184,8 @@ class VirtualChip:
         self._check(t)
 
     def _rebias(self, t: float, number: int, recorded: bool = True) -> None:
+        if self._chip.rings:  # a ring keeps no state
+            return
         cell, mode = self._cell(number), self.modes.get(number, "standby")
         cell.advance(self._rng, t, self._temperature(t))
         cell.vg, cell.vd = self._path_volts(mode, "gate"), self._path_volts(mode, "drain")

@@ -1,72 +1,85 @@
-"""A stand-in for NI's driver library, beneath the real `nidaqmx` package.
+"""The DAQ model: a software-timed output port, and buffered counting on a hardware clock."""
 
-The seam, `nidaqmx.utils._select_interpreter`, is private. It is used here alone, and the version is pinned.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
-from unittest.mock import patch
 
-from nidaqmx.errors import DaqError
+import numpy as np
 
-OK, INVALID_DEVICE, UNPLUGGED, RESERVED = 0, -200220, -201003, -200587
+from labrtn.clock import Clock
+from labrtn.drivers.benchfile import DAQ_MODELS, BenchFile
+from labrtn.drivers.counter import counter_bits
+from labrtn.sim.chip import VirtualChip
+from labrtn.sim.instrument import RefusedError
 
-_TEXTS = {
+OK, BAD_VALUE, INVALID_DEVICE, NO_SAMPLES, RESERVED, UNPLUGGED = (
+    0,
+    -200077,
+    -200220,
+    -200284,
+    -200587,
+    -201003,
+)
+ERROR_TEXTS = {
+    BAD_VALUE: "Requested value is not a supported value for this property.",
     INVALID_DEVICE: "Device identifier is invalid.",
+    NO_SAMPLES: "Some or all of the samples requested have not yet been acquired.",
+    RESERVED: "The specified lines are reserved.",
     UNPLUGGED: "Device cannot be accessed.",
-    RESERVED: "The specified digital lines are reserved.",
 }
-
-WritePort = Callable[[str, int | None], int]  # (port, word or None to probe) -> a DAQmx code
-
-
-class _Interpreter:
-    """Has only the calls that a software-timed digital output needs; any other raises AttributeError."""
-
-    def __init__(self, write_port: WritePort) -> None:
-        self._write_port = write_port
-        self._ports: dict[object, str] = {}
-        self._started: set[object] = set()
-
-    def create_task(self, name: str) -> tuple[object, bool]:
-        return object(), True
-
-    def get_task_attribute_string(self, task: object, attribute: int) -> str:
-        return "simulated"
-
-    def create_do_chan(self, task: object, lines: str, name: str, grouping: int) -> None:
-        _raise_for(self._write_port(lines, None))
-        self._ports[task] = lines
-
-    def internal_get_last_created_chan(self) -> str:
-        return list(self._ports.values())[-1]
-
-    def start_task(self, task: object) -> None:
-        if self._ports[task] in (self._ports[other] for other in self._started):
-            _raise_for(RESERVED)
-        self._started.add(task)
-
-    def write_digital_scalar_u32(self, task: object, auto_start: bool, timeout: float, word: int) -> None:
-        _raise_for(self._write_port(self._ports[task], word))
-
-    def clear_task(self, task: object) -> None:
-        self._started.discard(task)
-        self._ports.pop(task, None)
+_METHODS = ("open_channel", "write_port", "check_clock", "start_counting", "read_totals")
 
 
-def _raise_for(code: int) -> None:
-    if code != OK:
-        raise DaqError(_TEXTS[code], code)
+class DaqModel:
+    def __init__(self, bench: BenchFile, chip: VirtualChip, clock: Clock) -> None:
+        self._daq, self._rings, self._chip, self._clock = bench.daq, bench.chip.rings, chip, clock
+        self._unplugged_until: float | None = None
+        self._totals: list[int] = []
+        self._counted_at = 0.0
 
+    def call(self, method: str, *arguments: Any) -> tuple[int, Any]:
+        if method == "open_channel" and self._clock.now() >= (self._unplugged_until or 0):
+            self._unplugged_until = None  # plugged in again, it still needs a new task
+        if self._unplugged_until is not None or method not in _METHODS:
+            return UNPLUGGED, None
+        try:
+            return OK, getattr(self, method)(*arguments)
+        except RefusedError as refusal:
+            return refusal.code, None
 
-@contextmanager
-def simulated_daq(write_port: WritePort) -> Iterator[None]:
-    """Within this block, every new `nidaqmx.Task` in the process drives the simulated port."""
-    stand_in = _Interpreter(write_port)
+    def unplug(self, until: float) -> None:
+        self._unplugged_until, self._totals = until, []
+        self._chip.set_lines(self._clock.now(), 0)  # pulled low
 
-    def select(*_: Any, **__: Any) -> _Interpreter:
-        return stand_in
+    def open_channel(self, channel: str) -> None:
+        if channel.lower().split("/")[0] != self._daq.port.lower().split("/")[0]:
+            raise RefusedError(INVALID_DEVICE)
 
-    with patch("nidaqmx.utils._select_interpreter", select):
-        yield
+    def write_port(self, port: str, word: int) -> None:
+        if port.lower() == self._daq.port.lower():
+            self._chip.set_lines(self._clock.now(), word)
+
+    def check_clock(self, rate: float) -> None:
+        if not self._daq.counting or rate > (DAQ_MODELS[self._daq.counting.model].highest_clock or 0):
+            raise RefusedError(BAD_VALUE)
+
+    def start_counting(self, channel: str, terminal: str, rate: float, pulses: int) -> None:
+        """Nothing else touches the chip during a count, so all of it is worked out at the start."""
+        now, rings, wired = self._clock.now(), self._rings, self._daq.counting
+        counts = np.zeros(pulses)
+        if (
+            rings
+            and wired
+            and (channel.lower(), terminal.lower()) == (wired.input.lower(), wired.terminal.lower())
+        ):
+            counts = self._chip.oscillations(now, 1 / rate, pulses) / rings.divider
+            if not rings.counter_bits:  # an input that is too fast loses edges, with no error
+                counts = np.minimum(counts, DAQ_MODELS[wired.model].highest_input / rate)
+        self._totals = (
+            np.cumsum(counts).astype(np.int64) % 2 ** (counter_bits(rings) if rings else 32)
+        ).tolist()
+        self._counted_at = now + pulses / rate
+
+    def read_totals(self, count: int, timeout: float) -> list[int]:
+        totals, self._totals = self._totals, []
+        if len(totals) < count or self._clock.now() + timeout < self._counted_at:
+            raise RefusedError(NO_SAMPLES)
+        return totals[:count]

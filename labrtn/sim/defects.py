@@ -84,11 +84,14 @@ class Defects:
     hot_carrier: Floats
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, population: Population, device_type: str, area: float) -> Self:
+    def draw(
+        cls, rng: np.random.Generator, population: Population, device_type: str, area: float, copies: int = 1
+    ) -> Self:
+        """The defects of `copies` transistors together."""
         reference = population.reference
         size = area / (reference.width * reference.length)
         components: tuple[Component, ...] = getattr(population, device_type)
-        drawn = [_draw_component(rng, component, size) for component in components]
+        drawn = [_draw_component(rng, component, size, copies) for component in components]
         which = np.repeat(np.arange(len(drawn)), [columns.shape[1] for columns in drawn])
         return cls(reference, which, *np.concatenate([np.empty((7, 0)), *drawn], axis=1))
 
@@ -111,8 +114,8 @@ def _bounded_exp(log_tau: Floats) -> Floats:
     return np.exp(np.minimum(np.maximum(log_tau, -_LOG_TAU_LIMIT), _LOG_TAU_LIMIT))
 
 
-def _draw_component(rng: np.random.Generator, component: Component, size: float) -> Floats:
-    count = rng.poisson(component.count * size)
+def _draw_component(rng: np.random.Generator, component: Component, size: float, copies: int) -> Floats:
+    count = rng.poisson(component.count * size * copies)
     shared, own = rng.normal(size=(2, count))
     emission = component.correlation * shared + np.sqrt(1 - component.correlation**2) * own
     ranges = component.depth, component.capture_energy, component.emission_energy

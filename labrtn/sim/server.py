@@ -1,8 +1,9 @@
 """The simulated bench as a process of its own, on loopback and in real time, so that it outlives a runner.
 
-Each instrument is a raw socket, which pyvisa-py reaches. The DAQ answers `port word` with a code.
+Each instrument is a raw socket, which pyvisa-py reaches. The DAQ takes calls as lines of JSON.
 """
 
+import json
 import select
 import socket
 import threading
@@ -17,6 +18,7 @@ from labrtn.clock import RealClock
 from labrtn.errors import BenchError
 from labrtn.sim import daq, truth
 from labrtn.sim.instrument import Model
+from labrtn.sim.nidaqmx_seam import simulated_daq
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.world import World
 
@@ -35,7 +37,7 @@ class _Server:
     def accept(self, listener: socket.socket, converse: Callable[[socket.socket], None]) -> None:
         while not self.stopping.is_set():
             if select.select([listener], [], [], _POLL)[0]:
-                with listener.accept()[0] as client, suppress(OSError):
+                with listener.accept()[0] as client, suppress(OSError, ValueError, TypeError):
                     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     converse(client)
 
@@ -60,16 +62,16 @@ class _Server:
                 time.sleep(len(data) / model.bytes_per_second)
                 client.sendall(data)
 
-    def port(self, client: socket.socket) -> None:
+    def daq(self, client: socket.socket) -> None:
         while not self.stopping.is_set():
             if select.select([client], [], [], _POLL)[0]:
-                if not (request := client.recv(_BLOCK).decode("ascii", "replace")):
+                if not (request := client.recv(_BLOCK)):
                     return
-                port, _, word = request.strip().rpartition(" ")
                 time.sleep(self._world.settings.hardware.line_write)
                 with self._lock:
-                    code = self._world.set_port(port, int(word) if word.isdecimal() else None)
-                client.sendall(f"{code}\n".encode())
+                    self._world.inject_faults()
+                    reply = self._world.daq.call(*json.loads(request))
+                client.sendall(json.dumps(reply).encode() + b"\n")
 
 
 @contextmanager
@@ -95,7 +97,7 @@ def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[s
             bench[model.name]["address"] = (
                 f"TCPIP0::{_HOST}::{listen(partial(server.instrument, model))}::SOCKET"
             )
-        yield bench | {"visa_library": "@py", "simulator_port": listen(server.port)}
+        yield bench | {"visa_library": "@py", "simulator_port": listen(server.daq)}
 
 
 @contextmanager
@@ -109,12 +111,13 @@ def served_daq(number: int) -> Iterator[None]:
         ) from error
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
-    def write_port(port: str, word: int | None) -> int:
+    def call(*request: Any) -> tuple[int, Any]:
         try:
-            connection.sendall(f"{port} {word}\n".encode())
-            return int(connection.recv(_BLOCK))
+            connection.sendall(json.dumps(request).encode())
+            code, result = json.loads(replies.readline())
         except (OSError, ValueError):
-            return daq.UNPLUGGED
+            return daq.UNPLUGGED, None
+        return code, result
 
-    with connection, daq.simulated_daq(write_port):
+    with connection, connection.makefile("rb") as replies, simulated_daq(call):
         yield

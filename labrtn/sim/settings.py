@@ -7,6 +7,7 @@ from pydantic import Field
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.sim.defects import Population
 from labrtn.sim.faults import Fault
+from labrtn.sim.ring import Oscillator
 from labrtn.sim.transistor import Transistor
 from labrtn.userfiles.models import Section, UserFile, included
 from labrtn.userfiles.units import BytesPerSecond, Seconds, Volts
@@ -44,6 +45,7 @@ class SimulatorFile(UserFile):
     population: Annotated[Population, included(Population)]
     nmos: Transistor = Transistor()
     pmos: Transistor = Transistor(gain=90e-6)
+    ring: Oscillator = Oscillator()
     noise: Noise = Noise()
     hardware: Hardware = Hardware()
     faults: tuple[Fault, ...] = ()

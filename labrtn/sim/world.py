@@ -1,11 +1,12 @@
 """The simulated bench: the instrument models, wired to the virtual chip."""
 
 from pathlib import Path
+from typing import Any
 
 from labrtn.clock import Clock, sleep, sleep_until
-from labrtn.sim import daq
 from labrtn.sim.b1500a import B1500AModel
 from labrtn.sim.chip import VirtualChip
+from labrtn.sim.daq import DaqModel
 from labrtn.sim.e3631a import E3631AModel
 from labrtn.sim.faults import Faults
 from labrtn.sim.instrument import Model
@@ -28,36 +29,26 @@ class World:
         self._faults = Faults(
             settings.faults, seed, origin, already_past=last if last > origin + 1 else origin
         )
-        self._unplugged_until: float | None = None
-        self.analyzer = B1500AModel(settings, self.chip, clock, self._faults, seed)
+        self.daq = DaqModel(bench, self.chip, clock)
         self.supply = E3631AModel(bench, self.chip, clock, self._faults)
-        self.chip.before_switch = self.analyzer.catch_up
-        self.instruments: dict[str, Model] = {
-            bench.analyzer.address: self.analyzer,
-            bench.supply.address: self.supply,
-        }
+        self.instruments: dict[str, Model] = {bench.supply.address: self.supply}
+        if bench.analyzer:
+            self.analyzer = B1500AModel(
+                settings.hardware, bench.analyzer.roles, self.chip, clock, self._faults, seed
+            )
+            self.chip.before_switch = self.analyzer.catch_up
+            self.instruments[bench.analyzer.address] = self.analyzer
         if bench.forcer:
             self.forcer = ThermonicsModel(
                 bench.forcer.dialect, settings.hardware.thermal_time_constant, clock, self._faults
             )
             self.instruments[bench.forcer.address] = self.forcer
 
-    def write_port(self, port: str, word: int | None) -> int:
-        """One write to the DAQ, with the time that it takes."""
+    def call_daq(self, method: str, *arguments: Any) -> tuple[int, Any]:
+        """One exchange with the DAQ, with the time that it takes."""
         sleep(self.clock, self.settings.hardware.line_write + self.stall())
-        return self.set_port(port, word)
-
-    def set_port(self, port: str, word: int | None) -> int:
         self.inject_faults()
-        if port.lower() != self.settings.bench.daq.port.lower():
-            return daq.INVALID_DEVICE
-        if word is None and self.clock.now() >= (self._unplugged_until or 0):
-            self._unplugged_until = None  # plugged in again, it still needs a new task
-        if self._unplugged_until is not None:
-            return daq.UNPLUGGED
-        if word is not None:
-            self.chip.set_lines(self.clock.now(), word)
-        return daq.OK
+        return self.daq.call(method, *arguments)
 
     def stall(self) -> float:
         """Seconds for which the host freezes now."""
@@ -69,7 +60,7 @@ class World:
         now, faults = self.clock.now(), self._faults
         if not faults.any_due(now):
             return
-        self.analyzer.catch_up(now)
+        self.chip.before_switch(now)
         for model in self.instruments.values():
             if faults.take(now, "power_cycle", model.name):
                 model.power_cycle()
@@ -78,8 +69,7 @@ class World:
         if (fault := faults.take(now, "temperature")) and self.forcer:
             self.forcer.disturb(fault.offset_c, now + fault.duration)
         if fault := faults.take(now, "daq_unplugged"):
-            self._unplugged_until = now + fault.duration
-            self.chip.set_lines(now, 0)  # pulled low
+            self.daq.unplug(now + fault.duration)
         while fault := faults.take(now, "short") or faults.take(now, "open"):
             if fault.device in self.settings.bench.chip.devices:
                 self.chip.break_device(now, fault.device, fault.kind)

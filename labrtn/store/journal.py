@@ -32,16 +32,20 @@ def trace_name(entry: Entry) -> str:
 
 
 class Journal:
-    """Follows a run, from any process, and never writes to it."""
+    """Follows a run, from any process, and never writes to it.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    Without `keep_traces` its memory does not grow with the run: `traces` stays empty, and `events` has them.
+    """
+
+    def __init__(self, path: Path, *, keep_traces: bool = True) -> None:
+        self.path, self._keep_traces = path, keep_traces
         self.attributes = _read_attributes(path)
         self.groups = {kind: Group(**group) for kind, group in self.attributes["groups"].items()}
         self.traces: list[Entry] = []  # in the order stored, sweeps included
         self.latest: dict[str, Entry] = {}  # by event
         self.retired: dict[int, str] = {}
         self.last_time = 0.0
+        self._unneeded = 0  # rows that a survey has decided to leave empty
         self._lines = LineReader(path / JOURNAL)
         self.refresh()
 
@@ -49,10 +53,12 @@ class Journal:
         for entry in self._lines.new_entries():
             self.latest[entry["event"]] = entry
             self.last_time = max(self.last_time, entry.get("t", 0.0))
-            if entry["event"] == "trace":
+            if entry["event"] == "trace" and self._keep_traces:
                 self.traces.append(entry)
             elif entry["event"] == "retired":
                 self.retired[entry["device"]] = entry["reason"]
+            elif entry["event"] == "decision":
+                self._unneeded += entry["unneeded"]
             elif entry["event"] == "started":
                 self.latest.pop("ended", None)
 
@@ -74,7 +80,9 @@ class Journal:
     def counts(self, *, sweeps: bool) -> tuple[int, int]:
         """How many traces, or sweeps, are planned and how many are stored."""
         planned = sum(group.rows for kind, group in self.groups.items() if (kind == SWEEP) == sweeps)
-        return planned, sum((entry["kind"] == SWEEP) == sweeps for entry in self.traces)
+        return planned - (0 if sweeps else self._unneeded), sum(
+            (entry["kind"] == SWEEP) == sweeps for entry in self.traces
+        )
 
     def _runner_is_alive(self) -> bool:
         if not (started := self.latest.get("started")):

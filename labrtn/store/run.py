@@ -14,7 +14,16 @@ from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import COLUMNS, DATA, SWEEP, sample_arrays
 from labrtn.store.lines import Entry
 from labrtn.store.reader import SampleReader
-from labrtn.store.results import ONLINE, Key, ResultReader, key_of, result_sets
+from labrtn.store.results import (
+    ONLINE,
+    Key,
+    ResultReader,
+    SetName,
+    existing_results,
+    key_of,
+    made_with,
+    result_sets,
+)
 from labrtn.store.status import status
 
 _IDENTITY = ["kind", "trace", "device", "step", "cycle"]
@@ -34,24 +43,47 @@ _CURVE_NUMBERS = ["vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_
 _TRAP_NUMBERS = [
     name + end for name in ("amplitude", "tau_capture", "tau_emission") for end in ("", "_low", "_high")
 ]
+_WARNINGS = ["warnings", "warning_list"]  # for reading, and for programs: a warning may hold semicolons
 _EMISSION_NUMBERS = ["time", "amplitude", "amplitude_low", "amplitude_high"]
 
 
 class Run:
     """A snapshot of a run, finished or not. Open it again to see newer traces."""
 
-    def __init__(self, path: Path, results: str = ONLINE) -> None:
+    def __init__(self, path: Path, results: SetName = ONLINE) -> None:
         self.path = path
-        reader = ResultReader(path, results)
-        self._results: dict[Key, Entry] = {key_of(result): result for result in reader.refresh()}
-        self._journal = Journal(path)
-        if results != ONLINE and results not in result_sets(path):
-            raise InputError(
-                f"{path} has no result set '{results}'; it has: {', '.join(result_sets(path)) or 'none'}"
-            )
-        self.status = status(self._journal, reader)
-        self.attributes = self._journal.attributes
-        self._samples = SampleReader(path, self._journal.groups)
+        self._reader = existing_results(path, results)
+        self.results = self._reader.name  # of the set that the tables show
+
+    @cached_property
+    def _snapshot(self) -> tuple[dict[Key, Entry], Journal, dict[str, Any]]:
+        """Read on first use, so that a reanalysis can return a run of any size."""
+        results = {key_of(result): result for result in self._reader.new_results()}
+        journal = Journal(self.path)
+        return results, journal, status(journal, self._reader)
+
+    @property
+    def _journal(self) -> Journal:
+        return self._snapshot[1]
+
+    @property
+    def status(self) -> dict[str, Any]:
+        return self._snapshot[2]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self._journal.attributes
+
+    @cached_property
+    def result_sets(self) -> pd.DataFrame:
+        """A row for each result set in the run's folder, with how it was made."""
+        readers = [ResultReader(self.path, name).caught_up() for name in result_sets(self.path)]
+        rows = [{"name": r.name, **made_with(r.about), "results": len(r.done)} for r in readers]
+        return pd.DataFrame(rows, columns=["name", *made_with({}), "results"])
+
+    @cached_property
+    def _samples(self) -> SampleReader:
+        return SampleReader(self.path, self._journal.groups)
 
     def __repr__(self) -> str:
         counts = "{stored} of {planned} traces stored, {analyzed} analysed".format(**self.status)
@@ -90,7 +122,11 @@ class Run:
         }
         details = {column: entry[column] for column in COLUMNS if entry.get(column) is not None}
         return xr.DataArray(
-            samples.signal, coordinates, [axis_name], name, {"units": signal.units, **details}
+            samples.signal,
+            coordinates,
+            [axis_name],
+            name,
+            {"units": entry.get("unit", signal.units), **details},
         )
 
     @cached_property
@@ -101,16 +137,18 @@ class Run:
         columns = [
             *_IDENTITY,
             "name",
+            *self._source,
             *_DEVICE,
             *_MEASURED,
             "duration",
+            "quantity",
             "unit",
             *_TRACE_NUMBERS,
             "traps",
             "emissions",
         ]
         table = _table(
-            rows, [*columns, *verdicts, "warnings"], ["duration", *_TRACE_NUMBERS, "traps", "emissions"]
+            rows, [*columns, *verdicts, *_WARNINGS], ["duration", *_TRACE_NUMBERS, "traps", "emissions"]
         )
         return table.assign(**{name: table[name].eq(True) for name in verdicts})
 
@@ -120,7 +158,9 @@ class Run:
         rows = [self._row(entry) for entry in self._journal.traces if entry["kind"] == SWEEP]
         conditions = ["t_start", "vd", "temperature_c", "flags"]
         return _table(
-            rows, [*_IDENTITY, "name", *_DEVICE, *conditions, *_CURVE_NUMBERS, "warnings"], _CURVE_NUMBERS
+            rows,
+            [*_IDENTITY, "name", *self._source, *_DEVICE, *conditions, *_CURVE_NUMBERS, *_WARNINGS],
+            _CURVE_NUMBERS,
         )
 
     @cached_property
@@ -152,19 +192,23 @@ class Run:
         table = pd.DataFrame(self.attributes.get("devices", {"number": []})).set_index("number")
         return {int(str(number)): dict(row) for number, row in table.to_dict("index").items()}  # type: ignore[arg-type]
 
+    @property
+    def _source(self) -> list[str]:
+        return ["source", "chosen"] if "imported" in self.attributes else []
+
     def _row(self, entry: Entry) -> Entry:
-        result = self._results.get(key_of(entry), {})
+        result = self._snapshot[0].get(key_of(entry), {})
         counts = {name: len(result[name]) for name in ("traps", "emissions") if name in result}
         described = {"trace": entry["row"], "name": trace_name(entry), "analyzed": bool(result)}
         device = dict.fromkeys(_DEVICE) | self._devices.get(entry.get("device", -1), {})
-        return (
-            entry | result | counts | described | device | {"warnings": "; ".join(result.get("warnings", ()))}
-        )
+        warnings = result.get("warnings", [])
+        described |= {"warnings": "; ".join(warnings), "warning_list": warnings}
+        return entry | result | counts | described | device
 
     def _found(self, what: str, numbers: list[str]) -> pd.DataFrame:
         rows = []
         for entry in self._journal.traces:
-            result = self._results.get(key_of(entry), {})
+            result = self._snapshot[0].get(key_of(entry), {})
             for found in result.get(what, ()):
                 rows.append(
                     entry
@@ -186,6 +230,11 @@ def _table(rows: list[Entry], columns: list[str], numbers: list[str]) -> pd.Data
     return table.astype(types)
 
 
-def open_run(path: str | os.PathLike[str], *, results: str = ONLINE) -> Run:
-    """Open a run, finished or not, with one of its result sets."""
-    return Run(Path(path), results)
+def open_run(path: str | os.PathLike[str], *, results: SetName = ONLINE) -> Run:
+    """Open a run, finished or not, with one of its result sets: a name, or the path of a set kept elsewhere.
+
+    A run that was not analysed online opens with its default reanalysis, or else with its latest.
+    """
+    run = Run(Path(path), results)
+    run.status  # noqa: B018 (takes the snapshot now)
+    return run

@@ -135,7 +135,7 @@ def test_a_device_far_below_threshold_is_not_taken_for_open(tmp_path):
 
 
 def test_an_empty_socket_is_noticed_before_any_stress(tmp_path):
-    with pytest.raises(labrtn.BenchError, match="0 of 16 devices conduct"):
+    with pytest.raises(labrtn.BenchError, match="0 of 16 devices work"):
         attempt(tmp_path, nmos__gain=1e-15)
 
 

@@ -58,7 +58,7 @@ def plan_of(folder, content):
         ("80x60", "80x65", 2, "did you mean '80x60'"),
         ("rows: 0-1", "rows: 50-60", 2, "no row 56; it has 0 to 55"),
         ("rows: 0-1", "columns: 0", 2, "no device meets"),
-        ("type: pmos", "type: pfet", 2, "'nmos' or 'pmos'"),
+        ("type: pmos", "type: pfet", 2, "'nmos', 'pmos' or 'ring'"),
         ("type: pmos, ", "", 2, "opposite sign"),
         ("  - idvg", "    idvg", 4, "exactly one of: temperature, idvg, stress, rtn"),
         ("      vg: -2.5 V", "\tvg: -2.5 V", 7, "not tabs"),

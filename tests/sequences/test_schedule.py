@@ -73,7 +73,7 @@ def test_every_device_gets_the_same_history_and_nothing_overlaps(stage):
     )
     for device in stage.devices:
         assert [s for _, s in spells[device.number]] == pytest.approx(seconds, abs=1e-6)
-    assert stage.lower_bound <= stage.duration + 1e-6
+    assert stage.at_best <= stage.duration + 1e-6
 
 
 @settings(max_examples=100)

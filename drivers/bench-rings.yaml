@@ -1,0 +1,20 @@
+# A bench for a chip of ring oscillators. It needs no analyser, but a DAQ with hardware timing.
+chip: chip-rings-840.yaml
+chip_id: rings-01
+
+supply:
+  address: GPIB0::5::INSTR
+  outputs: {io: P25V, core: P6V}
+
+forcer:
+  address: GPIB0::9::INSTR
+  dialect: t2500
+  air_limits_c: [-40 °C, 170 °C]
+
+daq:
+  port: Dev1/port1              # the control lines
+  counting:
+    model: USB-6363
+    gate_counter: Dev1/ctr1     # makes the gate pulses
+    input: Dev1/port0           # the chip's counter. Behind a divider instead: Dev1/ctr0
+    terminal: /Dev1/PFI13       # the gate pulses leave here. Behind a divider: where the ring arrives

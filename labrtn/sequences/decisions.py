@@ -1,0 +1,85 @@
+"""What a survey does next with a device, given the analysis of its last record."""
+
+import math
+from dataclasses import dataclass
+
+from labrtn.drivers.flex import MOST_SAMPLES
+from labrtn.sequences.recipe import Record, Survey
+from labrtn.store.lines import Entry
+from labrtn.userfiles.units import show
+
+_INTERVALS = [
+    step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)
+]  # the B1500A takes all of these
+_SAMPLES_PER_DWELL = 10
+_FEWEST_PER_DWELL = 2  # below this a trap cannot be timed at all
+_MARGIN = 1.4  # on the dwells needed, since the time constants are only roughly known
+_TAUS = ("tau_capture", "tau_emission")
+
+
+@dataclass(frozen=True)
+class Decision:
+    next: Record | None
+    reason: str
+    traps: int = 0
+
+
+def is_precise(trap: Entry, precision: float) -> bool:
+    """Whether both 95% intervals span no more than a factor of 1 + precision each way."""
+    bounds = [(float(trap[f"{tau}_low"] or 0), float(trap[f"{tau}_high"] or math.inf)) for tau in _TAUS]
+    return all(high <= low * (1 + precision) ** 2 for low, high in bounds)
+
+
+def decide(
+    survey: Survey, last: Record, flagged: bool, result: Entry | None, spent: float, last_chance: bool
+) -> Decision:
+    """`spent` is the device's recording time so far. No `result` means that the analysis failed."""
+    left = 0.0 if last_chance else survey.budget - spent
+    if flagged and last.duration <= left:
+        return Decision(last, "the record is flagged, so it is taken again")
+    if result is None:
+        if spent >= survey.fixed.duration or survey.fixed.duration > left:
+            return Decision(None, "no analysis, and the fixed schedule is done")
+        return Decision(survey.fixed, "no analysis, so the fixed schedule takes over")
+    if not (traps := result["traps"]):
+        return Decision(None, "quiet: no trap was found")
+    if not (vague := [trap for trap in traps if not is_precise(trap, survey.precision)]):
+        return Decision(None, f"every time constant is within {survey.precision:.0%}", len(traps))
+    needs = sorted(
+        (need for trap in vague if (need := _need(trap, survey.precision, last))),
+        key=lambda need: need.duration,
+    )
+    if not (affordable := [need for need in needs if need.duration / _MARGIN <= left]):
+        why = (
+            f"would need {show(needs[0].duration / _MARGIN, 's')} more"
+            if needs
+            else "is too fast or too lopsided to time"
+        )
+        return Decision(None, f"a trap {why}; {show(left, 's')} of the budget is left", len(traps))
+    duration = min(affordable[-1].duration, left)
+    record = _record(duration, max(min(need.interval for need in affordable), duration / MOST_SAMPLES))
+    return Decision(
+        record, f"{len(vague)} of {len(traps)} traps are not yet within {survey.precision:.0%}", len(traps)
+    )
+
+
+def _need(trap: Entry, precision: float, last: Record) -> Record | None:
+    """The record that would time one trap. The log of a mean of m dwells has a standard error of 1/root m."""
+    capture, emission = (float(trap[tau] or math.inf) for tau in _TAUS)
+    if not math.isfinite(capture + emission):
+        return None
+    duration = _MARGIN * (1.96 / math.log1p(precision)) ** 2 * (capture + emission)
+    shortest = min(capture, emission)
+    if shortest > _SAMPLES_PER_DWELL * last.interval:  # well resolved, so only a longer record can help
+        duration = max(duration, 1.5 * last.duration)
+    interval = max(min(shortest / _SAMPLES_PER_DWELL, _INTERVALS[-1]), duration / MOST_SAMPLES, _INTERVALS[0])
+    if interval > _INTERVALS[-1] or shortest < _FEWEST_PER_DWELL * interval:
+        return None
+    return _record(duration, interval)
+
+
+def _record(duration: float, interval: float) -> Record:
+    """At the nearest interval that the analyser takes and that needs no chain of runs."""
+    fitting = [step for step in _INTERVALS if duration / step <= MOST_SAMPLES] or _INTERVALS[-1:]
+    step = round(max((step for step in fitting if step <= interval), default=fitting[0]), 6)
+    return Record(duration=step * min(max(int(duration / step), 2), MOST_SAMPLES), interval=step)
