@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import labrtn
-from labrtn.cli import analyze, bench, campaign, demo, runs, spice, stats
+from labrtn.cli import analyze, bench, campaign, compare, demo, export, runs, spice, stats
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 app = typer.Typer(
@@ -20,7 +20,9 @@ app.command()(campaign.resume)
 app.command()(runs.status)
 app.command()(runs.verify)
 app.command()(analyze.analyze)
+app.command()(compare.compare)
 app.command()(stats.stats)
+app.command()(export.export)
 app.command()(bench.doctor)
 app.command()(bench.safe)
 app.command()(bench.serve)

@@ -1,128 +1,144 @@
-"""One stored trace in, one result line out. Online analysis and reanalysis both come through here."""
+"""One trace in, one result line out. Online analysis, reanalysis and users' files all come through here."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any, Protocol
 
 import numpy as np
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
-from labrtn.analysis.results import Floats, Interval, Quantity, RecoveryResult, RtnResult
+from labrtn.analysis.results import Floats, Interval, RecoveryResult, RtnResult
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
+from labrtn.errors import InputError
+from labrtn.formats.trace import Trace, on_grid
+from labrtn.pipeline import signals
+from labrtn.pipeline.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker, is_imported
 from labrtn.pipeline.ring import ring_figures
+from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.signals import Signal
 from labrtn.store.arrays import Samples
-from labrtn.store.layout import RING, SWEEP, Flag, flag_names
+from labrtn.store.layout import RING, SWEEP, flag_names
 from labrtn.store.lines import Entry
-from labrtn.store.reader import SampleReader
 
-_QUANTITIES: dict[str, Quantity] = {"A": "current", "V": "vth", "Hz": "frequency"}
-_SAME_CELSIUS = 2.0
-_MOST_OFF_CURVE = 0.01  # of a trace's samples
-_HARMLESS_TO_A_TRACE = Flag.INTERRUPTED | Flag.LATE  # these concern the device's history, not the samples
+__all__ = ["STRESS", "Analyst", "Job", "JobMaker", "SampleSource", "failure_line", "result_line"]
 
-
-@dataclass(frozen=True)
-class Job:
-    trace: Entry
-    curve: Entry | None  # the sweep that turns its currents into threshold shifts
+STRESS = "stress"  # a kind of trace that only files bring
+_CURVE_FIGURES = ("polarity", "vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope")
 
 
-class JobMaker:
-    """Pairs each trace with the device's first sound sweep at its drain voltage and temperature.
-
-    Only earlier sweeps count, so the choice is the same during the run as after it.
-    """
-
-    def __init__(self) -> None:
-        self._sweeps: dict[int, list[Entry]] = {}
-
-    def jobs(self, entries: Iterable[Entry]) -> Iterator[Job]:
-        for entry in entries:
-            sweeps = self._sweeps.setdefault(entry.get("device", -1), [])
-            if entry["kind"] != SWEEP:
-                yield Job(entry, next((sweep for sweep in sweeps if _same_conditions(sweep, entry)), None))
-                continue
-            if not entry["flags"] & ~_HARMLESS_TO_A_TRACE:
-                sweeps.append(entry)
-            yield Job(entry, None)
-
-
-def _same_conditions(sweep: Entry, trace: Entry) -> bool:
-    apart = abs((sweep.get("temperature_c") or 0) - (trace.get("temperature_c") or 0))
-    return bool(sweep["vd"] == trace.get("vd") and apart <= _SAME_CELSIUS)
+class SampleSource(Protocol):
+    def read(self, entry: Entry) -> Samples: ...
 
 
 class Analyst:
-    def __init__(self, samples: SampleReader, method: str = "auto") -> None:
-        self._samples, self._method = samples, method
-        self._fit_curve = lru_cache(maxsize=64)(self._fit_curve_anew)
+    """To repeat a result set's analysis: `Analyst(samples, about["method"], **about["settings"])`."""
+
+    def __init__(self, samples: SampleSource, method: str = "auto", **settings: Any) -> None:
+        self._samples, self._settings = samples, Settings(method, **settings)
 
     def analyse(self, job: Job) -> Entry:
         """Never raises: one bad trace must not cost the results of the others."""
         entry = job.trace
-        line = {"event": "result", "kind": entry["kind"], "row": entry["row"], "samples": entry["n_valid"]}
         try:
-            return line | (self._sweep(entry) if entry["kind"] == SWEEP else self.fit(job)[1])
+            if entry["kind"] == SWEEP:
+                line = self._sweep(entry)
+            else:
+                line = self._stress(job) if entry["kind"] == STRESS else self.fit(job)[1]
         except Exception as error:
-            return line | {
-                "traps": [],
-                "emissions": [],
-                "trusted": False,
-                "warnings": [f"Not analysed: {error}"],
-            }
-
-    def _sweep(self, entry: Entry) -> Entry:
-        curve = self._curve(entry)
-        names = ("vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope", "warnings")
-        return {name: getattr(curve, name) for name in names}
+            return failure_line(entry, error)
+        return _heading(entry) | line | {"warnings": [*entry.get("notes", ()), *line["warnings"]]}
 
     def fit(self, job: Job) -> tuple[RtnResult | RecoveryResult, Entry]:
         """A trace's whole result, with its per-sample arrays, and the line that is stored for it."""
-        entry, samples = job.trace, self._samples.read(job.trace)
-        values, described, notes = self._converted(_valid(samples), job)
-        quantity = _QUANTITIES[described["unit"]]
+        entry, method = job.trace, self._settings.method
+        times, signal = self.signal(job)
+        timed, notes, figures = np.isfinite(times), list(signal.notes), {}
         result: RtnResult | RecoveryResult
-        if entry["kind"] == "recovery":
-            timed = np.isfinite(samples.axis)
-            times = samples.axis[timed] + (entry["delay"] or 0.0)
-            result = analyze_recovery(times, values[timed], quantity=quantity, method=self._method)
+        if entry["kind"] in ("recovery", STRESS):
+            times = times[timed] + (entry.get("delay") or 0.0)
+            result = analyze_recovery(times, signal.values[timed], quantity=signal.quantity, method=method)
+            figures = _ends(result.clean, signal)
         else:
-            even = _on_a_grid(samples.axis, values, entry["dt"])
-            result = analyze_rtn(even, entry["dt"], quantity=quantity, method=self._method)
-            described |= ring_figures(result) if entry["kind"] == RING else {}
-        if spoilt := entry["flags"] & ~_HARMLESS_TO_A_TRACE:
+            even, dt = _evenly(entry, times, signal.values, notes)
+            result = analyze_rtn(even, dt, quantity=signal.quantity, method=method)
+            figures = ring_figures(result) if entry["kind"] == RING else {}
+        if spoilt := entry["flags"] & ~HARMLESS_TO_A_TRACE:
             notes.append(f"The measurement is flagged: {', '.join(flag_names(spoilt))}.")
-        return result, described | result_line(result, notes, sound=not spoilt)
+        return result, _described(signal) | figures | result_line(result, notes, sound=not spoilt)
 
-    def _converted(self, values: Floats, job: Job) -> tuple[Floats, Entry, list[str]]:
-        """Counts become hertz, and currents become threshold shifts, in which traps simply add."""
-        if job.trace["kind"] == RING:
-            return values * job.trace["hertz_per_count"], {"unit": "Hz"}, []
-        if job.curve is None:
-            return values, {"unit": "A"}, []
-        curve, vg = self._curve(job.curve), job.trace["vg"]
-        shift = curve.threshold_shift(values, vg=vg)
-        if np.mean(np.isnan(shift) & ~np.isnan(values)) > _MOST_OFF_CURVE:
-            return (
-                values,
-                {"unit": "A"},
-                ["The currents lie outside the Id-Vg curve, so amplitudes are in amperes."],
+    def signal(self, job: Job) -> tuple[Floats, Signal]:
+        """The times as stored, and the values as they are analysed."""
+        entry, samples = job.trace, self._samples.read(job.trace)
+        signal = signals.measured(entry, samples)
+        gm = self._settings.gm or entry.get("stated_gm")
+        if signal.quantity != "current" or self._settings.amperes or not (gm or job.curve):
+            return samples.axis, signals.upright(signal, entry["kind"])
+        if signal.unit != "A":
+            unit = f"in {signal.unit}" if signal.unit else "of unknown unit"
+            return samples.axis, signal.noting(
+                f"The signal is {unit}, so it was not converted to threshold shifts. "
+                'If it is a current, say so: --signal "COLUMN (nA)".'
             )
-        return shift, {"unit": "V", "curve": job.curve["row"], "gm": float(curve.gm(vg))}, []
+        if gm or not job.curve:
+            return samples.axis, signals.through_gm(signal, gm)
+        curve, gates = self._curve(job.curve)
+        shifts = signals.through_curve(signal, curve, entry.get("vg"), gates)
+        used = {"curve": job.curve["row"]} if shifts.details else {}
+        return samples.axis, replace(shifts, details=used | shifts.details)
 
-    def _curve(self, sweep: Entry) -> TransferCurve:
-        return self._fit_curve(*(sweep[key] for key in ("row", "n_valid", "checksum", "device", "vd")))
+    def _sweep(self, entry: Entry) -> Entry:
+        curve, _ = self._curve(entry)
+        return {name: getattr(curve, name) for name in (*_CURVE_FIGURES, "warnings")}
 
-    def _fit_curve_anew(self, row: int, count: int, checksum: int, device: int, vd: float) -> TransferCurve:
-        samples = self._samples.read(
-            {"kind": SWEEP, "row": row, "n_valid": count, "checksum": checksum, "device": device}
-        )
-        return analyze_idvg(samples.axis, _valid(samples), vd=vd)
+    def _stress(self, job: Job) -> Entry:
+        _, signal = self.signal(job)
+        note = "Steps are not sought in a stress trace. If this is a recovery, give --kind recovery."
+        return _described(signal) | _ends(signal.values, signal) | _nothing_found(*signal.notes, note)
+
+    def _curve(self, sweep: Entry) -> tuple[TransferCurve, Floats]:
+        samples = self._samples.read(sweep)
+        points = np.array([samples.axis, signals.measured(sweep, samples).values]).tobytes()
+        return _fit_curve(points, sweep.get("vd"), self._settings.threshold_current), samples.axis
 
 
-def _valid(samples: Samples) -> Floats:
-    """A reading in compliance or unsettled says nothing about the device."""
-    return np.where(np.isin(samples.status, list(b"CTVX")), np.nan, samples.signal.astype(np.float64))
+@lru_cache(maxsize=32)
+def _fit_curve(points: bytes, vd: float | None, threshold_current: float) -> TransferCurve:
+    gates, currents = np.frombuffer(points).reshape(2, -1)
+    return analyze_idvg(gates, currents, vd=vd, threshold_current=threshold_current)
+
+
+def failure_line(entry: Entry, error: Exception) -> Entry:
+    """`failed` says who is to blame, and has the next reanalysis try the trace again."""
+    found = _nothing_found(*entry.get("notes", ()), f"Not analysed: {str(error) or repr(error)}")
+    return _heading(entry) | found | {"failed": "input" if isinstance(error, InputError) else "fault"}
+
+
+def _heading(entry: Entry) -> Entry:
+    known = {name: entry.get(name) for name in ("kind", "row", "device", "flags")}
+    return {"event": "result", **known, "samples": entry["n_valid"]}
+
+
+def _nothing_found(*warnings: str) -> Entry:
+    return {"traps": [], "emissions": [], "trusted": False, "warnings": list(warnings)}
+
+
+def _described(signal: Signal) -> Entry:
+    return {"unit": signal.unit, "quantity": signal.quantity, **signal.details}
+
+
+def _ends(values: Floats, signal: Signal) -> Entry:
+    known = values[np.isfinite(values)]
+    return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
+
+
+def _evenly(entry: Entry, times: Floats, values: Floats, notes: list[str]) -> tuple[Floats, float]:
+    """An instrument keeps to its interval. A file's stamps may jitter."""
+    if not is_imported(entry):
+        return _on_a_grid(times, values, entry["dt"]), entry["dt"]
+    even, dt = on_grid(Trace(name=entry["name"], times=times, values=values))
+    notes += even.warnings
+    return even.values, dt
 
 
 def _on_a_grid(times: Floats, values: Floats, dt: float) -> Floats:
@@ -158,9 +174,6 @@ def result_line(
         {"time": e.time} | _with_interval("amplitude", e.amplitude, e.amplitude_interval)
         for e in result.emissions
     ]
-    clean = result.clean[np.isfinite(result.clean)]
-    if result.quantity == "vth" and len(clean):
-        line |= {"shift_start": clean[0], "shift_end": clean[-1]}
     return line | {"gradual": bool(result.gradual)}
 
 

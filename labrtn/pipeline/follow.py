@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 import time
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +24,11 @@ _PATIENCE = 60.0  # for the follower of an earlier runner to leave
 
 def follow(run: Path, finishing: threading.Event) -> None:
     with filling(run, ONLINE, patience=_PATIENCE) as results:
-        analyst = Analyst(SampleReader(run, results.journal.groups))
+        analyst = Analyst(SampleReader(run, results.journal.groups), **asdict(results.settings))
         while True:
             last_round = finishing.is_set()
             for job in results.new_jobs():
-                results.add(job, analyst.analyse(job))
+                results.add(analyst.analyse(job))
             results.summarise()
             if last_round:
                 return

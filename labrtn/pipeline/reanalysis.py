@@ -1,14 +1,32 @@
 """Analyses a stored run again, into a result set beside the earlier ones."""
 
+import logging
 import os
-from collections.abc import Callable
-from importlib.metadata import version
+import shutil
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterable
+from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from labrtn.pipeline.analyse import Analyst
-from labrtn.pipeline.result_set import filling
-from labrtn.store.reader import SampleReader
-from labrtn.store.run import Run, open_run
+from labrtn.analysis.api import RECOVERY_METHODS
+from labrtn.errors import InputError
+from labrtn.pipeline.result_set import filling, stored_traces
+from labrtn.pipeline.selection import Selection
+from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.tasks import OnDisk, Task
+from labrtn.pipeline.workers import Workforce
+from labrtn.store.journal import Journal
+from labrtn.store.layout import JOURNAL
+from labrtn.store.results import ONLINE, SUFFIX, SetName, check_owner, fingerprint, set_file
+
+if TYPE_CHECKING:
+    from labrtn.store.run import Run
+
+Progress = Callable[[int, int], None]  # is told the number done, and the number to do
+
+_log = logging.getLogger("labrtn")
 
 
 def reanalyze(
@@ -16,13 +34,104 @@ def reanalyze(
     *,
     name: str | None = None,
     method: str = "auto",
-    progress: Callable[[int, int], None] = lambda done, total: None,
-) -> Run:
-    """Carries on where an earlier call with this name stopped. The default name is the method and version."""
-    name = name or f"{method}-{version('labrtn')}"
-    with filling(Path(run), name, method) as results:
-        analyst, jobs = Analyst(SampleReader(Path(run), results.journal.groups), method), results.new_jobs()
-        for done, job in enumerate(jobs, 1):
-            results.add(job, analyst.analyse(job))
-            progress(done, len(jobs))
-    return open_run(run, results=name)
+    gm: float | None = None,
+    amperes: bool = False,
+    threshold_current: float = Settings.threshold_current,
+    select: str | Iterable[str] = (),
+    into: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = lambda done, total: None,
+) -> "Run":
+    """Analyse the traces that a result set still lacks, and return the run with that set.
+
+    Args:
+        run: A run folder, finished or not. Its raw data are only read.
+        name: Of the result set. The default is made of the method, the version and the settings.
+        method: "auto", or a published method: "mle", and for RTN also "mcmc" or "gmm".
+        gm: A transconductance in A/V, which converts currents in place of the Id-Vg curves.
+        amperes: Leave currents unconverted.
+        threshold_current: The |Id| that defines a sweep's `vth_constant_current`.
+        select: Conditions that a trace must all meet, such as `["device=0-13", "cycle>=2"]`.
+        into: A folder for the set. The default is the run's own or, if that is read-only, a new one here.
+        workers: The number of local processes. The default is all cores, unless there is little to do.
+        scheduler: The address of a Dask scheduler, to work on its cluster instead.
+        progress: Is called with the number of traces done and the number to do.
+    """
+    from labrtn.store.run import Run
+
+    settings, path = Settings(method, gm, amperes, threshold_current), Path(run)
+    with Workforce(workers, scheduler) as workforce:
+        file, _ = fill_set(path, settings, workforce, name=name, select=select, into=into, progress=progress)
+    return Run(path, file)
+
+
+def fill_set(
+    run: Path,
+    settings: Settings,
+    workforce: Workforce,
+    *,
+    name: str | None = None,
+    select: str | Iterable[str] = (),
+    into: str | os.PathLike[str] | None = None,
+    progress: Progress = lambda done, total: None,
+) -> tuple[Path, Selection]:
+    """Returns the set's file. Of a run that is going on, it takes the traces that are stored so far."""
+    journal = Journal(run, keep_traces=False)
+    selection = Selection(select, journal.attributes.get("devices"))
+    _check_work(journal, settings, selection)
+    if name == ONLINE and settings != Settings() and "imported" not in journal.attributes:
+        raise InputError(f"the name '{ONLINE}' is kept for the default settings; use another --name")
+    file = _place(run, name or settings.set_name, into)
+    with filling(run, file, settings) as results:
+        total = sum(selection(entry) and results.lacks(entry) for entry in stored_traces(run))
+        if total and selection.conditions:
+            results.note_selection(selection.conditions)
+        samples = OnDisk(run.resolve(), tuple(journal.groups.items()))
+        jobs = islice((job for job in results.new_jobs() if selection(job.trace)), total)
+        for done, (_, line) in enumerate(workforce.results(Task(job, samples, settings) for job in jobs), 1):
+            results.add(line)
+            progress(done, total)
+    return file, selection
+
+
+def _check_work(journal: Journal, settings: Settings, selection: Selection) -> None:
+    kinds = Counter(entry["kind"] for entry in stored_traces(journal.path) if selection(entry))
+    if selection.conditions and not kinds:
+        raise selection.nothing_matches(journal.path)
+    if kinds["recovery"] and settings.method not in RECOVERY_METHODS and "imported" not in journal.attributes:
+        raise InputError(
+            f"method {settings.method} is for RTN only, and {journal.path} has recovery traces; "
+            f'add --select "kind!=recovery", or use {" or ".join(RECOVERY_METHODS)}'
+        )
+    if lost := len(journal.damaged_lines):
+        _log.warning("%s has %d damaged lines, so traces may be missing.", journal.path / JOURNAL, lost)
+    if journal.state() == "running":
+        _log.warning("%s is still running. Analyse it again later to add the newer traces.", journal.path)
+
+
+def _place(run: Path, name: SetName, into: str | os.PathLike[str] | None) -> Path:
+    """Where the set is written. One that a read-only run already holds is copied out, to be carried on."""
+    own = set_file(run, name)
+    if into is None and _can_write(own):
+        return own
+    beside = f"{run.resolve().name}-{fingerprint(run)}-results"
+    file = Path(beside if into is None else into) / f"{own.stem}{SUFFIX}"
+    if not _can_write(file):
+        raise InputError(f"results cannot be written in {file.parent}; name a folder for them with --into")
+    check_owner(run, file)
+    if own.is_file() and not file.exists():
+        shutil.copyfile(own, file)
+    if into is None:
+        _log.warning("%s is read-only, so the results go to %s. Give that as --results.", run, file)
+    return file
+
+
+def _can_write(file: Path) -> bool:
+    """Only trying tells: a share or a mount may refuse what the permissions allow."""
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("ab") if file.exists() else tempfile.TemporaryFile(dir=file.parent):
+            return True
+    except OSError:
+        return False

@@ -11,24 +11,27 @@ class RunningStatistics:
     """
 
     def __init__(self) -> None:
-        self._richest: dict[int, list[float]] = {}
+        self._richest: dict[int, tuple[int, float]] = {}  # the number of defects, and their summed amplitude
         self._left_out = 0
 
-    def add(self, trace: Entry, result: Entry) -> None:
-        if trace["kind"] == SWEEP:
+    def add(self, result: Entry) -> None:
+        if result["kind"] == SWEEP:
             return
-        if trace["flags"] or not result["trusted"] or result["unit"] != "V":
+        if result.get("flags") or not result["trusted"] or result["unit"] != "V":
             self._left_out += 1
             return
         amplitudes = [found["amplitude"] for found in (*result["traps"], *result["emissions"])]
-        self._richest[trace["device"]] = max(self._richest.get(trace["device"], []), amplitudes, key=len)
+        if len(amplitudes) > self._richest.get(device := result.get("device", -1), (-1, 0))[0]:
+            self._richest[device] = len(amplitudes), sum(amplitudes)
 
     def line(self) -> Entry:
-        devices, defects = len(self._richest), sum(map(len, self._richest.values()))
+        devices, defects = len(self._richest), sum(count for count, _ in self._richest.values())
         return {
             "event": "summary",
             "devices": devices,
             "defects_per_device": defects / devices if devices else None,
-            "mean_amplitude_v": sum(map(sum, self._richest.values())) / defects if defects else None,
+            "mean_amplitude_v": sum(total for _, total in self._richest.values()) / defects
+            if defects
+            else None,
             "traces_left_out": self._left_out,
         }

@@ -97,11 +97,17 @@ class Index(Set[Key]):
 
 
 class ResultReader:
-    """Follows one set, which need not exist yet. With no name, it takes the run's main set."""
+    """Follows one set, which need not exist yet. With no name, it takes the run's main set.
+
+    That is the online set from the moment there is one.
+    """
 
     def __init__(self, run: Path, name: SetName | None = None) -> None:
-        self.file = set_file(run, name or _main_set(run))
-        self.name = self.file.stem
+        self._awaited = None if name else set_file(run, ONLINE)
+        self._follow(set_file(run, name or _main_set(run)))
+
+    def _follow(self, file: Path) -> None:
+        self.file, self.name = file, file.stem
         self.about: Entry = {}
         self.summary: Entry = {}
         self.summary_is_behind = False
@@ -114,6 +120,8 @@ class ResultReader:
 
     def new_results(self) -> Iterator[Entry]:
         """The same, one at a time. Only their places are kept, so that memory stays flat."""
+        if self._awaited and self.file != self._awaited and self._awaited.exists():
+            self._follow(self._awaited)
         start = self._lines.position
         for entry in self._lines.new_entries():
             if entry["event"] == "result":

@@ -1,0 +1,86 @@
+"""The command that compares two result sets."""
+
+import math
+from typing import Annotated, Any
+
+from typer import Argument
+
+from labrtn.cli.analyze import Select
+from labrtn.cli.options import Json, RunPath, print_json
+
+
+def compare(
+    run: RunPath,
+    first: Annotated[
+        str, Argument(metavar="FIRST", help="A result set's name, such as online, or its file.")
+    ],
+    second: Annotated[str, Argument(metavar="SECOND", help="Another.")],
+    select: Select = None,
+    as_json: Json = False,
+) -> None:
+    """Compare two result sets of a run, defect by defect."""
+    from labrtn.pipeline.comparison import compare_sets
+
+    found = compare_sets(run, first, second, select=select or ())
+    if as_json:
+        print_json(found)
+    else:
+        print("\n\n".join(filter(None, [_side_by_side(found), _verdict(found), _most_different(found)])))
+
+
+def _side_by_side(found: dict[str, Any]) -> str:
+    from labrtn.cli.findings import aligned
+
+    traces, sides = found["traces"], ("first", "second")
+    about = {"": "name", "method": "method", "settings": "settings", "labrtn": "version", "made": "created"}
+    rows = [[label, *(one[key] or "-" for one in found["sets"])] for label, key in about.items()]
+    counts = {
+        "traces in this set alone": [traces[f"only_{side}"] for side in sides],
+        "traces in both": [traces["in_both"]] * 2,
+        "  trusted": [traces[f"trusted_{side}"] for side in sides],
+    }
+    for what in ("traps", "emissions"):
+        counts[f"  {what}"] = [found[what][side] for side in sides]
+        counts[f"  {what} not in the other"] = [found[what][side] - found[what]["paired"] for side in sides]
+    return aligned(rows + [[label, *(f"{n:,}" for n in pair)] for label, pair in counts.items()])
+
+
+def _verdict(found: dict[str, Any]) -> str:
+    traces, sweeps = found["traces"], found["sweeps"]
+    lines = [
+        f"{counts['identical']:,} of {counts['in_both']:,} {what} in both sets have identical results."
+        for what, counts in (("traces", traces), ("sweeps", sweeps))
+        if counts["in_both"]
+    ]
+    if gap := sweeps["largest_vth_difference"]:
+        lines.append(f"The sweeps' thresholds differ by up to {gap * 1e3:.3g} mV.")
+    if traces["different_units"]:
+        lines.append(
+            f"{traces['different_units']:,} traces are in different units; their defects are left out."
+        )
+    ratios = [
+        "  {} {}: {median:.3f} ({p5:.3f} to {p95:.3f})".format(
+            what[:-1], name.removesuffix("_ratio"), **ratio
+        )
+        for what in ("traps", "emissions")
+        for name, ratio in found[what].items()
+        if name.endswith("_ratio") and math.isfinite(ratio["median"])
+    ]
+    if ratios and traces["identical"] < traces["in_both"]:
+        lines += ["Second over first, for the defects in both: median (5% to 95%)", *ratios]
+    return "\n".join(lines)
+
+
+def _most_different(found: dict[str, Any]) -> str:
+    from labrtn.cli.findings import aligned
+
+    rows = [
+        [
+            row["name"],
+            str(row["device"]),
+            *("{} | {}".format(*row[what]) for what in ("traps", "emissions")),
+            str(row["unpaired"]),
+        ]
+        for row in found["most_different"]
+    ]
+    return aligned([["most different", "device", "traps", "emissions", "unpaired"], *rows]) if rows else ""

@@ -1,0 +1,214 @@
+"""Prints what `labrtn analyze` finds, trace by trace as it comes, so that memory stays flat."""
+
+import json
+import math
+import re
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from textwrap import fill, indent
+from typing import Any
+
+from labrtn.analysis.results import _aligned, _counted, _ranged, engineering
+from labrtn.cli.options import _strict, command_line
+from labrtn.errors import InputError
+from labrtn.pipeline.listing import number
+from labrtn.pipeline.settings import Settings
+from labrtn.store.layout import RESULTS, SWEEP
+from labrtn.store.lines import Entry
+
+_MOST_IN_FULL = 12  # traces of a run; more are summed up
+_MOST_WARNINGS = 1000  # kinds of them that are counted
+_WIDTH = 110
+_FIGURES = {
+    "vth_constant_current": ("Vth at constant current", "V"),
+    "vth_max_gm": ("Vth by maximum gm", "V"),
+    "gm_max": ("gm max", "S"),
+    "subthreshold_slope": ("subthreshold slope", "V/decade"),
+}
+
+
+class Printer:
+    def __init__(self, *, as_json: bool) -> None:
+        self._as_json, self._printed = as_json, 0
+        self._rest: dict[str, list[Entry]] = {"sweeps": [], "result_sets": [], "errors": []}
+        self._failures = Counter[str]()
+
+    def refuse(self, path: object, error: Exception) -> None:
+        if not any(earlier["message"] == str(error) for earlier in self._rest["errors"][-1:]):
+            print(f"labrtn: {error}", file=sys.stderr)
+            self._rest["errors"].append({"path": str(path), "message": str(error)})
+        self._failures["input" if isinstance(error, InputError) else "fault"] += 1
+
+    def files(self, records: Iterable[Entry], *, collected_in: Path | None = None) -> None:
+        tally = _Tally()
+        for record in records:
+            self._one(record, tally, in_full=True)
+        self._close(tally, summed_up=tally.total > 1)
+        if collected_in:
+            self._rest["result_sets"].append({"run": str(collected_in), "name": "online"})
+            self._say(f"Collected into {collected_in}. Next: {command_line('stats', collected_in)}")
+
+    def run(self, run: Path, file: Path, settings: Settings, records: Iterable[Entry]) -> None:
+        tally = _Tally()
+        traces = (record for record in records if record["kind"] != SWEEP or tally.add(record))
+        first = list(islice(traces, _MOST_IN_FULL + 1))
+        for record in chain(first, traces):
+            self._one(record, tally, in_full=len(first) <= _MOST_IN_FULL)
+        self._close(tally, summed_up=True)
+        results = file.stem if file.parent == run / RESULTS else str(file)
+        self._rest["result_sets"].append({"run": str(run), "name": file.stem, "file": str(file)})
+        self._say(f"The result set '{file.stem}' ({settings}) is in {file}.")
+        self._say(f"Next: {command_line('stats', run, '--results', results)}")
+
+    def finish(self) -> int:
+        """The exit code."""
+        if self._as_json:
+            rest = json.dumps(_strict(self._rest), indent=2)
+            print(("\n  ]," if self._printed else '{\n  "traces": [],') + rest[1:])
+        return 1 if self._failures["fault"] else 2 if self._failures["input"] else 0
+
+    def _one(self, record: Entry, tally: "_Tally", *, in_full: bool) -> None:
+        tally.add(record)
+        if not self._as_json:
+            if in_full:
+                print(_described(record), end="\n\n", flush=True)
+        elif record["kind"] == SWEEP:
+            self._rest["sweeps"].append(record)
+        else:
+            opening = ",\n" if self._printed else '{\n  "traces": [\n'
+            print(opening + "    " + json.dumps(_strict(record), allow_nan=False), end="")
+            self._printed += 1
+
+    def _close(self, tally: "_Tally", *, summed_up: bool) -> None:
+        if summed_up:
+            self._say(str(tally))
+        if tally.failures:
+            count = _counted(tally.failures.total(), "trace")
+            print(f"labrtn: {count} could not be analysed; first {tally.first_failure}", file=sys.stderr)
+            self._failures += tally.failures
+
+    def _say(self, text: str) -> None:
+        if not self._as_json:
+            print(text)
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.total, self.failures, self.first_failure = 0, Counter[str](), ""
+        self._kinds: dict[str, Counter[str]] = defaultdict(Counter)
+        self._warnings, self._examples = Counter[str](), dict[str, str]()  # by the text without its numbers
+
+    def add(self, record: Entry) -> None:
+        self.total += 1
+        found = {name: len(record.get(name, ())) for name in ("traps", "emissions")}
+        self._kinds[record["kind"]].update(found, count=1, trusted=int(record.get("trusted", False)))
+        if blame := record.get("failed"):
+            self.failures[blame] += 1
+            self.first_failure = self.first_failure or f"{record['name']}: {record['warnings'][-1]}"
+        for gist, text in {re.sub(r"[-+.,e\d]*\d", "", text): text for text in record["warnings"]}.items():
+            if gist in self._warnings or len(self._warnings) < _MOST_WARNINGS:
+                self._warnings[gist] += 1
+                self._examples.setdefault(gist, text)
+
+    def __str__(self) -> str:
+        if not self.total:
+            return "No traces are stored yet."
+        names = ("count", "trusted", "traps", "emissions")
+        rows = [
+            [kind, *(f"{sums[name]:,}" if kind != SWEEP or name == "count" else "" for name in names)]
+            for kind, sums in self._kinds.items()
+        ]
+        lines = [aligned([["kind", *names], *rows])]
+        if self.total > _MOST_IN_FULL:
+            lines += [
+                _warning(f"{count:,} like this: {self._examples[gist]}")
+                for gist, count in self._warnings.most_common(3)
+            ]
+        return "\n".join(lines)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """A table with its first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )
+
+
+def _described(record: Entry) -> str:
+    body = [f"read: {record['chosen']}"] if "chosen" in record else []
+    if record["kind"] == SWEEP:
+        polarity = f", {record['polarity']}-type" if "polarity" in record else ""
+        headline = f"Id-Vg sweep of {record['samples']:,} points{polarity}"
+        known = {name: figure for name, figure in _FIGURES.items() if record.get(name) is not None}
+        body += [f"{label}: {_shown(record[name], unit)}" for name, (label, unit) in known.items()]
+    else:
+        headline = f"{record['kind'].replace('rtn', 'RTN')}, {record['samples']:,} samples{_verdict(record)}"
+        body += _figures(record) + _tables(record)
+    lines = [*body, *map(_warning, record["warnings"])]
+    return f"{record['name']}: {headline}\n" + indent("\n".join(lines), "  ")
+
+
+def _verdict(record: Entry) -> str:
+    if "noise" not in record:
+        return ""
+    found = [_counted(len(record["traps"]), "trap")]
+    if "levels" in record:
+        doubt = "" if record["independent"] else " that independent traps do not explain"
+        found.append(_counted(len(record["levels"]), "level") + doubt)
+    else:
+        found[:0] = ["gradual"] * record["gradual"] + [_counted(len(record["emissions"]), "emission")]
+    return f": {', '.join(found)}; {'trusted' if record['trusted'] else 'NOT trusted'}"
+
+
+def _figures(record: Entry) -> list[str]:
+    unit = record.get("unit", "")
+    figures = [
+        ("interval", record.get("dt") if "levels" in record else None, "s"),
+        ("noise", record.get("noise"), unit),
+        ("detection limit", record.get("detection_limit"), unit),
+        ("as threshold shifts, gm", record.get("gm"), "S"),
+        ("shift from", record.get("shift_start"), unit),
+        ("to", record.get("shift_end"), unit),
+    ]
+    known = [f"{label} {_shown(value, its)}" for label, value, its in figures if math.isfinite(number(value))]
+    lines = [", ".join(known).replace(", to ", " to ")] if known else []
+    if record.get("levels") and not record["independent"]:
+        levels = ", ".join(_shown(level, unit, digits=5) for level in record["levels"])
+        lines.append(fill(f"levels: {levels}", _WIDTH, subsequent_indent="  "))
+    return lines
+
+
+def _tables(record: Entry) -> list[str]:
+    unit = record.get("unit", "")
+
+    def ranged(found: Entry, name: str, unit: str) -> str:
+        value, low, high = (found[name + end] for end in ("", "_low", "_high"))
+        return _ranged(value, (low, high), unit) if unit else f"{value:.4g} [{low:.4g}, {high:.4g}]"
+
+    emissions = [
+        (_shown(e["time"], "s", digits=4), ranged(e, "amplitude", unit)) for e in record["emissions"]
+    ]
+    traps = [
+        (
+            ranged(trap, "amplitude", unit),
+            *(ranged(trap, name, "s") for name in ("tau_capture", "tau_emission")),
+            f"{trap['switches']:,}",
+        )
+        for trap in record["traps"]
+    ]
+    return _aligned(("emission", "time", "amplitude [95%]"), emissions) + _aligned(
+        ("trap", "amplitude [95%]", "tau_capture", "tau_emission", "switches"), traps
+    )
+
+
+def _shown(value: Any, unit: str, *, digits: int = 3) -> str:
+    """A prefix with no unit after it would read as a unit."""
+    return engineering(number(value), unit, digits=digits) if unit else f"{number(value):.{digits}g}"
+
+
+def _warning(text: str) -> str:
+    return fill(text, _WIDTH, initial_indent="! ", subsequent_indent="  ", break_on_hyphens=False)

@@ -1,0 +1,84 @@
+"""Tasks on a Dask cluster. Samples travel with their task, so the workers need not see the run's folder."""
+
+import logging
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from importlib.metadata import version
+from typing import Any
+
+from labrtn.errors import InputError
+from labrtn.pipeline.analyse import failure_line
+from labrtn.pipeline.tasks import Task, blas
+from labrtn.store.lines import Entry
+
+_CONNECT_SECONDS = 10
+_COUNT_PERIOD = 5.0  # seconds between looks at the cluster's size
+
+
+class Cluster:
+    def __init__(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError('--scheduler needs Dask: pip install "labrtn[cluster]"') from None
+        self._address, self._version, self._dask = address, version("labrtn"), distributed
+        if not address.strip():
+            raise InputError("--scheduler needs an address, such as tcp://10.0.0.5:8786")
+        try:
+            self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+        self._threads, self._count_due = 0, 0.0
+        if not self._client.nthreads():
+            logging.getLogger("labrtn").warning("%s has no workers yet; waiting for one.", address)
+
+    @property
+    def size(self) -> int:
+        """Workers come and go."""
+        if time.monotonic() > self._count_due:
+            self._threads = sum(self._asking(self._client.nthreads).values())
+            self._count_due = time.monotonic() + _COUNT_PERIOD
+        return max(self._threads, 1)
+
+    def submit(self, task: Task) -> Callable[[], Entry]:
+        packed = task.packed()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            future = self._asking(lambda: self._client.submit(_perform, packed, self._version, pure=False))
+
+        def wait() -> Entry:
+            try:
+                line: Entry = self._asking(future.result)
+            except self._dask.KilledWorker:
+                cause = "every worker that took it died, perhaps for lack of memory"
+                return failure_line(task.job.trace, ChildProcessError(cause))
+            return line
+
+        return wait
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _asking(self, question: Callable[[], Any]) -> Any:
+        try:
+            return question()
+        except (InputError, self._dask.KilledWorker):
+            raise
+        except Exception as error:  # Dask has no one type for a lost scheduler
+            if self._client.status != "running" or isinstance(error, CancelledError | OSError):
+                raise ConnectionError(
+                    f"the scheduler at {self._address} was lost; the same command carries on from here"
+                ) from error
+            raise InputError(
+                f"the cluster at {self._address} could not run labrtn ({error!r}); "
+                f"its scheduler and its workers all need labrtn {self._version}"
+            ) from error
+
+
+def _perform(task: Task, wanted: str) -> Entry:
+    if (found := version("labrtn")) != wanted:
+        raise InputError(f"a worker has labrtn {found}, but this computer has {wanted}; install the same")
+    blas().limit(limits=1)  # for good, as the worker's other threads share the setting
+    return task.perform()

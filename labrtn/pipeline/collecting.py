@@ -1,0 +1,96 @@
+"""Collects imported traces into a run, with every digit."""
+
+import os
+import pickle
+import shutil
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import IO
+
+from labrtn.errors import InputError
+from labrtn.pipeline.importing import Imported
+from labrtn.store.files import patiently
+from labrtn.store.journal import Journal, is_run
+from labrtn.store.layout import Group
+from labrtn.store.lines import Entry
+from labrtn.store.writer import RunWriter, create_run
+
+UNKNOWN = "unknown"
+
+
+def check_new(out: Path) -> None:
+    if is_run(out):
+        raise InputError(f"{out} already holds a run, which is never overwritten; use another --out")
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(f"{out} exists and is not an empty folder")
+
+
+def collect(items: Iterable[Imported], out: Path, how: Entry) -> bool:
+    """Whether there was anything to collect. The run appears whole or not at all."""
+    out = out.resolve()
+    draft = out.with_name(f".{out.name}.{os.getpid()}.partial")
+    try:
+        draft.mkdir(parents=True)
+    except OSError as error:
+        raise InputError(f"{out} cannot be made: {error.strerror}") from None
+    try:
+        with tempfile.TemporaryFile(dir=draft.parent) as spool:  # a run is sized before it is filled
+            entries = _spooled(items, spool)
+            if not entries:
+                return False
+            create_run(draft, _attributes(out.name, entries, how), _groups(entries))
+            spool.seek(0)
+            _write(draft, (pickle.load(spool) for _ in entries))
+        check_new(out)
+        out.mkdir(exist_ok=True)  # it may be the current folder, which cannot be replaced
+        for part in sorted(draft.iterdir()):
+            patiently(lambda: part.rename(out / part.name))  # noqa: B023 (is called at once)
+        return True
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _spooled(items: Iterable[Imported], spool: IO[bytes]) -> list[Entry]:
+    entries = []
+    for item in items:
+        pickle.dump(Imported(item.entry, item.samples), spool)
+        entries.append(item.entry)
+    return entries
+
+
+def _groups(entries: list[Entry]) -> dict[str, Group]:
+    by_kind = defaultdict(list)
+    for entry in entries:
+        by_kind[entry["kind"]].append(entry)
+    groups = {}
+    for kind, own in by_kind.items():
+        signals = {(entry["quantity"], entry["unit"] or UNKNOWN) for entry in own}
+        signal, units = signals.pop() if len(signals) == 1 else ("value", "mixed")
+        groups[kind] = Group(len(own), max(entry["n_valid"] for entry in own), signal, units, "float64")
+    return groups
+
+
+def _attributes(name: str, entries: list[Entry], how: Entry) -> Entry:
+    numbers = [entry["device"] for entry in entries if "device" in entry]
+    return {
+        "name": name,
+        "notes": f"Collected from {len({entry['source'] for entry in entries})} files.",
+        "origin": time.time(),
+        "imported": how,
+        "devices": {"number": numbers, **{key: [UNKNOWN] * len(numbers) for key in ("type", "geometry")}},
+    }
+
+
+def _write(run: Path, items: Iterator[Imported]) -> None:
+    with closing(RunWriter(Journal(run))) as writer:
+        writer.start()
+        for item in items:
+            writer.add(item.entry, item.samples)
+            writer.raise_if_failed()
+        writer.finish()
+        writer.raise_if_failed()
+        writer.note({"event": "ended", "state": "finished", "reason": None})

@@ -1,0 +1,50 @@
+"""The results of files or of a run, trace by trace, in one form."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from labrtn.pipeline.importing import Imported
+from labrtn.pipeline.jobs import Job
+from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.tasks import InHand, Task
+from labrtn.pipeline.workers import Workforce
+from labrtn.store.journal import trace_name
+from labrtn.store.lines import Entry
+from labrtn.store.results import ResultReader, key_of
+
+_OF_THE_ENTRY = ("source", "chosen", "device", "cycle", "dt", "vg", "vd", "stress_time")
+_INTERNAL = ("event", "row", "device", "flags", "crc", "curve")
+
+
+def of_files(items: Iterable[Imported], settings: Settings, workforce: Workforce) -> Iterator[Entry]:
+    """With the same jobs as if the files had been collected into a run first."""
+
+    def task(item: Imported) -> Task:
+        samples = InHand({key_of(part.entry): part.samples for part in (item, item.curve) if part})
+        return Task(Job(item.entry, item.curve.entry if item.curve else None), samples, settings)
+
+    return (_record(done.job.trace, line) for done, line in workforce.results(map(task, items)))
+
+
+def of_run(run: Path, file: Path, selected: Callable[[Entry], bool]) -> Iterator[Entry]:
+    results = ResultReader(run, file).caught_up()
+    for entry in filter(selected, stored_traces(run)):
+        if line := results.get(key_of(entry)):
+            yield _record(entry, line)
+
+
+def _record(entry: Entry, line: Entry) -> Entry:
+    about = {name: entry[name] for name in _OF_THE_ENTRY if entry.get(name) is not None}
+    found = {name: value for name, value in line.items() if name not in _INTERNAL}
+    for name in {"traps", "emissions"} & set(found):
+        found[name] = [{key: number(value) for key, value in item.items()} for item in found[name]]
+    return {"name": trace_name(entry), **about, **found} | {
+        name: number(found[name]) for name in ("noise", "detection_limit") if name in found
+    }
+
+
+def number(stored: Any) -> Any:
+    """A result line holds NaN as null, and an infinity as text."""
+    return float("nan" if stored is None else stored) if stored is None or isinstance(stored, str) else stored

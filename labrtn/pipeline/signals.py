@@ -1,0 +1,77 @@
+"""From stored samples to the signal that is analysed: threshold shifts where possible, as traps add there."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from labrtn.analysis.results import Floats, Quantity
+from labrtn.analysis.threshold import TransferCurve
+from labrtn.store.arrays import Samples
+from labrtn.store.layout import RING
+from labrtn.store.lines import Entry
+
+_MOST_OFF_CURVE = 0.01  # of a trace's samples
+_LARGEST_SHIFT = 0.15  # V; a column of larger values may hold the threshold itself
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    values: Floats
+    unit: str
+    quantity: Quantity
+    is_shift: bool = False  # whether zero is the fresh device
+    details: Entry = field(default_factory=dict)  # for the result line
+    notes: tuple[str, ...] = ()
+
+    def noting(self, note: str) -> "Signal":
+        return replace(self, notes=(*self.notes, note))
+
+
+def measured(entry: Entry, samples: Samples) -> Signal:
+    """In SI units. A reading in compliance or unsettled says nothing about the device."""
+    values = np.where(np.isin(samples.status, list(b"CTVX")), np.nan, samples.signal.astype(np.float64))
+    if entry["kind"] == RING:
+        return Signal(values * entry["hertz_per_count"], "Hz", "frequency")
+    return Signal(values, entry.get("unit", "A"), entry.get("quantity", "current"))
+
+
+def upright(signal: Signal, kind: str) -> Signal:
+    """A file's threshold column, signed so that a trapped charge raises it. A pMOS's may be negative."""
+    seen = signal.values[np.isfinite(signal.values)]
+    if signal.quantity != "vth" or signal.unit != "V" or not len(seen):
+        return signal
+    level, tenth = float(np.median(seen)), max(len(seen) // 10, 1)
+    start, end = float(np.median(seen[:tenth])), float(np.median(seen[-tenth:]))
+    heals_upwards = {"recovery": start < min(end, -abs(end)), "stress": end < min(start, -abs(start))}
+    if heals_upwards.get(kind, level < -_LARGEST_SHIFT):
+        signal = replace(signal, values=-signal.values)
+        signal = signal.noting("The threshold is negative, so a trapped charge is taken to lower it.")
+    return replace(signal, is_shift=abs(level) <= _LARGEST_SHIFT)
+
+
+def through_gm(signal: Signal, gm: float) -> Signal:
+    """The fresh current is unknown, so the shifts count from the trace's median."""
+    if np.isnan(signal.values).all():
+        return signal
+    median = float(np.nanmedian(signal.values))
+    shift = (median - signal.values) / (-gm if median < 0 else gm)
+    return Signal(shift, "V", "vth", details={"gm": gm})
+
+
+def through_curve(signal: Signal, curve: TransferCurve, vg: float | None, gates: Floats) -> Signal:
+    """`vg` sets only the zero of the shifts. Without it they count from the trace's median."""
+    if np.isnan(signal.values).all():
+        return signal
+    read_at = _gate_for(float(np.nanmedian(abs(signal.values))), curve, gates) if vg is None else vg
+    shift = curve.threshold_shift(signal.values, vg=read_at)
+    off_curve = np.count_nonzero(np.isnan(shift) & ~np.isnan(signal.values))
+    if off_curve > _MOST_OFF_CURVE * len(shift):
+        what = "currents lie" if np.isfinite(curve.current(read_at)) or vg is None else "gate voltage lies"
+        return signal.noting(f"The {what} outside the Id-Vg curve, so amplitudes are in amperes.")
+    shifts = Signal(shift, "V", "vth", is_shift=vg is not None, details={"gm": float(curve.gm(read_at))})
+    return shifts.noting(f"{off_curve} samples lie outside the Id-Vg curve.") if off_curve else shifts
+
+
+def _gate_for(current: float, curve: TransferCurve, gates: Floats) -> float:
+    grid = np.linspace(np.nanmin(gates), np.nanmax(gates), 2001)
+    return float(grid[np.nan_to_num(abs(curve.current(grid) - current), nan=np.inf).argmin()])
