@@ -109,6 +109,8 @@ def analyze_idvg(
         off, on = smooth.min(), smooth.max()
         sign = 1 if smooth.argmax() > smooth.argmin() else -1
         fit = _fit_rising_part(sign * voltage[::sign], mean[::sign])
+        if smooth[::sign][0] > max(threshold_current, 10 * off):
+            warnings.append("The curve is ambipolar. The figures describe the branch with more current.")
     if not len(fit.drive):  # the shape tells nothing, so only the signs are left
         sign = -1 if (vd or drain.sum()) < 0 else 1
 

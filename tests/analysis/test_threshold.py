@@ -74,6 +74,7 @@ def test_floors_tails_and_gaps_leave_the_threshold_alone(tail):
     assert curve.vth_constant_current == pytest.approx(clean.vth_constant_current, abs=3e-3)
     assert curve.vth_max_gm == pytest.approx(clean.vth_max_gm, abs=3e-3)
     assert says(curve, "2 of 61 points")
+    assert says(curve, "ambipolar") == (np.max(tail) > 1e-7)
 
 
 @pytest.mark.parametrize(
