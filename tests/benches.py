@@ -1,6 +1,7 @@
 """Simulated benches and small recipes for the tests."""
 
 import copy
+import signal
 from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
@@ -30,8 +31,12 @@ def _shipped():
 
 
 def simulator_dict(**changes):
-    """The shipped simulator, with changes such as bench__forcer__dialect="t2420"."""
-    data = copy.deepcopy(_shipped())
+    return changed(_shipped(), **changes)
+
+
+def changed(data, **changes):
+    """A copy, with changes such as bench__forcer__dialect="t2420"."""
+    data = copy.deepcopy(data)
     for path, value in changes.items():
         *parents, key = path.split("__")
         section = data
@@ -55,9 +60,9 @@ def simulator_file(folder, **changes):
 
 
 @contextmanager
-def rig(folder, seed=0, driven_as=None, **changes):
+def rig(folder, seed=0, driven_as=None, settings=None, **changes):
     """The drivers on a simulated bench. `driven_as` gives them another bench file than the truth."""
-    settings, clock, traffic = simulator(**changes), VirtualClock(), []
+    settings, clock, traffic = settings or simulator(**changes), VirtualClock(), []
     world = World(settings, seed, clock, folder / "truth")
     manager = resource_manager(world)
     bench = Bench(driven_as or settings.bench, manager, clock, traffic.append)
@@ -118,3 +123,15 @@ def stress_seen(folder, device):
 def sources_left_on(folder):
     last = {entry["role"]: entry["volts"] for entry in read_record(folder / "truth", "source")}
     return {role: volts for role, volts in last.items() if volts is not None}
+
+
+def interrupt_at(monkeypatch, moment, number=signal.SIGINT):
+    """Send the signal at every wait from this moment on, as an impatient user would."""
+    wait = VirtualClock.wait
+
+    def wait_and_signal(clock, until):
+        wait(clock, until if clock.now() >= moment else min(until, moment))
+        if clock.now() >= moment:
+            signal.raise_signal(number)
+
+    monkeypatch.setattr(VirtualClock, "wait", wait_and_signal)

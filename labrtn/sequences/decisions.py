@@ -13,7 +13,7 @@ _INTERVALS = [
 ]  # the B1500A takes all of these
 _SAMPLES_PER_DWELL = 10
 _FEWEST_PER_DWELL = 2  # below this a trap cannot be timed at all
-_MARGIN = 1.4  # on the dwells needed, since the time constants are only roughly known
+_MARGIN = 1.2  # on the dwells needed, since their number in a record varies
 _TAUS = ("tau_capture", "tau_emission")
 
 
@@ -38,29 +38,21 @@ def decide(
     if flagged and last.duration <= left:
         return Decision(last, "the record is flagged, so it is taken again")
     if result is None:
-        if spent >= survey.fixed.duration or survey.fixed.duration > left:
+        if last == survey.fixed or survey.fixed.duration > left:
             return Decision(None, "no analysis, and the fixed schedule is done")
         return Decision(survey.fixed, "no analysis, so the fixed schedule takes over")
     if not (traps := result["traps"]):
         return Decision(None, "quiet: no trap was found")
     if not (vague := [trap for trap in traps if not is_precise(trap, survey.precision)]):
         return Decision(None, f"every time constant is within {survey.precision:.0%}", len(traps))
-    needs = sorted(
-        (need for trap in vague if (need := _need(trap, survey.precision, last))),
-        key=lambda need: need.duration,
-    )
-    if not (affordable := [need for need in needs if need.duration / _MARGIN <= left]):
-        why = (
-            f"would need {show(needs[0].duration / _MARGIN, 's')} more"
-            if needs
-            else "is too fast or too lopsided to time"
-        )
+    needs = [need for trap in vague if (need := _need(trap, survey.precision, last))]
+    if not (affordable := [need for need in needs if need.duration <= left]):
+        least = min((need.duration for need in needs), default=None)
+        why = f"would need {show(least, 's')}" if least else "is too fast or too lopsided to time"
         return Decision(None, f"a trap {why}; {show(left, 's')} of the budget is left", len(traps))
-    duration = min(affordable[-1].duration, left)
-    record = _record(duration, max(min(need.interval for need in affordable), duration / MOST_SAMPLES))
-    return Decision(
-        record, f"{len(vague)} of {len(traps)} traps are not yet within {survey.precision:.0%}", len(traps)
-    )
+    duration, interval = max(need.duration for need in affordable), min(need.interval for need in affordable)
+    reason = f"{len(vague)} of {len(traps)} traps are not yet within {survey.precision:.0%}"
+    return Decision(_record(duration, interval), reason, len(traps))
 
 
 def _need(trap: Entry, precision: float, last: Record) -> Record | None:
@@ -68,11 +60,13 @@ def _need(trap: Entry, precision: float, last: Record) -> Record | None:
     capture, emission = (float(trap[tau] or math.inf) for tau in _TAUS)
     if not math.isfinite(capture + emission):
         return None
-    duration = _MARGIN * (1.96 / math.log1p(precision)) ** 2 * (capture + emission)
+    # The period is known only from the cycles seen so far, so allow one standard error more.
+    margin = _MARGIN * math.exp(1 / math.sqrt(max(trap["switches"], 1)))
+    duration = margin * (1.96 / math.log1p(precision)) ** 2 * (capture + emission)
     shortest = min(capture, emission)
-    if shortest > _SAMPLES_PER_DWELL * last.interval:  # well resolved, so only a longer record can help
-        duration = max(duration, 1.5 * last.duration)
     interval = max(min(shortest / _SAMPLES_PER_DWELL, _INTERVALS[-1]), duration / MOST_SAMPLES, _INTERVALS[0])
+    if interval > last.interval / 2:  # no finer than before, so only a longer record can help
+        duration = max(duration, 2 * last.duration)
     if interval > _INTERVALS[-1] or shortest < _FEWEST_PER_DWELL * interval:
         return None
     return _record(duration, interval)
@@ -82,4 +76,4 @@ def _record(duration: float, interval: float) -> Record:
     """At the nearest interval that the analyser takes and that needs no chain of runs."""
     fitting = [step for step in _INTERVALS if duration / step <= MOST_SAMPLES] or _INTERVALS[-1:]
     step = round(max((step for step in fitting if step <= interval), default=fitting[0]), 6)
-    return Record(duration=step * min(max(int(duration / step), 2), MOST_SAMPLES), interval=step)
+    return Record(duration=round(step * min(max(int(duration / step), 2), MOST_SAMPLES), 6), interval=step)

@@ -13,7 +13,7 @@ from labrtn.userfiles.units import Celsius, Duration, ElectronVolts, Metres, Vol
 Floats = NDArray[np.float64]
 
 BOLTZMANN = 8.617333e-5  # eV/K
-_CAPTURE_SHARE = 0.35  # of the level's shift with bias that lowers the capture barrier
+CAPTURE_SHARE = 0.35  # of the level's shift with bias that lowers the capture barrier
 _HOT_CARRIER_ONSET = 0.5  # V of drain bias
 _LOG_TAU_LIMIT = 60.0  # keeps exp() finite; e^60 s is never, and e^-60 s is at once
 
@@ -102,8 +102,8 @@ class Defects:
         """
         reference = self.reference
         kt, kt_reference = thermal_voltage(celsius), thermal_voltage(reference.temperature_c)
-        capture_barrier = self.capture_energy - _CAPTURE_SHARE * self.depth * (vg - reference.stress_vg)
-        emission_barrier = self.emission_energy + (1 - _CAPTURE_SHARE) * self.depth * (vg - reference.read_vg)
+        capture_barrier = self.capture_energy - CAPTURE_SHARE * self.depth * (vg - reference.stress_vg)
+        emission_barrier = self.emission_energy + (1 - CAPTURE_SHARE) * self.depth * (vg - reference.read_vg)
         heating = np.log(10) * self.hot_carrier * np.maximum(np.abs(vd) - _HOT_CARRIER_ONSET, 0)
         capture = np.log(self.tau_capture) + capture_barrier / kt - self.capture_energy / kt_reference
         emission = np.log(self.tau_emission) + emission_barrier / kt - self.emission_energy / kt_reference

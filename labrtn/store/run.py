@@ -178,7 +178,7 @@ class Run:
         """A row for each device in the recipe, with the reason if it was retired."""
         retired = self._journal.retired
         rows = [{"device": n, **device, "retired": retired.get(n, "")} for n, device in self._devices.items()]
-        return _table(rows, ["device", *_DEVICE, "retired"], [])
+        return _table(rows, ["device", *["label"] * bool(self._source), *_DEVICE, "retired"], [])
 
     @cached_property
     def events(self) -> pd.DataFrame:

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import labrtn
 from labrtn.campaign import online
-from labrtn.clock import VirtualClock
 from labrtn.sim.truth import read_record
 from labrtn.store import arrays
 from labrtn.store.journal import Journal
@@ -23,6 +22,7 @@ from tests.benches import (
     READ,
     SWEEP,
     bti,
+    interrupt_at,
     simulator_file,
     sources_left_on,
     stored,
@@ -153,18 +153,6 @@ def test_a_bench_far_slower_than_its_file_says_is_stopped(tmp_path):
         attempt(tmp_path, bti(8, (1, 2), 0.2), hardware__line_write=0.03)
 
 
-def interrupt_at(monkeypatch, moment, number=signal.SIGINT):
-    """Send the signal at every wait from this moment on, as an impatient user would."""
-    wait = VirtualClock.wait
-
-    def wait_and_signal(clock, until):
-        wait(clock, until if clock.now() >= moment else min(until, moment))
-        if clock.now() >= moment:
-            signal.raise_signal(number)
-
-    monkeypatch.setattr(VirtualClock, "wait", wait_and_signal)
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_stop_zeroes_the_sources_at_once_and_saves_the_trace_in_hand(
     tmp_path, mid_window, monkeypatch, number
@@ -207,7 +195,21 @@ def test_a_programming_error_also_leaves_the_bench_safe(tmp_path, monkeypatch):
 FAULTS = st.fixed_dictionaries(
     {
         "kind": st.sampled_from(
-            ["timeout", "late_reply", "truncated_reply", "instrument_error", "compliance", "overflow", "skipped_samples", "power_cycle", "current_limit", "temperature", "daq_unplugged", "open", "stall"]
+            [
+                "timeout",
+                "late_reply",
+                "truncated_reply",
+                "instrument_error",
+                "compliance",
+                "overflow",
+                "skipped_samples",
+                "power_cycle",
+                "current_limit",
+                "temperature",
+                "daq_unplugged",
+                "open",
+                "stall",
+            ]
         ),
         "instrument": st.sampled_from(["analyzer", "supply", "forcer"]),
         "at": st.floats(0, 40),

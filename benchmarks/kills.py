@@ -1,0 +1,144 @@
+"""Kill the runner at seeded random moments, resume at once, and check against the bench's own record.
+
+python benchmarks/kills.py [--kills 200] [--lanes 2] [--seed 0]
+
+Each lane has its own simulated bench and runs in real time, so a kill takes about ten seconds.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from served import LABRTN, served_bench, write_recipe
+
+from labrtn.sim.truth import read_record
+from labrtn.store.journal import Journal
+from labrtn.store.verify import find_damage
+
+DEVICES, TIMES = 8, [0.5, 3]
+LONGEST_TO_ZERO = 5.0
+CLOCK_SLACK = 0.05  # seconds a cycle: the runner and the bench read their clocks at different moments
+
+
+def journal_size(run):
+    return (run / "journal.jsonl").stat().st_size if (run / "journal.jsonl").exists() else 0
+
+
+def wait_for_moment(rng, runner, run):
+    """One kill in five falls during start-up; the others, once the runner is back at its stresses."""
+    began, early = time.time(), rng.random() < 0.2
+    seen = len(list(Journal(run).events())) if journal_size(run) else 0
+    while runner.poll() is None and not early:
+        events = list(Journal(run).events())[seen:] if journal_size(run) else []
+        if any(event["event"] == "reading" for event in events):
+            began = time.time()
+            break
+        time.sleep(0.2)
+    time.sleep(max(began + rng.uniform(0, 6 if early else 4) - time.time(), 0))
+
+
+def one_campaign(folder, rng, most_kills):
+    """The times of the kills, and a list of what went wrong."""
+    run, kills, reported = folder / "run", [], []
+    recipe = write_recipe(folder / "kills.yaml", DEVICES, TIMES, 0.5)
+    with served_bench(folder, int(rng.integers(1000))) as bench:
+        while not journal_size(run) or Journal(run).state() != "finished":
+            if not journal_size(run):
+                shutil.rmtree(run, ignore_errors=True)  # killed before the run existed
+            command = (
+                ["resume", run] if run.exists() else ["run", recipe, "--bench", bench, "--out", run, "--yes"]
+            )
+            with subprocess.Popen(
+                [*LABRTN, *command, "--no-analyze"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+            ) as runner:
+                if len(kills) < most_kills:
+                    wait_for_moment(rng, runner, run)
+                    if runner.poll() is None:
+                        reported = Journal(run).traces if journal_size(run) else []
+                        runner.kill()
+                        kills.append(time.time())
+                if (
+                    (said := runner.communicate()[1])
+                    and runner.returncode > 0
+                    and b"falling behind" not in said
+                ):
+                    return kills, [said.decode()]
+            if journal_size(run) and Journal(run).traces[: len(reported)] != reported:
+                return kills, ["a trace that was reported stored is lost"]
+        time.sleep(3)  # a last guardian may still be at work
+    return kills, list(problems(folder, run))
+
+
+def problems(folder, run):
+    traces = Journal(run).traces
+    if len({(trace["device"], trace["cycle"]) for trace in traces}) != len(traces) or len(
+        traces
+    ) != DEVICES * len(TIMES):
+        yield "traces are missing or duplicated"
+    yield from find_damage(run)
+    yield from (entry["what"] for entry in read_record(folder / "truth", "violation"))
+    seen, last = Counter(), {}
+    for state in read_record(folder / "truth", "state"):
+        if (before := last.get(state["device"])) and before["mode"] == "stress" and before["vg"]:
+            seen[state["device"]] += state["t"] - before["t"]
+        last[state["device"]] = state
+    for device in {trace["device"] for trace in traces}:
+        claimed, doubt = (
+            sum(t[key] for t in traces if t["device"] == device)
+            for key in ("stress_time", "stress_time_error")
+        )
+        if abs(seen[device] - claimed) > doubt + CLOCK_SLACK * len(TIMES):
+            yield f"device {device} saw {seen[device]:.3f} s of stress, but the run says {claimed:.3f} ± {doubt:.3f} s"
+
+
+def seconds_to_zero(folder, kill):
+    volts = {}
+    for entry in read_record(folder / "truth", "source"):
+        if entry["t"] > kill and not any(volts.values()):
+            break
+        volts[entry["role"]], zeroed = entry["volts"], entry["t"]
+    return np.inf if any(volts.values()) else max(zeroed - kill, 0) if volts else 0
+
+
+def lane(seed, wanted):
+    rng, delays, faults = np.random.default_rng(seed), [], []
+    while len(delays) < wanted:
+        with tempfile.TemporaryDirectory() as name:
+            kills, found = one_campaign(Path(name), rng, wanted - len(delays))
+            delays += [seconds_to_zero(Path(name), kill) for kill in kills]
+            faults += found
+        print(f"lane {seed[1]}: {len(delays)} kills", *found, sep="\n  ", file=sys.stderr, flush=True)
+    return delays, faults
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--lanes", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    with ThreadPoolExecutor(args.lanes) as pool:
+        lanes = list(
+            pool.map(lambda n: lane([args.seed, n], -(-args.kills // args.lanes)), range(args.lanes))
+        )
+    delays, faults = (
+        np.concatenate([delays for delays, _ in lanes]),
+        [fault for _, found in lanes for fault in found],
+    )
+    live = delays[delays > 0]
+    print(f"{len(delays)} kills, {len(live)} with a source on; {len(faults)} problems")
+    print(
+        f"from kill to zero: median {np.median(live):.2f} s, longest {live.max():.2f} s (limit {LONGEST_TO_ZERO} s)"
+    )
+    return 1 if faults or live.max() > LONGEST_TO_ZERO else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,80 @@
+"""The sections for ring oscillators."""
+
+import numpy as np
+import pandas as pd
+
+from labrtn import stats
+from labrtn.formats import Numbers
+from labrtn.pipeline.statistics.report import Options, Report
+from labrtn.stats.compound import DefectCentric
+from labrtn.stats.ring import Ring
+from labrtn.stats.ring_series import fit_ring_series
+from labrtn.store.layout import RING
+from labrtn.store.run import Run
+
+
+def add_rings(report: Report, run: Run, options: Options) -> None:
+    """A ring's range and variance need no trap model, so an untrusted analysis does not exclude it."""
+    for step, traces in run.traces[run.traces["kind"] == RING].groupby("step"):
+        chip, first = run.attributes["bench"]["chip"]["rings"], traces.iloc[0]
+        ring = Ring(stages=chip["stages"], k_n=chip["k_n"], k_p=chip["k_p"])
+        here = report.under(
+            kind=RING, step=step, temperature_c=traces["temperature_c"].median(), supply=first["supply"]
+        )
+        used = traces[traces["df_over_f"].notna() & ((traces["flags"] == 0) | options.flagged)]
+        notes = []
+        if first["supply"] != chip["characterised_at"]:
+            notes.append(f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is scaled wrongly here")
+        tally = {
+            "rings": len(traces),
+            "used": len(used),
+            "untrusted_among_them": int((~used["trusted"]).sum()),
+        }
+        tally |= {
+            "median_frequency": used["frequency"].median(),
+            "largest_df_over_f": used["df_over_f"].max(),
+        }
+        here.add(
+            "rings",
+            "Ring oscillators; flagged and unanalysed ones are left out",
+            pd.DataFrame([tally]),
+            notes,
+        )
+        with here.attempt("ring_fit"):
+            floor = (used["hertz_per_count"] / used["frequency"]).max()
+            _add_fit(
+                here,
+                used["df_over_f"].to_numpy(),
+                ring,
+                floor,
+                "Raw: each range taken as the sum of all amplitudes",
+            )
+        with here.attempt("ring_series"):
+            traps = run.traps.merge(used[["kind", "trace", "frequency"]])
+            traps["amplitude"] /= traps["frequency"]
+            series = fit_ring_series(
+                traps, used["df_variance"], ring=ring, gate=first["dt"], duration=first["duration"]
+            )
+            here.add_result("ring_series", series, "Corrected")
+            total = ring.shifts(DefectCentric(*np.array([series.n, series.eta])[:, :, 0]))
+            sums = pd.DataFrame({"sigma": range(7), "shift": [total.at_sigma(sigma) for sigma in range(7)]})
+            here.add(
+                "ring_series_prediction",
+                "dF/Fmax if every corrected defect switched, as over a lifetime",
+                sums,
+            )
+
+
+def ring_statistics(numbers: Numbers, ring: Ring, floor: float | None) -> Report:
+    """Of a plain list, with one dF/Fmax for each oscillator."""
+    report = Report()
+    _add_fit(report, numbers.values, ring, floor, f"From {numbers.name}")
+    return report
+
+
+def _add_fit(report: Report, shifts: np.ndarray, ring: Ring, floor: float | None, about: str) -> None:
+    fit = stats.fit_ring_oscillators(shifts, stages=ring.stages, k_n=ring.k_n, k_p=ring.k_p, floor=floor)
+    report.add_result("ring_fit", fit, about)
+    report.add(
+        "ring_prediction", "dF/Fmax within one such record at n sigma, beside the lognormal", fit.predict()
+    )
