@@ -30,25 +30,25 @@ def sharpen(values: Floats, log_age: Floats | None) -> Trace:
             trace, certain = _without_pole(studied, stride, age)
             pole = trace.pole
             if certain and stride == 1:
-                values = _invert(values, pole)
+                values = inverted(values, pole)
             certain &= stride == 1
-        if not _worth_averaging(trace):
+        if not _worth_averaging(trace, undone=pole > 0.6):
             break
         stride *= 2
     if len(values) > STUDIED * stride:
         age = None if log_age is None else log_age[::stride]
-        trace = _view(block_means(values, stride), stride, 0.0 if certain else pole, age)
+        trace = view(block_means(values, stride), stride, 0.0 if certain else pole, age)
     return replace(trace, pole=pole ** (stride if certain else 1))
 
 
-def _invert(values: Floats, pole: float) -> Floats:
+def inverted(values: Floats, pole: float) -> Floats:
     if not pole:
         return values
     return np.concatenate((values[:1], (values[1:] - pole * values[:-1]) / (1 - pole)))
 
 
-def _view(values: Floats, stride: int, pole: float, log_age: Floats | None) -> Trace:
-    return make_trace(_invert(values, pole), stride=stride, pole=pole, log_age=log_age)
+def view(values: Floats, stride: int, pole: float, log_age: Floats | None) -> Trace:
+    return make_trace(inverted(values, pole), stride=stride, pole=pole, log_age=log_age)
 
 
 def _without_pole(values: Floats, stride: int, log_age: Floats | None) -> tuple[Trace, bool]:
@@ -56,44 +56,50 @@ def _without_pole(values: Floats, stride: int, log_age: Floats | None) -> tuple[
 
     Also tells whether the steps settled the matter.
     """
-    correlation, pairs = core_correlation(np.diff(excerpt(values)))
-    pole = min(1 + 2 * correlation, 0.95)  # differences of one-pole noise correlate by (pole - 1) / 2
-    if pairs < 100 or pole < max(LEAST_POLE, 5 / np.sqrt(pairs)) or pairs < 0.1 * min(len(values), 8192):
-        return _view(values, stride, 0.0, log_age), False
-    # Frequent steps redden the differences too, so the guess may be far too high.
-    guesses = [pole, *(lower for lower in (0.85, 0.7, 0.55, 0.4, 0.25, 0.0) if lower < pole - 0.08)]
-    part, least = excerpt(values, 4096).ravel(), np.inf
-    for guess in guesses:
-        if (cost := _description_cost(part, guess)) > least + 20:
-            break
-        pole, least = (guess, cost) if cost < least else (pole, least)
-    trace = _view(values, stride, pole, log_age)
-    certain = False
-    for _ in range(3 if pole else 0):
-        by_steps, error = _pole_of_steps(values, trace)
-        better, certain = by_steps, error < 0.1 * (1 - by_steps)
-        if not certain and abs(by_steps - (by_noise := _pole_of_noise(values, trace))) < 3 * error:
+    first = trace = view(values, stride, _first_guess(values), log_age)
+    if not (trace.pole or _blurred(trace)):
+        return trace, False
+    for _ in range(4):
+        better, error = _pole_of_steps(values, trace, skip=int(not first.pole))
+        certain = error < 0.1 * (1 - better)
+        if not (certain or first.pole):  # the noise enters after the filter, and the steps are too faint
+            return first, False
+        if not certain and abs(better - (by_noise := _pole_of_noise(values, trace))) < 3 * error:
             better = by_noise
         better = min(better, MOST_POLE) if better >= LEAST_POLE else 0.0
         if abs(better - trace.pole) < 0.03 * (1 - better):
             break
-        trace = _view(values, stride, better, log_age)
+        trace = view(values, stride, better, log_age)
         if not better:
             break
     return trace, certain
 
 
+def _first_guess(values: Floats) -> float:
+    correlation, pairs = core_correlation(np.diff(excerpt(values)))
+    pole = min(1 + 2 * correlation, 0.95)  # differences of one-pole noise correlate by (pole - 1) / 2
+    if pairs < 100 or pole < max(LEAST_POLE, 7 / np.sqrt(pairs)) or pairs < 0.1 * min(len(values), 8192):
+        return 0.0
+    # Frequent steps redden the differences too, so that may be far too high.
+    part, least = excerpt(values, 4096).ravel(), np.inf
+    for guess in [pole, *(lower for lower in (0.85, 0.7, 0.55, 0.4, 0.25, 0.0) if lower < pole - 0.08)]:
+        if (cost := _description_cost(part, guess)) > least + 20:
+            break
+        pole, least = (guess, cost) if cost < least else (pole, least)
+    return pole
+
+
 def _description_cost(values: Floats, pole: float) -> float:
     """Nats for one sample, as flat segments and white noise behind `pole`, times the number of values."""
-    trace = _view(values, 1, pole, None)
+    trace = view(values, 1, pole, None)
     spread = max(np.sqrt(trace.scatter / trace.size), trace.least_noise) * trace.unit * (1 - pole)
     steps = len(trace.edges) / trace.size
     return float(len(values) * (np.log(spread) + steps * (3 - np.log(steps))))
 
 
-def _worth_averaging(trace: Trace) -> bool:
+def _worth_averaging(trace: Trace, undone: bool) -> bool:
     """Whether the noise is correlated or the edges are blurred, and the dwells can spare the resolution."""
-    if trace.size < 2 * FEWEST_BLOCKS or not (_correlated(trace) or _blurred(trace)):
+    if trace.size < 2 * FEWEST_BLOCKS or not (_correlated(trace, undone) or _blurred(trace)):
         return False
     return trace.size > 60 * len(_large_steps(trace)[0])
 
@@ -135,19 +141,21 @@ def _large_steps(trace: Trace) -> tuple[Ints, Floats]:
     return starts[clear], sizes[clear]
 
 
-def _pole_of_steps(values: Floats, trace: Trace) -> tuple[float, float]:
+def _pole_of_steps(values: Floats, trace: Trace, skip: int) -> tuple[float, float]:
     """The pole and its standard error from the settling after large steps, whatever the noise's colour.
 
-    The expected tail is the instrument in a regression of each sample on the one before.
+    The expected tail is the instrument in a regression of each sample on the one before. `skip`
+    samples after each step are left out, as they may have averaged across it.
     """
     starts, sizes = _large_steps(trace)
-    slowness = 1 / (1 - trace.pole)
-    lags = np.arange(int(slowness / 8), int(5 * slowness) + 4)
+    guess = trace.pole or 0.7
+    slowness = 1 / (1 - guess)
+    lags = np.arange(max(int(slowness / 8), skip), int(5 * slowness) + 4)
     stops = np.append(starts[1:], trace.size)[:400, None] - 1
     inside = starts[:400, None] + lags < stops
     at = trace.position(np.minimum(starts[:400, None] + lags, stops))
     now, before = values[at], values[at - 1]
-    tail = inside * sizes[:400, None] * trace.pole**lags
+    tail = inside * sizes[:400, None] * guess**lags
     tail -= inside * tail.sum(axis=1, keepdims=True) / np.maximum(inside.sum(axis=1, keepdims=True), 1)
     above, below = np.nansum(tail * now, axis=1), np.nansum(tail * before, axis=1)
     if np.count_nonzero(below) < 5:
@@ -156,7 +164,7 @@ def _pole_of_steps(values: Floats, trace: Trace) -> tuple[float, float]:
     return float(pole), float(np.linalg.norm(above - pole * below) / abs(below.sum()))
 
 
-def _correlated(trace: Trace) -> bool:
+def _correlated(trace: Trace, undone: bool) -> bool:
     """Smooth noise shows in the differences; milder correlation, in what the segments leave."""
     if trace.least_noise >= 1:
         return False
@@ -164,24 +172,21 @@ def _correlated(trace: Trace) -> bool:
     chance = 2 / np.sqrt(len(residual))
     if core_correlation(np.diff(samples)[None])[0] > -0.25 + chance:
         return True
-    return bool(residual[1:] @ residual[:-1] > (0.12 + chance) * (residual @ residual))
+    if residual[1:] @ residual[:-1] > (0.12 + chance) * (residual @ residual):
+        return True
+    # Inverting a pole that the noise never passed, or not quite that one, leaves too little slow noise.
+    sizes = [size for size in (4, 24) if undone and len(samples) >= 100 * size]
+    return any(size * core_spread(np.diff(block_means(samples, size))) ** 2 / 2 < 0.55 for size in sizes)
 
 
 def _blurred(trace: Trace) -> bool:
-    """Whether the large steps, both up and down, take more than three samples to rise."""
-    means, weights = trace.means(trace.edges)
-    sizes, starts = np.diff(means), trace.edges[1:-1]
-    clear = (
-        (sizes**2 > 25 * (1 / weights[1:] + 1 / weights[:-1])) & (starts > 16) & (starts < trace.size - 16)
-    )
-    for sign in (1, -1):
-        own = np.flatnonzero(clear & (sign * sizes > 0))
-        if len(own) < 4:
-            return False
-        own = own[np.argsort(-np.abs(sizes[own]))[: max(4, min(len(own) // 3, 200))]]
-        bounds = starts[own, None] + np.array([-12, -6, -3, -1, 1, 3, 6, 12])
-        around = np.diff(trace.total[bounds]) / np.diff(trace.weight[bounds])
-        near, far = sign * (around[:, 4] - around[:, 2]), sign * (around[:, 6] - around[:, 0])
-        if np.mean(far > 1.2 * near) < 0.75:
-            return False
-    return True
+    """Whether the steps, both up and down, come as short flights of stairs between long landings."""
+    sizes, spans = np.diff(trace.segment_means), np.diff(trace.edges)
+    products = sizes[1:] * sizes[:-1]
+    if len(sizes) < 12 or spans[1:-1] @ (products > 0) > 0.5 * trace.size:
+        return False
+    # A spike is no step: its two edges would outweigh all the stairs.
+    clear = sizes[:-1] ** 2 > 16 * (1 / spans[:-2] + 1 / spans[1:-1])
+    usable = clear & ((products > 0) | (spans[1:-1] > 2))
+    flights = [usable & (sign * sizes[:-1] > 0) for sign in (1, -1)]
+    return all(own.sum() >= 6 and products @ own > 0.15 * (sizes[:-1] ** 2 @ own) for own in flights)

@@ -18,7 +18,7 @@ class Wander(NamedTuple):
     """The baseline is a random walk. These are the variances it gains, in squared units of the trace."""
 
     steady: float = 0.0  # in each sample: drift and 1/f noise
-    ageing: float = 0.0  # over the whole record, evenly in log time: gradual recovery
+    ageing: float = 0.0  # over the whole record, evenly in log time: gradual recovery, or settling
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Cells:
         if steady:
             ends = self.trace.position(self.edges[:-1]) + self.trace.position(self.edges[1:] - 1)
             growth[1:] += steady / 2 * (ends[1:] - ends[:-1])
-        if ageing and self.trace.log_age is not None:
+        if ageing:
             growth[1:] += ageing * np.diff(self.trace.log_age[(self.edges[:-1] + self.edges[1:] - 1) // 2])
         return growth
 
@@ -64,7 +64,7 @@ class Cells:
     def jump_share(self) -> Floats | float:
         """The chance that a given one-off step falls at the start of each cell."""
         trace, starts = self.trace, self.edges[:-1]
-        if trace.log_age is None:
+        if not trace.recovering:
             return 1 / trace.size
         return 0.3 / trace.size + 0.7 * np.maximum(trace.log_age[starts] - trace.log_age[starts - 1], 0.0)
 
@@ -93,7 +93,7 @@ def cut(trace: Trace, wander: Wander, grid: int) -> Cells:
 
 def _baseline_cuts(trace: Trace, wander: Wander) -> Ints:
     """A walk that gains variance q in a sample is resolved in 1 / sqrt(q) samples."""
-    if not wander.ageing or trace.log_age is None:
+    if not wander.ageing:
         return np.arange(0, trace.size, max(int(wander.steady**-0.5), 1))[1:]
     pace = np.sqrt(wander.steady + wander.ageing * np.diff(trace.log_age))
     return 2 + np.flatnonzero(np.diff(np.cumsum(np.minimum(pace, 1.0)).astype(np.int64)))

@@ -94,9 +94,13 @@ class Levels:
     def log_moves(self, grid: int) -> Floats:
         return np.log(np.maximum(np.linalg.matrix_power(self.transition, grid), TINY))
 
-    def refitted(self, amplitudes: Floats, moves: Floats) -> "Levels":
+    @staticmethod
+    def counted(amplitudes: Floats, moves: Floats) -> "Levels":
         moves = moves + 1e-3
         return Levels(amplitudes, moves / moves.sum(axis=1, keepdims=True))
+
+    def refitted(self, amplitudes: Floats, moves: Floats) -> "Levels":
+        return self.counted(amplitudes, moves)
 
 
 Chain = Traps | Levels

@@ -71,7 +71,7 @@ def doubts_on_traps(solution: Solution, traps: Sequence[Trap]) -> Sentences:
             "their time constants may be mixed. Another bias may set their amplitudes apart."
         )
     coloured = fit.cells.wander.steady > 0 and solution.fit.background.excess.any()
-    for k in np.flatnonzero(coloured & (clarity(fit) < 1)):
+    for k in np.flatnonzero(coloured & (clarity(fit) < 1.5)):
         yield (
             f"The trap of {sizes[k]:.3g} barely stands out of the slow noise, which may bias it. "
             "Lower the 1/f noise and the drift."
@@ -91,7 +91,7 @@ def doubts_on_precision(trap: Trap, resolution: float) -> Sentences:
         f"The trap of {trap.amplitude:.3g}",
         max(high / low for low, high in (trap.tau_capture_interval, trap.tau_emission_interval)),
     )
-    if spread > 3.2:
+    if spread > 2.5:
         times = "once" if trap.switches == 1 else f"{trap.switches} times"
         yield f"{name} is seen to switch only {times}, so its time constants are rough. Record for longer."
     elif trap.amplitude_interval[1] > 1.12 * trap.amplitude:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis.auto.chain import Levels
-from labrtn.analysis.auto.fit import follow, settle
+from labrtn.analysis.auto.fit import Fit, follow, settle
 from labrtn.analysis.auto.refine import Refined, alike, refine
 from labrtn.analysis.auto.search import traps_of
 from labrtn.analysis.results import Floats
@@ -84,6 +84,32 @@ def free_levels(refined: Refined) -> Refined:
     member = np.eye(len(states))[np.cumsum(np.diff(levels, prepend=levels[0]) > close)]
     member = member[:, member.any(axis=0)]
     levels = levels @ member / member.sum(axis=0)
-    chain = Levels(levels[1:], np.eye(len(levels)))
-    chain = chain.refitted(levels[1:] - levels[0], member.T @ refined.moves[np.ix_(states, states)] @ member)
-    return refine(settle(follow(replace(fit.model, chain=chain), fit.cells), rounds=3))
+    chain = Levels.counted(levels[1:] - levels[0], member.T @ refined.moves[np.ix_(states, states)] @ member)
+    fit = settle(follow(replace(fit.model, chain=chain), fit.cells), rounds=3)
+    while len(fit.model.chain.levels) > 2 and (fewer := _without_rarest(fit)).cost < fit.cost + 8:
+        fit = fewer
+    return refine(fit)
+
+
+def _without_rarest(fit: Fit) -> Fit:
+    others = np.sort(np.argsort(fit.moves.sum(axis=1))[1:])
+    levels = fit.model.chain.levels[others]
+    chain = Levels.counted(levels[1:] - levels[0], fit.moves[others][:, others] + 0.1)
+    return follow(replace(fit.model, chain=chain), fit.cells)
+
+
+def real_traps(fit: Fit, final: Fit, coupling: Coupling) -> list[bool]:
+    """Beside a defect with many states, a trap is kept if it dwarfs that defect or acts on all its levels."""
+    sizes = np.abs(traps_of(fit).amplitudes)
+    largest = sizes[coupling.fictitious].max(initial=0.0)
+    return [
+        not false and bool(MINOR * size > largest or _shifts_every_level(final, size))
+        for size, false in zip(sizes, coupling.fictitious, strict=True)
+    ]
+
+
+def _shifts_every_level(fit: Fit, amplitude: float) -> bool:
+    """Whether the levels come in pairs `amplitude` apart."""
+    levels, samples = fit.model.chain.levels, fit.moves.sum(axis=1)
+    paired = np.abs(np.abs(levels[:, None] - levels) - amplitude) < max(fit.model.noise, 0.05 * amplitude)
+    return bool(samples @ paired.any(axis=1) > 0.95 * samples.sum())

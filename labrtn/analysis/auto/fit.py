@@ -14,8 +14,9 @@ import numpy as np
 from labrtn.analysis.auto.background import Background, Residual, measure_background
 from labrtn.analysis.auto.cells import LONG_GAP, Cells
 from labrtn.analysis.auto.chain import Chain
-from labrtn.analysis.auto.kernels import JUMPS, STRAYS, UNKNOWN, States, decode, smooth
+from labrtn.analysis.auto.kernels import UNKNOWN, smooth
 from labrtn.analysis.auto.segments import Ints, running_sum
+from labrtn.analysis.auto.viterbi import JUMPS, STRAYS, States, decode
 from labrtn.analysis.results import Floats
 
 CAPTURE_COST = 2.5  # during recovery, a one-off step the wrong way is some twelve times rarer
@@ -82,6 +83,17 @@ class Fit:
     def jump_sizes(self) -> Floats:
         return self.baseline[0][self.jumps] - self.baseline[0][self.jumps - 1]
 
+    @property
+    def smooth_fall(self) -> float:
+        """How far the baseline falls from first to last, jumps apart."""
+        return float(self.baseline[0][0] - self.baseline[0][-1] + self.jump_sizes.sum())
+
+    @property
+    def gradual(self) -> bool:
+        """Whether the baseline clearly falls, and more of that smoothly than in jumps."""
+        least = (2 if self.cells.wander.ageing else 5) * self.model.noise
+        return bool(self.smooth_fall > max(least, -self.jump_sizes[self.jump_sizes < 0].sum()))
+
     @cached_property
     def moves(self) -> Floats:
         """Counts of the moves from each sample's state to the next one's."""
@@ -126,10 +138,9 @@ class Fit:
 def follow(model: Model, cells: Cells) -> Fit:
     """The best path of `model` through `cells`."""
     trace, chain, grid = cells.trace, model.chain, max(cells.grid, 1)
-    recovering = trace.log_age is not None
     jump_cost = np.empty(len(cells.mean))
     jump_cost[:] = -np.log(np.minimum(model.jumps * cells.jump_share, 0.5))
-    jump_cost += 0.0 if recovering else LONE_STEP_COST
+    jump_cost += 0.0 if trace.recovering else LONE_STEP_COST
     if model.sites is not None:
         jump_cost[~np.isin(cells.edges[:-1], model.sites)] = np.inf
     stray_cost = np.where(cells.span <= 4, cells.span * np.log(trace.size / model.spikes), np.inf)
@@ -138,7 +149,7 @@ def follow(model: Model, cells: Cells) -> Fit:
     if trace.kept is not None:
         span = np.where(cells.skipped >= LONG_GAP, -span, span)
     path, kinds = np.empty(len(span), np.uint8), np.empty(len(span), np.uint8)
-    variance, rise_cost = model.noise**2 / cells.weight, CAPTURE_COST * recovering
+    variance, rise_cost = model.noise**2 / cells.weight, CAPTURE_COST * trace.recovering
     moves = -chain.log_moves(grid)
     cost = decode(
         cells.mean,
@@ -152,11 +163,20 @@ def follow(model: Model, cells: Cells) -> Fit:
         model.jitter,
         chain.levels,
         moves,
+        np.argsort(moves, axis=1),
         path,
         kinds,
     )
     cost += trace.size * np.log(model.noise) + cells.scatter / (2 * model.noise**2)
     return Fit(model, cells, path, kinds, cost + model.jumps + model.spikes)
+
+
+def carried_to(fit: Fit, cells: Cells) -> Fit:
+    """The same path through other cells of the same segments."""
+    old = np.searchsorted(fit.cells.edges, cells.edges[:-1], "right") - 1
+    kinds = fit.kinds[old] & STRAYS
+    kinds[np.searchsorted(cells.edges[:-1], fit.cells.edges[fit.jumps]).clip(max=len(old) - 1)] = JUMPS
+    return Fit(fit.model, cells, fit.path[old], kinds, fit.cost)
 
 
 def learn(fit: Fit) -> Model:

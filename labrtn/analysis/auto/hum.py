@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit
 
 from labrtn.analysis.auto.noise import core_spread, excerpt
+from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.results import Floats
 
 STRETCH = 1 << 16  # samples over which the mains is taken to hold its phase
@@ -24,12 +25,15 @@ def remove_hum(values: Floats) -> tuple[Floats, float]:
     for stretch in np.array_split(cleaned, -(-len(values) // STRETCH)):
         for _ in range(5):  # strong lines hide weak ones, and a wandering line takes several sinusoids
             rises, usable = _quiet_rises(stretch)
+            steps = _small_steps(stretch)
+            rises[steps] = usable[steps] = 0.0
             lines = _lines(rises)
             if not lines:
                 break
             for frequency in lines:
                 _subtract_line(stretch, rises, usable, frequency)
-    return cleaned, float(np.sqrt(np.nanmean((excerpt(values) - excerpt(cleaned)) ** 2)))
+    taken = (excerpt(values) - excerpt(cleaned)).ravel()
+    return cleaned, float(np.sqrt(np.nansum(taken**2) / max(np.isfinite(taken).sum(), 1)))
 
 
 def _quiet_rises(values: Floats) -> tuple[Floats, Floats]:
@@ -37,6 +41,18 @@ def _quiet_rises(values: Floats) -> tuple[Floats, Floats]:
     rises = np.diff(values, prepend=values[0])
     usable = np.abs(rises) <= 4.5 * core_spread(excerpt(rises, 2048))
     return np.where(usable, rises, 0.0), usable.astype(np.float64)
+
+
+def _small_steps(values: Floats, width: int = 6) -> Ints:
+    """The samples at and beside the steps that show only when `width` samples on each side are summed."""
+    contrast = np.abs(np.convolve(values, np.repeat([1.0, -1.0], width), "valid"))
+    middle = contrast[1:-1]
+    peaks = (
+        (middle > 4.5 * core_spread(excerpt(contrast, 2048)))
+        & (middle >= contrast[2:])
+        & (middle >= contrast[:-2])
+    )
+    return (np.flatnonzero(peaks)[:, None] + width + np.arange(3)).ravel()
 
 
 def _lines(rises: Floats) -> list[float]:

@@ -158,7 +158,7 @@ def make_trap(
 ) -> Trap:
     """`flips`, `samples` and `inflation` are for the empty state and then the occupied one."""
     samples = np.maximum(samples, 1.0)
-    chances = np.maximum(flips, 0.5) / samples
+    chances = (flips + 0.5) / samples  # the mean under Jeffreys' prior
     exposure = clock.exposure(chances.sum())
     steepness = exposure / clock.exposure(1.01 * chances.sum())  # of the correction for lost visits
     inflation = inflation * (1 + 100 * np.log(steepness)) ** 2

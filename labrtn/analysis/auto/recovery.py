@@ -16,7 +16,8 @@ from labrtn.analysis.auto.readout import (
     starts_of,
     why_unusable,
 )
-from labrtn.analysis.auto.solve import Solution, jump_threshold, solve
+from labrtn.analysis.auto.sift import jump_threshold
+from labrtn.analysis.auto.solve import Solution, solve
 from labrtn.analysis.results import Emission, Floats, Quantity, RecoveryResult, Trap
 
 
@@ -42,10 +43,8 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
         if size > 0
     )
     fitted, limit = fitted_shift(fit, shown_path(fit), count), _detection_limit(solution)
-    smooth_part = unit * (fit.baseline[0][0] - fit.baseline[0][-1]) - sizes.sum()
-    gradual = bool(smooth_part > max(sizes[sizes > 0].sum(), 3 * limit))
-    doubts = [*checks.doubts_on_fit(solution, fit), *_doubts(sizes, smooth_part, limit)]
-    notes = [*_notes(fit, sizes, errors, traps, gradual), *checks.treatments(solution)]
+    doubts = [*checks.doubts_on_fit(solution, fit), *_doubts(sizes, -unit * fit.smooth_fall, limit)]
+    notes = [*_notes(fit, sizes, errors, traps), *checks.treatments(solution)]
     return RecoveryResult(
         quantity=quantity,
         method="auto",
@@ -58,8 +57,8 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
         warnings=(*doubts, *notes),
         times=times,
         emissions=emissions,
-        clean=sign * _clean(fit, count, gradual),
-        gradual=gradual,
+        clean=sign * _clean(fit, count),
+        gradual=fit.gradual,
     )
 
 
@@ -90,14 +89,14 @@ def _log_age(times: Floats) -> Floats:
     return log_age / log_age[-1]
 
 
-def _clean(fit: Fit, count: int, gradual: bool) -> Floats:
+def _clean(fit: Fit, count: int) -> Floats:
     """The shift with every trap empty: the steps, and the smooth part if that is recovery and not noise."""
     cells, trace, base = fit.cells, fit.cells.trace, fit.baseline[0]
     stairs = np.zeros(len(base))
     stairs[fit.jumps] = fit.jump_sizes
     stairs = np.cumsum(stairs)
     empty = trace.offset + trace.unit * fit.model.chain.levels.min()
-    if not (gradual or cells.wander.ageing):
+    if not (fit.gradual or cells.wander.ageing):
         return per_sample(
             fit, empty + trace.unit * (stairs + (base - stairs) @ cells.span / trace.size), count
         )
@@ -116,7 +115,6 @@ def _detection_limit(solution: Solution) -> float:
     the baseline's wander allows.
     """
     fit, trace, background = solution.fit, solution.fit.cells.trace, solution.fit.background
-    assert trace.log_age is not None
     ages = np.linspace(trace.log_age[0], trace.log_age[-1], 65)
     at = np.clip(np.searchsorted(trace.log_age, (ages[1:] + ages[:-1]) / 2), 1, trace.size - 1)
     steps = np.concatenate(([0], fit.cells.edges[fit.jumps], [trace.size]))
@@ -127,22 +125,22 @@ def _detection_limit(solution: Solution) -> float:
     sides = np.maximum(np.tanh(sides * pace) / pace, 1.0)
     variance = (background.white / sides * background.inflation(sides)).sum(axis=0)
     errors = trace.unit * np.sqrt(variance + background.white * np.maximum(pace**2 - 1, 0))
-    return float(jump_threshold(trace) * np.median(errors))
+    return float(jump_threshold(fit) * np.median(errors))
 
 
-def _doubts(sizes: Floats, smooth_part: float, limit: float) -> checks.Sentences:
+def _doubts(sizes: Floats, smooth_rise: float, limit: float) -> checks.Sentences:
     captures = np.count_nonzero(sizes < 0)
     if captures > 2:
         yield (
             f"{captures} steps go the wrong way and fit no trap, so some emissions may be RTN. Check `quantity`, "
             "and record this device without stress to learn its traps."
         )
-    if -smooth_part > max(np.abs(sizes).sum(), 10 * limit):
+    if smooth_rise > max(np.abs(sizes).sum(), 10 * limit):
         yield "The shift grows instead of recovering. Check `quantity`, and that the bias is low enough."
 
 
-def _notes(fit: Fit, sizes: Floats, errors: Floats, traps: list[Trap], gradual: bool) -> checks.Sentences:
-    if gradual:
+def _notes(fit: Fit, sizes: Floats, errors: Floats, traps: list[Trap]) -> checks.Sentences:
+    if fit.gradual:
         yield "The recovery is gradual: most of it is in steps too small to resolve. A smaller device shows them."
     if 0 < (captures := np.count_nonzero(sizes < 0)) <= 2:
         yield f"One-off captures, which are steps the wrong way, were left out of the emissions: {captures} in all."

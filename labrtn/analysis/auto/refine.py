@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from labrtn.analysis.auto.cells import cut
 from labrtn.analysis.auto.chain import Chain, Traps
 from labrtn.analysis.auto.em import Step, em_step
-from labrtn.analysis.auto.fit import Fit, follow, learn
+from labrtn.analysis.auto.fit import Fit, carried_to, follow, learn
 from labrtn.analysis.results import Floats
 
 SEEN_AT = 12.0  # the chi-square below which a dwell is lost to the best path
@@ -31,9 +31,7 @@ def refine(fit: Fit, rounds: int = 40) -> Refined:
         fit = replace(fit, model=learn(fit))
         return Refined(fit, fit.moves, fit.model.chain.levels[fit.path], fit.cost, summed=False)
     if grid != fit.cells.grid:
-        fit = follow(
-            replace(fit.model, start=fit.baseline[0][0]), cut(fit.cells.trace, fit.cells.wander, grid)
-        )
+        fit = carried_to(fit, cut(fit.cells.trace, fit.cells.wander, grid))
     chain, noise, base, cost = fit.model.chain, fit.model.noise, fit.baseline[0], np.inf
     recent, trace = [chain], fit.cells.trace
     # Which of two like traps made a step is barely known, and EM would crawl on for nothing.

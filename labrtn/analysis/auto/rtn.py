@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.auto import checks
 from labrtn.analysis.auto.chain import Traps
-from labrtn.analysis.auto.coupling import find_coupling, free_levels
+from labrtn.analysis.auto.coupling import find_coupling, free_levels, real_traps
 from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.kernels import JUMPS, States
 from labrtn.analysis.auto.readout import (
     Clock,
     estimate_traps,
@@ -22,6 +21,7 @@ from labrtn.analysis.auto.readout import (
 from labrtn.analysis.auto.refine import Refined
 from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.auto.solve import Solution, solve
+from labrtn.analysis.auto.viterbi import States
 from labrtn.analysis.results import Floats, Quantity, RtnResult, Trap
 
 MOST_LONE_STEPS = 2  # more than these are a restless baseline, not so many slow traps
@@ -34,18 +34,22 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
     solution = solve(values if sign > 0 else -values)
     clock, coupling = Clock(solution.fit, dt), find_coupling(solution.refined)
     modelled = estimate_traps(solution, clock, count)
-    traps = [trap for trap, false in zip(modelled, coupling.fictitious, strict=True) if not false]
+    refit = coupling.coupled or coupling.twins
+    final = free_levels(solution.refined) if refit else solution.refined
+    inner = _inner_jumps(final.fit)
+    lone = inner[:0] if refit or len(inner) > MOST_LONE_STEPS else inner
+    traps = [
+        trap
+        for trap, real in zip(modelled, real_traps(solution.fit, final.fit, coupling), strict=True)
+        if real
+    ]
     uneven = [sentence for trap in traps if (sentence := checks.uneven_dwells(trap))]
-    if coupling.coupled or coupling.twins:
-        final, lone = free_levels(solution.refined), np.zeros(0, np.int64)
-    else:
-        final, lone = solution.refined, _lone_steps(solution.fit)
     fit, path = final.fit, shown_path(final.fit)
     slow = [_slow_trap(solution, jump, clock, count) for jump in lone]
-    shifts = len(fit.jumps) - len(lone)
+    shifts = len(inner) - len(lone)
     # Beside large traps, small shifts of the baseline would only multiply the levels.
     largest = np.abs(solution.fit.model.chain.amplitudes).max(initial=0.0)
-    eras = _eras(fit, np.inf if coupling.twins else 0.0 if len(lone) and not shifts else 0.3 * largest)
+    eras = _eras(fit, fit.jumps[inner], np.inf if coupling.twins else 0.0 if len(lone) else 0.3 * largest)
     levels, level_index, rates = _levels(fit, path, eras, _generator(final, modelled, clock), dt, sign)
     fitted = fitted_shift(fit, path, count)
     noise = noise_of(solution, fitted)
@@ -104,11 +108,10 @@ def _empty(values: Floats, dt: float, quantity: Quantity, reason: str) -> RtnRes
     )
 
 
-def _lone_steps(fit: Fit) -> Ints:
-    """Which of the jumps are reported as traps that switched once. At the very ends they may be glitches."""
+def _inner_jumps(fit: Fit) -> Ints:
+    """Which jumps count. Those at the very ends are taken as glitches."""
     at = fit.cells.edges[fit.jumps]
-    inside = np.flatnonzero((at > 3) & (at < fit.cells.trace.size - 3))
-    return inside if len(inside) <= MOST_LONE_STEPS else inside[:0]
+    return np.flatnonzero((at > 3) & (at < fit.cells.trace.size - 3))
 
 
 def _slow_trap(solution: Solution, jump: int, clock: Clock, count: int) -> Trap:
@@ -139,9 +142,9 @@ def _generator(final: Refined, traps: list[Trap], clock: Clock) -> Floats:
     return np.maximum(rates, 0.0) * (final.moves >= 0.5) / clock.exposure(1e-9)
 
 
-def _eras(fit: Fit, merge_within: float) -> Ints:
-    """For each cell, a number for the height of its baseline, which changes only at jumps."""
-    era = np.cumsum(fit.kinds == JUMPS)
+def _eras(fit: Fit, jumps: Ints, merge_within: float) -> Ints:
+    """For each cell, a number for the height of its baseline, which changes only at `jumps`."""
+    era = np.repeat(np.arange(len(jumps) + 1), np.diff(jumps, prepend=0, append=len(fit.path)))
     heights = np.bincount(era, fit.baseline[0] * fit.cells.span) / np.bincount(era, fit.cells.span)
     order, number = np.argsort(heights), np.empty(len(heights), np.int64)
     number[order] = np.cumsum(np.diff(heights[order], prepend=heights.min()) > merge_within)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.cells import Wander, cut
+from labrtn.analysis.auto.cells import Cells, Wander, cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, NO_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, Model, follow, learn, settle
 from labrtn.analysis.auto.trace import Trace
@@ -99,10 +99,19 @@ def clarity(fit: Fit) -> Floats:
 def tune_wander(fit: Fit, most: float = 1.0) -> Fit:
     """Try the baseline's variances on a ladder, each time with the jumps chosen afresh."""
     trace = fit.cells.trace
-    if not (any(fit.cells.wander) or _stairs(fit) or fit.background.excess.any()):
+    faint_jumps = len(fit.jumps) and np.any(
+        np.abs(fit.jump_sizes) < np.minimum(15 * fit.jump_errors, fit.model.noise)
+    )
+    if not (any(fit.cells.wander) or faint_jumps or _stairs(fit) or fit.background.excess.any()):
         return fit
-    best = _climb(fit, "steady", (3 / trace.size) ** 2, max(most, 100 / trace.size**2), 1 / trace.size)
-    if trace.log_age is not None:
+    best = _climb(
+        fit,
+        "steady",
+        (3 / trace.size) ** 2,
+        1.0 if _stairs(fit) else max(most, 100 / trace.size**2, fit.cells.wander.steady),
+        1 / trace.size,
+    )
+    if trace.recovering or best.cells.wander.ageing or _stairs(best):
         best = _climb(best, "ageing", 10 / trace.size, np.inf, 1.0)
     return fit if best is fit else settle(best, rounds=2)
 
@@ -161,26 +170,37 @@ def _rebate(fit: Fit) -> float:
 
 
 def _add_trap(fit: Fit) -> Fit | None:
-    traps, (steady, ageing) = traps_of(fit), fit.cells.wander
-    if len(traps.amplitudes) == MOST_TRAPS:
+    if len(traps_of(fit).amplitudes) == MOST_TRAPS:
         return None
-    for amplitude, count in _unexplained_steps(fit):
-        chance = min(count / fit.cells.trace.size, 0.3)
-        model = replace(fit.model, chain=traps.plus(amplitude, chance, chance))
-        model = replace(model, jumps=max(model.jumps - count, model.jumps / 4, 1.0))
-        # The baseline may have been following this trap, and then leaves it nothing to explain.
-        absorbed = steady > 0.01 * chance * amplitude**2
-        stiffer = [cut(fit.cells.trace, Wander(steady / RUNG**2, ageing), 0)] if absorbed else []
-        for cells in (fit.cells, *stiffer):
-            trial = follow(model, cells)
-            if trial.cost < fit.cost and switches(trial)[-1] >= 2:
-                trial = settle(trial, rounds=3)
-                if _better(trial, fit) and plausible(trial).all():
-                    return trial
+    for model, cells in _richer_models(fit):
+        trial = follow(model, cells)
+        if trial.cost < fit.cost and switches(trial)[-1] >= 2:
+            trial = settle(trial, rounds=3)
+            if _better(trial, fit) and plausible(trial).all():
+                return trial
     return None
 
 
-def _unexplained_steps(fit: Fit, most: int = 3) -> list[tuple[float, int]]:
+def _richer_models(fit: Fit) -> Iterator[tuple[Model, Cells]]:
+    """With one more trap, of a size that unexplained steps suggest: exactly, or failing that roughly."""
+    (steady, ageing), model = fit.cells.wander, fit.model
+    rough = not model.jitter and np.count_nonzero(fit.jump_sizes > 10 * model.noise) > 2
+    for jitter, most in [(model.jitter, 3), (0.05, 1)][: 1 + rough]:
+        for amplitude, count in _unexplained_steps(fit, jitter, most):
+            chance, jumps = (
+                min(count / fit.cells.trace.size, 0.3),
+                max(model.jumps - count, model.jumps / 4, 1.0),
+            )
+            richer = replace(
+                model, chain=traps_of(fit).plus(amplitude, chance, chance), jumps=jumps, jitter=jitter
+            )
+            yield richer, fit.cells
+            if steady > 0.01 * chance * amplitude**2 and amplitude < PLAIN * model.noise:
+                # The baseline may have been following this trap, and then leaves it nothing to explain.
+                yield richer, cut(fit.cells.trace, Wander(steady / RUNG**2, ageing), 0)
+
+
+def _unexplained_steps(fit: Fit, jitter: float, most: int) -> list[tuple[float, int]]:
     """The commonest sizes, with their counts, among the steps both up and down that no trap accounts for."""
     trace = fit.cells.trace
     lasting = np.flatnonzero(np.diff(trace.edges) > 1)
@@ -199,7 +219,7 @@ def _unexplained_steps(fit: Fit, most: int = 3) -> list[tuple[float, int]]:
     share = np.count_nonzero(steps**2 > 22 * variance) / max(len(clear), 1)
     sizes, up, variance = np.abs(steps[clear]), steps[clear] > 0, variance[clear]
     votes = np.log(sizes**2 / variance / 15)
-    variance = variance + (0.03 * sizes) ** 2 + np.sqrt(fit.cells.wander.steady) * fit.model.noise
+    variance = variance + (jitter * sizes) ** 2 + np.sqrt(fit.cells.wander.steady) * fit.model.noise
     tried = np.sort(sizes)[:: 1 + len(sizes) // 100]
     near = np.exp(-((tried[:, None] - sizes) ** 2) / (4 * variance))
     found = []

@@ -4,6 +4,8 @@ A trap too faint to show its steps adds a Lorentzian to the spectrum, and so can
 The test that settles it is a likelihood ratio: two hidden states against the best Gaussian process.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from labrtn.analysis.auto.background import Residual
@@ -17,21 +19,37 @@ CONVINCING = 7.0  # nats
 MOST_BLOCKS = 1 << 14
 
 
-def find_telegraph(residual: Residual) -> Traps | None:
-    """The most convincing two-state signal at any time scale."""
+def find_telegraph(residual: Residual, room: int) -> Traps | None:
+    """The most convincing trap at any time scale, or pair of traps if there is `room` for two."""
     best, most = None, CONVINCING
     size = 1 if residual.cells.trace.least_noise < 0.7 else 4  # coarse counts have two states too
     while 100 * size <= residual.cells.trace.size:
         blocks = residual.blocks(size, MOST_BLOCKS)
         if _has_memory(blocks):
-            blocks = _level(blocks, 100)
-            skewness, kurtosis = departure_from_gaussian(blocks)
-            if abs(skewness) > 3 or kurtosis < -2.5:
-                found, gain = _fit_switching(blocks, _guess(blocks, skewness))
+            for found, gain in _fits(_level(blocks, 100), pairs=room > 1):
                 if gain > most and found.flips.min() * len(blocks) > 1:
                     best, most = Traps(found.amplitudes, found.flips / size), gain
         size *= 4
     return best
+
+
+def _fits(blocks: Floats, *, pairs: bool) -> Iterator[tuple[Traps, float]]:
+    skewness, kurtosis = departure_from_gaussian(blocks)
+    if abs(skewness) > 3 or kurtosis < -2.5:
+        one, gain = _fit_switching(blocks, _guess(blocks, skewness))
+        yield one, gain
+        if pairs and -0.15 * len(blocks) < gain < CONVINCING and kurtosis < -4:  # a second may blur the first
+            for pace in (0.25, 2.0):
+                two, gain = _fit_switching(
+                    blocks, one.plus(0.55 * one.amplitudes[0], *[pace * one.flips.mean()] * 2)
+                )
+                yield two, gain - CONVINCING
+
+
+def two_state_gain(values: Floats) -> float:
+    """The nats that one fast trap gains over filtered noise."""
+    level = _level(values, 100)
+    return _fit_switching(level, _guess(level, departure_from_gaussian(level)[0]), patient=True)[1]
 
 
 def is_telegraph(residual: Residual, traps: Traps, noise: float) -> bool:
@@ -70,7 +88,7 @@ def _guess(blocks: Floats, skewness: float) -> Traps:
     return NO_TRAPS.plus(amplitude, 0.25 * occupancy, 0.25 * (1 - occupancy))
 
 
-def _fit_switching(blocks: Floats, traps: Traps) -> tuple[Traps, float]:
+def _fit_switching(blocks: Floats, traps: Traps, *, patient: bool = False) -> tuple[Traps, float]:
     """Baum-Welch from `traps`, and the nats that it gains over filtered noise."""
     occupancy = traps.flips[:, 0] / traps.flips.sum(axis=1)
     offset, ones = -traps.amplitudes @ occupancy, np.ones(len(blocks))
@@ -81,27 +99,7 @@ def _fit_switching(blocks: Floats, traps: Traps) -> tuple[Traps, float]:
         before, gain = gain, rival - step.cost - 0.5 * len(blocks) * np.log(variance)
         traps, offset = traps.refitted(step.amplitudes, step.moves), offset + step.offset
         variance *= max(step.squares / len(blocks), 1e-3)
-        hopeless = gain + min(remaining, 8) * (gain - before) < CONVINCING
-        if hopeless or gain - before < max(0.1, 0.02 * gain):
+        hopeless = not patient and gain + min(remaining, 8) * (gain - before) < CONVINCING
+        if hopeless or gain - before < max(0.1, 0.02 * abs(gain)):
             break
     return traps, gain if traps.lasting.all() else -np.inf  # or it is just the shape of the noise
-
-
-def find_ladder(samples: Floats) -> tuple[float, float] | None:
-    """The spacing of evenly spaced levels among which the samples hop, and the noise, if there are such.
-
-    The differences then cluster at whole multiples of the spacing, whatever the drift, so that their
-    characteristic function dies away and comes back at one turn a spacing.
-    """
-    rises = samples[25:] - samples[:-25]
-    width = max(float(np.quantile(np.abs(rises), 0.9)), 1.0) / 50
-    counts = np.bincount(np.round(rises / width).astype(np.int64) % 2048, minlength=2048)
-    turns, height = 2 * np.pi * np.fft.rfftfreq(2048, width), np.fft.rfft(counts).real / len(rises)
-    height = height[turns < 4]  # the samples are in units of a noise that may be overrated
-    rebound = height - np.maximum(np.minimum.accumulate(height), 0)
-    peak = int(rebound.argmax())
-    if rebound[peak] < 4 / np.sqrt(len(rises)) or height[: peak + 1].min() > 0.2:
-        return None
-    peak = int(np.argmax((rebound >= 0.5 * rebound[peak]) & (height >= np.roll(height, -1))))
-    decay = -np.log(height[peak])  # (turn x noise)^2, which also pulls the peak early
-    return 2 * np.pi / turns[peak] / (1 + 0.025 * decay), float(np.sqrt(decay) / turns[peak])

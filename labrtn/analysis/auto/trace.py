@@ -21,7 +21,7 @@ class Trace:
     edges: Ints  # of the segments
     scatter: float  # weighted sum of squares about the segments' means
     kept: Ints | None  # where each sample stood before the gaps were closed; None without gaps
-    log_age: Floats | None  # of each sample, rising from 0 to 1; None unless the trace is a recovery
+    recovery_age: Floats | None  # `log_age` from the real times; None unless the trace is a recovery
     offset: float
     unit: float
     stride: int
@@ -35,6 +35,17 @@ class Trace:
     @cached_property
     def segment_means(self) -> Floats:
         return self.means(self.edges)[0]
+
+    @cached_property
+    def log_age(self) -> Floats:
+        """The logarithm of each sample's time, scaled to rise from 0 to 1."""
+        if self.recovery_age is not None:
+            return self.recovery_age
+        return np.log1p(np.arange(self.size) / 10) / np.log1p(self.size / 10)
+
+    @property
+    def recovering(self) -> bool:
+        return self.recovery_age is not None
 
     def means(self, edges: Ints) -> tuple[Floats, Floats]:
         """The mean and the weight of each stretch between `edges`."""

@@ -1,0 +1,78 @@
+"""Decides which of the traps and jumps that a search found are real, and adds the ones too faint for it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.auto.cells import cut
+from labrtn.analysis.auto.chain import MOST_TRAPS, Traps
+from labrtn.analysis.auto.fit import Fit, follow, settle
+from labrtn.analysis.auto.refine import Refined, refine
+from labrtn.analysis.auto.search import RUNG, STIFF, clarity, plausible, traps_of, tune_jitter, tune_wander
+from labrtn.analysis.auto.telegraph import find_telegraph, is_telegraph
+
+
+def complete(fit: Fit) -> Refined:
+    """Refine a fit whose traps have been vetted, and search what it leaves."""
+    return _add_faint(_drop_needless(refine(fit)))
+
+
+def _drop_needless(refined: Refined) -> Refined:
+    """Drop the traps that only stood in for the dwells which the best path missed."""
+    fit, traps = refined.fit, traps_of(refined.fit)
+    if refined.summed and len(traps.amplitudes) > 1:
+        rare = traps.flips.min(axis=1) < 0.02 * traps.flips.max(axis=1)
+        for k in np.flatnonzero(~plausible(fit) | rare):
+            model = replace(fit.model, chain=traps.without(k))
+            trial = refine(follow(model, fit.cells), rounds=6)
+            if trial.cost < refined.cost + 12 or not plausible(fit)[k]:
+                return _drop_needless(trial)
+    return refined
+
+
+def _add_faint(refined: Refined) -> Refined:
+    """Add the traps that show no clear steps."""
+    while len((traps := traps_of(fit := refined.fit)).amplitudes) < MOST_TRAPS:
+        found = find_telegraph(fit.unexplained(refined.expected), MOST_TRAPS - len(traps.amplitudes))
+        if found is None:
+            break
+        steady = min(fit.cells.wander.steady, (found.flips.min() / 10) ** 2)
+        cells = cut(fit.cells.trace, fit.cells.wander._replace(steady=steady), 0)
+        more = Traps(np.append(traps.amplitudes, found.amplitudes), np.vstack((traps.flips, found.flips)))
+        trial = refine(follow(replace(fit.model, chain=more), cells))
+        if trial.cost > refined.cost - 10 or not clarity(trial.fit).all():
+            break
+        refined = trial
+    return refined
+
+
+def jump_threshold(fit: Fit) -> float:
+    """The standard errors that a jump must reach.
+
+    A gradual recovery is made of tiny steps, which bunch more often than Gaussian noise does.
+    """
+    return float(np.sqrt(2 * np.log(max(fit.cells.trace.size, 100))) + 0.3) * (1.8 if fit.gradual else 1.0)
+
+
+def drop_doubtful(fit: Fit) -> Fit:
+    """Hand back to the baseline the jumps and the traps that the measured noise could have made."""
+    loosened = False
+    while True:
+        clear = np.abs(fit.jump_sizes) > jump_threshold(fit) * fit.jump_errors
+        scores = clarity(fit)
+        if not clear.all():
+            fit = follow(replace(fit.model, sites=fit.cells.edges[fit.jumps[clear]]), fit.cells)
+        elif np.any(scores <= 1) and not (scores.all() and _switching(fit, scores <= 1)):
+            fewer = replace(fit.model, chain=traps_of(fit).without(int(scores.argmin())), sites=None)
+            fit = tune_wander(settle(follow(fewer, fit.cells), rounds=2), STIFF)
+        elif not loosened and fit.cells.wander.steady > STIFF / RUNG and np.all(scores > 1):
+            fit, loosened = tune_jitter(tune_wander(fit)), True
+        else:
+            return replace(fit, model=replace(fit.model, sites=fit.cells.edges[fit.jumps]))
+
+
+def _switching(fit: Fit, doubtful: NDArray[np.bool_]) -> bool:
+    traps = traps_of(fit)
+    residual = fit.unexplained((traps.design @ (traps.amplitudes * ~doubtful))[fit.path])
+    return is_telegraph(residual, Traps(traps.amplitudes[doubtful], traps.flips[doubtful]), fit.model.noise)
