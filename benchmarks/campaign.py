@@ -61,7 +61,7 @@ def main():
         first, _, last = 1e3 * np.diff(np.interp(marks, done, cpu)) / np.diff(marks)
         early, late = np.interp(marks[[0, -1]], done, memory)
         print(
-            f"{name}: {first:.0f} ms a trace early, {last:.0f} ms late; {early:.0f} MB early, {late:.0f} MB late"
+            f"{name}: early {first:.0f} ms a trace and {early:.0f} MB; late {last:.0f} ms and {late:.0f} MB"
         )
     return runner.returncode or int(abs(error) > 0.02)
 

@@ -95,7 +95,7 @@ def problems(folder, run):
             for key in ("stress_time", "stress_time_error")
         )
         if abs(seen[device] - claimed) > doubt + CLOCK_SLACK * len(TIMES):
-            yield f"device {device} saw {seen[device]:.3f} s of stress, but the run says {claimed:.3f} ± {doubt:.3f} s"
+            yield f"device {device} saw {seen[device]:.3f} s of stress, not {claimed:.3f} ± {doubt:.3f} s"
 
 
 def seconds_to_zero(folder, kill):
@@ -134,9 +134,7 @@ def main():
     )
     live = delays[delays > 0]
     print(f"{len(delays)} kills, {len(live)} with a source on; {len(faults)} problems")
-    print(
-        f"from kill to zero: median {np.median(live):.2f} s, longest {live.max():.2f} s (limit {LONGEST_TO_ZERO} s)"
-    )
+    print(f"from kill to zero: median {np.median(live):.2f} s, longest {live.max():.2f} s")
     return 1 if faults or live.max() > LONGEST_TO_ZERO else 0
 
 

@@ -62,7 +62,7 @@ def survey(folder, devices, seed):
         fixed = labrtn.run(recipe, folder / f"fixed-{interval}", sim=True, seed=seed)
         best = max(best, count := characterised(fixed, asked["precision"]))
         print(
-            f"fixed, {record['duration']} s every {interval} s: {count} traps in {bench_time(fixed) / 3600:.1f} h",
+            f"fixed, every {interval} s: {count} traps in {bench_time(fixed) / 3600:.1f} h",
             flush=True,
         )
     return ours >= best
@@ -108,9 +108,7 @@ def bias(folder, devices, seed):
         .groupby("what")
         .agg(traps=("held", "size"), held=("held", "mean"), half_width=("half_width", "median"))
     )
-    print(
-        f"rtn-bias: {len(traps)} traps followed, {traps['trusted'].sum()} trusted, in {run.status['elapsed_s'] / 3600:.1f} h"
-    )
+    print(f"rtn-bias: {len(traps)} traps followed, {traps['trusted'].sum()} trusted")
     print(table.round(3).to_string())
     return np.mean([row["held"] for row in rows]) >= 0.9
 

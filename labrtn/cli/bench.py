@@ -1,6 +1,5 @@
 """The commands that set up, check and switch off a bench."""
 
-import shutil
 import sys
 import threading
 from pathlib import Path
@@ -10,7 +9,6 @@ import typer
 
 from labrtn.cli.options import BenchPath, Seed, Sim, SimPath, command_line
 from labrtn.errors import BenchError, InputError
-from labrtn.userfiles import builtin
 
 if TYPE_CHECKING:
     from labrtn.campaign.setup import Setup
@@ -22,14 +20,15 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Default: this folder.")] = Path(),
 ) -> None:
     """Copy a bench file, the recipes and the simulator's files, to edit. Overwrites nothing."""
-    for source in sorted(file for name in builtin.FOLDERS for file in (builtin.ROOT / name).glob("*.yaml")):
-        target = folder / source.relative_to(builtin.ROOT)
-        if target.exists():
+    from labrtn.campaign.starter import starter_files
+
+    for name, text in starter_files():
+        if (target := folder / name).exists():
             print(f"kept  {target}")
             continue
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, target)
+            target.write_text(text, "utf-8")
         except OSError as error:
             raise InputError(f"{target} cannot be written: {error.strerror}") from None
         print(f"wrote {target}")

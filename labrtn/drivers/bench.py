@@ -60,10 +60,14 @@ class Bench:
     ) -> None:
         self.settings, self.clock = settings, clock
         analyzer, forcer = settings.analyzer, settings.forcer
-        self._analyzer = analyzer and _OnDemand(lambda: B1500A(manager, settings, analyzer, clock, log))
+        self._analyzer = (
+            _OnDemand(lambda: B1500A(manager, settings, analyzer, clock, log)) if analyzer else None
+        )
         self._supply = _OnDemand(lambda: E3631A(manager, settings, clock, log))
         self._chip = _OnDemand(lambda: ArrayChip(settings.chip, DigitalPort(settings.daq.port), clock, log))
-        self._forcer = forcer and _OnDemand(lambda: Thermonics(manager, settings, forcer, clock, log))
+        self._forcer = (
+            _OnDemand(lambda: Thermonics(manager, settings, forcer, clock, log)) if forcer else None
+        )
 
     @property
     def analyzer(self) -> B1500A:

@@ -34,11 +34,11 @@ def why_not(gate: float, rings: Rings, counting: Counting) -> str | None:
     model, name = DAQ_MODELS[counting.model], counting.model.upper()
     fastest, limit = rings.highest_frequency / rings.divider, counting.highest_input or model.highest_input
     if model.highest_clock is None:
-        return f"the {name} has no sample clock, and a gate timed by the computer jitters by more than the shifts"
+        return f"the {name} has no sample clock, and a gate timed by the computer jitters too much"
     if gate < 1 / model.highest_clock or abs(gate * _TIMEBASE - round(gate * _TIMEBASE)) > 1e-3:
         return f"the {name} times gates from {show(1 / model.highest_clock, 's')}, in steps of 10 ns"
     if rings.counter_bits is None and fastest > limit:
-        return f"the divided ring may reach {show(fastest, 'Hz')}, but the {name} counts up to {show(limit, 'Hz')}"
+        return f"the input may reach {show(fastest, 'Hz')}, but the {name} counts up to {show(limit, 'Hz')}"
     if (rings.counter_bits or 0) > model.clocked_lines:
         return (
             f"the {name} clocks {model.clocked_lines} lines, too few for a {rings.counter_bits}-bit counter"

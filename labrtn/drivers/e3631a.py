@@ -31,7 +31,7 @@ class E3631A:
 
     def __init__(self, manager: pyvisa.ResourceManager, bench: BenchFile, clock: Clock, log: Log) -> None:
         self._clock = clock
-        self._rails = {bench.supply.outputs[rail.name]: rail for rail in bench.chip.rails}
+        self._rails: dict[str, Rail] = {bench.supply.outputs[rail.name]: rail for rail in bench.chip.rails}
         self._link = Link(
             manager, "E3631A", bench.supply, clock, log, line_end="\n", marker=("*IDN?", "E3631A")
         )

@@ -24,7 +24,7 @@ def ring_figures(result: RtnResult) -> Entry:
     reach = noise * ndtri(1 - 0.5 / np.count_nonzero(np.abs(values - ends) <= 6 * noise, axis=1))
     lowest, highest = ends.ravel() + reach * [1, -1]
     relative = values / values.mean() - 1
-    # A fraction of a cycle carries over to the next gate, which gives neighbours a covariance of -1/12 count^2.
+    # Part of a cycle carries over to the next gate, giving neighbours a covariance of -1/12 count^2.
     carried = (one_count / values.mean()) ** 2 / 12
     return {
         "frequency": highest,

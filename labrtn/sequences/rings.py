@@ -19,7 +19,8 @@ def run_rings(recorder: Recorder, stage: RingStage) -> None:
             began, counts = bench.count(device.number, asked.gate, asked.gates)
             if (typical := np.median(counts) * hertz_per_count) > rings.highest_frequency:
                 raise BenchError(
-                    f"ring {device.number} runs at {typical:.3g} Hz, above the chip description's highest_frequency, "
+                    f"ring {device.number} runs at {typical:.3g} Hz, above the chip description's "
+                    "highest_frequency, "
                     "so its counts may be wrong. Correct that figure, the divider or the counter's bits"
                 )
             entry = {"kind": RING, "step": stage.step, "device": device.number, "cycle": 0, "t_start": began}

@@ -36,7 +36,7 @@ class Schedule:
     @property
     def own_switch(self) -> NDArray[np.bool_]:
         """By cycle: whether the stress has a switch of its own, or starts as the last window ends."""
-        return (self.stress > 0) & np.append(True, self.pauses[1:] > 0)
+        return np.asarray((self.stress > 0) & np.append(True, self.pauses[1:] > 0))
 
     @property
     def duration(self) -> float:
@@ -51,17 +51,10 @@ class Schedule:
     def window_work_spans(self) -> Spans:
         w = self.window
         work = np.array([(-w.lead, w.settle), *w.joins, (w.length - w.switch, w.length + w.tail)])
-        return np.add.outer(self.offsets, work).reshape(-1, 2)
-
-    def for_all_devices(self, spans: Spans) -> Spans:
-        return np.add.outer(self.starts, spans).reshape(-1, 2)
-
-    def is_feasible(self) -> bool:
-        work = np.concatenate([self.stress_switch_spans(), self.window_work_spans()])
-        return all(_disjoint(self.for_all_devices(spans)) for spans in (self.path_spans(), work))
+        return _repeated(work, self.offsets)
 
     def most_in_stress(self) -> int:
-        spans = self.for_all_devices(np.column_stack([self.offsets - self.stress, self.offsets]))
+        spans = _repeated(np.column_stack([self.offsets - self.stress, self.offsets]), self.starts)
         begins, ends = np.sort(spans, axis=0).T
         return int(np.max(np.arange(1, len(begins) + 1) - np.searchsorted(ends, begins, "right")))
 
@@ -85,9 +78,8 @@ def schedule(
     return replace(batch, starts=batch.starts[place] + batch_number * batch.duration)
 
 
-def _disjoint(spans: Spans) -> bool:
-    ordered = spans[np.argsort(spans[:, 0])]
-    return bool(np.all(ordered[1:, 0] >= ordered[:-1, 1] - _EPSILON))
+def _repeated(spans: Spans, times: Floats) -> Spans:
+    return (times[:, None, None] + spans).reshape(-1, 2)
 
 
 def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:

@@ -103,10 +103,11 @@ class SurveyStage(Stage):
 
     def __str__(self) -> str:
         s = self.survey
-        whom = "devices with a trap in an earlier survey" if s.follow else "each device"
+        whom = "those that showed a trap" if s.follow else "all"
         return (
-            f"RTN survey at Vg {self.vg:g} V, Vd {s.vd:g} V, screening {whom} for {show(s.screen.duration, 's')}\n"
-            f"Then up to {show(s.budget, 's')} a device, for time constants within {s.precision:.0%}"
+            f"RTN survey of {whom}, at Vg {self.vg:g} V, Vd {s.vd:g} V\n"
+            f"From {show(s.screen.duration, 's')} to {show(s.budget, 's')} each, "
+            f"for time constants within {s.precision:.0%}"
         )
 
 

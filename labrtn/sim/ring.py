@@ -48,7 +48,13 @@ class Ring:
         capture, emission = np.concatenate([d.time_constants(vdd, 0, celsius) for d in self.defects], axis=1)
         occupied = rng.random(len(capture)) < emission / (capture + emission)
         slowing = telegraph.switch(
-            rng, occupied, self.steps / overdrive, capture, emission, gate * np.arange(gates), gate
+            rng,
+            occupied,
+            self.steps / overdrive,
+            capture,
+            emission,
+            gate * np.arange(gates, dtype=np.float64),
+            gate,
         )
         jitter = model.jitter * np.sqrt(1e-3 / gate) * rng.normal(size=gates)
         frequency = self._frequency * overdrive**model.alpha * usual / vdd

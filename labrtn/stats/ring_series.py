@@ -41,8 +41,8 @@ class RingSeriesFit(Result):
     def title(self) -> str:
         seen = self.time_constants
         return (
-            f"Defects per transistor, from {seen.traps} traps above dF/F = {self.limit:.2g} and the background "
-            f"({seen.share_seen:.0%} of defects lie in the window; eta in V)"
+            f"Defects per transistor, from {seen.traps} traps above dF/F = {self.limit:.2g} "
+            f"and the background ({seen.share_seen:.0%} of defects lie in the window; eta in V)"
         )
 
     def table(self) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def fit_ring_series(
 ) -> RingSeriesFit:
     """`traps` has the amplitude (as dF/F) and time constants of every trap found in any ring.
 
-    `variances` has, for each ring, the covariance of dF/F between neighbouring gates, which white noise spares.
+    `variances` has each ring's covariance of dF/F between neighbouring gates, which white noise spares.
     """
     inputs.require_columns(traps, "traps", ["amplitude", "tau_capture", "tau_emission"])
     spread = inputs.finite(variances, "variances", least=_FEWEST_RINGS)
@@ -81,7 +81,7 @@ def fit_ring_series(
 def _large_layer(
     amplitudes: Floats, limit: float, rings: int, ring: Ring, share: float
 ) -> tuple[Estimate, Estimate]:
-    """Above the limit, amplitudes are a Poisson process with an exponential for the nMOS and one for the pMOS."""
+    """Above the limit, amplitudes are a Poisson process with one exponential for nMOS and one for pMOS."""
 
     def log_likelihood(thetas: Floats) -> Floats:
         count, means = (

@@ -35,7 +35,7 @@ RECIPE = bti(4, (20, 100), 10, interval=0.1, before=[{"temperature": 25}])
 
 @pytest.fixture(scope="module")
 def mid_window(tmp_path_factory):
-    """The moment at which the first device is half-way through its first trace, and the next is under stress."""
+    """When the first device is half-way through its first trace, and the next is under stress."""
     return stored(attempt(tmp_path_factory.mktemp("clean")).path)[0]["t_start"] + 5
 
 

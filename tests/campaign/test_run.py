@@ -104,7 +104,8 @@ recovery = tree["recovery"].dataset
 assert "labrtn" not in sys.modules and tree.attrs["format_version"] == 1
 assert all("units" in array.attrs for node in tree.leaves for array in node.variables.values())
 assert recovery["current"].dims == recovery["time"].dims == ("trace", "sample")
-print(sorted(tree.children), float(recovery["current"][3].mean()), recovery["stress_planned"].values.max(), int(recovery["stored"].sum()))
+print(sorted(tree.children), float(recovery["current"][3].mean()), end=" ")
+print(recovery["stress_planned"].values.max(), int(recovery["stored"].sum()))
 """
     printed = subprocess.check_output([sys.executable, "-c", script, campaign.path / "data.zarr"], text=True)
     assert (

@@ -66,7 +66,7 @@ def test_from_init_to_analysis(tmp_path):
         ("plan bti784 --sim", "did you mean 'bti-784'"),
         ("plan demo --bench nowhere.yaml", "nowhere.yaml"),
         ("run demo --sim --out run --speed 0", "above 0"),
-        ("run demo --bench drivers/bench.yaml --out run --yes", "chip-3136.yaml, line 5: verified: "),
+        ("run demo --bench drivers/bench.yaml --out run --yes", "chip-3136.yaml, line 6: verified: "),
         ("status nowhere", "does not exist"),
         ("resume drivers", "not a run folder"),
         ("verify drivers", "not a run folder"),
