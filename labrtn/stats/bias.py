@@ -140,7 +140,7 @@ def _logs(seen: pd.DataFrame) -> tuple[Floats, Floats]:
 
 def _follow(seen: pd.DataFrame) -> bias_tracks.Tracks:
     keys = [key for key in ("vg", "temperature_c", "trace") if key in seen]
-    trace = seen.groupby(keys, dropna=False).ngroup().to_numpy(np.intp)
+    trace = np.asarray(seen.groupby(keys, dropna=False).ngroup(), dtype=np.intp)
     vg, celsius = seen[["vg", "temperature_c"]].to_numpy().T
     return bias_tracks.follow(trace, np.abs(vg), _beta(celsius), *_logs(seen))
 
