@@ -6,7 +6,6 @@ Each lane has its own simulated bench and runs in real time, so a kill takes abo
 """
 
 import argparse
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,7 +18,7 @@ import numpy as np
 from served import LABRTN, served_bench, write_recipe
 
 from labrtn.sim.truth import read_record
-from labrtn.store.journal import Journal
+from labrtn.store.journal import Journal, is_run
 from labrtn.store.verify import find_damage
 
 DEVICES, TIMES = 8, [0.5, 3]
@@ -50,10 +49,8 @@ def one_campaign(folder, rng, most_kills):
     recipe = write_recipe(folder / "kills.yaml", DEVICES, TIMES, 0.5)
     with served_bench(folder, int(rng.integers(1000))) as bench:
         while not journal_size(run) or Journal(run).state() != "finished":
-            if not journal_size(run):
-                shutil.rmtree(run, ignore_errors=True)  # killed before the run existed
             command = (
-                ["resume", run] if run.exists() else ["run", recipe, "--bench", bench, "--out", run, "--yes"]
+                ["resume", run] if is_run(run) else ["run", recipe, "--bench", bench, "--out", run, "--yes"]
             )
             with subprocess.Popen(
                 [*LABRTN, *command, "--no-analyze"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE

@@ -1,5 +1,6 @@
 """Time, passed in so that days can run in seconds."""
 
+import sys
 import time
 from typing import Protocol
 
@@ -25,14 +26,21 @@ def sleep(clock: Clock, seconds: float) -> None:
     sleep_until(clock, clock.now() + seconds)
 
 
+def _steady() -> float:
+    """Goes on while the computer sleeps, as the stress does. On Linux, `perf_counter` would stand still."""
+    if sys.platform == "linux":
+        return time.clock_gettime(time.CLOCK_BOOTTIME)
+    return time.perf_counter()
+
+
 class RealClock:
     """Counts from a Unix time, and is deaf to later changes of the computer's date."""
 
     def __init__(self, origin: float) -> None:
-        self._offset = time.time() - origin - time.perf_counter()
+        self._offset = time.time() - origin - _steady()
 
     def now(self) -> float:
-        return time.perf_counter() + self._offset
+        return _steady() + self._offset
 
     def wait(self, until: float) -> None:
         time.sleep(min(max(until - self.now(), 0), LONGEST_WAIT))

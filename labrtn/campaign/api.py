@@ -15,8 +15,9 @@ from labrtn.campaign.setup import PathLike, Setup
 from labrtn.errors import BenchError, InputError
 from labrtn.sequences.plan import Plan, make_plan
 from labrtn.sequences.recipe import Recipe, RecipeLike, load_recipe
+from labrtn.sim.truth import FOLDER as TRUTH
 from labrtn.store.journal import Journal, is_run
-from labrtn.store.layout import JOURNAL, LOCK
+from labrtn.store.layout import DATA, JOURNAL, LOCK, TRAFFIC
 from labrtn.store.writer import create_run
 from labrtn.userfiles.units import show
 from labrtn.userfiles.yamlfile import Source
@@ -70,7 +71,9 @@ def check_before_start(planned: Plan, setup: Setup, out: Path) -> None:
         raise InputError(
             f"{out} already holds a run, which is never overwritten; use `labrtn resume`, or another --out"
         )
-    if out.exists() and (not out.is_dir() or any(file.name != LOCK for file in out.iterdir())):
+    # A start that was killed before the run existed leaves its lock, and perhaps these beside it.
+    leftovers = (LOCK, TRAFFIC, TRUTH, DATA) if (out / LOCK).exists() else ()
+    if out.exists() and (not out.is_dir() or any(file.name not in leftovers for file in out.iterdir())):
         raise InputError(f"{out} exists and is not an empty folder")
     needed, free = planned.summary()["bytes"], free_space(out)
     if free < needed:
@@ -110,9 +113,7 @@ def carry_on(path: Path, bench: PathLike | None, speed: float | None, analyse: b
             return
         attributes = journal.attributes
         if "created" not in journal.latest and not journal.damaged_lines:
-            raise InputError(
-                f"{path} has no {JOURNAL}: it was stopped before any output was on, or is an incomplete copy"
-            )
+            _finish_creating(journal)
         setup = Setup.of_run(attributes, bench)
         planned = make_plan(Recipe.parse(attributes["recipe"], Source("the run's recipe")), setup.bench)
 
@@ -127,6 +128,14 @@ def carry_on(path: Path, bench: PathLike | None, speed: float | None, analyse: b
         if clock.now() < journal.last_time:
             raise InputError("the computer's clock is behind the run's last record; set the date and time")
         Session(path, planned, setup, clock, attributes["origin"], analyse).conduct(reopen)
+
+
+def _finish_creating(journal: Journal) -> None:
+    """After a kill in the first second, before any output was on."""
+    if any((journal.path / DATA).rglob("c.*")):
+        raise InputError(f"{journal.path} has lost its {JOURNAL}, so its devices' history is unknown")
+    create_run(journal.path, journal.attributes, journal.groups)
+    journal.refresh()
 
 
 def _complete_analysis(path: Path) -> None:

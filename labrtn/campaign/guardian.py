@@ -66,7 +66,9 @@ class Guardian:
 def _guard(run: Path, origin: float, pid: int) -> None:
     bench = BenchFile.model_validate_json((run / _SETTINGS).read_bytes())
     with guardian_lock(bench):
-        cause = _wait_for_trouble(pid, bench.hang_timeout)
+        if (runner := _report_ready(pid)) is None:
+            return  # a new runner may have the bench by now
+        cause = _wait_for_trouble(runner, bench.hang_timeout)
         clock = RealClock(origin)
         for _ in range(_ATTEMPTS):
             try:
@@ -95,26 +97,35 @@ def _guard(run: Path, origin: float, pid: int) -> None:
         journal.close()
 
 
-def _wait_for_trouble(pid: int, hang_timeout: float) -> str:
+def _report_ready(pid: int) -> psutil.Process | None:
+    """The runner, unless it has died already. It turns nothing on before it hears this."""
+    try:
+        runner = psutil.Process(pid)
+        os.write(sys.stdout.fileno(), b"ready\n")
+    except (psutil.Error, OSError):
+        return None
+    return runner
+
+
+def _wait_for_trouble(runner: psutil.Process, hang_timeout: float) -> str:
     heard, closed = threading.Event(), threading.Event()
 
     def listen() -> None:
-        while os.read(sys.stdin.fileno(), 4096):
-            heard.set()
+        with suppress(OSError):
+            while os.read(sys.stdin.fileno(), 4096):
+                heard.set()
         closed.set()
 
     threading.Thread(target=listen, daemon=True).start()
-    with suppress(psutil.Error, OSError):
-        runner = psutil.Process(pid)
-        print("ready", flush=True)
-        silent = 0  # counted in waits, not by the clock, so that a stall of the whole host is no hang
-        while not closed.wait(_BEAT) and runner.is_running():
-            silent = 0 if heard.is_set() else silent + 1
-            heard.clear()
-            if silent * _BEAT >= hang_timeout:
+    silent = 0  # counted in waits, not by the clock, so that a stall of the whole host is no hang
+    while not closed.wait(_BEAT) and runner.is_running():
+        silent = 0 if heard.is_set() else silent + 1
+        heard.clear()
+        if silent * _BEAT >= hang_timeout:
+            with suppress(psutil.Error):
                 runner.kill()  # were it to wake, it would carry on against a dead bench
-                closed.wait(2)
-                return "the runner hung"
+            closed.wait(2)
+            return "the runner hung"
     return "the runner died"
 
 

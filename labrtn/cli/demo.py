@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from labrtn.cli import campaign
+from labrtn.cli import campaign, report
 from labrtn.cli.options import Seed
 
 
@@ -27,3 +27,5 @@ def demo(
     print()
     for label, extracted, planted in rows:
         print(f"{label:<{width}}  {extracted:>10}  {planted:>10}")
+    print(flush=True)
+    report.report(out, out / "report.html")

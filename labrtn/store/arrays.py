@@ -45,13 +45,13 @@ class Samples:
 
 
 def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, Group]) -> None:
-    root = zarr.create_group(_DurableStore(path), attributes=plain(attributes))
+    root = zarr.open_group(_DurableStore(path), mode="a", zarr_format=3, attributes=plain(attributes))
     flag_attributes = {
         "flag_masks": list(map(int, Flag)),
         "flag_meanings": " ".join(str(f.name).lower() for f in Flag),
     }
     for kind, group in groups.items():
-        node, per_sample = root.create_group(kind), sample_arrays(kind, group)
+        node, per_sample = root.create_group(kind, overwrite=True), sample_arrays(kind, group)
         coordinates = {"coordinates": " ".join([*COLUMNS, list(per_sample)[1]])}
         for name, column in per_sample.items():
             chunks = (1, min(group.samples, _MOST_SAMPLES_IN_A_CHUNK))

@@ -1,6 +1,7 @@
 """Whole campaigns, checked against the virtual chip's own record."""
 
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -173,3 +174,21 @@ def test_a_start_that_fails_leaves_no_folder(tmp_path):
     with pytest.raises(labrtn.BenchError, match="no source unit"):
         labrtn.run(bti(), tmp_path / "run", sim=simulator_file(tmp_path, hardware__modules=["B1517A"]))
     assert not (tmp_path / "run").exists()
+
+
+def test_a_kill_while_the_run_is_being_created_needs_no_tidying(tmp_path):
+    labrtn.run(bti(1), tmp_path / "whole", sim=True, analyze=False)
+    for name in ("early", "late"):
+        (tmp_path / name / "data.zarr").mkdir(parents=True)
+        (tmp_path / name / "run.lock").touch()
+    shutil.copy(tmp_path / "whole/data.zarr/zarr.json", tmp_path / "late/data.zarr")
+    labrtn.run(bti(1), tmp_path / "early", sim=True, analyze=False)
+    labrtn.resume(tmp_path / "late", analyze=False)
+    for name in ("early", "late"):
+        assert (stored(tmp_path / name), list(find_damage(tmp_path / name))) == (
+            stored(tmp_path / "whole"),
+            [],
+        )
+    (tmp_path / "whole/journal.jsonl").unlink()
+    with pytest.raises(labrtn.InputError, match="has lost its journal"):
+        labrtn.resume(tmp_path / "whole")

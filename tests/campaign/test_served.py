@@ -1,5 +1,6 @@
 """Kills, hangs and locks, against a simulated bench that outlives the runner."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import psutil
 import pytest
 
 import labrtn
+from labrtn.campaign.children import spawn
+from labrtn.campaign.doctor import make_safe
 from labrtn.campaign.setup import Setup
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.sim.server import serving
@@ -106,8 +109,6 @@ def test_ctrl_c_twice_exits_with_130_and_says_how_to_go_on(tmp_path):
 
 
 def test_a_bench_is_not_shared_and_safe_can_stop_its_run(tmp_path):
-    from labrtn.campaign.doctor import make_safe
-
     with served(tmp_path) as bench, under_stress(tmp_path, bti(1, (1000,))) as runner:
         with pytest.raises(labrtn.InputError, match=rf"in use by the run in .*process {runner.pid}"):
             labrtn.run(bti(), tmp_path / "second", bench=bench)
@@ -132,3 +133,20 @@ def test_resume_refuses_a_changed_bench_or_another_die(tmp_path):
     ):
         labrtn.resume(run, bench=bench, analyze=False)
     assert (len(stress_seen(other, 28)), sources_left_on(other)) == (0, {})
+
+
+def test_a_guardian_whose_runner_died_before_it_was_ready_leaves_the_bench_alone(tmp_path):
+    with served(tmp_path) as bench:
+        (tmp_path / "guardian.json").write_text(BenchFile.load(bench).model_dump_json())
+        guardian = spawn(
+            "labrtn.campaign.guardian",
+            str(tmp_path),
+            "0",
+            str(os.getpid()),
+            stdout=subprocess.PIPE,
+            stderr=None,
+        )
+        with guardian:
+            guardian.stdout.close()
+    assert guardian.returncode == 0
+    assert not (tmp_path / "journal.jsonl").exists()
