@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from labrtn.analysis import analyze_recovery, analyze_rtn
     from labrtn.analysis.threshold import analyze_idvg
     from labrtn.campaign.api import plan, resume, run
+    from labrtn.circuit import SpiceRing
     from labrtn.formats import read_traces
     from labrtn.pipeline.reanalysis import reanalyze
     from labrtn.sim.telegraph import simulate_trace
@@ -24,6 +25,7 @@ __all__ = [
     "BenchError",
     "DamagedRunError",
     "InputError",
+    "SpiceRing",
     "analyze_idvg",
     "analyze_recovery",
     "analyze_rtn",
@@ -38,6 +40,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "SpiceRing": "labrtn.circuit",
     "analyze_idvg": "labrtn.analysis.threshold",
     "analyze_recovery": "labrtn.analysis",
     "analyze_rtn": "labrtn.analysis",
