@@ -87,7 +87,6 @@ def multiply(run: Path, out: Path, copies: int, samples: int | None) -> int:
     )
     events = [event for event in journal.events() if event["event"] != "created"]
     for event in events:
-        del event["crc"]
         if event["event"] == "trace" and samples:
             event["n_valid"] = min(event["n_valid"], samples)
             event["checksum"] = reader.arrays.read_samples(

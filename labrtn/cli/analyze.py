@@ -39,11 +39,15 @@ def analyze(
     quantity: Annotated[Text, Option(metavar="NAME", help="Files: current, vth or frequency.")] = None,
     kind: Annotated[Text, Option(metavar="NAME", help="Files: rtn, recovery, stress or sweep.")] = None,
     idvg: Annotated[
-        Path | None, Option(metavar="FILE", help="Files: convert currents to threshold shifts by this curve.")
+        Text, Option(metavar="FILE", help="Files: convert currents to threshold shifts by this curve.")
     ] = None,
     vg: Annotated[Text, Option(metavar="X", help="Files: the gate voltage of the traces.")] = None,
     vd: Annotated[Text, Option(metavar="X", help="Files: their drain voltage.")] = None,
     stress_time: Annotated[Text, Option(metavar="X", help="Files: the stress before a recovery.")] = None,
+    names: Annotated[
+        Text,
+        Option(metavar="PATTERN", help='Files: what their names say, as in "dev{device}_{stress_time}".'),
+    ] = None,
     out: Annotated[Path | None, Option(metavar="RUN", help="Files: collect them into this new run.")] = None,
     method: Annotated[str, Option(metavar="NAME", help="auto or mle; for RTN also mcmc or gmm.")] = "auto",
     gm: Annotated[Text, Option(metavar="X", help="Convert currents by this transconductance: 20uS.")] = None,
@@ -75,18 +79,23 @@ def analyze(
     defining = _quantity("--threshold-current", threshold_current, "A", Settings.threshold_current)
     settings = Settings(method.lower(), _quantity("--gm", gm, "S"), amperes, defining)
     reading = {"time": time, "signal": signal, "dt": dt, "quantity": quantity, "kind": kind}
-    stated = Stated(
-        reading={key: value for key, value in reading.items() if value is not None},
-        idvg=idvg,
-        gm=settings.gm,
-        vg=_quantity("--vg", vg, "V"),
-        vd=_quantity("--vd", vd, "V"),
-        stress_time=_quantity("--stress-time", stress_time, "s"),
-    )
+    conditions = {
+        "vg": _quantity("--vg", vg, "V"),
+        "vd": _quantity("--vd", vd, "V"),
+        "stress_time": _quantity("--stress-time", stress_time, "s"),
+        "stated_gm": settings.gm,
+    }
+    stated = Stated(reading=_given(reading), conditions=_given(conditions), names=names, idvg=idvg)
+    if gm and idvg:
+        raise InputError("give --idvg or --gm, not both")
+    if stress_time and conditions["stress_time"] <= 0:
+        raise InputError("--stress-time must be positive")
     printer = Printer(as_json=as_json)
     files, runs = _sorted_out(paths, printer)
     if runs and not files:
-        _refuse("files, not to a run", **reading, idvg=idvg, vg=vg, vd=vd, stress_time=stress_time)
+        _refuse(
+            "files, not to a run", **reading, idvg=idvg, vg=vg, vd=vd, stress_time=stress_time, names=names
+        )
     if runs:
         _refuse("files, and a run is among the paths", out=out)
     elif files:
@@ -129,17 +138,18 @@ def _analyze_files(
     workforce: "Workforce",
     printer: "Printer",
 ) -> None:
+    from labrtn.formats.reading import request_for
     from labrtn.pipeline import listing
     from labrtn.pipeline.collecting import collect
     from labrtn.pipeline.importing import Importer
     from labrtn.pipeline.reanalysis import fill_set
     from labrtn.store.results import ONLINE
 
+    request_for(files[0], **stated.reading)  # a wrong flag is reported once, and not for each file
     items = Importer(stated, printer.refuse).take(files)
-    how = asdict(stated) | {"idvg": stated.idvg and str(stated.idvg)}
     if out is None:
         printer.files(listing.of_files(items, settings, workforce))
-    elif collect(items, out, how):
+    elif collect(items, out, asdict(stated)):
         with _progress(out) as progress:
             file, everything = fill_set(out, settings, workforce, name=ONLINE, progress=progress)
         printer.files(listing.of_run(out, file, everything), collected_in=out)
@@ -182,6 +192,10 @@ def _progress(run: Path) -> Iterator[Callable[[int, int], None]]:
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _refuse(only_for: str, **given: object) -> None:

@@ -43,12 +43,15 @@ class Printer:
         self._failures["input" if isinstance(error, InputError) else "fault"] += 1
 
     def files(self, records: Iterable[Entry], *, collected_in: Path | None = None) -> None:
-        tally = _Tally()
+        tally, untimed = _Tally(), False
         for record in records:
             self._one(record, tally, in_full=True)
+            untimed |= record["kind"] == "recovery" and "stress_time" not in record
         self._close(tally, summed_up=tally.total > 1)
         if collected_in:
             self._rest["result_sets"].append({"run": str(collected_in), "name": "online"})
+            if untimed:
+                self._say("Statistics of recoveries need their stress time: give --stress-time or --names.")
             self._say(f"Collected into {collected_in}. Next: {command_line('stats', collected_in)}")
 
     def run(self, run: Path, file: Path, settings: Settings, records: Iterable[Entry]) -> None:

@@ -43,21 +43,33 @@ def read_traces(
     kind: `"rtn"`, `"recovery"`, `"stress"` or `"sweep"`.
     """
     path = Path(path)
+    request = request_for(path, time=time, signal=signal, dt=dt, quantity=quantity, kind=kind)
+    with naming(path):
+        tables = [part for table in read_tables(path) for part in separate(table)]
+        return _with_names(_traces_of_all(tables, request), path.stem)
+
+
+def request_for(
+    path: Path,
+    *,
+    time: AnyPath | int | None = None,
+    signal: str | int | None = None,
+    dt: float | str | None = None,
+    quantity: str | None = None,
+    kind: str | None = None,
+) -> Request:
+    """Checks the options, and leaves the file unopened."""
     if time is not None and dt is not None:
         raise InputError("give --time or --dt, not both")
-    stamps = _stamps_in_file(time)
-    request = Request(
+    return Request(
         file_name=path.stem,
         time="" if time is None else str(time),
-        stamps=stamps,
+        stamps=_stamps_in_file(time),
         signal="" if signal is None else str(signal),
         dt=None if dt is None else _seconds(dt),
         quantity=_one_of(quantity, get_args(Quantity), "--quantity"),
         kind=_one_of(kind, get_args(Kind), "--kind"),
     )
-    with naming(path):
-        tables = [part for table in read_tables(path) for part in separate(table)]
-        return _with_names(_traces_of_all(tables, request), path.stem)
 
 
 def _one_of(choice: str | None, choices: tuple[str, ...], flag: str) -> str:

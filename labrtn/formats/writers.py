@@ -55,17 +55,17 @@ def write_tables(
 
 
 def write_traces(traces: Iterable[Trace], path: str | os.PathLike[str]) -> Path:
-    """Writes the traces as one long CSV table or as a MATLAB struct array. `read_traces` reads both back."""
+    """Writes the traces as one long CSV table or as a MATLAB struct array. `read_traces` reads both back.
+
+    For CSV, traces that can be gone through twice are not kept in memory.
+    """
     path = Path(path)
     suffix = _suffix(path, (".csv", ".mat"))
-    traces = list(traces)
-    if not traces:
+    traces = list(traces) if isinstance(traces, Iterator) else traces
+    if next(iter(traces), None) is None:
         raise InputError("there are no traces to write")
-    names = _distinct(trace.name or "trace" for trace in traces)
     with _replacing(path) as draft:
-        (_write_trace_csv if suffix == ".csv" else _write_trace_mat)(
-            dict(zip(names, traces, strict=True)), draft
-        )
+        (_write_trace_csv if suffix == ".csv" else _write_trace_mat)(traces, draft)
     return path
 
 
@@ -192,7 +192,7 @@ def _arrays(trace: Trace) -> dict[tuple[str, str], Floats]:
     return arrays | {(trace.quantity, trace.unit or "a.u."): trace.values}
 
 
-def _write_trace_csv(traces: Mapping[str, Trace], path: Path) -> None:
+def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
     import pyarrow as pa
     from pyarrow import csv
 
@@ -200,32 +200,40 @@ def _write_trace_csv(traces: Mapping[str, Trace], path: Path) -> None:
         biases = {(f"{t} voltage", "V"): np.broadcast_to(v, len(trace.values)) for t, v in trace.bias.items()}
         return {_inert(_heading(*key)): array for key, array in (_arrays(trace) | biases).items()}
 
-    headings = list(dict.fromkeys(heading for trace in traces.values() for heading in columns(trace)))
+    outlines = [(trace.name or "trace", list(columns(trace))) for trace in traces]
+    names = _distinct(name for name, _ in outlines)
+    headings = list(dict.fromkeys(heading for _, own in outlines for heading in own))
     schema = pa.schema(
         [*((name, pa.float64()) for name in headings), ("trace", pa.string()), ("kind", pa.string())]
     )
     with path.open("wb") as file:
         file.write("\ufeff".encode())
         with csv.CSVWriter(file, schema) as writer:
-            for name, trace in traces.items():
+            for name, trace in zip(names, traces, strict=True):
                 own, length = columns(trace), len(trace.values)
                 numbers = [pa.array(own[h]) if h in own else pa.nulls(length, pa.float64()) for h in headings]
                 labels = [pa.repeat(_inert(text), length) for text in (name, trace.kind)]
                 writer.write_table(pa.table([*numbers, *labels], schema=schema))
 
 
-def _write_trace_mat(traces: Mapping[str, Trace], path: Path) -> None:
+def _write_trace_mat(traces: Iterable[Trace], path: Path) -> None:
     from scipy.io import savemat
 
-    records = []
-    for name, trace in traces.items():
-        record: dict[str, Any] = {"name": name, "kind": trace.kind, "quantity": trace.quantity}
+    records, size = [], 0
+    for trace in traces:
+        record: dict[str, Any] = {
+            "name": trace.name or "trace",
+            "kind": trace.kind,
+            "quantity": trace.quantity,
+        }
         for (key, unit), array in _arrays(trace).items():
             field = "value" if key == trace.quantity else key.replace(" ", "_")
             record |= {field: array, f"{field}_unit": unit}
         records.append(record | {f"{terminal}_bias": volts for terminal, volts in trace.bias.items()})
-    if sum(np.asarray(value).nbytes for record in records for value in record.values()) >= _MAT_BYTES:
-        raise InputError("the traces pass the 2 GiB that a MATLAB variable holds; write fewer, or CSV")
+        if (size := size + sum(np.asarray(value).nbytes for value in records[-1].values())) >= _MAT_BYTES:
+            raise InputError("the traces pass the 2 GiB that a MATLAB variable holds; write fewer, or CSV")
+    for record, name in zip(records, _distinct(record["name"] for record in records), strict=True):
+        record["name"] = name
     fields = list(dict.fromkeys(field for record in records for field in record))
     structs = np.empty(len(records), dtype=[(field, object) for field in fields])
     for k, record in enumerate(records):

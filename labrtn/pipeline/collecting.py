@@ -75,13 +75,18 @@ def _groups(entries: list[Entry]) -> dict[str, Group]:
 
 
 def _attributes(name: str, entries: list[Entry], how: Entry) -> Entry:
-    numbers = [entry["device"] for entry in entries if "device" in entry]
+    devices = {entry["device"]: entry for entry in reversed(entries) if "device" in entry}
+    firsts = [devices[number] for number in sorted(devices)]
     return {
         "name": name,
         "notes": f"Collected from {len({entry['source'] for entry in entries})} files.",
         "origin": time.time(),
         "imported": how,
-        "devices": {"number": numbers, **{key: [UNKNOWN] * len(numbers) for key in ("type", "geometry")}},
+        "devices": {
+            "number": sorted(devices),
+            "label": [entry.get("label", entry["name"]) for entry in firsts],
+            **{key: [entry.get(key, UNKNOWN) for entry in firsts] for key in ("type", "geometry")},
+        },
     }
 
 

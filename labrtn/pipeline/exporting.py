@@ -37,6 +37,8 @@ _UNITS = {
         ("amplitude", "noise", "detection_limit", "eta", "total", "recovered", "remainder"), _SIGNAL
     ),
 }
+_UNITS |= dict.fromkeys(("raw_amplitude", "mean_shift", "fitted", "at_3_sigma", "at_5_sigma"), _SIGNAL)
+_UNITS |= {"capture_median": "s", "emission_median": "s"}
 _log = logging.getLogger("labrtn")
 
 
@@ -131,6 +133,9 @@ def _with_units(table: pd.DataFrame) -> pd.DataFrame:
     units = {name: _UNITS.get(name.removesuffix("_low").removesuffix("_high"), "") for name in table.columns}
     own = table.attrs.get("units", {})
     table = table.copy(deep=False)
+    if "quantity" in table and "trace" not in table:  # a fit with a row for each parameter
+        of_rows = table["quantity"].map(lambda name: _UNITS.get(name, "1"))
+        table["quantity_unit"] = of_rows.mask(of_rows == _SIGNAL, table.get("unit"))
     table.attrs = {"units": {name: signal if unit == _SIGNAL else unit for name, unit in units.items()} | own}
     return table
 

@@ -1,16 +1,19 @@
 """Turns users' files into the entries and samples of a run, whether or not they are then stored."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
+from labrtn.pipeline.filenames import NamePattern, labels
 from labrtn.store.arrays import Samples
 from labrtn.store.layout import SWEEP
 from labrtn.store.lines import Entry
@@ -24,11 +27,9 @@ class Stated:
     """What the user says about the files."""
 
     reading: dict[str, Any] = field(default_factory=dict)  # the options of `read_traces`
-    idvg: Path | None = None
-    gm: float | None = None
-    vg: float | None = None
-    vd: float | None = None
-    stress_time: float | None = None
+    conditions: dict[str, float] = field(default_factory=dict)  # of them all: vg, vd, stress_time, stated_gm
+    names: str | None = None  # a NamePattern, for those of each
+    idvg: str | None = None
 
 
 @dataclass(frozen=True)
@@ -38,119 +39,161 @@ class Imported:
     curve: "Imported | None" = None
 
 
+@dataclass(frozen=True)
+class _File:
+    path: Path
+    label: str
+    conditions: Entry
+    idvg: Path | None = None
+
+
 class Importer:
-    """Each trace counts as a device of its own, since a file does not say which belong together."""
+    """Unless the files' names tell the device, each trace counts as a device of its own."""
 
     def __init__(self, stated: Stated, refuse: Callable[[Path, InputError], None]) -> None:
         self._stated, self._refuse = stated, refuse
-        self._rows, self._devices = Counter[str](), 0
-        self._steps: dict[tuple[str, str], int] = {}
+        self._pattern = NamePattern(stated.names) if stated.names is not None else None
+        self._rows, self._cycles = Counter[str](), Counter[tuple[int, int]]()
+        self._devices: dict[object, int] = {}
+        self._steps: dict[tuple[object, ...], int] = {}
         self._curves: dict[tuple[Path, str], Imported] = {}  # the sweeps of --idvg files, once taken
-        self._last_idvg: tuple[Path, list[Trace]] | None = None
-        if stated.idvg and (stated.idvg.exists() or stated.idvg.is_absolute()):
-            self._transfer_curves(stated.idvg)  # a mistake here would spoil the whole batch
+        self._read_idvg = lru_cache(maxsize=1)(_read_idvg)
+        if stated.idvg and "{device}" in stated.idvg and "{device}" not in (stated.names or ""):
+            raise InputError("--idvg can use {device} only if --names gives it")
 
-    def take(self, files: Sequence[Path]) -> Iterator[Imported]:
+    def take(self, paths: Sequence[Path]) -> Iterator[Imported]:
         """A sweep comes before the traces that it converts."""
-        labels = _labels(files)
-        idvg_files = {self._idvg_for(file).resolve() for file in files} if self._stated.idvg else set()
-        for file in files:
-            is_idvg = file.resolve() in idvg_files
-            try:
-                traces = read_traces(file, **{} if is_idvg else self._stated.reading)
-            except InputError as error:
-                self._refuse(file, error)
-                continue
-            for trace in traces:
-                name = labels[file] + trace.name.removeprefix(file.stem)
-                try:
-                    if trace.kind != "sweep":
-                        yield from self._trace(file, name, trace)
-                    elif (file.resolve(), trace.name) not in self._curves:
-                        yield self._sweep(file, name, trace, keep=is_idvg)
-                except InputError as error:
-                    self._refuse(file, InputError(f"{file}: {error}"))
+        files = self._described(paths)
+        if len(sources := {file.idvg for file in files if file.idvg}) == 1:
+            self._read_idvg(*sources)  # a mistake here would spoil the whole batch, so it stops it now
+        return chain.from_iterable(map(self._of_file, files))
 
-    def _trace(self, file: Path, name: str, trace: Trace) -> Iterator[Imported]:
-        stated, notes = self._stated, list(trace.warnings)
+    def _described(self, paths: Sequence[Path]) -> list[_File]:
+        """In the order measured, as far as the names tell it."""
+        files, misfits = [], {}
+        for path, label in labels(paths).items():
+            try:
+                conditions = self._stated.conditions | (self._pattern.read(path) if self._pattern else {})
+                files.append(_File(path, label, conditions, self._idvg_for(path, conditions)))
+            except InputError as error:
+                misfits[path] = error
+        sources = {file.idvg.resolve() for file in files if file.idvg}
+        for path, misfit in misfits.items():
+            if path.resolve() not in sources:
+                self._refuse(path, misfit)
+        given = {path: position for position, path in enumerate(paths)}
+        return sorted(
+            files,
+            key=lambda f: (*(f.conditions.get(name, 0) for name in ("cycle", "stress_time")), given[f.path]),
+        )
+
+    def _idvg_for(self, path: Path, conditions: Entry) -> Path | None:
+        """A name that is not found here is sought beside each file, so that each device can have its own."""
+        if not self._stated.idvg:
+            return None
+        source = Path(self._stated.idvg.replace("{device}", conditions.get("device", ""))).expanduser()
+        return source if source.exists() else path.parent / source
+
+    def _of_file(self, file: _File) -> Iterator[Imported]:
+        is_idvg = file.idvg is not None and file.idvg.resolve() == file.path.resolve()
+        try:
+            traces = self._read_idvg(file.idvg) if is_idvg else []
+            if not traces or any(trace.kind != "sweep" for trace in traces):
+                traces = read_traces(file.path, **self._stated.reading)
+        except InputError as error:
+            self._refuse(file.path, error)
+            return
+        for trace in traces:
+            try:
+                if trace.kind != "sweep":
+                    yield from self._trace(file, trace)
+                elif (file.path.resolve(), trace.name) not in self._curves:
+                    yield self._sweep(file, trace, is_idvg=is_idvg)
+            except InputError as error:
+                self._refuse(file.path, InputError(f"{file.path}: {error}"))
+
+    def _trace(self, file: _File, trace: Trace) -> Iterator[Imported]:
+        entry, notes = dict(file.conditions), list(trace.warnings)
         if trace.times is None or trace.kind == "rtn":
-            dt = on_grid(replace(trace, name="the signal"))[1]  # refuses a trace with no time base
-        else:
-            dt = float(np.median(np.diff(trace.times))) if len(trace.times) > 1 else None
+            entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # refuses one with no time base
+        elif len(trace.times) > 1:
+            entry["dt"] = float(np.median(np.diff(trace.times)))
         assert trace.times is not None
-        vg, vd = _bias(trace, "gate", stated.vg, notes), _bias(trace, "drain", stated.vd, notes)
-        duration = float(trace.times[-1] - trace.times[0]) + (dt or 0.0)
-        entry = {"dt": dt, "duration": duration, "vg": vg, "vd": vd, "stated_gm": stated.gm}
+        entry["duration"] = float(trace.times[-1] - trace.times[0]) + entry.get("dt", 0.0)
+        entry["vg"] = _bias(trace, "gate", entry.get("vg"), notes)
+        entry["vd"] = _bias(trace, "drain", entry.get("vd"), notes)
+        stress_time = entry.pop("stress_time", None)
         if trace.kind == "recovery":
-            entry |= dict.fromkeys(("stress_planned", "stress_time"), stated.stress_time)
+            entry |= {"stress_planned": stress_time, "stress_time": stress_time}
             entry["delay"] = _delay(trace.times, notes)
         curve = None
-        if stated.idvg and trace.quantity == "current":
-            source = self._idvg_for(file)
-            sweep = _matching(self._transfer_curves(source), source, vd, trace.bias.get("body", 0.0), notes)
-            if not (curve := self._curves.get((source.resolve(), sweep.name))):
-                folder = "" if source == stated.idvg else name[: name.rfind("/", 0, name.find(file.stem)) + 1]
-                yield (curve := self._sweep(source, folder + sweep.name, sweep, keep=True))
+        if file.idvg and trace.quantity == "current":
+            sweep = _matching(self._read_idvg(file.idvg), file.idvg, entry["vd"], trace, notes)
+            if not (curve := self._curves.get((file.idvg.resolve(), sweep.name))):
+                folder = file.label[: file.label.rfind("/") + 1] * (file.idvg.parent == file.path.parent)
+                source = _File(file.idvg, folder + file.idvg.stem, file.conditions)
+                yield (curve := self._sweep(source, sweep, is_idvg=True))
             entry["curve"] = curve.entry["row"]
-        entry["device"], self._devices = self._devices, self._devices + 1
-        yield self._imported(file, name, trace, trace.times, entry | {"notes": notes}, curve)
+        yield self._imported(file, trace, trace.times, self._numbered(entry, trace) | {"notes": notes}, curve)
 
-    def _sweep(self, file: Path, name: str, trace: Trace, *, keep: bool) -> Imported:
+    def _numbered(self, entry: Entry, trace: Trace) -> Entry:
+        """The traces of one kind under the same conditions make a step."""
+        label = entry.get("device")
+        identity = (label, entry.get("type"), entry.get("geometry")) if label else object()
+        device = self._devices.setdefault(identity, len(self._devices))
+        conditions = trace.kind, trace.unit, *map(entry.get, ("vg", "vd", "stress_vg", "temperature_c"))
+        step = self._steps.setdefault(conditions, len(self._steps))
+        cycle, self._cycles[device, step] = self._cycles[device, step], self._cycles[device, step] + 1
+        return {"cycle": cycle} | entry | {"kind": trace.kind, "label": label, "device": device, "step": step}
+
+    def _sweep(self, file: _File, trace: Trace, *, is_idvg: bool) -> Imported:
         if problem := _why_not_idvg(trace):
-            raise InputError(f"{problem}, so it has no threshold; nor is it a trace in time ({trace.chosen})")
-        assert trace.voltage is not None
-        notes = list(trace.warnings)
-        if not (trace.swept or keep or "kind" in self._stated.reading):
+            raise InputError(f"{problem}, so it has no threshold ({trace.chosen})")
+        if not (trace.swept or is_idvg or "kind" in self._stated.reading):
             raise InputError(
                 f"this is a sweep, not a trace in time ({trace.chosen}). "
                 "If that voltage is the gate's, --kind sweep gives its threshold"
             )
-        vd = _bias(trace, "drain", None, notes)
-        entry = {"kind": SWEEP, "vd": self._stated.vd if vd is None else vd, "notes": notes}
-        imported = self._imported(file, name, trace, trace.voltage, entry)
-        if keep:
-            self._curves[file.resolve(), trace.name] = imported
+        assert trace.voltage is not None
+        vd = _bias(trace, "drain", None, [])
+        entry = {"kind": SWEEP, "vd": file.conditions.get("vd") if vd is None else vd}
+        imported = self._imported(file, trace, trace.voltage, entry | {"notes": list(trace.warnings)})
+        if is_idvg:
+            self._curves[file.path.resolve(), trace.name] = imported
         return imported
 
     def _imported(
-        self, file: Path, name: str, trace: Trace, axis: Any, more: Entry, curve: Imported | None = None
+        self, file: _File, trace: Trace, axis: Floats, more: Entry, curve: Imported | None = None
     ) -> Imported:
-        kind = more.get("kind", trace.kind)
         status = np.where(np.isnan(trace.values), 0, ord("N")).astype(np.uint8)
-        samples = Samples(np.asarray(trace.values, np.float64), np.asarray(axis, np.float64), status)
         entry = {
-            "kind": kind,
-            "row": self._rows[kind],
-            "name": name,
-            "source": str(file),
+            "row": self._rows[more["kind"]],
+            "name": file.label + trace.name.removeprefix(file.path.stem),
+            "source": str(file.path),
             "chosen": trace.chosen,
             "unit": trace.unit,
             "quantity": trace.quantity,
-            "step": self._steps.setdefault((kind, trace.unit), len(self._steps)),
-            "cycle": 0,
             "flags": 0,
             "n_valid": len(trace.values),
+            **{name: value for name, value in more.items() if value is not None},
         }
-        self._rows[kind] += 1
-        return Imported(entry | {k: v for k, v in more.items() if v is not None}, samples, curve)
+        self._rows[more["kind"]] += 1
+        return Imported(entry, Samples(trace.values, axis, status), curve)
 
-    def _idvg_for(self, file: Path) -> Path:
-        """A name that is not found here is sought beside each file, so that each device can have its own."""
-        assert self._stated.idvg
-        return self._stated.idvg if self._stated.idvg.exists() else file.parent / self._stated.idvg
 
-    def _transfer_curves(self, file: Path) -> list[Trace]:
-        if not self._last_idvg or self._last_idvg[0] != file:
-            try:
-                traces = read_traces(file)
-            except InputError as error:
-                if "--kind sweep" not in str(error):
-                    raise InputError(f"--idvg {error}") from None
-                traces = read_traces(file, kind="sweep")
-            if not (sweeps := [trace for trace in traces if not _why_not_idvg(trace)]):
-                raise InputError(f"--idvg {file}: {_why_not_idvg(traces[0])} ({traces[0].chosen})")
-            self._last_idvg = file, sweeps
-        return self._last_idvg[1]
+def _read_idvg(file: Path) -> list[Trace]:
+    try:
+        try:
+            traces = read_traces(file)
+        except InputError as error:
+            if "--kind sweep" not in str(error):
+                raise
+            traces = read_traces(file, kind="sweep")
+        if all(map(_why_not_idvg, traces)):
+            raise InputError(f"{file}: {_why_not_idvg(traces[0])} ({traces[0].chosen})")
+    except InputError as error:
+        raise InputError(f"--idvg {error}") from None
+    return traces
 
 
 def _why_not_idvg(trace: Trace) -> str:
@@ -167,11 +210,11 @@ def _bias(trace: Trace, terminal: str, stated: float | None, notes: list[str]) -
     """To the millivolt, so that readings of one voltage make one condition in the statistics."""
     found = round(trace.bias[terminal], 3) if terminal in trace.bias else None
     if stated is not None and found is not None and abs(stated - found) > _SAME_VOLTS:
-        notes.append(f"the file has the {terminal} at {found:g} V, but --v{terminal[0]} {stated:g} was used")
+        notes.append(f"the file has the {terminal} at {found:g} V, but the {stated:g} V given was used")
     return found if stated is None else stated
 
 
-def _delay(times: Any, notes: list[str]) -> float:
+def _delay(times: Floats, notes: list[str]) -> float:
     """What must be added to a file's times to count them from the end of stress."""
     if times[0] < _UNIX_TIME:
         return 0.0
@@ -179,12 +222,13 @@ def _delay(times: Any, notes: list[str]) -> float:
     return float(times[min(1, len(times) - 1)] - times[0] - times[0])
 
 
-def _matching(sweeps: list[Trace], file: Path, vd: float | None, body: float, notes: list[str]) -> Trace:
+def _matching(curves: list[Trace], file: Path, vd: float | None, trace: Trace, notes: list[str]) -> Trace:
     """The sweep at the trace's drain and body voltages. One that does not state them fits any trace."""
 
     def fits(sweep: Trace, terminal: str, volts: float | None) -> bool:
         return volts is None or abs(sweep.bias.get(terminal, volts) - volts) <= _SAME_VOLTS
 
+    sweeps, body = [curve for curve in curves if not _why_not_idvg(curve)], trace.bias.get("body", 0.0)
     found = [sweep for sweep in sweeps if fits(sweep, "drain", vd)]
     drains = sorted({round(sweep.bias["drain"], 2) for sweep in found or sweeps if "drain" in sweep.bias})
     listed = f"--idvg {file} has curves at Vd = {', '.join(f'{volts:g}' for volts in drains)} V"
@@ -198,19 +242,3 @@ def _matching(sweeps: list[Trace], file: Path, vd: float | None, body: float, no
     if len(found) > 1:
         notes.append(f"{len(found)} curves in {file.name} fit; the first, {found[0].name}, was used")
     return found[0]
-
-
-def _labels(files: Sequence[Path]) -> dict[Path, str]:
-    """A file's stem. Namesakes also get their folders and, if need be, their suffixes."""
-    namesakes = defaultdict(list)
-    for file in files:
-        namesakes[file.stem].append(file)
-    labels = {}
-    for group in namesakes.values():
-        parts = [file.absolute().parts for file in group]
-        folders = zip(*(path[:-1] for path in parts), strict=False)
-        shared = len(list(takewhile(lambda level: len(set(level)) == 1, folders)))
-        stems = ["/".join([*path[shared:-1], file.stem]) for file, path in zip(group, parts, strict=True)]
-        repeats = Counter(stems)
-        labels |= {f: stem + f.suffix * (repeats[stem] > 1) for f, stem in zip(group, stems, strict=True)}
-    return labels

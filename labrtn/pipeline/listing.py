@@ -14,7 +14,7 @@ from labrtn.store.journal import trace_name
 from labrtn.store.lines import Entry
 from labrtn.store.results import ResultReader, key_of
 
-_OF_THE_ENTRY = ("source", "chosen", "device", "cycle", "dt", "vg", "vd", "stress_time")
+_OF_THE_ENTRY = ("source", "chosen", "label", "device", "cycle", "dt", "vg", "vd", "stress_time")
 _INTERNAL = ("event", "row", "device", "flags", "crc", "curve")
 
 

@@ -1,0 +1,74 @@
+"""What files' names say: their labels, and conditions by a pattern such as `dev{device}_{stress_time}`."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import Path
+
+from labrtn.errors import InputError
+from labrtn.store.lines import Entry
+from labrtn.userfiles.models import choices
+from labrtn.userfiles.units import parse_quantity
+
+_UNITS = {"stress_time": "s", "stress_vg": "V", "vg": "V", "vd": "V", "temperature_c": "°C"}
+_FIELDS = {
+    **dict.fromkeys(("device", "geometry"), r"[^/]+?"),
+    "type": "[np](?:mos|fet)?",
+    "cycle": r"\d+",
+    **dict.fromkeys(_UNITS, r"[-+]?\d+(?:[.p]\d+)?(?:e[-+]?\d+)? ?[a-zµμ°]*"),
+}
+
+
+class NamePattern:
+    """Fits the end of a path, with or without its suffix. `*` is any text, and `/` parts the folders."""
+
+    def __init__(self, pattern: str) -> None:
+        self._pattern = pattern
+        parts = re.split(r"\{(\w*)\}", pattern.replace("\\", "/"))
+        texts, names = parts[::2], parts[1::2]
+        if not names or len(set(names)) < len(names):
+            raise InputError('--names needs fields, each once, as in "dev{device}_{stress_time}"')
+        expression = _literal(texts[0])
+        for name, text in zip(names, texts[1:], strict=True):
+            if name not in _FIELDS:
+                raise InputError(f"--names: there is no field '{name}'; {choices(name, _FIELDS)}")
+            if name in _UNITS and text[:1].isalpha():
+                raise InputError(f"--names: {{{name}}} reads the unit too, so leave out the letters after it")
+            expression += f"(?P<{name}>{_FIELDS[name]}){_literal(text)}"
+        self._expression = re.compile(rf"(?:^|/){expression}$", re.IGNORECASE)
+
+    def read(self, file: Path) -> Entry:
+        path = file.absolute().as_posix()
+        match = self._expression.search(path.removesuffix(file.suffix)) or self._expression.search(path)
+        if not match:
+            raise InputError(f"{file}: its name does not fit --names {self._pattern}")
+        try:
+            return {name: _value(name, text) for name, text in match.groupdict().items()}
+        except ValueError as error:
+            raise InputError(f"{file}: in its name, {error}") from None
+
+
+def _literal(text: str) -> str:
+    return "[^/]*".join(map(re.escape, text.split("*")))
+
+
+def _value(name: str, text: str) -> object:
+    if name in _UNITS:
+        return parse_quantity(re.sub(r"(?<=\d)[pP](?=\d)", ".", text), _UNITS[name])
+    return int(text) if name == "cycle" else f"{text[0].lower()}mos" if name == "type" else text
+
+
+def labels(files: Sequence[Path]) -> dict[Path, str]:
+    """A file's stem. Namesakes also get their folders and, if need be, their suffixes."""
+    namesakes = defaultdict(list)
+    for file in files:
+        namesakes[file.stem].append(file)
+    found = {}
+    for group in namesakes.values():
+        folders = [file.absolute().parent.parts for file in group]
+        shared = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))))
+        stems = ["/".join([*parts[shared:], file.stem]) for file, parts in zip(group, folders, strict=True)]
+        repeats = Counter(stems)
+        found |= {f: stem + f.suffix * (repeats[stem] > 1) for f, stem in zip(group, stems, strict=True)}
+    return found
