@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import labrtn
-from labrtn.cli import analyze, bench, campaign, compare, demo, export, runs, spice, stats
+from labrtn.cli import analyze, bench, campaign, compare, demo, export, report, runs, spice, stats, watch
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 app = typer.Typer(
@@ -22,6 +22,8 @@ app.command()(runs.verify)
 app.command()(analyze.analyze)
 app.command()(compare.compare)
 app.command()(stats.stats)
+app.command()(watch.watch)
+app.command()(report.report)
 app.command()(export.export)
 app.command()(bench.doctor)
 app.command()(bench.safe)

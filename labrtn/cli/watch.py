@@ -1,0 +1,47 @@
+"""The command that serves the live page."""
+
+import sys
+import threading
+from typing import Annotated
+
+from typer import Option
+
+from labrtn.cli.options import RunPath
+from labrtn.cli.report import Flagged, Results, Untrusted
+
+
+def watch(
+    run: RunPath,
+    port: Annotated[
+        int | None,
+        Option(metavar="N", min=0, max=65535, help="0 takes any free port. Default: 5006 if that is free."),
+    ] = None,
+    address: Annotated[
+        str, Option(metavar="HOST", help="0.0.0.0 shows the page to other computers, with no password.")
+    ] = "127.0.0.1",
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+    results: Results = "online",
+    untrusted: Untrusted = False,
+    flagged: Flagged = False,
+) -> None:
+    """Show a run on a live page. It only reads the run, so it cannot disturb a campaign."""
+    from labrtn.view.live import Live
+    from labrtn.view.server import Server
+
+    live = Live(run, results, {"untrusted": untrusted, "flagged": flagged})
+    with Server(live, address, port) as server:
+        print(server.url, flush=True)
+        reach = "" if server.is_local else "Anyone who can reach this computer can see the run. "
+        print(f"{reach}Ctrl-C closes the page, and leaves the run alone.", file=sys.stderr, flush=True)
+        if browser:
+            threading.Thread(target=_open, args=(server.url,), daemon=True).start()
+        server.serve_forever()
+
+
+def _open(url: str) -> None:
+    """With no screen, the browser found would be a text one, which takes over the terminal."""
+    import os
+    import webbrowser
+
+    if sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))):
+        webbrowser.open(url)

@@ -1,0 +1,137 @@
+"""Slow work for the live page, kept away from its requests."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import psutil
+
+T = TypeVar("T")
+
+_KEPT = 4  # fits; one of a million samples takes tens of megabytes
+_REST = 2.0  # after an update of the population, this many times as long as it took
+
+
+class Recent(Generic[T]):
+    """Computes one thing at a time on a thread, and keeps the last few. Nothing queues: callers ask again."""
+
+    def __init__(self, compute: Callable[[str], T]) -> None:
+        self._compute, self._lock = compute, threading.Lock()
+        self._done: dict[str, T | Exception] = {}
+        self._thread: threading.Thread | None = None
+
+    def get(self, key: str, patience: float) -> T | None:
+        """None if it is not ready within `patience` seconds."""
+        deadline = time.monotonic() + patience
+        while True:
+            with self._lock:
+                if key in self._done:
+                    self._done[key] = found = self._done.pop(key)  # now the most recent
+                    if isinstance(found, Exception):
+                        raise found
+                    return found
+                if not (self._thread and self._thread.is_alive()):
+                    self._thread = threading.Thread(target=self._work, args=(key,), daemon=True)
+                    self._thread.start()
+                busy = self._thread
+            if (left := deadline - time.monotonic()) <= 0:
+                return None
+            busy.join(left)
+
+    def _work(self, key: str) -> None:
+        found: T | Exception
+        try:
+            found = self._compute(key)
+        except Exception as error:
+            found = error
+        with self._lock:
+            self._done[key] = found
+            if len(self._done) > _KEPT:
+                del self._done[next(iter(self._done))]
+
+
+class Population:
+    """The findings and the population's charts, from a process of low priority.
+
+    The fits take seconds. It works only when asked and rests in between, so that the runner keeps its cores.
+    """
+
+    def __init__(self, run: Path, results: str, taking: dict[str, bool]) -> None:
+        self.version = 0
+        self.latest: dict[str, Any] = {"charts": [], "findings": [], "traces": None, "obstacle": ""}
+        self.is_behind = True
+        self._arguments, self._wanted, self._asked = (run, results, taking), "", threading.Event()
+        threading.Thread(target=self._work, name="labrtn-population", daemon=True).start()
+
+    def ask(self, stamp: str) -> None:
+        """For the run as it stands at this stamp."""
+        if stamp != self._wanted:
+            self._wanted, self.is_behind = stamp, True
+            self._asked.set()
+
+    def _work(self) -> None:
+        self._asked.wait()
+        while True:
+            ours, theirs = multiprocessing.Pipe()
+            context = multiprocessing.get_context("spawn")
+            worker = context.Process(target=_serve, args=(theirs, *self._arguments), daemon=True)
+            worker.start()
+            theirs.close()
+            with suppress(EOFError, OSError), ours:
+                self._follow(ours)
+            worker.join()
+            self._publish(self.latest | {"obstacle": "The statistics' process died; it starts again."}, True)
+            self._asked.wait()
+
+    def _follow(self, pipe: Connection) -> None:
+        while self._asked.wait():
+            self._asked.clear()
+            began, final = time.monotonic(), False
+            pipe.send(None)
+            while not final:
+                latest, final = pipe.recv()
+                self._publish(latest, final)
+            time.sleep(_REST * (time.monotonic() - began))
+
+    def _publish(self, latest: dict[str, Any], final: bool) -> None:
+        self.latest, self.is_behind = latest, not final or self._asked.is_set()
+        self.version += 1
+
+
+def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, bool]) -> None:
+    """Ends when the server does, however that ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with suppress(psutil.Error):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    from labrtn.pipeline.statistics import Options
+    from labrtn.store.run import open_run
+    from labrtn.view.charts.population import population_charts
+    from labrtn.view.evidence import Evidence
+    from labrtn.view.findings import findings
+
+    def shown(evidence: Evidence) -> dict[str, Any]:
+        groups = [
+            {**vars(group), "rows": [row._asdict() for row in group.rows]} for group in findings(evidence)
+        ]
+        counts = {"traces": int(evidence.traces["analyzed"].sum()), "obstacle": ""}
+        return {"charts": population_charts(evidence), "findings": groups, **counts}
+
+    first = True
+    with suppress(EOFError, OSError):
+        while pipe.recv() is None:
+            try:
+                evidence = Evidence.of(open_run(run, results=results), Options(**taking))
+                if first:  # something to look at while the fits are made
+                    pipe.send((shown(evidence), first := False))
+                latest = shown(evidence.with_statistics())
+            except Exception as error:  # the rest of the page must go on
+                latest = {"charts": [], "findings": [], "traces": None, "obstacle": f"It failed: {error!r}"}
+            pipe.send((latest, True))

@@ -1,0 +1,118 @@
+"""Follows a run and keeps what the page and the report say about it. It only reads, and only what is new."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from labrtn.pipeline.jobs import Job, JobMaker
+from labrtn.store.journal import Journal, trace_name
+from labrtn.store.layout import JOURNAL, SWEEP, flag_names
+from labrtn.store.lines import Entry, LineReader
+from labrtn.store.results import ONLINE, existing_results
+from labrtn.store.status import status
+
+_NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: [fpnumkMG]?(?:A|V|s|Hz)\b)?")
+
+
+def link_of(entry: Entry) -> str:
+    """Names a trace in an address. A user's own name for it need not be unique."""
+    return f"{entry['kind']}/{entry['row']}"
+
+
+class Digest(NamedTuple):
+    """The little that is kept of a result."""
+
+    trusted: bool
+    warnings: tuple[str, ...]  # of an untrusted trace only
+    traps: int
+    emissions: int
+    shift: float | None
+    swing: float | None  # a ring's dF/Fmax
+
+    @classmethod
+    def of(cls, result: Entry) -> "Digest":
+        reasons = () if result["trusted"] else tuple(result["warnings"] or ["The analysis gave no reason."])
+        counts = len(result["traps"]), len(result["emissions"])
+        return cls(result["trusted"], reasons, *counts, result.get("shift_start"), result.get("df_over_f"))
+
+
+class Doubt(NamedTuple):
+    link: str
+    name: str
+    device: int | None
+    reasons: tuple[str, ...]
+
+
+class Board:
+    def __init__(self, path: Path, results: str = ONLINE) -> None:
+        self.path, self.journal = path, Journal(path)
+        self.attributes = self.journal.attributes
+        # Two readers, since `status` uses up the new results of the one that it is given.
+        self.results, self._counted = existing_results(path, results), existing_results(path, results)
+        columns = self.attributes.get("devices", {})
+        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        self.devices: dict[int, Entry] = {row["number"]: row for row in rows if "row" in row}  # on a chip
+        self.digests: dict[str, Digest] = {}  # by link
+        self.jobs: dict[str, Job] = {}  # by link, in the order stored
+        self.links: dict[int | None, list[str]] = {}  # by device
+        self.modes: dict[int, tuple[str, int]] = {}  # "stress" or "measure", and the cycle; else in standby
+        self.reading: Entry = {}  # the latest temperature and rails
+        self.status: dict[str, Any] = {}
+        self._maker, self._events = JobMaker(), LineReader(path / JOURNAL)
+        self.refresh()
+
+    def refresh(self) -> None:
+        for result in self.results.new_results():
+            if result["kind"] != SWEEP:
+                self.digests[link_of(result)] = Digest.of(result)
+        self.status = status(self.journal, self._counted)
+        for job in self._maker.jobs(self.journal.traces[len(self.jobs) :]):
+            self.jobs[link := link_of(job.trace)] = job
+            self.links.setdefault(self.device_of(link), []).append(link)
+        for event in self._events.new_entries():
+            self._follow(event)
+
+    @property
+    def stamp(self) -> str:
+        """Changes when a trace is stored or analysed, and when the run's state does."""
+        return f"{len(self.jobs)} {len(self.results.done)} {self.status['state']}"
+
+    @property
+    def journal_position(self) -> int:
+        return self._events.position
+
+    def device_of(self, link: str) -> int | None:
+        device: int | None = self.jobs[link].trace.get("device")
+        return device if device in self.devices else None
+
+    def doubts(self) -> list[Doubt]:
+        """The traces that are untrusted or flagged, in the order stored."""
+        found = []
+        for link, job in self.jobs.items():
+            entry, digest = job.trace, self.digests.get(link)
+            reasons = digest.warnings if digest else ()
+            if entry.get("flags"):
+                flagged = f"The measurement is flagged: {', '.join(flag_names(entry['flags']))}."
+                reasons = (flagged, *(r for r in reasons if not r.startswith("The measurement is flagged")))
+            if reasons:
+                found.append(Doubt(link, trace_name(entry), self.device_of(link), reasons))
+        return found
+
+    def _follow(self, event: Entry) -> None:
+        name, device = event["event"], event.get("device", -1)
+        if name == "reading":
+            self.reading |= event
+        elif name in ("stress_began", "stress_ended"):
+            self.modes[device] = "stress" if name == "stress_began" else "measure", event["cycle"]
+        elif name == "sources_off":
+            self.modes.clear()
+        elif name == "trace" and self.modes.get(device) == ("measure", event.get("cycle")):
+            del self.modes[device]  # a device may be under its next stress before its trace is stored
+
+
+def tally(doubts: list[Doubt]) -> list[tuple[str, int]]:
+    """How many traces have each reason, commonest first. Reasons that differ only in numbers are one."""
+    return Counter(
+        reason for doubt in doubts for reason in dict.fromkeys(_NUMBER.sub("…", r) for r in doubt.reasons)
+    ).most_common()

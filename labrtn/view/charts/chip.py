@@ -1,0 +1,103 @@
+"""The chip map: a cell for each device of the recipe."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from labrtn.store.layout import RING, SWEEP
+from labrtn.view.board import Board, Digest
+from labrtn.view.chart import Axis, Cells, Chart, Line, Mark, key, segments
+from labrtn.view.numbers import FRACTION, quantity_text
+from labrtn.view.shades import FAINT, shades
+from labrtn.view.style import ALERT, MODEL, color
+
+MODE = "mode"
+_MODES = {"standby": FAINT, "stress": color(1), "measure": color(0), "retired": MODEL}
+_HALF = 0.46  # of a cell, so that a gap is left
+
+
+class Colouring(NamedTuple):
+    name: str
+    unit: str
+    caption: str
+    value: Callable[[Digest], float | None]
+
+
+_COLOURINGS = {
+    "shift": Colouring(
+        "Threshold shift",
+        "V",
+        "The threshold shift at the first sample after each device's latest stress.",
+        lambda digest: digest.shift,
+    ),
+    "swing": Colouring(
+        "ΔF / Fmax", FRACTION, "The frequency swing of each ring.", lambda digest: digest.swing
+    ),
+    "traps": Colouring(
+        "Trap count",
+        "",
+        "The emissions and RTN traps in each device's latest trace.",
+        lambda digest: digest.traps + digest.emissions,
+    ),
+}
+
+
+def colourings(board: Board) -> dict[str, str]:
+    """The names of those that suit the run, the most telling first."""
+    if not board.devices:
+        return {}
+    kinds = board.journal.groups
+    suits = {"shift": "recovery" in kinds, "swing": RING in kinds, "traps": bool(set(kinds) - {SWEEP})}
+    return {name: each.name for name, each in _COLOURINGS.items() if suits[name]} | {MODE: "Cell mode"}
+
+
+def chip_chart(board: Board, colouring: str, selected: int | None = None) -> Chart:
+    devices = board.devices.values()
+    rows, columns = (np.array([device[name] for device in devices], float) for name in ("row", "column"))
+    x = Axis("Column", limits=(columns.min() - 0.6, columns.max() + 0.6), whole=True)
+    y = Axis("Row", limits=(rows.max() + 0.6, rows.min() - 0.6), whole=True)
+    if colouring == MODE:
+        texts = [_mode(board, number) for number in board.devices]
+        colors, scale = [_MODES[mode] for mode in texts], None
+        marks: list[Mark] = [key(mode, shade) for mode, shade in _MODES.items()]
+        title, caption = "Cell mode", "The mode of each cell, as far as the journal tells it."
+    else:
+        chosen = _COLOURINGS[colouring]
+        colors, texts, scale = _by_value(board, chosen)
+        crossed = np.array([text == "untrusted" for text in texts])
+        marks = [key("no result", FAINT)] if "no result" in texts else []
+        if crossed.any():
+            across, up = columns[crossed], rows[crossed]
+            marks.append(
+                Line(*segments(across - _HALF, up + _HALF, across + _HALF, up - _HALF), ALERT, "untrusted")
+            )
+        title, caption = chosen.name, chosen.caption
+    tips = [f"device {number}: {text}" for number, text in zip(board.devices, texts, strict=True)]
+    links = [f"device/{number}" for number in board.devices]
+    marks.insert(0, Cells(columns - _HALF, columns + _HALF, rows + _HALF, rows - _HALF, colors, tips, links))
+    if selected in board.devices:
+        corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) / 2
+        device = board.devices[selected]
+        marks.append(Line(device["column"] + corners[0], device["row"] + corners[1], ALERT, width=1.8))
+    return Chart(f"chip-{colouring}", f"{title} across the chip", x, y, marks, caption, scale)
+
+
+def _mode(board: Board, device: int) -> str:
+    return "retired" if device in board.journal.retired else board.modes.get(device, ("standby", 0))[0]
+
+
+def _by_value(board: Board, colouring: Colouring) -> tuple[list[str], list[str], Axis]:
+    """Each device's colour and text, by its latest trace that has the value."""
+    values, texts = np.full(len(board.devices), np.nan), ["no result"] * len(board.devices)
+    for index, device in enumerate(board.devices):
+        for digest in filter(None, map(board.digests.get, reversed(board.links.get(device, [])))):
+            if (value := colouring.value(digest)) is not None:
+                values[index] = value if digest.trusted else np.nan
+                texts[index] = quantity_text(value, colouring.unit) if digest.trusted else "untrusted"
+                break
+    known = values[~np.isnan(values)]
+    limits = known.min(initial=0), known.max(initial=0) or (0.01 if colouring.unit else 1)
+    scale = Axis(colouring.name, colouring.unit, limits, whole=not colouring.unit)
+    colors = np.where(np.isnan(values), FAINT, shades(scale.share(np.nan_to_num(values))))
+    return colors.tolist(), texts, scale

@@ -1,0 +1,127 @@
+"""The classic views of one trace: the time-lag plot, the histogram, the dwell times and the spectrum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labrtn.analysis.results import Floats, RecoveryResult, RtnResult, TraceResult
+from labrtn.view.chart import Area, Axis, Chart, Line, Mark, Picture, Points, bars
+from labrtn.view.charts.trace import Fitted, Signal
+from labrtn.view.shades import shade_bytes
+from labrtn.view.style import MEASURED, MODEL, color
+
+_FAINTEST = 1e-5
+_EVEN_WITHIN = 0.02
+
+
+def classic_charts(result: Fitted, signal: Signal) -> list[Chart]:
+    """The time-lag plot, the histogram, the dwell times and the spectrum; each blank if it cannot be made."""
+    charts = [time_lag_chart(result, signal), histogram_chart(result, signal)]
+    if isinstance(result, RtnResult):
+        return [*charts, dwell_chart(result), spectrum_chart(result, signal)]
+    if (steady := _without_recovery(result)) is None:
+        why = "This view needs evenly spaced samples"
+        return [*charts, Chart.blank("dwells", "Dwell times", why), Chart.blank("spectrum", "Spectrum", why)]
+    spectrum = spectrum_chart(steady, signal)
+    return [*charts, dwell_chart(steady), replace(spectrum, title="Spectrum without recovery or drift")]
+
+
+def _without_recovery(result: RecoveryResult) -> RtnResult | None:
+    steps = np.diff(result.times)
+    if not len(steps) or abs(steps.mean() / np.median(steps) - 1) > _EVEN_WITHIN:
+        return None
+    common = {name: getattr(result, name) for name in TraceResult.__dataclass_fields__}
+    common |= {"values": result.values - result.clean, "fitted": result.fitted - result.clean}
+    no_levels = {"levels": np.empty(0), "level_index": np.empty(0, np.intp), "rates": np.empty((0, 0))}
+    return RtnResult(**common, **no_levels, dt=float(steps.mean()), independent=True)
+
+
+def _varies(result: TraceResult) -> bool:
+    values = result.values
+    return bool(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
+
+
+def time_lag_chart(result: TraceResult, signal: Signal) -> Chart:
+    name, title = "lag", "Weighted time-lag plot"
+    if not _varies(result) or not len((lag := result.weighted_time_lag()).axis):
+        return Chart.blank(name, title, "The samples do not vary")
+    x = Axis("One sample", signal.unit, (float(lag.axis[0]), float(lag.axis[-1])))
+    scale = Axis("Density", limits=(_FAINTEST, 1.0), log=True)
+    picture = Picture(shade_bytes(scale.share(np.maximum(lag.density.T[::-1], _FAINTEST))))
+    caption = "Each sample against the next. Levels lie on the diagonal, and jumps beside it."
+    return Chart(name, title, x, Axis("The next", signal.unit, x.limits), [picture], caption, scale)
+
+
+def histogram_chart(result: TraceResult, signal: Signal) -> Chart:
+    name, title = "histogram", "Histogram"
+    if not _varies(result):
+        return Chart.blank(name, title, "The samples do not vary")
+    seen = ~np.isnan(result.values)
+    counts, edges = np.histogram(result.values[seen], _bin_edges(result.values[seen]))
+    marks: list[Mark] = [Area(*bars(edges, counts), MEASURED, "measured")]
+    caption = "How often each value was measured."
+    if result.noise > 0 and len(fitted := result.fitted[seen & ~np.isnan(result.fitted)]):
+        weights, borders = np.histogram(fitted, 1000)
+        levels = (borders[1:] + borders[:-1])[weights > 0] / 2 if np.ptp(fitted) else fitted[:1]
+        along, width = np.linspace(edges[0], edges[-1], 400), edges[1] - edges[0]
+        bells = np.exp(-0.5 * ((along[:, None] - levels) / result.noise) ** 2)
+        expected = bells @ weights[weights > 0] * width / (result.noise * np.sqrt(2 * np.pi))
+        marks.append(Line(along, expected, label="fitted levels + noise", width=0.8))
+        caption = "How often each value was measured, and what the fit predicts."
+    x = Axis.around(*signal, edges, margin=0.02)
+    return Chart(name, title, x, Axis("Samples", limits=(0, 1.15 * counts.max()), whole=True), marks, caption)
+
+
+def _bin_edges(values: Floats) -> Floats:
+    """Rounded readings get bins of whole steps, or the histogram would be a comb."""
+    distinct, most = np.unique(values), int(np.clip(1.5 * np.sqrt(len(values)), 10, 120))
+    span, step = distinct[-1] - distinct[0], float(np.median(np.diff(distinct)))
+    width = step * np.ceil(span / most / step)
+    return np.asarray(distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2))
+
+
+def _timed(result: RtnResult) -> bool:
+    return all(0 < trap.tau_capture * trap.tau_emission < np.inf for trap in result.traps)
+
+
+def dwell_chart(result: RtnResult) -> Chart:
+    name, title = "dwells", "Dwell times"
+    if not result.traps or not _timed(result) or max(trap.switches for trap in result.traps) < 2:
+        return Chart.blank(name, title, "No trap switches back and forth")
+    marks: list[Line | Points] = []
+    for k, pair in enumerate(result.dwell_histograms()):
+        for dwells, empty in zip(pair, (True, False), strict=True):
+            middles, some = np.sqrt(dwells.edges[1:] * dwells.edges[:-1]), dwells.counts > 0
+            marks.append(Line(middles, dwells.expected, color(k), width=0.8, dashed=empty))
+            marks.append(Points(middles[some], dwells.counts[some], color(k), size=3.5, hollow=empty))
+    x = Axis.around("Stay", "s", *(mark.x for mark in marks), log=True)
+    y = Axis("Stays", limits=(0, 1.1 * max(mark.y.max(initial=1) for mark in marks)), whole=True)
+    nowhere = np.empty(0)
+    marks += [
+        Points(nowhere, nowhere, label="empty", hollow=True),
+        Points(nowhere, nowhere, label="occupied"),
+    ]
+    caption = "The stays of each trap, in its lane's colour. Lines are what its time constants predict."
+    return Chart(name, title, x, y, marks, caption)
+
+
+def spectrum_chart(result: RtnResult, signal: Signal) -> Chart:
+    name, title = "spectrum", "Spectrum"
+    if not _varies(result) or not _timed(result) or not np.any((spectrum := result.spectrum()).measured > 0):
+        return Chart.blank(name, title, "There is too little to make a spectrum")
+    frequency, model = spectrum.frequency, "traps + white noise" if result.traps else "white noise"
+    marks = [
+        Line(frequency, spectrum.measured, MEASURED, "measured", 1.3),
+        *(Line(frequency, own, color(k)) for k, own in enumerate(spectrum.lorentzians)),
+        Line(frequency, spectrum.model, MODEL, model, dashed=True),
+    ]
+    x = Axis.around("Frequency", "Hz", frequency, log=True, margin=0.02)
+    y = Axis.around(
+        "Power density",
+        f"{signal.unit}²/Hz" if signal.unit else "1/Hz",
+        spectrum.measured,
+        spectrum.model,
+        log=True,
+        margin=0.1,
+    )
+    return Chart(name, title, x, y, marks, "The power spectrum, with each trap's Lorentzian in its colour.")

@@ -1,0 +1,151 @@
+"""Charts of one trace: the samples with their fit, and each trap's states."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.results import Floats, RecoveryResult, RtnResult
+from labrtn.view.chart import Area, Axis, Chart, Line, Mark, Note, Points, segments, stairs
+from labrtn.view.numbers import quantity_text
+from labrtn.view.style import ALERT, MEASURED, color, decimate
+
+Fitted = RtnResult | RecoveryResult
+Window = tuple[float, float] | None  # the times on show; None for all
+
+_NAMES = {("current", "A"): "Current", ("vth", "V"): "Threshold shift", ("frequency", "Hz"): "Frequency"}
+_LARGEST_SHIFT = 0.3  # V
+_TIMES = {"recovery": "Time after stress", "stress": "Time under stress"}
+_APART = 0.004  # of the plot
+_SAMPLE = "#808080"
+_MOST_NOTES = 12  # emissions beyond the largest of these get a mark but no text
+_NOTE_WIDTH = 0.075  # of the plot
+
+
+class Signal(NamedTuple):
+    name: str
+    unit: str
+
+    @classmethod
+    def of(cls, quantity: str, unit: str, values: Floats) -> "Signal":
+        """A file's signal may be in any unit, and its threshold column may hold the threshold itself."""
+        name = _NAMES.get((quantity, unit), "Signal")
+        if name == "Threshold shift" and np.fmin.reduce(values, initial=np.inf) > _LARGEST_SHIFT:
+            name = "Threshold"
+        return cls(name, unit)
+
+
+class _Timeline:
+    """The samples within a window, thinned to the plot's columns."""
+
+    def __init__(self, times: Floats, window: Window, kind: str) -> None:
+        # Recovery is shown in log time, if that hides no sample and spans a decade or more.
+        log = bool(kind in _TIMES and 0 < 10 * times[0] < times[-1])
+        self.axis = Axis.around(_TIMES.get(kind, "Time"), "s", times[[0, -1]], log=log, margin=0.005)
+        if window and (window[0] > 0 or not log):
+            self.axis = replace(self.axis, limits=window)
+        first, last = np.searchsorted(times, self.axis.limits)
+        self._times, self._part = times, slice(max(first - 1, 0), last + 1)
+
+    def thinned(self, values: Floats) -> tuple[Floats, Floats]:
+        return decimate(self._times[self._part], values[self._part], columns=1500, log=self.axis.log)
+
+    def measured(self, values: Floats) -> list[Line | Points]:
+        """Samples are points too where they are far apart, and where a line cannot show them."""
+        x, y = self.thinned(values)
+        gaps = np.r_[True, np.isnan(y), True]
+        apart = np.diff(self.axis.share(x), append=np.inf) > _APART
+        apart[-1] = apart[-2:].all()
+        dotted = (gaps[:-2] & gaps[2:]) | apart
+        return [Line(x, y, MEASURED, "measured", 0.6), Points(x[dotted], y[dotted], _SAMPLE, size=2.2)]
+
+
+def samples_chart(times: Floats, values: Floats, signal: Signal, kind: str, window: Window = None) -> Chart:
+    """A trace that has no fit."""
+    timed = np.isfinite(times)
+    if not np.isfinite(values[timed]).any():
+        return Chart.blank("trace", "Trace", "No usable samples", wide=True)
+    timeline = _Timeline(times[timed], window, kind)
+    marks = timeline.measured(values[timed])
+    y = Axis.around(*signal, marks[0].y)
+    return Chart("trace", "Trace", timeline.axis, y, marks, "The samples, with no fit.", wide=True)
+
+
+def trace_chart(result: Fitted, signal: Signal, window: Window = None) -> Chart:
+    """The samples, the fit and the emissions, over a lane for each trap."""
+    missing = np.isnan(result.values)
+    if missing.all():
+        return Chart.blank("trace", "Trace", "No usable samples", wide=True)
+    timeline = _Timeline(result.times, window, "recovery" if isinstance(result, RecoveryResult) else "rtn")
+    gradual = isinstance(result, RecoveryResult) and result.gradual
+
+    def model(values: Floats) -> tuple[Floats, Floats]:
+        return timeline.thinned(values) if gradual else stairs(*timeline.thinned(values))
+
+    fit = Line(*model(np.where(missing, np.nan, result.fitted)), label="fit", width=0.6)
+    measured = timeline.measured(result.values)
+    y = Axis.around(*signal, measured[0].y, fit.y)
+    marks: list[Mark] = [measured[0], fit]
+    caption = "The samples and their fitted levels."
+    if isinstance(result, RecoveryResult):
+        marks.append(Line(*model(result.clean), ALERT, "without RTN", 1.3))
+        if result.emissions:
+            y = replace(y, limits=(y.limits[0], float(y.at(1.22))))  # room for the notes
+            marks = [*_emissions(result, signal, timeline.axis, y), *marks]
+            caption = "The samples, their fitted levels, and each emission with its size."
+    marks.append(measured[1])
+    under = None
+    if result.traps:
+        under = _lanes(result, signal, timeline, missing)
+        caption += " Below, a lane for each RTN trap, filled while it is occupied."
+    return Chart("trace", "Trace", timeline.axis, y, marks, caption, wide=True, under=under)
+
+
+def _emissions(result: RecoveryResult, signal: Signal, x: Axis, y: Axis) -> list[Mark]:
+    """A line at each emission, and its size above if there is room; the largest choose first."""
+    shown = [emission for emission in result.emissions if x.limits[0] <= emission.time <= x.limits[1]]
+    times = np.array([emission.time for emission in shown])
+    tops, notes, rows = np.full(len(shown), 0.82), [], [[np.inf] for _ in range(3)]
+    for index in np.argsort([-emission.amplitude for emission in shown])[:_MOST_NOTES]:
+        place = float(np.clip(x.share(times[index]), _NOTE_WIDTH / 2, 1 - _NOTE_WIDTH / 2))
+        for row, taken in enumerate(rows):
+            if np.abs(np.subtract(taken, place)).min() > _NOTE_WIDTH:
+                taken.append(place)
+                tops[index] = 0.82 + 0.06 * row
+                text = quantity_text(shown[index].amplitude, signal.unit)
+                notes.append(Note(float(x.at(place)), float(y.at(tops[index] + 0.05)), text))
+                break
+    return [Line(*segments(times, y.limits[0], times, y.at(tops)), ALERT, "emission", 0.4, True), *notes]
+
+
+def _lanes(result: Fitted, signal: Signal, timeline: _Timeline, missing: NDArray[np.bool_]) -> Chart:
+    marks: list[Mark] = []
+    for lane, trap in enumerate(result.traps):
+        x, state = stairs(*timeline.thinned(np.where(missing, np.nan, trap.occupied)))
+        empty = lane + 0.35
+        outline = np.r_[x[0], x, x[-1]], empty - 0.7 * np.r_[0, np.nan_to_num(state), 0]
+        marks += [
+            Area(*outline, color(lane), opacity=0.3),
+            Line(x, empty - 0.7 * state, color(lane), width=0.6),
+        ]
+    names = tuple(f"{k}: {quantity_text(t.amplitude, signal.unit)}" for k, t in enumerate(result.traps, 1))
+    y = Axis("", limits=(len(names) - 0.5, -0.5), names=names)
+    return Chart("traps", "Traps", timeline.axis, y, marks, wide=True)
+
+
+def sweep_chart(gate: Floats, current: Floats, unit: str, window: Window = None) -> Chart:
+    size = np.where(np.abs(current) > 0, np.abs(current), np.nan)
+    if not np.isfinite(size + gate).any():
+        return Chart.blank("trace", "Id-Vg sweep", "No usable samples", wide=True)
+    x, y = Axis.around("Gate voltage", "V", gate), Axis.around("Drain current", unit, size, log=True)
+    marks = [Line(gate, size, color(0)), Points(gate, size, color(0), size=3)]
+    return Chart(
+        "trace",
+        "Id-Vg sweep",
+        replace(x, limits=window or x.limits),
+        y,
+        marks,
+        "The size of the drain current.",
+        wide=True,
+    )

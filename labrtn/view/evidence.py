@@ -1,0 +1,98 @@
+"""A run's tables and statistics, as the findings and the population's charts draw on them."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from labrtn.errors import InputError
+from labrtn.pipeline.statistics import Options, Report, Section, run_statistics
+from labrtn.pipeline.statistics.campaign import _CONDITIONS, _judged
+from labrtn.pipeline.statistics.report import describe
+from labrtn.store.run import Run
+
+R = TypeVar("R")
+
+_ALIKE = {"temperature_c": 1.5}  # other conditions are alike within 1%
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    run: Run
+    options: Options
+    traces: pd.DataFrame  # with each one's `verdict`: "used", or why the statistics leave it out
+    statistics: Report = field(default_factory=Report)
+    obstacle: str = ""  # why there are no statistics
+
+    @classmethod
+    def of(cls, run: Run, options: Options) -> "Evidence":
+        """Without the statistics, which take seconds."""
+        traces = run.traces
+        reasons = [~traces["analyzed"], ~traces["trusted"] & (not options.untrusted)]
+        traces = traces.assign(verdict=np.select(reasons, ["not_analysed", "untrusted"], "used"))
+        if (judged := traces["kind"].isin(list(_CONDITIONS))).any():
+            traces.loc[judged, "verdict"] = _judged(run.traces[judged], options)["verdict"]
+        return cls(run, options, traces)
+
+    def with_statistics(self) -> "Evidence":
+        try:
+            return replace(self, statistics=run_statistics(self.run, self.options))
+        except InputError as error:
+            return replace(self, obstacle=str(error))
+
+    def used(self, **conditions: Any) -> pd.DataFrame:
+        """The traces that count, under these conditions."""
+        traces = self.under(**conditions)
+        return traces[traces["verdict"] == "used"]
+
+    def under(self, **conditions: Any) -> pd.DataFrame:
+        traces = self.traces
+        for name, value in conditions.items():
+            if name in traces and not pd.isna(value):
+                if isinstance(value, str):
+                    traces = traces[traces[name] == value]
+                else:
+                    traces = traces[(traces[name] - value).abs() <= _ALIKE.get(name, 0.01 * abs(value))]
+        return traces
+
+    def found(self, what: str, traces: pd.DataFrame) -> pd.DataFrame:
+        """The "traps" or "emissions" of these traces, with each trace's name and link."""
+        table: pd.DataFrame = getattr(self.run, what)
+        table = table.merge(traces[["kind", "trace", "name", "vg", "temperature_c"]], on=["kind", "trace"])
+        return table.assign(link=links(table))
+
+    def results(self, sort: type[R]) -> Iterator[tuple[Section, R]]:
+        for section in self.statistics.sections:
+            if isinstance(section.result, sort):
+                yield section, section.result
+
+    def tables(self, name: str) -> Iterator[tuple[Section, pd.DataFrame]]:
+        for section in self.statistics[name]:
+            if section.table is not None and len(section.table):
+                yield section, section.table
+
+
+def links(table: pd.DataFrame) -> list[str]:
+    return [f"{kind}/{row}" for kind, row in zip(table["kind"], table["trace"], strict=True)]
+
+
+def wording(conditions: dict[str, Any]) -> str:
+    """Such as "pMOS, 25 °C, read Vg −0.6 V"."""
+    shown = {name: value for name, value in conditions.items() if name != "unit" and value != "unknown"}
+    text = describe({name: value for name, value in shown.items() if name != "stress_vd" or value})
+    for plain, typeset in (" C", " °C"), (" -", " −"), ("pmos", "pMOS"), ("nmos", "nMOS"), ("rtn", "RTN"):
+        text = text.replace(plain, typeset)
+    return re.sub(r" (?=V\b|°C)", "\N{NO-BREAK SPACE}", text)
+
+
+def differences(all_conditions: Sequence[dict[str, Any]]) -> list[str]:
+    """For each, the wording of just what tells it from the others of its kind."""
+
+    def differs(name: str, own: dict[str, Any]) -> bool:
+        kin = [other for other in all_conditions if other.get("kind") == own.get("kind")]
+        return len({str(other.get(name)) for other in kin}) > 1
+
+    return [wording({name: own[name] for name in own if differs(name, own)}) for own in all_conditions]

@@ -1,0 +1,164 @@
+"""A run's main figures in words, with their intervals. `labrtn stats` has the tables behind them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from labrtn.pipeline.statistics import Section
+from labrtn.stats.ageing import Lifetime, PowerLaw
+from labrtn.stats.amplitudes import AmplitudeFits
+from labrtn.stats.area import AreaScaling
+from labrtn.stats.bias import TrapLocations
+from labrtn.stats.counts import CountFit
+from labrtn.stats.population import PopulationFit
+from labrtn.stats.results import Estimate, estimates
+from labrtn.stats.ring import RingFit
+from labrtn.stats.tdds import TddsResult
+from labrtn.stats.time_constants import TimeConstantFit, TimeConstants
+from labrtn.view.charts.distributions import model_name
+from labrtn.view.evidence import Evidence, wording
+from labrtn.view.numbers import FRACTION, interval_text, quantity_text, setting_text
+
+_MANY = 0.05  # of the traces
+_YEAR = 365.25 * 86400
+
+
+class Finding(NamedTuple):
+    what: str
+    value: str
+    interval: str = ""
+
+
+@dataclass
+class Findings:
+    """Under one set of conditions."""
+
+    conditions: str
+    rows: list[Finding] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+
+def findings(evidence: Evidence) -> list[Findings]:
+    groups: dict[str, Findings] = {}
+    sizes = evidence.traces["geometry"].dropna().unique()
+    for section in evidence.statistics.sections:
+        if section.table is not None and (rows := [row for row in _rows(section, section.table) if row]):
+            where = wording(section.conditions | ({"geometry": sizes[0]} if len(sizes) == 1 else {}))
+            if not (group := groups.get(where)):
+                group = groups[where] = Findings(where, cautions=_left_out(evidence, section))
+            group.rows += rows
+            group.cautions += [warning for warning in section.warnings if warning not in group.cautions]
+    return list(groups.values())
+
+
+def _left_out(evidence: Evidence, section: Section) -> list[str]:
+    traces = evidence.under(**section.conditions)
+    counts = traces["verdict"].value_counts()
+    cautions = {
+        "untrusted": "are untrusted and were left out. Those are often the busiest, so the counts may be "
+        "too low; --untrusted takes them in",
+        "flagged_device": "were left out, as their device has a flagged trace; --flagged takes them in",
+    }
+    taken = int((~traces["trusted"] & (traces["verdict"] == "used")).sum())
+    return [
+        f"{counts[verdict]:,} of these {len(traces):,} traces {words}"
+        for verdict, words in cautions.items()
+        if counts.get(verdict, 0) > _MANY * len(traces)
+    ] + [f"{taken:,} of these {len(traces):,} traces are untrusted or flagged, and were used"] * bool(taken)
+
+
+def _stated(what: str, estimate: Estimate, unit: str = "") -> Finding | None:
+    if np.isnan(estimate.value):
+        return None
+    return Finding(what, quantity_text(estimate.value, unit), interval_text(*estimate[1:], unit))
+
+
+def _rows(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
+    unit, recovery = section.conditions.get("unit", ""), section.conditions.get("kind") == "recovery"
+    match section.result:
+        case PopulationFit() as fit:
+            size = f" ({fit.geometries['geometry'][0]})" if "geometry" in fit.geometries else ""
+            yield _stated(f"Recoverable defects per device{size}, unseen ones included", fit.count)
+            yield _stated("Their mean step", fit.amplitude, unit)
+            yield from _medians(fit.time_constants)
+        case TimeConstantFit() as times:
+            yield from _medians(times.corrected)
+        case CountFit() as counts:
+            what = "Emissions per device after the longest stress" if recovery else "RTN traps per device"
+            yield _stated(f"{what}, as found", counts.mean)
+        case AmplitudeFits() as fits:
+            yield _tail(fits, unit)
+        case PowerLaw() as law:
+            yield _stated("Exponent of the mean shift against stress time", law.exponent)
+        case Lifetime() as life:
+            yield _lifetime(life)
+        case AreaScaling() as scaling:
+            yield _stated(
+                "Exponent of the defect count against gate area (ideally 1)", scaling.count_exponent
+            )
+            yield _stated(
+                "Exponent of the mean step against gate area (ideally −1)", scaling.amplitude_exponent
+            )
+        case RingFit() as rings:
+            yield from _rings(rings, table)
+        case TddsResult() | TrapLocations():
+            what = "Single defects found by TDDS" if recovery else "Traps followed across the conditions"
+            yield Finding(f"{what}; the tables list them", f"{len(table)}, {table['trusted'].sum()} trusted")
+        case _:
+            yield from _from_table(section.name, table, unit)
+
+
+def _from_table(name: str, table: pd.DataFrame, unit: str) -> Iterator[Finding | None]:
+    if name == "shifts" and len(table):
+        longest = table.groupby("geometry", sort=False).tail(1)
+        for row, total, left in zip(
+            longest.itertuples(), estimates(longest, "total"), estimates(longest, "remainder"), strict=True
+        ):
+            size = f" of {row.geometry}" if len(longest) > 1 else ""
+            stress = setting_text(float(str(row.stress_time)), "s")
+            yield _stated(f"Mean threshold shift{size} after {stress} of stress", total, unit)
+            yield _stated("What is left of it at the end of the recovery", left, unit)
+    elif name == "traps" and "corrected" in table:
+        count, amplitude = estimates(table, "corrected")
+        yield _stated("RTN traps per device, corrected for the detection limit", count)
+        yield _stated("Their mean amplitude", amplitude, unit)
+
+
+def _tail(fits: AmplitudeFits, unit: str) -> Finding | None:
+    """One model's interval is too narrow as long as the data allow others."""
+    tails = fits.tails(sigmas=(3,))
+    allowed = tails[tails["plausible"] | (tails["model"] == fits.best.name)]
+    spanned = Estimate(
+        fits.best.at_sigma(3), allowed["at_3_sigma_low"].min(), allowed["at_3_sigma_high"].max()
+    )
+    others = "; the interval spans the other plausible ones" if len(allowed) > 1 else ""
+    return _stated(f"Amplitude at 3σ, by the {model_name(fits.best.name)} model{others}", spanned, unit)
+
+
+def _medians(law: TimeConstants) -> Iterator[Finding | None]:
+    yield _stated("Median capture constant", law.capture_median, "s")
+    yield _stated("Median emission constant", law.emission_median, "s")
+
+
+def _lifetime(life: Lifetime) -> Finding | None:
+    whose = (
+        "the mean device reaches"
+        if life.percentile is None
+        else f"{100 - life.percentile:g}% of devices pass"
+    )
+    how = f"extrapolated by {life.decades_beyond:.1f} decades" if life.extrapolated else "interpolated"
+    what = f"Time at this stress until {whose} {setting_text(life.shift, 'V')}, {how}"
+    if life.time.value > _YEAR:
+        return _stated(what, life.time.scaled(1 / _YEAR), "years")
+    return _stated(what, life.time, "s")
+
+
+def _rings(fit: RingFit, table: pd.DataFrame) -> Iterator[Finding | None]:
+    for layer, (n, eta) in enumerate(zip(estimates(table, "n"), estimates(table, "eta"), strict=True), 1):
+        yield _stated("Defects per transistor" + f" in layer {layer}" * (len(table) > 1), n)
+        yield _stated("Their mean threshold step", eta, "V")
+    for sigma, swing in zip((3, 6), estimates(fit.predict((3, 6)), "shift"), strict=True):
+        yield _stated(f"ΔF / Fmax at {sigma}σ, by the fit to {fit.devices:,} rings", swing, FRACTION)

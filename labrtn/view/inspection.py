@@ -1,0 +1,161 @@
+"""One stored trace, read again and fitted again, since a result set keeps no per-sample arrays."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from labrtn.analysis.results import RecoveryResult
+from labrtn.errors import DamagedRunError, InputError
+from labrtn.pipeline.analyse import STRESS, Analyst
+from labrtn.pipeline.jobs import Job
+from labrtn.store.journal import trace_name
+from labrtn.store.layout import SWEEP
+from labrtn.store.lines import Entry
+from labrtn.store.reader import SampleReader
+from labrtn.view.board import Board
+from labrtn.view.chart import Chart
+from labrtn.view.charts.classic import classic_charts
+from labrtn.view.charts.trace import Fitted, Signal, Window, samples_chart, sweep_chart, trace_chart
+from labrtn.view.numbers import counted, interval_text, quantity_text, setting_text
+from labrtn.view.tables import Table
+
+_OF_A_SWEEP = {
+    "vth_max_gm": "threshold at the highest gm",
+    "vth_constant_current": "at constant current",
+    "subthreshold_slope": "subthreshold swing for a decade",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    entry: Entry
+    timeline: Callable[[Window], Chart]
+    warnings: Sequence[str] = ()
+    summary: str = ""
+    trusted: bool | None = None  # None without a fit
+    views: Sequence[Chart] = ()
+    tables: Sequence[Table] = ()
+
+    @property
+    def name(self) -> str:
+        return trace_name(self.entry)
+
+    @property
+    def conditions(self) -> str:
+        entry, parts = self.entry, []
+        if entry.get("stress_time") is not None and entry.get("stress_vg") is not None:
+            parts.append(
+                f"after {_text(entry, 'stress_time', 's')} of stress at {_text(entry, 'stress_vg', 'V')}"
+            )
+        named = ("vg", "read at Vg", "V"), ("vd", "Vd", "V"), ("supply", "supply", "V")
+        parts += [
+            f"{word} {_text(entry, key, unit)}" for key, word, unit in named if entry.get(key) is not None
+        ]
+        if entry.get("temperature_c") is not None:
+            parts.append(f"{entry['temperature_c']:.1f} °C")
+        return ", ".join([*parts, counted(entry["n_valid"], "sample")])
+
+
+def _text(entry: Entry, key: str, unit: str) -> str:
+    return setting_text(entry[key], unit)
+
+
+def _ranged(value: float, interval: tuple[float, float], unit: str) -> tuple[str, str]:
+    return quantity_text(value, unit), interval_text(*interval, unit)
+
+
+def _summary(result: Fitted, unit: str) -> str:
+    found = result.headline.rpartition("; ")[0]
+    if not (result.noise > 0 and np.isfinite(result.detection_limit)):
+        return found
+    noise, limit = (quantity_text(value, unit) for value in (result.noise, result.detection_limit))
+    return f"{found}; noise {noise}, detection limit {limit}"
+
+
+def _tables(result: Fitted, unit: str) -> Iterator[Table]:
+    if isinstance(result, RecoveryResult) and result.emissions:
+        rows = [
+            [str(k), quantity_text(e.time, "s"), *_ranged(e.amplitude, e.amplitude_interval, unit)]
+            for k, e in enumerate(result.emissions, 1)
+        ]
+        yield Table(["emission", "time", "amplitude", "95% interval"], rows)
+    if result.traps:
+        rows = [
+            [
+                str(k),
+                *_ranged(trap.amplitude, trap.amplitude_interval, unit),
+                *_ranged(trap.tau_capture, trap.tau_capture_interval, "s"),
+                *_ranged(trap.tau_emission, trap.tau_emission_interval, "s"),
+                f"{trap.switches:,}",
+            ]
+            for k, trap in enumerate(result.traps, 1)
+        ]
+        named = [word for name in ("amplitude", "τc", "τe") for word in (name, "95% interval")]
+        yield Table(["trap", *named, "switches"], rows)
+
+
+class Inspector:
+    """It analyses as the result set was analysed."""
+
+    def __init__(self, board: Board) -> None:
+        self._board, self._reader = board, SampleReader(board.path, board.journal.groups)
+
+    def read(self, link: str, *warnings: str) -> Inspection:
+        """The samples alone, which is quick."""
+        job = self._board.jobs[link]
+        try:
+            if job.trace["kind"] == SWEEP:
+                return self._sweep(job.trace)
+            times, signal = self._analyst().signal(job)
+        except (InputError, DamagedRunError) as error:
+            blank = Chart.blank("trace", "Trace", "The samples cannot be shown", wide=True)
+            return Inspection(job.trace, lambda _: blank, [str(error)])
+        times = times + (job.trace.get("delay") or 0.0)
+        shown = Signal.of(signal.quantity, signal.unit, signal.values)
+        timeline = partial(samples_chart, times, signal.values, shown, job.trace["kind"])
+        return Inspection(job.trace, timeline, [*job.trace.get("notes", ()), *signal.notes, *warnings])
+
+    def fit(self, link: str) -> Inspection:
+        job, stored = self._board.jobs[link], self._board.digests.get(link)
+        if job.trace["kind"] in (SWEEP, STRESS):
+            return self.read(link)
+        try:
+            result, line = self._analyst().fit(job)
+        except Exception as error:  # as in a result set, a fit that fails costs only itself
+            return self.read(link, f"Not analysed: {error}")
+        warnings = [*job.trace.get("notes", ()), *line["warnings"]]
+        now = line["trusted"], len(line["traps"]), len(line["emissions"])
+        if stored and now != (stored.trusted, stored.traps, stored.emissions):
+            warnings.append(
+                f"This fit is new, and differs from the stored one that the statistics use, which has "
+                f"{counted(stored.traps, 'trap')} and {counted(stored.emissions, 'emission')} and is "
+                f"{'trusted' if stored.trusted else 'untrusted'}. Another version of labrtn may have made it."
+            )
+        signal = Signal.of(line["quantity"], line["unit"], result.values)
+        return Inspection(
+            job.trace,
+            partial(trace_chart, result, signal),
+            warnings,
+            _summary(result, signal.unit),
+            line["trusted"],
+            classic_charts(result, signal),
+            list(_tables(result, signal.unit)),
+        )
+
+    def _analyst(self) -> Analyst:
+        about = self._board.results.about
+        return Analyst(self._reader, about.get("method", "auto"), **about.get("settings", {}))
+
+    def _sweep(self, entry: Entry) -> Inspection:
+        samples, line = self._reader.read(entry), self._analyst().analyse(Job(entry, None))
+        figures = [
+            f"{words} {quantity_text(line[name], 'V')}"
+            for name, words in _OF_A_SWEEP.items()
+            if np.isfinite(line.get(name, np.nan))
+        ]
+        timeline = partial(
+            sweep_chart, samples.axis, samples.signal.astype(np.float64), entry.get("unit", "A")
+        )
+        return Inspection(entry, timeline, line["warnings"], "; ".join(figures))

@@ -1,0 +1,165 @@
+"""What the live page asks for, as values that JSON can carry. Each browser keeps its own choices."""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from labrtn.errors import InputError
+from labrtn.store.journal import trace_name
+from labrtn.store.layout import SWEEP
+from labrtn.view import screen
+from labrtn.view.background import Population, Recent
+from labrtn.view.board import Board, tally
+from labrtn.view.chart import Chart
+from labrtn.view.charts.chip import MODE, chip_chart, colourings
+from labrtn.view.charts.trace import Window
+from labrtn.view.inspection import Inspector
+from labrtn.view.markup import part, render
+from labrtn.view.numbers import setting_text
+from labrtn.view.overview import overview
+
+Answer = dict[str, Any]
+
+_PATIENCE = 0.5  # seconds to wait for a fit, before the samples are shown without it
+_MOST_DOUBTS = 200
+_MOST_CHOICES = 1000
+
+
+class Live:
+    """Threads may share it. `taking` holds the statistics' options `untrusted` and `flagged`."""
+
+    def __init__(self, run: Path, results: str, taking: dict[str, bool]) -> None:
+        self._board, self._lock = Board(run, results), threading.Lock()
+        self._inspector = Inspector(self._board)
+        self._fits, self._population = Recent(self._inspector.fit), Population(run, results, taking)
+
+    def page(self) -> str:
+        board = self._board
+        with self._lock:
+            board.refresh()
+            choices = colourings(board)
+            first = (
+                MODE if board.status["state"] == "running" and not board.digests else next(iter(choices), "")
+            )
+            return render("page.html", run=overview(board), colourings=choices, colouring=first)
+
+    def state(self) -> Answer:
+        """Each stamp changes when its part of the page does."""
+        board = self._board
+        with self._lock:
+            board.refresh()
+            self._population.ask(f"{len(board.results.done)} {board.status['state']}")
+            now = overview(board)
+            return {
+                "html": part("overview", now),
+                "title": f"{now.name}: {now.state}",
+                "latest": self._latest(),
+                "running": now.state == "running",
+                "traces": board.stamp,
+                "modes": board.journal_position,
+                "population": self._population.version,
+                "population_note": part(
+                    "population_note", self._population.latest, self._population.is_behind
+                ),
+            }
+
+    def chip(self, colouring: str, link: str) -> Answer:
+        with self._lock:
+            if colouring not in colourings(self._board):
+                raise InputError(f"this run has no map of {colouring!r}")
+            device = self._board.device_of(link) if link in self._board.jobs else _device_in(link)
+            return {"panels": _panels([chip_chart(self._board, colouring, device)], name="chip")}
+
+    def trace(self, link: str, window: Window) -> Answer:
+        """`link` names a trace, or a device for its latest. A window gives only the zoomed plots."""
+        board = self._board
+        with self._lock:
+            device = board.device_of(link) if link in board.jobs else _device_in(link)
+            if link not in board.jobs:
+                link = self._latest_of(board.links.get(device, [])) if device is not None else ""
+            choices = self._choices(device, link)
+        about = {
+            "link": link,
+            "choices": choices,
+            "device": board.devices.get(-1 if device is None else device),
+        }
+        if not link:
+            return {
+                **about,
+                "html": part("no_trace", about["device"]),
+                "timeline": [],
+                "views": [],
+                "tables": "",
+            }
+        fitted = self._fits.get(link, 0 if window else _PATIENCE)
+        found = fitted or self._inspector.read(link)
+        timeline = found.timeline(window)
+        answer = {"pending": not fitted, "timeline": _panels([timeline, *filter(None, [timeline.under])])}
+        if window:
+            return answer
+        return answer | {
+            **about,
+            "html": part("trace_heading", found, about["device"], not fitted),
+            "views": _panels(found.views),
+            "tables": part("trace_tables", found),
+        }
+
+    def choices(self, link: str) -> Answer:
+        with self._lock:
+            known = link in self._board.jobs
+            return {"choices": self._choices(self._board.device_of(link), link) if known else []}
+
+    def population(self) -> Answer:
+        latest = self._population.latest
+        return {"findings": part("findings", latest["findings"]), "panels": _panels(latest["charts"])}
+
+    def doubts(self) -> Answer:
+        with self._lock:
+            doubts = self._board.doubts()
+        return {"html": part("doubts", tally(doubts), doubts[: -_MOST_DOUBTS - 1 : -1], len(doubts), True)}
+
+    def _latest(self) -> str:
+        """While the run goes on, whatever was stored last; afterwards, a trace tells more than a sweep."""
+        if self._board.status["state"] == "running":
+            return next(reversed(self._board.jobs), "")
+        return self._latest_of(list(self._board.jobs))
+
+    @staticmethod
+    def _latest_of(links: list[str]) -> str:
+        return next(
+            (link for link in reversed(links) if not link.startswith(f"{SWEEP}/")), "".join(links[-1:])
+        )
+
+    def _choices(self, device: int | None, link: str) -> list[tuple[str, str]]:
+        """The device's traces, or all if there is no chip. Of very many, those around this one."""
+        links = self._board.links.get(device, [])
+        start = max(links.index(link) - _MOST_CHOICES // 2, 0) if link else 0
+        return [(each, self._described(each)) for each in links[start : start + _MOST_CHOICES]]
+
+    def _described(self, link: str) -> str:
+        entry, digest = self._board.jobs[link].trace, self._board.digests.get(link)
+        text = trace_name(entry)
+        if stress := entry.get("stress_planned"):
+            text += f", after {setting_text(stress, 's')}"
+        elif entry.get("vg") is not None:
+            text += f", at {setting_text(entry['vg'], 'V')}"
+        return text + " (untrusted)" * bool(digest and not digest.trusted)
+
+
+def _device_in(link: str) -> int | None:
+    number = link.removeprefix("device/")
+    return int(number) if number.isdecimal() else None
+
+
+def _panels(charts: Sequence[Chart], name: str = "") -> list[Answer]:
+    return [
+        {
+            "name": name or chart.name,
+            "title": chart.title,
+            "caption": chart.caption,
+            "legend": part("legend", chart),
+            "plot": screen.contents(chart) if chart.marks else None,
+        }
+        for chart in charts
+    ]

@@ -1,0 +1,105 @@
+"""How a run stands, in words: its state, its figures, and what needs attention."""
+
+import time
+from dataclasses import dataclass
+
+from labrtn.store.layout import JOURNAL
+from labrtn.userfiles.units import show
+from labrtn.view.board import Board
+from labrtn.view.numbers import counted, quantity_text
+
+_LONG_SILENCE = 900.0  # seconds; a runner notes a reading every minute, unless the temperature is settling
+_MOST_NAMED = 10  # retired devices
+
+
+@dataclass(frozen=True)
+class Overview:
+    name: str
+    notes: str
+    state: str  # one of the store's, or "died"
+    origin: str  # where the data come from
+    figures: dict[str, str]
+    progress: tuple[float, float]  # the shares stored and analysed
+    alarms: list[str]
+    warnings: list[str]
+
+
+def overview(board: Board) -> Overview:
+    status, attributes = board.status, board.attributes
+    died = status["state"] == "interrupted" and "ended" not in board.journal.latest
+    planned, stored, analysed = (status[n] + status["sweeps"][n] for n in ("planned", "stored", "analyzed"))
+    return Overview(
+        name=str(status["name"] or board.path.resolve().name),
+        notes=str(attributes.get("notes") or ""),
+        state="died" if died else status["state"],
+        origin="simulated" if attributes.get("simulator") else "" if attributes.get("bench") else "imported",
+        figures=_figures(board),
+        progress=(stored / max(planned, 1), analysed / max(planned, 1)),
+        alarms=_alarms(board, died),
+        warnings=_warnings(board, unanalysed=stored - analysed),
+    )
+
+
+def _figures(board: Board) -> dict[str, str]:
+    status, figures = board.status, {}
+    for name, counts in ("Traces", status), ("Sweeps", status["sweeps"]):
+        if counts["planned"] == counts["stored"] == counts["analyzed"] > 0:
+            figures[name] = f"{counts['stored']:,}"
+        elif counts["planned"]:
+            figures[name] = "{stored:,} of {planned:,} stored, {analyzed:,} analysed".format(**counts)
+    if board.devices:
+        figures["Devices"] = f"{len(board.devices):,}"
+    if board.attributes.get("bench"):
+        figures["Bench time"] = show(status["elapsed_s"], "s")
+    if status["remaining_s"]:
+        figures["Time left"] = show(status["remaining_s"], "s")
+    if (celsius := board.reading.get("temperature_c")) is not None:
+        wanted = board.journal.latest.get("temperature", {}).get("set_point_c")
+        figures["Temperature"] = f"{celsius:.1f} °C" + (
+            f", set to {wanted:g} °C" if wanted is not None else ""
+        )
+    if rails := board.reading.get("rails"):
+        label = "Supply" if status["state"] == "running" else "Supply, last read"
+        figures[label] = ", ".join(f"{name} {quantity_text(volts, 'V')}" for name, volts in rails.items())
+    return figures
+
+
+def _alarms(board: Board, died: bool) -> list[str]:
+    status, journal, alarms = board.status, board.journal, []
+    if died:
+        stressed = sum(mode == "stress" for mode, _ in board.modes.values())
+        alarms.append(
+            "The runner has died, and nothing is being measured."
+            + f" It left {counted(stressed, 'device')} under stress." * bool(stressed)
+            + " Check the bench with “labrtn safe”, then carry on with “labrtn resume”." * bool(board.devices)
+        )
+    elif status["state"] in ("interrupted", "failed"):
+        ending = "failed" if status["state"] == "failed" else "was interrupted"
+        alarms.append(f"The run {ending}" + (f": {status['reason']}" if status["reason"] else "."))
+    elif status["state"] == "running" and (silence := _silence(board)) > _LONG_SILENCE:
+        alarms.append(f"The runner is alive, but has written nothing for {show(silence, 's')}.")
+    if journal.damaged_lines or board.results.damaged_lines:
+        alarms.append("Some of the run's records are damaged, and are left out. “labrtn verify” names them.")
+    return alarms
+
+
+def _silence(board: Board) -> float:
+    return time.time() - (board.path / JOURNAL).stat().st_mtime
+
+
+def _warnings(board: Board, *, unanalysed: int) -> list[str]:
+    status, warnings = board.status, []
+    if status["state"] == "finished" and status["reason"]:
+        warnings.append(f"The run finished, but {status['reason']}.")
+    if status["state"] != "running" and unanalysed:
+        warnings.append(
+            f"The result set “{board.results.name}” lacks {unanalysed:,} of the stored traces and sweeps. "
+            "“labrtn analyze” makes one, and --results chooses among them."
+        )
+    if status["flags"]:
+        flags = (f"{count:,} {name.replace('_', ' ')}" for name, count in status["flags"].items())
+        warnings.append(f"Flagged traces: {', '.join(flags)}.")
+    if retired := [f"{device} ({why})" for device, why in status["retired"].items()]:
+        more = f", and {len(retired) - _MOST_NAMED} more" if len(retired) > _MOST_NAMED else ""
+        warnings.append(f"Retired devices: {', '.join(retired[:_MOST_NAMED])}{more}.")
+    return warnings

@@ -1,0 +1,180 @@
+"""The report of a run: one HTML file that needs nothing else, and the same figures for print."""
+
+import base64
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from labrtn.errors import InputError
+from labrtn.pipeline.statistics import Options
+from labrtn.store.files import write_durably
+from labrtn.store.layout import SWEEP
+from labrtn.store.run import open_run
+from labrtn.view import paper, provenance
+from labrtn.view.board import Board, tally
+from labrtn.view.chart import Chart
+from labrtn.view.charts.chip import MODE, chip_chart, colourings
+from labrtn.view.charts.population import population_charts
+from labrtn.view.evidence import Evidence, links, wording
+from labrtn.view.findings import findings
+from labrtn.view.inspection import Inspector
+from labrtn.view.markup import render
+from labrtn.view.overview import overview
+from labrtn.view.tables import MOST_ROWS, Table, table_from
+
+_FORMATS = ("pdf", "svg", "png")
+_FEW_TRACES = 8  # of an imported run are all drawn
+_WHY = "This example is not typical: it is chosen for its many defects and few warnings."
+_VERDICTS = {
+    "used": "used",
+    "untrusted": "untrusted",
+    "flagged_device": "device has a flagged trace",
+    "not_converted": "not converted to volts",
+    "not_analysed": "not analysed",
+}
+
+
+@dataclass(frozen=True)
+class _Plate:
+    number: int
+    chart: Chart
+    source: str  # for an <img>
+
+
+class _Plates:
+    """Numbers the figures, and keeps their files."""
+
+    def __init__(self, formats: tuple[str, ...]) -> None:
+        self.files: dict[str, bytes] = {}
+        self._formats, self._count = formats, 0
+
+    def add(self, chart: Chart) -> _Plate:
+        figure, self._count = paper.print_figure(chart), self._count + 1
+        drawn = {kind: paper.saved(figure, kind) for kind in dict.fromkeys(("svg", *self._formats))}
+        self.files |= {f"{self._count:02}-{chart.name}.{kind}": drawn[kind] for kind in self._formats}
+        return _Plate(
+            self._count, chart, "data:image/svg+xml;base64," + base64.b64encode(drawn["svg"]).decode()
+        )
+
+
+def write_report(run: Path, out: Path, *, figures: Path | None, results: str, options: Options) -> int:
+    """Returns the number of figures."""
+    if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out must name a file that ends in .html, not {out}")
+    evidence = Evidence.of(open_run(run, results=results), options)
+    board = Board(run, results)  # second, so that it knows every trace of the tables
+    for folder in filter(None, (out.parent, figures)):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None
+
+    evidence, plates = evidence.with_statistics(), _Plates(_FORMATS if figures else ())
+    maps = [chip_chart(board, name) for name in colourings(board) if name != MODE and board.digests]
+    population = [plates.add(chart) for chart in (*population_charts(evidence), *maps)]
+    examples, doubts = list(_examples(board, evidence, plates)), board.doubts()
+    page = render(
+        "report.html",
+        run=overview(board),
+        findings=findings(evidence),
+        found=[] if board.devices else list(_found(evidence)),
+        population=population,
+        examples=examples,
+        verdicts=_verdicts(evidence.traces),
+        doubts=(tally(doubts), doubts[:MOST_ROWS], len(doubts), False),
+        unfitted=_unfitted(evidence),
+        method=provenance.method(board, options),
+        sections=[
+            (wording(section.conditions), section, table_from(section.table))
+            for section in evidence.statistics.sections
+            if section.table is not None and section.name != "traces"
+        ],
+        provenance=provenance.provenance(board),
+        recipe=provenance.recipe(board),
+    )
+    files = {figures / name: data for name, data in plates.files.items() if figures}
+    for file, data in (files | {out: page.encode(errors="replace")}).items():
+        try:
+            write_durably(file, data)
+        except OSError as error:
+            raise InputError(f"{file} cannot be written: {error.strerror}") from None
+    return len(population) + sum(len(example["plates"]) for example in examples)
+
+
+def _examples(board: Board, evidence: Evidence, plates: _Plates) -> Iterator[dict[str, Any]]:
+    """All traces of a small imported run, and otherwise one of each kind."""
+    inspector, best = Inspector(board), richest(evidence)
+    if everything := not board.devices and len(board.jobs) <= _FEW_TRACES:
+        chosen = list(board.jobs)
+    else:
+        chosen = best or [link for link in board.jobs if link.startswith(f"{SWEEP}/")][:1]
+    for link in chosen:
+        trace, kind = inspector.fit(link), link.partition("/")[0]
+        views = [view for view in trace.views if view.marks and link in best and kind != "recovery"]
+        charts = [
+            replace(each, name=f"{link.replace('/', '-')}-{each.name}")
+            for each in (trace.timeline(None), *views)
+        ]
+        yield {
+            "trace": trace,
+            "device": board.devices.get(trace.entry.get("device", -1)),
+            "why": "" if everything or not best else _WHY,
+            "plates": [plates.add(chart) for chart in charts if chart.marks],
+        }
+
+
+def richest(evidence: Evidence) -> list[str]:
+    """One link for each kind: trusted, with no warning and many large defects, if there is one."""
+    traces = evidence.traces
+    swing = evidence.run.traps.groupby(["kind", "trace"])["amplitude"].sum().rename("swing")
+    ranked = traces.join(swing, on=["kind", "trace"]).assign(
+        plain=traces["warnings"] == "",
+        defects=traces["traps"] + traces["emissions"],
+        clarity=lambda table: table["swing"] / table["noise"],
+    )
+    ranked = ranked.assign(eventful=ranked["defects"] > 0)
+    order = ["eventful", "trusted", "plain", "defects", "clarity"]
+    return links(ranked.sort_values(order, ascending=False).groupby("kind").head(1))
+
+
+def _found(evidence: Evidence) -> Iterator[tuple[str, Table]]:
+    """Files have no common history, so what each trace shows is a finding of its own."""
+    traces = evidence.traces[evidence.traces["analyzed"]]
+    units = dict.fromkeys(("amplitude", "noise"), "unit") | dict.fromkeys(
+        ("tau_capture", "tau_emission", "time"), "s"
+    )
+    if len(traces):
+        counts = traces[["name", "traps", "emissions", "noise", "unit", "trusted"]]
+        yield "Traces", table_from(counts.astype({"traps": int, "emissions": int}), units)
+    for what, title in ("traps", "RTN traps"), ("emissions", "Emissions"):
+        if len(table := evidence.found(what, traces)):
+            numbers = [name for name in table if str(name).startswith(("amplitude", "tau", "time"))]
+            yield (
+                f"{title}, with 95% intervals",
+                table_from(table[["name", *numbers, "unit", "trusted"]], units),
+            )
+    if len(curves := evidence.run.curves):
+        volts = ["vth_max_gm", "vth_constant_current", "subthreshold_slope"]
+        yield "Id-Vg sweeps", table_from(curves[["name", *volts]], dict.fromkeys(volts, "V"))
+
+
+def _verdicts(traces: pd.DataFrame) -> Table:
+    counts = pd.crosstab(traces["kind"], traces["verdict"]) if len(traces) else pd.DataFrame()
+    names = [name for name in _VERDICTS if name in counts]
+    rows = [
+        [wording({"kind": kind}), f"{row.sum():,}", *(f"{row[name]:,}" for name in names)]
+        for kind, row in counts.iterrows()
+    ]
+    return Table(["traces", "stored", *(_VERDICTS[name] for name in names)], rows)
+
+
+def _unfitted(evidence: Evidence) -> list[str]:
+    """The statistics that the data did not allow."""
+    missing = [section for section in evidence.statistics.sections if section.table is None]
+    return [evidence.obstacle] * bool(evidence.obstacle) + [
+        f"{wording(each.conditions)}. {each.name.replace('_', ' ').capitalize()}: {each.warnings[0]}"
+        for each in missing
+    ]

@@ -1,0 +1,149 @@
+"""Serves the live page. Everything that the page needs comes from here, so it works with no network."""
+
+import errno
+import ipaddress
+import json
+import math
+import os
+import socket
+import socketserver
+import sys
+import threading
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from labrtn.errors import InputError
+from labrtn.view import screen
+from labrtn.view.charts.trace import Window
+from labrtn.view.live import Live
+from labrtn.view.markup import TEMPLATES
+
+USUAL_PORT = 5006
+
+_FILES = {
+    "/bokeh.js": (files("bokeh") / "server/static/js/bokeh.min.js", "text/javascript"),
+    "/page.js": (TEMPLATES / "page.js", "text/javascript"),
+    "/plots.js": (TEMPLATES / "plots.js", "text/javascript"),
+}
+# Were a user's words ever to slip through as markup, the browser would still run no script of theirs.
+_POLICY = (
+    "default-src 'none'; script-src 'self' 'unsafe-eval'; style-src 'unsafe-inline'; "
+    "img-src data:; connect-src 'self'"
+)
+
+
+class Server(socketserver.ThreadingTCPServer):
+    """With no `port`, it takes the usual one if that is free. Call `serve_forever`."""
+
+    daemon_threads = True
+    allow_reuse_address = os.name != "nt"  # on Windows this would let two servers share a port
+    request_queue_size = 32
+
+    def __init__(self, live: Live, address: str, port: int | None) -> None:
+        self.live, self.building = live, threading.Lock()
+        self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        for attempt in [USUAL_PORT, 0] if port is None else [port]:
+            try:
+                super().__init__((address, attempt), _Handler)
+                return
+            except OSError as error:
+                if port is not None or error.errno != errno.EADDRINUSE:
+                    cure = "; --port 0 takes any free one" * (error.errno == errno.EADDRINUSE)
+                    raise InputError(
+                        f"cannot serve on {address}, port {attempt}: {error.strerror}{cure}"
+                    ) from None
+
+    @property
+    def is_local(self) -> bool:
+        return ipaddress.ip_address(self.server_address[0]).is_loopback
+
+    @property
+    def url(self) -> str:
+        address, port = ipaddress.ip_address(self.server_address[0]), self.server_address[1]
+        host = "localhost" if address.is_unspecified else f"[{address}]" if address.version == 6 else address
+        return f"http://{host}:{port}/"
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), ConnectionError):  # a closed tab
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+
+    def do_GET(self) -> None:
+        # A web site could otherwise read the run, by pointing a name of its own at this computer.
+        if self.server.is_local and not _is_local_name(self.headers.get("Host", "")):
+            return self._send("The page answers only to localhost.", "text/plain", HTTPStatus.FORBIDDEN)
+        url = urlsplit(self.path)
+        try:
+            if url.path in _FILES:
+                file, kind = _FILES[url.path]
+                return self._send(file.read_text("utf-8"), kind)
+            if url.path == "/":
+                return self._send(self.server.live.page(), "text/html")
+            answer = self._answer(url.path, dict(parse_qsl(url.query)))
+            return self._send(json.dumps(answer, allow_nan=False), "application/json")
+        except InputError as error:
+            return self._send(str(error), "text/plain", HTTPStatus.NOT_FOUND)
+        except ConnectionError:
+            raise
+        except Exception as error:  # the page says so, and goes on asking
+            return self._send(repr(error), "text/plain", HTTPStatus.INTERNAL_SERVER_ERROR)
+
+    def _answer(self, path: str, query: dict[str, str]) -> Any:
+        live = self.server.live
+        match path:
+            case "/state":
+                return live.state()
+            case "/chip":
+                return live.chip(query.get("colouring", ""), query.get("link", ""))
+            case "/trace":
+                return live.trace(query.get("link", ""), _window(query))
+            case "/choices":
+                return live.choices(query.get("link", ""))
+            case "/population":
+                return live.population()
+            case "/doubts":
+                return live.doubts()
+            case "/frame" if query.get("name") in screen.FRAMES:
+                with self.server.building:  # Bokeh's models are not made for threads
+                    return screen.frame(query["name"])
+        raise InputError("there is no such page")
+
+    def _send(self, text: str, kind: str, status: HTTPStatus = HTTPStatus.OK) -> None:
+        body = text.encode(errors="replace")
+        self.send_response(status)
+        self.send_header("Content-Type", f"{kind}; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Content-Security-Policy", _POLICY)
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Cache-Control", "no-store")
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Several requests a second would flood the terminal."""
+
+
+def _is_local_name(header: str) -> bool:
+    try:
+        host = urlsplit(f"//{header}").hostname or ""
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def _window(query: dict[str, str]) -> Window:
+    if "from" not in query:
+        return None
+    try:
+        start, end = float(query["from"]), float(query["to"])
+    except (KeyError, ValueError):
+        start = end = math.nan
+    if not -math.inf < start < end < math.inf:
+        raise InputError("a window runs from a lower number to a higher one")
+    return start, end

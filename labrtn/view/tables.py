@@ -1,0 +1,36 @@
+"""Tables as text, ready for a template."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from labrtn.view.numbers import quantity_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_ROWS = 500
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    omitted: int = 0  # rows
+
+
+def table_from(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> Table:
+    """Each interval stands beside its value. `units` has each column's unit, or the column with it."""
+    units = units or {}
+    ends = {f"{name}{end}" for name in frame.columns for end in ("_low", "_high")}
+    names = [str(name) for name in frame.columns if name not in ends and name not in units.values()]
+
+    def cell(row: dict[Any, Any], name: str) -> str:
+        if not isinstance(value := row[name], float):
+            return {True: "yes", False: "no"}[value] if isinstance(value, bool) else str(value)
+        unit = row.get(units.get(name), units.get(name, ""))
+        text = quantity_text(value, unit)
+        if f"{name}_low" not in row:
+            return text
+        low, high = (quantity_text(float(row[name + end]), unit) for end in ("_low", "_high"))
+        return text if low == high == "–" else f"{text} [{low}, {high}]"
+
+    rows = [[cell(row, name) for name in names] for row in frame.head(MOST_ROWS).to_dict("records")]
+    return Table([name.replace("_", " ") for name in names], rows, len(frame) - len(rows))
