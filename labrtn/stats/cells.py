@@ -21,6 +21,7 @@ from labrtn.stats.results import Bools, Floats, Ints
 
 _CELL_RATIO = 1.5
 _FEWEST_SAMPLES = 3
+_FIRST_SAMPLE = 1.0  # a step with one sample before it cannot be told from a spike
 _END_LEFT_OUT = 0.02  # of the window: a step there has too little after it to be judged
 _THRESHOLD_GRID = 0.05  # thresholds are rounded up by as much, so that empty cells can share one term
 
@@ -56,13 +57,14 @@ class Cells:
 
 
 def cut(cycles: Cycles, emissions: pd.DataFrame) -> tuple[Cells, Slots]:
+    """Each emission has its cycle's `row`, an `amplitude`, and the `moment` at which it happened."""
     history, parent, stress, rest = _histories(cycles)
     rows = np.flatnonzero(cycles.usable)
     window = [cycles[name] for name in ("delay", "dt", "duration")]
     labels = np.column_stack([history[rows], *(inputs.alike(column[rows]) for column in window)])
     groups = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
     event_row, amplitude = emissions["row"].to_numpy(), emissions["amplitude"].to_numpy(float)
-    after_first = emissions["time"].to_numpy(float) - window[0][event_row]
+    after_first = emissions["moment"].to_numpy(float) - window[0][event_row]
     cells: list[tuple[Ints, Ints, Floats, Floats]] = []
     slots: list[tuple[int, float, float]] = []
     for group in range(groups.max() + 1):
@@ -70,12 +72,13 @@ def cut(cycles: Cycles, emissions: pd.DataFrame) -> tuple[Cells, Slots]:
         delay, dt, duration = (column[own].mean() for column in window)
         edges = _edges(delay / dt, duration / dt)
         count = len(edges) - 1
-        cell = np.searchsorted(edges + 0.5, after_first / dt) - 1  # an emission's time is the sample after it
+        cell = np.searchsorted(edges, after_first / dt) - 1
         inside = np.isin(event_row, own) & (cell >= 0) & (cell < count)
         drop = np.zeros((len(own), count))
         np.add.at(drop, (np.searchsorted(own, event_row[inside]), cell[inside]), amplitude[inside])
+        before = np.fmin(edges[:-1] + 1, cycles["points_per_decade"][own, None] / 4)
         threshold = certain_amplitude(
-            cycles["noise"][own, None], cycles["detection_limit"][own, None], edges[:-1] + 1
+            cycles["noise"][own, None], cycles["detection_limit"][own, None], before
         )
         slot = np.tile(len(slots) + np.arange(count), len(own))
         cells.append((np.repeat(own, count), slot, _rounded_up(threshold).ravel(), drop.ravel()))
@@ -99,7 +102,7 @@ def _histories(cycles: Cycles) -> tuple[Ints, Ints, Floats, Floats]:
 
 def _edges(delay: float, duration: float) -> Floats:
     """Sample numbers, with the delay and the duration in samples too."""
-    last, edges = np.floor((1 - _END_LEFT_OUT) * duration), [0.0]
+    last, edges = np.floor((1 - _END_LEFT_OUT) * duration), [_FIRST_SAMPLE]
     while edges[-1] < last:
         grown = np.round((delay + edges[-1]) * _CELL_RATIO - delay)
         edges.append(min(max(grown, edges[-1] + _FEWEST_SAMPLES), last))

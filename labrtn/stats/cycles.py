@@ -26,9 +26,15 @@ class Cycles:
     @classmethod
     def of(cls, traces: pd.DataFrame) -> "Cycles":
         inputs.require_columns(traces, "traces", [*_KEY, "stress_time", *_MEASURED])
-        defaults = {"pause": 0.0, "usable": True, "width": np.nan, "length": np.nan}
+        defaults = {
+            "pause": 0.0,
+            "usable": True,
+            "width": np.nan,
+            "length": np.nan,
+            "points_per_decade": np.nan,
+        }
         table = traces.assign(**{name: value for name, value in defaults.items() if name not in traces})
-        table = table.sort_values(_KEY, ignore_index=True)
+        table = table.sort_values(_KEY, ignore_index=True).fillna({"pause": 0.0})  # as before a first cycle
         if table.duplicated(_KEY).any() or table[_KEY].isna().any(axis=None):
             raise InputError("each trace needs a device and a cycle, and no two may share both")
         if table["usable"].dtype != bool:
@@ -54,6 +60,10 @@ class Cycles:
         return self.table["usable"].to_numpy(bool)
 
     @property
+    def size_columns(self) -> list[str]:
+        return [name for name in ("geometry", "width", "length") if name in self.table]
+
+    @property
     def device(self) -> Ints:
         return np.asarray(pd.factorize(self.table["device"])[0], dtype=np.intp)
 
@@ -77,6 +87,7 @@ class Cycles:
         return kept
 
     def emissions(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Adds `after`, the time of the sample before the step; `time` is that of the sample after it."""
         kept = self.events(table, "emissions", ["time", "amplitude"])
         row = kept["row"].to_numpy()
         late = kept["time"].to_numpy(float) - self["delay"][row]
@@ -87,7 +98,10 @@ class Cycles:
             raise InputError(
                 f"{outside} emissions lie outside their trace's window; times count from the end of stress"
             )
-        return kept
+        delay, dt = self["delay"][row], self["dt"][row]
+        late = np.maximum(late, dt)
+        gap = np.fmax(dt, late * (1 - 10 ** (-1 / self["points_per_decade"][row])))
+        return kept.assign(time=delay + late, after=delay + late - gap)
 
 
 def condition_labels(column: "pd.Series[Any]") -> Ints:

@@ -71,14 +71,14 @@ def fit_population(
     """Count, mean amplitude and time constants of the defects, from recovery traces under one condition.
 
     `traces` has a row for each cycle of each device: device, cycle, stress_time, delay, dt, duration, noise
-    and detection_limit, and optionally pause, width, length and usable. `emissions` has device, cycle, time
-    and amplitude. `traps` (device, cycle, amplitude, tau_emission) are the defects that were charged again
-    within the window; each counts as one emission, at a time drawn with `seed`.
+    and detection_limit, and optionally pause, width, length, usable and points_per_decade. `emissions` has
+    device, cycle, time and amplitude. `traps` (device, cycle, amplitude, tau_emission) are the defects that
+    were charged again within the window; each counts as one emission, at a time drawn with `seed`.
     """
     cycles = Cycles.of(traces)
     cycles.require_one_condition()
     found = cycles.emissions(emissions)
-    events = found if traps is None else pd.concat([found, _first_emissions(cycles, traps, seed)])
+    events = _moments(cycles, found, traps, np.random.default_rng(seed))
     cells, slots = cut(cycles, events)
     geometry, warnings = _rank_geometries(cycles, cells)
     cells = cells[geometry[cells.row] >= 0]
@@ -86,14 +86,20 @@ def fit_population(
     return campaign.fit(warnings)
 
 
-def _first_emissions(cycles: Cycles, traps: pd.DataFrame, seed: int) -> pd.DataFrame:
+def _moments(
+    cycles: Cycles, found: pd.DataFrame, traps: pd.DataFrame | None, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Each emission at a moment between its two samples, and each trap's first emission."""
+    events = found.assign(moment=rng.uniform(found["after"], found["time"]))
+    if traps is None:
+        return events
     rows = cycles.events(traps, "traps", ["amplitude", "tau_emission"])
-    return rows.assign(time=np.random.default_rng(seed).exponential(rows["tau_emission"].to_numpy(float)))
+    return pd.concat([events, rows.assign(moment=rng.exponential(rows["tau_emission"].to_numpy(float)))])
 
 
 def _rank_geometries(cycles: Cycles, cells: Cells) -> tuple[Ints, list[str]]:
     """Each cycle's geometry, numbered from the best measured, or -1 if it has too little to fit."""
-    label = cycles.table.groupby(["width", "length"], dropna=False).ngroup().to_numpy()
+    label = cycles.table.groupby(cycles.size_columns, dropna=False).ngroup().to_numpy()
     drops = np.bincount(label[cells.row[cells.seen]], minlength=label.max() + 1)
     devices = np.array([len(set(cycles.device[cycles.usable & (label == i)])) for i in range(len(drops))])
     enough = (drops >= _FEWEST_DROPS) & (devices >= FEWEST_DEVICES)
@@ -134,7 +140,7 @@ class _Campaign:
         log_share = share(best.theta[2 * sizes :])[0]
         by_cycle = [self._cycles_of(size, log_share) for size in range(sizes)]
         geometries = table_of(
-            {key: rows[-1][key] for key in ("width", "length")}
+            {key: rows[-1][key] for key in self.cycles.size_columns}
             | {"devices": len(set(device[self.geometry[cells.row] == size]))}
             | {key: rows[-1][key] for key in ("raw_count", "window_count")}
             | {"count": profile(2 * size).exp(), "raw_amplitude": self._raw(self.geometry == size)[1]}
@@ -187,7 +193,8 @@ class _Campaign:
             raw_count, raw_amplitude = self._raw(chosen)
             count, amplitude = self._in_window(self.cells[chosen[self.cells.row]], log_share)
             rows.append(
-                {name: np.median(self.cycles[name][chosen]) for name in ("width", "length", "stress_time")}
+                {name: self.cycles.table[name].iloc[chosen.argmax()] for name in self.cycles.size_columns}
+                | {"stress_time": np.median(self.cycles["stress_time"][chosen])}
                 | {"traces": int(chosen.sum()), "raw_count": raw_count, "window_count": count}
                 | {"raw_amplitude": raw_amplitude, "amplitude": amplitude}
             )

@@ -76,7 +76,7 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
         found = cycles.emissions(emissions)
         defects, labels = _Device(cycles, found).defects() if len(found) >= FEWEST_EMISSIONS else ([], -1)
         rows += [{"device": device, "defect": i, **defect} for i, defect in enumerate(defects)]
-        labelled.append(found.drop(columns="row").assign(defect=labels))
+        labelled.append(found.drop(columns=["row", "after"]).assign(defect=labels))
     if not labelled:
         raise InputError(f"TDDS needs {FEWEST_CYCLES} usable cycles or more of one device")
     return TddsResult(
@@ -93,8 +93,7 @@ class _Device:
         self.cycles, self.row = cycles, found["row"].to_numpy()
         self.height = found["amplitude"].to_numpy(float)
         delay, dt = cycles["delay"][self.row], cycles["dt"][self.row]
-        self.time = np.maximum(found["time"].to_numpy(float), delay + dt)
-        self.after = self.time - dt
+        self.after, self.time = found["after"].to_numpy(float), found["time"].to_numpy(float)
         error = cycles["noise"][self.row] / np.sqrt(np.minimum((self.time - delay) / dt, 25))
         if "amplitude_low" in found and "amplitude_high" in found:
             stated = (found["amplitude_high"] - found["amplitude_low"]).to_numpy(float) / (2 * Z95)
@@ -174,7 +173,7 @@ class _Device:
 
     def _describe(self, own: Bools, credited: Bools, doubts: dict[str, Any]) -> dict[str, Any]:
         cycles, amplitude = self.cycles, self._amplitude(own)
-        record = self._record(credited, samples_needed(cycles["noise"], amplitude.value) - 1)
+        record = self._record(credited, samples_needed(cycles["noise"], amplitude.value))
         if cramped := np.isfinite(record.time).sum() < FEWEST_EMISSIONS:
             record = self._record(credited, np.zeros(len(cycles)))
         capture, emission, occupancy = record.constants()

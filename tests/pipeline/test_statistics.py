@@ -48,7 +48,12 @@ def run_of(*steps, traps=None, state="finished"):
     traces, emissions = (pd.concat(tables, ignore_index=True) for tables in zip(*steps, strict=True))
     traps = pd.DataFrame(columns=TRAP_COLUMNS, dtype=float).astype({"kind": str}) if traps is None else traps
     return SimpleNamespace(
-        traces=traces, emissions=emissions, traps=traps, status={"state": state}, path=Path("run")
+        traces=traces,
+        emissions=emissions,
+        traps=traps,
+        status={"state": state},
+        path=Path("run"),
+        attributes={"recipe": {"steps": [{"stress": {"recovery": {"interval": 0.01, "duration": 100}}}] * 3}},
     )
 
 
@@ -110,7 +115,9 @@ def test_geometries_give_the_area_law_and_gradual_ones_only_shifts():
 
 
 def test_currents_give_a_population_but_no_shifts_and_no_file():
-    report = run_statistics(run_of(step(unit="A")))
+    run = run_of(step(unit="A"))
+    run.traces[["shift_start", "shift_end"]] = np.nan
+    report = run_statistics(run)
     assert report["population"][0].conditions["unit"] == "A"
     assert not report["shifts"]
     with pytest.raises(InputError, match="Id-Vg sweep"):

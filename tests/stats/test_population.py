@@ -48,15 +48,15 @@ def test_the_emitting_share_is_that_of_defects_played_one_by_one():
     defects = draw_defects(rng, 60_000, count=1)
     traces, emissions = play(rng, defects, 60_000, stresses, noise=0, limit=0, pause=200)
     cycles = Cycles.of(traces[traces["device"] == 0])
-    _, slots = cut(cycles, cycles.emissions(emissions))
+    _, slots = cut(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
     expected = np.bincount(slots.history, np.exp(EmittingShare(slots)(SHAPE)[0])) * len(defects)
-    assert expected == pytest.approx(emissions.groupby("cycle").size(), rel=0.03)
+    assert expected == pytest.approx(emissions.query("time > 0.065").groupby("cycle").size(), rel=0.03)
 
 
 def test_the_gradient_is_the_likelihoods_slope():
     traces, emissions = campaign(0, 30)
     cycles = Cycles.of(traces)
-    cells, slots = cut(cycles, cycles.emissions(emissions))
+    cells, slots = cut(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
     model = CellLikelihood(cells, np.zeros_like(cells.row), EmittingShare(slots))
     theta = np.r_[np.log([14, 2e-3]), SHAPE + 0.2]
     assert model(theta).gradient == pytest.approx(
@@ -87,6 +87,21 @@ def test_geometries_share_the_time_constants_and_show_the_area_law():
         (1, -1), abs=0.15
     )
     assert "4 devices were left out" in fit.warnings[0]
+
+
+def test_log_spaced_samples_give_the_same_population():
+    traces, emissions = campaign(0, 400, emission=(1, 0.7), noise=1e-4)
+    samples = 0.05 + np.r_[0.01 * np.arange(5), 0.01 * 10 ** np.arange(0.7, 4.01, 0.1)]
+    coarse = emissions.assign(time=samples[np.searchsorted(samples, emissions["time"] - 1e-9)])
+    coarse = coarse.groupby(["device", "cycle", "time"], as_index=False)["amplitude"].sum()
+    even, spaced = (
+        fit_population(traces, emissions),
+        fit_population(traces.assign(points_per_decade=10), coarse),
+    )
+    assert spaced.count.value == pytest.approx(even.count.value, rel=0.07)
+    assert spaced.time_constants.emission_median.value == pytest.approx(
+        even.time_constants.emission_median.value, rel=0.04
+    )
 
 
 def test_an_unusable_trace_gives_no_data():

@@ -43,13 +43,14 @@ def run_statistics(run: Run, options: Options | None = None) -> Report:
 def _judged(traces: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Adds `verdict` and `usable`, and gives all traces of a step its unit and its median temperature."""
     steps = traces.groupby(["step", "type"], dropna=False)
-    unit = np.where(steps["unit"].transform(lambda units: units.eq("V").any()).astype(bool), "V", "A")
+    converted = steps["unit"].transform(lambda units: units.eq("V").any()).astype(bool)
+    unit = steps["unit"].transform("first").mask(converted, "V").fillna("")
     flagged = traces["device"].isin(traces.loc[traces["flags"] != 0, "device"])
     flagged_too = (traces["flags"] != 0) & options.flagged  # a flag alone makes a trace untrusted
     reasons = [
         ~traces["analyzed"] | traces["noise"].isna(),
         flagged & (not options.flagged),
-        traces["unit"] != unit,
+        traces["unit"].fillna("") != unit,
         ~traces["trusted"] & ~flagged_too & (not options.untrusted),
     ]
     verdict = np.select([reason.to_numpy(bool) for reason in reasons], _VERDICTS, "used")

@@ -8,6 +8,7 @@ import pandas as pd
 from labrtn import stats
 from labrtn.errors import InputError
 from labrtn.pipeline.statistics.report import Options, Report, add_amplitudes
+from labrtn.pipeline.statistics.timing import as_imported, as_measured
 from labrtn.stats.cycles import even_limit, samples_needed
 from labrtn.stats.defect_centric import FEWEST_SHIFTS, DefectCentricFit
 from labrtn.stats.likelihood import mean_of
@@ -19,18 +20,17 @@ _FLOOR = 3.0  # noises: a smaller total shift counts only as "small", as RTN can
 
 
 def add_recovery(report: Report, run: Run, traces: pd.DataFrame, options: Options) -> None:
-    traces = traces.sort_values(["device", "step", "cycle"])
-    traces = traces.assign(
-        cycle=traces.groupby("device").cumcount(),
-        pause=traces["pause"].fillna(0),
-        stressed_for=traces.groupby("device")["stress_planned"].cumsum(),
-    )
+    traces = as_imported(run, traces) if "imported" in run.attributes else as_measured(run, traces)
+    traces["stressed_for"] = traces.groupby("device")["stress_planned"].cumsum()
+    traces["cycle"] = traces.groupby("device").cumcount()
     emissions, traps = (_of(table, traces) for table in (run.emissions, run.traps))
+    emissions["time"] += emissions.pop("middle")
     stepped = traces.assign(usable=traces["usable"] & ~traces["gradual"])
     repeats = traces.groupby(["device", "stress_planned"]).size().max()
     is_tdds = repeats > 1 and traces["cycle"].max() + 1 >= FEWEST_CYCLES
-    if report.conditions["unit"] == "V":
-        _add_shifts(report, traces[traces["usable"]], "stress_planned" if is_tdds else "stressed_for")
+    shifts = traces[traces["usable"] & traces["shift_start"].notna()]
+    if len(shifts):
+        _add_shifts(report, shifts, "stress_planned" if is_tdds else "stressed_for")
     if is_tdds:
         with report.attempt("tdds"):
             report.add_result("tdds", stats.find_defects(stepped, emissions), "TDDS")
@@ -39,28 +39,40 @@ def add_recovery(report: Report, run: Run, traces: pd.DataFrame, options: Option
     for geometry, own in traces[traces["usable"]].groupby("geometry"):
         if own["device"].nunique() < FEWEST_SHIFTS and is_tdds:
             continue
-        here = report.under(geometry=geometry)
-        longest = own[own["stress_planned"] == own["stress_planned"].max()].groupby("device").tail(1)
-        _add_emissions(here, longest[~longest["gradual"]], emissions, options)
-        if report.conditions["unit"] == "V":
+        here, own_shifts = report.under(geometry=geometry), shifts[shifts["geometry"] == geometry]
+        _add_emissions(here, _after_longest(own[~own["gradual"]]), emissions, options)
+        if len(own_shifts):
             with here.attempt("defect_centric"):
-                _add_defect_centric(here, own, longest)
+                _add_defect_centric(here, own_shifts)
             if not is_tdds:
                 with here.attempt("lifetime"):
-                    law = stats.fit_power_law(own["stressed_for"], own["shift_start"], devices=own["device"])
-                    here.add_result("power_law", law, "Against the total time under stress")
-                    here.add_result("lifetime", law.lifetime(options.shift, percentile=options.percentile))
+                    _add_lifetime(here, own_shifts, options)
+
+
+def _after_longest(traces: pd.DataFrame) -> pd.DataFrame:
+    """Each device's last trace after the longest stress, so that no defect counts twice."""
+    return traces[~(traces["stress_planned"] < traces["stress_planned"].max())].groupby("device").tail(1)
+
+
+def _add_lifetime(report: Report, traces: pd.DataFrame, options: Options) -> None:
+    law = stats.fit_power_law(traces["stressed_for"], traces["shift_start"], devices=traces["device"])
+    report.add_result("power_law", law, "Against the total time under stress")
+    report.add_result("lifetime", law.lifetime(options.shift, percentile=options.percentile))
 
 
 def _of(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
     """The emissions or traps of these traces, under their new cycle numbers."""
-    return found.drop(columns="cycle").merge(traces[["kind", "trace", "cycle"]], on=["kind", "trace"])
+    return found.drop(columns="cycle").merge(
+        traces[["kind", "trace", "cycle", "middle"]], on=["kind", "trace"]
+    )
 
 
 def _notes(run: Run, traces: pd.DataFrame) -> list[str]:
     notes, stressed = [], run.traces[run.traces["kind"] == "recovery"]
     if gradual := (traces["usable"] & traces["gradual"]).sum():
         notes.append(f"{gradual} traces recover gradually, with no single steps, and were left out")
+    if "imported" in run.attributes and traces["cycle"].max():
+        notes.append("the files do not give the order of a device's cycles; it was taken as by rising stress")
     began = traces.groupby("device")["step"].min()
     if earlier := (stressed.groupby("device")["step"].min()[began.index] < began).sum():
         notes.append(
@@ -72,7 +84,7 @@ def _notes(run: Run, traces: pd.DataFrame) -> list[str]:
 def _add_shifts(report: Report, traces: pd.DataFrame, by: str) -> None:
     rows = []
     for (_, geometry, _), own in traces.assign(area=traces["width"] * traces["length"]).groupby(
-        ["area", "geometry", by]
+        ["area", "geometry", by], dropna=False
     ):
         start, end = own["shift_start"], own["shift_end"]
         parts = {"total": start, "recovered": start - end, "remainder": end}
@@ -89,14 +101,15 @@ def _add_population(
 ) -> None:
     if not traces["usable"].any():
         raise InputError("every trace recovers gradually, with no single steps")
+    if traces["stress_planned"].isna().any():
+        raise InputError("the stress times are not known; import the files with --stress-time or --names")
     # Devices that were planned alike share one history, however the bench's timing jittered.
     applied = traces.groupby("stress_planned")["stress_time"].transform("median")
     times = np.where(traces["flags"] == 0, applied, traces["stress_time"].clip(lower=1e-9).fillna(applied))
     timed = traps[np.isfinite(traps["tau_emission"]) & (traps["tau_emission"] > 0)]
     fit = stats.fit_population(traces.assign(stress_time=times), emissions, traps=timed)
-    names = traces.drop_duplicates(["width", "length"])[["geometry", "width", "length"]]
-    geometries, cycles = (names.merge(table, how="right") for table in (fit.geometries, fit.cycles))
-    report.add_result("population", fit, f"For {geometries['geometry'][0]}", notes)
+    geometries, cycles = fit.geometries, fit.cycles
+    report.add_result("population", fit, f"Geometry {geometries['geometry'][0]}", notes)
     title = "Emissions per trace and their mean size: as found, and corrected for the detection limit"
     report.add("cycles", title, cycles.drop(columns=["width", "length"]))
     if len(geometries) > 1:
@@ -109,10 +122,10 @@ def _add_population(
 
 
 def _add_emissions(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame, options: Options) -> None:
-    """From one trace of each device, so that no defect counts twice."""
     if traces.empty:
         return
-    about = f"Emissions after {traces['stress_planned'].max():g} s of stress"
+    stress = traces["stress_planned"].max()
+    about = "Emissions" if np.isnan(stress) else f"Emissions after {stress:g} s of stress"
     found = emissions.merge(traces[["trace", "noise", "delay", "dt"]], on="trace")
     counts = found["trace"].value_counts().reindex(traces["trace"], fill_value=0)
     report.add_result("counts", stats.fit_counts(counts), f"{about}, as found")
@@ -123,15 +136,15 @@ def _add_emissions(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame
         add_amplitudes(report, late, limit, options.limit, f"{about}, seen from {limit:.3g} up")
 
 
-def _add_defect_centric(report: Report, traces: pd.DataFrame, longest: pd.DataFrame) -> None:
+def _add_defect_centric(report: Report, traces: pd.DataFrame) -> None:
     def fit(own: pd.DataFrame, layers: int) -> DefectCentricFit:
         noise = float(own["noise"].median())
         return stats.fit_defect_centric(own["shift_start"], layers=layers, noise=noise, floor=_FLOOR * noise)
 
-    two = fit(longest, 2)
+    two = fit(_after_longest(traces), 2)
     rows: list[dict[str, Any]] = []
     warnings = []
-    for time, own in traces.groupby("stress_planned"):
+    for time, own in traces.groupby("stress_planned", dropna=False):
         try:
             one = fit(own.groupby("device").tail(1), 1)
         except InputError as error:

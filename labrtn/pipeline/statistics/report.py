@@ -143,7 +143,9 @@ class Report:
 
 def describe(conditions: dict[str, Any]) -> str:
     return ", ".join(
-        _WORDING.get(name, "{}").format(value) for name, value in conditions.items() if not pd.isna(value)
+        _WORDING.get(name, "{}").format(value)
+        for name, value in conditions.items()
+        if not pd.isna(value) and value not in ("", "unknown")
     )
 
 
