@@ -19,8 +19,9 @@ from labrtn.analysis.auto.segments import Ints, running_sum
 from labrtn.analysis.auto.viterbi import JUMPS, STRAYS, States, decode
 from labrtn.analysis.results import Floats
 
-CAPTURE_COST = 2.5  # during recovery, a one-off step the wrong way is some twelve times rarer
-LONE_STEP_COST = 2.0  # at constant bias, steps that never come back are rare
+# Nats added to the cost of a jump that falls and of one that rises.
+RECOVERY_JUMPS = (-1.0, 1.5)  # a one-off capture is some twelve times rarer than an emission
+STEADY_JUMPS = (2.0, 2.0)  # at constant bias, steps that never come back are rare
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,8 @@ def follow(model: Model, cells: Cells) -> Fit:
     trace, chain, grid = cells.trace, model.chain, max(cells.grid, 1)
     jump_cost = np.empty(len(cells.mean))
     jump_cost[:] = -np.log(np.minimum(model.jumps * cells.jump_share, 0.5))
-    jump_cost += 0.0 if trace.recovering else LONE_STEP_COST
+    fall, rise = RECOVERY_JUMPS if trace.recovering else STEADY_JUMPS
+    jump_cost += fall
     if model.sites is not None:
         jump_cost[~np.isin(cells.edges[:-1], model.sites)] = np.inf
     stray_cost = np.where(cells.span <= 4, cells.span * np.log(trace.size / model.spikes), np.inf)
@@ -149,7 +151,7 @@ def follow(model: Model, cells: Cells) -> Fit:
     if trace.kept is not None:
         span = np.where(cells.skipped >= LONG_GAP, -span, span)
     path, kinds = np.empty(len(span), np.uint8), np.empty(len(span), np.uint8)
-    variance, rise_cost = model.noise**2 / cells.weight, CAPTURE_COST * trace.recovering
+    variance, rise_cost = model.noise**2 / cells.weight, rise - fall
     moves = -chain.log_moves(grid)
     cost = decode(
         cells.mean,

@@ -12,7 +12,7 @@ from labrtn.analysis.auto.fit import Fit, Model, follow, learn, settle
 from labrtn.analysis.auto.trace import Trace
 from labrtn.analysis.results import Floats
 
-WANDER_COST = 3.0  # nats for each of the baseline's variances that is not zero
+FREEDOM_COSTS = np.array([3.0, 7.0, 3.0])  # nats for steady wander, for ageing and for jitter
 STIFF = 3e-3  # the most wander during the search; a looser baseline would follow the fainter traps
 PLAIN = 3.0  # noises; the baseline cannot have been following a trap as large as this
 RUNG = 9.0  # between the variances tried
@@ -41,11 +41,8 @@ def price(fit: Fit) -> float:
     traps = traps_of(fit)
     samples = 1 / (1 / np.maximum(traps.tally(fit.moves)[1], 1)).sum(axis=1)
     digits = np.log1p(4 * np.abs(traps.amplitudes) / fit.model.noise * np.sqrt(samples))
-    return (
-        fit.cost
-        + float(np.sum(digits + 1))
-        + WANDER_COST * sum(map(bool, (*fit.cells.wander, fit.model.jitter)))
-    )
+    in_use = np.array([*fit.cells.wander, fit.model.jitter]) > 0
+    return fit.cost + float(np.sum(digits + 1) + in_use @ FREEDOM_COSTS)
 
 
 def _better(trial: Fit, fit: Fit) -> bool:
