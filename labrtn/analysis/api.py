@@ -31,7 +31,7 @@ def analyze_rtn(
     """
     _check_choice("quantity", quantity, get_args(Quantity))
     _check_choice("method", method, RTN_METHODS)
-    samples, warnings = _usable(_as_series("values", values))
+    samples, warnings, clipped = _usable(_as_series("values", values))
     step = _as_time_step(dt)
     if method == "auto":
         from labrtn.analysis.auto.rtn import analyze
@@ -41,7 +41,7 @@ def analyze_rtn(
         from labrtn.analysis import published
 
         result = published.RTN_METHODS[method](samples, step, quantity)
-    return replace(result, warnings=warnings + result.warnings)
+    return replace(result, warnings=warnings + result.warnings, trusted=result.trusted and not clipped)
 
 
 def analyze_recovery(
@@ -61,7 +61,7 @@ def analyze_recovery(
     """
     _check_choice("quantity", quantity, get_args(Quantity))
     _check_choice("method", method, RECOVERY_METHODS)
-    samples, warnings = _usable(_as_series("values", values))
+    samples, warnings, clipped = _usable(_as_series("values", values))
     clock = _as_times(times, len(samples))
     if method == "auto":
         from labrtn.analysis.auto.recovery import analyze
@@ -71,7 +71,7 @@ def analyze_recovery(
         from labrtn.analysis import published
 
         result = published.RECOVERY_METHODS[method](clock, samples, quantity)
-    return replace(result, warnings=warnings + result.warnings)
+    return replace(result, warnings=warnings + result.warnings, trusted=result.trusted and not clipped)
 
 
 def _check_choice(name: str, given: str, choices: tuple[str, ...]) -> None:
@@ -117,8 +117,10 @@ def _as_times(times: ArrayLike, count: int) -> Floats:
     return clock
 
 
-def _usable(samples: Floats) -> tuple[Floats, tuple[str, ...]]:
-    """Turn overload marks into NaN, and say what is missing."""
+def _usable(samples: Floats) -> tuple[Floats, tuple[str, ...], bool]:
+    """Turn overload marks into NaN. Also says what is missing, and whether overloads may hide a level."""
+    if not len(samples) or -OVERLOAD < samples.min() <= samples.max() < OVERLOAD:
+        return samples, (), False
     warnings = []
     if missing := np.count_nonzero(np.isnan(samples)):
         warnings.append(f"{missing} of {len(samples)} samples are missing; steps among them go unseen.")
@@ -129,4 +131,4 @@ def _usable(samples: Floats) -> tuple[Floats, tuple[str, ...]]:
             f"{count} of {len(samples)} samples hold an overload value and were set aside, so a level may "
             "be missing. Measure again on a wider range."
         )
-    return samples, tuple(warnings)
+    return samples, tuple(warnings), bool(count > 0.001 * len(samples))

@@ -168,9 +168,9 @@ def _correlated(trace: Trace, undone: bool) -> bool:
     """Smooth noise shows in the differences; milder correlation, in what the segments leave."""
     if trace.least_noise >= 1:
         return False
-    residual, samples = trace.residual(8192), trace.head(8192)
+    residual, samples = trace.residual(4096), trace.head(8192 if undone else 2048)
     chance = 2 / np.sqrt(len(residual))
-    if core_correlation(np.diff(samples)[None])[0] > -0.25 + chance:
+    if core_correlation(np.diff(samples)[None])[0] > -0.25 + 2 / np.sqrt(len(samples)):
         return True
     if residual[1:] @ residual[:-1] > (0.12 + chance) * (residual @ residual):
         return True

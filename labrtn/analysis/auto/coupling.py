@@ -32,13 +32,11 @@ def find_coupling(refined: Refined) -> Coupling:
     for k, j in combinations(range(len(sizes)), 2):
         pair = np.eye(4)[(traps.design[:, k] + 2 * traps.design[:, j]).astype(np.int64)]
         moves = (pair.T @ refined.moves @ pair).reshape(2, 2, 2, 2)  # [j, k, next j, next k]
-        if _one_defect(
-            moves,
-            max(
-                cells.grid, 1, 0 if cells.grid else 20 * (refined.fit.model.noise / sizes[[k, j]].min()) ** 2
-            ),
-            gaps,
-        ):
+        # Segments put a faint step at the edge of a large one nearby.
+        blur = (
+            refined.grid if cells.grid else max(20 * (refined.fit.model.noise / sizes[[k, j]].min()) ** 2, 1)
+        )
+        if _one_defect(moves, blur, gaps):
             coupled = True
             fictitious[[k, j]] |= sizes[[j, k]] > MINOR * sizes[[k, j]]
         elif not twins[k, j]:

@@ -6,6 +6,7 @@ from labrtn.analysis.auto.amplifier import inverted, view
 from labrtn.analysis.auto.cells import Wander, cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, Model, follow
+from labrtn.analysis.auto.long import first_stretch
 from labrtn.analysis.auto.noise import converter_step, core_correlation, departure_from_gaussian, linear_cost
 from labrtn.analysis.auto.refine import Refined, refine
 from labrtn.analysis.auto.search import first_fit, search, traps_of
@@ -18,8 +19,13 @@ BUSY = 16  # samples between steps; with fewer, segments hide too many of them
 TRIAL = 6000  # samples on which fast switching is tried
 
 
-def fit_fast_switching(samples: Floats, raw: Floats, trace: Trace, log_age: Floats | None) -> Fit | None:
-    """A fit of `samples`, which are `raw` less its hum, if fast traps explain them better than `trace` does."""
+def fit_fast_switching(
+    samples: Floats, raw: Floats, trace: Trace, log_age: Floats | None
+) -> tuple[Trace, Fit] | None:
+    """The trace to use, and a fit of its first stretch, if fast traps explain more than `trace` does.
+
+    `samples` are `raw` less its hum.
+    """
     filtered = trace.pole > 0 or trace.stride > 1
     if trace.size < 100 or not (filtered or trace.size < 2 * BUSY * len(trace.edges)):
         return None
@@ -40,7 +46,7 @@ def fit_fast_switching(samples: Floats, raw: Floats, trace: Trace, log_age: Floa
     whole = view(samples, 1, sharp.pole, log_age) if filtered or sharp.pole else trace
     ratio = sharp.unit / whole.unit
     model = Model(Traps(traps.amplitudes * ratio, traps.flips), noise=best.fit.model.noise * ratio)
-    return follow(model, cut(whole, _slow_wander(model.noise), best.fit.cells.grid))
+    return whole, follow(model, cut(first_stretch(whole), _slow_wander(model.noise), best.fit.cells.grid))
 
 
 def _slow_wander(noise: float) -> Wander:

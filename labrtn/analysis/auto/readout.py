@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.noise import core_spread, excerpt
-from labrtn.analysis.auto.refine import lost_information
+from labrtn.analysis.auto.refine import Refined, lost_information
 from labrtn.analysis.auto.search import traps_of
 from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.auto.solve import Solution
@@ -28,6 +28,8 @@ def polarity(values: Floats, quantity: Quantity) -> float:
 
 
 def why_unusable(values: Floats) -> str | None:
+    if len(values) >= FEWEST_SAMPLES and np.ptp(values[:FEWEST_SAMPLES]) > 0:  # NaN compares as false
+        return None
     count = np.count_nonzero(np.isfinite(values))
     if count < FEWEST_SAMPLES:
         return f"Only {count} samples are usable, too few to analyse. Record 200 or more."
@@ -80,14 +82,14 @@ def noise_of(solution: Solution, fitted: Floats) -> float:
 class Clock:
     """The times from each sample of a fit to the next."""
 
-    fit: Fit
+    refined: Refined
     dt: float  # between samples of the input, if they are even
     times: Floats | None = None  # of the input's samples, if they need not be
 
     @cached_property
     def intervals(self) -> tuple[Floats, Floats]:
         """Lengths in seconds, and the share of the intervals that have each."""
-        trace, grid = self.fit.cells.trace, max(self.fit.cells.grid, 1)
+        trace, grid = self.refined.fit.cells.trace, self.refined.grid
         if trace.kept is None and self.times is None:
             return np.array([self.dt * trace.stride * grid]), np.ones(1)
         at = trace.position(np.arange(0, trace.size, min(grid, trace.size - 1))) * trace.stride
@@ -102,7 +104,7 @@ class Clock:
         Over an interval t a trap with rates a and b is seen to leave with chance a (1 - exp(-st)) / s,
         where s = a + b: visits that begin and end between two samples are lost.
         """
-        (lengths, shares), grid = self.intervals, max(self.fit.cells.grid, 1)
+        (lengths, shares), grid = self.intervals, self.refined.grid
         flips = min(flips * grid, 0.98)
         total = flips / (shares @ lengths)
         for _ in range(50):  # Newton's method, which rises to the root
@@ -120,7 +122,7 @@ def estimate_traps(solution: Solution, clock: Clock, count: int) -> list[Trap]:
     if not len(traps.amplitudes):
         return []
     flips, samples = traps.tally(solution.refined.moves)
-    inflation, path = lost_information(solution.refined, traps), shown_path(fit)
+    inflation, path = lost_information(solution.refined), shown_path(fit)
     normal = fit.information[0]
     variances = np.linalg.inv(normal + np.diag(1e-9 * (1 + normal.diagonal()))).diagonal() * inflation[:, 2]
     # A baseline that wanders leaves only the samples near each step to measure it by.

@@ -30,7 +30,7 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
     ]
     solution = solve(values if sign > 0 else -values, _log_age(times), even=bool(high < 1.5 * low))
     fit, unit = solution.fit, solution.fit.cells.trace.unit
-    traps = estimate_traps(solution, Clock(fit, dt, times), count)
+    traps = estimate_traps(solution, Clock(solution.refined, dt, times), count)
     sizes, errors = -unit * fit.jump_sizes, unit * fit.jump_errors
     firsts = starts_of(fit)[fit.jumps]
     emissions = tuple(

@@ -9,6 +9,7 @@ from labrtn.analysis.auto.cells import cut
 from labrtn.analysis.auto.chain import Chain, Traps
 from labrtn.analysis.auto.em import Step, em_step
 from labrtn.analysis.auto.fit import Fit, carried_to, follow, learn
+from labrtn.analysis.auto.search import traps_of
 from labrtn.analysis.results import Floats
 
 SEEN_AT = 12.0  # the chi-square below which a dwell is lost to the best path
@@ -23,6 +24,12 @@ class Refined:
     expected: Floats  # the level in each cell
     cost: float
     summed: bool  # False if the best path was the only one that mattered
+    first: "Refined | None" = None  # of a long record, the first stretch, which alone keeps its fine cells
+
+    @property
+    def grid(self) -> int:
+        """The samples in one of the moves that were counted."""
+        return max((self.first or self).fit.cells.grid, 1)
 
 
 def refine(fit: Fit, rounds: int = 40) -> Refined:
@@ -120,15 +127,21 @@ def _grid(fit: Fit) -> int | None:
     return max(int(min(briefest.min() / 10, np.maximum(lost / 4, briefest / 50)[biased].min())), 1)
 
 
-def lost_information(refined: Refined, traps: Traps) -> Floats:
+def lost_information(refined: Refined) -> Floats:
     """For each trap, how much not knowing the path inflates the variances of its two rates and amplitude.
 
     The more a step of EM follows a nudge to its input, the less the data pin that input (Meng and Rubin,
     "Using EM to obtain asymptotic variance-covariance matrices").
     """
+    fit, traps = refined.fit, traps_of(refined.fit)
+    if refined.first is not None:  # traps that only the whole record showed are slow, and lose nothing
+        known = traps_of(refined.first.fit).amplitudes
+        gaps = np.abs(traps.amplitudes[:, None] / known - 1)
+        return np.where(
+            gaps.min(axis=1)[:, None] < 0.1, lost_information(refined.first)[gaps.argmin(axis=1)], 1.0
+        )
     if not refined.summed:
         return np.ones((len(traps.amplitudes), 3))
-    fit = refined.fit
     base, nudge = fit.smoothed(fit.cells.mean - refined.expected)[0], 0.01
 
     def stepped(factors: Floats) -> Floats:

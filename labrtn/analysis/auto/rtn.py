@@ -32,7 +32,7 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
         return _empty(values, dt, quantity, reason)
     sign, count = polarity(values, quantity), len(values)
     solution = solve(values if sign > 0 else -values)
-    clock, coupling = Clock(solution.fit, dt), find_coupling(solution.refined)
+    clock, coupling = Clock(solution.refined, dt), find_coupling(solution.refined)
     modelled = estimate_traps(solution, clock, count)
     refit = coupling.coupled or coupling.twins
     final = free_levels(solution.refined) if refit else solution.refined

@@ -53,7 +53,7 @@ def _better(trial: Fit, fit: Fit) -> bool:
 def first_fit(trace: Trace) -> Fit:
     """No traps, and every step a jump."""
     model = Model(NO_TRAPS, jumps=len(trace.edges) / 2)
-    return tune_wander(settle(follow(model, cut(trace, Wander(), 0)), rounds=2), STIFF)
+    return tune_wander(settle(follow(model, cut(trace, Wander(), 0)), rounds=1), STIFF)
 
 
 def search(fit: Fit) -> Fit:

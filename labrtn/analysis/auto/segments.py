@@ -8,6 +8,8 @@ from labrtn.analysis.results import Floats
 
 Ints = NDArray[np.int64]
 
+PIECE = 1 << 14
+
 
 def running_sum(values: Floats) -> Floats:
     """Sums of the first 0, 1, ... n values."""
@@ -22,7 +24,13 @@ def find_edges(total: Floats, weight: Floats, threshold: float) -> Ints:
     `weight` is the running sum of the samples' inverse variances, and `total` that of the weighted samples.
     Merging from the bottom up keeps the briefest pulse and takes linear time.
     """
-    edges = merge_alike(total, weight, np.arange(len(total)), 0.4 * threshold)  # the likest neighbours first
+    # The likest neighbours go first, in pieces that fit the processor's cache.
+    size = len(total) - 1
+    pieces = [np.zeros(1, np.int64)]
+    for start in range(0, size, PIECE):
+        every = np.arange(start, min(start + PIECE, size) + 1)
+        pieces.append(merge_alike(total, weight, every, 0.4 * threshold)[1:].copy())
+    edges = np.concatenate(pieces)
     for share in (0.7, 1.0):
         settle_edges(total, weight, edges)
         edges = merge_alike(total, weight, edges, share * threshold)
@@ -68,3 +76,16 @@ def settle_edges(total: Floats, weight: Floats, edges: Ints) -> None:
             if gap * gap > best * spread:
                 best, place = gap * gap / spread, at
         edges[i] = start + place
+
+
+@njit(cache=True, error_model="numpy", fastmath={"reassoc"})
+def scatter_about(total: Floats, weight: Floats, edges: Ints) -> float:
+    """The weighted sum of squares of the samples about the means of the stretches between `edges`."""
+    scatter = 0.0
+    for i in range(len(edges) - 1):
+        sums, weights = total[edges[i] : edges[i + 1] + 1], weight[edges[i] : edges[i + 1] + 1]
+        mean = (sums[-1] - sums[0]) / (weights[-1] - weights[0])
+        for at in range(len(sums) - 1):
+            own = weights[at + 1] - weights[at]
+            scatter += (sums[at + 1] - sums[at] - mean * own) ** 2 / own
+    return scatter

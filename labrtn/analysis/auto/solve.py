@@ -6,6 +6,7 @@ from labrtn.analysis.auto.amplifier import sharpen
 from labrtn.analysis.auto.fast import fit_fast_switching
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.hum import remove_hum
+from labrtn.analysis.auto.long import extend, first_stretch
 from labrtn.analysis.auto.refine import Refined
 from labrtn.analysis.auto.search import first_fit, search
 from labrtn.analysis.auto.sift import complete, drop_doubtful
@@ -27,17 +28,17 @@ class Solution:
 
 def solve(shift: Floats, log_age: Floats | None = None, *, even: bool = True) -> Solution:
     """`shift` rises when a trap fills. Hum and filters can be undone only if the samples are `even` in time."""
-    if not even:
-        return Solution(complete(_by_steps(make_trace(shift, log_age=log_age))), shift, 0.0)
-    samples, hum = remove_hum(shift)
-    trace = sharpen(samples, log_age)
-    fit = fit_fast_switching(samples, shift, trace, log_age)
-    if fit is None:
-        fit = _by_steps(trace)
-    elif len(fit.jumps) > 4:  # slow traps that the trial did not meet
-        fit = drop_doubtful(search(fit))
-    del trace
-    return Solution(complete(fit), samples, hum)
+    samples, hum = remove_hum(shift) if even else (shift, 0.0)
+    trace = sharpen(samples, log_age) if even else make_trace(samples, log_age=log_age)
+    fast = fit_fast_switching(samples, shift, trace, log_age) if even else None
+    if fast is None:
+        fit = _by_steps(first_stretch(trace))
+    else:
+        trace, fit = fast
+        if len(fit.jumps) > 4:  # slow traps that the trial did not meet
+            fit = drop_doubtful(search(fit))
+    refined = complete(fit)
+    return Solution(refined if fit.cells.trace.size == trace.size else extend(refined, trace), samples, hum)
 
 
 def _by_steps(trace: Trace) -> Fit:

@@ -24,8 +24,8 @@ def find_telegraph(residual: Residual, room: int) -> Traps | None:
     best, most = None, CONVINCING
     size = 1 if residual.cells.trace.least_noise < 0.7 else 4  # coarse counts have two states too
     while 100 * size <= residual.cells.trace.size:
-        blocks = residual.blocks(size, MOST_BLOCKS)
-        if _has_memory(blocks):
+        if _has_memory(residual.blocks(size, MOST_BLOCKS // 4)):
+            blocks = residual.blocks(size, MOST_BLOCKS)
             for found, gain in _fits(_level(blocks, 100), pairs=room > 1):
                 if gain > most and found.flips.min() * len(blocks) > 1:
                     best, most = Traps(found.amplitudes, found.flips / size), gain

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from labrtn.analysis.auto.noise import white_noise
-from labrtn.analysis.auto.segments import Ints, find_edges, running_sum
+from labrtn.analysis.auto.segments import Ints, find_edges, running_sum, scatter_about
 from labrtn.analysis.results import Floats
 
 EDGE_THRESHOLD = 14.0  # chi-square; lets noise make a few false edges, which the model then ignores
@@ -79,20 +79,39 @@ def make_trace(values: Floats, *, stride: int = 1, pole: float = 0.0, log_age: F
     noise, quantum = white_noise(values)
     floor = max(0.4 * quantum, 1e-6 * (middle_range or np.ptp(values) or abs(offset) or 1.0))
     unit = max(noise, floor)
-    scaled = values - offset
-    scaled /= unit
-    return Trace(*_segmented(scaled, None), kept, log_age, offset, unit, stride, pole, floor / unit)
+    total = np.zeros(len(values) + 1)
+    np.subtract(values, offset, out=total[1:])
+    total /= unit
+    np.cumsum(total, out=total)
+    weight = np.arange(len(values) + 1.0)
+    return Trace(
+        total, weight, *_segmented(total, weight), kept, log_age, offset, unit, stride, pole, floor / unit
+    )
 
 
 def reweighted(trace: Trace, weights: Floats) -> Trace:
     """The evenly weighted `trace` with an inverse variance for each sample."""
-    total, weight, edges, scatter = _segmented(np.diff(trace.total), weights)
+    total, weight = running_sum(np.diff(trace.total) * weights), running_sum(weights)
+    edges, scatter = _segmented(total, weight)
     return replace(trace, total=total, weight=weight, edges=edges, scatter=scatter)
 
 
-def _segmented(scaled: Floats, weights: Floats | None) -> tuple[Floats, Floats, Ints, float]:
-    total = running_sum(scaled if weights is None else scaled * weights)
-    weight = np.arange(len(scaled) + 1.0) if weights is None else running_sum(weights)
+def window(trace: Trace, start: int, stop: int) -> Trace:
+    """A stretch of `trace` as a trace of its own."""
+    total, weight = trace.total[start : stop + 1], trace.weight[start : stop + 1]
+    inner = trace.edges[np.searchsorted(trace.edges, start, "right") : np.searchsorted(trace.edges, stop)]
+    edges = np.concatenate(([0], inner - start, [stop - start]))
+    return replace(
+        trace,
+        total=total,
+        weight=weight,
+        edges=edges,
+        scatter=scatter_about(total, weight, edges),
+        kept=None if trace.kept is None else trace.kept[start:stop],
+        recovery_age=None if trace.recovery_age is None else trace.recovery_age[start:stop],
+    )
+
+
+def _segmented(total: Floats, weight: Floats) -> tuple[Ints, float]:
     edges = find_edges(total, weight, EDGE_THRESHOLD)
-    scaled -= np.repeat(np.diff(total[edges]) / np.diff(weight[edges]), np.diff(edges))
-    return total, weight, edges, float(scaled @ (scaled if weights is None else scaled * weights))
+    return edges, scatter_about(total, weight, edges)

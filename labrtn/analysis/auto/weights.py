@@ -10,7 +10,7 @@ from labrtn.analysis.results import Floats
 def weights_by_level(fit: Fit) -> Floats | None:
     """An inverse variance for each sample, if the noise clearly differs from level to level."""
     cells, trace = fit.cells, fit.cells.trace
-    at = np.arange(1, trace.size, 1 + trace.size // 6000)
+    at = np.arange(1, trace.size, 1 + trace.size // 3000)
     before, cell = (np.searchsorted(cells.edges, at - lag, "right") - 1 for lag in (1, 0))
     flat = (cell == before) | (
         (fit.path[cell] == fit.path[before]) & (fit.kinds[cell] + fit.kinds[before] == 0)
