@@ -150,7 +150,7 @@ def _described(record: Entry) -> str:
         body += [f"{label}: {_shown(record[name], unit)}" for name, (label, unit) in known.items()]
     else:
         headline = f"{record['kind'].replace('rtn', 'RTN')}, {record['samples']:,} samples{_verdict(record)}"
-        body += _figures(record) + _tables(record)
+        body += _figures(record) + _tables(record) + _levels(record)
     lines = [*body, *map(_warning, record["warnings"])]
     return f"{record['name']}: {headline}\n" + indent("\n".join(lines), "  ")
 
@@ -178,11 +178,16 @@ def _figures(record: Entry) -> list[str]:
         ("to", record.get("shift_end"), unit),
     ]
     known = [f"{label} {_shown(value, its)}" for label, value, its in figures if math.isfinite(number(value))]
-    lines = [", ".join(known).replace(", to ", " to ")] if known else []
-    if record.get("levels") and not record["independent"]:
-        levels = ", ".join(_shown(level, unit, digits=5) for level in record["levels"])
-        lines.append(fill(f"levels: {levels}", _WIDTH, subsequent_indent="  "))
-    return lines
+    return [", ".join(known).replace(", to ", " to ")] if known else []
+
+
+def _levels(record: Entry) -> list[str]:
+    """For a trace that independent traps do not explain."""
+    rows = []
+    for level, rates in zip(record.get("levels", ()), record.get("rates", ()), strict=False):
+        leaving = sum(rate for rate in map(number, rates) if rate > 0)
+        rows.append((_shown(level, record["unit"], digits=5), _shown(1 / leaving, "s") if leaving else "-"))
+    return _aligned(("level", "value", "mean stay"), rows)
 
 
 def _tables(record: Entry) -> list[str]:

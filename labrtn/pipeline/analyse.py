@@ -11,6 +11,7 @@ from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.analysis.results import Floats, Interval, RecoveryResult, RtnResult
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
 from labrtn.errors import InputError
+from labrtn.formats.assemble import UNSTEADY_BIAS
 from labrtn.formats.trace import Trace, on_grid
 from labrtn.pipeline import signals
 from labrtn.pipeline.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker, is_imported
@@ -65,7 +66,8 @@ class Analyst:
             figures = ring_figures(result) if entry["kind"] == RING else {}
         if spoilt := entry["flags"] & ~HARMLESS_TO_A_TRACE:
             notes.append(f"The measurement is flagged: {', '.join(flag_names(spoilt))}.")
-        return result, _described(signal) | figures | result_line(result, notes, sound=not spoilt)
+        driven = any(note.startswith(UNSTEADY_BIAS) for note in entry.get("notes", ()))
+        return result, _described(signal) | figures | result_line(result, notes, sound=not (spoilt or driven))
 
     def signal(self, job: Job) -> tuple[Floats, Signal]:
         """The times as stored, and the values as they are analysed."""
@@ -169,7 +171,8 @@ def result_line(
         "warnings": [*notes, *result.warnings],
     }
     if isinstance(result, RtnResult):
-        return line | {"levels": result.levels, "independent": bool(result.independent)}
+        rates = {} if result.independent else {"rates": result.rates}  # otherwise the traps tell them
+        return line | {"levels": result.levels, **rates, "independent": bool(result.independent)}
     line["emissions"] = [
         {"time": e.time} | _with_interval("amplitude", e.amplitude, e.amplitude_interval)
         for e in result.emissions

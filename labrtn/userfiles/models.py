@@ -16,11 +16,11 @@ from pydantic import (
 )
 
 from labrtn.errors import InputError
-from labrtn.userfiles.yamlfile import Place, Source, read_yaml
+from labrtn.userfiles.yamlfile import Place, Source, plain_word, read_yaml
 
 _MOST_MISTAKES_SHOWN = 10
 
-AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+AnyCase = BeforeValidator(lambda value: plain_word(value) if isinstance(value, str) else value)
 OneOrMany = BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
 
 
@@ -48,10 +48,13 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        for key in data if isinstance(data, Mapping) else ():
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
             if key not in cls.model_fields:
                 raise MistakeError((key,), f"unknown key; {choices(str(key), cls.model_fields)}")
-        return data
+        free_text = [name for name, field in cls.model_fields.items() if field.default == ""]
+        return {key: "" if value is None and key in free_text else value for key, value in data.items()}
 
 
 class UserFile(Section):
@@ -93,6 +96,8 @@ def _explain(source: Source, details: Mapping[str, Any]) -> str:
     place, cause = details["loc"], details.get("ctx", {}).get("error")
     if cause is not None:
         return source.describe((*place, *getattr(cause, "place", ())), str(cause))
+    if details["input"] is None:
+        return source.describe(place, "this has no value; give it one, or leave it out")
     if details["type"] == "missing":
         return source.describe(place, "this key is required")
     if details["type"] in ("model_type", "dict_type"):

@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ("cp1252", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1253", "cp850")
+_CELSIUS = re.compile("°C|℃")
 _MICRO_UNIT = re.compile(r"(?<![^\W\d_])[µμ](?:[AVsm]|sec)(?![^\W\d_])")
 
 
@@ -83,14 +84,16 @@ def _wide_encoding(head: bytes) -> str | None:
 def _code_page(lines: bytes) -> str:
     """The legacy encoding of these lines. The micro sign comes first, since it alone changes a number."""
     fitting = [name for name in _CODE_PAGES if "\ufffd" not in lines.decode(name, errors="replace")]
-    fitting = [name for name in fitting if _MICRO_UNIT.search(lines.decode(name))] or fitting
+    for unit in (_MICRO_UNIT, _CELSIUS):
+        fitting = [name for name in fitting if unit.search(lines.decode(name))] or fitting
     as_utf8 = lines.decode("utf-8", errors="replace")
     whole_words = re.search("\ufffd.?\ufffd.?\ufffd", as_utf8)  # accents come one or two at a time
     mostly_utf8 = len(re.findall("[^\0-\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd")
     if not fitting or mostly_utf8:
         return "cp1252"
     if not whole_words:
-        return fitting[0] if _MICRO_UNIT.search(lines.decode(fitting[0])) else "cp1252"
+        has_unit = any(unit.search(lines.decode(fitting[0])) for unit in (_MICRO_UNIT, _CELSIUS))
+        return fitting[0] if has_unit else "cp1252"
 
     from charset_normalizer import from_bytes
 

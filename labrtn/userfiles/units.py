@@ -10,8 +10,10 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 _PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
+_IN_WORDS = {"msec": "ms", "usec": "us", "μsec": "us", "second": "s", "minute": "min", "hour": "h", "hr": "h"}
+_IN_WORDS |= {"sec": "s", "min": "min", "volt": "V"}
 _OTHER_SPELLINGS = {
-    "s": {"sec": 1, "min": 60, "h": 3600, "d": 86400, "day": 86400, "days": 86400},
+    "s": {"min": 60, "h": 3600, "d": 86400, "day": 86400, "days": 86400},
     "°C": {"c": 1, "degc": 1, "oc": 1},  # "º" is often typed for "°", and normalises to "o"
     "B/s": {"mb/s": 10**6},
     "Hz": {"mhz": 10**6, "ghz": 10**9},
@@ -25,7 +27,8 @@ def parse_quantity(value: object, unit: str) -> float:
     text = unicodedata.normalize("NFKC", str(value)).replace("−", "-").replace("–", "-").strip()
     match = _QUANTITY.fullmatch(text)
     if not match:
-        raise ValueError(f"'{value}' is not a quantity; write a number and a unit, such as '2.5 {unit}'")
+        given = "an empty value" if value is None else f"'{value}'"
+        raise ValueError(f"{given} is not a quantity; write a number and a unit, such as '2.5 {unit}'")
     number, written = match[1], match[2] or unit
     if _THOUSANDS_OR_DECIMALS.fullmatch(number):
         raise ValueError(f"'{value}' may mean {number.replace(',', '')} or {number.replace(',', '.')}")
@@ -36,7 +39,9 @@ def parse_quantity(value: object, unit: str) -> float:
 
 
 def _scale(written: str, unit: str) -> Decimal:
+    written = _IN_WORDS.get(written.lower().removesuffix("s"), written)
     prefix = written[: -len(unit)]
+    prefix = prefix.lower() if prefix in ("K", "U", "N") else prefix  # M and P may be mega and peta
     if written.lower().endswith(unit.lower()) and prefix in _PREFIXES:
         return Decimal(10) ** _PREFIXES[prefix]
     if written.lower() in _OTHER_SPELLINGS.get(unit, {}):

@@ -4,6 +4,7 @@ Every scalar stays text until a model types it, so YAML's own guesses (`no`, `01
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -18,6 +19,7 @@ from labrtn.userfiles.text import read_text
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 30
 MAX_VALUES = 200_000  # after aliases are expanded
+_BACKSLASHES = "; put text with backslashes in single quotes"
 
 Place = tuple[str | int, ...]  # the keys and list positions that lead to a value
 
@@ -36,17 +38,34 @@ class Source:
         return f"{self.name}{line}: {keys + ': ' if keys else ''}{problem}"
 
 
+def plain_word(text: str) -> str:
+    """In lower case, and in ASCII letters if an East Asian keyboard typed wide ones."""
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
+class _Loader(yaml.BaseLoader):
+    def fetch_flow_collection_start(self, token_class: Any) -> None:
+        """PyYAML takes seconds to reach Python's own limit."""
+        if self.flow_level > MAX_DEPTH:
+            raise RecursionError
+        super().fetch_flow_collection_start(token_class)  # type: ignore[no-untyped-call]
+
+
 def read_yaml(path: Path) -> tuple[Any, Source]:
     text = read_text(path, max_bytes=MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
-    text = re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE) if "\t" in text else text
+    text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
+    text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)  # as pasted from a web page
     try:
-        root = yaml.compose(text, Loader=yaml.BaseLoader)
+        root = yaml.compose(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        hint += _BACKSLASHES * ("escape" in str(error.problem))
         raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}{hint}") from None
     except yaml.YAMLError:
         raise InputError(f"{path}: not a YAML text file") from None
+    except (ValueError, OverflowError):  # an escape such as \U99999999 that names no character
+        raise InputError(f"{path}: not valid YAML{_BACKSLASHES}") from None
     except RecursionError:
         raise InputError(f"{path}: nested deeper than {MAX_DEPTH} levels") from None
     if root is None:
@@ -82,7 +101,7 @@ class _Walker:
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self._error(key_node, "a key must be a plain name")
-            key = key_node.value.strip().lower()
+            key = plain_word(key_node.value)
             if key in own:
                 raise self._error(key_node, f"'{key}' repeats line {self.source.lines[*place, key]}")
             self.source.lines[*place, key] = key_node.start_mark.line + 1

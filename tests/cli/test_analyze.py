@@ -128,6 +128,23 @@ def test_dated_stamps_do_not_become_emission_times(here):
     assert [e["time"] for e in trace["emissions"]] == pytest.approx([0.1, 0.4], abs=1.5 * DT)
 
 
+def test_steps_that_the_bias_drives_are_not_trusted(here):
+    times, shift = rtn_shift()
+    save(here / "driven.csv", "t,Vg,Id", times, VG - 0.05 * (shift > STEP / 2), drain_current(VG, shift))
+    (trace,) = analyze("driven.csv")["traces"]
+    assert (len(trace["traps"]), trace["trusted"]) == (1, False)
+
+
+def test_levels_that_traps_do_not_explain_come_with_their_rates(here):
+    rng = np.random.default_rng(0)
+    states = np.repeat(np.cumsum(rng.integers(1, 3, 150)) % 3, rng.geometric(1 / 30, 150))
+    values = np.array([0, 1, 2.7])[states] + rng.normal(0, 0.05, len(states))
+    (trace,) = analyze(save(here / "three.csv", "t,dVth (mV)", DT * np.arange(len(states)), values))["traces"]
+    leaving = np.clip(trace["rates"], 0, None).sum(axis=1)
+    assert (trace["independent"], leaving) == (False, pytest.approx([1 / (30 * DT)] * 3, rel=0.4))
+    assert "mean stay" in labrtn("analyze", "three.csv").out
+
+
 def test_a_sweep_is_never_a_trace(here):
     idvg_file(here / "iv.csv")
     save(here / "output.csv", "Vd (V),Id (A)", GATES, drain_current(GATES))

@@ -1,0 +1,105 @@
+"""Recipes and bench files as people and their editors save them."""
+
+from contextlib import suppress
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from labrtn.errors import InputError
+from labrtn.sequences.recipe import Recipe
+from labrtn.userfiles.units import parse_quantity
+from labrtn.userfiles.yamlfile import MAX_BYTES, read_yaml
+
+CLEAN = """\
+name: mine
+devices: {type: pmos, first: 2}
+steps:
+  - temperature: 25 °C
+  - rtn:
+      vg: -0.6 V
+      vd: -0.1 V
+      duration: 1.5 s
+      interval: 0.001
+"""
+WIDE = {code: code + 0xFEE0 for code in range(ord("a"), ord("z") + 1)}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def saved(content):
+        (tmp_path / "r.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return Recipe.load(tmp_path / "r.yaml").model_dump()
+
+    return saved
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "cp1252", "cp850", "gbk", "cp932", "cp949")),
+        CLEAN.replace("°C", "℃").encode("gbk"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", " \t\n\n"),
+        f"```yaml\n{CLEAN}```\n",
+        CLEAN.upper().replace("MINE", "mine"),
+        CLEAN.replace("pmos", "pmos".translate(WIDE)).replace("steps", "steps".translate(WIDE)),
+        CLEAN.replace("1.5 s", "1,5 seconds").replace("0.001", "1000µs"),
+        CLEAN.replace("0.001", "1e-3").replace("-0.6 V", "\N{MINUS SIGN}600mV"),
+        CLEAN + "notes:\n",
+    ],
+    ids=lambda content: "",
+)
+def test_the_same_recipe_however_it_was_saved(load, content):
+    assert load(content) == load(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("2 hours", 7200), ("3 Mins", 180), ("5 msec", 5e-3), ("10 US", 1e-5), ("1 KS", 1e3), ("4 secs", 4)],
+)
+def test_times_in_words_and_capitals(text, seconds):
+    assert parse_quantity(text, "s") == seconds
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (CLEAN.replace("duration", "duraton"), "line 8.*did you mean 'duration'"),
+        (CLEAN + "      VG: -1 V\n", "line 10: 'vg' repeats line 6"),
+        (CLEAN.replace("vd: -0.1 V", "vd:"), "line 7.*an empty value"),
+        (CLEAN.replace("{type: pmos, first: 2}", ""), "line 2.*no value"),
+        (CLEAN.replace("1.5 s", "2 volts"), "not a unit"),
+        (CLEAN.replace("  - ", "\t- "), "spaces, not tabs"),
+        ("a: &a [*a]", "nested deeper"),
+        ("a: " + "[" * 100_000, "nested deeper"),
+        ("a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9)), "aliases"),
+        ("#" * (MAX_BYTES + 1), "larger than"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_a_mistake_or_a_limit_is_named(load, content, words):
+    with pytest.raises(InputError, match=words):
+        load(content)
+
+
+def test_a_tag_runs_nothing(tmp_path):
+    (tmp_path / "r.yaml").write_text(f"a: !!python/object/apply:os.mkdir ['{tmp_path / 'made'}']", "utf-8")
+    assert read_yaml(tmp_path / "r.yaml")[0] == {"a": [str(tmp_path / "made")]}
+    assert not (tmp_path / "made").exists()
+
+
+_PIECES = [*"\n\t :-,[]{}&*!|>'\"#%?0~\x85\0", "<<", "---", "\\U99999999", "1e999", "null", "°", "&a ", "*a"]
+
+
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(0, len(CLEAN)), st.integers(0, 12), st.lists(st.sampled_from(_PIECES), max_size=4))
+def test_any_slip_of_the_hand_ends_in_a_recipe_or_a_clear_error(load, at, cut, pieces):
+    with suppress(InputError):
+        assert load(CLEAN[:at] + "".join(pieces) + CLEAN[at + cut :])["steps"]
+
+
+@pytest.mark.parametrize("escape", ["\\U99999999", "\\U00110000", "\\Users"])
+def test_a_windows_path_in_double_quotes_is_a_clear_error(load, escape):
+    with pytest.raises(InputError, match="single quotes"):
+        load(CLEAN + f'notes: "C:{escape}"')
