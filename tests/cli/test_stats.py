@@ -1,0 +1,159 @@
+"""`labrtn stats`, and the loop from a planted population through drivers, store and analysis."""
+
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import labrtn
+from labrtn.cli import main
+from labrtn.sequences.recipe import builtin_recipes
+from labrtn.sim.truth import read_record
+from labrtn.userfiles import builtin
+from tests.benches import SWEEP, bti, write_yaml
+
+PLANTED = {
+    "count": 4,
+    "amplitude": 4e-3,
+    "capture": {"median": 20, "decades": 0.8},
+    "emission": {"median": 0.5, "decades": 0.6},
+}
+
+
+@pytest.fixture(autouse=True)
+def _few_trials(monkeypatch):
+    monkeypatch.setattr("labrtn.pipeline.statistics.report._GUARD_TRIALS", 20)
+
+
+@pytest.fixture
+def stats(monkeypatch, capsys):
+    def call(*words, code=0, command="stats"):
+        monkeypatch.setattr(sys, "argv", ["labrtn", command, *map(str, words)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        printed = capsys.readouterr()
+        assert stopped.value.code == code, printed.err
+        return printed.err if code else printed.out
+
+    return call
+
+
+def simulator_file(folder, population):
+    bench = str(builtin.ROOT / "drivers" / "bench.yaml")
+    return write_yaml(folder / "simulator.yaml", {"bench": bench, "population": population})
+
+
+def planted_defects(run):
+    measured = set(labrtn.open_run(run).devices["device"])
+    devices = [entry for entry in read_record(run / "truth", "device") if entry["device"] in measured]
+    return pd.concat(
+        pd.DataFrame(entry, columns=["amplitude", "tau_capture", "tau_emission"]) for entry in devices
+    )
+
+
+def rows(printed, name):
+    return next(section["rows"] for section in json.loads(printed)["sections"] if section["name"] == name)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stats")
+    recipe = bti(devices=25, times=(3, 30, 1000, 30_000), duration=5.0, before=[SWEEP])
+    return labrtn.run(recipe, folder / "run", sim=simulator_file(folder, {"pmos": [PLANTED]})).path
+
+
+def test_the_planted_population_comes_back_and_can_be_simulated_again(stats, run, tmp_path):
+    file = tmp_path / "fitted.yaml"
+    fitted = {row["quantity"]: row for row in rows(stats(run, "--json", "--population", file), "population")}
+    planted = planted_defects(run)
+    for name, truth in (("count", len(planted) / 25), ("amplitude", planted["amplitude"].mean())):
+        low, high = fitted[name]["corrected_low"], fitted[name]["corrected_high"]
+        assert low < truth < high < 3 * low
+    again = labrtn.run(
+        bti(devices=1), tmp_path / "again", sim=simulator_file(tmp_path, str(file)), analyze=False
+    )
+    component = again.attributes["simulator"]["population"]["pmos"][0]
+    assert component["count"] == pytest.approx(fitted["count"]["corrected"], rel=1e-3)
+
+
+def test_the_text_marks_an_extrapolated_lifetime(stats, run):
+    printed = stats(run, "--shift", "200 mV", "--percentile", "99")
+    assert "percentile 99 of the shift reaches 0.2, at the measured stress: EXTRAPOLATED" in printed
+    assert "corrected" in printed
+
+
+def test_the_tdds_recipe_returns_the_planted_defects(stats, tmp_path):
+    recipe = yaml.safe_load(builtin_recipes()["tdds"].read_text(encoding="utf-8"))
+    recipe["devices"]["first"] = 1
+    recipe["steps"][2]["stress"] |= {"times": [3, 20, 300], "repeat": 20}
+    recipe["steps"][2]["stress"]["recovery"]["duration"] = 5
+    narrow = PLANTED | {
+        "capture": {"median": 20, "decades": 0.2},
+        "emission": {"median": 0.5, "decades": 0.3},
+    }
+    run = labrtn.run(recipe, tmp_path / "run", sim=simulator_file(tmp_path, {"pmos": [narrow]}), seed=1)
+    planted = planted_defects(run.path)
+    heights = planted["amplitude"].to_numpy()
+    alone = np.isclose(heights[:, None], heights, rtol=0.1).sum(axis=1) == 1
+    large = planted[alone & (heights > 2e-3)]
+    found = pd.DataFrame(rows(stats(run.path, "--json"), "tdds"))
+    assert len(large) >= 2
+    for _, defect in large.iterrows():
+        errors = np.abs(np.log(found[defect.index].astype(float) / defect))
+        assert (errors < np.log([1.03, 2.5, 2.5])).all(axis=1).any()
+    for amplitude in found.loc[found["trusted"], "amplitude"]:
+        assert np.isclose(planted["amplitude"], amplitude, rtol=0.03, atol=1e-4).any()
+
+
+def test_imported_files_bring_their_own_times(stats, tmp_path):
+    rng, times = np.random.default_rng(0), np.geomspace(0.2, 200, 150)
+    steps = rng.exponential(3e-9, (20, 4))
+    for device, sizes in enumerate(steps):
+        current = 1e-6 + (times[:, None] > 10 ** rng.normal(0.8, 0.5, 4)) @ sizes + rng.normal(0, 1e-10, 150)
+        table = np.column_stack([times, current])
+        np.savetxt(tmp_path / f"{device}.csv", table, delimiter=",", header="time (s),Id (A)", comments="")
+    options = ["--kind", "recovery", "--stress-time", "100s", "--workers", "1", "--out", tmp_path / "run"]
+    stats(*tmp_path.glob("*.csv"), *options, command="analyze")
+    cycle = rows(stats(tmp_path / "run", "--json"), "cycles")[0]
+    assert (cycle["window_count"], cycle["amplitude"]) == pytest.approx((4, steps.mean()), rel=0.2, abs=0)
+
+
+@pytest.fixture
+def table(tmp_path):
+    millivolts = np.random.default_rng(0).exponential(3, 90)
+    path = tmp_path / "traps.csv"
+    path.write_text("device;amplitude (mV)\n" + "".join(f"{i};{x:.5f}\n" for i, x in enumerate(millivolts)))
+    return path, millivolts
+
+
+def test_a_table_is_read_in_its_own_unit(stats, table):
+    path, millivolts = table
+    eta = (millivolts[millivolts > 1] - 1).mean()
+    tails = rows(stats(path, "--json", "--limit", "10 mV", "--detection-limit", "1 mV"), "tails")
+    exponential = next(row for row in tails if row["model"] == "exponential")
+    assert exponential["ppm_above"] == pytest.approx(1e6 * np.exp(-10 / eta), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--population", "x.yaml"], "applies only to a run"),
+        (["--limit", "3 s"], "--limit"),
+        (["--limit", "0"], "positive"),
+        (["--column", "nothing"], "nothing"),
+        (["--detection-limit", "1 V"], "above the detection limit"),
+    ],
+)
+def test_bad_options_for_a_table(stats, table, words, message):
+    assert message in stats(table[0], *words, code=2)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [(["--column", "1"], "only to a table"), (["--percentile", "100"], "between 0 and 100")],
+)
+def test_bad_options_for_a_run(stats, run, words, message):
+    assert message in stats(run, *words, code=2)
