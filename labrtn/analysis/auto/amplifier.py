@@ -20,6 +20,8 @@ FEWEST_BLOCKS = 150
 
 def sharpen(values: Floats, log_age: Floats | None) -> Trace:
     """The trace at the finest time step at which its edges are sharp and its noise is white."""
+    if red_noise := _red_noise(values):
+        return make_trace(values, log_age=log_age, red_noise=red_noise)
     stride, certain = 1, False
     while True:
         age = None if log_age is None else log_age[::stride][:STUDIED]
@@ -39,6 +41,30 @@ def sharpen(values: Floats, log_age: Floats | None) -> Trace:
         age = None if log_age is None else log_age[::stride]
         trace = view(block_means(values, stride), stride, 0.0 if certain else pole, age)
     return replace(trace, pole=pole ** (stride if certain else 1))
+
+
+def _red_noise(values: Floats) -> float:
+    """The size of the noise, if it is smooth although the steps are sharp; else 0.
+
+    No filter does that. It is the device's own noise, as from dozens of traps too small to resolve.
+    """
+    rows = excerpt(values)
+    if rows.shape[1] < 100:
+        return 0.0
+    rises = np.diff(rows)
+    near, far = core_spread(rises[:, ::3]), core_spread((rows[:, 8:] - rows[:, :-8])[:, ::3])
+    if not far > 1.7 * near > 0:
+        return 0.0
+    # A fast trap swells both, but not the smallest differences; and no noise is redder than a random walk.
+    near = min(near, np.nanquantile(np.abs(rises[:, ::3]), 0.25) / 0.32 or near)
+    far = min(far, 2.6 * near)
+    around = np.lib.stride_tricks.sliding_window_view(rises, 6, axis=1)[np.abs(rises[:, 2:-3]) > 4 * near]
+    shapes = around / around[:, 2:3]
+    shapes = shapes[(shapes.max(axis=1) <= 1) & (shapes.min(axis=1) > -0.5)]  # peaks, and not of spikes
+    if len(shapes) < 5:
+        return 0.0
+    beside, beyond = np.median(shapes[:, 1] + shapes[:, 3]), np.median(shapes[:, [0, 4, 5]].sum(axis=1))
+    return float(far / np.sqrt(2)) if beside < 0.7 and beyond < 0.1 + 0.3 / np.sqrt(len(shapes)) else 0.0
 
 
 def inverted(values: Floats, pole: float) -> Floats:

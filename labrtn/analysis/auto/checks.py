@@ -11,8 +11,8 @@ import numpy as np
 
 from labrtn.analysis.auto.chain import MOST_TRAPS
 from labrtn.analysis.auto.fit import Fit
+from labrtn.analysis.auto.merit import clarity, traps_of
 from labrtn.analysis.auto.refine import alike
-from labrtn.analysis.auto.search import clarity, traps_of
 from labrtn.analysis.auto.solve import Solution
 from labrtn.analysis.results import Trap
 
@@ -25,6 +25,8 @@ def treatments(solution: Solution) -> Sentences:
     fit, trace = solution.fit, solution.fit.cells.trace
     if solution.hum:
         yield f"Hum of {solution.hum:.3g} rms was removed. Integrating over whole mains cycles would avoid it."
+    if trace.red:
+        yield "The noise is the device's own, as from many small traps. Only those well above it are listed."
     if trace.pole:
         slowness = -trace.stride / np.log(trace.pole)
         yield f"A low-pass filter with a time constant of {slowness:.2g} samples was undone; briefer dwells may be lost."

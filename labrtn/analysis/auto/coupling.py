@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.auto.chain import Levels
 from labrtn.analysis.auto.fit import Fit, follow, settle
+from labrtn.analysis.auto.merit import traps_of
 from labrtn.analysis.auto.refine import Refined, alike, refine
-from labrtn.analysis.auto.search import traps_of
 from labrtn.analysis.results import Floats
 
 SIGNIFICANT = 12.0  # nats; chance gets there about once in a million

@@ -7,9 +7,10 @@ from labrtn.analysis.auto.cells import Wander, cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, Model, follow
 from labrtn.analysis.auto.long import first_stretch
+from labrtn.analysis.auto.merit import traps_of
 from labrtn.analysis.auto.noise import converter_step, core_correlation, departure_from_gaussian, linear_cost
 from labrtn.analysis.auto.refine import Refined, refine
-from labrtn.analysis.auto.search import first_fit, search, traps_of
+from labrtn.analysis.auto.search import first_fit, search
 from labrtn.analysis.auto.sift import complete, drop_doubtful
 from labrtn.analysis.auto.telegraph import looks_two_valued, two_state_gain
 from labrtn.analysis.auto.trace import Trace, make_trace
@@ -27,23 +28,24 @@ def fit_fast_switching(
     `samples` are `raw` less its hum.
     """
     filtered = trace.pole > 0 or trace.stride > 1
-    if trace.size < 100 or not (filtered or trace.size < 2 * BUSY * len(trace.edges)):
+    if trace.size < 100 or not (filtered or trace.red or trace.size < 2 * BUSY * len(trace.edges)):
         return None
     part = samples[np.argmax(np.isfinite(samples)) :][:TRIAL]
     part = part[np.isfinite(part)]
     if len(part) < 100:
         return None
-    trials = [_ladder(part, converter_step(raw))]
-    if trials[0] is not None or (filtered and _may_be_fast(part, trace)):
-        sharp = view(part, 1, _pole_of_switching(part) if trials[0] is None else 0.0, None)
+    ladder = _ladder(part, converter_step(raw))
+    trials = [ladder] if ladder is not None and _cost(ladder) < _rival_cost(part, trace) else []
+    if trials or (filtered and _may_be_fast(part, trace)):
+        sharp = view(part, 1, 0.0 if trials else _pole_of_switching(part), None)
         trials.append(complete(drop_doubtful(search(first_fit(sharp)))))
-    best = min((trial for trial in trials if trial is not None), key=_cost, default=None)
+    best = min(trials, key=_cost, default=None)
     if best is None:
         return None
     traps, sharp = traps_of(best.fit), best.fit.cells.trace
     if BUSY * traps.tally(best.moves)[0].sum() < len(part) or _cost(best) > _rival_cost(part, trace):
         return None
-    whole = view(samples, 1, sharp.pole, log_age) if filtered or sharp.pole else trace
+    whole = view(samples, 1, sharp.pole, log_age) if filtered or sharp.pole or trace.red else trace
     ratio = sharp.unit / whole.unit
     model = Model(Traps(traps.amplitudes * ratio, traps.flips), noise=best.fit.model.noise * ratio)
     return whole, follow(model, cut(first_stretch(whole), _slow_wander(model.noise), best.fit.cells.grid))

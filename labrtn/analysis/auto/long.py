@@ -11,10 +11,12 @@ import numpy as np
 from labrtn.analysis.auto.cells import Cells, Wander, cut
 from labrtn.analysis.auto.em import em_step
 from labrtn.analysis.auto.fit import Fit, Model, follow, learn
+from labrtn.analysis.auto.merit import traps_of
 from labrtn.analysis.auto.refine import Refined
-from labrtn.analysis.auto.search import STIFF, search, traps_of, tune_wander
+from labrtn.analysis.auto.search import search
 from labrtn.analysis.auto.sift import drop_doubtful
 from labrtn.analysis.auto.trace import Trace, reweighted, window
+from labrtn.analysis.auto.tuning import STIFF, tune_wander
 from labrtn.analysis.auto.weights import weights_by_level
 
 WINDOW = 1 << 17  # samples

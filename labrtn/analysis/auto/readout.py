@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis.auto.fit import Fit
+from labrtn.analysis.auto.merit import traps_of
 from labrtn.analysis.auto.noise import core_spread, excerpt
 from labrtn.analysis.auto.refine import Refined, lost_information
-from labrtn.analysis.auto.search import traps_of
 from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.auto.solve import Solution
 from labrtn.analysis.results import Floats, Interval, Quantity, Trap
@@ -74,7 +74,7 @@ def noise_of(solution: Solution, fitted: Floats) -> float:
     trace, noise = solution.fit.cells.trace, solution.fit.model.noise
     if trace.stride > 1 or noise <= trace.least_noise or trace.weight[-1] != trace.size:
         errors = excerpt(solution.samples) - excerpt(fitted)
-        return core_spread(errors) if trace.least_noise < 0.5 else float(np.nanstd(errors))
+        return core_spread(errors) if trace.least_noise < 0.5 or trace.red else float(np.nanstd(errors))
     return float(noise * trace.unit * np.sqrt((1 - trace.pole) / (1 + trace.pole)))
 
 

@@ -25,9 +25,7 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
     if reason := why_unusable(values):
         return _empty(times, values, quantity, reason)
     sign, count, gaps = polarity(values, quantity), len(values), np.diff(times)
-    low, dt, high = np.sort(gaps[:: 1 + count // 500])[
-        (np.array([0.1, 0.5, 0.9]) * (len(gaps[:: 1 + count // 500]) - 1)).astype(int)
-    ]
+    low, dt, high = np.quantile(gaps[:: 1 + count // 500], [0.1, 0.5, 0.9])
     solution = solve(values if sign > 0 else -values, _log_age(times), even=bool(high < 1.5 * low))
     fit, unit = solution.fit, solution.fit.cells.trace.unit
     traps = estimate_traps(solution, Clock(solution.refined, dt, times), count)

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.cells import cut
+from labrtn.analysis.auto.cells import Cells, cut
 from labrtn.analysis.auto.chain import Chain, Traps
 from labrtn.analysis.auto.em import Step, em_step
 from labrtn.analysis.auto.fit import Fit, carried_to, follow, learn
-from labrtn.analysis.auto.search import traps_of
+from labrtn.analysis.auto.merit import traps_of
+from labrtn.analysis.auto.viterbi import JUMPS, STRAYS
 from labrtn.analysis.results import Floats
 
-SEEN_AT = 12.0  # the chi-square below which a dwell is lost to the best path
+SEEN_AT = 20.0  # the chi-square below which a dwell is lost to the best path
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,10 @@ class Refined:
 def refine(fit: Fit, rounds: int = 40) -> Refined:
     grid = _grid(fit)
     if grid is None:
-        fit = replace(fit, model=learn(fit))
+        model = learn(fit)
+        if fit.cells.trace.red:
+            model = replace(model, chain=replace(model.chain, amplitudes=_plateau_amplitudes(fit)))
+        fit = replace(fit, model=model)
         return Refined(fit, fit.moves, fit.model.chain.levels[fit.path], fit.cost, summed=False)
     if grid != fit.cells.grid:
         fit = carried_to(fit, cut(fit.cells.trace, fit.cells.wander, grid))
@@ -62,6 +66,15 @@ def refine(fit: Fit, rounds: int = 40) -> Refined:
     final = follow(replace(fit.model, chain=chain, noise=float(noise), start=base[0]), fit.cells)
     final = replace(final, model=replace(final.model, start=np.nan))
     return Refined(final, step.moves, step.expected, cost, summed=True)
+
+
+def _plateau_amplitudes(fit: Fit) -> Floats:
+    """The amplitudes without the samples beside each step. In red noise, partial ones hide among them."""
+    cells, steps = fit.cells, fit.cells.edges[1:-1][fit.path[1:] != fit.path[:-1]]
+    edges = np.union1d(cells.edges, np.concatenate((steps - 1, steps + 1)))
+    finer = carried_to(fit, Cells(cells.trace, cells.wander, 0, edges, *cells.trace.means(edges)))
+    finer.kinds[np.isin(edges[:-1], np.concatenate((steps - 1, steps))) & (finer.kinds != JUMPS)] = STRAYS
+    return learn(finer).chain.amplitudes
 
 
 def _baseline_cost(fit: Fit, base: Floats) -> float:
@@ -118,11 +131,11 @@ def _grid(fit: Fit) -> int | None:
         return fit.cells.grid or None
     briefest, lost = 1 / chain.flips.max(axis=1), SEEN_AT * (fit.model.noise / chain.amplitudes) ** 2
     dwells = trace.size / (1 / chain.flips).sum(axis=1)
-    biased = (lost > 0.3) & (lost / briefest > 0.3 / np.sqrt(dwells))
+    biased = (lost > 0.5) & (lost / briefest > 0.3 / np.sqrt(dwells))
     biased |= chain.amplitudes**2 < 60 * fit.model.noise * np.sqrt(
         fit.cells.wander.steady
     )  # the baseline competes
-    if not biased.any():
+    if trace.red or not biased.any():
         return fit.cells.grid if alike(fit, chain).any() else None
     return max(int(min(briefest.min() / 10, np.maximum(lost / 4, briefest / 50)[biased].min())), 1)
 

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from labrtn.analysis.auto.cells import cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, follow, settle
+from labrtn.analysis.auto.merit import clarity, plausible, traps_of
 from labrtn.analysis.auto.refine import Refined, refine
-from labrtn.analysis.auto.search import RUNG, STIFF, clarity, plausible, traps_of, tune_jitter, tune_wander
 from labrtn.analysis.auto.telegraph import find_telegraph, is_telegraph
+from labrtn.analysis.auto.tuning import RUNG, STIFF, tune_jitter, tune_wander
 
 
 def complete(fit: Fit) -> Refined:
@@ -33,7 +34,7 @@ def _drop_needless(refined: Refined) -> Refined:
 
 def _add_faint(refined: Refined) -> Refined:
     """Add the traps that show no clear steps."""
-    while len((traps := traps_of(fit := refined.fit)).amplitudes) < MOST_TRAPS:
+    while len((traps := traps_of(fit := refined.fit)).amplitudes) < MOST_TRAPS and not fit.cells.trace.red:
         found = find_telegraph(fit.unexplained(refined.expected), MOST_TRAPS - len(traps.amplitudes))
         if found is None:
             break
@@ -50,9 +51,11 @@ def _add_faint(refined: Refined) -> Refined:
 def jump_threshold(fit: Fit) -> float:
     """The standard errors that a jump must reach.
 
-    A gradual recovery is made of tiny steps, which bunch more often than Gaussian noise does.
+    Gradual recovery and red noise are made of tiny steps, which bunch more often than Gaussian noise does.
     """
-    return float(np.sqrt(2 * np.log(max(fit.cells.trace.size, 100))) + 0.3) * (1.8 if fit.gradual else 1.0)
+    return float(np.sqrt(2 * np.log(max(fit.cells.trace.size, 100))) + 0.3) * (
+        1.8 if fit.gradual or fit.cells.trace.red else 1.0
+    )
 
 
 def drop_doubtful(fit: Fit) -> Fit:
@@ -73,6 +76,8 @@ def drop_doubtful(fit: Fit) -> Fit:
 
 
 def _switching(fit: Fit, doubtful: NDArray[np.bool_]) -> bool:
+    if fit.cells.trace.red:
+        return False
     traps = traps_of(fit)
     residual = fit.unexplained((traps.design @ (traps.amplitudes * ~doubtful))[fit.path])
     return is_telegraph(residual, Traps(traps.amplitudes[doubtful], traps.flips[doubtful]), fit.model.noise)

@@ -26,6 +26,7 @@ class Trace:
     unit: float
     stride: int
     pole: float  # of the amplifier that was undone; 0 for none
+    red: bool  # whether slow noise rules even between neighbouring samples, and `unit` is its size
     least_noise: float  # in units; below it, the converter's steps or rounding would pass for traps
 
     @property
@@ -65,7 +66,14 @@ class Trace:
         return self.head(count) - np.repeat(self.segment_means, np.diff(np.minimum(self.edges, count)))
 
 
-def make_trace(values: Floats, *, stride: int = 1, pole: float = 0.0, log_age: Floats | None = None) -> Trace:
+def make_trace(
+    values: Floats,
+    *,
+    stride: int = 1,
+    pole: float = 0.0,
+    log_age: Floats | None = None,
+    red_noise: float = 0.0,
+) -> Trace:
     """Close the gaps of `values`, scale them to their noise and find their segments."""
     seen = np.isfinite(values)
     kept = None if seen.all() else np.flatnonzero(seen)
@@ -77,7 +85,7 @@ def make_trace(values: Floats, *, stride: int = 1, pole: float = 0.0, log_age: F
         ranked[-1 - len(ranked) // 20] - ranked[len(ranked) // 20],
     )
     noise, quantum = white_noise(values)
-    floor = max(0.4 * quantum, 1e-6 * (middle_range or np.ptp(values) or abs(offset) or 1.0))
+    floor = max(red_noise, 0.4 * quantum, 1e-6 * (middle_range or np.ptp(values) or abs(offset) or 1.0))
     unit = max(noise, floor)
     total = np.zeros(len(values) + 1)
     np.subtract(values, offset, out=total[1:])
@@ -85,7 +93,17 @@ def make_trace(values: Floats, *, stride: int = 1, pole: float = 0.0, log_age: F
     np.cumsum(total, out=total)
     weight = np.arange(len(values) + 1.0)
     return Trace(
-        total, weight, *_segmented(total, weight), kept, log_age, offset, unit, stride, pole, floor / unit
+        total,
+        weight,
+        *_segmented(total, weight),
+        kept,
+        log_age,
+        offset,
+        unit,
+        stride,
+        pole,
+        red_noise > 0,
+        floor / unit,
     )
 
 

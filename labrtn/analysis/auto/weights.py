@@ -3,7 +3,6 @@
 import numpy as np
 
 from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.noise import core_spread
 from labrtn.analysis.results import Floats
 
 
@@ -25,7 +24,9 @@ def weights_by_level(fit: Fit) -> Floats | None:
     bands = np.flatnonzero(counts >= 30)
     if len(bands) < 2:
         return None
-    spreads = np.array([max(core_spread(rises[band == b]) / np.sqrt(2), 0.01) for b in bands])
+    sizes = [np.sort(np.abs(rises[band == b])) for b in bands]
+    # The mean size, outliers clipped: unlike a median, it is not thrown by a coarse converter.
+    spreads = np.array([max(np.minimum(own, own[-1 - len(own) // 30]).mean() / 1.11, 0.01) for own in sizes])
     doubt = np.exp(3 / np.sqrt(counts[bands]))
     if np.max(spreads / doubt) < 1.15 * np.min(spreads * doubt):
         return None
