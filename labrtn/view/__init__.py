@@ -1,1 +1,1 @@
-"""Figures."""
+"""Figures, the live page and the report."""

@@ -12,7 +12,7 @@ from labrtn.store.lines import Entry, LineReader
 from labrtn.store.results import ONLINE, existing_results
 from labrtn.store.status import status
 
-_NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: [fpnumkMG]?(?:A|V|s|Hz)\b)?")
+_NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: [fpnumkMG]?(?:A|V|s|Hz)\b)?(?!/)")
 
 
 def link_of(entry: Entry) -> str:
@@ -23,6 +23,7 @@ def link_of(entry: Entry) -> str:
 class Digest(NamedTuple):
     """The little that is kept of a result."""
 
+    fitted: bool
     trusted: bool
     warnings: tuple[str, ...]  # of an untrusted trace only
     traps: int
@@ -34,7 +35,8 @@ class Digest(NamedTuple):
     def of(cls, result: Entry) -> "Digest":
         reasons = () if result["trusted"] else tuple(result["warnings"] or ["The analysis gave no reason."])
         counts = len(result["traps"]), len(result["emissions"])
-        return cls(result["trusted"], reasons, *counts, result.get("shift_start"), result.get("df_over_f"))
+        figures = result.get("shift_start"), result.get("df_over_f")
+        return cls("noise" in result, result["trusted"], reasons, *counts, *figures)
 
 
 class Doubt(NamedTuple):
@@ -66,6 +68,7 @@ class Board:
         for result in self.results.new_results():
             if result["kind"] != SWEEP:
                 self.digests[link_of(result)] = Digest.of(result)
+        self.journal.refresh()  # or a runner that has just started would be taken for dead
         self.status = status(self.journal, self._counted)
         for job in self._maker.jobs(self.journal.traces[len(self.jobs) :]):
             self.jobs[link := link_of(job.trace)] = job

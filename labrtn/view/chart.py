@@ -13,6 +13,8 @@ from labrtn.view.style import MODEL
 
 Symbol = Literal["circle", "square", "triangle", "diamond"]
 
+_ROUNDING = 1e-12  # values this close, relatively, are one
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -40,7 +42,10 @@ class Axis:
         ends = np.array([seen.min(), seen.max()] if len(seen) else [1.0, 1.0])
         low, high = np.log10(ends) if log else ends
         room = margin * (high - low)
-        room = max(room, (1 - high + low) / 2) if log else room if high > low else 0.05 * abs(low) or 1.0
+        if log:
+            room = max(room, (1 - high + low) / 2)
+        elif high - low <= _ROUNDING * abs(low):
+            room = 0.05 * abs(low) or 1.0
         ends = np.array([low - room, high + room])
         low, high = 10**ends if log else ends
         return cls(name, unit, (float(low), float(high)), log)

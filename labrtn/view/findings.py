@@ -9,20 +9,25 @@ import pandas as pd
 
 from labrtn.pipeline.statistics import Section
 from labrtn.stats.ageing import Lifetime, PowerLaw
-from labrtn.stats.amplitudes import AmplitudeFits
+from labrtn.stats.amplitudes import FEW, AmplitudeFits
 from labrtn.stats.area import AreaScaling
 from labrtn.stats.bias import TrapLocations
 from labrtn.stats.counts import CountFit
 from labrtn.stats.population import PopulationFit
 from labrtn.stats.results import Estimate, estimates
 from labrtn.stats.ring import RingFit
+from labrtn.stats.ring_series import RingSeriesFit
 from labrtn.stats.tdds import TddsResult
 from labrtn.stats.time_constants import TimeConstantFit, TimeConstants
+from labrtn.store.layout import RING
 from labrtn.view.charts.distributions import model_name
 from labrtn.view.evidence import Evidence, wording
 from labrtn.view.numbers import FRACTION, interval_text, quantity_text, setting_text
+from labrtn.view.tables import Table, table_from
 
 _MANY = 0.05  # of the traces
+_ACROSS = "Across the conditions"
+_SIGMAS = 3, 6
 _YEAR = 365.25 * 86400
 
 
@@ -38,24 +43,29 @@ class Findings:
 
     conditions: str
     rows: list[Finding] = field(default_factory=list)
+    table: Table | None = None  # of single defects
     cautions: list[str] = field(default_factory=list)
 
 
 def findings(evidence: Evidence) -> list[Findings]:
     groups: dict[str, Findings] = {}
     sizes = evidence.traces["geometry"].dropna().unique()
+    size = {"geometry": sizes[0]} if len(sizes) == 1 and RING not in evidence.traces["kind"].array else {}
     for section in evidence.statistics.sections:
         if section.table is not None and (rows := [row for row in _rows(section, section.table) if row]):
-            where = wording(section.conditions | ({"geometry": sizes[0]} if len(sizes) == 1 else {}))
+            where = wording(section.conditions | size) if "kind" in section.conditions else _ACROSS
             if not (group := groups.get(where)):
-                group = groups[where] = Findings(where, cautions=_left_out(evidence, section))
+                group = groups[where] = Findings(
+                    where or "all conditions", cautions=_left_out(evidence, section)
+                )
             group.rows += rows
+            group.table = group.table or _single_defects(section, section.table)
             group.cautions += [warning for warning in section.warnings if warning not in group.cautions]
-    return list(groups.values())
+    return sorted(groups.values(), key=lambda group: group.conditions != _ACROSS)
 
 
 def _left_out(evidence: Evidence, section: Section) -> list[str]:
-    traces = evidence.under(**section.conditions)
+    traces = evidence.under(**{"kind": "rtn"} | section.conditions)
     counts = traces["verdict"].value_counts()
     cautions = {
         "untrusted": "are untrusted and were left out. Those are often the busiest, so the counts may be "
@@ -89,7 +99,7 @@ def _rows(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
         case CountFit() as counts:
             what = "Emissions per device after the longest stress" if recovery else "RTN traps per device"
             yield _stated(f"{what}, as found", counts.mean)
-        case AmplitudeFits() as fits:
+        case AmplitudeFits() as fits if fits.traps >= FEW:
             yield _tail(fits, unit)
         case PowerLaw() as law:
             yield _stated("Exponent of the mean shift against stress time", law.exponent)
@@ -103,10 +113,17 @@ def _rows(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
                 "Exponent of the mean step against gate area (ideally −1)", scaling.amplitude_exponent
             )
         case RingFit() as rings:
-            yield from _rings(rings, table)
+            yield from _layers("Raw", table)
+            for sigma, swing in zip(_SIGMAS, estimates(rings.predict(_SIGMAS), "shift"), strict=True):
+                yield _stated(f"ΔF / Fmax at {sigma}σ within one record, by the raw fit", swing, FRACTION)
+        case RingSeriesFit():
+            yield from _layers("Corrected", table)
         case TddsResult() | TrapLocations():
             what = "Single defects found by TDDS" if recovery else "Traps followed across the conditions"
-            yield Finding(f"{what}; the tables list them", f"{len(table)}, {table['trusted'].sum()} trusted")
+            yield Finding(what, f"{len(table)}")
+            yield Finding(
+                "Those that are trusted; the full tables give each doubt", f"{table['trusted'].sum()}"
+            )
         case _:
             yield from _from_table(section.name, table, unit)
 
@@ -118,9 +135,14 @@ def _from_table(name: str, table: pd.DataFrame, unit: str) -> Iterator[Finding |
             longest.itertuples(), estimates(longest, "total"), estimates(longest, "remainder"), strict=True
         ):
             size = f" of {row.geometry}" if len(longest) > 1 else ""
-            stress = setting_text(float(str(row.stress_time)), "s")
-            yield _stated(f"Mean threshold shift{size} after {stress} of stress", total, unit)
+            time = float(str(row.stress_time))
+            stress = "" if np.isnan(time) else f"{setting_text(time, 's')} of "
+            yield _stated(f"Mean threshold shift{size} after {stress}stress", total, unit)
             yield _stated("What is left of it at the end of the recovery", left, unit)
+    elif name == "rings":
+        yield Finding("Rings used", f"{table['used'].iloc[0]:,} of {table['rings'].iloc[0]:,}")
+        yield Finding("Median frequency", quantity_text(table["median_frequency"].iloc[0], "Hz"))
+        yield Finding("Largest ΔF / Fmax", quantity_text(table["largest_df_over_f"].iloc[0], FRACTION))
     elif name == "traps" and "corrected" in table:
         count, amplitude = estimates(table, "corrected")
         yield _stated("RTN traps per device, corrected for the detection limit", count)
@@ -134,8 +156,8 @@ def _tail(fits: AmplitudeFits, unit: str) -> Finding | None:
     spanned = Estimate(
         fits.best.at_sigma(3), allowed["at_3_sigma_low"].min(), allowed["at_3_sigma_high"].max()
     )
-    others = "; the interval spans the other plausible ones" if len(allowed) > 1 else ""
-    return _stated(f"Amplitude at 3σ, by the {model_name(fits.best.name)} model{others}", spanned, unit)
+    others = "; the interval is that of all plausible models" if len(allowed) > 1 else ""
+    return _stated(f"Amplitude at 3σ ({model_name(fits.best.name)}{others})", spanned, unit)
 
 
 def _medians(law: TimeConstants) -> Iterator[Finding | None]:
@@ -156,9 +178,17 @@ def _lifetime(life: Lifetime) -> Finding | None:
     return _stated(what, life.time, "s")
 
 
-def _rings(fit: RingFit, table: pd.DataFrame) -> Iterator[Finding | None]:
+def _layers(how: str, table: pd.DataFrame) -> Iterator[Finding | None]:
     for layer, (n, eta) in enumerate(zip(estimates(table, "n"), estimates(table, "eta"), strict=True), 1):
-        yield _stated("Defects per transistor" + f" in layer {layer}" * (len(table) > 1), n)
+        yield _stated(f"{how} defects per transistor in layer {layer}", n)
         yield _stated("Their mean threshold step", eta, "V")
-    for sigma, swing in zip((3, 6), estimates(fit.predict((3, 6)), "shift"), strict=True):
-        yield _stated(f"ΔF / Fmax at {sigma}σ, by the fit to {fit.devices:,} rings", swing, FRACTION)
+
+
+def _single_defects(section: Section, table: pd.DataFrame) -> Table | None:
+    if table.empty or not isinstance(section.result, TddsResult | TrapLocations):
+        return None
+    if isinstance(section.result, TddsResult):
+        units = {"amplitude": section.conditions.get("unit", ""), "tau_capture": "s", "tau_emission": "s"}
+        return table_from(table.drop(columns=["occupancy", "doubt"]), units)
+    units = {"vg": "V"} | dict.fromkeys(("level", "capture_energy", "emission_energy"), "eV")
+    return table_from(table.drop(columns=["sightings", "amplitude", "p_fit", "warnings"]), units)

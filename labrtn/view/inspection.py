@@ -22,9 +22,9 @@ from labrtn.view.numbers import counted, interval_text, quantity_text, setting_t
 from labrtn.view.tables import Table
 
 _OF_A_SWEEP = {
-    "vth_max_gm": "threshold at the highest gm",
-    "vth_constant_current": "at constant current",
-    "subthreshold_slope": "subthreshold swing for a decade",
+    "vth_max_gm": "threshold {} at the highest gm",
+    "vth_constant_current": "{} at constant current",
+    "subthreshold_slope": "subthreshold swing {} a decade",
 }
 
 
@@ -151,11 +151,11 @@ class Inspector:
     def _sweep(self, entry: Entry) -> Inspection:
         samples, line = self._reader.read(entry), self._analyst().analyse(Job(entry, None))
         figures = [
-            f"{words} {quantity_text(line[name], 'V')}"
+            words.format(quantity_text(line[name], "V"))
             for name, words in _OF_A_SWEEP.items()
             if np.isfinite(line.get(name, np.nan))
         ]
         timeline = partial(
             sweep_chart, samples.axis, samples.signal.astype(np.float64), entry.get("unit", "A")
         )
-        return Inspection(entry, timeline, line["warnings"], "; ".join(figures))
+        return Inspection(entry, timeline, line["warnings"], ", ".join(figures))

@@ -9,7 +9,7 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from labrtn.view.numbers import counted, quantity_text
-from labrtn.view.shades import shades
+from labrtn.view.style import shades
 
 TEMPLATES = Path(__file__).with_name("templates")
 

@@ -166,8 +166,11 @@ def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
             if axis.whole
             else 0.45
         )
+        fewest = 1 if axis.whole else 3 if 4 * across < 1.25 * room else 2
         bins = min(max(int(room / across), 2), 10)
-        drawn.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=axis.whole))
+        drawn.set_major_locator(
+            ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=fewest)
+        )
     drawn.set_major_formatter(formatter)
 
 

@@ -25,11 +25,11 @@ _BY_KIND = {
     "end of stress, and is one draw from an exponential: only repeated cycles give an emission constant.",
     "rtn": "The capture constant τc is the mean time that a trap spends empty, and the emission constant τe "
     "the mean time that it spends occupied.",
-    RING: "A ring's swing ΔF / Fmax is that between its highest and lowest fitted levels, so that the "
-    "counter's noise does not count as RTN.",
+    RING: "A ring's swing ΔF / Fmax is the range of its frequency, with the reach of the noise taken off "
+    "each end. It needs no trap model, so a ring counts even if its fit is untrusted.",
 }
 _STATISTICS = (
-    "The statistics are those of “labrtn stats”. They {untrusted} untrusted traces, and {flagged} devices "
+    "The statistics are those of “labrtn stats”. They {untrusted} untrusted traces and {flagged} devices "
     "that have a flagged trace. “As found” counts what the traces show. A corrected figure allows for the "
     "defects that are too small, too fast or too slow to show, and rests on the model that is fitted. "
     "Distributions are fitted by maximum likelihood and ranked by BIC. Intervals are at 95%, and take their "

@@ -27,7 +27,8 @@ from labrtn.view.tables import MOST_ROWS, Table, table_from
 
 _FORMATS = ("pdf", "svg", "png")
 _FEW_TRACES = 8  # of an imported run are all drawn
-_WHY = "This example is not typical: it is chosen for its many defects and few warnings."
+_FEWEST_ON_A_MAP = 10
+_WHY = "Chosen as an example for its many defects and few warnings, so it is not typical."
 _VERDICTS = {
     "used": "used",
     "untrusted": "untrusted",
@@ -73,7 +74,8 @@ def write_report(run: Path, out: Path, *, figures: Path | None, results: str, op
             raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None
 
     evidence, plates = evidence.with_statistics(), _Plates(_FORMATS if figures else ())
-    maps = [chip_chart(board, name) for name in colourings(board) if name != MODE and board.digests]
+    mappable = board.digests and len(board.devices) >= _FEWEST_ON_A_MAP
+    maps = [chip_chart(board, name) for name in colourings(board) if name != MODE and mappable]
     population = [plates.add(chart) for chart in (*population_charts(evidence), *maps)]
     examples, doubts = list(_examples(board, evidence, plates)), board.doubts()
     page = render(
@@ -174,7 +176,7 @@ def _verdicts(traces: pd.DataFrame) -> Table:
 def _unfitted(evidence: Evidence) -> list[str]:
     """The statistics that the data did not allow."""
     missing = [section for section in evidence.statistics.sections if section.table is None]
-    return [evidence.obstacle] * bool(evidence.obstacle) + [
-        f"{wording(each.conditions)}. {each.name.replace('_', ' ').capitalize()}: {each.warnings[0]}"
+    return [f"None could be made: {evidence.obstacle}"] * bool(evidence.obstacle) + [
+        f"{each.name.replace('_', ' ')} ({wording(each.conditions) or 'all'}): {each.warnings[0]}"
         for each in missing
     ]

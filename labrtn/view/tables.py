@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_ROWS = 500
+_HEADINGS = {"tau_capture": "τc", "tau_emission": "τe", "temperature_c": "°C", "vg": "Vg"}
 
 
 class Table(NamedTuple):
@@ -30,7 +31,12 @@ def table_from(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> Ta
         if f"{name}_low" not in row:
             return text
         low, high = (quantity_text(float(row[name + end]), unit) for end in ("_low", "_high"))
+        suffix = f" {text.rpartition(' ')[2]}"
+        if " " in text and low.endswith(suffix) and high.endswith(suffix):
+            low, high = low.removesuffix(suffix), high.removesuffix(suffix)
         return text if low == high == "–" else f"{text} [{low}, {high}]"
 
     rows = [[cell(row, name) for name in names] for row in frame.head(MOST_ROWS).to_dict("records")]
-    return Table([name.replace("_", " ") for name in names], rows, len(frame) - len(rows))
+    return Table(
+        [_HEADINGS.get(name, name.replace("_", " ")) for name in names], rows, len(frame) - len(rows)
+    )

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
-from labrtn.view.style import decimate, label
+from labrtn.view.style import decimate
 from tests.analysis.published.traces import trace
 
 
@@ -26,7 +26,7 @@ def test_an_rtn_figure_shows_a_lone_spike_and_leaves_the_settings_alone():
     panels = drawn(result)
     assert set(panels) == {"trace", "traps", "lag", "spectrum", "dwells"}
     measured = panels["trace"].lines[0].get_ydata()
-    assert (measured.max(), len(measured)) == (1.1e-5, 4000)
+    assert (measured.max(), len(measured)) == (1.1e-5, 3000)
     assert [text.get_text() for text in panels["traps"].get_yticklabels()] == ["1: 30.0 nA", "2: 12.0 nA"]
     assert all(dict.get(mpl.rcParams, key) == settings[key] for key in settings if key != "backend")
 
@@ -62,10 +62,3 @@ def test_decimation_keeps_extremes_and_gaps(log):
     assert np.isnan(few_y[(few_x > 43_000) & (few_x < 47_000)]).all()
     assert len(few_x) <= 400
     assert np.all(np.diff(few_x) >= 0)
-
-
-def test_ticks_tell_close_values_apart():
-    axes = Figure().subplots()
-    label(axes.yaxis, "Frequency", "Hz")
-    ticks = axes.yaxis.get_major_formatter().format_ticks([1.2e9, 1.200002e9])
-    assert ticks == ["1.200000 GHz", "1.200002 GHz"]

@@ -7,10 +7,9 @@ import numpy as np
 
 from labrtn.store.layout import RING, SWEEP
 from labrtn.view.board import Board, Digest
-from labrtn.view.chart import Axis, Cells, Chart, Line, Mark, key, segments
+from labrtn.view.chart import Axis, Cells, Chart, Line, Mark, Points, key
 from labrtn.view.numbers import FRACTION, quantity_text
-from labrtn.view.shades import FAINT, shades
-from labrtn.view.style import ALERT, MODEL, color
+from labrtn.view.style import ALERT, FAINT, MODEL, color, shades
 
 MODE = "mode"
 _MODES = {"standby": FAINT, "stress": color(1), "measure": color(0), "retired": MODEL}
@@ -65,13 +64,9 @@ def chip_chart(board: Board, colouring: str, selected: int | None = None) -> Cha
     else:
         chosen = _COLOURINGS[colouring]
         colors, texts, scale = _by_value(board, chosen)
-        crossed = np.array([text == "untrusted" for text in texts])
-        marks = [key("no result", FAINT)] if "no result" in texts else []
-        if crossed.any():
-            across, up = columns[crossed], rows[crossed]
-            marks.append(
-                Line(*segments(across - _HALF, up + _HALF, across + _HALF, up - _HALF), ALERT, "untrusted")
-            )
+        doubted = np.array([text.endswith("untrusted") for text in texts])
+        marks = [key("no result", FAINT)] if FAINT in colors else []
+        marks += [Points(columns[doubted], rows[doubted], ALERT, "untrusted", 2.8)] * bool(doubted.any())
         title, caption = chosen.name, chosen.caption
     tips = [f"device {number}: {text}" for number, text in zip(board.devices, texts, strict=True)]
     links = [f"device/{number}" for number in board.devices]
@@ -92,10 +87,14 @@ def _by_value(board: Board, colouring: Colouring) -> tuple[list[str], list[str],
     values, texts = np.full(len(board.devices), np.nan), ["no result"] * len(board.devices)
     for index, device in enumerate(board.devices):
         for digest in filter(None, map(board.digests.get, reversed(board.links.get(device, [])))):
-            if (value := colouring.value(digest)) is not None:
-                values[index] = value if digest.trusted else np.nan
-                texts[index] = quantity_text(value, colouring.unit) if digest.trusted else "untrusted"
-                break
+            if not digest.fitted:
+                texts[index] = "no result, untrusted"
+            elif (value := colouring.value(digest)) is None:
+                continue
+            else:
+                values[index] = value
+                texts[index] = quantity_text(value, colouring.unit) + ", untrusted" * (not digest.trusted)
+            break
     known = values[~np.isnan(values)]
     limits = known.min(initial=0), known.max(initial=0) or (0.01 if colouring.unit else 1)
     scale = Axis(colouring.name, colouring.unit, limits, whole=not colouring.unit)

@@ -7,8 +7,7 @@ import numpy as np
 from labrtn.analysis.results import Floats, RecoveryResult, RtnResult, TraceResult
 from labrtn.view.chart import Area, Axis, Chart, Line, Mark, Picture, Points, bars
 from labrtn.view.charts.trace import Fitted, Signal
-from labrtn.view.shades import shade_bytes
-from labrtn.view.style import MEASURED, MODEL, color
+from labrtn.view.style import MEASURED, MODEL, color, shade_bytes
 
 _FAINTEST = 1e-5
 _EVEN_WITHIN = 0.02

@@ -13,8 +13,7 @@ from labrtn.analysis.results import Floats
 from labrtn.pipeline.statistics import Section
 from labrtn.view.chart import Axis, Cells, Chart, Line, Points, Symbol, x_whiskers, y_whiskers
 from labrtn.view.evidence import differences
-from labrtn.view.shades import shades
-from labrtn.view.style import color
+from labrtn.view.style import color, shades
 
 T = TypeVar("T")
 

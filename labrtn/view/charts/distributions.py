@@ -21,6 +21,7 @@ from labrtn.view.style import MEASURED, MODEL, color
 
 _RIVALS = ("exponential", "lognormal", "gev")
 _FEWEST = 5  # values that make a distribution
+_FEWEST_DEVICES = 20  # that make a histogram
 _MOST_SERIES = 6
 
 
@@ -34,7 +35,7 @@ def amplitude_charts(evidence: Evidence) -> list[Chart]:
     fitted = list(evidence.results(AmplitudeFits))
     charts = for_each(fitted, _fitted_amplitudes)
     done = {section.conditions.get("kind") for section, _ in fitted}
-    for (kind, unit), traces in evidence.used().groupby(["kind", "unit"]):
+    for (kind, unit), traces in evidence.modelled().groupby(["kind", "unit"]):
         what = "emissions" if kind == "recovery" else "traps"
         found = evidence.found(what, traces)
         if kind not in done and len(found := found[found["amplitude"] > 0]) >= _FEWEST:
@@ -83,7 +84,7 @@ def _fitted_amplitudes(section: Section, fits: AmplitudeFits) -> Chart:
 
 def count_charts(evidence: Evidence) -> list[Chart]:
     def design(section: Section, fit: CountFit) -> Chart | None:
-        if len(fit.histogram) < 2:
+        if len(fit.histogram) < 2 or fit.histogram.sum() < _FEWEST_DEVICES:
             return None
         noun = "Emissions" if section.conditions.get("kind") == "recovery" else "RTN traps"
         devices, counts = np.r_[fit.histogram, 0.0], np.arange(len(fit.histogram) + 1.0)
@@ -105,12 +106,24 @@ def count_charts(evidence: Evidence) -> list[Chart]:
 
 def shift_charts(evidence: Evidence) -> list[Chart]:
     def design(section: Section, table: pd.DataFrame) -> Chart:
-        traces = evidence.used(**section.conditions)
+        traces = evidence.used(**section.conditions).dropna(subset="shift_start")
         rows = table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_SERIES).round().astype(int))]
         points = []
         for index, time in enumerate(rows["stress_time"]):
-            own = traces[traces["stress_planned"] == time].groupby("device").tail(1)
-            points.append(z_scores(index, own["shift_start"], setting_text(time, "s"), links(own), size=2.6))
+            own = (
+                traces[np.isclose(traces["stress_planned"], time, 1e-9, 0, equal_nan=True)]
+                .groupby("device")
+                .tail(1)
+            )
+            points.append(
+                z_scores(
+                    index,
+                    own["shift_start"],
+                    setting_text(time, "s") if time > 0 else "",
+                    links(own),
+                    size=2.6,
+                )
+            )
         x = Axis.around("Threshold shift", "V", *(each.x for each in points))
         noise = float(traces["noise"].median())
         curves = [
@@ -135,15 +148,13 @@ def _rings(traces: pd.DataFrame, fit: RingFit | None) -> Chart | None:
     traces = traces[traces["kind"] == RING]
     if (traces["df_over_f"] > 0).sum() < _FEWEST:
         return None
-    found = z_scores(0, traces["df_over_f"], "fitted levels", links(traces))
+    found = z_scores(0, traces["df_over_f"], "without noise", links(traces))
     raw = z_scores(1, traces["df_over_f_raw"], "raw counts", links(traces))
     x = Axis.around("ΔF / Fmax", FRACTION, found.x, raw.x, 1.5 * found.x.max(), log=True)
     marks: list[Mark] = [raw, found]
-    caption = (
-        f"The frequency swing of {counted(len(traces), 'ring')}. That of the raw counts includes their noise."
-    )
+    caption = f"The frequency swing of {counted(len(traces), 'ring')}."
     if still := int((traces["df_over_f"] == 0).sum()):
-        caption += f" Those with no step ({still:,}) keep their ranks, off the plot."
+        caption += f" Those that do not swing beyond their noise ({still:,}) keep their ranks, off the plot."
     if fit:
         median, spread = fit.lognormal
         marks.append(z_curve(x, fit.shifts().sf, label="defect-centric"))
@@ -155,22 +166,27 @@ def _rings(traces: pd.DataFrame, fit: RingFit | None) -> Chart | None:
 def threshold_charts(evidence: Evidence) -> list[Chart]:
     """From the Id-Vg sweeps: a series for each step if there is one size, and else for each size."""
     curves = evidence.run.curves.dropna(subset="vth_max_gm")
-    kinds = [(name, own) for name, own in curves.groupby("type") if len(own) >= _FEWEST]
+    kinds = [(name, own) for name, own in curves.fillna({"type": ""}).groupby("type") if len(own) >= _FEWEST]
     charts = []
-    for (name, own), title in zip(kinds, differences([{"type": name} for name, _ in kinds]), strict=True):
+    for (_, own), title in zip(kinds, differences([{"type": name} for name, _ in kinds]), strict=True):
         if own["geometry"].nunique() > 1:
             first = own.groupby("device").head(1).sort_values(["length", "width"])
             groups = [(str(size), part) for size, part in first.groupby("geometry", sort=False)]
             caption = "in each device's first sweep, by its size."
         else:
-            groups = [(f"step {int(str(step)) + 1}", part) for step, part in own.groupby("step")]
+            steps = [part for _, part in own.groupby("step")]
+            where = [
+                {"step": part["step"].iloc[0], "temperature_c": part["temperature_c"].round().median()}
+                for part in steps
+            ]
+            groups = list(zip(differences(where), steps, strict=True))
             caption = "at each step of the recipe that sweeps the gate."
         points = [
             z_scores(index, part["vth_max_gm"].abs(), label, links(part), size=2.6)
             for index, (label, part) in enumerate(groups)
         ]
         x = Axis.around("Threshold voltage |Vth|", "V", *(each.x for each in points))
-        caption = f"The {wording({'type': name})} threshold, from the tangent at the highest gm, {caption}"
+        caption = f"The threshold, from the tangent at the highest gm, {caption}"
         title = "Threshold voltage" + f": {title}" * bool(title)
         charts.append(Chart("thresholds", title, x, z_axis(*points), points, caption))
     return charts

@@ -14,10 +14,10 @@ from labrtn.view.chart import Area, Axis, Chart, Line, Mark, Points, x_whiskers,
 from labrtn.view.charts.common import MOST_POINTS, at_most, crosses, density, ends, for_each, series
 from labrtn.view.evidence import Evidence, differences
 from labrtn.view.numbers import counted, quantity_text
-from labrtn.view.shades import FAINT
-from labrtn.view.style import MEASURED, MODEL, color
+from labrtn.view.style import FAINT, MEASURED, MODEL, color
 
 _UNDER_BIAS = "Capture constant τc in stress", "τe at the read bias"
+_FEWEST_TRAPS = 3
 _MOST_CROSSES = 60  # intervals of more points than this would hide the points
 
 
@@ -25,7 +25,9 @@ def ageing_charts(evidence: Evidence) -> list[Chart]:
     return [*for_each(evidence.tables("shifts"), _shifts), *for_each(evidence.results(PowerLaw), _power_law)]
 
 
-def _shifts(_: Section, table: pd.DataFrame) -> Chart:
+def _shifts(_: Section, table: pd.DataFrame) -> Chart | None:
+    if not (table["stress_time"] > 0).any():  # files need not tell it
+        return None
     if table["geometry"].nunique() > 1:
         parts = [(str(size), own, "total") for size, own in table.groupby("geometry", sort=False)]
         caption = "The mean shift at the first sample after each stress, by device size"
@@ -200,10 +202,10 @@ def _defects(_: Section, result: TddsResult) -> Chart | None:
 
 
 def _rtn_traps(evidence: Evidence) -> list[Chart]:
-    traps = evidence.found("traps", evidence.used())
+    traps = evidence.found("traps", evidence.modelled())
     taus = traps[["tau_capture", "tau_emission"]].to_numpy(float)
     traps = traps[(np.isfinite(taus) & (taus > 0)).all(axis=1)]
-    if traps.empty:
+    if len(traps) < _FEWEST_TRAPS:
         return []
     both = [traps[["tau_capture", "tau_emission"]].to_numpy(float)]
     x, y = _tau_axes(both, both, ("Capture constant τc", "Emission constant τe"))
@@ -214,7 +216,7 @@ def _rtn_traps(evidence: Evidence) -> list[Chart]:
         marks.append(cells)
     else:
         for firm, own in traps.groupby(traps["switches"] >= FEWEST_SWITCHES):
-            label = f"{FEWEST_SWITCHES} or more" if firm else f"under {FEWEST_SWITCHES} switches"
+            label = f"{'≥' if firm else '<'} {FEWEST_SWITCHES} switches"
             words = {"tips": _tips(own), "links": list(own["link"])}
             points = series(0 if firm else 4, own["tau_capture"], own["tau_emission"], label, **words)
             if firm and len(own) <= _MOST_CROSSES:
