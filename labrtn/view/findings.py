@@ -55,9 +55,7 @@ def findings(evidence: Evidence) -> list[Findings]:
         if section.table is not None and (rows := [row for row in _rows(section, section.table) if row]):
             where = wording(section.conditions | size) if "kind" in section.conditions else _ACROSS
             if not (group := groups.get(where)):
-                group = groups[where] = Findings(
-                    where or "all conditions", cautions=_left_out(evidence, section)
-                )
+                group = groups[where] = Findings(where, cautions=_left_out(evidence, section))
             group.rows += rows
             group.table = group.table or _single_defects(section, section.table)
             group.cautions += [warning for warning in section.warnings if warning not in group.cautions]

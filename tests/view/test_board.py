@@ -1,0 +1,102 @@
+"""What the page and the report say of a run, against the journal and the simulated chip's own record."""
+
+import shutil
+
+import pytest
+
+from labrtn.sim.truth import read_record
+from labrtn.store.journal import this_process
+from labrtn.store.layout import JOURNAL, Flag
+from labrtn.store.lines import LineReader, LineWriter
+from labrtn.store.run import open_run
+from labrtn.view.board import Board, Doubt, tally
+from labrtn.view.charts.chip import chip_chart
+from labrtn.view.inspection import Inspector
+from labrtn.view.numbers import quantity_text
+from labrtn.view.overview import overview
+
+
+def append(file, *entries):
+    lines = LineWriter(file)
+    for entry in entries:
+        lines.append(entry)
+    lines.close()
+
+
+def test_the_cells_under_stress_are_those_of_the_chip(campaign, tmp_path):
+    run = shutil.copytree(
+        campaign, tmp_path / "run", ignore=shutil.ignore_patterns(JOURNAL, "*.0", "results")
+    )
+    states, board, most = list(read_record(campaign / "truth", "state")), Board(run), 0
+    lines = (campaign / JOURNAL).read_bytes().splitlines(keepends=True)
+    for line, event in zip(lines, LineReader(campaign / JOURNAL).new_entries(), strict=True):
+        with (run / JOURNAL).open("ab") as file:
+            file.write(line)
+        if event["event"] == "stress_began":
+            board.refresh()
+            truth = {state["device"]: state["mode"] for state in states if state["t"] <= event["t"] + 1e-3}
+            tips = chip_chart(board, "mode").marks[0].tips
+            stressed = {f"device {device}: stress" for device, mode in truth.items() if mode == "stress"}
+            assert {tip for tip in tips if tip.endswith("stress")} == stressed
+            most = max(most, len(stressed))
+    board.refresh()
+    assert most > 10
+    assert not board.modes
+
+
+def test_the_map_shows_each_device_s_latest_shift(campaign):
+    cells = chip_chart(Board(campaign), "shift").marks[0]
+    last = open_run(campaign).traces.query("kind == 'recovery'").groupby("device").last()
+    assert [tip.removesuffix(", untrusted") for tip in cells.tips] == [
+        f"device {device}: {quantity_text(shift, 'V')}" for device, shift in last["shift_start"].items()
+    ]
+    assert list((cells.left + cells.right) / 2) == pytest.approx(list(last["column"]))
+    assert cells.colors[last["shift_start"].argmax()] == "#fde737"  # the scale's bright end
+
+
+def test_a_dead_runner_is_told_from_a_live_one_and_from_a_failed_run(empty):
+    board, stress = Board(empty), {"event": "stress_began", "t": 1.0, "device": 1, "cycle": 0}
+
+    def after(*events):
+        append(empty / JOURNAL, *events)
+        board.refresh()
+        return overview(board)
+
+    alive = after(
+        {"event": "started", **this_process()}, stress, {"event": "reading", "temperature_c": 84.96}
+    )
+    assert (alive.state, alive.alarms, alive.figures["Temperature"]) == ("running", [], "85.0 °C")
+    dead = after({"event": "started", **this_process(), "born": 0.0})
+    assert dead.state == "died"
+    assert "left 1 device under stress" in dead.alarms[0]
+    failed = after(
+        {"event": "retired", "device": 0, "reason": "open"},
+        {"event": "ended", "state": "failed", "reason": "the supply tripped"},
+    )
+    assert failed.alarms == ["The run failed: the supply tripped"]
+    assert failed.warnings == ["Retired devices: 0 (open)."]
+
+
+def test_a_flagged_trace_is_listed_and_a_damaged_one_says_so(empty):
+    entry = {"event": "trace", "kind": "recovery", "row": 0, "device": 1, "n_valid": 10, "checksum": 0}
+    append(empty / JOURNAL, entry | {"flags": int(Flag.LATE)})
+    board = Board(empty)
+    assert board.doubts() == [Doubt("recovery/0", "recovery/0", 1, ("The measurement is flagged: late.",))]
+    damaged = Inspector(board).fit("recovery/0")
+    assert "is damaged" in damaged.warnings[0]
+    assert not damaged.timeline(None).marks
+
+
+def test_a_fit_that_differs_from_the_stored_one_says_so(imported):
+    board = Board(imported)
+    assert not any("differs" in text for text in Inspector(board).fit("rtn/2").warnings)
+    board.digests["rtn/2"] = board.digests["rtn/2"]._replace(traps=5)
+    assert "has 5 traps" in Inspector(board).fit("rtn/2").warnings[-1]
+
+
+def test_reasons_that_differ_only_in_numbers_are_counted_together():
+    reasons = [
+        ("A trap of 1.2e-09 has 1/f noise.", "A trap of 3 mV has 1/f noise."),
+        ("A trap of 7 has 1/f noise.",),
+    ]
+    assert tally([Doubt("", "", None, each) for each in reasons]) == [("A trap of … has 1/f noise.", 2)]

@@ -1,0 +1,192 @@
+"""Charts as data, and the two ways of drawing them."""
+
+import base64
+import json
+from dataclasses import replace
+from io import BytesIO
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.image import imread
+from scipy import stats
+
+from labrtn.analysis import analyze_rtn
+from labrtn.pipeline.statistics import Options, Report
+from labrtn.stats import DefectCentric, fit_amplitudes, fit_ring_oscillators, fit_time_constants, locate_traps
+from labrtn.stats.ring import Ring
+from labrtn.view import paper, screen
+from labrtn.view.chart import Axis, Chart, Line, Points, stairs
+from labrtn.view.charts import classic, distributions, kinetics
+from labrtn.view.charts.common import z_scores
+from labrtn.view.charts.trace import Signal, samples_chart
+from labrtn.view.evidence import Evidence
+from labrtn.view.findings import findings
+from labrtn.view.numbers import FRACTION, interval_text, quantity_text, setting_text
+from tests.view.helpers import telegraph
+
+CURRENT = Signal("Current", "A")
+
+
+def evidence_of(result, traces=None, **conditions):
+    report = Report().under(**conditions)
+    report.add_result("any", result)
+    columns = ["kind", "trace", "unit", "geometry", "trusted", "verdict"]
+    table = pd.DataFrame(columns=columns) if traces is None else traces.assign(geometry="a", verdict="used")
+    return Evidence(None, Options(), table.astype({"trusted": bool}), report)
+
+
+def labelled(chart, label):
+    """Also checks that both renderers take the chart."""
+    paper.print_figure(chart)
+    json.dumps(screen.contents(chart), allow_nan=False)
+    return next(mark for mark in chart.legend if mark.label.startswith(label))
+
+
+def gap(points, curve):
+    """The largest distance in Z between a curve and the central points."""
+    central, known = np.abs(points.y) < 2, np.isfinite(curve.y)
+    return np.abs(np.interp(points.x, curve.x[known], curve.y[known]) - points.y)[central].max()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (quantity_text(-3.2e-6, "A"), "−3.20 µA"),
+        (quantity_text(0.0123, FRACTION), "1.23 %"),
+        (quantity_text(12345.0, "counts"), "12,300 counts"),
+        (setting_text(1e4, "s"), "10 ks"),
+        (setting_text(100.0, "s"), "100 s"),
+        (setting_text(-2.5, "V"), "−2.5 V"),
+        (interval_text(1.0001e9, 1.0004e9, "Hz"), "1.0001 GHz to 1.0004 GHz"),
+        (interval_text(0.0, np.inf, "s"), "0 s to ∞"),
+    ],
+)
+def test_numbers(text, expected):
+    assert text == expected
+
+
+@pytest.mark.parametrize(
+    ("axis", "expected"),
+    [
+        (Axis("", "Hz", (1.2e9, 1.200004e9)), ["1.200000 GHz", "1.200001 GHz"]),
+        (Axis("", "s", (1e-3, 1e3), log=True), ["1 ms", "10 ms"]),
+        (Axis("", "A²/Hz", (1e-22, 1e-18), log=True), ["10⁻²²", "10⁻²¹"]),
+        (Axis("", FRACTION, (0, 0.04)), ["0 %", "1 %"]),
+        (Axis("", "", (-0.6, 0.6), whole=True), ["0"]),
+    ],
+)
+def test_ticks(axis, expected):
+    chart = Chart("", "", Axis(""), axis, [Line(np.zeros(1), np.ones(1))])
+    ticks = paper.print_figure(chart).axes[0].get_yticklabels()
+    low, high = np.multiply(axis.limits, [1 - 1e-9, 1 + 1e-9])
+    shown = [tick.get_text() for tick in ticks if low <= tick.get_position()[1] <= high]
+    assert shown[:2] == expected
+
+
+@given(st.lists(st.floats(-1e12, 1e12) | st.just(np.nan) | st.just(np.inf), max_size=5), st.booleans())
+def test_an_axis_holds_every_value_that_it_can_show(values, log):
+    values = [value for value in values if not 0 < abs(value) < 1e-30]
+    low, high = Axis.around("", "", values, log=log).limits
+    assert low < high
+    assert all(low <= value <= high for value in values if np.isfinite(value) and (value > 0 or not log))
+
+
+@given(st.lists(st.sampled_from([0.0, 1.0, np.nan]), min_size=2, max_size=20))
+def test_stairs_hold_each_value_until_the_next(values):
+    x, y = stairs(np.arange(len(values), dtype=float), np.array(values))
+    np.testing.assert_array_equal(y[np.searchsorted(x, np.arange(len(values) - 1) + 0.5)], values[:-1])
+
+
+def test_no_zoom_into_a_million_samples_hides_a_spike_or_sends_many_points():
+    rng = np.random.default_rng(0)
+    times, values, spike = 1e-3 * np.arange(1, 10**6 + 1), rng.normal(size=10**6), 654_321
+    values[spike] = 50
+    for kind in ("rtn", "recovery"):
+        for reach in (None, 300, 3, 0.01):
+            window = reach and (times[spike] - reach * rng.random(), times[spike] + reach * rng.random())
+            chart = samples_chart(times, values, CURRENT, kind, window)
+            sent = screen.contents(chart)["sources"]["lines"]["ys"][0]["float64"]
+            drawn = np.frombuffer(base64.b64decode(sent))
+            assert drawn.max() == 50 < chart.y.limits[1]
+            assert len(drawn) <= 3000
+
+
+def test_a_sample_between_two_gaps_is_drawn():
+    values = np.r_[np.zeros(1000), np.nan, 5, np.nan, np.zeros(1000)]
+    marks = samples_chart(np.arange(len(values), dtype=float), values, CURRENT, "rtn").marks
+    assert [list(mark.y) for mark in marks if isinstance(mark, Points)] == [[5]]
+
+
+def test_the_classic_views_agree_with_the_planted_trap():
+    result = analyze_rtn(1e-9 * np.round(telegraph(20_000), 2), 1e-3)
+    histogram = classic.histogram_chart(result, CURRENT)
+    outline, model = labelled(histogram, "measured"), labelled(histogram, "fitted")
+    centres, counts = (outline.x[1:-1:2] + outline.x[2::2]) / 2, outline.y[1:-1:2]
+    assert counts.sum() == 20_000
+    assert np.abs(np.interp(centres, model.x, model.y) - counts).max() < 0.08 * counts.max()  # no comb
+
+    # Only rising jumps: the time-lag plot is bright above the diagonal, and dark below.
+    lag = classic.time_lag_chart(replace(result, values=np.repeat([0, 1e-9], 50)), CURRENT)
+    url = screen.contents(lag)["sources"]["picture"]["url"][0]
+    picture = imread(BytesIO(base64.b64decode(url.partition(",")[2])))[..., 0]
+    assert picture[:128, :128].max() > 0.4 > picture[128:, 128:].max()
+
+
+def test_z_scores_keep_both_tails_whole():
+    values = np.random.default_rng(0).normal(size=50_000)
+    points = z_scores(0, np.r_[values, np.nan])
+    assert len(points.x) <= 400
+    np.testing.assert_array_equal(points.x[-10:], np.sort(values)[-10:])
+    np.testing.assert_array_equal(points.x[:10], np.sort(values)[:10])
+    assert np.abs(points.x - points.y)[np.abs(points.y) < 2].max() < 0.05
+
+
+def test_a_fit_above_a_detection_limit_runs_through_its_points():
+    amplitudes = np.random.default_rng(0).exponential(3e-3, 5000)
+    fits = fit_amplitudes(amplitudes, models=["exponential", "lognormal"], detection_limit=2e-3)
+    evidence = evidence_of(fits, kind="rtn", unit="V")
+    (chart,) = distributions.amplitude_charts(evidence)
+    assert gap(labelled(chart, "measured"), labelled(chart, "exponential (best)")) < 0.15
+    assert float(findings(evidence)[0].rows[0].value.split()[0]) == pytest.approx(3 * 6.608, rel=0.05)
+
+
+def test_the_rings_fit_runs_through_their_points():
+    ring = {"stages": 7, "k_n": 0.8, "k_p": 1.8}
+    swings = Ring(**ring).shifts(DefectCentric(0.5, 1e-3)).sample(800)
+    traces = pd.DataFrame({"kind": "ring", "trace": range(800), "trusted": True, "df_over_f": swings})
+    fit = fit_ring_oscillators(swings, **ring, layers=1)
+    evidence = evidence_of(fit, traces.assign(df_over_f_raw=swings + 1e-3), kind="ring")
+    (chart,) = distributions.ring_charts(evidence)
+    assert gap(labelled(chart, "without noise"), labelled(chart, "defect-centric")) < 0.2
+    assert float(findings(evidence)[0].rows[0].value) == pytest.approx(0.5, rel=0.15)
+
+
+def test_an_ellipse_holds_its_share_of_the_time_constants():
+    from matplotlib.path import Path
+
+    logs = stats.multivariate_normal([1, -1], [[2, 0.9], [0.9, 1]]).rvs(2000, random_state=0)
+    law = fit_time_constants(*10**logs.T).corrected
+    (chart,) = kinetics.for_each(
+        [(SimpleNamespace(conditions={}), SimpleNamespace(time_constants=law))], kinetics._population
+    )
+    for label, share in ("90%", 0.9), ("50%", 0.5):
+        area = labelled(chart, label)
+        inside = Path(np.log10([area.x, area.y]).T).contains_points(logs)
+        assert inside.mean() == pytest.approx(share, abs=0.035)  # three standard errors
+
+
+def test_a_trap_is_drawn_at_its_planted_depth():
+    vg, kt = np.array([0.6, 0.7, 0.8, 0.9]), 0.025693
+    table = pd.DataFrame({"device": 1, "vg": vg, "temperature_c": 25.0, "switches": 2000})
+    planted = {"amplitude": 1e-3, "tau_capture": np.exp(-0.3 * (vg - 0.75) / kt), "tau_emission": 1.0}
+    for name, value in planted.items():
+        table[name], table[f"{name}_low"], table[f"{name}_high"] = value, 0.94 * value, 1.06 * value
+    evidence = evidence_of(locate_traps(table))
+    ratios, locations = kinetics.bias_charts(evidence)
+    np.testing.assert_allclose(ratios.marks[1].y, planted["tau_capture"])
+    assert labelled(locations, "trusted").x == pytest.approx([0.3], abs=0.002)
+    assert findings(evidence)[0].table.rows[0][0] == "1"

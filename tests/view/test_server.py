@@ -1,0 +1,110 @@
+"""The live page's server, without a browser."""
+
+import json
+import threading
+import time
+from contextlib import contextmanager
+from http.client import HTTPConnection
+
+import pytest
+
+from labrtn.view.background import Recent
+from labrtn.view.live import Live
+from labrtn.view.server import Server
+from tests.benches import PMOS
+from tests.cli.commands import labrtn
+
+
+@contextmanager
+def serving(run):
+    with Server(Live(run, "online", {}), "127.0.0.1", 0) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def get(server, path, **headers):
+    connection = HTTPConnection(*server.server_address)
+    connection.request("GET", path, headers=headers)
+    with connection.getresponse() as response:
+        return response.status, response.read().decode()
+
+
+def once(server, path, is_ready):
+    while not is_ready(answer := json.loads(get(server, path)[1])):
+        time.sleep(0.1)
+    return answer
+
+
+def contents(run):
+    return {file: (file.stat().st_mtime_ns, file.stat().st_size) for file in [run, *run.rglob("*")]}
+
+
+def test_every_part_of_a_finished_run_is_served_and_the_run_is_left_untouched(campaign):
+    before = contents(campaign)
+    with serving(campaign) as server:
+        note = once(server, "/state", lambda state: "…" not in state["population_note"])["population_note"]
+        assert "From 64 analysed traces." in note
+        population = json.loads(get(server, "/population")[1])
+        assert {"shift", "tdds-map", "amplitudes"} <= {panel["name"] for panel in population["panels"]}
+        assert "Mean threshold shift after 1 ks of stress" in population["findings"]
+
+        trace = once(server, f"/trace?link=device/{PMOS}", lambda trace: not trace["pending"])
+        assert [link.split("/")[0] for link, _ in trace["choices"]] == ["idvg", "rtn", *["recovery"] * 3]
+        assert trace["link"] == trace["choices"][-1][0]
+        assert [view["name"] for view in trace["views"]] == ["lag", "histogram", "dwells", "spectrum"]
+        sweep = once(server, "/trace?link=idvg/0", lambda trace: not trace["pending"])
+        assert sweep["timeline"][0]["plot"]["x"]["name"] == "Gate voltage"
+        for panel in [*population["panels"], *trace["timeline"]]:
+            assert get(server, f"/frame?name={panel['plot']['frame']}")[0] == 200
+    assert contents(campaign) == before
+
+
+def test_an_empty_run_has_a_page_and_bad_requests_are_refused(empty):
+    with serving(empty) as server:
+        assert "The runner has died" in get(server, "/")[1]
+        assert "no trace to show" in get(server, "/trace")[1]
+        assert "Nothing of this device" in get(server, "/trace?link=device/1")[1]
+        assert "No trace is untrusted" in get(server, "/doubts")[1]
+        assert all(get(server, f"/chip?colouring={name}")[0] == 200 for name in ("mode", "shift", "traps"))
+        for path in (
+            "/journal.jsonl",
+            "/chip?colouring=x",
+            "/frame?name=x",
+            "/trace?from=2&to=1",
+            "/trace?from=a",
+        ):
+            assert get(server, path)[0] == 404
+        assert get(server, "/", Host="localhost:8000")[0] == 200  # as through a tunnel
+        assert get(server, "/", Host="elsewhere.invalid")[0] == 403
+
+        taken = labrtn("watch", empty, "--port", server.server_address[1], "--no-browser")
+        assert (taken.code, taken.out) == (2, "")
+        assert "--port 0" in taken.err
+
+
+@pytest.mark.parametrize(
+    ("more", "message"), [([], "is not a run"), (["--results", "x"], "no result set 'x'")]
+)
+def test_watch_names_what_is_wrong(empty, more, message):
+    refused = labrtn("watch", empty if more else empty.parent, *more)
+    assert refused.code == 2
+    assert message in refused.err
+
+
+def test_slow_work_holds_no_request_up_and_only_the_latest_is_kept():
+    go, done = threading.Event(), []
+
+    def compute(key):
+        go.wait()
+        done.append(key)
+        return 1 / int(key)
+
+    recent = Recent(compute)
+    assert (recent.get("1", 0.01), recent.get("2", 0)) == (None, None)
+    go.set()
+    assert [recent.get(key, 60) for key in "1415781"] == [1, 1 / 4, 1, 1 / 5, 1 / 7, 1 / 8, 1]
+    assert recent.get("4", 60) == 1 / 4
+    assert "".join(done) == "145784"
+    with pytest.raises(ZeroDivisionError):
+        recent.get("0", 60)
