@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.noise import block_means, core_correlation, core_spread, excerpt
+from labrtn.analysis.auto.noise import block_means, core_correlation, core_spread, excerpt, lower_spread
 from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.auto.trace import Trace, make_trace
 from labrtn.analysis.results import Floats
@@ -52,12 +52,11 @@ def _red_noise(values: Floats) -> float:
     if rows.shape[1] < 100:
         return 0.0
     rises = np.diff(rows)
-    near, far = core_spread(rises[:, ::3]), core_spread((rows[:, 8:] - rows[:, :-8])[:, ::3])
-    if not far > 1.7 * near > 0:
+    # The smaller differences, which a busy trap swells least; over one sample, and over eight.
+    near, far = (lower_spread(part[:, ::3]) for part in (rises, rows[:, 8:] - rows[:, :-8]))
+    if not far > 1.85 * near > 0 or core_correlation(rises)[0] < -0.2:
         return 0.0
-    # A fast trap swells both, but not the smallest differences; and no noise is redder than a random walk.
-    near = min(near, np.nanquantile(np.abs(rises[:, ::3]), 0.25) / 0.32 or near)
-    far = min(far, 2.6 * near)
+    far = min(far, 2.6 * near)  # no noise is redder than a random walk
     around = np.lib.stride_tricks.sliding_window_view(rises, 6, axis=1)[np.abs(rises[:, 2:-3]) > 4 * near]
     shapes = around / around[:, 2:3]
     shapes = shapes[(shapes.max(axis=1) <= 1) & (shapes.min(axis=1) > -0.5)]  # peaks, and not of spikes
@@ -184,10 +183,11 @@ def _pole_of_steps(values: Floats, trace: Trace, skip: int) -> tuple[float, floa
     tail = inside * sizes[:400, None] * guess**lags
     tail -= inside * tail.sum(axis=1, keepdims=True) / np.maximum(inside.sum(axis=1, keepdims=True), 1)
     above, below = np.nansum(tail * now, axis=1), np.nansum(tail * before, axis=1)
-    if np.count_nonzero(below) < 5:
+    if not below.sum():
         return 0.0, np.inf
     pole = above.sum() / below.sum()
-    return float(pole), float(np.linalg.norm(above - pole * below) / abs(below.sum()))
+    by_noise = 1.5 * trace.unit * (1 - trace.pole) * np.linalg.norm(tail)  # for when the steps are few
+    return float(pole), float(max(np.linalg.norm(above - pole * below), by_noise) / abs(below.sum()))
 
 
 def _correlated(trace: Trace, undone: bool) -> bool:

@@ -55,7 +55,7 @@ class Background:
 
 
 def measure_background(residual: Residual, noise: float) -> Background:
-    """Compare pairs of neighbouring blocks, spread along the whole record, for sizes of 3, 9, 27 and so on."""
+    """Compare pairs of neighbouring blocks, spread along the record, of 3, 9, 27... samples."""
     trace = residual.cells.trace
     white = noise**2 * trace.size / trace.weight[-1]
     sizes = 3 ** np.arange(1, 1 + int(np.log(max(trace.size / FEWEST_BLOCKS, 1)) / np.log(3)))

@@ -24,12 +24,17 @@ def treatments(solution: Solution) -> Sentences:
     """What was done to the trace before or while fitting it. None of these is a reason for distrust."""
     fit, trace = solution.fit, solution.fit.cells.trace
     if solution.hum:
-        yield f"Hum of {solution.hum:.3g} rms was removed. Integrating over whole mains cycles would avoid it."
+        yield (
+            f"Hum of {solution.hum:.3g} rms was removed. Integrating over whole mains cycles would avoid it."
+        )
     if trace.red:
         yield "The noise is the device's own, as from many small traps. Only those well above it are listed."
     if trace.pole:
         slowness = -trace.stride / np.log(trace.pole)
-        yield f"A low-pass filter with a time constant of {slowness:.2g} samples was undone; briefer dwells may be lost."
+        yield (
+            f"A low-pass filter with a time constant of {slowness:.2g} samples was undone; "
+            "briefer dwells may be lost."
+        )
     if trace.stride > 1:
         yield (
             f"Blocks of {trace.stride} samples were averaged, since neighbours are not independent. "
@@ -44,15 +49,21 @@ def doubts_on_fit(solution: Solution, fit: Fit) -> Sentences:
     trace, count = fit.cells.trace, len(solution.samples)
     if fit.model.noise > 1.4:
         yield (
-            f"The fit leaves {fit.model.noise:.1f} times the sample-to-sample noise unexplained, so traps may be "
+            f"The fit leaves {fit.model.noise:.1f} times the sample-to-sample noise unexplained, "
+            "so traps may be "
             "missing. Sample faster, or lower the noise."
         )
     if np.count_nonzero(~fit.cells.on_edge[fit.strays]) > max(0.02 * trace.size, 3):
-        yield "Over 2% of the samples lie at no level: something switches faster than the sampling. Sample faster."
+        yield (
+            "Over 2% of the samples lie at no level: something switches faster than the sampling. "
+            "Sample faster."
+        )
     if trace.size * trace.stride < count / 2:
         yield "Over half of the record is missing. Measure again with fewer gaps."
     if len(traps_of(solution.fit).amplitudes) == MOST_TRAPS:
-        yield f"The limit of {MOST_TRAPS} traps was reached, and there may be more. A smaller device has fewer."
+        yield (
+            f"The limit of {MOST_TRAPS} traps was reached, and there may be more. A smaller device has fewer."
+        )
 
 
 def doubts_on_traps(solution: Solution, traps: Sequence[Trap]) -> Sentences:
@@ -64,12 +75,14 @@ def doubts_on_traps(solution: Solution, traps: Sequence[Trap]) -> Sentences:
     for one, other in combinations(traps, 2):
         if _alike_in_time(one, other):
             yield (
-                f"The traps of {one.amplitude:.3g} and {other.amplitude:.3g} are nearly always in the same state, "
+                f"The traps of {one.amplitude:.3g} and {other.amplitude:.3g} are nearly always in the "
+                "same state, "
                 "and may be one defect. Record for longer."
             )
     for k, j in np.argwhere(np.triu(alike(fit, chain)))[:1]:
         yield (
-            f"The traps of {sizes[k]:.3g} and {sizes[j]:.3g} make steps too alike to tell which one moved, so "
+            f"The traps of {sizes[k]:.3g} and {sizes[j]:.3g} make steps too alike to tell which one "
+            "moved, so "
             "their time constants may be mixed. Another bias may set their amplitudes apart."
         )
     coloured = fit.cells.wander.steady > 0 and solution.fit.background.excess.any()
@@ -97,7 +110,10 @@ def doubts_on_precision(trap: Trap, resolution: float) -> Sentences:
         times = "once" if trap.switches == 1 else f"{trap.switches} times"
         yield f"{name} is seen to switch only {times}, so its time constants are rough. Record for longer."
     elif trap.amplitude_interval[1] > 1.12 * trap.amplitude:
-        yield f"{name} is too faint for its amplitude to be known to 10%. Record for longer, or lower the noise."
+        yield (
+            f"{name} is too faint for its amplitude to be known to 10%. Record for longer, "
+            "or lower the noise."
+        )
     if min(trap.tau_capture, trap.tau_emission) < 1.6 * resolution:
         yield f"{name} has dwells of under two samples, so most go unseen. Sample faster."
 
@@ -111,7 +127,8 @@ def uneven_dwells(trap: Trap) -> str | None:
         variation, chance = np.log(own.std() / own.mean() + 1e-9), 4.5 / np.sqrt(len(own))
         if variation > max(np.log(1.5), chance):
             return (
-                f"The trap of {trap.amplitude:.3g} switches in bursts: it has a hidden third state, and its time "
+                f"The trap of {trap.amplitude:.3g} switches in bursts: it has a hidden third state, "
+                "and its time "
                 "constants are averages. A longer record would time the pauses."
             )
         if variation < -max(np.log(2), chance) and own.mean() > 4:

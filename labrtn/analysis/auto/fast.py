@@ -36,9 +36,9 @@ def fit_fast_switching(
         return None
     ladder = _ladder(part, converter_step(raw))
     trials = [ladder] if ladder is not None and _cost(ladder) < _rival_cost(part, trace) else []
-    if trials or (filtered and _may_be_fast(part, trace)):
-        sharp = view(part, 1, 0.0 if trials else _pole_of_switching(part), None)
-        trials.append(complete(drop_doubtful(search(first_fit(sharp)))))
+    if trials or _may_be_fast(part, trace):
+        for pole in sorted({0.0, 0.0 if trials else _pole_of_switching(part)}):
+            trials.append(complete(drop_doubtful(search(first_fit(view(part, 1, pole, None))))))
     best = min(trials, key=_cost, default=None)
     if best is None:
         return None
@@ -74,7 +74,9 @@ def _rival_cost(part: Floats, trace: Trace) -> float:
 
 def _may_be_fast(part: Floats, trace: Trace) -> bool:
     """Behind an amplifier the noise is Gaussian and the steps are few."""
-    if core_correlation(np.diff(part)[None])[0] > 0.3:
+    if trace.red:  # then a fast trap either shows its steps, or has swollen the noise and hidden in it
+        return trace.size > BUSY * len(trace.edges) and looks_two_valued(part, 20)
+    if (trace.pole == 0 and trace.stride == 1) or core_correlation(np.diff(part)[None])[0] > 0.3:
         return False
     odd = max(np.abs(departure_from_gaussian(trace.residual(TRIAL)))) > 5
     return odd or trace.size < BUSY * len(trace.edges) or looks_two_valued(part, 20)

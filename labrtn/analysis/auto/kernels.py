@@ -32,7 +32,7 @@ def smooth(mean: Floats, variance: Floats, growth: Floats, base: Floats, doubt: 
 
 
 @njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
-def expect(
+def expect(  # noqa: C901
     mean: Floats,
     variance: Floats,
     span: Floats,

@@ -18,6 +18,7 @@ from labrtn.analysis.auto.sift import drop_doubtful
 from labrtn.analysis.auto.trace import Trace, reweighted, window
 from labrtn.analysis.auto.tuning import STIFF, tune_wander
 from labrtn.analysis.auto.weights import weights_by_level
+from labrtn.analysis.results import Floats
 
 WINDOW = 1 << 17  # samples
 
@@ -40,17 +41,22 @@ def extend(first: Refined, trace: Trace) -> Refined:
         return Refined(fit, fit.moves, np.zeros(0), fit.cost, summed=False)
     # Drift too slow to show in the first stretch must not be locked out.
     wander = cells.wander._replace(steady=max(cells.wander.steady, (10 / WINDOW) ** 2))
-    whole = _in_windows(first, model, trace, wander)
+    whole = _in_windows(first, model, first.moves, trace, wander)
     if len(whole.fit.jumps) < 2:
         return whole
     fit = drop_doubtful(search(follow(whole.fit.model, whole.fit.cells)))
     if len(traps_of(fit).amplitudes) == len(model.chain.amplitudes):
         return replace(whole, fit=replace(fit, model=replace(fit.model, chain=whole.fit.model.chain)))
-    return _in_windows(first, replace(fit.model, sites=None, start=fit.baseline[0][0]), trace, wander)
+    return _in_windows(
+        first, replace(fit.model, sites=None, start=fit.baseline[0][0]), fit.moves, trace, wander
+    )
 
 
-def _in_windows(first: Refined, model: Model, trace: Trace, wander: Wander) -> Refined:
-    """Online Baum-Welch: each window is read with the parameters pooled over those before it."""
+def _in_windows(first: Refined, model: Model, known: Floats, trace: Trace, wander: Wander) -> Refined:
+    """Online Baum-Welch: each window is read with the parameters pooled over those before it.
+
+    `known` are counts of moves that steady the rates meanwhile. They are left out of the result.
+    """
     grid, bounds = first.fit.cells.grid, np.linspace(0, trace.size, 1 + trace.size // WINDOW).astype(np.int64)
     states, count = len(model.chain.levels), len(model.chain.amplitudes)
     moves, weighted, weight, cost, pieces = (
@@ -67,7 +73,7 @@ def _in_windows(first: Refined, model: Model, trace: Trace, wander: Wander) -> R
         flips = traps_of(fit).tally(step.moves)[0].sum(axis=1) + 1e-6
         moves, weighted, weight = moves + step.moves, weighted + flips * step.amplitudes, weight + flips
         model = replace(
-            model, chain=model.chain.refitted(weighted / weight, moves), start=fit.baseline[0][-1]
+            model, chain=model.chain.refitted(weighted / weight, moves + known), start=fit.baseline[0][-1]
         )
         # Keep the segments, the baseline's cuts and every change; the grid has done its work.
         keep = np.isin(fit.cells.edges[:-1], cut(fit.cells.trace, own, 0).edges, kind="table")

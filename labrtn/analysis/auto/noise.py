@@ -30,6 +30,12 @@ def core_spread(deviations: Floats) -> float:
     return float(spread)
 
 
+def lower_spread(deviations: Floats) -> float:
+    """The standard deviation of a Gaussian whose smaller half has the same mean size as theirs."""
+    sizes = np.sort(np.abs(deviations[np.isfinite(deviations)]))
+    return float(sizes[: len(sizes) // 2].mean() / 0.325) if len(sizes) > 1 else 0.0
+
+
 def white_noise(values: Floats) -> tuple[float, float]:
     """The noise from one sample to the next, and the converter's step if that is coarse beside it (or 0)."""
     rises = np.diff(excerpt(values)).ravel()

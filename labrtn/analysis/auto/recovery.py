@@ -130,7 +130,8 @@ def _doubts(sizes: Floats, smooth_rise: float, limit: float) -> checks.Sentences
     captures = np.count_nonzero(sizes < 0)
     if captures > 2:
         yield (
-            f"{captures} steps go the wrong way and fit no trap, so some emissions may be RTN. Check `quantity`, "
+            f"{captures} steps go the wrong way and fit no trap, so some emissions may be RTN. "
+            "Check `quantity`, "
             "and record this device without stress to learn its traps."
         )
     if smooth_rise > max(np.abs(sizes).sum(), 10 * limit):
@@ -139,9 +140,15 @@ def _doubts(sizes: Floats, smooth_rise: float, limit: float) -> checks.Sentences
 
 def _notes(fit: Fit, sizes: Floats, errors: Floats, traps: list[Trap]) -> checks.Sentences:
     if fit.gradual:
-        yield "The recovery is gradual: most of it is in steps too small to resolve. A smaller device shows them."
+        yield (
+            "The recovery is gradual: most of it is in steps too small to resolve. "
+            "A smaller device shows them."
+        )
     if 0 < (captures := np.count_nonzero(sizes < 0)) <= 2:
-        yield f"One-off captures, which are steps the wrong way, were left out of the emissions: {captures} in all."
+        yield (
+            "One-off captures, which are steps the wrong way, were left out of the emissions: "
+            f"{captures} in all."
+        )
     for size, error in zip(sizes, errors, strict=True):
         if size > 0 and any(abs(size - trap.amplitude) < 2 * error for trap in traps):
             yield (
@@ -149,4 +156,7 @@ def _notes(fit: Fit, sizes: Floats, errors: Floats, traps: list[Trap]) -> checks
                 "neighbouring switch. Repeat the stress to settle it."
             )
     if fit.cells.trace.kept is not None and np.any(fit.cells.skipped[fit.jumps[sizes > 0]] > 1):
-        yield "An emission fell in a gap: its time is the gap's end, and it may be several. Measure without gaps."
+        yield (
+            "An emission fell in a gap: its time is the gap's end, and it may be several. "
+            "Measure without gaps."
+        )

@@ -188,7 +188,8 @@ def _detection_limit(solution: Solution) -> float:
 def _not_independent(levels: int, withheld: bool) -> str:
     if withheld:
         return (
-            f"The {levels} levels come from a defect with more than two states, so it is not listed among the "
+            f"The {levels} levels come from a defect with more than two states, "
+            "so it is not listed among the "
             "traps: use the levels and their rates. Records at other biases would tell its states apart."
         )
     return (

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.analysis.auto.cells import Cells, Wander, cut
-from labrtn.analysis.auto.chain import MOST_TRAPS, NO_TRAPS
+from labrtn.analysis.auto.chain import MOST_TRAPS, NO_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, Model, follow, learn, settle
 from labrtn.analysis.auto.merit import better, clarity, plausible, switches, traps_of
 from labrtn.analysis.auto.trace import Trace
@@ -67,7 +67,7 @@ def _richer_models(fit: Fit) -> Iterator[tuple[Model, Cells]]:
     (steady, ageing), model = fit.cells.wander, fit.model
     rough = not model.jitter and np.count_nonzero(fit.jump_sizes > 10 * model.noise) > 2
     for jitter, most in [(model.jitter, 3), (0.05, 1)][: 1 + rough]:
-        for amplitude, count in _unexplained_steps(fit, jitter, most):
+        for amplitude, count in _unexplained_steps(fit, jitter, most) + _opposite_jumps(fit):
             chance = min(count / fit.cells.trace.size, 0.3)
             jumps = max(model.jumps - count, model.jumps / 4, 1.0)
             richer = replace(
@@ -77,6 +77,16 @@ def _richer_models(fit: Fit) -> Iterator[tuple[Model, Cells]]:
             if steady > 0.01 * chance * amplitude**2 and amplitude < PLAIN * model.noise:
                 # The baseline may have been following this trap, and then leaves it nothing to explain.
                 yield richer, cut(fit.cells.trace, Wander(steady / RUNG**2, ageing), 0)
+
+
+def _opposite_jumps(fit: Fit) -> list[tuple[float, int]]:
+    """The size of two jumps that undo each other. A few faint steps are measured better so than by segments."""
+    sizes = fit.jump_sizes
+    if not 2 <= len(sizes) <= 20:
+        return []
+    mismatch = np.abs(sizes[:, None] + sizes) / np.hypot(fit.jump_errors[:, None], fit.jump_errors)
+    one, other = np.unravel_index(mismatch.argmin(), mismatch.shape)
+    return [(abs(sizes[one] - sizes[other]) / 2, 2)] if mismatch.min() < 3 and one != other else []
 
 
 def _unexplained_steps(fit: Fit, jitter: float, most: int) -> list[tuple[float, int]]:
@@ -128,11 +138,17 @@ def _simplify(fit: Fit) -> Fit | None:
 
 
 def _simpler_models(fit: Fit) -> Iterator[Model]:
-    """Without a weak trap; with two like ones made one; with two that switch together recast."""
+    """Without a needless jump; without a weak trap; with two like ones made one; with two that switch together recast."""
     traps, sizes = traps_of(fit), np.abs(traps_of(fit).amplitudes)
     flipped = np.bincount(fit.path[1:] ^ fit.path[:-1], minlength=len(traps.levels))
     together = (traps.design.T * flipped) @ traps.design
     counts = together.diagonal()
+    if 0 < len(fit.jumps) <= 4 and not fit.cells.trace.recovering:
+        # A slow trap that was started in the wrong state makes up for it with a jump of its own size.
+        like = np.any(np.abs(np.abs(fit.jump_sizes) - sizes[:, None]) < 4 * fit.jump_errors, axis=1)
+        if like.any():
+            even = np.where(like[:, None], (counts[:, None] + 1) / fit.cells.trace.size, traps.flips)
+            yield replace(fit.model, chain=Traps(traps.amplitudes, even), jumps=1e-9)
     for rank, k in enumerate(np.argsort(counts * np.minimum(sizes**2, 25))):
         model = replace(fit.model, chain=(others := traps.without(k)), jumps=fit.model.jumps + counts[k] / 2)
         partners = [j for j in range(len(sizes)) if j != k and together[k, j] > 0.25 * counts[k]]

@@ -52,10 +52,13 @@ def jump_threshold(fit: Fit) -> float:
     """The standard errors that a jump must reach.
 
     Gradual recovery and red noise are made of tiny steps, which bunch more often than Gaussian noise does.
+    At constant bias a false jump would be a false trap, so strong slow noise earns a margin too.
     """
-    return float(np.sqrt(2 * np.log(max(fit.cells.trace.size, 100))) + 0.3) * (
-        1.8 if fit.gradual or fit.cells.trace.red else 1.0
-    )
+    trace = fit.cells.trace
+    gaussian = float(np.sqrt(2 * np.log(max(trace.size, 100))) + 0.3)
+    if fit.gradual or trace.red:
+        return 1.8 * gaussian
+    return gaussian * (1.25 if fit.cells.wander.steady > STIFF / RUNG and not trace.recovering else 1.0)
 
 
 def drop_doubtful(fit: Fit) -> Fit:

@@ -27,7 +27,7 @@ class Solution:
 
 
 def solve(shift: Floats, log_age: Floats | None = None, *, even: bool = True) -> Solution:
-    """`shift` rises when a trap fills. Hum and filters can be undone only if the samples are `even` in time."""
+    """`shift` rises when a trap fills. Hum and filters are undone only for `even` sampling."""
     samples, hum = remove_hum(shift) if even else (shift, 0.0)
     trace = sharpen(samples, log_age) if even else make_trace(samples, log_age=log_age)
     fast = fit_fast_switching(samples, shift, trace, log_age) if even else None
