@@ -1,0 +1,130 @@
+"""The default method on traces taken after stress."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pytest import approx
+
+from labrtn import analyze_recovery
+from tests.analysis.auto.traces import amplitudes, noisy, pink, says, shift
+
+N = 10_000
+TIMES = 0.05 + 0.01 * np.arange(N)
+
+# Times in seconds and sizes in millivolts, from Saraza-Canflanca et al., Figures 5 and 6.
+FIGURE_5 = [(0.01, 8.5), (18.33, 5), (20.31, 2), (61.09, 7), (92.19, 2)]
+FIGURE_6 = [(19.91, 1.5), (35.48, 5), (49.72, 2)]
+
+
+def stairs(emissions, times=TIMES):
+    return sum((size * (times < time) for time, size in emissions), np.zeros(len(times)))
+
+
+def analyze(values, times=TIMES):
+    return analyze_recovery(times, values, quantity="vth")
+
+
+def assert_found(result, emissions, *, samples=1, size=1.0):
+    assert [emission.amplitude for emission in result.emissions] == approx(
+        [e[1] for e in emissions], abs=size
+    )
+    found = np.searchsorted(result.times, [emission.time for emission in result.emissions])
+    assert_allclose(found, np.searchsorted(result.times, [e[0] for e in emissions]), atol=samples)
+
+
+@pytest.mark.parametrize(("emissions", "traps"), [(FIGURE_5, []), (FIGURE_6, [(3, 150, 100)])])
+def test_the_papers_emissions_as_a_current(emissions, traps):
+    rng, times = np.random.default_rng(0), 0.002 + 0.01 * np.arange(N)
+    millivolts = stairs(emissions, times) + shift(rng, *traps, n=N) + rng.normal(0, 0.25, N)
+    result = analyze_recovery(times, -1e-5 + 1e-8 * millivolts)
+    assert_found(result, [(time, 1e-8 * size) for time, size in emissions], size=0.6e-8)
+    assert amplitudes(result) == approx([1e-8 * trap[0] for trap in traps], rel=0.02)
+    assert_allclose(result.clean, -1e-5 + 1e-8 * stairs(emissions, times), atol=0.6e-8)
+    assert result.trusted
+    assert not result.gradual
+
+
+@pytest.mark.parametrize(
+    "times",
+    [np.geomspace(1e-3, 100, 400), TIMES + np.random.default_rng(0).uniform(-0.004, 0.004, N), TIMES - 0.05],
+    ids=["log-spaced", "jittered", "from zero"],
+)
+def test_any_spacing_of_the_times(times):
+    emissions = [(0.3, 12), (4, 7), (50, 20)]
+    assert_found(
+        analyze(stairs(emissions, times) + np.random.default_rng(0).normal(size=len(times)), times), emissions
+    )
+
+
+def test_steps_in_the_first_samples():
+    emissions = [(0.055, 15), (0.065, 25), (0.085, 12), (30, 5)]
+    assert_found(
+        analyze(stairs(emissions) + noisy(np.random.default_rng(0), n=N)), emissions, samples=0, size=3.5
+    )
+
+
+def test_an_emission_as_large_as_a_trap():
+    result = analyze(stairs([(40, 8)]) + noisy(np.random.default_rng(0), (8, 40, 40), n=N))
+    assert_found(result, [(40, 8)], samples=200)
+    assert amplitudes(result) == approx([8], rel=0.02)
+    assert says(result, "as large as an RTN trap")
+
+
+def test_a_one_off_capture_is_no_emission():
+    result = analyze(stairs([(2, 12), (20, -5), (60, 8)]) + noisy(np.random.default_rng(0), n=N))
+    assert_found(result, [(2, 12), (60, 8)])
+    assert says(result, "captures")
+    assert result.trusted
+
+
+def test_bench_dirt():
+    rng, emissions = np.random.default_rng(0), [(0.5, 14), (7, 9), (70, 18)]
+    values = (
+        stairs(emissions)
+        + noisy(rng, (5, 60, 100), n=N)
+        + 0.6 * pink(rng, N)
+        + 2 * np.sin(0.37 * np.arange(N))
+    )
+    values[[900, 4000]] += 30
+    assert_found(analyze(np.round(values)), emissions, size=1.5)
+
+
+def test_an_emission_in_a_gap_is_dated_to_its_end():
+    values = stairs([(1, 9), (42, 14)]) + noisy(np.random.default_rng(0), (5, 60, 100), n=N)
+    values[4000:4500] = np.nan
+    result = analyze(values)
+    assert_found(result, [(1, 9), (TIMES[4500], 14)], samples=0)
+    assert says(result, "in a gap")
+
+
+@pytest.mark.parametrize("times", [TIMES, np.geomspace(0.01, 1e4, 100)], ids=["linear", "log-spaced"])
+@pytest.mark.parametrize("size", [0.1, 0.5])
+def test_a_large_device_recovers_gradually(times, size):
+    rng = np.random.default_rng(0)
+    moments = np.exp(rng.uniform(np.log(times[0]), np.log(times[-1]), 500))
+    truth = stairs(zip(moments, rng.exponential(size, 500), strict=True), times)
+    result = analyze(truth + rng.normal(size=len(times)), times)
+    assert result.gradual
+    assert not result.emissions
+    assert (
+        np.std(result.clean - truth) < 1.05
+    )  # no worse than the samples, where each falls by several noises
+
+
+def test_the_wrong_quantity_is_not_trusted():
+    values = 100 + stairs([(1, 9), (5, 14), (20, 6), (70, 20)]) + noisy(np.random.default_rng(0), n=N)
+    result = analyze_recovery(TIMES, values, quantity="frequency")
+    assert not (result.emissions or result.trusted)
+    assert says(result, "quantity")
+
+
+def test_half_of_the_steps_at_the_detection_limit_are_found_and_larger_ones_without_bias():
+    rng, found, errors = np.random.default_rng(0), [], []
+    for _ in range(60):
+        noise = rng.normal(size=N) + 0.4 * pink(rng, N)
+        time, limit = np.exp(rng.uniform(np.log(0.05), np.log(100))), analyze(noise).detection_limit
+        found.append(len(analyze(noise + stairs([(time, limit)])).emissions))
+        [large] = analyze(noise + stairs([(time, 8)])).emissions
+        errors.append(large.amplitude - 8)
+    assert np.mean(found) == approx(0.5, abs=0.19)  # three standard errors
+    assert np.mean(errors) == approx(0, abs=0.2)
