@@ -106,7 +106,7 @@ def seconds_to_zero(folder, kill):
 
 def lane(seed, wanted):
     rng, delays, faults = np.random.default_rng(seed), [], []
-    while len(delays) < wanted:
+    while len(delays) < wanted and not faults:
         with tempfile.TemporaryDirectory() as name:
             kills, found = one_campaign(Path(name), rng, wanted - len(delays))
             delays += [seconds_to_zero(Path(name), kill) for kill in kills]
@@ -129,8 +129,8 @@ def main():
         np.concatenate([delays for delays, _ in lanes]),
         [fault for _, found in lanes for fault in found],
     )
-    live = delays[delays > 0]
-    print(f"{len(delays)} kills, {len(live)} with a source on; {len(faults)} problems")
+    live = delays[delays > 0] if delays.any() else np.zeros(1)
+    print(f"{len(delays)} kills, {np.count_nonzero(live)} with a source on; {len(faults)} problems")
     print(f"from kill to zero: median {np.median(live):.2f} s, longest {live.max():.2f} s")
     return 1 if faults or live.max() > LONGEST_TO_ZERO else 0
 
