@@ -21,7 +21,6 @@ from labrtn.stats.results import Bools, Floats, Ints
 
 _CELL_RATIO = 1.5
 _FEWEST_SAMPLES = 3
-_FIRST_SAMPLE = 1.0  # a step with one sample before it cannot be told from a spike
 _END_LEFT_OUT = 0.02  # of the window: a step there has too little after it to be judged
 _THRESHOLD_GRID = 0.05  # thresholds are rounded up by as much, so that empty cells can share one term
 
@@ -102,7 +101,7 @@ def _histories(cycles: Cycles) -> tuple[Ints, Ints, Floats, Floats]:
 
 def _edges(delay: float, duration: float) -> Floats:
     """Sample numbers, with the delay and the duration in samples too."""
-    last, edges = np.floor((1 - _END_LEFT_OUT) * duration), [_FIRST_SAMPLE]
+    last, edges = np.floor((1 - _END_LEFT_OUT) * duration), [0.0]
     while edges[-1] < last:
         grown = np.round((delay + edges[-1]) * _CELL_RATIO - delay)
         edges.append(min(max(grown, edges[-1] + _FEWEST_SAMPLES), last))

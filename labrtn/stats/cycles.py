@@ -13,7 +13,7 @@ from labrtn.stats.results import Bools, Floats, Ints
 CONDITIONS = ["type", "temperature_c", "stress_vg", "stress_vd", "vg", "vd", "unit"]
 _KEY = ["device", "cycle"]
 _MEASURED = ["delay", "dt", "duration", "noise", "detection_limit"]
-_CERTAIN_STEP = 6.0  # standard errors at which any step finder sees a step
+_CERTAIN_STEP = 8.0  # standard errors at which any step finder sees a step
 _CERTAIN_LIMITS = 1.5  # the same, in detection limits, at which half are seen
 
 

@@ -249,6 +249,9 @@ class _Campaign:
         stress = _standard(np.log(self.cycles["stress_time"][cells.row]))
         by_mean = scores[:, :-5:2].sum(axis=1, keepdims=True)
         times = by_mean * np.column_stack([time**3, time**4, stress**3, stress**4])
+        # A few steps are lost in each trace's first cell, which says nothing of the population.
+        is_first = np.diff(cells.row, prepend=-1) != 0
+        scores = np.column_stack([scores, by_mean[:, 0] * is_first])
         doubts = {
             "the amplitudes are not exponential: doubt the correction for the detection limit": sizes,
             "the time constants are not one lognormal family: doubt the correction for the window": times,

@@ -32,6 +32,7 @@ _COLUMNS = [
 ]
 _LOW_OCCUPANCY = 0.5
 _MOST_KEPT = 0.2
+_CALIBRATION = 0.01  # a device's heights all pass through one Id-Vg curve, whose error no repeat averages out
 _STRAY_SHARE = 0.04
 _LEAST_CERTAINTY = 0.9
 
@@ -169,7 +170,8 @@ class _Device:
             weight = 1 / (variance * (4 + squares))
             centre = float(np.average(height, weights=weight))
         slope = max(np.sum(weight * (4 - squares) / (4 + squares)), weight.sum() / 4)
-        return around(centre, student(len(height)) * np.linalg.norm(weight * (height - centre)) / slope)
+        scatter = student(len(height)) * np.linalg.norm(weight * (height - centre)) / slope
+        return around(centre, np.hypot(scatter, _CALIBRATION * centre))
 
     def _describe(self, own: Bools, credited: Bools, doubts: dict[str, Any]) -> dict[str, Any]:
         cycles, amplitude = self.cycles, self._amplitude(own)

@@ -50,7 +50,7 @@ def test_the_emitting_share_is_that_of_defects_played_one_by_one():
     cycles = Cycles.of(traces[traces["device"] == 0])
     _, slots = cut(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
     expected = np.bincount(slots.history, np.exp(EmittingShare(slots)(SHAPE)[0])) * len(defects)
-    assert expected == pytest.approx(emissions.query("time > 0.065").groupby("cycle").size(), rel=0.03)
+    assert expected == pytest.approx(emissions.groupby("cycle").size(), rel=0.03)
 
 
 def test_the_gradient_is_the_likelihoods_slope():
