@@ -63,7 +63,7 @@ class Traps:
     @property
     def lasting(self) -> NDArray[np.bool_]:
         """Whether each trap remembers its state from one sample to the next."""
-        return (self.flips.max(axis=1) < FORGETFUL) & (self.flips.sum(axis=1) < 1.5 * FORGETFUL)
+        return np.asarray(np.maximum(self.flips.max(axis=1), self.flips.sum(axis=1) / 1.5) < FORGETFUL)
 
     def plus(self, amplitude: float, capture: float, emission: float) -> "Traps":
         return Traps(np.append(self.amplitudes, amplitude), np.vstack((self.flips, [capture, emission])))
@@ -92,7 +92,7 @@ class Levels:
         return np.append(0.0, self.amplitudes)
 
     def log_moves(self, grid: int) -> Floats:
-        return np.log(np.maximum(np.linalg.matrix_power(self.transition, grid), TINY))
+        return np.asarray(np.log(np.linalg.matrix_power(self.transition, grid) + TINY))
 
     @staticmethod
     def counted(amplitudes: Floats, moves: Floats) -> "Levels":

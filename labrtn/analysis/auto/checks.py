@@ -94,7 +94,7 @@ def doubts_on_traps(solution: Solution, traps: Sequence[Trap]) -> Sentences:
 
 
 def _alike_in_time(one: Trap, other: Trap) -> bool:
-    """Rogers-Tanimoto similarity above 0.9, unless it is only that both are rarely occupied, or rarely empty."""
+    """Rogers-Tanimoto similarity above 0.9, unless both are merely seldom occupied, or seldom empty."""
     a, b = (trap.occupied[:: 1 + len(trap.occupied) // 10_000] for trap in (one, other))
     same, by_chance = np.mean(a == b), a.mean() * b.mean() + (1 - a.mean()) * (1 - b.mean())
     return bool(same / (2 - same) > 0.9 and 1 - same < 0.5 * (1 - by_chance))

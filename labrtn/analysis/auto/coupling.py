@@ -26,7 +26,7 @@ class Coupling:
 def find_coupling(refined: Refined) -> Coupling:
     traps = traps_of(refined.fit)
     sizes, cells = np.abs(traps.amplitudes), refined.fit.cells
-    gaps = np.count_nonzero(cells.skipped > 1) if cells.trace.kept is not None else 0
+    gaps = int(np.count_nonzero(cells.skipped > 1)) if cells.trace.kept is not None else 0
     coupled, fictitious = False, np.zeros(len(sizes), np.bool_)
     twins = alike(refined.fit, traps)
     for k, j in combinations(range(len(sizes)), 2):

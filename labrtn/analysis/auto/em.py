@@ -28,5 +28,5 @@ def em_step(chain: Traps | Levels, mean: Floats, variance: Floats, span: Floats,
     design = np.column_stack((np.ones(len(weight)), chain.design))
     normal = (design.T * weight) @ design
     shift = np.linalg.solve(normal + 1e-9 * (1 + weight.sum()) * np.eye(len(normal)), total @ design)
-    squares = max(squares.sum() - total @ design @ shift, 0.0)
-    return Step(cost, moves, expected, chain.amplitudes + shift[1:], shift[0], squares)
+    left = max(float(squares.sum() - total @ design @ shift), 0.0)
+    return Step(cost, moves, expected, chain.amplitudes + shift[1:], shift[0], left)

@@ -16,7 +16,7 @@ from labrtn.analysis.auto.cells import LONG_GAP, Cells
 from labrtn.analysis.auto.chain import Chain
 from labrtn.analysis.auto.kernels import UNKNOWN, smooth
 from labrtn.analysis.auto.segments import Ints, running_sum
-from labrtn.analysis.auto.viterbi import JUMPS, STRAYS, States, decode
+from labrtn.analysis.auto.viterbi import FOLLOWS, JUMPS, STRAYS, States, decode
 from labrtn.analysis.results import Floats
 
 # Nats added to the cost of a jump that falls and of one that rises.
@@ -133,7 +133,8 @@ class Fit:
     def jump_errors(self) -> Floats:
         """The standard error of each jump's size."""
         doubt, background = self.baseline[1][np.stack((self.jumps - 1, self.jumps))], self.background
-        return np.sqrt((doubt * background.inflation(np.maximum(background.white / doubt, 1.0))).sum(axis=0))
+        before, after = doubt * background.inflation(np.maximum(background.white / doubt, 1.0))
+        return np.asarray(np.sqrt(before + after))
 
 
 def follow(model: Model, cells: Cells) -> Fit:
@@ -176,7 +177,7 @@ def follow(model: Model, cells: Cells) -> Fit:
 def carried_to(fit: Fit, cells: Cells) -> Fit:
     """The same path through other cells of the same segments."""
     old = np.searchsorted(fit.cells.edges, cells.edges[:-1], "right") - 1
-    kinds = fit.kinds[old] & STRAYS
+    kinds = np.where(fit.kinds[old] == STRAYS, STRAYS, FOLLOWS).astype(np.uint8)
     kinds[np.searchsorted(cells.edges[:-1], fit.cells.edges[fit.jumps]).clip(max=len(old) - 1)] = JUMPS
     return Fit(fit.model, cells, fit.path[old], kinds, fit.cost)
 
@@ -186,19 +187,19 @@ def learn(fit: Fit) -> Model:
     model, cells, (normal, right) = fit.model, fit.cells, fit.information
     anchor = 1e-9 * (1 + np.diag(normal))  # holds an amplitude that the path says nothing about
     amplitudes = np.linalg.solve(normal + np.diag(anchor), right + anchor * model.chain.amplitudes)
-    chain = model.chain.refitted(amplitudes, fit.moves)
+    chain = model.chain.refitted(amplitudes.astype(np.float64), fit.moves)
     error = cells.mean - chain.levels[fit.path]
     base, doubt = fit.smoothed(error)
     error -= base
     freedom = cells.trace.size - len(fit.strays) - np.sum(doubt / fit.variance)
     squares = cells.scatter + model.noise**2 * (error @ (error / fit.variance))
-    noise = max(np.sqrt((squares + 2) / (max(freedom, 0) + 2)), cells.trace.least_noise)
+    noise = max(float(np.sqrt((squares + 2) / (max(freedom, 0) + 2))), cells.trace.least_noise)
     blurred = np.count_nonzero(cells.on_edge[fit.strays])
     switches = np.count_nonzero(fit.path[1:] != fit.path[:-1]) + len(fit.jumps)
     return replace(
         model,
         chain=chain,
-        noise=float(noise),
+        noise=noise,
         jumps=len(fit.jumps) + 1.0,
         spikes=len(fit.strays) - blurred + 1.0,
         blurred=min((blurred + 0.05) / (switches + 1), 0.9),

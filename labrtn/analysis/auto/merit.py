@@ -16,7 +16,8 @@ def traps_of(fit: Fit) -> Traps:
 
 
 def switches(fit: Fit) -> Floats:
-    return traps_of(fit).tally(fit.moves)[0].sum(axis=1)
+    flips = traps_of(fit).tally(fit.moves)[0]
+    return flips[:, 0] + flips[:, 1]
 
 
 def plausible(fit: Fit) -> NDArray[np.bool_]:
@@ -43,4 +44,4 @@ def clarity(fit: Fit) -> Floats:
     traps = traps_of(fit)
     variance = fit.background.least_allan(1 / traps.flips).sum(axis=1)
     places = fit.cells.trace.size / np.maximum(switches(fit), 1)
-    return plausible(fit) * traps.amplitudes**2 / variance / (8 + 2 * np.log(places))
+    return np.where(plausible(fit), traps.amplitudes**2 / variance / (8 + 2 * np.log(places)), 0.0)

@@ -107,7 +107,7 @@ def linear_cost(values: Floats) -> float:
         np.clip(np.convolve(centred, filter_)[:count] / (width * spread) + 30, 0, 60).astype(np.int64)
     )
     counts = counts[counts > 0]
-    saved = count * (0.5 * np.log(2 * np.pi * np.e * (1 + width**2 / 12)) - np.log(width)) + counts @ np.log(
-        counts / count
-    )
+    saved = count * (
+        0.5 * np.log(2 * np.pi * np.exp(1) * (1 + width**2 / 12)) - np.log(width)
+    ) + counts @ np.log(counts / count)
     return float(count * (np.log(spread) + 0.5) - max(saved - len(counts), 0.0))

@@ -84,7 +84,7 @@ def _log_age(times: Floats) -> Floats:
     """Log time since the end of stress, from 0 to 1, even if the clock was started at another moment."""
     first = times[1] - times[0]
     log_age = np.log1p((times - times[0]) / np.clip(times[0], first, 100 * first))
-    return log_age / log_age[-1]
+    return np.asarray(log_age / log_age[-1])
 
 
 def _clean(fit: Fit, count: int) -> Floats:
@@ -101,9 +101,8 @@ def _clean(fit: Fit, count: int) -> Floats:
     middles = (
         trace.position(cells.edges[:-1]) + trace.position(cells.edges[1:] - 1) + 1
     ) * trace.stride / 2 - 0.5
-    return empty + trace.unit * (
-        per_sample(fit, stairs, count) + np.interp(np.arange(count), middles, base - stairs)
-    )
+    curve = np.interp(np.arange(count), middles, base - stairs)
+    return np.asarray(empty + trace.unit * (per_sample(fit, stairs, count) + curve))
 
 
 def _detection_limit(solution: Solution) -> float:

@@ -119,7 +119,7 @@ def alike(fit: Fit, traps: Traps) -> NDArray[np.bool_]:
     sizes, pace = np.abs(traps.amplitudes), np.sum(2 / (1 / traps.flips).sum(axis=1))
     resolution = 1.5 * fit.model.noise * np.sqrt(2 * pace + 2 * np.sqrt(fit.cells.wander.steady))
     close = np.abs(sizes[:, None] - sizes) < np.minimum(resolution, 0.12 * np.maximum(sizes[:, None], sizes))
-    return close & ~np.eye(len(sizes), dtype=np.bool_)
+    return np.asarray(close & ~np.eye(len(sizes), dtype=np.bool_))
 
 
 def _grid(fit: Fit) -> int | None:
@@ -161,9 +161,9 @@ def lost_information(refined: Refined) -> Floats:
         nudged = Traps(traps.amplitudes * factors[2], traps.flips * factors[:2])
         step = _step(fit, nudged, fit.model.noise, base)
         chain = nudged.refitted(step.amplitudes, step.moves)
-        return np.log(np.abs(np.column_stack((chain.flips, chain.amplitudes))) + 1e-300)
+        return np.asarray(np.log(np.abs(np.column_stack((chain.flips, chain.amplitudes))) + 1e-300))
 
     origin = stepped(np.ones(3))
     follows = np.stack([(stepped(np.exp(nudge * row)) - origin) / nudge for row in np.eye(3)], axis=2)
     inflation = np.linalg.pinv(np.eye(3) - follows).diagonal(axis1=1, axis2=2)
-    return np.clip(np.abs(inflation), 1.0, 50.0)
+    return np.asarray(np.clip(np.abs(inflation), 1.0, 50.0))

@@ -139,7 +139,7 @@ def _generator(final: Refined, traps: list[Trap], clock: Clock) -> Floats:
     for order in range(2, 40 if np.abs(np.linalg.eigvals(leave)).max() < 0.95 else 2):
         power = power @ leave
         rates -= power / order
-    return np.maximum(rates, 0.0) * (final.moves >= 0.5) / clock.exposure(1e-9)
+    return np.where(final.moves >= 0.5, np.maximum(rates, 0.0) / clock.exposure(1e-9), 0.0)
 
 
 def _eras(fit: Fit, jumps: Ints, merge_within: float) -> Ints:
@@ -180,9 +180,8 @@ def _levels(
 def _detection_limit(solution: Solution) -> float:
     """For a trap whose dwells are a hundredth of the record."""
     trace = solution.fit.cells.trace
-    return float(
-        4 * trace.unit * np.sqrt(2 * solution.fit.background.least_allan(np.array([trace.size / 100]))[0])
-    )
+    variance = solution.fit.background.least_allan(np.array([trace.size / 100]))
+    return float(4 * trace.unit * np.sqrt(2 * variance[0]))
 
 
 def _not_independent(levels: int, withheld: bool) -> str:

@@ -80,7 +80,7 @@ def _richer_models(fit: Fit) -> Iterator[tuple[Model, Cells]]:
 
 
 def _opposite_jumps(fit: Fit) -> list[tuple[float, int]]:
-    """The size of two jumps that undo each other. A few faint steps are measured better so than by segments."""
+    """The size of two jumps that undo each other. Segments measure a few faint steps less well."""
     sizes = fit.jump_sizes
     if not 2 <= len(sizes) <= 20:
         return []
@@ -112,7 +112,7 @@ def _unexplained_steps(fit: Fit, jitter: float, most: int) -> list[tuple[float, 
     variance = variance + (jitter * sizes) ** 2 + np.sqrt(fit.cells.wander.steady) * fit.model.noise
     tried = np.sort(sizes)[:: 1 + len(sizes) // 100]
     near = np.exp(-((tried[:, None] - sizes) ** 2) / (4 * variance))
-    found = []
+    found: list[tuple[float, int]] = []
     while len(found) < most and len(tried):
         support = np.sqrt((near @ (votes * up)) * (near @ (votes * ~up)))
         best = int(support.argmax())
@@ -138,7 +138,7 @@ def _simplify(fit: Fit) -> Fit | None:
 
 
 def _simpler_models(fit: Fit) -> Iterator[Model]:
-    """Without a needless jump; without a weak trap; with two like ones made one; with two that switch together recast."""
+    """Without a needless jump or a weak trap; with like traps merged, or those that move as one recast."""
     traps, sizes = traps_of(fit), np.abs(traps_of(fit).amplitudes)
     flipped = np.bincount(fit.path[1:] ^ fit.path[:-1], minlength=len(traps.levels))
     together = (traps.design.T * flipped) @ traps.design

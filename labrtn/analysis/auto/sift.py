@@ -24,7 +24,7 @@ def _drop_needless(refined: Refined) -> Refined:
     fit, traps = refined.fit, traps_of(refined.fit)
     if refined.summed and len(traps.amplitudes) > 1:
         rare = traps.flips.min(axis=1) < 0.02 * traps.flips.max(axis=1)
-        for k in np.flatnonzero(~plausible(fit) | rare):
+        for k in np.flatnonzero(~plausible(fit) | rare).tolist():
             model = replace(fit.model, chain=traps.without(k))
             trial = refine(follow(model, fit.cells), rounds=6)
             if trial.cost < refined.cost + 12 or not plausible(fit)[k]:

@@ -42,7 +42,7 @@ class Trace:
         """The logarithm of each sample's time, scaled to rise from 0 to 1."""
         if self.recovery_age is not None:
             return self.recovery_age
-        return np.log1p(np.arange(self.size) / 10) / np.log1p(self.size / 10)
+        return np.log1p(np.arange(self.size) / 10) / float(np.log1p(self.size / 10))
 
     @property
     def recovering(self) -> bool:
