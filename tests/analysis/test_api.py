@@ -38,7 +38,8 @@ def test_bad_input_names_its_cause(call, words):
 @pytest.mark.parametrize("values", [[], [1.0, 2.0], [3.0] * 500, [np.nan] * 500, [9.9e37] * 500], ids=len)
 def test_nothing_usable_gives_an_empty_result(values):
     for result in analyze_rtn(values, 1), analyze_recovery(TIMES[: len(values)], values):
-        assert not (result.traps or result.trusted)
+        assert not result.traps
+        assert not result.trusted
         assert result.warnings
         assert len(result.fitted) == len(values)
 

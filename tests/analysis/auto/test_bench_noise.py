@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.signal import bessel, lfilter
 
 from tests.analysis.auto.traces import N, amplitudes, analyze, noisy, pink, says, shift, telegraph
@@ -54,8 +53,8 @@ def test_a_trap_is_found_through(dirt):
     rng = np.random.default_rng(0)
     occupied = telegraph(rng, 300, 400)
     [trap] = analyze(DIRT[dirt](rng, 10.0 * occupied)).traps
-    assert trap.amplitude == approx(10, rel=0.05)
-    assert trap.switches == approx(np.count_nonzero(np.diff(occupied)), rel=0.12)
+    assert trap.amplitude == pytest.approx(10, rel=0.05)
+    assert trap.switches == pytest.approx(np.count_nonzero(np.diff(occupied)), rel=0.12)
 
 
 @pytest.mark.parametrize("dirt", DIRT)
@@ -81,25 +80,25 @@ def test_samples_that_average_across_a_step_make_no_level():
     result = analyze(
         shift(rng, (60, 800, 1600), (25, 2400, 1000), n=8 * N).reshape(-1, 8).mean(axis=1) + white(rng)
     )
-    assert result.levels == approx([0, 25, 60, 85], abs=0.1)
+    assert result.levels == pytest.approx([0, 25, 60, 85], abs=0.1)
 
 
 def test_a_fast_trap_behind_a_filter():
     [trap] = analyze(one_pole(noisy(np.random.default_rng(0), (8, 6, 8)), 0.4)).traps
-    assert (trap.amplitude, trap.tau_capture, trap.tau_emission) == approx((8, 6, 8), rel=0.1)
+    assert (trap.amplitude, trap.tau_capture, trap.tau_emission) == pytest.approx((8, 6, 8), rel=0.1)
 
 
 def test_steps_that_vary_in_size_are_one_trap():
     rng = np.random.default_rng(0)
     result = analyze(shift(rng, (100, 200, 300)) * (1 + 0.04 * np.sin(T / 2000)) + white(rng))
-    assert amplitudes(result) == approx([100], rel=0.04)
+    assert amplitudes(result) == pytest.approx([100], rel=0.04)
 
 
 @pytest.mark.parametrize("traps", [[], [(1, 100, 200)], [(2, 100, 200)]])
 def test_counts_with_noise_below_one_count(traps):
     rng = np.random.default_rng(0)
     counts = np.round(100_000.3 + shift(rng, *traps, n=9024) + rng.normal(0, 0.35, 9024))
-    assert amplitudes(analyze(counts)) == approx([trap[0] for trap in traps], rel=0.08)
+    assert amplitudes(analyze(counts)) == pytest.approx([trap[0] for trap in traps], rel=0.08)
 
 
 @pytest.mark.parametrize("taus", [(3, 5), (100, 60), (600, 300)])
@@ -112,7 +111,7 @@ def test_a_large_trap_is_found_over_many_small_ones(seed, taus):
     result = analyze(
         shift(rng, *traps, n=9024 * gate).reshape(-1, gate).mean(axis=1) + rng.normal(0, 0.03, 9024)
     )
-    assert [size for size in amplitudes(result) if size > 2] == approx([4], rel=0.12)
+    assert [size for size in amplitudes(result) if size > 2] == pytest.approx([4], rel=0.12)
 
 
 def test_gaps_bias_neither_states_nor_rates():
@@ -120,7 +119,7 @@ def test_gaps_bias_neither_states_nor_rates():
     values = noisy(rng, (15, 400, 300), (6, 10, 20))
     values[(rng.random(N) < 0.2) | (T % 5000 < 600)] = np.nan
     result = analyze(values)
-    assert amplitudes(result) == approx([15, 6], rel=0.02)
-    assert (result.traps[1].tau_capture, result.traps[1].tau_emission) == approx((10, 20), rel=0.12)
+    assert amplitudes(result) == pytest.approx([15, 6], rel=0.02)
+    assert (result.traps[1].tau_capture, result.traps[1].tau_emission) == pytest.approx((10, 20), rel=0.12)
     assert np.array_equal(result.level_index < 0, np.isnan(values))
     assert says(result, "missing")

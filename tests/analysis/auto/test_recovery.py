@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pytest import approx
 
 from labrtn import analyze_recovery
 from tests.analysis.auto.traces import amplitudes, noisy, pink, says, shift
@@ -25,7 +24,7 @@ def analyze(values, times=TIMES):
 
 
 def assert_found(result, emissions, *, samples=1, size=1.0):
-    assert [emission.amplitude for emission in result.emissions] == approx(
+    assert [emission.amplitude for emission in result.emissions] == pytest.approx(
         [e[1] for e in emissions], abs=size
     )
     found = np.searchsorted(result.times, [emission.time for emission in result.emissions])
@@ -38,7 +37,7 @@ def test_the_papers_emissions_as_a_current(emissions, traps):
     millivolts = stairs(emissions, times) + shift(rng, *traps, n=N) + rng.normal(0, 0.25, N)
     result = analyze_recovery(times, -1e-5 + 1e-8 * millivolts)
     assert_found(result, [(time, 1e-8 * size) for time, size in emissions], size=0.6e-8)
-    assert amplitudes(result) == approx([1e-8 * trap[0] for trap in traps], rel=0.02)
+    assert amplitudes(result) == pytest.approx([1e-8 * trap[0] for trap in traps], rel=0.02)
     assert_allclose(result.clean, -1e-5 + 1e-8 * stairs(emissions, times), atol=0.6e-8)
     assert result.trusted
     assert not result.gradual
@@ -66,7 +65,7 @@ def test_steps_in_the_first_samples():
 def test_an_emission_as_large_as_a_trap():
     result = analyze(stairs([(40, 8)]) + noisy(np.random.default_rng(0), (8, 40, 40), n=N))
     assert_found(result, [(40, 8)], samples=200)
-    assert amplitudes(result) == approx([8], rel=0.02)
+    assert amplitudes(result) == pytest.approx([8], rel=0.02)
     assert says(result, "as large as an RTN trap")
 
 
@@ -114,7 +113,8 @@ def test_a_large_device_recovers_gradually(times, size):
 def test_the_wrong_quantity_is_not_trusted():
     values = 100 + stairs([(1, 9), (5, 14), (20, 6), (70, 20)]) + noisy(np.random.default_rng(0), n=N)
     result = analyze_recovery(TIMES, values, quantity="frequency")
-    assert not (result.emissions or result.trusted)
+    assert not result.emissions
+    assert not result.trusted
     assert says(result, "quantity")
 
 
@@ -126,5 +126,5 @@ def test_half_of_the_steps_at_the_detection_limit_are_found_and_larger_ones_with
         found.append(len(analyze(noise + stairs([(time, limit)])).emissions))
         [large] = analyze(noise + stairs([(time, 8)])).emissions
         errors.append(large.amplitude - 8)
-    assert np.mean(found) == approx(0.5, abs=0.19)  # three standard errors
-    assert np.mean(errors) == approx(0, abs=0.2)
+    assert np.mean(found) == pytest.approx(0.5, abs=0.19)  # three standard errors
+    assert np.mean(errors) == pytest.approx(0, abs=0.2)

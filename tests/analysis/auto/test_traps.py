@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pytest import approx
 
 from labrtn import analyze_rtn
 from labrtn.analysis.auto import long
@@ -29,13 +28,13 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_trap_is_found_with_its_time_constants(kind):
     result = analyze(noisy(np.random.default_rng(0), *KINDS[kind]))
-    assert amplitudes(result) == approx([trap[0] for trap in KINDS[kind]], rel=0.1)
+    assert amplitudes(result) == pytest.approx([trap[0] for trap in KINDS[kind]], rel=0.1)
     for trap, (_, capture, emission) in zip(result.traps, KINDS[kind], strict=True):
         scatter = 0.06 + 3 * np.sqrt((capture + emission) / N)  # three standard errors of the dwell count
-        assert np.log([trap.tau_capture / capture, trap.tau_emission / emission]) == approx(
+        assert np.log([trap.tau_capture / capture, trap.tau_emission / emission]) == pytest.approx(
             [0, 0], abs=scatter
         )
-    assert result.noise == approx(1, rel=0.04)
+    assert result.noise == pytest.approx(1, rel=0.04)
     assert result.independent
 
 
@@ -63,7 +62,7 @@ def test_units_polarity_levels_and_rates(quantity, offset, scale):
     assert_allclose(result.levels[result.level_index], offset + scale * 12 * occupied, atol=0.05 * abs(scale))
     assert_allclose(result.fitted, result.levels[result.level_index], atol=0.05 * abs(scale))
     empty, full = (0, 1) if scale > 0 else (1, 0)
-    assert [result.rates[empty, full], result.rates[full, empty]] == approx([20, 6.67], rel=0.2)
+    assert [result.rates[empty, full], result.rates[full, empty]] == pytest.approx([20, 6.67], rel=0.2)
     assert result.trusted
     assert not result.warnings
 
@@ -73,7 +72,7 @@ def test_a_slow_trap_is_reported_but_not_trusted(edges):
     occupied = np.searchsorted(edges, np.arange(N), "right") % 2
     result = analyze(1.5 * occupied + np.random.default_rng(0).normal(size=N))
     assert [trap.switches for trap in result.traps] == [len(edges)]
-    assert result.levels == approx([0, 1.5], abs=0.05)
+    assert result.levels == pytest.approx([0, 1.5], abs=0.05)
     assert not result.trusted
     assert says(result, "Record for longer")
 
@@ -81,13 +80,13 @@ def test_a_slow_trap_is_reported_but_not_trusted(edges):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_first_step_of_a_slow_trap_is_not_taken_for_a_shift(seed):
     result = analyze(noisy(np.random.default_rng(seed), (4, 8000, 8000), (2, 3000, 9000), n=100_000))
-    assert amplitudes(result) == approx([4, 2], rel=0.05)
+    assert amplitudes(result) == pytest.approx([4, 2], rel=0.05)
 
 
 def test_traps_of_equal_amplitude_share_levels():
     result = analyze(noisy(np.random.default_rng(0), (6, 100, 100), (6, 600, 400)))
-    assert amplitudes(result) == approx([6, 6], rel=0.03)
-    assert result.levels == approx([0, 6, 12], abs=0.1)
+    assert amplitudes(result) == pytest.approx([6, 6], rel=0.03)
+    assert result.levels == pytest.approx([0, 6, 12], abs=0.1)
     assert result.independent
     assert says(result, "too alike")
 
@@ -113,16 +112,18 @@ def test_a_ladder_of_like_fast_traps(count, drift):
 def test_a_three_state_defect_gives_levels_and_rates_but_no_traps(rates, levels):
     rng = np.random.default_rng(0)
     result = analyze(np.take(levels, markov(rng, rates, 2 * N)) + rng.normal(size=2 * N))
-    assert result.levels == approx(levels, abs=0.1)
+    assert result.levels == pytest.approx(levels, abs=0.1)
     assert_allclose(result.rates, rates, rtol=0.35, atol=5e-4)
-    assert not (result.independent or result.trusted or result.traps)
+    assert not result.independent
+    assert not result.trusted
+    assert not result.traps
 
 
 def test_coupled_amplitudes_give_four_levels():
     rng = np.random.default_rng(0)
     a, b = telegraph(rng, 100, 200), telegraph(rng, 300, 300)
     result = analyze(10 * a + 20 * b + 5 * (a & b) + rng.normal(size=N))
-    assert result.levels == approx([0, 10, 20, 35], abs=0.1)
+    assert result.levels == pytest.approx([0, 10, 20, 35], abs=0.1)
     assert not result.independent
 
 
@@ -130,7 +131,7 @@ def test_coupled_rates_keep_their_traps():
     rng = np.random.default_rng(0)
     rates = [[0, 0.002, 0.003, 0], [0.02, 0, 0, 0.003], [0.003, 0, 0, 0.02], [0, 0.003, 0.004, 0]]
     result = analyze(np.take([0, 5, 13, 18], markov(rng, rates)) + rng.normal(size=N))
-    assert amplitudes(result) == approx([13, 5], rel=0.02)
+    assert amplitudes(result) == pytest.approx([13, 5], rel=0.02)
     assert not result.independent
 
 
@@ -145,17 +146,19 @@ def test_dwell_times_reveal_a_dormant_state():
 
 def test_a_square_wave_is_neither_hum_nor_a_trusted_trap():
     result = analyze(5 * (np.arange(5000) // 100 % 2) + np.random.default_rng(0).normal(size=5000))
-    assert amplitudes(result) == approx([5], rel=0.03)
+    assert amplitudes(result) == pytest.approx([5], rel=0.03)
     assert says(result, "too regularly")
 
 
 def test_two_hundred_samples_are_enough():
-    assert amplitudes(analyze(noisy(np.random.default_rng(0), (8, 20, 20), n=200))) == approx([8], rel=0.08)
+    assert amplitudes(analyze(noisy(np.random.default_rng(0), (8, 20, 20), n=200))) == pytest.approx(
+        [8], rel=0.08
+    )
 
 
 def test_a_trace_without_noise():
     result = analyze(shift(np.random.default_rng(0), (1, 50, 80), (0.3, 200, 100), n=5000))
-    assert amplitudes(result) == approx([1, 0.3])
+    assert amplitudes(result) == pytest.approx([1, 0.3])
 
 
 @pytest.mark.parametrize("share", [0.5, 2])
@@ -170,6 +173,6 @@ def test_a_long_record_keeps_traps_that_wake_after_its_first_stretch(busy, monke
     monkeypatch.setattr(long, "WINDOW", 8000)
     late = np.searchsorted([12_000, 18_000, 23_000, 27_000], np.arange(N), "right") % 2
     result = analyze(noisy(np.random.default_rng(0), busy) + 20 * late)
-    assert amplitudes(result) == approx([20, busy[0]], rel=0.03)
-    assert (result.traps[1].tau_capture, result.traps[1].tau_emission) == approx(busy[1:], rel=0.25)
+    assert amplitudes(result) == pytest.approx([20, busy[0]], rel=0.03)
+    assert (result.traps[1].tau_capture, result.traps[1].tau_emission) == pytest.approx(busy[1:], rel=0.25)
     assert_array_equal(result.traps[0].occupied, late)
