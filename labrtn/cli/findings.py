@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from textwrap import fill, indent
@@ -18,6 +18,7 @@ from labrtn.pipeline.listing import number
 from labrtn.pipeline.settings import Settings
 from labrtn.store.layout import RESULTS, SWEEP
 from labrtn.store.lines import Entry
+from labrtn.store.results import ONLINE, set_file
 
 _MOST_IN_FULL = 12  # traces of a run; more are summed up
 _MOST_WARNINGS = 1000  # kinds of them that are counted
@@ -43,20 +44,19 @@ class Printer:
         self._failures["input" if isinstance(error, InputError) else "fault"] += 1
 
     def files(self, records: Iterable[Entry], *, collected_in: Path | None = None) -> None:
-        tally, untimed = _Tally(), False
+        tally = _Tally()
         for record in records:
             self._one(record, tally, in_full=True)
-            untimed |= record["kind"] == "recovery" and "stress_time" not in record
         self._close(tally, summed_up=tally.total > 1)
         if collected_in:
-            self._rest["result_sets"].append({"run": str(collected_in), "name": "online"})
-            if untimed:
-                self._say("Statistics of recoveries need their stress time: give --stress-time or --names.")
+            self._rest["result_sets"].append(
+                {"run": str(collected_in), "name": ONLINE, "file": str(set_file(collected_in, ONLINE))}
+            )
             self._say(f"Collected into {collected_in}. Next: {command_line('stats', collected_in)}")
 
     def run(self, run: Path, file: Path, settings: Settings, records: Iterable[Entry]) -> None:
         tally = _Tally()
-        traces = (record for record in records if record["kind"] != SWEEP or tally.add(record))
+        traces = tally.without_sweeps(records)
         first = list(islice(traces, _MOST_IN_FULL + 1))
         for record in chain(first, traces):
             self._one(record, tally, in_full=len(first) <= _MOST_IN_FULL)
@@ -116,6 +116,14 @@ class _Tally:
                 self._warnings[gist] += 1
                 self._examples.setdefault(gist, text)
 
+    def without_sweeps(self, records: Iterable[Entry]) -> Iterator[Entry]:
+        """A run's sweeps are only counted."""
+        for record in records:
+            if record["kind"] == SWEEP:
+                self.add(record)
+            else:
+                yield record
+
     def __str__(self) -> str:
         if not self.total:
             return "No traces are stored yet."
@@ -173,6 +181,8 @@ def _figures(record: Entry) -> list[str]:
         ("interval", record.get("dt") if "levels" in record else None, "s"),
         ("noise", record.get("noise"), unit),
         ("detection limit", record.get("detection_limit"), unit),
+        ("highest frequency", record.get("frequency"), "Hz"),
+        ("dF/F", record.get("df_over_f"), ""),
         ("as threshold shifts, gm", record.get("gm"), "S"),
         ("shift from", record.get("shift_start"), unit),
         ("to", record.get("shift_end"), unit),

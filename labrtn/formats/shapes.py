@@ -147,7 +147,8 @@ def trend(values: Floats, *, log_spaced: bool) -> int:
     readings = _readings(values[:: len(values) // _SAMPLE + 1])
     if len(readings) < (6 if log_spaced else 64):
         return 0
-    fractions = np.linspace(0, 1, 6) if log_spaced else np.array([0, *np.geomspace(1 / 256, 1, 9)])
+    octaves = max(int(np.log2(len(readings) / 2)), 8)  # most emissions come early, within a few samples
+    fractions = np.linspace(0, 1, 6) if log_spaced else np.r_[0, 2.0 ** np.arange(-octaves, 1)]
     edges = np.unique(np.rint(fractions * len(readings)).astype(int))
     levels = np.array([np.median(readings[a:b]) for a, b in pairwise(edges)])
     direction = int(np.sign(levels[-1] - levels[0]))

@@ -232,7 +232,7 @@ def _write_trace_mat(traces: Iterable[Trace], path: Path) -> None:
         records.append(record | {f"{terminal}_bias": volts for terminal, volts in trace.bias.items()})
         if (size := size + sum(np.asarray(value).nbytes for value in records[-1].values())) >= _MAT_BYTES:
             raise InputError("the traces pass the 2 GiB that a MATLAB variable holds; write fewer, or CSV")
-    for record, name in zip(records, _distinct(record["name"] for record in records), strict=True):
+    for record, name in zip(records, _distinct(str(record["name"]) for record in records), strict=True):
         record["name"] = name
     fields = list(dict.fromkeys(field for record in records for field in record))
     structs = np.empty(len(records), dtype=[(field, object) for field in fields])

@@ -64,6 +64,8 @@ class Analyst:
             even, dt = _evenly(entry, times, signal.values, notes)
             result = analyze_rtn(even, dt, quantity=signal.quantity, method=method)
             figures = ring_figures(result) if entry["kind"] == RING else {}
+            if entry.get("kind_guessed") and _may_be_recovery(result):
+                notes.append("This was taken as RTN. If it follows a stress, give --kind recovery.")
         if spoilt := entry["flags"] & ~HARMLESS_TO_A_TRACE:
             notes.append(f"The measurement is flagged: {', '.join(flag_names(spoilt))}.")
         driven = any(note.startswith(UNSTEADY_BIAS) for note in entry.get("notes", ()))
@@ -73,7 +75,7 @@ class Analyst:
         """The times as stored, and the values as they are analysed."""
         entry, samples = job.trace, self._samples.read(job.trace)
         signal = signals.measured(entry, samples)
-        gm = self._settings.gm or entry.get("stated_gm")
+        gm = self._settings.gm or float(entry.get("stated_gm", 0.0))
         if signal.quantity != "current" or self._settings.amperes or not (gm or job.curve):
             return samples.axis, signals.upright(signal, entry["kind"])
         if signal.unit != "A":
@@ -132,6 +134,12 @@ def _described(signal: Signal) -> Entry:
 def _ends(values: Floats, signal: Signal) -> Entry:
     known = values[np.isfinite(values)]
     return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
+
+
+def _may_be_recovery(result: RtnResult) -> bool:
+    """A lone emission looks like a slow trap, and the reader cannot tell them apart."""
+    emits_once = any(trap.switches == 1 and trap.occupied[0] for trap in result.traps)
+    return emits_once or any("analyze_recovery" in warning for warning in result.warnings)
 
 
 def _evenly(entry: Entry, times: Floats, values: Floats, notes: list[str]) -> tuple[Floats, float]:

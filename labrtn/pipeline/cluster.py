@@ -31,7 +31,7 @@ class Cluster:
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
         self._threads, self._count_due = 0, 0.0
-        if not self._client.nthreads():
+        if not self._asking(self._client.nthreads):
             logging.getLogger("labrtn").warning("%s has no workers yet; waiting for one.", address)
 
     @property

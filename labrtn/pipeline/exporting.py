@@ -128,7 +128,7 @@ def _with_warnings(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
 
 def _with_units(table: pd.DataFrame) -> pd.DataFrame:
     """If the rows differ in the signal's unit, only the column `unit` tells it."""
-    found = table["unit"].dropna().unique() if "unit" in table else ()
+    found = list(table["unit"].dropna().unique()) if "unit" in table else []
     signal = found[0] if len(found) == 1 else ""
     units = {name: _UNITS.get(name.removesuffix("_low").removesuffix("_high"), "") for name in table.columns}
     own = table.attrs.get("units", {})

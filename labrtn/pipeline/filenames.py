@@ -64,7 +64,7 @@ def labels(files: Sequence[Path]) -> dict[Path, str]:
     namesakes = defaultdict(list)
     for file in files:
         namesakes[file.stem].append(file)
-    found = {}
+    found: dict[Path, str] = {}
     for group in namesakes.values():
         folders = [file.absolute().parent.parts for file in group]
         shared = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))))

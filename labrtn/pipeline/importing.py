@@ -1,5 +1,6 @@
 """Turns users' files into the entries and samples of a run, whether or not they are then stored."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -114,6 +115,13 @@ class Importer:
 
     def _trace(self, file: _File, trace: Trace) -> Iterator[Imported]:
         entry, notes = dict(file.conditions), list(trace.warnings)
+        is_said = "kind" in self._stated.reading or re.search(
+            r"(?<![a-z])rt[ns](?![a-z])", file.label.lower()
+        )
+        if trace.kind == "rtn" and "stress_time" in entry and not is_said:
+            trace = replace(trace, kind="recovery")
+            notes.append("taken as a recovery, as it has a stress time; if it is RTN, give --kind rtn")
+        entry["kind_guessed"] = not is_said
         if trace.times is None or trace.kind == "rtn":
             entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # refuses one with no time base
         elif len(trace.times) > 1:

@@ -20,7 +20,7 @@ from labrtn.store.lines import Entry, plain
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import Key, key_of
 
-READY = "ready"
+_READY = "ready"
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def serve() -> None:
     """A local worker's life. It ends when its input closes, however its parent ended."""
     with suppress(EOFError, OSError, pickle.UnpicklingError), os.fdopen(os.dup(1), "wb") as replies:
         os.dup2(2, 1)  # a library's stray print must not land among the replies
-        reply: object = READY
+        reply: object = _READY
         while True:
             pickle.dump(reply, replies)
             replies.flush()

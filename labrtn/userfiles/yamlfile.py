@@ -48,7 +48,7 @@ class _Loader(yaml.BaseLoader):
         """PyYAML takes seconds to reach Python's own limit."""
         if self.flow_level > MAX_DEPTH:
             raise RecursionError
-        super().fetch_flow_collection_start(token_class)  # type: ignore[no-untyped-call]
+        super().fetch_flow_collection_start(token_class)
 
 
 def read_yaml(path: Path) -> tuple[Any, Source]:

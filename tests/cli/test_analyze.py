@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from labrtn import analyze_rtn, open_run, read_traces
+from labrtn import analyze_rtn, open_run, read_traces, simulate_trace
 from tests.cli.commands import labrtn
 from tests.pipeline.helpers import (
     DT,
@@ -119,6 +119,17 @@ def test_a_negative_threshold_keeps_its_emissions_and_its_captures(here, offset)
     times, shift = rtn_shift()
     signed = -offset - shift if offset else shift - 0.004  # a shift about zero is not a negative threshold
     assert_the_planted_trap(analyze(save(here / "b.csv", "t,Vth (V)", times, signed))["traces"][0], STEP, "V")
+
+
+def test_a_recovery_is_known_by_early_steps_or_a_stress_time_and_else_suspected(here):
+    times = DT * np.arange(1, 5001)
+    for name, emissions in (("early", [(0.006, 5e-3), (0.015, 9e-3)]), ("lone", [(1.0, 5e-3)])):
+        shift = simulate_trace(times, emissions=emissions, noise=3e-4).values
+        save(here / f"{name}.csv", "t,Id", times, drain_current(VG, shift))
+    early, lone = analyze("early.csv", "lone.csv")["traces"]
+    assert (early["kind"], len(early["emissions"])) == ("recovery", 2)
+    assert (lone["kind"], lone["trusted"], "--kind recovery" in lone["warnings"][0]) == ("rtn", False, True)
+    assert len(analyze("lone.csv", "--stress-time", "10s")["traces"][0]["emissions"]) == 1
 
 
 def test_dated_stamps_do_not_become_emission_times(here):

@@ -68,7 +68,7 @@ def test_times_in_words_and_capitals(text, seconds):
         (CLEAN.replace("duration", "duraton"), "line 8.*did you mean 'duration'"),
         (CLEAN + "      VG: -1 V\n", "line 10: 'vg' repeats line 6"),
         (CLEAN.replace("vd: -0.1 V", "vd:"), "line 7.*an empty value"),
-        (CLEAN.replace("{type: pmos, first: 2}", ""), "line 2.*no value"),
+        (CLEAN.partition("  - ")[0], "line 3.*no value"),
         (CLEAN.replace("1.5 s", "2 volts"), "not a unit"),
         (CLEAN.replace("  - ", "\t- "), "spaces, not tabs"),
         ("a: &a [*a]", "nested deeper"),
