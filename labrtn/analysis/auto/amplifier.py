@@ -40,7 +40,7 @@ def sharpen(values: Floats, log_age: Floats | None) -> Trace:
     if len(values) > STUDIED * stride:
         age = None if log_age is None else log_age[::stride]
         trace = view(block_means(values, stride), stride, 0.0 if certain else pole, age)
-    return replace(trace, pole=pole ** (stride if certain else 1))
+    return replace(trace, pole=pole ** (stride if certain else 1), tailed=certain and pole > 0)
 
 
 def _red_noise(values: Floats) -> float:

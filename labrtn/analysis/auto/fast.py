@@ -76,6 +76,8 @@ def _may_be_fast(part: Floats, trace: Trace) -> bool:
     """Behind an amplifier the noise is Gaussian and the steps are few."""
     if trace.red:  # then a fast trap either shows its steps, or has swollen the noise and hidden in it
         return bool(part.std() < 3.2 * trace.unit) and departure_from_gaussian(part)[1] < -8
+    if trace.tailed and trace.size > BUSY * len(trace.edges):
+        return False
     if (trace.pole == 0 and trace.stride == 1) or core_correlation(np.diff(part)[None])[0] > 0.3:
         return False
     odd = max(np.abs(departure_from_gaussian(trace.residual(TRIAL)))) > 5

@@ -28,6 +28,7 @@ class Trace:
     pole: float  # of the amplifier that was undone; 0 for none
     red: bool  # whether slow noise rules even between neighbouring samples, and `unit` is its size
     least_noise: float  # in units; below it, the converter's steps or rounding would pass for traps
+    tailed: bool = False  # whether the steps themselves showed the pole, and not just the noise
 
     @property
     def size(self) -> int:
