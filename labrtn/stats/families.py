@@ -135,13 +135,15 @@ class Above:
             return np.log(-np.expm1(result)) if method == "logcdf" else result
 
     def isf(self, probability: float, values: Values) -> float:
-        return self.whole.isf(probability * np.exp(self.whole.log("logsf", self.start, values)), values)
+        return self.whole.isf(
+            probability * float(np.exp(self.whole.log("logsf", self.start, values))), values
+        )
 
     def sample(self, rng: np.random.Generator, count: int, values: Values) -> Floats:
         """By inverting the tail on a fine grid, as hardly any draw of the whole may lie above the start."""
         first, last = (self.isf(probability, values) - self.start for probability in (1 - 1e-5, 1e-12))
         x = self.start + np.r_[0, np.geomspace(max(first, 1e-100 * last), last, 4000)]
-        return np.interp(rng.exponential(size=count), -self.log("logsf", x, values), x)
+        return np.asarray(np.interp(rng.exponential(size=count), -self.log("logsf", x, values), x))
 
 
 Law = Family | Bimodal | Above

@@ -105,13 +105,13 @@ def test_types_and_temperatures_are_kept_apart_and_the_file_holds_one_condition(
 
 def test_geometries_give_the_area_law_and_gradual_ones_only_shifts():
     wide = step(1, 20, 100, count=24, eta=2e-3, geometry="240x60", width=240e-9)
-    large = step(2, 6, 200, geometry="1000x1000", width=1e-6, length=1e-6, gradual=True)
+    large = step(2, 6, 200, geometry="1000x1000", width=1e-6, length=1e-6, gradual=np.arange(18) % 2 == 0)
     report = run_statistics(run_of(step(eta=6e-3), wide, large))
     scaling = report["area_scaling"][0].result
     assert scaling.count_exponent.holds(1)
     assert scaling.amplitude_exponent.holds(-1)
     assert report["shifts"][0].table["geometry"].unique().tolist() == ["80x60", "240x60", "1000x1000"]
-    assert "18 traces recover gradually" in str(report["population"][0])
+    assert "18 traces were left out" in str(report["population"][0])
 
 
 def test_currents_give_a_population_but_no_shifts_and_no_file():

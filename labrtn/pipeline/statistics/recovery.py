@@ -16,6 +16,7 @@ from labrtn.stats.results import Estimate, table_of
 from labrtn.stats.tdds import FEWEST_CYCLES
 from labrtn.store.run import Run
 
+_MOST_GRADUAL = 0.2  # of a geometry's traces: beyond it, those with steps are just the ones with few defects
 _FLOOR = 3.0  # noises: a smaller total shift counts only as "small", as RTN can even make it negative
 
 
@@ -25,6 +26,7 @@ def add_recovery(report: Report, run: Run, traces: pd.DataFrame, options: Option
     traces["cycle"] = traces.groupby("device").cumcount()
     emissions, traps = (_of(table, traces) for table in (run.emissions, run.traps))
     emissions["time"] += emissions.pop("middle")
+    traces["gradual"] |= traces.groupby("geometry")["gradual"].transform("mean") > _MOST_GRADUAL
     stepped = traces.assign(usable=traces["usable"] & ~traces["gradual"])
     repeats = traces.groupby(["device", "stress_planned"]).size().max()
     is_tdds = repeats > 1 and traces["cycle"].max() + 1 >= FEWEST_CYCLES
@@ -51,7 +53,8 @@ def add_recovery(report: Report, run: Run, traces: pd.DataFrame, options: Option
 
 def _after_longest(traces: pd.DataFrame) -> pd.DataFrame:
     """Each device's last trace after the longest stress, so that no defect counts twice."""
-    return traces[~(traces["stress_planned"] < traces["stress_planned"].max())].groupby("device").tail(1)
+    stress = traces["stress_planned"]
+    return traces[stress.isna() | stress.eq(stress.max())].groupby("device").tail(1)
 
 
 def _add_lifetime(report: Report, traces: pd.DataFrame, options: Options) -> None:
@@ -70,7 +73,7 @@ def _of(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
 def _notes(run: Run, traces: pd.DataFrame) -> list[str]:
     notes, stressed = [], run.traces[run.traces["kind"] == "recovery"]
     if gradual := (traces["usable"] & traces["gradual"]).sum():
-        notes.append(f"{gradual} traces recover gradually, with no single steps, and were left out")
+        notes.append(f"{gradual} traces were left out, as they or many of their size recover gradually")
     if "imported" in run.attributes and traces["cycle"].max():
         notes.append("the files do not give the order of a device's cycles; it was taken as by rising stress")
     began = traces.groupby("device")["step"].min()
