@@ -14,7 +14,7 @@ from labrtn.analysis.auto.fit import Fit, Model, follow, learn
 from labrtn.analysis.auto.merit import traps_of
 from labrtn.analysis.auto.refine import Refined
 from labrtn.analysis.auto.search import search
-from labrtn.analysis.auto.sift import drop_doubtful
+from labrtn.analysis.auto.sift import drop_doubtful, drop_doubtful_jumps
 from labrtn.analysis.auto.trace import Trace, reweighted, window
 from labrtn.analysis.auto.tuning import STIFF, tune_wander
 from labrtn.analysis.auto.weights import weights_by_level
@@ -46,10 +46,9 @@ def extend(first: Refined, trace: Trace) -> Refined:
         return whole
     fit = drop_doubtful(search(follow(whole.fit.model, whole.fit.cells)))
     if len(traps_of(fit).amplitudes) == len(model.chain.amplitudes):
-        return replace(whole, fit=replace(fit, model=replace(fit.model, chain=whole.fit.model.chain)))
-    return _in_windows(
-        first, replace(fit.model, sites=None, start=fit.baseline[0][0]), fit.moves, trace, wander
-    )
+        return whole
+    model = replace(fit.model, sites=None, start=fit.baseline[0][0])
+    return _in_windows(first, model, fit.moves, trace, wander)
 
 
 def _in_windows(first: Refined, model: Model, known: Floats, trace: Trace, wander: Wander) -> Refined:
@@ -58,17 +57,11 @@ def _in_windows(first: Refined, model: Model, known: Floats, trace: Trace, wande
     `known` are counts of moves that steady the rates meanwhile. They are left out of the result.
     """
     grid, bounds = first.fit.cells.grid, np.linspace(0, trace.size, 1 + trace.size // WINDOW).astype(np.int64)
-    states, count = len(model.chain.levels), len(model.chain.amplitudes)
-    moves, weighted, weight, cost, pieces = (
-        np.zeros((states, states)),
-        np.zeros(count),
-        np.zeros(count),
-        0.0,
-        [],
-    )
+    weighted, weight = np.zeros((2, len(model.chain.amplitudes)))
+    moves, cost, pieces = np.zeros_like(known), 0.0, []
     for start, stop in pairwise(bounds):
         own = wander if trace.recovering or not start else wander._replace(ageing=0.0)
-        fit = follow(model, cut(window(trace, start, stop), own, grid))
+        fit = drop_doubtful_jumps(follow(model, cut(window(trace, start, stop), own, grid)))
         step = em_step(model.chain, fit.cells.mean - fit.baseline[0], fit.variance, fit.cells.span, grid)
         flips = traps_of(fit).tally(step.moves)[0].sum(axis=1) + 1e-6
         moves, weighted, weight = moves + step.moves, weighted + flips * step.amplitudes, weight + flips

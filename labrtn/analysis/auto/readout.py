@@ -46,11 +46,9 @@ def starts_of(fit: Fit) -> Ints:
 
 
 def per_sample(fit: Fit, per_cell: NDArray[Scalar], count: int) -> NDArray[Scalar]:
-    return (
-        per_cell.copy()
-        if len(per_cell) == count
-        else np.repeat(per_cell, np.diff(starts_of(fit), append=count))
-    )
+    if len(per_cell) == count:
+        return per_cell.copy()
+    return np.repeat(per_cell, np.diff(starts_of(fit), append=count))
 
 
 def shown_path(fit: Fit) -> NDArray[np.uint8]:
@@ -135,17 +133,8 @@ def estimate_traps(solution: Solution, clock: Clock, count: int) -> list[Trap]:
         sides = slice(None, None, 1 if amplitude > 0 else -1)
         occupied = per_sample(fit, (traps.design[:, k] == (amplitude > 0))[path], count)
         error = float(np.sqrt(variances[k]) * fit.cells.trace.unit)
-        found.append(
-            make_trap(
-                abs(amplitude),
-                error,
-                occupied,
-                flips[k, sides],
-                samples[k, sides],
-                inflation[k, :2][sides],
-                clock,
-            )
-        )
+        counts = flips[k, sides], samples[k, sides], inflation[k, :2][sides]
+        found.append(make_trap(abs(amplitude), error, occupied, *counts, clock))
     return found
 
 

@@ -132,9 +132,8 @@ def _grid(fit: Fit) -> int | None:
     briefest, lost = 1 / chain.flips.max(axis=1), SEEN_AT * (fit.model.noise / chain.amplitudes) ** 2
     dwells = trace.size / (1 / chain.flips).sum(axis=1)
     biased = (lost > 0.5) & (lost / briefest > 0.3 / np.sqrt(dwells))
-    biased |= chain.amplitudes**2 < 60 * fit.model.noise * np.sqrt(
-        fit.cells.wander.steady
-    )  # the baseline competes
+    # A wandering baseline competes with a faint trap for its steps.
+    biased |= chain.amplitudes**2 < 60 * fit.model.noise * np.sqrt(fit.cells.wander.steady)
     if trace.red or not biased.any():
         return fit.cells.grid if alike(fit, chain).any() else None
     return max(int(min(briefest.min() / 10, np.maximum(lost / 4, briefest / 50)[biased].min())), 1)

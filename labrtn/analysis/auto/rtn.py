@@ -58,11 +58,12 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
     level_index[np.isnan(values)] = -1
     traps = sorted(traps + slow, key=lambda trap: -trap.amplitude)
 
-    doubts = [
-        *uneven,
-        *checks.doubts_on_fit(solution, fit),
-        *_doubts_on_record(fit, shifts),
-    ]
+    doubts = [*uneven, *checks.doubts_on_fit(solution, fit), *_doubts_on_record(fit, shifts)]
+    if quantity == "current" and traps and levels[0] < -noise < noise < levels[-1]:
+        doubts.append(
+            "The current changes sign, so capture and emission may be swapped. Pass it with its offset, "
+            "or as a shift with quantity='vth'."
+        )
     if coupling.coupled:
         doubts.insert(0, _not_independent(len(levels), bool(coupling.fictitious.any())))
     else:

@@ -61,15 +61,19 @@ def jump_threshold(fit: Fit) -> float:
     return gaussian * (1.25 if fit.cells.wander.steady > STIFF / RUNG and not trace.recovering else 1.0)
 
 
+def drop_doubtful_jumps(fit: Fit) -> Fit:
+    while not (clear := np.abs(fit.jump_sizes) > jump_threshold(fit) * fit.jump_errors).all():
+        fit = follow(replace(fit.model, sites=fit.cells.edges[fit.jumps[clear]]), fit.cells)
+    return fit
+
+
 def drop_doubtful(fit: Fit) -> Fit:
     """Hand back to the baseline the jumps and the traps that the measured noise could have made."""
     loosened = False
     while True:
-        clear = np.abs(fit.jump_sizes) > jump_threshold(fit) * fit.jump_errors
+        fit = drop_doubtful_jumps(fit)
         scores = clarity(fit)
-        if not clear.all():
-            fit = follow(replace(fit.model, sites=fit.cells.edges[fit.jumps[clear]]), fit.cells)
-        elif np.any(scores <= 1) and not (scores.all() and _switching(fit, scores <= 1)):
+        if np.any(scores <= 1) and not (scores.all() and _switching(fit, scores <= 1)):
             fewer = replace(fit.model, chain=traps_of(fit).without(int(scores.argmin())), sites=None)
             fit = tune_wander(settle(follow(fewer, fit.cells), rounds=2), STIFF)
         elif not loosened and fit.cells.wander.steady > STIFF / RUNG and np.all(scores > 1):
