@@ -92,3 +92,9 @@ def test_any_trace_gives_a_consistent_result(seed, n):
         assert result.trusted or result.warnings
         for trap in result.traps:
             assert trap.tau_capture_interval[0] < trap.tau_capture < trap.tau_capture_interval[1] < np.inf
+
+
+def test_a_current_without_its_offset_is_not_trusted():
+    result = analyze_rtn(VALUES - VALUES.mean(), 1)
+    assert says(result, "may be swapped")
+    assert not result.trusted
