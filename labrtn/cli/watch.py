@@ -25,17 +25,19 @@ def watch(
     flagged: Flagged = False,
 ) -> None:
     """Show a run on a live page. It only reads the run, so it cannot disturb a campaign."""
-    from labrtn.view.live import Live
+    from labrtn.view.board import Board
     from labrtn.view.server import Server
 
-    live = Live(run, results, {"untrusted": untrusted, "flagged": flagged})
-    with Server(live, address, port) as server:
+    board = Board(run, results)
+    with Server(address, port) as server:
         print(server.url, flush=True)
         reach = "" if server.is_local else "Anyone who can reach this computer can see the run. "
         print(f"{reach}Ctrl-C closes the page, and leaves the run alone.", file=sys.stderr, flush=True)
         if browser:
             threading.Thread(target=_open, args=(server.url,), daemon=True).start()
-        server.serve_forever()
+        from labrtn.view.live import Live  # while the browser starts
+
+        server.serve(Live(board, {"untrusted": untrusted, "flagged": flagged}))
 
 
 def _open(url: str) -> None:

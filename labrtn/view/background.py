@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -65,9 +66,11 @@ class Population:
 
     def __init__(self, run: Path, results: str, taking: dict[str, bool]) -> None:
         self.version = 0
-        self.latest: dict[str, Any] = {"charts": [], "findings": [], "traces": None, "obstacle": ""}
+        self.latest: dict[str, Any] = _nothing()
         self.is_behind = True
         self._arguments, self._wanted, self._asked = (run, results, taking), "", threading.Event()
+        self._worker: BaseProcess | None = None
+        self._closed = False
         threading.Thread(target=self._work, name="labrtn-population", daemon=True).start()
 
     def ask(self, stamp: str) -> None:
@@ -76,19 +79,26 @@ class Population:
             self._wanted, self.is_behind = stamp, True
             self._asked.set()
 
+    def close(self) -> None:
+        self._closed = True
+        if self._worker:
+            self._worker.terminate()
+
     def _work(self) -> None:
-        self._asked.wait()
-        while True:
+        while self._asked.wait() and not self._closed:
             ours, theirs = multiprocessing.Pipe()
-            context = multiprocessing.get_context("spawn")
-            worker = context.Process(target=_serve, args=(theirs, *self._arguments), daemon=True)
+            worker = multiprocessing.get_context("spawn").Process(
+                target=_serve, args=(theirs, *self._arguments), daemon=True
+            )
             worker.start()
+            self._worker = worker
             theirs.close()
             with suppress(EOFError, OSError), ours:
                 self._follow(ours)
             worker.join()
-            self._publish(self.latest | {"obstacle": "The statistics' process died; it starts again."}, True)
-            self._asked.wait()
+            self._publish(
+                _nothing("The statistics' process has died. The next result starts it again."), True
+            )
 
     def _follow(self, pipe: Connection) -> None:
         while self._asked.wait():
@@ -103,6 +113,10 @@ class Population:
     def _publish(self, latest: dict[str, Any], final: bool) -> None:
         self.latest, self.is_behind = latest, not final or self._asked.is_set()
         self.version += 1
+
+
+def _nothing(obstacle: str = "") -> dict[str, Any]:
+    return {"charts": [], "findings": [], "traces": None, "obstacle": obstacle}
 
 
 def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, bool]) -> None:
@@ -122,6 +136,7 @@ def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, bool]) -
             {**vars(group), "rows": [row._asdict() for row in group.rows]} for group in findings(evidence)
         ]
         counts = {"traces": int(evidence.traces["analyzed"].sum()), "obstacle": ""}
+        # Plain values, so that the server need not import the statistics to read them.
         return {"charts": population_charts(evidence), "findings": groups, **counts}
 
     first = True
@@ -133,5 +148,5 @@ def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, bool]) -
                     pipe.send((shown(evidence), first := False))
                 latest = shown(evidence.with_statistics())
             except Exception as error:  # the rest of the page must go on
-                latest = {"charts": [], "findings": [], "traces": None, "obstacle": f"It failed: {error!r}"}
+                latest = _nothing(f"The statistics failed: {error!r}")
             pipe.send((latest, True))

@@ -48,7 +48,7 @@ class Doubt(NamedTuple):
 
 class Board:
     def __init__(self, path: Path, results: str = ONLINE) -> None:
-        self.path, self.journal = path, Journal(path)
+        self.path, self.asked_results, self.journal = path, results, Journal(path)
         self.attributes = self.journal.attributes
         # Two readers, since `status` uses up the new results of the one that it is given.
         self.results, self._counted = existing_results(path, results), existing_results(path, results)
@@ -73,8 +73,12 @@ class Board:
         for job in self._maker.jobs(self.journal.traces[len(self.jobs) :]):
             self.jobs[link := link_of(job.trace)] = job
             self.links.setdefault(self.device_of(link), []).append(link)
-        for event in self._events.new_entries():
-            self._follow(event)
+        self.reading |= self.journal.latest.get("reading", {})
+        if self.status["state"] == "finished":  # every cell is in standby, so the events need no reading
+            self.modes.clear()
+        else:
+            for event in self._events.new_entries():
+                self._follow(event)
 
     @property
     def stamp(self) -> str:
@@ -105,7 +109,7 @@ class Board:
     def _follow(self, event: Entry) -> None:
         name, device = event["event"], event.get("device", -1)
         if name == "reading":
-            self.reading |= event
+            self.reading |= event  # one that ends a change of temperature has no rails
         elif name in ("stress_began", "stress_ended"):
             self.modes[device] = "stress" if name == "stress_began" else "measure", event["cycle"]
         elif name == "sources_off":

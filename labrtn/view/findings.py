@@ -71,11 +71,14 @@ def _left_out(evidence: Evidence, section: Section) -> list[str]:
         "flagged_device": "were left out, as their device has a flagged trace; --flagged takes them in",
     }
     taken = int((~traces["trusted"] & (traces["verdict"] == "used")).sum())
+    why = ", since a swing needs no trap model" * (section.conditions.get("kind") == RING)
     return [
         f"{counts[verdict]:,} of these {len(traces):,} traces {words}"
         for verdict, words in cautions.items()
         if counts.get(verdict, 0) > _MANY * len(traces)
-    ] + [f"{taken:,} of these {len(traces):,} traces are untrusted or flagged, and were used"] * bool(taken)
+    ] + [f"{taken:,} of these {len(traces):,} traces are untrusted or flagged, and were used{why}"] * bool(
+        taken
+    )
 
 
 def _stated(what: str, estimate: Estimate, unit: str = "") -> Finding | None:
@@ -111,11 +114,11 @@ def _rows(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
                 "Exponent of the mean step against gate area (ideally −1)", scaling.amplitude_exponent
             )
         case RingFit() as rings:
-            yield from _layers("Raw", table)
+            yield from _layers("raw: each swing taken as the sum of all defects", table)
             for sigma, swing in zip(_SIGMAS, estimates(rings.predict(_SIGMAS), "shift"), strict=True):
                 yield _stated(f"ΔF / Fmax at {sigma}σ within one record, by the raw fit", swing, FRACTION)
         case RingSeriesFit():
-            yield from _layers("Corrected", table)
+            yield from _layers("corrected for the record's window", table)
         case TddsResult() | TrapLocations():
             what = "Single defects found by TDDS" if recovery else "Traps followed across the conditions"
             yield Finding(what, f"{len(table)}")
@@ -178,7 +181,7 @@ def _lifetime(life: Lifetime) -> Finding | None:
 
 def _layers(how: str, table: pd.DataFrame) -> Iterator[Finding | None]:
     for layer, (n, eta) in enumerate(zip(estimates(table, "n"), estimates(table, "eta"), strict=True), 1):
-        yield _stated(f"{how} defects per transistor in layer {layer}", n)
+        yield _stated(f"Defects per transistor in layer {layer}, {how}", n)
         yield _stated("Their mean threshold step", eta, "V")
 
 

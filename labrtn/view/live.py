@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from labrtn.errors import InputError
@@ -29,10 +28,26 @@ _MOST_CHOICES = 1000
 class Live:
     """Threads may share it. `taking` holds the statistics' options `untrusted` and `flagged`."""
 
-    def __init__(self, run: Path, results: str, taking: dict[str, bool]) -> None:
-        self._board, self._lock = Board(run, results), threading.Lock()
+    def __init__(self, board: Board, taking: dict[str, bool]) -> None:
+        self._board, self._lock = board, threading.Lock()
+        self._building = threading.Lock()
         self._inspector = Inspector(self._board)
-        self._fits, self._population = Recent(self._inspector.fit), Population(run, results, taking)
+        self._fits, self._population = (
+            Recent(self._inspector.fit),
+            Population(board.path, board.asked_results, taking),
+        )
+
+        if latest := self._latest():
+            self._fits.get(latest, 0)  # loads the kernels while the browser starts
+
+    def close(self) -> None:
+        self._population.close()
+
+    def frame(self, name: str) -> Any:
+        if name not in screen.FRAMES:
+            raise InputError(f"there is no frame {name!r}")
+        with self._building:  # Bokeh's models are not made for threads
+            return screen.frame(name)
 
     def page(self) -> str:
         board = self._board

@@ -2,16 +2,13 @@
 
 import re
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from labrtn.view.numbers import counted, quantity_text
 from labrtn.view.style import shades
-
-TEMPLATES = Path(__file__).with_name("templates")
 
 
 def _capital(text: str) -> str:
@@ -22,7 +19,7 @@ def _capital(text: str) -> str:
 @cache
 def _environment() -> Environment:
     environment = Environment(
-        loader=FileSystemLoader(TEMPLATES),
+        loader=PackageLoader("labrtn.view"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -68,7 +68,9 @@ class _Ticks(ticker.Formatter):
 
 def new_figure(width: float, height: float) -> Figure:
     """Sizes are in inches."""
-    return _NotebookFigure((width, height), dpi=110, facecolor="white", layout="none")
+    figure = _NotebookFigure((width, height), dpi=110, facecolor="white")
+    figure.set_layout_engine("none")  # whatever the user's settings say
+    return figure
 
 
 def print_figure(chart: Chart) -> Figure:
@@ -180,7 +182,7 @@ def _legend_columns(chart: Chart, width: float) -> int:
     fitting = (
         columns
         for columns in range(len(widths), 1, -1)
-        if sum(part.max() for part in np.array_split(widths, columns)) <= width + 0.1
+        if sum(part.max() for part in np.array_split(widths, columns)) <= width
     )
     rows = -(-len(widths) // next(fitting, 1))
     return -(-len(widths) // max(rows, 1)) or 1

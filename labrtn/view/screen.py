@@ -12,14 +12,14 @@ from functools import cache
 from io import BytesIO
 from typing import Any
 
+import bokeh.models
 import numpy as np
-from bokeh import models
 from bokeh.embed import json_item
-from bokeh.plotting import figure
-from matplotlib.image import imsave
 from numpy.typing import ArrayLike
 
 from labrtn.view.chart import Area, Axis, Cells, Chart, Line, Mark, Note, Picture, Points
+
+models: Any = bokeh.models  # its type stubs are incomplete
 
 FRAMES = [
     f"{shape}-{across}-{up}"
@@ -45,54 +45,51 @@ def frame(name: str) -> Any:
     """For `Bokeh.embed.embed_item`. A wide frame zooms along x only, and lanes have named ticks."""
     shape, across, up = name.split("-")
     wide = shape == "wide"
-    plot: Any = figure(  # type: ignore[call-arg]
-        x_axis_type=across,
-        y_axis_type="log" if up == "log" else "linear",
-        x_range=(1, 10),
-        y_range=(1, 10),
+    scales = [models.LogScale() if scale == "log" else models.LinearScale() for scale in (across, up)]
+    plot = models.Plot(
+        x_scale=scales[0],
+        y_scale=scales[1],
+        x_range=models.Range1d(1, 10),
+        y_range=models.Range1d(1, 10),
         sizing_mode="stretch_both",
-        tools="",
         toolbar_location=None,
         outline_line_color=None,
         min_border_left=104 if wide else 10,  # so that stacked frames line up
         min_border_right=24,
     )
-    sources = {name: models.ColumnDataSource({c: [] for c in cs}, name=name) for name, cs in _COLUMNS.items()}
-    plot.image_url("url", "x", "y", "w", "h", source=sources["picture"])
-    cells = plot.quad(
-        "left", "right", "top", "bottom", color="color", line_width=0.5, source=sources["cells"]
-    )
-    plot.patches(
-        "xs", "ys", fill_color="color", fill_alpha="opacity", line_color=None, source=sources["areas"]
-    )
-    plot.multi_line(
-        "xs", "ys", line_color="color", line_width="width", line_dash="dash", source=sources["lines"]
-    )
-    points = plot.scatter(
-        "x",
-        "y",
-        size="size",
-        marker="symbol",
-        line_color="color",
-        fill_color="fill",
-        source=sources["points"],
-    )
-    text = {"text_font": {"value": _FONT}, "text_font_size": "11px", "text_color": _INK}
-    plot.text("x", "y", "text", text_align="align", text_baseline="top", source=sources["notes"], **text)
-    for clickable in (cells, points):
-        clickable.nonselection_glyph = None
+    renderers = {}
+    for name, glyph in _glyphs().items():
+        source = models.ColumnDataSource({column: [] for column in _COLUMNS[name]}, name=name)
+        renderers[name] = plot.add_glyph(source, glyph, selection_glyph=None, nonselection_glyph=None)
+    for dimension, (side, scale, most) in enumerate([("below", across, 10 if wide else 4), ("left", up, 7)]):
+        axis = models.LogAxis() if scale == "log" else models.LinearAxis()
+        _style(axis, scale, most)
+        plot.add_layout(axis, side)
+        plot.add_layout(models.Grid(dimension=dimension, axis=axis, grid_line_color="#f1f3f4"))
+
+    clickable = [renderers["cells"], renderers["points"]]
     zoom = models.BoxZoomTool(dimensions="width" if wide else "both")
-    plot.add_tools(zoom, models.TapTool(renderers=[cells, points]))
+    plot.add_tools(zoom)
     plot.toolbar.active_drag = zoom
     if not wide:
-        has_tip = models.CustomJS(code="return cb_data.value != ''")
-        plot.add_tools(
-            models.HoverTool(renderers=[cells, points], tooltips="@tip", filters={"@tip": has_tip}, limit=1)
-        )
-    _style(plot.xaxis[0], across, 10 if wide else 4)
-    _style(plot.yaxis[0], up, 7)
-    plot.grid.grid_line_color = "#f1f3f4"
+        tipped = {"@tip": models.CustomJS(code="return cb_data.value != ''")}
+        plot.add_tools(models.HoverTool(renderers=clickable, tooltips="@tip", filters=tipped, limit=1))
+        plot.add_tools(models.TapTool(renderers=clickable))
     return json_item(plot)
+
+
+def _glyphs() -> dict[str, Any]:
+    """From the bottom layer to the top. Each string names a column."""
+    corners = {side: side for side in ("left", "right", "bottom", "top")}
+    font = {"text_font": {"value": _FONT}, "text_font_size": "11px", "text_color": _INK}
+    return {
+        "picture": models.ImageURL(url="url", x="x", y="y", w="w", h="h"),
+        "cells": models.Quad(**corners, fill_color="color", line_color="color", line_width=0.5),
+        "areas": models.Patches(fill_color="color", fill_alpha="opacity", line_color=None),
+        "lines": models.MultiLine(line_color="color", line_width="width", line_dash="dash"),
+        "points": models.Scatter(size="size", marker="symbol", line_color="color", fill_color="fill"),
+        "notes": models.Text(text_align="align", text_baseline="top", **font),
+    }
 
 
 def _style(drawn: Any, scale: str, most: int) -> None:
@@ -132,7 +129,7 @@ def contents(chart: Chart) -> dict[str, Any]:
             columns[name][column].extend(values)
     return {
         "frame": f"{'wide' if chart.wide else 'narrow'}-{_scale(chart.x)}-{_scale(chart.y)}",
-        "x": _described(chart.x),
+        "x": _described(replace(chart.x, name="") if chart.under else chart.x),
         "y": _described(chart.y),
         "sources": {name: {c: columns[name][c] for c in _COLUMNS[name]} for name in _COLUMNS},
     }
@@ -166,6 +163,8 @@ def _rows(mark: Mark, chart: Chart) -> tuple[str, list[Any]]:
             sides = [side.tolist() for side in (mark.left, mark.right, mark.bottom, mark.top)]
             return "cells", [*sides, mark.colors, *_words(mark, len(mark.colors))]
         case Picture():
+            from matplotlib.image import imsave  # late, so that the page opens sooner
+
             (left, right), (bottom, top), file = chart.x.limits, chart.y.limits, BytesIO()
             imsave(file, mark.colors, format="png", origin="upper", pil_kwargs={"compress_level": 1})
             url = "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()

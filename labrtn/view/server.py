@@ -8,25 +8,24 @@ import os
 import socket
 import socketserver
 import sys
-import threading
+from contextlib import closing
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, urlsplit
 
 from labrtn.errors import InputError
-from labrtn.view import screen
-from labrtn.view.charts.trace import Window
-from labrtn.view.live import Live
-from labrtn.view.markup import TEMPLATES
+
+if TYPE_CHECKING:
+    from labrtn.view.live import Live
 
 USUAL_PORT = 5006
 
-_FILES = {
-    "/bokeh.js": (files("bokeh") / "server/static/js/bokeh.min.js", "text/javascript"),
-    "/page.js": (TEMPLATES / "page.js", "text/javascript"),
-    "/plots.js": (TEMPLATES / "plots.js", "text/javascript"),
+_SCRIPTS = {  # the package and the file
+    "/bokeh.js": ("bokeh", "server/static/js/bokeh.min.js"),
+    "/page.js": ("labrtn.view", "templates/page.js"),
+    "/plots.js": ("labrtn.view", "templates/plots.js"),
 }
 # Were a user's words ever to slip through as markup, the browser would still run no script of theirs.
 _POLICY = (
@@ -36,14 +35,14 @@ _POLICY = (
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """With no `port`, it takes the usual one if that is free. Call `serve_forever`."""
+    """With no `port`, it takes the usual one if that is free. Browsers that come early wait for `serve`."""
 
+    live: "Live"
     daemon_threads = True
     allow_reuse_address = os.name != "nt"  # on Windows this would let two servers share a port
     request_queue_size = 32
 
-    def __init__(self, live: Live, address: str, port: int | None) -> None:
-        self.live, self.building = live, threading.Lock()
+    def __init__(self, address: str, port: int | None) -> None:
         self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
         for attempt in [USUAL_PORT, 0] if port is None else [port]:
             try:
@@ -58,13 +57,18 @@ class Server(socketserver.ThreadingTCPServer):
 
     @property
     def is_local(self) -> bool:
-        return ipaddress.ip_address(self.server_address[0]).is_loopback
+        return ipaddress.ip_address(str(self.server_address[0])).is_loopback
 
     @property
     def url(self) -> str:
-        address, port = ipaddress.ip_address(self.server_address[0]), self.server_address[1]
+        address, port = ipaddress.ip_address(str(self.server_address[0])), self.server_address[1]
         host = "localhost" if address.is_unspecified else f"[{address}]" if address.version == 6 else address
         return f"http://{host}:{port}/"
+
+    def serve(self, live: "Live") -> None:
+        self.live = live
+        with closing(live):
+            self.serve_forever()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), ConnectionError):  # a closed tab
@@ -80,9 +84,9 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send("The page answers only to localhost.", "text/plain", HTTPStatus.FORBIDDEN)
         url = urlsplit(self.path)
         try:
-            if url.path in _FILES:
-                file, kind = _FILES[url.path]
-                return self._send(file.read_text("utf-8"), kind)
+            if url.path in _SCRIPTS:
+                package, file = _SCRIPTS[url.path]
+                return self._send((files(package) / file).read_text("utf-8"), "text/javascript")
             if url.path == "/":
                 return self._send(self.server.live.page(), "text/html")
             answer = self._answer(url.path, dict(parse_qsl(url.query)))
@@ -109,9 +113,8 @@ class _Handler(BaseHTTPRequestHandler):
                 return live.population()
             case "/doubts":
                 return live.doubts()
-            case "/frame" if query.get("name") in screen.FRAMES:
-                with self.server.building:  # Bokeh's models are not made for threads
-                    return screen.frame(query["name"])
+            case "/frame":
+                return live.frame(query.get("name", ""))
         raise InputError("there is no such page")
 
     def _send(self, text: str, kind: str, status: HTTPStatus = HTTPStatus.OK) -> None:
@@ -137,7 +140,7 @@ def _is_local_name(header: str) -> bool:
         return False
 
 
-def _window(query: dict[str, str]) -> Window:
+def _window(query: dict[str, str]) -> tuple[float, float] | None:
     if "from" not in query:
         return None
     try:

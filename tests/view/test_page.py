@@ -97,7 +97,9 @@ def test_an_imported_run_zooms_and_lists_its_doubts(page, imported):
         assert times == pytest.approx([times[0] + 1e-3 * k for k in range(len(times))])  # every sample
         assert (times[0], times[-1]) == pytest.approx((1.0, 1.2), abs=0.02)
         page.wait_for_function("shelves.timeline.panels.get('traps').plot.x_range.start > 0.9")
-        page.mouse.dblclick(*place(page, "timeline", "trace", 1.1, 0.99e-6))
+        page.keyboard.press("ArrowRight")
+        page.wait_for_function(f"{SAMPLES}[0] > 1.08")
+        page.mouse.dblclick(*place(page, "timeline", "trace", 1.2, 0.99e-6))
         page.wait_for_function(f"{SAMPLES}.length == 3000")
 
         page.click("#doubts a:text-is('flat')")

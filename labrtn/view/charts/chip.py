@@ -82,7 +82,7 @@ def _mode(board: Board, device: int) -> str:
     return "retired" if device in board.journal.retired else board.modes.get(device, ("standby", 0))[0]
 
 
-def _by_value(board: Board, colouring: Colouring) -> tuple[list[str], list[str], Axis]:
+def _by_value(board: Board, colouring: Colouring) -> tuple[list[str], list[str], Axis | None]:
     """Each device's colour and text, by its latest trace that has the value."""
     values, texts = np.full(len(board.devices), np.nan), ["no result"] * len(board.devices)
     for index, device in enumerate(board.devices):
@@ -99,4 +99,4 @@ def _by_value(board: Board, colouring: Colouring) -> tuple[list[str], list[str],
     limits = known.min(initial=0), known.max(initial=0) or (0.01 if colouring.unit else 1)
     scale = Axis(colouring.name, colouring.unit, limits, whole=not colouring.unit)
     colors = np.where(np.isnan(values), FAINT, shades(scale.share(np.nan_to_num(values))))
-    return colors.tolist(), texts, scale
+    return colors.tolist(), texts, scale if len(known) else None

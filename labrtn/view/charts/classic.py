@@ -31,8 +31,8 @@ def _without_recovery(result: RecoveryResult) -> RtnResult | None:
         return None
     common = {name: getattr(result, name) for name in TraceResult.__dataclass_fields__}
     common |= {"values": result.values - result.clean, "fitted": result.fitted - result.clean}
-    no_levels = {"levels": np.empty(0), "level_index": np.empty(0, np.intp), "rates": np.empty((0, 0))}
-    return RtnResult(**common, **no_levels, dt=float(steps.mean()), independent=True)
+    common |= {"levels": np.empty(0), "level_index": np.empty(0, np.intp), "rates": np.empty((0, 0))}
+    return RtnResult(**common, dt=float(steps.mean()), independent=True)
 
 
 def _varies(result: TraceResult) -> bool:

@@ -26,7 +26,7 @@ def ageing_charts(evidence: Evidence) -> list[Chart]:
 
 
 def _shifts(_: Section, table: pd.DataFrame) -> Chart | None:
-    if not (table["stress_time"] > 0).any():  # files need not tell it
+    if not table["stress_time"].max() > 1.1 * table["stress_time"].min():  # files need not tell it at all
         return None
     if table["geometry"].nunique() > 1:
         parts = [(str(size), own, "total") for size, own in table.groupby("geometry", sort=False)]
@@ -57,7 +57,7 @@ def _power_law(_: Section, law: PowerLaw) -> Chart:
     )
     along = np.array(x.limits)
     fit = Line(along, law.prefactor.value * along**law.exponent.value, label=f"n = {law.exponent.value:.3g}")
-    marks = [fit, y_whiskers(points, y, *ends(table, "mean_shift")), points]
+    marks: list[Mark] = [fit, y_whiskers(points, y, *ends(table, "mean_shift")), points]
     caption = "The mean shift, with 95% intervals, and the fit of A tⁿ that a lifetime is extrapolated with."
     return Chart("power-law", "Power law", x, y, marks, caption)
 

@@ -106,17 +106,16 @@ def _emissions(result: RecoveryResult, signal: Signal, x: Axis, y: Axis) -> list
     """A line at each emission, and its size above if there is room; the largest choose first."""
     shown = [emission for emission in result.emissions if x.limits[0] <= emission.time <= x.limits[1]]
     times = np.array([emission.time for emission in shown])
-    tops, notes, rows = np.full(len(shown), 0.82), [], [[np.inf] for _ in range(3)]
+    notes, rows = [], [[np.inf] for _ in range(3)]
     for index in np.argsort([-emission.amplitude for emission in shown])[:_MOST_NOTES]:
         place = float(np.clip(x.share(times[index]), _NOTE_WIDTH / 2, 1 - _NOTE_WIDTH / 2))
         for row, taken in enumerate(rows):
             if np.abs(np.subtract(taken, place)).min() > _NOTE_WIDTH:
                 taken.append(place)
-                tops[index] = 0.82 + 0.06 * row
                 text = quantity_text(shown[index].amplitude, signal.unit)
-                notes.append(Note(float(x.at(place)), float(y.at(tops[index] + 0.05)), text))
+                notes.append(Note(float(x.at(place)), float(y.at(0.88 + 0.06 * row)), text))
                 break
-    return [Line(*segments(times, y.limits[0], times, y.at(tops)), ALERT, "emission", 0.4, True), *notes]
+    return [Line(*segments(times, y.limits[0], times, y.at(0.82)), ALERT, "emission", 0.4, True), *notes]
 
 
 def _lanes(result: Fitted, signal: Signal, timeline: _Timeline, missing: NDArray[np.bool_]) -> Chart:
@@ -139,7 +138,7 @@ def sweep_chart(gate: Floats, current: Floats, unit: str, window: Window = None)
     if not np.isfinite(size + gate).any():
         return Chart.blank("trace", "Id-Vg sweep", "No usable samples", wide=True)
     x, y = Axis.around("Gate voltage", "V", gate), Axis.around("Drain current", unit, size, log=True)
-    marks = [Line(gate, size, color(0)), Points(gate, size, color(0), size=3)]
+    marks: list[Mark] = [Line(gate, size, color(0)), Points(gate, size, color(0), size=3)]
     return Chart(
         "trace",
         "Id-Vg sweep",

@@ -76,12 +76,13 @@ async function drawTrace() {
     history.replaceState(null, "", `#${answer.link}`);
   }
   if (answer.pending) attempts++;
-  shown = { link: answer.link || link, pending: answer.pending };
+  shown = { link: answer.link || link, pending: answer.pending, axis: answer.timeline[0]?.plot?.x };
   const timeline = span ? (await ask("trace", { link, from: span[0], to: span[1] })).timeline : answer.timeline;
   if (!unchanged || span) await shelves.timeline.show(timeline);
   fill("trace-heading", answer.html);
   fill("trace-tables", answer.tables);
   offer(answer.choices, answer.link);
+  $("hint").hidden = !answer.link;
   $("details").hidden = !answer.views.length && !$("trace-tables").textContent.trim();
   await shelves.views.show(answer.views);
 }
@@ -145,6 +146,14 @@ $("follow").onchange = () => {
   span = null;
   update();
 };
+addEventListener("keydown", ({ key, target }) => {
+  const direction = { ArrowLeft: -1, ArrowRight: 1 }[key];
+  if (!direction || !span || !shown.axis || target.matches("select")) return;
+  const [into, back] = shown.axis.log ? [Math.log, Math.exp] : [Number, Number];
+  const [start, end, first, last] = [...span, ...shown.axis.limits].map((value) => into(value));
+  const by = Math.min(Math.max((direction * (end - start)) / 2, first - start), last - end);
+  zoom([back(start + by), back(end + by)]);
+});
 addEventListener("hashchange", () => {
   span = null;
   $("trace").scrollIntoView({ block: "nearest", behavior: "smooth" });

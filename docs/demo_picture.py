@@ -1,0 +1,47 @@
+"""Makes demo.png from the report's own charts: labrtn demo --out RUN, then python docs/demo_picture.py RUN"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from labrtn import open_run
+from labrtn.pipeline.statistics import Options
+from labrtn.view import paper
+from labrtn.view.board import Board
+from labrtn.view.charts.chip import chip_chart
+from labrtn.view.charts.population import population_charts
+from labrtn.view.evidence import Evidence
+from labrtn.view.inspection import Inspector
+from labrtn.view.report import richest
+
+WIDTH, HEIGHT = 11.0, 5.3  # inches
+
+
+def main(run: Path) -> None:
+    board, evidence = Board(run), Evidence.of(open_run(run), Options()).with_statistics()
+    link = next(link for link in richest(evidence) if link.startswith("recovery"))
+    trace = replace(Inspector(board).fit(link).timeline(None), title="One recovery trace")
+    lanes = 0.16 * len(trace.under.y.names) if trace.under else 0
+    population = {chart.name: chart for chart in population_charts(evidence)}
+    # Each chart's left, bottom, width and height, in inches.
+    placed = [
+        (trace, (0.75, 3.25 + lanes, 7.0, 1.65 - lanes)),
+        (trace.under, (0.75, 3.25, 7.0, lanes - 0.04)),
+        (replace(chip_chart(board, "shift"), title="The chip"), (8.45, 3.25, 1.75, 1.65)),
+        *(
+            (population[name], (0.75 + 2.72 * k, 0.45, 1.95, 1.7))
+            for k, name in enumerate(["shift-spread", "tdds-map", "counts", "defect-times"])
+        ),
+    ]
+    figure = paper.new_figure(WIDTH, HEIGHT)
+    for chart, (left, bottom, width, height) in placed:
+        if chart:
+            axes = figure.add_axes((left / WIDTH, bottom / HEIGHT, width / WIDTH, height / HEIGHT))
+            paper.draw(axes, chart, width=width, bar=(1.04, 0, 0.05, 1))
+            if chart is not trace.under:
+                axes.set_title(chart.title, loc="left", size=8.5, weight="bold", pad=16 if bottom > 1 else 26)
+    figure.savefig(Path(__file__).with_name("demo.png"), dpi=125, pil_kwargs={"optimize": True})
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
