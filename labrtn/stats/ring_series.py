@@ -23,7 +23,8 @@ _QUIET = 0.2  # the quantile of the rings' variances that stands for the backgro
 _CLEAR = 5.0  # times the background's rms, above which traps are taken to be found
 _FASTEST, _SLOWEST = 3.0, 0.2  # the window: in gates, and as a share of the record
 _VARIANCE_QUANTILES = np.array([0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.5])
-_MODEL_RINGS = 6000
+_BRIEFEST = 1.0  # gates: the shortest mean dwell of a trap that is found
+_MODEL_RINGS, _MODEL_TRAPS = 6000, 20_000
 _COUNTS = np.geomspace(0.25, 32, 29)  # small-layer defects per transistor that are tried
 _FEWEST_RINGS = 100
 
@@ -35,14 +36,15 @@ class RingSeriesFit(Result):
     n: tuple[Estimate, Estimate]
     eta: tuple[Estimate, Estimate]
     limit: float  # the dF/F above which traps were used
+    traps: int
+    share_found: float
     time_constants: TimeConstantFit
     warnings: tuple[str, ...]
 
     def title(self) -> str:
-        seen = self.time_constants
         return (
-            f"Defects per transistor, from {seen.traps} traps above dF/F = {self.limit:.2g} "
-            f"and the background ({seen.share_seen:.0%} of defects lie in the window; eta in V)"
+            f"Defects per transistor, from {self.traps} traps above dF/F = {self.limit:.2g}, taken as "
+            f"{self.share_found:.0%} of those there, and from the background (eta in V)"
         )
 
     def table(self) -> pd.DataFrame:
@@ -61,11 +63,14 @@ def fit_ring_series(
     if not (background := float(np.quantile(spread, _QUIET))) > 0:
         raise InputError("the quiet rings show no fluctuation, so there is no second layer to correct for")
     limit, window = _CLEAR * np.sqrt(background), (_FASTEST * gate, _SLOWEST * duration)
-    timed = traps[["tau_capture", "tau_emission"]].apply(lambda taus: taus.between(*window)).all(axis=1)
-    used = traps[timed & (traps["amplitude"] > limit)]
-    taus = fit_time_constants(used["tau_capture"], used["tau_emission"], window=window)
-    n, eta = _large_layer(used["amplitude"].to_numpy(), limit, len(spread), ring, taus.share_seen)
-    model = _VarianceModel(np.random.default_rng(seed), ring, taus.corrected, gate, duration)
+    large = traps[traps["amplitude"] > limit]
+    timed = large[
+        large[["tau_capture", "tau_emission"]].apply(lambda taus: taus.between(*window)).all(axis=1)
+    ]
+    taus = fit_time_constants(timed["tau_capture"], timed["tau_emission"], window=window)
+    model = _RingModel(np.random.default_rng(seed), ring, taus.corrected, gate, duration)
+    share = model.share_found()
+    n, eta = _large_layer(large["amplitude"].to_numpy(), limit, len(spread), ring, share)
     small_n, small_eta, warnings = _small_layer(spread, model, model.variances(n.value) * eta.value**2)
     if small_eta.value * max(ring.k_n, ring.k_p) > limit / 6:
         warnings.append("the layers overlap, so some small traps count as large ones")
@@ -73,6 +78,8 @@ def fit_ring_series(
         n=(small_n, n),
         eta=(small_eta, eta),
         limit=limit,
+        traps=len(large),
+        share_found=share,
         time_constants=taus,
         warnings=(*taus.warnings, *warnings),
     )
@@ -95,13 +102,13 @@ def _large_layer(
         [len(amplitudes) / rings / ring.stages, (amplitudes.mean() - limit) / max(ring.k_n, ring.k_p)]
     )
     best = maximize(by_differences(log_likelihood), start, start[:, None] + [-8, 8])
-    # The share outside the window is an extrapolation, so half of that correction joins the interval.
+    # The share that was missed is an extrapolation, so half of that correction joins the interval.
     doubt = np.hypot(Z95 * np.sqrt(best.covariance[0, 0]), np.log(share) / 2)
     return around(best.theta[0] - np.log(share), doubt).exp(), best.profile(1).exp()
 
 
 @dataclass(frozen=True)
-class _VarianceModel:
+class _RingModel:
     rng: np.random.Generator
     ring: Ring
     taus: TimeConstants
@@ -114,23 +121,31 @@ class _VarianceModel:
         steps = self.rng.exponential(self.rng.choice([self.ring.k_n, self.ring.k_p], len(owner)))
         return np.bincount(owner, steps**2 * self._weights(len(owner)), _MODEL_RINGS).astype(np.float64)
 
+    def share_found(self) -> float:
+        """Of the large traps: those that switch within a record, and stay long enough to be told from spikes."""
+        capture, emission = taus = self._time_constants()
+        still = (taus * np.exp(-self.duration / taus)).sum(axis=0) / (capture + emission)
+        return float(np.mean((1 - still) * (taus.min(axis=0) > _BRIEFEST * self.gate)))
+
+    def _time_constants(self) -> Floats:
+        taus, (first, second) = self.taus, self.rng.normal(size=(2, _MODEL_TRAPS))
+        rho = taus.correlation.value
+        scores = np.array([first, rho * first + np.sqrt(1 - rho**2) * second])
+        medians = np.array([[taus.capture_median.value], [taus.emission_median.value]])
+        return np.asarray(
+            medians * 10 ** (scores * [[taus.capture_decades.value], [taus.emission_decades.value]])
+        )
+
     def _weights(self, count: int) -> Floats:
         """p (1 - p), less what a gate averages away and what a record is too short to show."""
-        taus, (first, second) = self.taus, self.rng.normal(size=(2, min(count, 20_000)))
-        rho = taus.correlation.value
-        capture = taus.capture_median.value * 10 ** (taus.capture_decades.value * first)
-        emission = taus.emission_median.value * 10 ** (
-            taus.emission_decades.value * (rho * first + np.sqrt(1 - rho**2) * second)
-        )
+        capture, emission = self._time_constants()
         gates, records = np.maximum(np.outer([self.gate, self.duration], 1 / capture + 1 / emission), 1e-6)
         seen = (np.expm1(-gates) / gates) ** 2 - 2 * (records + np.expm1(-records)) / records**2
         weights = np.maximum(seen, 0) * capture * emission / (capture + emission) ** 2
         return np.asarray(self.rng.choice(weights, count))
 
 
-def _small_layer(
-    observed: Floats, model: _VarianceModel, large: Floats
-) -> tuple[Estimate, Estimate, list[str]]:
+def _small_layer(observed: Floats, model: _RingModel, large: Floats) -> tuple[Estimate, Estimate, list[str]]:
     """A multinomial likelihood on a grid, with bins among the quieter rings, where the small layer shows."""
     edges = np.quantile(observed, _VARIANCE_QUANTILES)
     counts = np.diff(np.r_[0, _VARIANCE_QUANTILES, 1]) * len(observed)

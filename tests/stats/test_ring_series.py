@@ -11,22 +11,25 @@ GATE, GATES = 4e-3, 2000
 
 
 def measure(rng, layers, rings):
-    """Rings built dwell by dwell, and an analyser that finds every trap."""
+    """Rings built dwell by dwell, and an analyser that finds every trap that switches and can be resolved."""
     traps, variances = [], []
     for _ in range(rings):
         steps = np.concatenate(
             [k * rng.exponential(eta, rng.poisson(7 * n)) for n, eta in layers for k in (0.7719, 1.782)]
         )
         capture, emission = 0.1 * 10 ** (rng.normal(0, 0.7, len(steps)) + rng.normal(0, 0.5, (2, len(steps))))
-        shift = np.zeros(GATES)
+        shift, found = np.zeros(GATES), []
         for step, dwells in zip(steps, np.c_[capture, emission], strict=True):
             first = int(rng.random() < dwells[1] / dwells.sum())
             edges = np.cumsum(rng.exponential(np.tile(np.roll(dwells, -first), 20 + int(12 / dwells.sum()))))
+            found.append(edges[0] < GATE * GATES and dwells.min() > GATE)
             full = np.r_[0, np.cumsum(np.diff(edges, prepend=0) * ((np.arange(len(edges)) + first) % 2))]
             shift += step * np.diff(np.interp(GATE * np.arange(GATES + 1), np.r_[0, edges], full)) / GATE
         shift -= shift.mean()
         variances.append(np.mean(shift[1:] * shift[:-1]))
-        traps.append(pd.DataFrame({"amplitude": steps, "tau_capture": capture, "tau_emission": emission}))
+        traps.append(
+            pd.DataFrame({"amplitude": steps, "tau_capture": capture, "tau_emission": emission})[found]
+        )
     return pd.concat(traps), variances
 
 
@@ -39,7 +42,9 @@ def test_both_layers_come_back_from_the_time_series():
         assert n.holds(true_n)
         assert eta.holds(true_eta)
         assert n.high < 3 * n.low
-    assert fit.time_constants.share_seen < 0.85  # so the window's correction mattered
+    assert fit.share_found == pytest.approx(
+        0.88, abs=0.05
+    )  # 88% of the planted pairs are resolved and switch
 
 
 def test_rings_with_no_background_are_refused():
