@@ -14,6 +14,7 @@ import yaml
 
 import labrtn
 from labrtn.cli import app
+from labrtn.sequences.recipe import load_recipe
 from labrtn.stats import DefectCentric
 from tests.cli.commands import labrtn as command
 
@@ -50,9 +51,16 @@ def reader(tmp_path_factory):
             trace.to_csv(f"wafer3/dev1_{row.stress_planned:g}.csv")
         yield {
             "labrtn": labrtn,
-            **{"times": times, "dt": 1e-3, "current": current, "values": current, "trace": current},
-            **{"vg": sweep["gate_voltage"].values, "drain_current": sweep.values},
-            **{"traces": run.traces, "emissions": run.emissions, "traps": run.traps},
+            "times": times,
+            "dt": 1e-3,
+            "current": current,
+            "values": current,
+            "trace": current,
+            "vg": sweep["gate_voltage"].values,
+            "drain_current": sweep.values,
+            "traces": run.traces,
+            "emissions": run.emissions,
+            "traps": run.traps,
             "amplitudes": np.random.default_rng(0).exponential(3e-3, 200),
             "shifts": DefectCentric([56, 2], [1.5e-4, 4e-3]).sample(840, seed=0),
         }
@@ -63,6 +71,10 @@ def test_the_examples_run(reader, page):
     if page == "reanalysis.md":
         shutil.rmtree("w3", ignore_errors=True)
         run_commands(page)
+    if page == "trap-location.md":
+        recipe = load_recipe("rtn-bias").model_dump()
+        recipe["devices"]["first"] = 2
+        labrtn.run(recipe, "bias", sim=True)
     names = dict(reader)
     if page == "ring-statistics.md":
         if not shutil.which("ngspice"):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from labrtn.analysis.results import Floats, Quantity, RecoveryResult, RtnResult
 from labrtn.errors import InputError
 
-RTN_METHODS = ("auto", "mcmc", "gmm", "mle")
+RTN_METHODS = ("auto", "mcmc", "gmm", "gmm-aic", "mle")
 RECOVERY_METHODS = ("auto", "mle")
 OVERLOAD = 1e20  # instruments mark an overload with 9.9e37, 1.99999e101 or the like, sometimes rescaled
 
@@ -24,14 +24,14 @@ def analyze_rtn(
         dt: The time between samples, in seconds.
         quantity: "current" (either polarity), "vth" or "frequency". It tells which side of a step is
             the occupied one: a trapped charge raises the threshold shift and lowers the other two.
-        method: "auto", or a published method: "mcmc", "gmm" or "mle".
+        method: "auto", or a published method: "mcmc", "gmm", "gmm-aic" or "mle".
 
     Raises:
         InputError: If an argument is malformed. A trace with nothing in it gives an empty result instead.
     """
     _check_choice("quantity", quantity, get_args(Quantity))
     _check_choice("method", method, RTN_METHODS)
-    samples, warnings, clipped = _usable(_as_series("values", values))
+    samples, warnings, clipped = _usable(as_series("values", values))
     step = _as_time_step(dt)
     if method == "auto":
         from labrtn.analysis.auto.rtn import analyze
@@ -61,7 +61,7 @@ def analyze_recovery(
     """
     _check_choice("quantity", quantity, get_args(Quantity))
     _check_choice("method", method, RECOVERY_METHODS)
-    samples, warnings, clipped = _usable(_as_series("values", values))
+    samples, warnings, clipped = _usable(as_series("values", values))
     clock = _as_times(times, len(samples))
     if method == "auto":
         from labrtn.analysis.auto.recovery import analyze
@@ -79,7 +79,7 @@ def _check_choice(name: str, given: str, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} is {given!r}; choose one of {', '.join(map(repr, choices))}.")
 
 
-def _as_series(name: str, given: ArrayLike) -> Floats:
+def as_series(name: str, given: ArrayLike) -> Floats:
     """A one-dimensional copy in float64, with NaN for masked entries."""
     try:
         kind = np.asarray(given).dtype
@@ -106,7 +106,7 @@ def _as_time_step(dt: float) -> float:
 
 
 def _as_times(times: ArrayLike, count: int) -> Floats:
-    clock = _as_series("times", times)
+    clock = as_series("times", times)
     if len(clock) != count:
         raise InputError(f"There are {len(clock)} times for {count} values; each value needs its time.")
     if len(bad := np.flatnonzero(~np.isfinite(clock))):

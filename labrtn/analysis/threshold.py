@@ -15,7 +15,7 @@ from scipy.ndimage import median_filter
 from scipy.optimize import isotonic_regression
 from scipy.special import wrightomega
 
-from labrtn.analysis.api import OVERLOAD, _as_series
+from labrtn.analysis.api import OVERLOAD, as_series
 from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 
@@ -136,7 +136,7 @@ def analyze_idvg(
 def _checked(
     vg: ArrayLike, current: ArrayLike, vd: float | None, threshold_current: float
 ) -> tuple[Floats, Floats, list[str]]:
-    gate, drain = _as_series("vg", vg), _as_series("current", current)
+    gate, drain = as_series("vg", vg), as_series("current", current)
     if len(gate) != len(drain):
         raise InputError(f"There are {len(gate)} gate voltages for {len(drain)} currents.")
     if not 0 < threshold_current < np.inf:

@@ -49,7 +49,9 @@ def analyze(
         Option(metavar="PATTERN", help='Files: what their names say, as in "dev{device}_{stress_time}".'),
     ] = None,
     out: Annotated[Path | None, Option(metavar="RUN", help="Files: collect them into this new run.")] = None,
-    method: Annotated[str, Option(metavar="NAME", help="auto or mle; for RTN also mcmc or gmm.")] = "auto",
+    method: Annotated[
+        str, Option(metavar="NAME", help="auto or mle; for RTN also mcmc, gmm or gmm-aic.")
+    ] = "auto",
     gm: Annotated[Text, Option(metavar="X", help="Convert currents by this transconductance: 20uS.")] = None,
     threshold_current: Annotated[
         Text, Option(metavar="X", help="The current that defines a sweep's threshold. Default: 100nA.")

@@ -1,5 +1,6 @@
 """The command that gives population statistics."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -9,9 +10,15 @@ from typer import Argument, Option
 from labrtn.cli.options import Json, print_json
 from labrtn.errors import InputError
 
+_RING_SHIFT = r"(?i)(\bd|δ|delta)[ _]?f[ _]*(/|over)[ _]*f"  # a column named like dF/Fmax
+_BARE = {
+    "": "the table states no unit, so give a bare number like those in it",
+    "1": "give a fraction such as 0.005, or a percentage such as 0.5%",
+}
+
 
 def stats(
-    path: Annotated[Path, Argument(metavar="RUN_OR_TABLE", help="A run folder, or a table of amplitudes.")],
+    path: Annotated[Path, Argument(metavar="RUN_OR_TABLE", help="A run folder, or a table.")],
     limit: Annotated[
         str | None, Option(metavar="X", help="Give the ppm of traps above this amplitude. Default: 25 mV.")
     ] = None,
@@ -33,18 +40,26 @@ def stats(
         str | None, Option(metavar="NAME", help="Table: the column, by name or number.")
     ] = None,
     detection_limit: Annotated[
-        str | None, Option(metavar="X", help="Table: no amplitude below this could be seen.")
+        str | None, Option(metavar="X", help="Table: no value below this could be seen.")
     ] = None,
+    stages: Annotated[
+        int | None, Option(metavar="N", help="Table: it holds dF/Fmax of rings with this many stages.")
+    ] = None,
+    k_n: Annotated[
+        float | None, Option(metavar="K", help="With --stages: dF/F per volt of shift in one nMOS.")
+    ] = None,
+    k_p: Annotated[float | None, Option(metavar="K", help="With --stages: the same for one pMOS.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Fit the defect population of a run, or the distribution of a table of amplitudes."""
+    """Fit the defect population of a run, or a table of amplitudes or of oscillator shifts."""
     from labrtn.formats import read_column
-    from labrtn.pipeline.statistics import Options, amplitude_statistics, run_statistics
+    from labrtn.pipeline.statistics import Options, amplitude_statistics, ring_statistics, run_statistics
+    from labrtn.stats.ring import Ring
     from labrtn.store.results import ONLINE
     from labrtn.store.run import open_run
 
     if path.is_dir():
-        _refuse("a table", column=column, detection_limit=detection_limit)
+        _refuse("a table", column=column, detection_limit=detection_limit, stages=stages, k_n=k_n, k_p=k_p)
         options = Options(
             limit=_quantity("--limit", limit, "V"),
             shift=_quantity("--shift", shift, "V") or Options.shift,
@@ -57,11 +72,18 @@ def stats(
         numbers = read_column(path, column=column)
         _refuse("a run", shift=shift, percentile=percentile, untrusted=untrusted, flagged=flagged)
         _refuse("a run", results=results, population=population)
-        report = amplitude_statistics(
-            numbers,
-            detection_limit=_quantity("--detection-limit", detection_limit, numbers.unit) or 0.0,
-            limit=_quantity("--limit", limit, numbers.unit),
-        )
+        floor = _quantity("--detection-limit", detection_limit, numbers.unit)
+        if stages is not None and k_n is not None and k_p is not None:
+            _refuse("amplitudes", limit=limit)
+            report = ring_statistics(numbers, Ring(stages=stages, k_n=k_n, k_p=k_p), floor)
+        elif (stages, k_n, k_p) != (None, None, None) or re.search(_RING_SHIFT, numbers.name):
+            raise InputError(
+                f"to fit {numbers.name} as oscillator shifts, give all of --stages, --k-n and --k-p; "
+                "`labrtn spice` measures the last two"
+            )
+        else:
+            above = _quantity("--limit", limit, numbers.unit)
+            report = amplitude_statistics(numbers, detection_limit=floor or 0.0, limit=above)
     if as_json:
         print_json(report.as_dict())
     else:
@@ -88,9 +110,14 @@ def _quantity(option: str, text: str | None, unit: str) -> float | None:
         return None
     has_unit = unit not in ("", "1")
     try:
-        value = parse_quantity(text, unit) if has_unit else float(text)
+        if has_unit:
+            value = parse_quantity(text, unit)
+        elif unit == "1" and text.endswith("%"):
+            value = float(text[:-1]) / 100
+        else:
+            value = float(text)
     except ValueError as error:
-        problem = error if has_unit else "the table states no unit, so give a bare number like those in it"
+        problem = error if has_unit else _BARE[unit]
         raise InputError(f"{option}: {problem}") from None
     if not 0 < value < float("inf"):
         raise InputError(f"{option} must be positive")

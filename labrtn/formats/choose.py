@@ -4,6 +4,7 @@ import re
 from bisect import bisect
 from dataclasses import replace
 
+from labrtn.analysis.api import OVERLOAD
 from labrtn.errors import InputError
 from labrtn.formats import shapes
 from labrtn.formats.meaning import QUANTITIES, in_si
@@ -140,7 +141,7 @@ def signals(table: Table, axes: list[Column], *, every: bool, quantity: str) -> 
 
 
 def _is_drain_current(column: Column) -> bool:
-    is_overloaded = column.role is Role.CURRENT and abs(column.raw[0]) >= shapes.OVERLOAD
+    is_overloaded = column.role is Role.CURRENT and abs(column.raw[0]) >= OVERLOAD
     return is_overloaded or (column.role is Role.DRAIN_CURRENT and not _DERIVED.search(column.name))
 
 

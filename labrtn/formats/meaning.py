@@ -5,6 +5,7 @@ from typing import cast, get_args
 
 import numpy as np
 
+from labrtn.analysis.api import OVERLOAD
 from labrtn.analysis.results import Floats, Quantity
 from labrtn.formats import shapes
 from labrtn.formats.names import SYMBOLS, Role
@@ -26,18 +27,18 @@ def in_si(column: Column) -> Floats:
     """NaN stands for overloads."""
     values = column.raw
     if not _is_whole(values):
-        values = np.where(abs(values) < shapes.OVERLOAD, values, np.nan)
+        values = np.where(abs(values) < OVERLOAD, values, np.nan)
     return values * column.unit.scale if column.unit and column.unit.scale != 1 else values
 
 
 def _is_whole(raw: Floats) -> bool:
-    return bool(raw.min() > -shapes.OVERLOAD and raw.max() < shapes.OVERLOAD)
+    return bool(raw.min() > -OVERLOAD and raw.max() < OVERLOAD)
 
 
 def missing_samples(raw: Floats) -> list[str]:
     if _is_whole(raw):
         return []
-    counts = {"are overloads": np.sum(abs(raw) >= shapes.OVERLOAD), "have no value": np.isnan(raw).sum()}
+    counts = {"are overloads": np.sum(abs(raw) >= OVERLOAD), "have no value": np.isnan(raw).sum()}
     return [f"{count} samples {why} and count as missing" for why, count in counts.items() if count]
 
 

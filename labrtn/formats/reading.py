@@ -9,6 +9,7 @@ from typing import get_args
 
 import numpy as np
 
+from labrtn.analysis.api import OVERLOAD
 from labrtn.analysis.results import Floats, Quantity
 from labrtn.errors import InputError
 from labrtn.formats import choose, limits, meaning, shapes
@@ -81,7 +82,7 @@ def _one_of(choice: str | None, choices: tuple[str, ...], flag: str) -> str:
 def _seconds(dt: float | str) -> float:
     number = parse_number(tidy(str(dt)))
     unit = (number.unit if number else None) or Unit("s")
-    if number is None or unit.symbol != "s" or not 0 < number.value * unit.scale < shapes.OVERLOAD:
+    if number is None or unit.symbol != "s" or not 0 < number.value * unit.scale < OVERLOAD:
         raise InputError(f"--dt must be a positive time, such as 0.005 or '5 ms', not {dt!r}")
     return number.value * unit.scale
 

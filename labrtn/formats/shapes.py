@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from labrtn.analysis.api import OVERLOAD
 from labrtn.analysis.results import Floats
 
-OVERLOAD = 1e20  # instruments mark overloads with 7e22, 9.9e37, 2e101 and so on; no reading comes near
 _SAMPLE = 20_000
 _SMALLEST_BIAS_STEP = 5e-3  # V; less is a meter's noise
 

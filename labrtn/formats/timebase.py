@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from labrtn.analysis.api import OVERLOAD
 from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 from labrtn.formats import shapes
 from labrtn.formats.meaning import describe_unit, in_si
 from labrtn.formats.names import Role, role_of
-from labrtn.formats.shapes import OVERLOAD
 from labrtn.formats.table import Column, Rows, Table
 
 _SHORTEST_REPEAT = 4

@@ -22,7 +22,9 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise InputError('--scheduler needs Dask: pip install "labrtn[cluster]"') from None
+            raise InputError(
+                '--scheduler needs Dask: in the labrtn folder, pip install ".[cluster]"'
+            ) from None
         self._address, self._version, self._dask = address, version("labrtn"), distributed
         if not address.strip():
             raise InputError("--scheduler needs an address, such as tcp://10.0.0.5:8786")

@@ -48,7 +48,7 @@ def reanalyze(
     Args:
         run: A run folder, finished or not. Its raw data are only read.
         name: Of the result set. The default is made of the method, the version and the settings.
-        method: "auto", or a published method: "mle", and for RTN also "mcmc" or "gmm".
+        method: "auto", or a published method: "mle", and for RTN also "mcmc", "gmm" or "gmm-aic".
         gm: A transconductance in A/V, which converts currents in place of the Id-Vg curves.
         amperes: Leave currents unconverted.
         threshold_current: The |Id| that defines a sweep's `vth_constant_current`.

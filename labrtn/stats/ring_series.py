@@ -122,7 +122,7 @@ class _RingModel:
         return np.bincount(owner, steps**2 * self._weights(len(owner)), _MODEL_RINGS).astype(np.float64)
 
     def share_found(self) -> float:
-        """Of the large traps: those that switch within a record, and stay long enough to be told from spikes."""
+        """Of the large traps: those that switch within a record, and stay longer than a spike."""
         capture, emission = taus = self._time_constants()
         still = (taus * np.exp(-self.duration / taus)).sum(axis=0) / (capture + emission)
         return float(np.mean((1 - still) * (taus.min(axis=0) > _BRIEFEST * self.gate)))

@@ -38,6 +38,7 @@ _TRACE_NUMBERS = [
     "frequency",
     "df_over_f",
     "df_over_f_raw",
+    "df_variance",
 ]
 _CURVE_NUMBERS = ["vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope"]
 _TRAP_NUMBERS = [

@@ -9,6 +9,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    GetJsonSchemaHandler,
     PrivateAttr,
     ValidationError,
     ValidationInfo,
@@ -21,7 +22,16 @@ from labrtn.userfiles.yamlfile import Place, Source, plain_word, read_yaml
 _MOST_MISTAKES_SHOWN = 10
 
 AnyCase = BeforeValidator(lambda value: plain_word(value) if isinstance(value, str) else value)
-OneOrMany = BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
+
+
+class _OrPlain(BeforeValidator):
+    """Also takes one plain value, and says so in the schema."""
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        return {"anyOf": [handler(schema), {"type": ["number", "string"]}]}
+
+
+OneOrMany = _OrPlain(lambda value: [value] if isinstance(value, str | int | float) else value)
 
 
 class MistakeError(ValueError):
@@ -89,7 +99,7 @@ def included(kind: type[UserFile]) -> BeforeValidator:
             return value
         return kind.load((info.context or Path()) / value.replace("\\", "/"))
 
-    return BeforeValidator(load)
+    return _OrPlain(load)
 
 
 def _explain(source: Source, details: Mapping[str, Any]) -> str:

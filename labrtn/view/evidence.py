@@ -5,12 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from labrtn.errors import InputError
-from labrtn.pipeline.statistics import Options, Report, Section, run_statistics
-from labrtn.pipeline.statistics.campaign import _judged
+from labrtn.pipeline.statistics import Options, Report, Section, judged, run_statistics
 from labrtn.pipeline.statistics.report import describe
 from labrtn.store.layout import RING
 from labrtn.store.run import Run
@@ -31,17 +29,7 @@ class Evidence:
     @classmethod
     def of(cls, run: Run, options: Options) -> "Evidence":
         """Without the statistics, which take seconds."""
-        traces = run.traces
-        ring = traces["kind"] == RING  # its swing needs no trap model, so it counts even if untrusted
-        reasons = {
-            "not_analysed": traces["noise"].isna(),
-            "flagged_device": (traces["flags"] != 0) & (not options.flagged),
-            "untrusted": ~traces["trusted"] & ~ring & (not options.untrusted),
-        }
-        traces = traces.assign(verdict=np.select(list(reasons.values()), list(reasons), "used"))
-        if (judged := traces["kind"].isin(["recovery", "rtn"])).any():
-            traces.loc[judged, "verdict"] = _judged(run.traces[judged], options)["verdict"]
-        return cls(run, options, traces)
+        return cls(run, options, run.traces.assign(verdict=judged(run.traces, options)["verdict"]))
 
     def with_statistics(self) -> "Evidence":
         try:
@@ -93,10 +81,6 @@ def links(table: pd.DataFrame) -> list[str]:
 def wording(conditions: dict[str, Any]) -> str:
     """Such as "pMOS, 25 °C, read Vg −0.6 V"."""
     shown = {name: value for name, value in conditions.items() if name != "unit"}
-    if "step" in shown:
-        shown["step"] = f"step {shown['step'] + 1}"  # as the plan numbers them
-    if supply := shown.get("supply"):
-        shown["supply"] = f"supply {supply:g} V"
     text = describe({name: value for name, value in shown.items() if name != "stress_vd" or value})
     for plain, typeset in (" C", " °C"), (" -", " −"), ("pmos", "pMOS"), ("nmos", "nMOS"), ("rtn", "RTN"):
         text = text.replace(plain, typeset)

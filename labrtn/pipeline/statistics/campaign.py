@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import InputError
+from labrtn.pipeline.statistics.locations import add_locations
 from labrtn.pipeline.statistics.recovery import add_recovery
 from labrtn.pipeline.statistics.report import Options, Report
+from labrtn.pipeline.statistics.rings import add_rings
 from labrtn.pipeline.statistics.rtn import add_rtn
 from labrtn.stats.cycles import condition_labels
+from labrtn.store.layout import RING
 from labrtn.store.run import Run
 
 _CONDITIONS = {
@@ -21,11 +24,10 @@ _MANY_UNTRUSTED = 0.05
 def run_statistics(run: Run, options: Options | None = None) -> Report:
     """By kind of trace, device type, temperature and bias, and within those by geometry and stress time."""
     options, report = options or Options(), Report()
-    traces = run.traces[run.traces["kind"].isin(list(_CONDITIONS))]
-    if not traces["analyzed"].any():
-        cure = f"; `labrtn analyze {run.path}` makes a result set" if len(traces) else ""
-        raise InputError(f"{run.path} has no analysed recovery or RTN trace{cure}")
-    traces = _judged(traces, options)
+    if not run.traces["analyzed"].any():
+        cure = f"; `labrtn analyze {run.path}` makes a result set" if len(run.traces) else ""
+        raise InputError(f"{run.path} has no analysed recovery, RTN or ring trace{cure}")
+    traces = judged(run.traces, options)
     _add_tally(report, traces, options, run.status["state"])
     for kind, add in (("recovery", add_recovery), ("rtn", add_rtn)):
         own = traces[(traces["kind"] == kind) & (traces["verdict"] != "flagged_device")]
@@ -37,21 +39,24 @@ def run_statistics(run: Run, options: Options | None = None) -> Report:
                 add(
                     report.under(kind=kind, **{str(k): v for k, v in conditions.items()}), run, group, options
                 )
+    add_locations(report, run, traces[(traces["kind"] == "rtn") & traces["usable"]])
+    add_rings(report, run, traces[traces["kind"] == RING])
     return report
 
 
-def _judged(traces: pd.DataFrame, options: Options) -> pd.DataFrame:
+def judged(traces: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Adds `verdict` and `usable`, and gives all traces of a step its unit and its median temperature."""
     steps = traces.groupby(["step", "type"], dropna=False)
     converted = steps["unit"].transform(lambda units: units.eq("V").any()).astype(bool)
     unit = steps["unit"].transform("first").mask(converted, "V").fillna("")
     flagged = traces["device"].isin(traces.loc[traces["flags"] != 0, "device"])
     flagged_too = (traces["flags"] != 0) & options.flagged  # a flag alone makes a trace untrusted
+    modelless = traces["kind"] == RING  # a ring's range and variance need no trap model
     reasons = [
         ~traces["analyzed"] | traces["noise"].isna(),
         flagged & (not options.flagged),
         traces["unit"].fillna("") != unit,
-        ~traces["trusted"] & ~flagged_too & (not options.untrusted),
+        ~traces["trusted"] & ~flagged_too & ~modelless & (not options.untrusted),
     ]
     verdict = np.select([reason.to_numpy(bool) for reason in reasons], _VERDICTS, "used")
     temperature = traces["step"].map(

@@ -24,6 +24,8 @@ _WORDING = {
     "stress_vd": "stress Vd {:g} V",
     "vg": "read Vg {:g} V",
     "vd": "read Vd {:g} V",
+    "supply": "supply {:g} V",
+    "step": "step {}",
     "unit": "amplitudes in {}",
 }
 
@@ -143,7 +145,7 @@ class Report:
 
 def describe(conditions: dict[str, Any]) -> str:
     return ", ".join(
-        _WORDING.get(name, "{}").format(value)
+        _WORDING.get(name, "{}").format(value + 1 if name == "step" else value)  # the plan counts from 1
         for name, value in conditions.items()
         if not pd.isna(value) and value not in ("", "unknown")
     )

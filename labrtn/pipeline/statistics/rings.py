@@ -1,11 +1,14 @@
 """The sections for ring oscillators."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from labrtn import stats
+from labrtn.errors import InputError
 from labrtn.formats import Numbers
-from labrtn.pipeline.statistics.report import Options, Report
+from labrtn.pipeline.statistics.report import Report
 from labrtn.stats.compound import DefectCentric
 from labrtn.stats.ring import Ring
 from labrtn.stats.ring_series import fit_ring_series
@@ -13,15 +16,14 @@ from labrtn.store.layout import RING
 from labrtn.store.run import Run
 
 
-def add_rings(report: Report, run: Run, options: Options) -> None:
-    """A ring's range and variance need no trap model, so an untrusted analysis does not exclude it."""
-    for step, traces in run.traces[run.traces["kind"] == RING].groupby("step"):
+def add_rings(report: Report, run: Run, ring_traces: pd.DataFrame) -> None:
+    for step, traces in ring_traces.groupby("step"):
         chip, first = run.attributes["bench"]["chip"]["rings"], traces.iloc[0]
         ring = Ring(stages=chip["stages"], k_n=chip["k_n"], k_p=chip["k_p"])
         here = report.under(
             kind=RING, step=step, temperature_c=traces["temperature_c"].median(), supply=first["supply"]
         )
-        used = traces[traces["df_over_f"].notna() & ((traces["flags"] == 0) | options.flagged)]
+        used = traces[traces["usable"] & traces["df_over_f"].notna()]
         notes = []
         if first["supply"] != chip["characterised_at"]:
             notes.append(f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is scaled wrongly here")
@@ -67,14 +69,18 @@ def add_rings(report: Report, run: Run, options: Options) -> None:
 
 def ring_statistics(numbers: Numbers, ring: Ring, floor: float | None) -> Report:
     """Of a plain list, with one dF/Fmax for each oscillator."""
+    if numbers.unit not in ("", "1"):
+        raise InputError(f"{numbers.name} is in {numbers.unit}, but dF/Fmax is a fraction or a percentage")
     report = Report()
-    _add_fit(report, numbers.values, ring, floor, f"From {numbers.name}")
+    _add_fit(report, numbers.values, ring, floor, f"From {numbers.name}", numbers.warnings)
     return report
 
 
-def _add_fit(report: Report, shifts: np.ndarray, ring: Ring, floor: float | None, about: str) -> None:
+def _add_fit(
+    report: Report, shifts: np.ndarray, ring: Ring, floor: float | None, about: str, notes: Sequence[str] = ()
+) -> None:
     fit = stats.fit_ring_oscillators(shifts, stages=ring.stages, k_n=ring.k_n, k_p=ring.k_p, floor=floor)
-    report.add_result("ring_fit", fit, about)
+    report.add_result("ring_fit", fit, about, notes)
     report.add(
         "ring_prediction", "dF/Fmax within one such record at n sigma, beside the lognormal", fit.predict()
     )
