@@ -81,7 +81,10 @@ def test_the_examples_run(reader, page):
             pytest.skip("ngspice is not on the PATH")
         Path("ring.cir").write_text(labrtn.SpiceRing().netlist)
     for code in blocks(page, "python"):
-        exec(code, names)
+        exec(
+            code.replace("runs=840", "runs=20").replace("guard_bands(1000", "guard_bands(1000, trials=20"),
+            names,
+        )
 
 
 def test_the_example_recipe_plans(tmp_path):

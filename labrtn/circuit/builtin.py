@@ -11,7 +11,7 @@ _SHARED = (
     "nfactor=1.5 cgso=1e-10 cgdo=1e-10"
 )
 _STEPS_PER_STAGE = 20
-_PERIODS = 5
+_PERIODS = 6  # four rises are needed, even from a ring that is a quarter slower
 # Supply, and seconds of the period for each stage: these only size the transient.
 _DELAYS = {0.4: 2e-9, 0.5: 3.9e-10, 0.65: 1e-10, 0.9: 3.8e-11, 1.2: 2e-11}
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, WithJsonSchema, field_validator, model_validator
 
 from labrtn.drivers.chipfile import Chip, Magnitude
 from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile, choices, included
@@ -14,7 +14,7 @@ ROLES: tuple[Role, ...] = ("stress_gate", "stress_drain", "measure_gate", "measu
 # For each E3631A output: the lowest and highest volts, and the highest amperes.
 SUPPLY_RATINGS = {"P6V": (0, 6, 5), "P25V": (0, 25, 1), "N25V": (-25, 0, 1)}
 
-Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase]
+Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase, WithJsonSchema({"type": "string"})]
 Output = Annotated[Literal["P6V", "P25V", "N25V"], BeforeValidator(lambda name: str(name).upper())]
 
 

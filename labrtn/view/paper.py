@@ -108,10 +108,15 @@ def draw(
     axes: Axes, chart: Chart, *, width: float, bar: tuple[float, float, float, float] | None = None
 ) -> None:
     """`width` is the room for the axes, in inches. `bar` places the colour scale, in shares of the axes."""
-    if not chart.marks:
-        axes.text(0.5, 0.5, chart.caption, ha="center", transform=axes.transAxes, size=FONT_SIZE, wrap=True)
-        axes.set_axis_off()
-        return
+    with mpl.rc_context({"text.parse_math": False}):  # any text may hold a user's dollar signs
+        if chart.marks:
+            _draw(axes, chart, width, bar)
+        else:
+            axes.text(0.5, 0.5, chart.caption, ha="center", size=FONT_SIZE, wrap=True)
+            axes.set_axis_off()
+
+
+def _draw(axes: Axes, chart: Chart, width: float, bar: tuple[float, float, float, float] | None) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_linewidth(0.6)
     axes.set(xscale="log" if chart.x.log else "linear", yscale="log" if chart.y.log else "linear")
@@ -124,7 +129,7 @@ def draw(
         axes.tick_params(labelbottom=False)
         axes.set_xlabel("")
     if chart.legend:
-        legend = axes.legend(
+        axes.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1.02),
             ncols=_legend_columns(chart, width),
@@ -137,8 +142,6 @@ def draw(
             columnspacing=1.0,
             labelspacing=0.3,
         )
-        for text in legend.get_texts():
-            text.set_parse_math(False)  # it may hold a user's words
     if chart.scale and bar:
         shades = ScalarMappable((LogNorm if chart.scale.log else Normalize)(*chart.scale.limits), DENSITY_MAP)
         drawn = axes.figure.colorbar(shades, axes.inset_axes(bar))
@@ -151,7 +154,7 @@ def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
     drawn.set_label_text(axis.name, fontsize=FONT_SIZE, parse_math=False)
     drawn.set_tick_params(labelsize=FONT_SIZE - 1, width=0.6, length=0 if axis.names else 3)
     if axis.names:
-        drawn.set_ticks(range(len(axis.names)), axis.names)
+        drawn.set_ticks(range(len(axis.names)), axis.names, parse_math=False)
         return
     (low, high), formatter = sorted(axis.limits), _Ticks(axis.unit, axis.log)
     if axis.log:

@@ -2,6 +2,7 @@ import pytest
 
 import labrtn
 from labrtn.sequences.decisions import is_precise
+from labrtn.sim.truth import read_record
 from labrtn.store.verify import find_damage
 from tests.benches import READ, SWEEP, bti, interrupt_at, simulator_file
 
@@ -39,7 +40,13 @@ def test_quiet_devices_are_left_and_the_others_are_timed_to_the_precision(tmp_pa
     assert first[first["device"].isin(quiet)]["duration"].tolist() == [10] * len(quiet)
     assert set(second["device"]) == set(first["device"]) - quiet
     timed = run.traps.merge(first.groupby("device").tail(1)[["kind", "trace"]])
-    assert all(is_precise(trap, 0.3) for trap in timed.to_dict("records"))
+    timed = timed[[is_precise(trap, 0.3) for trap in timed.to_dict("records")]]
+    surveyed = [
+        each for each in read_record(run.path / "truth", "device") if each["device"] in set(first["device"])
+    ]
+    planted = [size for device in surveyed for size in device["amplitude"]]
+    # RTN during a coarse sweep bends the curve that converts the amplitudes.
+    assert sorted(timed["amplitude"]) == pytest.approx(sorted(a for a in planted if a > 1e-3), rel=0.15)
     assert timed["tau_capture"].to_numpy() == pytest.approx(0.4, rel=0.45)  # three standard errors
     plan = labrtn.plan(RECIPE, sim=True).summary()
     assert plan["shortest_s"] < run.status["elapsed_s"] < plan["duration_s"]

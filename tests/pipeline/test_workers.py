@@ -105,7 +105,7 @@ def test_workers_that_cannot_start_are_a_fault(monkeypatch):
 
 def test_without_dask_the_message_names_the_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"labrtn\[cluster\]"):
+    with pytest.raises(InputError, match=r"\.\[cluster\]"):
         reanalyze(run, scheduler="tcp://127.0.0.1:8786")
 
 
