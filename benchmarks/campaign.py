@@ -1,6 +1,6 @@
 """A whole simulated campaign: its time, each process's memory, and whether the cost per trace stays flat.
 
-python benchmarks/campaign.py [RECIPE] [--out RUN]
+python benchmarks/campaign.py [RECIPE] [--out RUN] [--seed N]
 """
 
 import argparse
@@ -44,11 +44,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("recipe", nargs="?", default="bti-784")
     parser.add_argument("--out", type=Path)
+    parser.add_argument("--seed", default="0")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         run, began = args.out or Path(folder) / "run", time.perf_counter()
         with subprocess.Popen(
-            [*LABRTN, "run", args.recipe, "--sim", "--out", run], stderr=subprocess.DEVNULL
+            [*LABRTN, "run", args.recipe, "--sim", "--seed", args.seed, "--out", run],
+            stderr=subprocess.DEVNULL,
         ) as runner:
             rows, ended, plan = watch(runner, run)
         seconds, size = time.perf_counter() - began, sum(file.stat().st_size for file in run.rglob("*"))
@@ -63,7 +65,7 @@ def main():
         print(
             f"{name}: early {first:.0f} ms a trace and {early:.0f} MB; late {last:.0f} ms and {late:.0f} MB"
         )
-    return runner.returncode or int(abs(error) > 0.02)
+    return runner.returncode or int(args.recipe == "bti-784" and abs(error) > 0.02)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def bench_time(run):
 
 
 def survey(folder, devices, seed):
-    recipe = load_recipe("rtn-survey").model_dump()
+    recipe = load_recipe("rtn-survey").model_dump(mode="json")
     recipe["devices"]["first"], asked = devices, recipe["steps"][-1]["survey"]
     adaptive = labrtn.run(recipe, folder / "adaptive", sim=True, seed=seed)
     ours, spent = characterised(adaptive, asked["precision"]), bench_time(adaptive)

@@ -160,9 +160,10 @@ def _small_layer(observed: Floats, model: _RingModel, large: Floats) -> tuple[Es
         likelihood[row] = np.log(shares + 0.5 / _MODEL_RINGS) @ counts
     near = likelihood >= likelihood.max() - Z95**2 / 2 * (1 + len(observed) / _MODEL_RINGS)
     best, tried = np.argmax(likelihood), np.broadcast_to(_COUNTS[:, None], near.shape)
+    cell = float(np.sqrt(_COUNTS[1] / _COUNTS[0]))  # each point stands for half a step either way
     n, eta = (
-        Estimate(float(grid.flat[best]), float(grid[near].min()), float(grid[near].max()))
-        for grid in (tried, etas)
+        Estimate(float(grid.flat[best]), float(grid[near].min() / half), float(grid[near].max() * half))
+        for grid, half in ((tried, cell), (etas, np.sqrt(cell)))
     )
     warnings = []
     if near[0].any() or near[-1].any():

@@ -174,6 +174,22 @@ def follow(model: Model, cells: Cells) -> Fit:
     return Fit(model, cells, path, kinds, cost + model.jumps + model.spikes)
 
 
+def follow_from(start: float, model: Model, cells: Cells) -> Fit:
+    """The best path whose baseline starts at `start`. Left to itself, the beam may settle a whole step off."""
+    return replace(follow(replace(model, start=start), cells), model=model)
+
+
+def restarted(fit: Fit) -> Fit:
+    """Without the jumps that only make up for a path that began with some traps in the wrong state."""
+    if fit.cells.trace.recovering or not len(fit.model.chain.amplitudes):
+        return fit
+    for start in fit.baseline[0][fit.jumps[:3]] if len(fit.jumps) else ():
+        trial = follow_from(start, fit.model, fit.cells)
+        if trial.cost < fit.cost and len(trial.jumps) < len(fit.jumps):
+            fit = trial
+    return fit
+
+
 def carried_to(fit: Fit, cells: Cells) -> Fit:
     """The same path through other cells of the same segments."""
     old = np.searchsorted(fit.cells.edges, cells.edges[:-1], "right") - 1

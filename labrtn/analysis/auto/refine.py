@@ -1,6 +1,7 @@
 """Refines a fit over all paths (Baum-Welch), for traps whose brief dwells the best path would miss."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from labrtn.analysis.auto.cells import Cells, cut
 from labrtn.analysis.auto.chain import Chain, Traps
 from labrtn.analysis.auto.em import Step, em_step
-from labrtn.analysis.auto.fit import Fit, carried_to, follow, learn
+from labrtn.analysis.auto.fit import Fit, carried_to, follow_from, learn, restarted
 from labrtn.analysis.auto.merit import traps_of
 from labrtn.analysis.auto.viterbi import JUMPS, STRAYS
 from labrtn.analysis.results import Floats
@@ -33,6 +34,15 @@ class Refined:
         return max((self.first or self).fit.cells.grid, 1)
 
 
+class Summed(NamedTuple):
+    """Where Baum-Welch ended. `fit` has its parameters, but still the path that it began with."""
+
+    fit: Fit
+    base: Floats
+    step: Step
+    cost: float
+
+
 def refine(fit: Fit, rounds: int = 40) -> Refined:
     grid = _grid(fit)
     if grid is None:
@@ -43,7 +53,11 @@ def refine(fit: Fit, rounds: int = 40) -> Refined:
         return Refined(fit, fit.moves, fit.model.chain.levels[fit.path], fit.cost, summed=False)
     if grid != fit.cells.grid:
         fit = carried_to(fit, cut(fit.cells.trace, fit.cells.wander, grid))
-    chain, noise, base, cost = fit.model.chain, fit.model.noise, fit.baseline[0], np.inf
+    return best_path(sum_paths(fit, fit.baseline[0], rounds))
+
+
+def sum_paths(fit: Fit, base: Floats, rounds: int = 40) -> Summed:
+    chain, noise, cost = fit.model.chain, fit.model.noise, np.inf
     recent, trace = [chain], fit.cells.trace
     # Which of two like traps made a step is barely known, and EM would crawl on for nothing.
     crawls = isinstance(chain, Traps) and alike(fit, chain).any()
@@ -63,8 +77,20 @@ def refine(fit: Fit, rounds: int = 40) -> Refined:
         recent.append(chain)
         if turn >= 2 and len(recent) > 1 and abs(before - cost) < tolerance:
             break
-    final = follow(replace(fit.model, chain=chain, noise=float(noise), start=base[0]), fit.cells)
-    final = replace(final, model=replace(final.model, start=np.nan))
+    return Summed(replace(fit, model=replace(fit.model, chain=chain, noise=float(noise))), base, step, cost)
+
+
+def without_trap(fit: Fit, base: Floats, k: int) -> tuple[Fit, Floats]:
+    """A start for `sum_paths`, in which the baseline takes over what trap `k` held on average."""
+    traps = traps_of(fit)
+    path = (fit.path >> (k + 1) << k) | (fit.path & ((1 << k) - 1))
+    fewer = replace(fit, model=replace(fit.model, chain=traps.without(k)), path=path)
+    return fewer, base + traps.amplitudes[k] * traps.flips[k, 0] / traps.flips[k].sum()
+
+
+def best_path(summed: Summed) -> Refined:
+    fit, base, step, cost = summed
+    final = restarted(follow_from(base[0], fit.model, fit.cells))
     return Refined(final, step.moves, step.expected, cost, summed=True)
 
 

@@ -7,28 +7,27 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.auto.cells import cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, Traps
-from labrtn.analysis.auto.fit import Fit, follow, settle
+from labrtn.analysis.auto.fit import Fit, follow, restarted, settle
 from labrtn.analysis.auto.merit import clarity, plausible, traps_of
-from labrtn.analysis.auto.refine import Refined, refine
-from labrtn.analysis.auto.telegraph import find_telegraph, is_telegraph
+from labrtn.analysis.auto.refine import Refined, best_path, refine, sum_paths, without_trap
+from labrtn.analysis.auto.telegraph import CONVINCING, find_telegraph, telegraph_gain
 from labrtn.analysis.auto.tuning import RUNG, STIFF, tune_jitter, tune_wander
 
 
 def complete(fit: Fit) -> Refined:
     """Refine a fit whose traps have been vetted, and search what it leaves."""
-    return _add_faint(_drop_needless(refine(fit)))
+    return _add_faint(drop_needless(refine(restarted(fit))))
 
 
-def _drop_needless(refined: Refined) -> Refined:
+def drop_needless(refined: Refined) -> Refined:
     """Drop the traps that only stood in for the dwells which the best path missed."""
     fit, traps = refined.fit, traps_of(refined.fit)
     if refined.summed and len(traps.amplitudes) > 1:
         rare = traps.flips.min(axis=1) < 0.02 * traps.flips.max(axis=1)
         for k in np.flatnonzero(~plausible(fit) | rare).tolist():
-            model = replace(fit.model, chain=traps.without(k))
-            trial = refine(follow(model, fit.cells), rounds=6)
+            trial = sum_paths(*without_trap(fit, fit.baseline[0], k), rounds=6)
             if trial.cost < refined.cost + 12 or not plausible(fit)[k]:
-                return _drop_needless(trial)
+                return drop_needless(best_path(trial))
     return refined
 
 
@@ -73,7 +72,7 @@ def drop_doubtful(fit: Fit) -> Fit:
     while True:
         fit = drop_doubtful_jumps(fit)
         scores = clarity(fit)
-        if np.any(scores <= 1) and not (scores.all() and _switching(fit, scores <= 1)):
+        if np.any(scores <= 1) and not (scores.all() and switching_gain(fit, scores <= 1) > CONVINCING):
             fewer = replace(fit.model, chain=traps_of(fit).without(int(scores.argmin())), sites=None)
             fit = tune_wander(settle(follow(fewer, fit.cells), rounds=2), STIFF)
         elif not loosened and fit.cells.wander.steady > STIFF / RUNG and np.all(scores > 1):
@@ -82,9 +81,10 @@ def drop_doubtful(fit: Fit) -> Fit:
             return replace(fit, model=replace(fit.model, sites=fit.cells.edges[fit.jumps]))
 
 
-def _switching(fit: Fit, doubtful: NDArray[np.bool_]) -> bool:
+def switching_gain(fit: Fit, doubtful: NDArray[np.bool_]) -> float:
+    """The nats by which the `doubtful` traps explain what the others leave better than filtered noise does."""
     if fit.cells.trace.red:
-        return False
+        return -np.inf
     traps = traps_of(fit)
     residual = fit.unexplained((traps.design @ (traps.amplitudes * ~doubtful))[fit.path])
-    return is_telegraph(residual, Traps(traps.amplitudes[doubtful], traps.flips[doubtful]), fit.model.noise)
+    return telegraph_gain(residual, Traps(traps.amplitudes[doubtful], traps.flips[doubtful]), fit.model.noise)

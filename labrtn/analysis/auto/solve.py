@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from labrtn.analysis.auto.amplifier import sharpen
+from labrtn.analysis.auto.crowd import resolve_crowd
 from labrtn.analysis.auto.fast import fit_fast_switching
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.hum import remove_hum
@@ -33,11 +34,12 @@ def solve(shift: Floats, log_age: Floats | None = None, *, even: bool = True) ->
     fast = fit_fast_switching(samples, shift, trace, log_age) if even else None
     if fast is None:
         fit = _by_steps(first_stretch(trace))
+        refined = resolve_crowd(fit) or complete(drop_doubtful(fit))
     else:
         trace, fit = fast
         if len(fit.jumps) > 4:  # slow traps that the trial did not meet
             fit = drop_doubtful(search(fit))
-    refined = complete(fit)
+        refined = complete(fit)
     return Solution(refined if fit.cells.trace.size == trace.size else extend(refined, trace), samples, hum)
 
 
@@ -45,4 +47,4 @@ def _by_steps(trace: Trace) -> Fit:
     fit = search(first_fit(trace))
     if (weights := weights_by_level(fit)) is not None:
         fit = search(first_fit(reweighted(trace, weights)))
-    return drop_doubtful(fit)
+    return fit

@@ -52,14 +52,14 @@ def two_state_gain(values: Floats) -> float:
     return _fit_switching(level, _guess(level, departure_from_gaussian(level)[0]), patient=True)[1]
 
 
-def is_telegraph(residual: Residual, traps: Traps, noise: float) -> bool:
-    """Whether the residual, which still holds `traps`, switches as they would have it."""
+def telegraph_gain(residual: Residual, traps: Traps, noise: float) -> float:
+    """The nats that `traps` gain over filtered noise, in a residual that still holds them."""
     size = max(int(min(0.3 / traps.flips.max(), (3 * noise / np.abs(traps.amplitudes).min()) ** 2)), 1)
     blocks = _level(
         residual.blocks(size, MOST_BLOCKS), max(4 * (1 / traps.flips).sum(axis=1).max() / size, 50)
     )
     guess = Traps(traps.amplitudes, np.minimum(traps.flips * size, 0.45))
-    return len(blocks) >= 16 and _fit_switching(blocks, guess)[1] > CONVINCING
+    return _fit_switching(blocks, guess)[1] if len(blocks) >= 16 else -np.inf
 
 
 def looks_two_valued(values: Floats, window: float) -> bool:

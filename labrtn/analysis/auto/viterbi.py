@@ -13,6 +13,7 @@ States = NDArray[np.uint8]
 FOLLOWS, JUMPS, STRAYS = 0, 1, 2  # a cell follows the baseline, starts a new one, or is an outlier
 SURVIVORS = 16  # in all, about
 SLOTS = 3  # survivors in one state
+SURE = 0.03  # the variance of a known start, in squared noises
 COST, BASE, DOUBT, LINK = range(4)  # what a survivor carries; DOUBT is the variance of its baseline
 
 
@@ -49,10 +50,12 @@ def decode(  # noqa: C901
     survivors, rows, ranks = np.empty((room, 4)), np.empty(room, np.int64), np.empty(int(BEAM) + 1, np.int64)
     links = np.empty((min(count, CHUNK), room), np.int16)
     for j in range(states):
-        row, base = SLOTS * j, mean[0] - levels[j]
-        off = 0.0 if np.isnan(start) else min((base - start) ** 2 / (4 * variance[0]), BEAM - 1)
+        row, base, doubt, off = SLOTS * j, mean[0] - levels[j], variance[0], 0.0
+        if not np.isnan(start):
+            doubt = min(doubt, SURE)
+            off, base = min((base - start) ** 2 / (2 * (variance[0] + SURE)), BEAM - 1), start
         offers[row, COST] = off + move_cost[j, j] * (abs(span[0]) - 1)
-        offers[row, BASE], offers[row, DOUBT], offers[row, LINK], used[j] = base, variance[0], FOLLOWS, 1
+        offers[row, BASE], offers[row, DOUBT], offers[row, LINK], used[j] = base, doubt, FOLLOWS, 1
     living, total, reach = 0, 0.0, BEAM
     for c in range(count):
         stays, free, bound = abs(span[c]) - 1, span[c] < 0, np.inf

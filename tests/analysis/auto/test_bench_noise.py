@@ -123,3 +123,10 @@ def test_gaps_bias_neither_states_nor_rates():
     assert (result.traps[1].tau_capture, result.traps[1].tau_emission) == pytest.approx((10, 20), rel=0.12)
     assert np.array_equal(result.level_index < 0, np.isnan(values))
     assert says(result, "missing")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_strong_slow_noise_is_not_cut_up_into_a_crowd(seed):
+    rng = np.random.default_rng(seed)
+    values = 12 * telegraph(rng, 300, 400) + white(rng) + 2 * pink(rng)
+    assert len(analyze(values).traps) == 1

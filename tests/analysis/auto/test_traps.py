@@ -12,6 +12,13 @@ KINDS = {
     "one": [(8, 100, 200)],
     "one amplitude the sum of two": [(13, 200, 400), (8, 300, 200), (5, 100, 100)],
     "six": [(23, 200, 300), (14, 100, 80), (9, 300, 150), (6, 60, 200), (3.7, 150, 150), (2.2, 250, 100)],
+    "a crowd that hides its brief dwells": [
+        (18, 100, 300),
+        (4.5, 200, 300),
+        (3.4, 29, 20),
+        (2.6, 150, 80),
+        (1.6, 25, 20),
+    ],
     "2% apart at high resolution": [(415, 300, 300), (407, 100, 100)],
     "below the noise": [(0.5, 200, 300)],
     "at the noise and brief": [(1, 20, 30)],
@@ -176,3 +183,13 @@ def test_a_long_record_keeps_traps_that_wake_after_its_first_stretch(busy, monke
     assert amplitudes(result) == pytest.approx([20, busy[0]], rel=0.03)
     assert (result.traps[1].tau_capture, result.traps[1].tau_emission) == pytest.approx(busy[1:], rel=0.25)
     assert_array_equal(result.traps[0].occupied, late)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_in_a_rare_state_is_no_lone_step(seed):
+    rng = np.random.default_rng(seed)
+    traps = [(13, 600, 500), (6.2, 40, 200), (4.7, 400, 900), (3.1, 200, 800)]
+    occupied = np.array([telegraph(rng, *taus) for _, *taus in traps])
+    occupied[1:, :60] = False
+    result = analyze(np.array([size for size, *_ in traps]) @ occupied + rng.normal(size=N))
+    assert amplitudes(result) == pytest.approx([size for size, *_ in traps], rel=0.05)
