@@ -24,11 +24,10 @@ KINDS = {  # amplitude in noises, and the two time constants in samples
     "fast": [(4, 3, 5)],
 }
 FIRST_RESULT = """
-import time, numpy as np, labrtn
+import numpy as np, labrtn
 rng, n = np.random.default_rng(0), 20_000
 y = 2.5 * (np.cumsum(rng.random(n) < 0.05) % 2) + rng.normal(size=n) + np.sin(0.3 * np.arange(n))
 assert labrtn.analyze_rtn(y, 1e-3).traps and labrtn.analyze_recovery(1.0 + np.arange(n), y).traps
-print(time.process_time())
 """
 
 
@@ -52,10 +51,13 @@ def measure(kind: str) -> str:
     labrtn.analyze_rtn(trace(kind, 20_000), 1.0)
     threading.Thread(target=watch, daemon=True).start()
     for n in (10**5, 10**6, 10**7):
-        values, start = trace(kind, n), time.thread_time()
-        found = len(labrtn.analyze_rtn(values, 1.0, quantity="vth").traps)
-        seconds.append(time.thread_time() - start)
-        assert found == len(KINDS[kind])
+        values, tries = trace(kind, n), []
+        for _ in range(3):  # the first touch of fresh memory is slow in a virtual machine
+            start = time.thread_time()
+            found = len(labrtn.analyze_rtn(values, 1.0, quantity="vth").traps)
+            tries.append(time.thread_time() - start)
+            assert found == len(KINDS[kind])
+        seconds.append(np.median(tries))
     times = ", ".join(f"{s:.3g}" for s in seconds)
     growth = " and ".join(f"{ratio:.1f}" for ratio in np.divide(seconds[1:], seconds[:-1]))
     return (
@@ -72,8 +74,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name in ("first process, compiling", "second process"):
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            seconds = float(subprocess.check_output([sys.executable, "-c", FIRST_RESULT], env=environment))
-            print(f"{name}: {seconds:.1f} s of CPU")
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", FIRST_RESULT], env=environment, check=True)
+            print(f"{name}: {time.perf_counter() - start:.1f} s from start to exit")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Crowded traces. The best path misses their brief dwells, and the search then blames the baseline.
 
-The rival account is tried here, over all paths: the baseline is stiff, and traps explain everything. It stands
-only if the set of traps comes to an end, and if the small ones fit better than Gaussian noise of any spectrum.
+The rival account is tried here, over all paths: the baseline is stiff, and traps explain everything. It
+stands only if the set of traps comes to an end, and the small ones beat Gaussian noise of any spectrum.
 """
 
 from dataclasses import replace

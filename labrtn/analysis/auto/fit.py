@@ -175,7 +175,7 @@ def follow(model: Model, cells: Cells) -> Fit:
 
 
 def follow_from(start: float, model: Model, cells: Cells) -> Fit:
-    """The best path whose baseline starts at `start`. Left to itself, the beam may settle a whole step off."""
+    """The best path whose baseline starts at `start`. Unaided, the beam may settle a whole step off."""
     return replace(follow(replace(model, start=start), cells), model=model)
 
 

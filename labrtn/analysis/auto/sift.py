@@ -82,7 +82,7 @@ def drop_doubtful(fit: Fit) -> Fit:
 
 
 def switching_gain(fit: Fit, doubtful: NDArray[np.bool_]) -> float:
-    """The nats by which the `doubtful` traps explain what the others leave better than filtered noise does."""
+    """The nats by which the `doubtful` traps explain what the others leave better than filtered noise."""
     if fit.cells.trace.red:
         return -np.inf
     traps = traps_of(fit)
