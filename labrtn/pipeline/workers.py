@@ -21,7 +21,7 @@ from labrtn.store.lines import Entry
 _SAMPLES_WORTH_WORKERS = 500_000
 _SAMPLES_FOR_ANY_TRACE = 3000  # what even the shortest trace costs
 _SLOWNESS = {"mcmc": 30}
-_AHEAD = 16  # tasks for each worker, so that one slow trace leaves no other worker idle
+_AHEAD = 300  # tasks for each worker: a slow trace takes as long as that many, and must leave no other idle
 _MOST_SAMPLES_AHEAD = 20_000_000
 _ATTEMPTS = 3
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

@@ -115,7 +115,8 @@ def _ladder(part: Floats, quantum: float) -> Refined | None:
     model = Model(
         Traps(np.full(rungs, spacing / trace.unit), np.column_stack((chance, chance))), noise / trace.unit
     )
-    return refine(follow(model, cut(trace, _slow_wander(model.noise), 1)), rounds=6)
+    ladder = refine(follow(model, cut(trace, _slow_wander(model.noise), 1)), rounds=6)
+    return ladder if len(ladder.fit.strays) < 0.05 * trace.size else None
 
 
 def _even_spacing(part: Floats) -> tuple[float, float] | None:
@@ -138,6 +139,8 @@ def _even_spacing(part: Floats) -> tuple[float, float] | None:
         return None
     peak = int(np.argmax((rebound >= 0.5 * rebound.max()) & (height >= np.append(height[1:], -1))))
     if height[: peak + 1].min() > 0.2:  # the samples seldom move
+        return None
+    if np.cos(turns[peak] * rises).mean() < 0.5 * height[peak]:  # a converter's steps beat against the bins
         return None
     decay = -np.log(min(height[peak], 0.99))  # (turn x noise)^2, which also pulls the peak early
     return 2 * np.pi / turns[peak] / (1 + 0.025 * decay), float(np.sqrt(decay) / turns[peak])

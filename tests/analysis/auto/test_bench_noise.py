@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import bessel, lfilter
 
+from labrtn.analysis.auto import fast
 from tests.analysis.auto.traces import N, amplitudes, analyze, noisy, pink, says, shift, telegraph
 
 T = np.arange(N)
@@ -130,3 +131,11 @@ def test_strong_slow_noise_is_not_cut_up_into_a_crowd(seed):
     rng = np.random.default_rng(seed)
     values = 12 * telegraph(rng, 300, 400) + white(rng) + 2 * pink(rng)
     assert len(analyze(values).traps) == 1
+
+
+def test_a_fine_converter_is_no_ladder_of_fast_traps():
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        step = rng.uniform(0.02, 0.25)
+        found = fast._even_spacing(step * np.round(rng.normal(size=6000) / step))
+        assert found is None or found[0] < 2.5 * step
