@@ -41,7 +41,9 @@ def analyze_rtn(
         from labrtn.analysis import published
 
         result = published.RTN_METHODS[method](samples, step, quantity)
-    return replace(result, warnings=warnings + result.warnings, trusted=result.trusted and not clipped)
+    if clipped:
+        result = replace(result, trusted=False, only_rough=False)
+    return replace(result, warnings=warnings + result.warnings)
 
 
 def analyze_recovery(

@@ -139,6 +139,7 @@ class RtnResult(TraceResult):
     level_index: NDArray[np.signedinteger]  # one per sample; -1 where missing
     rates: Floats  # rates[i, j]: level i to level j, per second
     independent: bool  # whether independent two-state traps explain the levels and the jumps
+    only_rough: bool = False  # untrusted only because some trap switches too seldom to be timed
     posterior: Posterior | None = None
 
     @property

@@ -180,7 +180,8 @@ def result_line(
     }
     if isinstance(result, RtnResult):
         rates = {} if result.independent else {"rates": result.rates}  # otherwise the traps tell them
-        return line | {"levels": result.levels, **rates, "independent": bool(result.independent)}
+        verdicts = {"independent": bool(result.independent), "only_rough": result.only_rough and sound}
+        return line | {"levels": result.levels, **rates, **verdicts}
     line["emissions"] = [
         {"time": e.time} | _with_interval("amplitude", e.amplitude, e.amplitude_interval)
         for e in result.emissions

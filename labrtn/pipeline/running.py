@@ -17,7 +17,11 @@ class RunningStatistics:
     def add(self, result: Entry) -> None:
         if result["kind"] == SWEEP:
             return
-        if result.get("flags") or not result["trusted"] or result["unit"] != "V":
+        if (
+            result.get("flags")
+            or not (result["trusted"] or result.get("only_rough"))
+            or result["unit"] != "V"
+        ):
             self._left_out += 1
             return
         amplitudes = [found["amplitude"] for found in (*result["traps"], *result["emissions"])]

@@ -134,7 +134,7 @@ class Run:
     def traces(self) -> pd.DataFrame:
         """A row for each trace in time, with its conditions and, once analysed, its results."""
         rows = [self._row(entry) for entry in self._journal.traces if entry["kind"] != SWEEP]
-        verdicts = ["analyzed", "gradual", "independent", "trusted"]
+        verdicts = ["analyzed", "gradual", "independent", "trusted", "only_rough"]
         columns = [
             *_IDENTITY,
             "name",

@@ -70,15 +70,21 @@ def _left_out(evidence: Evidence, section: Section) -> list[str]:
         "too low; --untrusted takes them in",
         "flagged_device": "were left out, as their device has a flagged trace; --flagged takes them in",
     }
-    taken = int((~traces["trusted"] & (traces["verdict"] == "used")).sum())
-    why = ", since a swing needs no trap model" * (section.conditions.get("kind") == RING)
-    return [
+    notes = [
         f"{counts[verdict]:,} of these {len(traces):,} traces {words}"
         for verdict, words in cautions.items()
         if counts.get(verdict, 0) > _MANY * len(traces)
-    ] + [f"{taken:,} of these {len(traces):,} traces are untrusted or flagged, and were used{why}"] * bool(
-        taken
-    )
+    ]
+    if len(taken := traces[~traces["trusted"] & (traces["verdict"] == "used")]):
+        why = ""
+        if section.conditions.get("kind") == RING:
+            why = ", since a swing needs no trap model"
+        elif taken["only_rough"].all():
+            why = ", since their only doubt is a trap too slow to be timed"
+        notes.append(
+            f"{len(taken):,} of these {len(traces):,} traces are untrusted or flagged, and were used{why}"
+        )
+    return notes
 
 
 def _stated(what: str, estimate: Estimate, unit: str = "") -> Finding | None:

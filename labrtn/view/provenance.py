@@ -24,7 +24,7 @@ _BY_KIND = {
     "recovery": "An emission is a step of the recovery that RTN does not explain. Its time counts from the "
     "end of stress, and is one draw from an exponential: only repeated cycles give an emission constant.",
     "rtn": "The capture constant τc is the mean time that a trap spends empty, and the emission constant τe "
-    "the mean time that it spends occupied.",
+    "the mean time that it spends occupied. A trace counts if its only doubt is a trap too slow to be timed.",
     RING: "A ring's swing ΔF / Fmax is the range of its frequency, with the reach of the noise taken off "
     "each end. It needs no trap model, so a ring counts even if its fit is untrusted.",
 }

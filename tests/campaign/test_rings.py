@@ -5,6 +5,7 @@ import pytest
 
 import labrtn
 from labrtn.campaign.setup import load_simulator
+from labrtn.pipeline.statistics import run_statistics
 from labrtn.sim.server import serving
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.truth import read_record
@@ -139,3 +140,12 @@ def test_rings_are_counted_on_a_served_bench_and_analysed_online(tmp_path):
     assert expected.max() > 1e-3
     assert run.traces["df_over_f"].to_numpy() == pytest.approx(expected, abs=1.5e-4)  # three times the jitter
     assert (run.traces["df_over_f_raw"].to_numpy() > expected + 1.5e-4).all()
+
+
+def test_the_statistics_of_a_ring_run_have_raw_and_corrected_fits(tmp_path):
+    run = labrtn.run(recipe(24, gates=1500), tmp_path / "run", sim=True)
+    report = run_statistics(run)
+    assert report["rings"][0].table["used"].tolist() == [24]
+    assert report["ring_fit"][0].result.devices == 24
+    assert "100" in report["ring_series"][0].warnings[0]  # the rings that the correction needs
+    assert (run.traces["df_variance"] < (run.traces["df_over_f_raw"] / 2) ** 2).all()

@@ -12,6 +12,8 @@ import labrtn
 from labrtn.cli import main
 from labrtn.sequences.recipe import builtin_recipes
 from labrtn.sim.truth import read_record
+from labrtn.stats import DefectCentric
+from labrtn.stats.ring import Ring
 from labrtn.userfiles import builtin
 from tests.benches import SWEEP, bti, write_yaml
 
@@ -157,3 +159,13 @@ def test_bad_options_for_a_table(stats, table, words, message):
 )
 def test_bad_options_for_a_run(stats, run, words, message):
     assert message in stats(run, *words, code=2)
+
+
+def test_a_table_of_oscillator_shifts_needs_its_ring_and_gives_its_defects(stats, tmp_path):
+    ring = Ring(stages=7, k_n=0.8, k_p=1.8)
+    shifts = ring.shifts(DefectCentric([4, 0.15], [1.2e-4, 3e-3])).sample(840, seed=0)
+    pd.DataFrame({"dF/Fmax (%)": 100 * shifts}).to_csv(path := tmp_path / "rings.csv", index=False)
+    assert "--stages, --k-n and --k-p" in stats(path, code=2)
+    printed = stats(path, "--stages", 7, "--k-n", 0.8, "--k-p", 1.8, "--detection-limit", "0.01%", "--json")
+    large = json.loads(printed)["sections"][0]["rows"][1]
+    assert (large["n"], large["eta"]) == pytest.approx((0.15, 3e-3), rel=0.25)

@@ -19,7 +19,15 @@ CONDITIONS = {
     "vg": -0.6,
     "vd": -0.1,
 }
-SOUND = {"flags": 0, "analyzed": True, "trusted": True, "gradual": False, "unit": "V", "warnings": ""}
+SOUND = {
+    "flags": 0,
+    "analyzed": True,
+    "trusted": True,
+    "only_rough": False,
+    "gradual": False,
+    "unit": "V",
+    "warnings": "",
+}
 TRAP_COLUMNS = ["kind", "trace", "device", "cycle", "amplitude", "tau_capture", "tau_emission"]
 
 

@@ -100,13 +100,14 @@ def _alike_in_time(one: Trap, other: Trap) -> bool:
     return bool(same / (2 - same) > 0.9 and 1 - same < 0.5 * (1 - by_chance))
 
 
+def is_rough(trap: Trap) -> bool:
+    return any(high > 2.5 * low for low, high in (trap.tau_capture_interval, trap.tau_emission_interval))
+
+
 def doubts_on_precision(trap: Trap, resolution: float) -> Sentences:
-    """`resolution` is the time between independent samples."""
-    name, spread = (
-        f"The trap of {trap.amplitude:.3g}",
-        max(high / low for low, high in (trap.tau_capture_interval, trap.tau_emission_interval)),
-    )
-    if spread > 2.5:
+    """`resolution` is the time between independent samples. A rough trap gets one sentence for that."""
+    name = f"The trap of {trap.amplitude:.3g}"
+    if is_rough(trap):
         times = "once" if trap.switches == 1 else f"{trap.switches} times"
         yield f"{name} is seen to switch only {times}, so its time constants are rough. Record for longer."
     elif trap.amplitude_interval[1] > 1.12 * trap.amplitude:

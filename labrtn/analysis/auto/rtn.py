@@ -79,6 +79,7 @@ def analyze(values: Floats, dt: float, quantity: Quantity) -> RtnResult:
         detection_limit=_detection_limit(solution),
         traps=tuple(traps),
         trusted=not doubts,
+        only_rough=0 < len(doubts) == sum(map(checks.is_rough, traps)),
         warnings=(*doubts, *checks.treatments(solution)),
         dt=dt,
         levels=levels,

@@ -51,12 +51,13 @@ def judged(traces: pd.DataFrame, options: Options) -> pd.DataFrame:
     unit = steps["unit"].transform("first").mask(converted, "V").fillna("")
     flagged = traces["device"].isin(traces.loc[traces["flags"] != 0, "device"])
     flagged_too = (traces["flags"] != 0) & options.flagged  # a flag alone makes a trace untrusted
-    modelless = traces["kind"] == RING  # a ring's range and variance need no trap model
+    # A ring's range needs no trap model. Leaving out slow traps would leave only the quiet devices.
+    excused = (traces["kind"] == RING) | traces["only_rough"]
     reasons = [
         ~traces["analyzed"] | traces["noise"].isna(),
         flagged & (not options.flagged),
         traces["unit"].fillna("") != unit,
-        ~traces["trusted"] & ~flagged_too & ~modelless & (not options.untrusted),
+        ~traces["trusted"] & ~flagged_too & ~excused & (not options.untrusted),
     ]
     verdict = np.select([reason.to_numpy(bool) for reason in reasons], _VERDICTS, "used")
     temperature = traces["step"].map(
@@ -81,6 +82,8 @@ def _add_tally(report: Report, traces: pd.DataFrame, options: Options, state: st
             "untrusted traces are often the busiest, so leaving them out may lower the counts; compare with "
             f"--untrusted. Their commonest warning: {doubted['warnings'].str.split('; ').explode().mode()[0]}"
         )
+    if rough := (traces["usable"] & traces["only_rough"] & (traces["kind"] != RING)).sum():
+        warnings.append(f"{rough} traces were used whose only doubt is a trap too slow to be timed")
     if options.untrusted:
         warnings.append(f"{(traces['usable'] & ~traces['trusted']).sum()} untrusted traces were used")
     title = "Traces used and left out. Below, units are SI and brackets hold 95% intervals"

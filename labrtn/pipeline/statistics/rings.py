@@ -42,15 +42,6 @@ def add_rings(report: Report, run: Run, ring_traces: pd.DataFrame) -> None:
             pd.DataFrame([tally]),
             notes,
         )
-        with here.attempt("ring_fit"):
-            floor = (used["hertz_per_count"] / used["frequency"]).max()
-            _add_fit(
-                here,
-                used["df_over_f"].to_numpy(),
-                ring,
-                floor,
-                "Raw: each range taken as the sum of all amplitudes",
-            )
         with here.attempt("ring_series"):
             traps = run.traps.merge(used[["kind", "trace", "frequency"]])
             traps["amplitude"] /= traps["frequency"]
@@ -64,6 +55,15 @@ def add_rings(report: Report, run: Run, ring_traces: pd.DataFrame) -> None:
                 "ring_series_prediction",
                 "dF/Fmax if every corrected defect switched, as over a lifetime",
                 sums,
+            )
+        with here.attempt("ring_fit"):
+            floor = (used["hertz_per_count"] / used["frequency"]).max()
+            _add_fit(
+                here,
+                used["df_over_f"].to_numpy(),
+                ring,
+                floor,
+                "Raw: each range taken as the sum of all amplitudes",
             )
 
 

@@ -193,3 +193,11 @@ def test_a_start_in_a_rare_state_is_no_lone_step(seed):
     occupied[1:, :60] = False
     result = analyze(np.array([size for size, *_ in traps]) @ occupied + rng.normal(size=N))
     assert amplitudes(result) == pytest.approx([size for size, *_ in traps], rel=0.05)
+
+
+def test_a_slow_trap_leaves_the_count_standing_and_an_overload_does_not():
+    values = noisy(np.random.default_rng(0), (8, 100, 200), (5, 4000, 4000))
+    result = analyze(values)
+    assert (len(result.traps), result.trusted, result.only_rough) == (2, False, True)
+    values[:1000] = 9.9e37
+    assert not analyze(values).only_rough
