@@ -9,6 +9,7 @@ from labrtn.analysis.auto.cells import cut
 from labrtn.analysis.auto.chain import MOST_TRAPS, Traps
 from labrtn.analysis.auto.fit import Fit, follow, restarted, settle
 from labrtn.analysis.auto.merit import clarity, plausible, traps_of
+from labrtn.analysis.auto.ramp import without_false_stairs
 from labrtn.analysis.auto.refine import Refined, best_path, refine, sum_paths, without_trap
 from labrtn.analysis.auto.telegraph import CONVINCING, find_telegraph, telegraph_gain
 from labrtn.analysis.auto.tuning import RUNG, STIFF, tune_jitter, tune_wander
@@ -16,7 +17,7 @@ from labrtn.analysis.auto.tuning import RUNG, STIFF, tune_jitter, tune_wander
 
 def complete(fit: Fit) -> Refined:
     """Refine a fit whose traps have been vetted, and search what it leaves."""
-    return _add_faint(drop_needless(refine(restarted(fit))))
+    return _add_faint(drop_needless(refine(without_false_stairs(restarted(fit)))))
 
 
 def drop_needless(refined: Refined) -> Refined:

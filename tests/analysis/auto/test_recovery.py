@@ -110,6 +110,26 @@ def test_a_large_device_recovers_gradually(times, size):
     )  # no worse than the samples, where each falls by several noises
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_late_slope_whose_noise_grows_with_the_current_is_gradual(seed):
+    rng, times = np.random.default_rng(seed), np.geomspace(0.01, 1e4, 100)
+    current = 1 + 8 / (1 + (1000 / times) ** 0.8)
+    result = analyze_recovery(times, current * (1 + 0.04 * rng.normal(size=100)))
+    assert result.gradual
+    assert len(result.emissions) <= 2
+    assert np.std(result.clean / current) < 0.04
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_closely_packed_emissions_stay_steps(seed):
+    rng, times = np.random.default_rng(seed), np.geomspace(0.01, 1e4, 100)
+    moments = times[30 + np.cumsum(rng.integers(3, 7, 8))] * 1.01
+    result = analyze(
+        stairs(zip(moments, rng.uniform(8, 30, 8), strict=True), times) + rng.normal(size=100), times
+    )
+    assert (result.gradual, len(result.emissions)) == (False, 8)
+
+
 def test_the_wrong_quantity_is_not_trusted():
     values = 100 + stairs([(1, 9), (5, 14), (20, 6), (70, 20)]) + noisy(np.random.default_rng(0), n=N)
     result = analyze_recovery(TIMES, values, quantity="frequency")
