@@ -55,7 +55,7 @@ def fit_counts(counts: ArrayLike) -> CountFit:
         dispersion=float(dispersion),
         p_poisson=float(p_poisson),
         histogram=np.bincount(values.astype(np.intp)),
-        warnings=(f"the counts scatter {scatter}",) if p_poisson < 0.01 else (),
+        warnings=(f"the counts scatter {scatter}",) if p_poisson < 0.01 and devices >= 10 else (),
     )
 
 

@@ -28,6 +28,7 @@ from labrtn.view.tables import Table, table_from
 _MANY = 0.05  # of the traces
 _ACROSS = "Across the conditions"
 _SIGMAS = 3, 6
+_WIDEST = 1e4  # the ratio of an interval's ends beyond which its value is not worth stating
 _YEAR = 365.25 * 86400
 
 
@@ -168,8 +169,11 @@ def _tail(fits: AmplitudeFits, unit: str) -> Finding | None:
 
 
 def _medians(law: TimeConstants) -> Iterator[Finding | None]:
-    yield _stated("Median capture constant", law.capture_median, "s")
-    yield _stated("Median emission constant", law.emission_median, "s")
+    for what, median in ("capture", law.capture_median), ("emission", law.emission_median):
+        if median.high > _WIDEST * median.low:
+            yield Finding(f"Median {what} constant", "not determined")
+        else:
+            yield _stated(f"Median {what} constant", median, "s")
 
 
 def _lifetime(life: Lifetime) -> Finding | None:
@@ -194,6 +198,7 @@ def _layers(how: str, table: pd.DataFrame) -> Iterator[Finding | None]:
 def _single_defects(section: Section, table: pd.DataFrame) -> Table | None:
     if table.empty or not isinstance(section.result, TddsResult | TrapLocations):
         return None
+    table = table[[*table.columns[:2], "trusted", *table.columns[2:].drop("trusted")]]  # never out of sight
     if isinstance(section.result, TddsResult):
         units = {"amplitude": section.conditions.get("unit", ""), "tau_capture": "s", "tau_emission": "s"}
         return table_from(table.drop(columns=["occupancy", "doubt"]), units)

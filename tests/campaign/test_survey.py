@@ -1,6 +1,7 @@
 import pytest
 
 import labrtn
+from labrtn.pipeline.statistics import run_statistics
 from labrtn.sequences.decisions import is_precise
 from labrtn.sim.truth import read_record
 from labrtn.store.verify import find_damage
@@ -48,6 +49,8 @@ def test_quiet_devices_are_left_and_the_others_are_timed_to_the_precision(tmp_pa
     # RTN during a coarse sweep bends the curve that converts the amplitudes.
     assert sorted(timed["amplitude"]) == pytest.approx(sorted(a for a in planted if a > 1e-3), rel=0.15)
     assert timed["tau_capture"].to_numpy() == pytest.approx(0.4, rel=0.45)  # three standard errors
+    chosen = [any("chosen" in text for text in part.warnings) for part in run_statistics(run)["counts"]]
+    assert chosen == [True, False]  # by rising Vg
     plan = labrtn.plan(RECIPE, sim=True).summary()
     assert plan["shortest_s"] < run.status["elapsed_s"] < plan["duration_s"]
     assert run.status["planned"] == run.status["stored"] == len(run.traces) < plan["traces"]

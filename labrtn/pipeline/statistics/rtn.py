@@ -12,6 +12,13 @@ from labrtn.stats.results import table_of
 from labrtn.store.run import Run
 
 _FASTEST, _SLOWEST = 3, 0.1  # time constants that are found for certain: in samples, and in trace lengths
+_CHOSEN = "these devices were chosen for having traps, so the counts are not those of the chip"
+
+
+def _were_chosen(run: Run, traces: pd.DataFrame) -> bool:
+    steps = run.attributes.get("recipe", {}).get("steps", [])
+    following = [number for number, step in enumerate(steps) if (step.get("survey") or {}).get("follow")]
+    return bool(traces["step"].isin(following).any())
 
 
 def add_rtn(report: Report, run: Run, traces: pd.DataFrame, options: Options) -> None:
@@ -21,7 +28,7 @@ def add_rtn(report: Report, run: Run, traces: pd.DataFrame, options: Options) ->
         traps = run.traps.merge(own[["kind", "trace"]])
         amplitudes = traps["amplitude"].to_numpy()
         counts = stats.fit_counts(own["traps"])
-        here.add_result("counts", counts, "RTN traps, as found")
+        here.add_result("counts", counts, "RTN traps, as found", [_CHOSEN] * _were_chosen(run, own))
         limit = even_limit(own["noise"].to_numpy(), own["detection_limit"].to_numpy())
         with here.attempt("traps"):
             count, amplitude = correct_for_limit(amplitudes, len(own), limit)
