@@ -59,8 +59,7 @@ class RunWriter:
         if journal.damaged_lines:
             raise DamagedRunError(
                 f"{journal.path / JOURNAL} is damaged at line {journal.damaged_lines[0]}, so the "
-                "devices' history "
-                "is unknown and the run cannot go on. Its traces can still be read"
+                "devices' history is unknown and the run cannot go on. Its traces can still be read"
             )
         self._path = journal.path
         self._arrays = Arrays(self._path / DATA, journal.groups, writable=True)

@@ -50,8 +50,7 @@ def doubts_on_fit(solution: Solution, fit: Fit) -> Sentences:
     if fit.model.noise > 1.4:
         yield (
             f"The fit leaves {fit.model.noise:.1f} times the sample-to-sample noise unexplained, "
-            "so traps may be "
-            "missing. Sample faster, or lower the noise."
+            "so traps may be missing. Sample faster, or lower the noise."
         )
     if np.count_nonzero(~fit.cells.on_edge[fit.strays]) > max(0.02 * trace.size, 3):
         yield (
@@ -76,14 +75,12 @@ def doubts_on_traps(solution: Solution, traps: Sequence[Trap]) -> Sentences:
         if _alike_in_time(one, other):
             yield (
                 f"The traps of {one.amplitude:.3g} and {other.amplitude:.3g} are nearly always in the "
-                "same state, "
-                "and may be one defect. Record for longer."
+                "same state, and may be one defect. Record for longer."
             )
     for k, j in np.argwhere(np.triu(alike(fit, chain)))[:1]:
         yield (
             f"The traps of {sizes[k]:.3g} and {sizes[j]:.3g} make steps too alike to tell which one "
-            "moved, so "
-            "their time constants may be mixed. Another bias may set their amplitudes apart."
+            "moved, so their time constants may be mixed. Another bias may set their amplitudes apart."
         )
     coloured = fit.cells.wander.steady > 0 and solution.fit.background.excess.any()
     for k in np.flatnonzero(coloured & (clarity(fit) < 1.5)):
@@ -129,8 +126,7 @@ def uneven_dwells(trap: Trap) -> str | None:
         if variation > max(np.log(1.5), chance):
             return (
                 f"The trap of {trap.amplitude:.3g} switches in bursts: it has a hidden third state, "
-                "and its time "
-                "constants are averages. A longer record would time the pauses."
+                "and its time constants are averages. A longer record would time the pauses."
             )
         if variation < -max(np.log(2), chance) and own.mean() > 4:
             return f"The steps of {trap.amplitude:.3g} come too regularly for a trap. Look for interference."

@@ -130,8 +130,7 @@ def _doubts(sizes: Floats, smooth_rise: float, limit: float) -> checks.Sentences
     if captures > 2:
         yield (
             f"{captures} steps go the wrong way and fit no trap, so some emissions may be RTN. "
-            "Check `quantity`, "
-            "and record this device without stress to learn its traps."
+            "Check `quantity`, and record this device without stress to learn its traps."
         )
     if smooth_rise > max(np.abs(sizes).sum(), 10 * limit):
         yield "The shift grows instead of recovering. Check `quantity`, and that the bias is low enough."
