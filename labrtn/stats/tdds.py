@@ -62,8 +62,8 @@ class TddsResult(Result):
 def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
     """Each device's defects, with amplitude, time constants and 95% intervals.
 
-    The tables are those of `fit_population`. The emissions' `amplitude_low` and `amplitude_high` are used
-    if present. Each device needs 20 cycles or more under one condition.
+    The tables are those of `fit_population`. The emissions' `amplitude_high`, if present, gives their errors.
+    Each device needs 20 cycles or more under one condition.
     """
     everything = Cycles.of(traces)
     everything.require_one_condition()
@@ -96,8 +96,8 @@ class _Device:
         delay, dt = cycles["delay"][self.row], cycles["dt"][self.row]
         self.after, self.time = found["after"].to_numpy(float), found["time"].to_numpy(float)
         error = cycles["noise"][self.row] / np.sqrt(np.minimum((self.time - delay) / dt, 25))
-        if "amplitude_low" in found and "amplitude_high" in found:
-            stated = (found["amplitude_high"] - found["amplitude_low"]).to_numpy(float) / (2 * Z95)
+        if "amplitude_high" in found:  # the lower end also allows for a hidden neighbour
+            stated = (found["amplitude_high"].to_numpy(float) - self.height) / Z95
             error = np.where(np.isfinite(stated), stated, error)
         self.error = np.maximum(np.abs(error), 1e-4 * self.height)
 

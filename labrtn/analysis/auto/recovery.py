@@ -6,7 +6,7 @@ from labrtn.analysis.auto import checks
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.readout import (
     Clock,
-    amplitude_interval,
+    Z95,
     estimate_traps,
     fitted_shift,
     noise_of,
@@ -35,9 +35,12 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
         Emission(
             time=float(times[first]),
             amplitude=float(size),
-            amplitude_interval=amplitude_interval(size, error),
+            amplitude_interval=(
+                float(max(size - np.hypot(Z95 * error, hidden), 0.0)),
+                float(size + Z95 * error),
+            ),
         )
-        for first, size, error in zip(firsts, sizes, errors, strict=True)
+        for first, size, error, hidden in zip(firsts, sizes, errors, _hidden(fit), strict=True)
         if size > 0
     )
     fitted, limit = fitted_shift(fit, shown_path(fit), count), _detection_limit(solution)
@@ -103,6 +106,22 @@ def _clean(fit: Fit, count: int) -> Floats:
     ) * trace.stride / 2 - 0.5
     curve = np.interp(np.arange(count), middles, base - stairs)
     return np.asarray(empty + trace.unit * (per_sample(fit, stairs, count) + curve))
+
+
+def _hidden(fit: Fit) -> Floats:
+    """For each jump, what an unresolved neighbour adds to its size with a chance of 2.5%.
+
+    A step of size s hides within (A / s)^2 samples, where A is the least step that one sample shows. With
+    `density` small steps per sample and unit of size, one above x hides there with a chance of
+    2 density A^2 (1 / x - 1 / A).
+    """
+    trace, falls = fit.cells.trace, -fit.jump_sizes[fit.jump_sizes < 0]
+    if len(falls) < 2:
+        return np.zeros(len(fit.jumps))
+    at, least = fit.cells.edges[fit.jumps], jump_threshold(fit) * fit.model.noise
+    density = (len(falls) - 1) / falls.mean() * np.maximum(trace.log_age[at] - trace.log_age[at - 1], 0.0)
+    odds = 2 * density * least / 0.025
+    return np.asarray(trace.unit * least * odds / (1 + odds))
 
 
 def _detection_limit(solution: Solution) -> float:

@@ -148,3 +148,14 @@ def test_half_of_the_steps_at_the_detection_limit_are_found_and_larger_ones_with
         errors.append(large.amplitude - 8)
     assert np.mean(found) == pytest.approx(0.5, abs=0.19)  # three standard errors
     assert np.mean(errors) == pytest.approx(0, abs=0.2)
+
+
+def test_an_interval_allows_for_a_small_emission_hidden_beside_the_step():
+    rng, held = np.random.default_rng(0), []
+    others = [(0.075, 20), (0.3, 9), (1, 6), (4, 8), (50, 7)]
+    for _ in range(20):
+        result = analyze(stairs([*others, (0.145, 12), (0.155, 2)]) + rng.normal(size=N))
+        early, late = (min(result.emissions, key=lambda e, t=t: abs(e.time - t)) for t in (0.145, 50))
+        held.append(early.amplitude_interval[0] < 12 < early.amplitude_interval[1])
+        assert np.ptp(late.amplitude_interval) < 0.5  # where emissions are sparse, nothing hides
+    assert sum(held) >= 18
