@@ -21,6 +21,7 @@ from labrtn.store.lines import Entry
 _HEADROOM = 2.0  # of the fixed range over the current seen in screening
 _LATE_ABOVE, _LATE_SHARE = 0.05, 0.02  # a stress is late if it is off by more than both: seconds, and a share
 _STALL_ABOVE = 0.25  # seconds, or half a window if that is longer
+_HEAD_START = 0.15  # seconds by which an idle runner prepares a switch early, so that jitter cannot delay it
 _MOST_STALLS, _WITHIN_TRACES = 3, 10
 _DEAD_BELOW = 1e-3  # of the current seen in screening
 
@@ -85,14 +86,15 @@ class TraceRunner:
         if stress:
             self._bench.analyzer.force({"stress_gate": stress.vg, "stress_drain": stress.vd})
         self._recorder.check()
-        origin = self._clock.now() - busy(actions[0], self._window)[0]
+        origin = self._clock.now() + _HEAD_START - busy(actions[0], self._window)[0]
         self._ends = origin + busy(actions[-1], self._window)[1]
         for planned in actions:
             action = planned._replace(at=origin + planned.at)
             if action.device in self._history.retired:
                 continue
             begin, _ = busy(action, self._window)
-            self._recorder.wait_until(begin, sampling=self._open is not None)
+            early = 0.0 if action.what == "join" else _HEAD_START
+            self._recorder.wait_until(begin - early, sampling=self._open is not None)
             if self._clock.now() - begin > max(_STALL_ABOVE, self._window.length / 2):
                 return False
             {"stress": self._begin_stress, "measure": self._measure, "join": self._join}.get(
@@ -114,6 +116,7 @@ class TraceRunner:
     def _begin_stress(self, action: Action) -> float:
         cycle = {"step": self._stage.step, "device": action.device, "cycle": action.cycle}
         self._bench.chip.load(action.device, "stress")
+        sleep_until(self._clock, action.at - self._window.settle)
         self._recorder.note("stress_due", **cycle)  # first, so that no stress goes unrecorded
         began = self._latch(action)
         self._recorder.note("stress_began", t=began, **cycle)

@@ -148,6 +148,12 @@ def test_a_stall_never_stretches_a_stress_unnoticed(tmp_path, mid_window, durati
     assert_complete_and_true(run.path)
 
 
+def test_lines_slower_than_the_bench_file_says_still_switch_on_time(tmp_path):
+    run = attempt(tmp_path, hardware__line_write=4e-3)  # a frame takes some 70 ms longer than was allowed
+    assert run.traces["lateness"].max() < 5e-3
+    assert_complete_and_true(run.path)
+
+
 def test_a_bench_far_slower_than_its_file_says_is_stopped(tmp_path):
     with pytest.raises(labrtn.BenchError, match="labrtn doctor"):
         attempt(tmp_path, bti(8, (1, 2), 0.2), hardware__line_write=0.03)
