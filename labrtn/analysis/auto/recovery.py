@@ -5,8 +5,8 @@ import numpy as np
 from labrtn.analysis.auto import checks
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.readout import (
-    Clock,
     Z95,
+    Clock,
     estimate_traps,
     fitted_shift,
     noise_of,
