@@ -29,7 +29,7 @@ def without_false_stairs(fit: Fit) -> Fit:
         max(float(np.sqrt(off @ off / max(count - used, 1))), fit.model.noise)
         for off, used in ((off_stairs, len(at) + 1), (values - ramp, DEGREE + 1))
     )
-    places = len(at) * np.log(np.e * count / len(at))
+    places = len(at) * (1 + np.log(count / len(at)))
     heights = np.log1p(np.abs(fit.jump_sizes) / stairs_noise).sum()
     shape = DEGREE * np.log1p(np.ptp(values) / ramp_noise)
     if count * np.log(ramp_noise) + shape > count * np.log(stairs_noise) + places + heights:

@@ -84,7 +84,7 @@ def without_trap(fit: Fit, base: Floats, k: int) -> tuple[Fit, Floats]:
     """A start for `sum_paths`, in which the baseline takes over what trap `k` held on average."""
     traps = traps_of(fit)
     path = (fit.path >> (k + 1) << k) | (fit.path & ((1 << k) - 1))
-    fewer = replace(fit, model=replace(fit.model, chain=traps.without(k)), path=path)
+    fewer = replace(fit, model=replace(fit.model, chain=traps.without(k)), path=path.astype(np.uint8))
     return fewer, base + traps.amplitudes[k] * traps.flips[k, 0] / traps.flips[k].sum()
 
 
