@@ -1,5 +1,6 @@
 """The command that serves the live page."""
 
+import gc
 import sys
 import threading
 from typing import Annotated
@@ -25,9 +26,11 @@ def watch(
     flagged: Flagged = False,
 ) -> None:
     """Show a run on a live page. It only reads the run, so it cannot disturb a campaign."""
+    from labrtn.view.background import Frames
     from labrtn.view.board import Board
     from labrtn.view.server import Server
 
+    frames = Frames()  # first, so that they are made while the run is read
     board = Board(run, results)
     with Server(address, port) as server:
         print(server.url, flush=True)
@@ -35,9 +38,12 @@ def watch(
         print(f"{reach}Ctrl-C closes the page, and leaves the run alone.", file=sys.stderr, flush=True)
         if browser:
             threading.Thread(target=_open, args=(server.url,), daemon=True).start()
+        gc.disable()  # the imports make no garbage, and looking for it would delay the page
         from labrtn.view.live import Live  # while the browser starts
 
-        server.serve(Live(board, {"untrusted": untrusted, "flagged": flagged}))
+        gc.freeze()
+        gc.enable()
+        server.serve(Live(board, frames, {"untrusted": untrusted, "flagged": flagged}))
 
 
 def _open(url: str) -> None:

@@ -1,11 +1,13 @@
 """Slow work for the live page, kept away from its requests."""
 
+import gc
 import multiprocessing
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -14,10 +16,56 @@ from typing import Any, Generic, TypeVar
 
 import psutil
 
+from labrtn.errors import InputError
+
 T = TypeVar("T")
 
 _KEPT = 4  # fits; one of a million samples takes tens of megabytes
 _REST = 2.0  # after an update of the population, this many times as long as it took
+_FRAMES = [  # those that the page needs first come first
+    f"{shape}-{across}-{up}"
+    for up in ("linear", "lanes", "log")
+    for across in ("linear", "log")
+    for shape in ("wide", "narrow")
+]
+
+
+class Frames:
+    """From a short-lived process, since importing Bokeh takes a second."""
+
+    def __init__(self) -> None:
+        self._made: dict[str, Future[Any]] = {name: Future() for name in _FRAMES}
+        ours, theirs = multiprocessing.Pipe()
+        worker = multiprocessing.get_context("spawn").Process(
+            target=_send_frames, args=(theirs,), daemon=True
+        )
+        worker.start()
+        theirs.close()
+        threading.Thread(target=self._receive, args=(ours, worker), daemon=True).start()
+
+    def get(self, name: str) -> Any:
+        if name not in self._made:
+            raise InputError(f"there is no frame {name!r}")
+        return self._made[name].result()
+
+    def _receive(self, pipe: Connection, worker: BaseProcess) -> None:
+        with pipe:
+            for made in self._made.values():
+                try:
+                    made.set_result(pipe.recv())
+                except (EOFError, OSError):
+                    made.set_exception(RuntimeError("Bokeh failed to start; start `labrtn watch` again"))
+        worker.join()
+
+
+def _send_frames(pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.disable()
+    from labrtn.view.frames import frame
+
+    with suppress(OSError):  # the server has ended
+        for name in _FRAMES:
+            pipe.send(frame(name))
 
 
 class Recent(Generic[T]):
@@ -27,6 +75,10 @@ class Recent(Generic[T]):
         self._compute, self._lock = compute, threading.Lock()
         self._done: dict[str, T | Exception] = {}
         self._thread: threading.Thread | None = None
+
+    @property
+    def has_any(self) -> bool:
+        return bool(self._done)
 
     def get(self, key: str, patience: float) -> T | None:
         """None if it is not ready within `patience` seconds."""

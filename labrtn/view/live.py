@@ -8,7 +8,7 @@ from labrtn.errors import InputError
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEP
 from labrtn.view import screen
-from labrtn.view.background import Population, Recent
+from labrtn.view.background import Frames, Population, Recent
 from labrtn.view.board import Board, tally
 from labrtn.view.chart import Chart
 from labrtn.view.charts.chip import MODE, chip_chart, colourings
@@ -28,9 +28,9 @@ _MOST_CHOICES = 1000
 class Live:
     """Threads may share it. `taking` holds the statistics' options `untrusted` and `flagged`."""
 
-    def __init__(self, board: Board, taking: dict[str, bool]) -> None:
+    def __init__(self, board: Board, frames: Frames, taking: dict[str, bool]) -> None:
         self._board, self._lock = board, threading.Lock()
-        self._building = threading.Lock()
+        self.frames = frames
         self._inspector = Inspector(self._board)
         self._fits, self._population = (
             Recent(self._inspector.fit),
@@ -42,12 +42,6 @@ class Live:
 
     def close(self) -> None:
         self._population.close()
-
-    def frame(self, name: str) -> Any:
-        if name not in screen.FRAMES:
-            raise InputError(f"there is no frame {name!r}")
-        with self._building:  # Bokeh's models are not made for threads
-            return screen.frame(name)
 
     def page(self) -> str:
         board = self._board
@@ -107,7 +101,8 @@ class Live:
                 "views": [],
                 "tables": "",
             }
-        fitted = self._fits.get(link, 0 if window else _PATIENCE)
+        # The first fit loads the kernels, which is not worth waiting for.
+        fitted = self._fits.get(link, _PATIENCE if self._fits.has_any and not window else 0)
         found = fitted or self._inspector.read(link)
         timeline = found.timeline(window)
         answer = {"pending": not fitted, "timeline": _panels([timeline, *filter(None, [timeline.under])])}

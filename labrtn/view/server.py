@@ -114,7 +114,7 @@ class _Handler(BaseHTTPRequestHandler):
             case "/doubts":
                 return live.doubts()
             case "/frame":
-                return live.frame(query.get("name", ""))
+                return live.frames.get(query.get("name", ""))
         raise InputError("there is no such page")
 
     def _send(self, text: str, kind: str, status: HTTPStatus = HTTPStatus.OK) -> None:

@@ -9,6 +9,7 @@ from http.client import HTTPConnection
 import pytest
 
 from labrtn.view.background import Recent
+from labrtn.view.background import Frames
 from labrtn.view.board import Board
 from labrtn.view.live import Live
 from labrtn.view.server import Server
@@ -19,7 +20,7 @@ from tests.cli.commands import labrtn
 @contextmanager
 def serving(run):
     with Server("127.0.0.1", 0) as server:
-        threading.Thread(target=server.serve, args=(Live(Board(run), {}),), daemon=True).start()
+        threading.Thread(target=server.serve, args=(Live(Board(run), Frames(), {}),), daemon=True).start()
         assert get(server, "/page.js")[0] == 200
         yield server
         server.shutdown()

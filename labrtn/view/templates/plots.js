@@ -1,4 +1,4 @@
-// Puts charts into Bokeh frames. screen.py makes both; a frame, once embedded, is used again and again.
+// Puts charts into Bokeh frames. screen.py and frames.py make them; an embedded frame is used again and again.
 
 const PREFIXES = ["a", "f", "p", "n", "µ", "m", "", "k", "M", "G", "T"];
 const frames = new Map();
