@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
 
 from labrtn.errors import InputError
 from labrtn.store.journal import trace_name
@@ -13,10 +14,12 @@ from labrtn.view.board import Board, tally
 from labrtn.view.chart import Chart
 from labrtn.view.charts.chip import MODE, chip_chart, colourings
 from labrtn.view.charts.trace import Window
-from labrtn.view.inspection import Inspector
 from labrtn.view.markup import part, render
 from labrtn.view.numbers import setting_text
 from labrtn.view.overview import overview
+
+if TYPE_CHECKING:
+    from labrtn.view.inspection import Inspector
 
 Answer = dict[str, Any]
 
@@ -31,9 +34,9 @@ class Live:
     def __init__(self, board: Board, frames: Frames, taking: dict[str, bool]) -> None:
         self._board, self._lock = board, threading.Lock()
         self.frames = frames
-        self._inspector = Inspector(self._board)
+        self._inspector = ThreadPoolExecutor(1).submit(_inspector_of, board)
         self._fits, self._population = (
-            Recent(self._inspector.fit),
+            Recent(lambda link: self._inspector.result().fit(link)),
             Population(board.path, board.asked_results, taking),
         )
 
@@ -103,7 +106,7 @@ class Live:
             }
         # The first fit loads the kernels, which is not worth waiting for.
         fitted = self._fits.get(link, _PATIENCE if self._fits.has_any and not window else 0)
-        found = fitted or self._inspector.read(link)
+        found = fitted or self._inspector.result().read(link)
         timeline = found.timeline(window)
         answer = {"pending": not fitted, "timeline": _panels([timeline, *filter(None, [timeline.under])])}
         if window:
@@ -155,6 +158,13 @@ class Live:
         elif entry.get("vg") is not None:
             text += f", at {setting_text(entry['vg'], 'V')}"
         return text + " (untrusted)" * bool(digest and not digest.trusted)
+
+
+def _inspector_of(board: Board) -> "Inspector":
+    """Its imports take a second, in which the browser can already load the page."""
+    from labrtn.view.inspection import Inspector
+
+    return Inspector(board)
 
 
 def _device_in(link: str) -> int | None:

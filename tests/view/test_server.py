@@ -8,8 +8,7 @@ from http.client import HTTPConnection
 
 import pytest
 
-from labrtn.view.background import Recent
-from labrtn.view.background import Frames
+from labrtn.view.background import Frames, Recent
 from labrtn.view.board import Board
 from labrtn.view.live import Live
 from labrtn.view.server import Server
