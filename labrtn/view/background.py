@@ -30,18 +30,21 @@ _FRAMES = [  # those that the page needs first come first
 ]
 
 
+def _spawn(work: Callable[..., None], *arguments: Any) -> tuple[Connection, BaseProcess]:
+    """Our end of a pipe, and a process that runs `work` with the other end as its first argument."""
+    ours, theirs = multiprocessing.Pipe()
+    worker = multiprocessing.get_context("spawn").Process(target=work, args=(theirs, *arguments), daemon=True)
+    worker.start()
+    theirs.close()
+    return ours, worker
+
+
 class Frames:
     """From a short-lived process, since importing Bokeh takes a second."""
 
     def __init__(self) -> None:
         self._made: dict[str, Future[Any]] = {name: Future() for name in _FRAMES}
-        ours, theirs = multiprocessing.Pipe()
-        worker = multiprocessing.get_context("spawn").Process(
-            target=_send_frames, args=(theirs,), daemon=True
-        )
-        worker.start()
-        theirs.close()
-        threading.Thread(target=self._receive, args=(ours, worker), daemon=True).start()
+        threading.Thread(target=self._receive, args=_spawn(_send_frames), daemon=True).start()
 
     def get(self, name: str) -> Any:
         if name not in self._made:
@@ -138,13 +141,8 @@ class Population:
 
     def _work(self) -> None:
         while self._asked.wait() and not self._closed:
-            ours, theirs = multiprocessing.Pipe()
-            worker = multiprocessing.get_context("spawn").Process(
-                target=_serve, args=(theirs, *self._arguments), daemon=True
-            )
-            worker.start()
+            ours, worker = _spawn(_serve, *self._arguments)
             self._worker = worker
-            theirs.close()
             with suppress(EOFError, OSError), ours:
                 self._follow(ours)
             worker.join()

@@ -63,10 +63,15 @@ class Cells:
     @cached_property
     def jump_share(self) -> Floats | float:
         """The chance that a given one-off step falls at the start of each cell."""
-        trace, starts = self.trace, self.edges[:-1]
-        if not trace.recovering:
-            return 1 / trace.size
-        return 0.3 / trace.size + 0.7 * np.maximum(trace.log_age[starts] - trace.log_age[starts - 1], 0.0)
+        if not self.trace.recovering:
+            return 1 / self.trace.size
+        return 0.3 / self.trace.size + 0.7 * self.age_share
+
+    @property
+    def age_share(self) -> Floats:
+        """The share of the record's log time that passes just before each cell's first sample."""
+        log_age, starts = self.trace.log_age, self.edges[:-1]
+        return np.maximum(log_age[starts] - log_age[starts - 1], 0.0)
 
     @cached_property
     def on_edge(self) -> NDArray[np.bool_]:

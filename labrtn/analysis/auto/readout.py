@@ -165,8 +165,9 @@ def make_trap(
     )
 
 
-def amplitude_interval(amplitude: float, error: float) -> Interval:
-    return float(max(amplitude - Z95 * error, 0.0)), float(amplitude + Z95 * error)
+def amplitude_interval(amplitude: float, error: float, hidden: float = 0.0) -> Interval:
+    """`hidden` is what another step may have added, so it widens the lower end alone."""
+    return float(max(amplitude - np.hypot(Z95 * error, hidden), 0.0)), float(amplitude + Z95 * error)
 
 
 def _tau_interval(events: float, time: float) -> Interval:

@@ -5,8 +5,8 @@ import numpy as np
 from labrtn.analysis.auto import checks
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.readout import (
-    Z95,
     Clock,
+    amplitude_interval,
     estimate_traps,
     fitted_shift,
     noise_of,
@@ -35,10 +35,7 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
         Emission(
             time=float(times[first]),
             amplitude=float(size),
-            amplitude_interval=(
-                float(max(size - np.hypot(Z95 * error, hidden), 0.0)),
-                float(size + Z95 * error),
-            ),
+            amplitude_interval=amplitude_interval(size, error, hidden),
         )
         for first, size, error, hidden in zip(firsts, sizes, errors, _hidden(fit), strict=True)
         if size > 0
@@ -118,8 +115,8 @@ def _hidden(fit: Fit) -> Floats:
     trace, falls = fit.cells.trace, -fit.jump_sizes[fit.jump_sizes < 0]
     if len(falls) < 2:
         return np.zeros(len(fit.jumps))
-    at, least = fit.cells.edges[fit.jumps], jump_threshold(fit) * fit.model.noise
-    density = (len(falls) - 1) / falls.mean() * np.maximum(trace.log_age[at] - trace.log_age[at - 1], 0.0)
+    least = jump_threshold(fit) * fit.model.noise
+    density = (len(falls) - 1) / falls.mean() * fit.cells.age_share[fit.jumps]
     odds = 2 * density * least / 0.025
     return np.asarray(trace.unit * least * odds / (1 + odds))
 
