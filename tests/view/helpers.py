@@ -15,10 +15,12 @@ UNIT = "$$q$$"
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome", "msedge")
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
-# Where a value of a panel's axes lies in the window.
-_PLACE = """([shelf, name, x, y]) => {
+# Where a value of a panel's axes lies in the window, once the axes' labels have taken their room.
+_PLACE = """async ([shelf, name, x, y]) => {
     const panel = shelves[shelf].panels.get(name);
     const { view, holder } = panel.plots.get(panel.chart.frame);
+    await view.ready;
+    await new Promise((painted) => requestAnimationFrame(() => setTimeout(painted)));
     const box = holder.getBoundingClientRect();
     return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)];
 }"""

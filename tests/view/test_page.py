@@ -26,6 +26,7 @@ pytestmark = pytest.mark.skipif(
 
 TRACE = "shelves.timeline.panels.get('trace')"
 SAMPLES = f"{TRACE}.plot.document.get_model_by_name('lines').data.xs[0]"
+HESITATION = 600  # ms with the button down; Bokeh by itself ignores what follows 300 ms
 
 
 @pytest.fixture
@@ -80,6 +81,22 @@ def test_the_page_follows_a_campaign_until_its_runner_dies(page, tmp_path):
         page.wait_for_selector("#lost:has-text('lost contact')")
 
 
+def test_a_slow_click_and_a_second_quick_click_open_their_devices(page, campaign):
+    with watching(campaign) as server:
+        page.goto(server.url)
+        page.wait_for_function("shelves.map.panels.get('chip')?.plot?.x_range.start > 20")
+        first, second, third = (place(page, "map", "chip", PMOS + k, 0) for k in range(3))
+
+        page.mouse.click(*first, delay=HESITATION)
+        page.wait_for_selector(f"#trace-heading:has-text('Device {PMOS},')")
+
+        page.wait_for_timeout(HESITATION)
+        page.mouse.click(*second)
+        page.mouse.click(*third)
+        page.wait_for_selector(f"#trace-heading:has-text('Device {PMOS + 2},')")
+        assert page.complaints == []
+
+
 def test_an_imported_run_zooms_and_lists_its_doubts(page, imported):
     with watching(imported) as server:
         page.goto(server.url)
@@ -90,6 +107,7 @@ def test_an_imported_run_zooms_and_lists_its_doubts(page, imported):
 
         page.mouse.move(*place(page, "timeline", "trace", 1.0, 0.99e-6))
         page.mouse.down()
+        page.wait_for_timeout(HESITATION)
         page.mouse.move(*place(page, "timeline", "trace", 1.2, 0.99e-6), steps=4)
         page.mouse.up()
         page.wait_for_function(f"{SAMPLES}.length < 300")

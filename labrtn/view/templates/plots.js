@@ -3,6 +3,14 @@
 const PREFIXES = ["a", "f", "p", "n", "µ", "m", "", "k", "M", "G", "T"];
 const frames = new Map();
 
+// Bokeh drops a click that comes within 300 ms of another, wherever that was, and any click or drag that
+// begins with the button held that long. The page has no use for its double tap or its long press.
+try {
+  Object.assign(Bokeh.require("core/ui_gestures").UIGestures, { doubletap_threshold: 0, press_threshold: 1e9 });
+} catch (error) {
+  console.warn("This version of Bokeh may drop quick and slow clicks.", error);
+}
+
 export async function ask(path, query = {}) {
   const response = await fetch(`${path}?${new URLSearchParams(query)}`);
   if (!response.ok) throw new Error(await response.text());
