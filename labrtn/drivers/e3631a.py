@@ -19,11 +19,15 @@ LOWEST_SHARE = 0.55  # of a rail's voltage, at which the chip's logic is taken s
 _ERROR_QUEUE = 20
 _QUERY_ERRORS = (-410, -420)  # left behind by re-synchronising
 _POWER_WAS_CYCLED = 128
-_CONSTANT_CURRENT = 1
+_CONSTANT_CURRENT, _CONSTANT_VOLTAGE = 1, 2
 
 
 def _register(reply: str) -> int:
     return int(float(reply))  # unverified: whether registers carry a sign or a point
+
+
+def _summary_of(output: str) -> str:
+    return f"STAT:QUES:INST:ISUM{list(SUPPLY_RATINGS).index(output) + 1}"
 
 
 class E3631A:
@@ -58,6 +62,12 @@ class E3631A:
             if self._was_current_limited(output):
                 raise BenchError(f"{self._link.name}: rail {rail.name} went into current limit")
         return {rail.name: self._read_back(output, rail) for output, rail in self._rails.items()}
+
+    def glance(self) -> None:
+        """A quick `check`, which reads the rails only if one of them is not regulating its voltage."""
+        states = (self._link.query(f"{_summary_of(output)}:COND?", _register) for output in self._rails)
+        if any(state != _CONSTANT_VOLTAGE for state in states):  # unverified: that a sound rail reads 2
+            self.check()
 
     def is_on(self) -> bool:
         return bool(self._link.query("OUTP?", _register))
@@ -108,8 +118,7 @@ class E3631A:
 
     def _was_current_limited(self, output: str) -> bool:
         """The latched register, which also catches an overload between two looks."""
-        number = list(SUPPLY_RATINGS).index(output) + 1
-        return bool(self._link.query(f"STAT:QUES:INST:ISUM{number}?", _register) & _CONSTANT_CURRENT)
+        return bool(self._link.query(f"{_summary_of(output)}?", _register) & _CONSTANT_CURRENT)
 
     def _command(self, line: str) -> None:
         self._link.write(line)

@@ -17,6 +17,7 @@ from labrtn.store.lines import Entry
 from labrtn.store.writer import RunWriter
 
 _WATCH_PERIOD = 60.0
+_GLANCE_PERIOD = 5.0  # bounds the time for which a chip that has lost its supply still sees signals
 _ROOM_FOR_A_LOOK = 4  # times the allowance, so that a slow look cannot delay a switch
 _MOST_MISSING = 0.01
 
@@ -28,7 +29,7 @@ class Recorder:
         self.verified_at = self.clock.now()  # when the whole bench was last seen to be in order
         self.later_stages = 0.0  # planned seconds after this stage
         self._writer = writer
-        self._celsius, self._looked_at = math.nan, -math.inf
+        self._celsius, self._looked_at, self._glanced_at = math.nan, -math.inf, -math.inf
         self._strayed = False
 
     def note(self, event: str, **details: Any) -> None:
@@ -51,11 +52,14 @@ class Recorder:
         self.note("retired", device=device, reason=reason)
 
     def wait_until(self, until: float, *, sampling: bool) -> None:
-        """Wait, and look at the bench once a minute. The analyser is left alone while it samples."""
+        """Wait, and keep watch over the bench. The analyser is left alone while it samples."""
         margin = _ROOM_FOR_A_LOOK * self.bench.settings.timing.check
-        while (due := max(self._looked_at + _WATCH_PERIOD, self.clock.now())) < until - margin:
+        while (due := max(self._glanced_at + _GLANCE_PERIOD, self.clock.now())) < until - margin:
             sleep_until(self.clock, due)
-            if sampling:
+            if due < self._looked_at + _WATCH_PERIOD:
+                self._glanced_at = due
+                self.bench.supply.glance()
+            elif sampling:
                 self._look()
             else:
                 self.check()
@@ -107,7 +111,7 @@ class Recorder:
 
     def _look(self) -> None:
         self._writer.raise_if_failed()
-        self._looked_at = self.clock.now()
+        self._looked_at = self._glanced_at = self.clock.now()
         rails, forcer = self.bench.supply.check(), self.bench.settings.forcer
         if forcer:
             self._celsius = self.bench.forcer.temperature()

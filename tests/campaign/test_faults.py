@@ -112,6 +112,18 @@ def test_a_fault_of_the_bench_stops_the_run_safely_and_it_resumes(tmp_path, mid_
     assert len(stored(run)) == 8 - 2 * len(Journal(run).retired)
 
 
+@pytest.mark.parametrize(
+    "fault", [{"kind": "power_cycle", "instrument": "supply"}, {"kind": "current_limit"}]
+)
+@pytest.mark.parametrize("at", [20, 47, 130, 161])  # two under stress, and two in the trace
+def test_a_failed_supply_is_noticed_within_seconds(tmp_path, fault, at):
+    with pytest.raises(labrtn.BenchError, match=r"switched off and on|current limit"):
+        attempt(tmp_path, bti(1, (100,), 100, interval=0.1), faults=[fault | {"at": at, "duration": 100}])
+    changes = list(read_record(tmp_path / "run/truth", "source"))
+    before, after = ({c["role"]: c["volts"] for c in changes if c["t"] < t} for t in (at, at + 6))
+    assert (before["stress_gate"], any(after.values())) == (-2.5, False)
+
+
 @pytest.mark.parametrize(("kind", "reason"), [("short", "shorted"), ("open", "open")])
 def test_a_broken_device_is_retired_before_any_stress(tmp_path, kind, reason):
     run = attempt(tmp_path, faults=[{"kind": kind, "device": PMOS + 2}])
