@@ -35,6 +35,7 @@ _TRACE_NUMBERS = [
     "shift_start",
     "shift_end",
     "gm",
+    "gm_error",
     "frequency",
     "df_over_f",
     "df_over_f_raw",
@@ -44,6 +45,7 @@ _CURVE_NUMBERS = ["vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_
 _TRAP_NUMBERS = [
     name + end for name in ("amplitude", "tau_capture", "tau_emission") for end in ("", "_low", "_high")
 ]
+_TEXT = ["type", "geometry", "quantity", "unit"]
 _WARNINGS = ["warnings", "warning_list"]  # for reading, and for programs: a warning may hold semicolons
 _EMISSION_NUMBERS = ["time", "amplitude", "amplitude_low", "amplitude_high"]
 
@@ -224,6 +226,8 @@ def _table(rows: list[Entry], columns: list[str], numbers: list[str]) -> pd.Data
     types: dict[str, Any] = dict.fromkeys(
         [*numbers, *(n for n in ("width", "length") if n in columns)], float
     )
+    # pandas takes a column that holds nothing yet for numbers.
+    types |= {name: object for name in _TEXT if name in columns and table[name].isna().all()}
     for name in set(columns) & set(COLUMNS):
         table[name] = column_values(name, rows, len(rows)).astype(
             float if COLUMNS[name].dtype[0] == "f" else int

@@ -75,6 +75,11 @@ def test_the_plan_tells_the_duration(tmp_path):
     )
 
 
+def test_text_columns_are_text_before_anything_is_analysed(tmp_path):
+    traces = labrtn.run(bti(1), tmp_path, sim=True, analyze=False).traces
+    assert not {"unit", "quantity"} & set(traces.select_dtypes("number"))
+
+
 def test_the_seed_alone_decides_the_data(tmp_path):
     runs = [
         labrtn.run(bti(2), tmp_path / name, sim=True, seed=seed, speed=speed, analyze=False)

@@ -46,7 +46,6 @@ def run_statistics(run: Run, options: Options | None = None) -> Report:
 
 def judged(traces: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Adds `verdict` and `usable`, and gives all traces of a step its unit and its median temperature."""
-    traces = traces.astype({"unit": object})  # with nothing analysed yet, the column is all NaN
     steps = traces.groupby(["step", "type"], dropna=False)
     converted = steps["unit"].transform(lambda units: units.eq("V").any()).astype(bool)
     unit = steps["unit"].transform("first").mask(converted, "V").fillna("")
