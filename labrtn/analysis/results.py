@@ -20,6 +20,7 @@ Floats = NDArray[np.float64]
 Interval = tuple[float, float]
 Quantity = Literal["current", "vth", "frequency"]
 
+Z95 = 1.96  # standard errors either side of a 95% interval
 UNITS: dict[Quantity, str] = {"current": "A", "vth": "V", "frequency": "Hz"}
 
 

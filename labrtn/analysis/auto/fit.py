@@ -130,11 +130,15 @@ class Fit:
         return measure_background(self.unexplained(self.model.chain.levels[self.path]), self.model.noise)
 
     @cached_property
+    def jump_variances(self) -> Floats:
+        """Of the baseline before each jump, and after it."""
+        doubt, background = self.baseline[1][np.stack((self.jumps - 1, self.jumps))], self.background
+        return np.asarray(doubt * background.inflation(np.maximum(background.white / doubt, 1.0)))
+
+    @cached_property
     def jump_errors(self) -> Floats:
         """The standard error of each jump's size."""
-        doubt, background = self.baseline[1][np.stack((self.jumps - 1, self.jumps))], self.background
-        before, after = doubt * background.inflation(np.maximum(background.white / doubt, 1.0))
-        return np.asarray(np.sqrt(before + after))
+        return np.asarray(np.sqrt(self.jump_variances.sum(axis=0)))
 
 
 def follow(model: Model, cells: Cells) -> Fit:

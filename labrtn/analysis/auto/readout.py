@@ -13,9 +13,8 @@ from labrtn.analysis.auto.noise import core_spread, excerpt
 from labrtn.analysis.auto.refine import Refined, lost_information
 from labrtn.analysis.auto.segments import Ints
 from labrtn.analysis.auto.solve import Solution
-from labrtn.analysis.results import Floats, Interval, Quantity, Trap
+from labrtn.analysis.results import Z95, Floats, Interval, Quantity, Trap
 
-Z95 = 1.96
 FEWEST_SAMPLES = 10
 Scalar = TypeVar("Scalar", bound=np.generic)
 

@@ -3,17 +3,16 @@
 import numpy as np
 
 from labrtn.analysis.auto import checks
+from labrtn.analysis.auto.emissions import emissions_of
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.readout import (
     Clock,
-    amplitude_interval,
     estimate_traps,
     fitted_shift,
     noise_of,
     per_sample,
     polarity,
     shown_path,
-    starts_of,
     why_unusable,
 )
 from labrtn.analysis.auto.sift import jump_threshold
@@ -29,20 +28,10 @@ def analyze(times: Floats, values: Floats, quantity: Quantity) -> RecoveryResult
     solution = solve(values if sign > 0 else -values, _log_age(times), even=bool(high < 1.5 * low))
     fit, unit = solution.fit, solution.fit.cells.trace.unit
     traps = estimate_traps(solution, Clock(solution.refined, dt, times), count)
-    sizes, errors = -unit * fit.jump_sizes, unit * fit.jump_errors
-    firsts = starts_of(fit)[fit.jumps]
-    emissions = tuple(
-        Emission(
-            time=float(times[first]),
-            amplitude=float(size),
-            amplitude_interval=amplitude_interval(size, error, hidden),
-        )
-        for first, size, error, hidden in zip(firsts, sizes, errors, _hidden(fit), strict=True)
-        if size > 0
-    )
+    sizes, emissions = -unit * fit.jump_sizes, emissions_of(fit, times)
     fitted, limit = fitted_shift(fit, shown_path(fit), count), _detection_limit(solution)
     doubts = [*checks.doubts_on_fit(solution, fit), *_doubts(sizes, -unit * fit.smooth_fall, limit)]
-    notes = [*_notes(fit, sizes, errors, traps), *checks.treatments(solution)]
+    notes = [*_notes(fit, emissions, traps), *checks.treatments(solution)]
     return RecoveryResult(
         quantity=quantity,
         method="auto",
@@ -105,22 +94,6 @@ def _clean(fit: Fit, count: int) -> Floats:
     return np.asarray(empty + trace.unit * (per_sample(fit, stairs, count) + curve))
 
 
-def _hidden(fit: Fit) -> Floats:
-    """For each jump, what an unresolved neighbour adds to its size with a chance of 2.5%.
-
-    A step of size s hides within (A / s)^2 samples, where A is the least step that one sample shows. With
-    `density` small steps per sample and unit of size, one above x hides there with a chance of
-    2 density A^2 (1 / x - 1 / A).
-    """
-    trace, falls = fit.cells.trace, -fit.jump_sizes[fit.jump_sizes < 0]
-    if len(falls) < 2:
-        return np.zeros(len(fit.jumps))
-    least = jump_threshold(fit) * fit.model.noise
-    density = (len(falls) - 1) / falls.mean() * fit.cells.age_share[fit.jumps]
-    odds = 2 * density * least / 0.025
-    return np.asarray(trace.unit * least * odds / (1 + odds))
-
-
 def _detection_limit(solution: Solution) -> float:
     """The amplitude at which half of the emissions would be found, if they were spread evenly in log time.
 
@@ -152,7 +125,8 @@ def _doubts(sizes: Floats, smooth_rise: float, limit: float) -> checks.Sentences
         yield "The shift grows instead of recovering. Check `quantity`, and that the bias is low enough."
 
 
-def _notes(fit: Fit, sizes: Floats, errors: Floats, traps: list[Trap]) -> checks.Sentences:
+def _notes(fit: Fit, emissions: tuple[Emission, ...], traps: list[Trap]) -> checks.Sentences:
+    sizes = -fit.jump_sizes
     if fit.gradual:
         yield (
             "The recovery is gradual: most of it is in steps too small to resolve. "
@@ -163,8 +137,10 @@ def _notes(fit: Fit, sizes: Floats, errors: Floats, traps: list[Trap]) -> checks
             "One-off captures, which are steps the wrong way, were left out of the emissions: "
             f"{captures} in all."
         )
-    for size, error in zip(sizes, errors, strict=True):
-        if size > 0 and any(abs(size - trap.amplitude) < 2 * error for trap in traps):
+    for emission in emissions:
+        size = emission.amplitude
+        reach = np.abs(np.subtract(emission.amplitude_interval, size)).min()  # one end may allow for more
+        if any(abs(size - trap.amplitude) < reach for trap in traps):
             yield (
                 f"The emission of {size:.3g} is as large as an RTN trap, so its time may be that of a "
                 "neighbouring switch. Repeat the stress to settle it."

@@ -55,6 +55,32 @@ def test_any_spacing_of_the_times(times):
     )
 
 
+@pytest.mark.parametrize("first", [12, 40, 3000])
+@pytest.mark.parametrize("share", [0.25, 0.5, 0.75])
+def test_a_sample_that_averages_across_an_emission_does_not_split_it(first, share):
+    emissions = [(0.075, 20), (TIMES[first], 30), (60, 12)]
+    values = stairs(emissions) + np.random.default_rng(first).normal(size=N)
+    values[first] += share * 30
+    assert_found(analyze(values), emissions, size=2)
+
+
+def test_sizes_that_the_first_samples_cannot_settle_lie_within_the_intervals():
+    """An emission of 40 falls within the first sample, and one of 30 within the fourth."""
+    values = stairs([(TIMES[3], 30), (0.2, 10), (2, 15), (9, 10)]) + np.random.default_rng(0).normal(size=N)
+    values[[0, 3]] += 20, 15
+    early = [emission.amplitude_interval for emission in analyze(values).emissions if emission.time < 0.1]
+    assert early[0][0] < 20 < 40 < early[0][1]
+    assert all(low < 15 < 30 < high for low, high in early[1:])
+    assert len(early) > 1
+
+
+def test_emissions_in_successive_samples_stay_two_when_the_samples_are_far_apart():
+    times = np.geomspace(1e-3, 100, 140)
+    emissions = [(times[k], size) for k, size in ((15, 12), (30, 25), (45, 10), (60, 20), (61, 15), (80, 18))]
+    values = stairs(emissions, times) + np.random.default_rng(0).normal(size=len(times))
+    assert_found(analyze(values, times), emissions, size=3)
+
+
 def test_steps_in_the_first_samples():
     emissions = [(0.055, 15), (0.065, 25), (0.085, 12), (30, 5)]
     assert_found(
