@@ -23,6 +23,8 @@ MIN_POINTS = 5
 MIN_ON_OFF = 100  # below this ratio, a curve that stays above the threshold current has not turned off
 LINEAR_VD = 0.2  # V; up to here the device is taken to be in its linear region where gm peaks
 HYSTERESIS_V = 0.01  # a gap between the two directions that is worth a warning
+_SWITCH_ABOVE = 4.5  # median jumps between neighbouring residuals, which is 3 standard deviations
+_LEAST_GM_ERROR = 0.003  # what the spline itself misses of a noiseless curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,11 @@ class _Fit:
     drive: Floats
     current: Floats
     gm: Floats
+    gm_error: Floats  # relative standard error
+
+    @classmethod
+    def empty(cls) -> "_Fit":
+        return cls(*np.empty((4, 0)))
 
     @property
     def peak(self) -> int:
@@ -63,6 +70,10 @@ class TransferCurve:
     def gm(self, vg: ArrayLike) -> Floats:
         """The transconductance in A/V, positive for both polarities; NaN outside the fitted range."""
         return self._fit.at(self._drive(vg), self._fit.gm)
+
+    def gm_error(self, vg: ArrayLike) -> Floats:
+        """The relative standard error of `gm`, and so of every step that is converted to volts there."""
+        return self._fit.at(self._drive(vg), self._fit.gm_error)
 
     def current(self, vg: ArrayLike) -> Floats:
         """The fitted |Id| in A; NaN outside the fitted range."""
@@ -102,7 +113,7 @@ def analyze_idvg(
         InputError: If an argument is malformed. A dead or shorted device gives NaN and a warning instead.
     """
     gate, drain, warnings = _checked(vg, current, vd, threshold_current)
-    sign, fit, off, on = 1, _Fit(*np.empty((3, 0))), np.nan, np.nan
+    sign, fit, off, on = 1, _Fit.empty(), np.nan, np.nan
     voltage, mean = _merge_repeats(gate, drain)
     if len(voltage) >= MIN_POINTS:
         smooth = median_filter(np.abs(mean), 3, mode="nearest")
@@ -182,7 +193,7 @@ def _fit_rising_part(drive: Floats, signed: Floats) -> _Fit:
     start = below[-1] + 1 if len(below) else int(smooth[: peak + 1].argmin())
     keep = start + np.flatnonzero(current[start : peak + 1] > floor / 2)
     if len(keep) < MIN_POINTS or smooth[peak] - smooth[keep[0]] < 10 * noise + 0.1 * smooth[peak]:
-        return _Fit(*np.empty((3, 0)))
+        return _Fit.empty()
     return _fit_spline(drive[keep], current[keep], noise)
 
 
@@ -200,14 +211,20 @@ def _fit_spline(drive: Floats, current: Floats, noise: float) -> _Fit:
     # In u, RTN is about the same everywhere (taken as 1 mV); meter noise is a floor plus 0.3% of reading.
     spread = np.hypot(1e-3 / e_fold, (1 + y) * np.hypot(noise / current, 3e-3))
     pieces = int(np.clip(np.ptp(drive) / (2.5 * e_fold), 2, min(len(drive) // 2, 40)))
-    spline = _rising_spline(drive, np.log(y) + y, spread, pieces)
+    spline, errors = _rising_spline(drive, np.log(y) + y, spread, pieces)
     grid = np.linspace(drive[0], drive[-1], 1000)
     y = wrightomega(spline(grid))
-    return _Fit(grid, knee * y, knee * y / (1 + y) * spline(grid, nu=1))
+    slope = spline(grid, nu=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.fmin(np.hypot(np.linalg.norm(errors(grid, nu=1), axis=1) / slope, _LEAST_GM_ERROR), 1.0)
+    return _Fit(grid, knee * y, knee * y / (1 + y) * slope, error)
 
 
-def _rising_spline(x: Floats, u: Floats, spread: Floats, pieces: int) -> BSpline:
-    """A penalised cubic spline (Eilers and Marx), as stiff as restricted maximum likelihood allows."""
+def _rising_spline(x: Floats, u: Floats, spread: Floats, pieces: int) -> tuple[BSpline, BSpline]:
+    """A penalised cubic spline (Eilers and Marx), as stiff as restricted maximum likelihood allows.
+
+    The second spline has a column for each independent error of the first, of one standard deviation.
+    """
     knots = x[0] + np.ptp(x) / pieces * np.arange(-3, pieces + 4)
     basis = BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray() / spread[:, None]
     target = u / spread
@@ -221,9 +238,22 @@ def _rising_spline(x: Floats, u: Floats, spread: Floats, pieces: int) -> BSpline
     resistance = 1 - bend + stiffness[:, None] * np.maximum(bend, 0)
     misfit = np.maximum(target @ target - (load**2 / resistance).sum(axis=1), 1e-12 * (target @ target))
     deviance = (len(x) - 3) * np.log(misfit) + np.log(resistance).sum(axis=1) - pieces * np.log(stiffness)
-    coefficients = modes @ (load / resistance[deviance.argmin()])
+    best = deviance.argmin()
+    coefficients = modes @ (load / resistance[best])
+    # The fit bends with the scatter, and with each trap that switched during the sweep.
+    scatter = np.diag(np.sqrt(misfit[best] / (len(x) - 3) / resistance[best]))
+    step_loads = np.cumsum((basis / spread[:, None])[:0:-1], axis=0)[::-1] @ modes  # after each point
+    switches = _switches(u - spread * (basis @ coefficients), spread)[:, None] * step_loads / resistance[best]
+    errors = BSpline(knots, modes @ np.linalg.qr(np.vstack([scatter, switches])).R.T, 3)
     # Rising coefficients make a rising spline. The outer two lie beyond the data, and matter little.
-    return BSpline(knots, isotonic_regression(coefficients, weights=np.diag(gram) + 1e-12).x, 3)
+    return BSpline(knots, isotonic_regression(coefficients, weights=np.diag(gram) + 1e-12).x, 3), errors
+
+
+def _switches(residual: Floats, spread: Floats) -> Floats:
+    """The jumps between neighbours that stand out of the scatter, and zero for the others."""
+    jumps = np.diff(residual)
+    scores = np.abs(jumps) / np.hypot(spread[1:], spread[:-1])
+    return np.where(scores > _SWITCH_ABOVE * np.median(scores), jumps, 0.0)
 
 
 def _why_no_threshold(fit: _Fit, off: float, on: float, threshold_current: float) -> str:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
-from labrtn.analysis.results import Floats, Interval, RecoveryResult, RtnResult
+from labrtn.analysis.results import Z95, Emission, Floats, Interval, RecoveryResult, RtnResult, Trap
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
 from labrtn.errors import InputError
 from labrtn.formats.assemble import UNSTEADY_BIAS
@@ -26,6 +26,8 @@ __all__ = ["STRESS", "Analyst", "Job", "JobMaker", "SampleSource", "failure_line
 
 STRESS = "stress"  # a kind of trace that only files bring
 _CURVE_FIGURES = ("polarity", "vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope")
+
+Step = TypeVar("Step", Trap, Emission)
 
 
 class SampleSource(Protocol):
@@ -66,6 +68,8 @@ class Analyst:
             figures = ring_figures(result) if entry["kind"] == RING else {}
             if entry.get("kind_guessed") and _may_be_recovery(result):
                 notes.append("This was taken as RTN. If it follows a stress, give --kind recovery.")
+        if gm_error := signal.details.get("gm_error"):
+            result = _with_scale_error(result, gm_error)
         if spoilt := entry["flags"] & ~HARMLESS_TO_A_TRACE:
             notes.append(f"The measurement is flagged: {', '.join(flag_names(spoilt))}.")
         driven = any(note.startswith(UNSTEADY_BIAS) for note in entry.get("notes", ()))
@@ -134,6 +138,19 @@ def _described(signal: Signal) -> Entry:
 def _ends(values: Floats, signal: Signal) -> Entry:
     known = values[np.isfinite(values)]
     return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
+
+
+def _with_scale_error(result: RtnResult | RecoveryResult, share: float) -> RtnResult | RecoveryResult:
+    """Widen each amplitude's interval by a relative standard error."""
+
+    def widened(step: Step) -> Step:
+        size = step.amplitude
+        below, above = np.hypot(np.subtract(step.amplitude_interval, size), Z95 * share * size)
+        return replace(step, amplitude_interval=(max(float(size - below), 0.0), float(size + above)))
+
+    if isinstance(result, RecoveryResult):
+        result = replace(result, emissions=tuple(map(widened, result.emissions)))
+    return replace(result, traps=tuple(map(widened, result.traps)))
 
 
 def _may_be_recovery(result: RtnResult) -> bool:

@@ -62,13 +62,15 @@ def through_curve(signal: Signal, curve: TransferCurve, vg: float | None, gates:
     """`vg` sets only the zero of the shifts. Without it they count from the trace's median."""
     if np.isnan(signal.values).all():
         return signal
-    read_at = _gate_for(float(np.nanmedian(abs(signal.values))), curve, gates) if vg is None else vg
+    typical = _gate_for(float(np.nanmedian(abs(signal.values))), curve, gates)
+    read_at = typical if vg is None else vg
     shift = curve.threshold_shift(signal.values, vg=read_at)
     off_curve = np.count_nonzero(np.isnan(shift) & ~np.isnan(signal.values))
     if off_curve > _MOST_OFF_CURVE * len(shift):
         what = "currents lie" if np.isfinite(curve.current(read_at)) or vg is None else "gate voltage lies"
         return signal.noting(f"The {what} outside the Id-Vg curve, so amplitudes are in amperes.")
-    shifts = Signal(shift, "V", "vth", is_shift=vg is not None, details={"gm": float(curve.gm(read_at))})
+    details = {"gm": float(curve.gm(read_at)), "gm_error": float(curve.gm_error(typical))}
+    shifts = Signal(shift, "V", "vth", is_shift=vg is not None, details=details)
     return shifts.noting(f"{off_curve} samples lie outside the Id-Vg curve.") if off_curve else shifts
 
 

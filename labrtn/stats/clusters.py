@@ -143,7 +143,15 @@ class SpectralMap:
 
     @cached_property
     def _background(self) -> Floats:
-        """Flat in log height; half flat in log time, as rare defects are, and half in time, as noise is."""
-        start, end = self.window
-        time = np.log(self.time / self.after) / np.log(end / start) + (self.time - self.after) / (end - start)
-        return np.asarray(time / 2 / self.height / max(np.ptp(np.log(self.height)), 2.0))
+        """Flat in log height."""
+        time = stray_times(self.after, self.time, *self.window)
+        return np.asarray(time / self.height / max(np.ptp(np.log(self.height)), 2.0))
+
+
+def stray_times(after: Floats, time: Floats, start: Floats | float, end: Floats | float) -> Floats:
+    """The chance that a stray in a window falls in one sample.
+
+    It is half flat in log time, as rare defects are, and half in time, as noise is.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.log(time / after) / np.log(end / start) + (time - after) / (end - start)) / 2

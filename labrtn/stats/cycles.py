@@ -32,6 +32,7 @@ class Cycles:
             "width": np.nan,
             "length": np.nan,
             "points_per_decade": np.nan,
+            "gm_error": np.nan,
         }
         table = traces.assign(**{name: value for name, value in defaults.items() if name not in traces})
         table = table.sort_values(_KEY, ignore_index=True).fillna({"pause": 0.0})  # as before a first cycle

@@ -2,16 +2,20 @@
 
 The defect is followed through the whole sequence as a hidden two-state chain. So an emission before the
 first sample or after the last, and a charge kept into the next cycle, are all part of the likelihood.
+So are strays, since one after a short stress or a long wait would otherwise drag a constant far off.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from labrtn.stats.clusters import stray_times
 from labrtn.stats.likelihood import Maximum, best_of, by_differences
 from labrtn.stats.results import Z95, Estimate, Floats
 
+MISASSIGNMENT = 1.15  # real errors over stated ones in simulated runs, where like defects swap emissions
 _REACH = np.log(1e3)  # beyond the range of the times applied
+_STRAYS = 0.01  # the share of cycles in which another step of like height passes for the defect's own
 
 
 @dataclass(frozen=True)
@@ -31,13 +35,17 @@ class Record:
         moved, seen = -np.expm1(-self.stress / capture), np.isfinite(self.time)
         kept = np.exp(-self.rest / emission)
         unseen = -np.expm1(-self.start / emission) + np.exp(-self.end / emission) - kept
-        # Columns are the state at the next stress; each row's first factor is its charge after this stress.
+        after, time = np.where(seen, self.after, 0), np.where(seen, self.time, 0)
+        emitted = np.exp(-after / emission) - np.exp(-time / emission)
+        # The chance of what is on record, had this defect shown no step.
+        stray = _STRAYS * stray_times(self.after, self.time, self.start, self.end)
+        otherwise = np.where(seen, stray, 1 - _STRAYS)
+        # Columns are the state at the next stress; `charged` is the chance of a charge after this one.
         steps = np.empty((*moved.shape, 2, 2))
         for state, charged in enumerate((ceiling * moved, 1 - (1 - ceiling) * moved)):
-            steps[..., state, 0] = np.where(seen, charged, 1 - charged + charged * unseen)
-            steps[..., state, 1] = np.where(seen, 0, charged * kept)
-        emitted = np.log(-np.expm1((self.after - self.time)[seen] / emission)) - self.after[seen] / emission
-        total = emitted.sum(axis=1)
+            steps[..., state, 0] = charged * emitted + otherwise * (1 - charged + charged * unseen)
+            steps[..., state, 1] = otherwise * charged * kept
+        total = np.zeros(len(thetas))
         while steps.shape[1] > 1:  # multiplies neighbours, so that the loop runs log2(cycles) times
             pairs = steps.shape[1] // 2 * 2
             steps = np.concatenate([steps[:, 0:pairs:2] @ steps[:, 1:pairs:2], steps[:, pairs:]], axis=1)
@@ -71,6 +79,6 @@ class Record:
 
 
 def _constant(free: Maximum, chosen: Maximum, index: int) -> Estimate:
-    _, low, high = free.profile(index)
+    _, low, high = free.profile(index, MISASSIGNMENT * Z95)
     value = float(np.clip(chosen.theta[index], low, high)) if np.isfinite(high - low) else np.nan
     return Estimate(value, low, high).exp()

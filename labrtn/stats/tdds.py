@@ -12,7 +12,7 @@ from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.clusters import FEWEST_EMISSIONS, SpectralMap
 from labrtn.stats.cycles import Cycles, even_limit, samples_needed
-from labrtn.stats.kinetics import Record
+from labrtn.stats.kinetics import MISASSIGNMENT, Record
 from labrtn.stats.likelihood import student
 from labrtn.stats.results import Z95, Bools, Estimate, Floats, Ints, Result, around, table_of
 
@@ -32,7 +32,8 @@ _COLUMNS = [
 ]
 _LOW_OCCUPANCY = 0.5
 _MOST_KEPT = 0.2
-_CALIBRATION = 0.01  # a device's heights all pass through one Id-Vg curve, whose error no repeat averages out
+_USUAL_GM_ERROR = 0.005  # of a quiet Id-Vg curve, for tables that state none
+_CROWDED_SAMPLES = 3  # in these first ones, steps are cut short and merge with those of other fast defects
 _STRAY_SHARE = 0.04
 _LEAST_CERTAINTY = 0.9
 
@@ -62,7 +63,8 @@ class TddsResult(Result):
 def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
     """Each device's defects, with amplitude, time constants and 95% intervals.
 
-    The tables are those of `fit_population`. The emissions' `amplitude_high`, if present, gives their errors.
+    The tables are those of `fit_population`. The emissions' `amplitude_high`, if present, gives their errors,
+    and the traces' `gm_error` is the share of those that is common to a device.
     Each device needs 20 cycles or more under one condition.
     """
     everything = Cycles.of(traces)
@@ -98,7 +100,8 @@ class _Device:
         error = cycles["noise"][self.row] / np.sqrt(np.minimum((self.time - delay) / dt, 25))
         if "amplitude_high" in found:  # the lower end also allows for a hidden neighbour
             stated = (found["amplitude_high"].to_numpy(float) - self.height) / Z95
-            error = np.where(np.isfinite(stated), stated, error)
+            common = np.nan_to_num(cycles["gm_error"][self.row]) * self.height
+            error = np.where(np.isfinite(stated), np.sqrt(np.maximum(stated**2 - common**2, 0)), error)
         self.error = np.maximum(np.abs(error), 1e-4 * self.height)
 
     def defects(self) -> tuple[list[dict[str, Any]], Ints]:
@@ -171,7 +174,9 @@ class _Device:
             centre = float(np.average(height, weights=weight))
         slope = max(np.sum(weight * (4 - squares) / (4 + squares)), weight.sum() / 4)
         scatter = student(len(height)) * np.linalg.norm(weight * (height - centre)) / slope
-        return around(centre, np.hypot(scatter, _CALIBRATION * centre))
+        # The heights all pass through one Id-Vg curve, whose error no repeat averages out.
+        common = np.nan_to_num(self.cycles["gm_error"][self.row[own]], nan=_USUAL_GM_ERROR).mean()
+        return around(centre, MISASSIGNMENT * np.hypot(scatter, Z95 * common * centre))
 
     def _describe(self, own: Bools, credited: Bools, doubts: dict[str, Any]) -> dict[str, Any]:
         cycles, amplitude = self.cycles, self._amplitude(own)
@@ -182,10 +187,13 @@ class _Device:
         certain = even_limit(cycles["noise"][cycles.usable], cycles["detection_limit"][cycles.usable])
         # Standby may empty a defect far faster than the read bias does, which the likelihood assumes.
         paused = np.median(cycles["pause"]) > 0.1 * np.median(record.end)
-        kept_to_standby = paused * np.exp(-np.median(record.rest) / np.fmax(emission.value, emission.low))
+        tau = np.fmax(emission.value, emission.low)
+        kept_to_standby = paused and np.median(record.rest) < -np.log(_MOST_KEPT) * tau
+        first_samples = np.median((cycles["delay"] + _CROWDED_SAMPLES * cycles["dt"])[cycles.usable])
         doubts = doubts | {
             "near the detection limit": cramped or amplitude.value < certain,
-            "may be emptied in standby": kept_to_standby > _MOST_KEPT,
+            "may be emptied in standby": kept_to_standby,
+            "too fast for the sampling": tau < first_samples,
             "often missing after long stress": occupancy < _LOW_OCCUPANCY,
         }
         doubt = "; ".join(text for text, applies in doubts.items() if applies)

@@ -51,6 +51,18 @@ def test_shifts_survive_noise_and_rtn_in_the_sweep(seed):
     assert abs(shift[0]) < 3e-3
 
 
+@pytest.mark.parametrize(("noise", "rtn", "widest"), [(3e-3, 0, 0.01), (1e-2, 0, 0.02), (3e-3, 8e-3, 0.05)])
+def test_the_stated_error_of_gm_holds_the_real_error_of_a_step(noise, rtn, widest):
+    rng, real, stated = np.random.default_rng(0), [], []
+    for vth in rng.uniform(0.35, 0.55, 100):
+        occupied = np.cumsum(rng.random(61) < 0.1) % 2
+        curve = analyze_idvg(VG, drain(VG, vth + rtn * occupied) * rng.normal(1, noise, 61))
+        real.append(np.ptp(curve.threshold_shift(drain(0.6, vth + np.array([0, 5e-3])), vg=0.6)) / 5e-3 - 1)
+        stated.append(curve.gm_error(0.6))
+    assert np.mean(np.abs(real) < 1.96 * np.array(stated)) >= 0.9
+    assert np.median(stated) < widest
+
+
 def test_small_signal_agrees_for_small_steps_and_falls_short_for_large_ones():
     curve = analyze_idvg(VG, drain(VG))
     small, large = curve.threshold_shift(drain(0.45, VTH + np.array([2e-3, 0.1])), vg=0.45, small_signal=True)

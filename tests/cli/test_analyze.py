@@ -65,6 +65,20 @@ def test_currents_become_threshold_shifts(here, how, sign):
     assert trace["gm"] == pytest.approx(20e-6, rel=0.02)
 
 
+def test_an_interval_in_volts_allows_for_the_error_of_the_curve(here):
+    rtn_file(here / "dev.csv")
+    noise = np.random.default_rng(0).normal(1, 0.03, len(GATES))
+    save(here / "iv.csv", "Vg (V),Id (A)", GATES, drain_current(GATES) * noise)
+    (stated,), (fitted,) = (
+        analyze("dev.csv", *how)["traces"] for how in (["--gm", "20uS"], ["--idvg", "iv.csv"])
+    )
+    (narrow,), (wide,) = stated["traps"], fitted["traps"]
+    assert wide["amplitude_low"] < STEP < wide["amplitude_high"]
+    shares = [trap["amplitude_high"] / trap["amplitude"] - 1 for trap in (narrow, wide)]
+    assert shares[1] == pytest.approx(np.hypot(shares[0], 1.96 * fitted["gm_error"]), rel=0.05)
+    assert shares[1] > 2 * shares[0]
+
+
 def test_the_total_shift_is_given_only_when_its_zero_is_known(here):
     recovery_file(here / "relax.csv")
     idvg_file(here / "iv.csv")

@@ -27,6 +27,15 @@ def test_the_planted_defects_come_back():
     assert (result.emissions["defect"] >= 0).mean() > 0.95
 
 
+def test_the_error_of_the_curve_is_not_averaged_out_and_does_not_blur_the_clusters():
+    traces, emissions = tables([(5.5e-3, 3, 5), (5e-3, 3, 5)])
+    size = emissions["amplitude"]
+    stated = emissions.assign(amplitude_high=size + 1.96 * np.hypot(1e-4, 0.1 * size))
+    defects = find_defects(traces.assign(gm_error=0.1), stated).defects
+    assert list(defects["amplitude"]) == pytest.approx([5.5e-3, 5e-3], rel=0.02)
+    assert list(defects["amplitude_high"] / defects["amplitude"]) == pytest.approx([1.21] * 2, abs=0.02)
+
+
 @pytest.mark.parametrize("tau_emission", [0.04, 150])
 def test_both_ends_of_the_window_are_allowed_for(tau_emission):
     truth = (6e-3, 5, tau_emission)
@@ -78,6 +87,24 @@ def test_strays_make_no_defect():
     assert "100 of them unassigned" in str(result)
 
 
+def test_one_late_stray_does_not_drag_the_emission_constant():
+    traces, emissions = tables([(5e-3, 50, 0.5)])
+    late = emissions.head(1).assign(cycle=0, time=20.0)
+    clean, spoilt = (
+        Record(STRESSES, *(np.full(250, t) for t in (0.05, 100, 100)), time - 0.01, time).constants()
+        for table in (emissions, pd.concat([late, emissions]))
+        for time in [table.set_index("cycle")["time"].reindex(traces["cycle"]).to_numpy()]
+    )
+    assert [constant.value for constant in spoilt[:2]] == pytest.approx(
+        [c.value for c in clean[:2]], rel=0.01
+    )
+
+
+def test_a_defect_that_emits_in_the_first_samples_is_not_trusted():
+    defects = find_defects(*tables([(9e-3, 1, 0.04), (5e-3, 1, 1)])).defects
+    assert list(defects["doubt"]) == ["too fast for the sampling", ""]
+
+
 def test_the_likelihood_is_a_plain_forward_pass():
     rng, (capture, emission, ceiling) = np.random.default_rng(0), (3.0, 40.0, 0.8)
     stress, time = rng.uniform(1, 9, 37), np.where(rng.random(37) < 0.4, rng.uniform(1, 50, 37), np.nan)
@@ -85,12 +112,11 @@ def test_the_likelihood_is_a_plain_forward_pass():
     for applied, t in zip(stress, time, strict=True):
         total = empty + charged
         charged = ceiling * total + (charged - ceiling * total) * np.exp(-applied / capture)
-        if np.isnan(t):
-            lost = charged * (np.exp(-0.5 / emission) - np.exp(-50 / emission))
-            charged *= np.exp(-70 / emission)
-            empty = total - lost - charged
-        else:
-            empty, charged = charged * (np.exp(-(t - 0.1) / emission) - np.exp(-t / emission)), 0.0
+        own = 0.0 if np.isnan(t) else charged * (np.exp(-(t - 0.1) / emission) - np.exp(-t / emission))
+        stray = 0.99 if np.isnan(t) else 0.01 * (np.log(t / (t - 0.1)) / np.log(100) + 0.1 / 49.5) / 2
+        lost = charged * (np.exp(-0.5 / emission) - np.exp(-50 / emission))
+        charged *= np.exp(-70 / emission)
+        empty, charged = own + stray * (total - lost - charged), stray * charged
     record = Record(stress, *(np.full(37, t) for t in (0.5, 50, 70)), time - 0.1, time)
     assert record.log_likelihood(np.log([[capture, emission, ceiling]])) == pytest.approx(
         np.log(empty + charged)
