@@ -21,7 +21,7 @@ class Flag(IntFlag):
 
     INTERRUPTED = 1  # a stop gave the device another history than was planned
     LATE = 2  # the stress time or the delay is outside its tolerance
-    INCOMPLETE = 4  # over 1% of the samples were not delivered
+    INCOMPLETE = 4  # over 1% of the samples are missing
     COMPLIANCE = 8
     OVERFLOW = 16
     INSTRUMENT_ERROR = 32

@@ -5,6 +5,7 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from hypothesis import given, settings
@@ -158,6 +159,20 @@ def test_a_stall_never_stretches_a_stress_unnoticed(tmp_path, mid_window, durati
     assert stored(run.path)[0]["flags"] & Flag.LATE
     assert len(flags(tmp_path)) == 1 or duration > 10
     assert_complete_and_true(run.path)
+
+
+def test_a_short_trace_that_starts_late_loses_only_its_last_samples(tmp_path):
+    recipe = bti(2, (6,), 1, interval=0.01)
+    (tmp_path / "clean").mkdir()
+    clean = stored(attempt(tmp_path / "clean", recipe).path)[0]
+    stall = {"kind": "stall", "at": clean["t_start"] - 0.03, "duration": 0.09}
+    run = attempt(tmp_path, recipe, faults=[stall])
+    late_by = stored(run.path)[0]["t_start"] - clean["t_start"]
+    missing = np.flatnonzero(np.isnan(run.trace("recovery", 0).values))
+    assert flags(tmp_path) == [Flag.INCOMPLETE]  # the stress is within 2%, so it is not `late`
+    assert 1 < len(missing) <= late_by / 0.01 + 1
+    assert list(missing) == list(range(100 - len(missing), 100))
+    assert_complete_and_true(run.path, planned=2)
 
 
 def test_lines_slower_than_the_bench_file_says_still_switch_on_time(tmp_path):
