@@ -141,7 +141,7 @@ def main() -> None:
                 missed |= (over := limit is not None and value > limit)
                 verdict = "" if limit is None else f"  {'MISSES' if over else 'within'} {limit:.3g} {unit}"
                 print(f"{what:<48}{value:8.2f} {unit}{verdict}", flush=True)
-    sys.exit(missed)
+    sys.exit(1 if missed else 0)
 
 
 if __name__ == "__main__":
