@@ -24,9 +24,9 @@ import pandas as pd
 import yaml
 
 import labrtn
+from labrtn.config import builtin
 from labrtn.sequences.recipe import builtin_recipes
-from labrtn.sim.defects import Defects, Population, thermal_voltage
-from labrtn.userfiles import builtin
+from labrtn.sim.physics.defects import Defects, Population, thermal_voltage
 
 VOLTS, CELSIUS, TEN_YEARS = 1.2, 100.0, 10 * 365.25 * 86400
 READ_VG = 0.6

@@ -16,10 +16,10 @@ import pandas as pd
 import yaml
 
 import labrtn
-from labrtn.pipeline.statistics import Options, run_statistics
+from labrtn.config import builtin
+from labrtn.reports.statistics import Options, run_statistics
 from labrtn.sequences.recipe import builtin_recipes
 from labrtn.sim import truth
-from labrtn.userfiles import builtin
 
 SMALL_CAMPAIGN = 49
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 import labrtn
-from labrtn.pipeline.statistics import run_statistics
+from labrtn.reports.statistics import run_statistics
 
 
 def errors(folder, seed):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.stats import DefectCentric, fit_ring_oscillators
-from labrtn.stats.ring import Ring
+from labrtn.stats.rings.ranges import Ring
 
 RING = {"stages": 7, "k_n": 0.7719, "k_p": 1.782}
 N, ETA = np.array([4.00, 0.142]), np.array([0.121e-3, 3.17e-3])  # Yabuuchi et al.

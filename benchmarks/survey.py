@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 import labrtn
-from labrtn.pipeline.statistics import run_statistics
+from labrtn.reports.statistics import run_statistics
 from labrtn.sequences.recipe import load_recipe
 from labrtn.sequences.steps.decisions import is_precise
-from labrtn.sim.defects import CAPTURE_SHARE
+from labrtn.sim.physics.defects import CAPTURE_SHARE
 from labrtn.sim.truth import read_record
 
 ALIKE = 0.15  # amplitudes this close, in one device, are one trap

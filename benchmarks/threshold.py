@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from labrtn.analysis.threshold import analyze_idvg
-from labrtn.sim.transistor import Transistor
+from labrtn.sim.physics.transistor import Transistor
 
 VG, READ_V, STEP_V, CURVES = np.linspace(0, 1.2, 61), 0.6, 5e-3, 200
 

@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from labrtn import stats
     from labrtn.analysis import analyze_recovery, analyze_rtn
     from labrtn.analysis.threshold import analyze_idvg
-    from labrtn.campaign.api import plan, resume, run
     from labrtn.circuit import SpiceRing
+    from labrtn.engine.api import plan, resume, run
     from labrtn.formats import read_traces
-    from labrtn.pipeline.lifetime import lifetime
     from labrtn.pipeline.reanalysis import reanalyze
     from labrtn.pipeline.review import review
-    from labrtn.sim.telegraph import simulate_trace
+    from labrtn.reports.lifetime import lifetime
+    from labrtn.sim.physics.telegraph import simulate_trace
     from labrtn.store.run import open_run
 
 __version__ = "0.1.0"
@@ -48,15 +48,15 @@ _HOMES = {
     "analyze_idvg": "labrtn.analysis.threshold",
     "analyze_recovery": "labrtn.analysis",
     "analyze_rtn": "labrtn.analysis",
-    "lifetime": "labrtn.pipeline.lifetime",
+    "lifetime": "labrtn.reports.lifetime",
     "open_run": "labrtn.store.run",
-    "plan": "labrtn.campaign.api",
+    "plan": "labrtn.engine.api",
     "read_traces": "labrtn.formats",
     "reanalyze": "labrtn.pipeline.reanalysis",
-    "resume": "labrtn.campaign.api",
+    "resume": "labrtn.engine.api",
     "review": "labrtn.pipeline.review",
-    "run": "labrtn.campaign.api",
-    "simulate_trace": "labrtn.sim.telegraph",
+    "run": "labrtn.engine.api",
+    "simulate_trace": "labrtn.sim.physics.telegraph",
 }
 
 

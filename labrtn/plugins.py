@@ -7,22 +7,22 @@ An installed package uses the entry points `labrtn.instruments`, `labrtn.steps` 
 from collections.abc import Callable
 from typing import TypeVar
 
+from labrtn.config.models import MistakeError
+from labrtn.core.readings import Readings
+from labrtn.core.registry import provides
+from labrtn.core.units import Amperes, Celsius, Duration, Hertz, Seconds, Volts
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.directfile import Site
 from labrtn.drivers.link import Link
 from labrtn.drivers.protocols import Instrument, Limit, Prober, SourceMeter, TemperatureController
-from labrtn.drivers.readings import Readings
 from labrtn.drivers.sections import ControllerSettings, InstrumentSettings, MeterSettings, ProberSettings
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
-from labrtn.registry import provides
 from labrtn.sequences.context import Action as Step
 from labrtn.sequences.context import PlanContext
 from labrtn.sequences.steps.procedure import RunContext, on_each_device
 from labrtn.sequences.steps.sweeps import OutputSweep, Sweep
 from labrtn.sequences.steps.traces import Recording, Stress
-from labrtn.userfiles.models import MistakeError
-from labrtn.userfiles.units import Amperes, Celsius, Duration, Hertz, Seconds, Volts
 
 __all__ = [
     "AcquisitionPlan",

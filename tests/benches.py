@@ -10,17 +10,17 @@ from types import SimpleNamespace
 import numpy as np
 import yaml
 
-from labrtn.campaign.operator import SimulatedOperator
-from labrtn.campaign.setup import load_simulator
 from labrtn.clock import VirtualClock
+from labrtn.config.yamlfile import Source
 from labrtn.drivers.bench import Bench
-from labrtn.sim.nidaqmx_seam import simulated_daq
+from labrtn.engine.operator import SimulatedOperator
+from labrtn.engine.setup import load_simulator
+from labrtn.sim.instruments.nidaqmx_seam import simulated_daq
+from labrtn.sim.instruments.visa import resource_manager
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.truth import read_record
-from labrtn.sim.visa import resource_manager
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
-from labrtn.userfiles.yamlfile import Source
 
 PMOS, NMOS = 28, 0  # the first device of each type; both are of the smallest size
 READ = {"vg": -0.6, "vd": -0.1}

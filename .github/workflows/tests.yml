@@ -35,7 +35,7 @@ jobs:
       # These tests need neither ngspice nor a browser, and hold all that depends on the system.
       - name: Tests of the bench, the store and the files
         if: runner.os != 'Linux'
-        run: python -m pytest tests/campaign tests/drivers tests/formats tests/sequences tests/sim tests/store tests/userfiles
+        run: python -m pytest tests/engine tests/drivers tests/formats tests/sequences tests/sim tests/store tests/config
       - name: Demo
         if: runner.os != 'Linux'
         working-directory: ${{ runner.temp }}

@@ -169,12 +169,12 @@ class TraceResult:
 
     def plot(self, *, figure: Figure | None = None) -> Figure:
         """Draw the trace and its analysis. For a window, pass `figure=plt.figure()`."""
-        from labrtn.view.trace_plots import plot_result
+        from labrtn.view.charts.trace_plots import plot_result
 
         return plot_result(self, figure)
 
     def _repr_html_(self) -> str:
-        from labrtn.view.notebook import html
+        from labrtn.view.html.notebook import html
 
         return html(self)
 

@@ -132,7 +132,7 @@ def analyze(
     if out:
         check_new(out)
     if plot:
-        from labrtn.view.sheets import check_picture
+        from labrtn.view.charts.sheets import check_picture
 
         check_picture(plot)
     with Workforce(workers, scheduler) as workforce:
@@ -245,7 +245,7 @@ def _refuse(only_for: str, **given: object) -> None:
 
 
 def _quantity(flag: str, text: str | None, unit: str, default: float | None = None) -> Any:
-    from labrtn.userfiles.units import parse_quantity
+    from labrtn.core.units import parse_quantity
 
     try:
         return default if text is None else parse_quantity(text.replace("A/V", "S"), unit)

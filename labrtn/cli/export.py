@@ -40,7 +40,7 @@ def export(
 ) -> None:
     """Write a run's tables or samples, with their units, for other tools."""
     from labrtn.formats import write_tables, write_traces
-    from labrtn.pipeline.exporting import RunTraces, run_tables
+    from labrtn.reports.exporting import RunTraces, run_tables
     from labrtn.store.layout import DATA
     from labrtn.store.run import open_run
 
@@ -68,9 +68,9 @@ def export(
 
 
 def _review_effect(run: "Run") -> "dict[str, pd.DataFrame]":
-    from labrtn.pipeline.statistics import Options
+    from labrtn.reports.statistics import Options
     from labrtn.view.evidence import Evidence
-    from labrtn.view.summary import effect_of_review
+    from labrtn.view.html.summary import effect_of_review
 
     effect = effect_of_review(Evidence.of(run, Options()).with_statistics())
     return {} if effect is None else {"review_effect": effect}

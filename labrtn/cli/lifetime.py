@@ -62,9 +62,9 @@ def lifetime(
     as_json: Json = False,
 ) -> None:
     """Predict the threshold shift and the lifetime in use, from runs under accelerated stress."""
-    from labrtn.pipeline.lifetime import pool_lifetime
-    from labrtn.pipeline.lifetime.text import cet_maps
-    from labrtn.pipeline.statistics import Options, load_runs
+    from labrtn.reports.lifetime import pool_lifetime
+    from labrtn.reports.lifetime.text import cet_maps
+    from labrtn.reports.statistics import Options, load_runs
 
     use = parse_use(
         vg=vg,
@@ -107,7 +107,7 @@ def _phase(text: str) -> tuple[float, ...]:
 
 
 def _parsed(option: str, text: str, unit: str) -> float:
-    from labrtn.userfiles.units import parse_quantity
+    from labrtn.core.units import parse_quantity
 
     try:
         if unit == "%":

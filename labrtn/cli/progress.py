@@ -11,12 +11,12 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from labrtn.campaign.operator import ConsoleOperator
+from labrtn.core.units import show
+from labrtn.engine.operator import ConsoleOperator
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.store.results import ResultReader
 from labrtn.store.status import status
-from labrtn.userfiles.units import show
 
 _REFRESH = 0.5
 _LOG_PERIOD = 5.0  # between lines when there is no terminal; it grows with the run's age

@@ -33,8 +33,8 @@ def report(
     percentile: Percentile = None,
 ) -> None:
     """Write the findings, figures, method and provenance of runs as one HTML file."""
-    from labrtn.pipeline.statistics import Options
-    from labrtn.view.report import write_report
+    from labrtn.reports.statistics import Options
+    from labrtn.view.html.report import write_report
 
     use = parse_use(
         vg=vg, temperature_c=temperature, years=years, duty=duty, shift=shift, percentile=percentile

@@ -39,7 +39,7 @@ def review(
 ) -> None:
     """Correct a run's results by hand. The samples and the automatic results never change."""
     from labrtn.pipeline.review import Review
-    from labrtn.pipeline.statistics.corrections import corrections_text
+    from labrtn.reports.statistics.corrections import corrections_text
 
     reviewer, name = Review(run, results), (trace or [""])[0]
     edits: list[Callable[..., Correction]] = [
@@ -83,7 +83,7 @@ def _described(reviewer: "Review", trace: str) -> str:
 
 
 def _times(text: str) -> tuple[float, float]:
-    from labrtn.userfiles.units import parse_quantity
+    from labrtn.core.units import parse_quantity
 
     try:
         start, end = (parse_quantity(part.strip(), "s") for part in text.split(","))

@@ -33,7 +33,7 @@ def verify(run: RunPath) -> None:
 
 def describe_run(run: Path, *, with_reason: bool = True) -> str:
     from labrtn.cli.progress import counts, statistics
-    from labrtn.userfiles.units import show
+    from labrtn.core.units import show
 
     now = _status(run)
     reason = f": {now['reason']}" if with_reason and now["reason"] else ""

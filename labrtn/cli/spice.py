@@ -49,7 +49,7 @@ def spice(
 ) -> None:
     """Measure a ring oscillator's k_n and k_p in ngspice; with --layer, run its Monte Carlo too."""
     from labrtn.circuit import SpiceRing
-    from labrtn.view import sheets
+    from labrtn.view.charts import sheets
 
     if plot:
         sheets.check_picture(plot)
@@ -108,7 +108,7 @@ def _defects(layers: list[str]) -> "DefectCentric":
 
 
 def _volts(text: str) -> float:
-    from labrtn.userfiles.units import parse_quantity
+    from labrtn.core.units import parse_quantity
 
     try:
         return parse_quantity(text, "V")

@@ -57,11 +57,11 @@ def stats(
 ) -> None:
     """Fit the defect population of runs, or a table of amplitudes or of oscillator shifts."""
     from labrtn.formats import read_column
-    from labrtn.pipeline.statistics import Options, amplitude_statistics, load_runs, ring_statistics
-    from labrtn.stats.ring import Ring
+    from labrtn.reports.statistics import Options, amplitude_statistics, load_runs, ring_statistics
+    from labrtn.stats.rings.ranges import Ring
     from labrtn.store.results import ONLINE
-    from labrtn.view import summary
     from labrtn.view.evidence import Evidence
+    from labrtn.view.html import summary
 
     effect = None
     if len(paths) > 1 or paths[0].is_dir():
@@ -118,7 +118,7 @@ def _refuse(only_for: str, **given: object) -> None:
 
 
 def _quantity(option: str, text: str | None, unit: str) -> float | None:
-    from labrtn.userfiles.units import parse_quantity
+    from labrtn.core.units import parse_quantity
 
     if text is None:
         return None

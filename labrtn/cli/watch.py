@@ -29,9 +29,9 @@ def watch(
     ] = None,
 ) -> None:
     """Show a run on a live page. It cannot disturb a campaign, and without --review it only reads."""
-    from labrtn.view.background import Frames
-    from labrtn.view.board import Board
-    from labrtn.view.server import Server
+    from labrtn.view.live.background import Frames
+    from labrtn.view.live.board import Board
+    from labrtn.view.live.server import Server
 
     frames = Frames()  # first, so that they are made while the run is read
     board = Board(run, results, review=review is not False)
@@ -42,7 +42,7 @@ def watch(
         if browser:
             threading.Thread(target=_open, args=(server.url,), daemon=True).start()
         gc.disable()  # the imports make no garbage, and looking for it would delay the page
-        from labrtn.view.live import Live  # while the browser starts
+        from labrtn.view.live.state import Live  # while the browser starts
 
         gc.freeze()
         gc.enable()

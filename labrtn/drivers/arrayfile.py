@@ -5,10 +5,10 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from labrtn.config.models import AnyCase, MistakeError, Section, choices
+from labrtn.core.units import Hertz, show
 from labrtn.drivers.chipfile import Chip, Rings
 from labrtn.drivers.sections import Connection
-from labrtn.userfiles.models import AnyCase, MistakeError, Section, choices
-from labrtn.userfiles.units import Hertz, show
 
 ROLES = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
 

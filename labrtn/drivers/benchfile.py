@@ -18,7 +18,9 @@ from pydantic import (
     model_validator,
 )
 
-from labrtn import registry
+from labrtn.config.models import MistakeError, OneOrMany, Section, UserFile, choices, included
+from labrtn.core import registry
+from labrtn.core.units import Duration
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.drivers.arrayfile import FALL_TIME, ROLES, Array, Daq, Supply
 from labrtn.drivers.chipfile import POLARITY, Chip, Device, Mode, Probe, Rings
@@ -34,8 +36,6 @@ from labrtn.drivers.sections import (
 )
 from labrtn.drivers.waveform import Waveform
 from labrtn.errors import InputError
-from labrtn.userfiles.models import MistakeError, OneOrMany, Section, UserFile, choices, included
-from labrtn.userfiles.units import Duration
 
 Terminal = Literal["gate", "drain"]
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile, choices
-from labrtn.userfiles.units import Amperes, Celsius, Hertz, Metres, Volts
+from labrtn.config.models import AnyCase, MistakeError, Section, UserFile, choices
+from labrtn.core.units import Amperes, Celsius, Hertz, Metres, Volts
 
 DeviceType = Annotated[Literal["nmos", "pmos", "ring"], AnyCase]
 Mode = Literal["standby", "stress", "measure"]

@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from labrtn.config.models import AnyCase, MistakeError, Section
+from labrtn.core.units import Amperes, Celsius, Metres
 from labrtn.drivers.acquisition import Role
 from labrtn.drivers.chipfile import Device, Magnitude, Probe
-from labrtn.userfiles.models import AnyCase, MistakeError, Section
-from labrtn.userfiles.units import Amperes, Celsius, Metres
 
 RoleName = Annotated[str, Field(min_length=1), AnyCase]
 

@@ -6,10 +6,10 @@ from itertools import groupby
 import numpy as np
 
 from labrtn.clock import Clock, sleep
+from labrtn.core.readings import Readings
 from labrtn.drivers.acquisition import Burst, Role
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.protocols import SourceMeter
-from labrtn.drivers.readings import Readings
 from labrtn.errors import BenchError
 
 

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
+from labrtn.core.readings import Floats, Readings
 from labrtn.drivers.acquisition import Burst, Change, Role
 from labrtn.drivers.chipfile import Mode
 from labrtn.drivers.directfile import Site
-from labrtn.drivers.readings import Floats, Readings
 
 Output = Literal["off", "on", "compliance"]
 

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
+from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, drain_errors
 from labrtn.drivers.sections import Connection, ControllerSettings
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
 from labrtn.errors import BenchError
-from labrtn.userfiles.units import Celsius, Seconds
 
 _ERROR_QUEUE = 64
 _INVALID_ABOVE = 400.0  # °C

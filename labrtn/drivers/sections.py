@@ -6,12 +6,12 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field, PrivateAttr
 
+from labrtn.config.models import AnyCase, MistakeError, Section, UserFile
+from labrtn.core.units import Amperes, BytesPerSecond, Celsius, Duration, Seconds
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.drivers.chipfile import Magnitude
 from labrtn.drivers.protocols import Limit
 from labrtn.drivers.waveform import Waveform
-from labrtn.userfiles.models import AnyCase, MistakeError, Section, UserFile
-from labrtn.userfiles.units import Amperes, BytesPerSecond, Celsius, Duration, Seconds
 
 
 class Connection(Section):

@@ -9,15 +9,15 @@ from typing import Annotated
 import numpy as np
 
 from labrtn.clock import sleep_until
+from labrtn.config.models import AnyCase, MistakeError
+from labrtn.core.readings import Readings
+from labrtn.core.units import Duration, Hertz, show
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.meters import point_by_point
 from labrtn.drivers.protocols import Limit, Output
-from labrtn.drivers.readings import Readings
 from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
-from labrtn.userfiles.models import AnyCase, MistakeError
-from labrtn.userfiles.units import Duration, Hertz, show
 
 _SHORTEST_APERTURE = 0.01  # mains cycles
 _OVERFLOW_ABOVE = 1e30  # SCPI instruments send 9.9e37

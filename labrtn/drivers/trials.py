@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from labrtn.clock import Clock
+from labrtn.core.readings import Readings, ReadOut
+from labrtn.core.units import show
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import WRITE_TIME
 from labrtn.drivers.link import describe_errors
-from labrtn.drivers.readings import Readings, ReadOut
 from labrtn.drivers.sections import Timing
 from labrtn.errors import BenchError
-from labrtn.userfiles.units import show
 
 Figures = dict[str, float]  # measured, by the keys of the bench file's `timing`
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from labrtn.core.readings import Floats
 from labrtn.drivers.acquisition import Role
-from labrtn.drivers.readings import Floats
 
 
 class Event(NamedTuple):

@@ -10,6 +10,7 @@ from typing import get_args
 import numpy as np
 
 from labrtn.analysis.results import Floats, Quantity
+from labrtn.core.text import excerpt
 from labrtn.errors import InputError
 from labrtn.formats import heuristics, limits
 from labrtn.formats.infer import quantities, selection
@@ -22,7 +23,6 @@ from labrtn.formats.readers.text.cells import parse_number
 from labrtn.formats.table import Column, Table, listing, note
 from labrtn.formats.trace import Kind, Trace
 from labrtn.formats.units import Unit, tidy
-from labrtn.userfiles.text import excerpt
 
 AnyPath = str | os.PathLike[str]
 _SKIPS_SHOWN = 3

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 
+from labrtn.config.models import choices
+from labrtn.core.units import parse_quantity
 from labrtn.errors import InputError
 from labrtn.store.lines import Entry
-from labrtn.userfiles.models import choices
-from labrtn.userfiles.units import parse_quantity
 
 _UNITS = {"stress_time": "s", "stress_vg": "V", "vg": "V", "vd": "V", "temperature_c": "°C", "pause": "s"}
 _SIZES = ("width", "length")

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
+from labrtn.core.pipes import read_waiting
 from labrtn.pipeline.analyse import Analyst
 from labrtn.pipeline.result_set import filling
-from labrtn.pipes import read_waiting
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE
 

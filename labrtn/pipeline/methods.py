@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from labrtn import registry
 from labrtn.analysis.inputs import Samples, empty_rtn
 from labrtn.analysis.published.levels import Levels, explain
 from labrtn.analysis.published.trace import Trace, count_pairs, rtn_result
 from labrtn.analysis.results import Floats, RtnResult
+from labrtn.config.yamlfile import read_yaml
+from labrtn.core import registry
 from labrtn.errors import InputError
-from labrtn.userfiles.yamlfile import read_yaml
 
 _MAX_LEVELS = 64
 _DETECTION_LIMIT = 3.0  # times the noise: a convention, since the method's own limit is unknown

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
+from labrtn.config.models import choices
+from labrtn.core.units import parse_quantity
 from labrtn.errors import InputError
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import COLUMNS
 from labrtn.store.lines import Entry
-from labrtn.userfiles.models import choices
-from labrtn.userfiles.units import parse_quantity
 
 _WORDS = ("kind", "name", "type", "geometry")
 _UNITS = {

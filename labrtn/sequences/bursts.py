@@ -6,10 +6,10 @@ from itertools import chain, repeat
 
 import numpy as np
 
+from labrtn.core.readings import Readings
 from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Change
 from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import SourceMeter
-from labrtn.drivers.readings import Readings
 from labrtn.sequences.stages import TraceStage
 from labrtn.store.lines import Entry
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from labrtn.config.models import MistakeError, Section
 from labrtn.drivers.acquisition import AcquisitionPlan
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.chipfile import Device, Mode
 from labrtn.sequences.stages import Stage
-from labrtn.userfiles.models import MistakeError, Section
 
 
 class Action(Section):

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from labrtn.config.models import MistakeError
+from labrtn.config.yamlfile import Source
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.chipfile import Device
 from labrtn.sequences.recipe import Matrix, Recipe, Selection, Step
 from labrtn.sequences.selection import devices_of_step
 from labrtn.sequences.steps.sweeps import Sweep
 from labrtn.sequences.steps.traces import Stress
-from labrtn.userfiles.models import MistakeError
-from labrtn.userfiles.yamlfile import Source
 
 
 @dataclass

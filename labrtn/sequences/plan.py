@@ -6,7 +6,8 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from labrtn import registry
+from labrtn.core import registry
+from labrtn.core.units import show
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.chipfile import Device
 from labrtn.drivers.sections import ProberSettings
@@ -20,7 +21,6 @@ from labrtn.sequences.screening import WITNESSES, screening_time
 from labrtn.sequences.stages import Stage
 from labrtn.sequences.timed import TimedStage
 from labrtn.store.layout import SWEEPS, Group
-from labrtn.userfiles.units import show
 
 _BYTES_PER_SAMPLE = 13  # before compression: current, time and status
 _BYTES_PER_TRACE = 16_000  # file-system blocks, journal lines and results

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from labrtn import registry
+from labrtn.config.models import MistakeError, choices
+from labrtn.core import registry
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.chipfile import Device
 from labrtn.errors import InputError
@@ -14,7 +15,6 @@ from labrtn.sequences.stages import Stage
 from labrtn.sequences.steps.rings import Counts
 from labrtn.sequences.steps.temperature import ROOM, plan_temperature
 from labrtn.sequences.steps.wait import Wait
-from labrtn.userfiles.models import MistakeError, choices
 
 
 def plan_stages(recipe: Recipe, bench: BenchFile) -> Iterator[Stage]:

@@ -7,6 +7,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from labrtn.config import builtin
+from labrtn.config.models import AnyCase, MistakeError, OneOrMany, Section, UserFile, choices
+from labrtn.config.yamlfile import Source
+from labrtn.core.units import Celsius, Volts
 from labrtn.drivers.chipfile import DeviceType, Ranges
 from labrtn.errors import InputError
 from labrtn.sequences.steps.rings import Counts
@@ -14,10 +18,6 @@ from labrtn.sequences.steps.survey import Survey
 from labrtn.sequences.steps.sweeps import OutputSweep, Sweep
 from labrtn.sequences.steps.traces import Recording, Stress
 from labrtn.sequences.steps.wait import WaitOrDuration
-from labrtn.userfiles import builtin
-from labrtn.userfiles.models import AnyCase, MistakeError, OneOrMany, Section, UserFile, choices
-from labrtn.userfiles.units import Celsius, Volts
-from labrtn.userfiles.yamlfile import Source
 
 _MAX_LEVELS = 30  # of a matrix's voltages, and of its temperatures
 

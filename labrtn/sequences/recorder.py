@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from labrtn.clock import sleep_until
+from labrtn.core.readings import Readings
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import PostponedError
 from labrtn.drivers.protocols import SourceMeter
-from labrtn.drivers.readings import Readings
 from labrtn.errors import BenchError
 from labrtn.sequences.findings import Findings
 from labrtn.sequences.history import Dose, History, cycle_of

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from labrtn.core.units import show
 from labrtn.drivers import trials
 from labrtn.drivers.sections import Timing
 from labrtn.drivers.trials import Figures, Trial
@@ -11,7 +12,6 @@ from labrtn.sequences.plan import Plan, make_plan
 from labrtn.sequences.recorder import Recorder
 from labrtn.sequences.stages import Stage
 from labrtn.sequences.steps.sweeps import SweepStage
-from labrtn.userfiles.units import show
 
 _MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # of the plan that the user agreed to: a share, plus seconds
 _SWEEP_TO = 0.01  # volts

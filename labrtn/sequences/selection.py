@@ -2,11 +2,11 @@
 
 from collections.abc import Container
 
+from labrtn.config.models import MistakeError, choices
+from labrtn.config.yamlfile import Place
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.chipfile import Device
 from labrtn.sequences.recipe import Recipe, Selection
-from labrtn.userfiles.models import MistakeError, choices
-from labrtn.userfiles.yamlfile import Place
 
 
 def devices_of_step(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from labrtn.clock import sleep_until
+from labrtn.core.readings import Readings
 from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan
 from labrtn.drivers.benchfile import COMMAND, BenchFile
-from labrtn.drivers.readings import Readings
 from labrtn.sequences.bursts import HEADROOM, LATE_ABOVE, OpenRecord, is_on_time, sampling_entry, trace_entry
 from labrtn.sequences.history import Cycle, Dose, named
 from labrtn.sequences.recorder import Recorder

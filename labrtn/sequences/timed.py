@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from labrtn.core.readings import UNSETTLED
 from labrtn.drivers.acquisition import Burst, Change, TimedStress
-from labrtn.drivers.readings import UNSETTLED
 from labrtn.drivers.waveform import Waveform
 from labrtn.sequences.bursts import HEADROOM, OpenRecord, trace_entry
 from labrtn.sequences.history import Dose, named

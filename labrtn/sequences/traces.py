@@ -7,7 +7,7 @@ from functools import partial
 from itertools import zip_longest
 
 from labrtn.clock import sleep_until
-from labrtn.drivers.readings import Readings
+from labrtn.core.readings import Readings
 from labrtn.errors import BenchError
 from labrtn.sequences.bursts import HEADROOM, LATE_ABOVE, OpenRecord, is_on_time, trace_entry
 from labrtn.sequences.history import Dose, named

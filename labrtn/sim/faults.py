@@ -6,8 +6,8 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from labrtn.userfiles.models import MistakeError, Section
-from labrtn.userfiles.units import Celsius, Duration, Seconds
+from labrtn.config.models import MistakeError, Section
+from labrtn.core.units import Celsius, Duration, Seconds
 
 Kind = Literal[
     "timeout",  # the next reply is lost

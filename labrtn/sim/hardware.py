@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from labrtn.userfiles.models import Section
-from labrtn.userfiles.units import BytesPerSecond, Duration, Hertz, Seconds
+from labrtn.config.models import Section
+from labrtn.core.units import BytesPerSecond, Duration, Hertz, Seconds
 
 
 class Hardware(Section):

@@ -4,15 +4,15 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from labrtn.config.models import AnyCase, MistakeError, UserFile, choices, included
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.sim.defects import Population
 from labrtn.sim.faults import Fault
 from labrtn.sim.hardware import Hardware, Keithley, Wgfmu
-from labrtn.sim.multistate import MultiState
-from labrtn.sim.noise import Noise
-from labrtn.sim.ring import Oscillator
-from labrtn.sim.transistor import Transistor
-from labrtn.userfiles.models import AnyCase, MistakeError, UserFile, choices, included
+from labrtn.sim.physics.defects import Population
+from labrtn.sim.physics.multistate import MultiState
+from labrtn.sim.physics.noise import Noise
+from labrtn.sim.physics.ring import Oscillator
+from labrtn.sim.physics.transistor import Transistor
 
 ModelName = Literal[
     "b1500a",

@@ -7,7 +7,6 @@ import numpy as np
 
 from labrtn.clock import Clock, sleep, sleep_until
 from labrtn.errors import BenchError
-from labrtn.sim.chip import VirtualChip
 from labrtn.sim.faults import Faults
 from labrtn.sim.instruments.b1500a import B1500AModel
 from labrtn.sim.instruments.daq import DaqModel
@@ -17,8 +16,9 @@ from labrtn.sim.instruments.keithley2600 import Keithley2600Model
 from labrtn.sim.instruments.model import MeterModel, Model
 from labrtn.sim.instruments.thermonics import ROOM, ThermonicsModel
 from labrtn.sim.instruments.wgfmu import WgfmuModel
+from labrtn.sim.physics.chip import VirtualChip
+from labrtn.sim.physics.station import VirtualStation
 from labrtn.sim.settings import SimulatorFile
-from labrtn.sim.station import VirtualStation
 from labrtn.sim.truth import Record, read_record
 
 

@@ -1,19 +1,19 @@
 """Statistics of defect populations: arrays and tables in, results out. Every interval is 95%."""
 
-from labrtn.stats.ageing import fit_power_law
-from labrtn.stats.amplitudes import fit_amplitudes
-from labrtn.stats.area import fit_area_scaling
-from labrtn.stats.bias import locate_traps
 from labrtn.stats.bti import fit_bti
-from labrtn.stats.compound import DefectCentric
-from labrtn.stats.counts import fit_counts
-from labrtn.stats.defect_centric import fit_defect_centric
-from labrtn.stats.distribution import AmplitudeDistribution
-from labrtn.stats.export import population_yaml
-from labrtn.stats.population import fit_population
-from labrtn.stats.ring import fit_ring_oscillators
-from labrtn.stats.tdds import find_defects
-from labrtn.stats.time_constants import fit_time_constants
+from labrtn.stats.bti.ageing import fit_power_law
+from labrtn.stats.bti.export import population_yaml
+from labrtn.stats.bti.population import fit_population
+from labrtn.stats.bti.tdds import find_defects
+from labrtn.stats.distributions.amplitudes import fit_amplitudes
+from labrtn.stats.distributions.area import fit_area_scaling
+from labrtn.stats.distributions.compound import DefectCentric
+from labrtn.stats.distributions.counts import fit_counts
+from labrtn.stats.distributions.defect_centric import fit_defect_centric
+from labrtn.stats.distributions.distribution import AmplitudeDistribution
+from labrtn.stats.distributions.time_constants import fit_time_constants
+from labrtn.stats.rings.ranges import fit_ring_oscillators
+from labrtn.stats.rtn.location import locate_traps
 
 __all__ = [
     "AmplitudeDistribution",

@@ -143,7 +143,7 @@ class Result:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        from labrtn.view.notebook import html
+        from labrtn.view.html.notebook import html
 
         return html(self)
 

@@ -127,7 +127,7 @@ class Run:
         return SampleReader(self.path, self._journal.groups)
 
     def _repr_html_(self) -> str:
-        from labrtn.view.notebook import html
+        from labrtn.view.html.notebook import html
 
         return html(self)
 

@@ -12,25 +12,25 @@ from typing import Any
 import pyvisa
 import yaml
 
-from labrtn.campaign import api
-from labrtn.campaign.locks import holding_bench
-from labrtn.campaign.operator import SimulatedOperator
-from labrtn.campaign.setup import load_simulator
 from labrtn.clock import VirtualClock
+from labrtn.config import builtin
+from labrtn.config.yamlfile import Source
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.benchfile import BenchFile
+from labrtn.engine import api
+from labrtn.engine.locks import holding_bench
+from labrtn.engine.operator import SimulatedOperator
+from labrtn.engine.setup import load_simulator
 from labrtn.sequences.recipe import RecipeLike, load_recipe
 from labrtn.sim import truth
+from labrtn.sim.instruments.visa import resource_manager
 from labrtn.sim.server import serving
 from labrtn.sim.settings import SimulatorFile
-from labrtn.sim.visa import resource_manager
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.store.run import Run, open_run
 from labrtn.testing.record import ChipRecord
-from labrtn.userfiles import builtin
-from labrtn.userfiles.yamlfile import Source
 
 _PATIENCE = 240.0  # real seconds
 _POLL = 0.05
@@ -130,7 +130,7 @@ class SimulatedBench:
             self._world = World(settings, self._seed, VirtualClock(), self.path / truth.FOLDER)
             self._stack.callback(self._world.close)
             if settings.bench.daq:
-                from labrtn.sim.nidaqmx_seam import simulated_daq
+                from labrtn.sim.instruments.nidaqmx_seam import simulated_daq
 
                 self._stack.enter_context(simulated_daq(self._world.call_daq))
         world, self._manager = self._world, self._manager or resource_manager(self._world)

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from labrtn.errors import InputError
-from labrtn.pipeline.statistics import Options, Pool, Report, load_runs, run_statistics
-from labrtn.pipeline.statistics.report import describe
-from labrtn.pipeline.statistics.totals import with_totals
+from labrtn.reports.statistics import Options, Pool, Report, load_runs, run_statistics
+from labrtn.reports.statistics.report import describe
+from labrtn.reports.statistics.totals import with_totals
 from labrtn.store.layout import RING
 from labrtn.store.run import Run
 

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from labrtn.pipeline.statistics import Section
-from labrtn.stats.ageing import Lifetime, PowerLaw
-from labrtn.stats.amplitudes import FEW, AmplitudeFits
-from labrtn.stats.area import AreaScaling
-from labrtn.stats.bias import TrapLocations
-from labrtn.stats.counts import CountFit
-from labrtn.stats.population import PopulationFit
+from labrtn.reports.statistics import Section
+from labrtn.stats.bti.ageing import Lifetime, PowerLaw
+from labrtn.stats.bti.population import PopulationFit
+from labrtn.stats.bti.tdds import TddsResult
+from labrtn.stats.distributions.amplitudes import FEW, AmplitudeFits
+from labrtn.stats.distributions.area import AreaScaling
+from labrtn.stats.distributions.counts import CountFit
+from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants
 from labrtn.stats.results import Estimate, code_of, estimates
-from labrtn.stats.ring import RingFit
-from labrtn.stats.ring_series import RingSeriesFit
-from labrtn.stats.tdds import TddsResult
-from labrtn.stats.time_constants import TimeConstantFit, TimeConstants
+from labrtn.stats.rings.ranges import RingFit
+from labrtn.stats.rings.series import RingSeriesFit
+from labrtn.stats.rtn.location import TrapLocations
 from labrtn.store.layout import RING
 from labrtn.view.charts.amplitudes import model_name
 from labrtn.view.evidence import Evidence, wording

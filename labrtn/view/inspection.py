@@ -16,10 +16,10 @@ from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEP, SWEEPS
 from labrtn.store.lines import Entry
 from labrtn.store.reader import SampleReader
-from labrtn.view.board import Board, Digest
-from labrtn.view.chart import Chart
+from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.classic import classic_charts
 from labrtn.view.charts.trace import Fitted, Signal, Window, samples_chart, sweep_chart, trace_chart
+from labrtn.view.live.board import Board, Digest
 from labrtn.view.numbers import counted, interval_text, quantity_text, setting_text
 from labrtn.view.tables import Table
 

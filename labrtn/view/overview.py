@@ -3,9 +3,9 @@
 import time
 from dataclasses import dataclass
 
+from labrtn.core.units import show
 from labrtn.store.layout import JOURNAL
-from labrtn.userfiles.units import show
-from labrtn.view.board import Board
+from labrtn.view.live.board import Board
 from labrtn.view.numbers import counted, quantity_text
 
 _LONG_SILENCE = 900.0  # seconds; a runner notes a reading every minute, unless the temperature is settling

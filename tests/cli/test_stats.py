@@ -10,11 +10,11 @@ import yaml
 
 import labrtn
 from labrtn.cli import main
+from labrtn.config import builtin
 from labrtn.sequences.recipe import builtin_recipes
 from labrtn.sim.truth import read_record
 from labrtn.stats import DefectCentric
-from labrtn.stats.ring import Ring
-from labrtn.userfiles import builtin
+from labrtn.stats.rings.ranges import Ring
 from tests.benches import SWEEP, bti, write_yaml
 
 PLANTED = {
@@ -27,7 +27,7 @@ PLANTED = {
 
 @pytest.fixture(autouse=True)
 def _few_trials(monkeypatch):
-    monkeypatch.setattr("labrtn.pipeline.statistics.report._GUARD_TRIALS", 20)
+    monkeypatch.setattr("labrtn.reports.statistics.report._GUARD_TRIALS", 20)
 
 
 @pytest.fixture

@@ -10,20 +10,20 @@ from hypothesis import strategies as st
 
 import labrtn
 from benchmarks.probe import emissions
-from labrtn.campaign.doctor import Examination
-from labrtn.campaign.setup import Setup
+from labrtn.config.models import MistakeError
 from labrtn.drivers.acquisition import Burst, Change, TimedStress
 from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.b1530a import B1530ASettings
 from labrtn.drivers.protocols import Limit
-from labrtn.pipeline.lifetime.ac import ac_shifts
-from labrtn.pipeline.statistics import load_runs
-from labrtn.sim import telegraph
+from labrtn.engine.doctor import Examination
+from labrtn.engine.setup import Setup
+from labrtn.reports.lifetime.ac import ac_shifts
+from labrtn.reports.statistics import load_runs
+from labrtn.sim.physics import telegraph
 from labrtn.store.layout import Flag
-from labrtn.userfiles.models import MistakeError
 from tests.benches import READ, SWEEP, interrupt_at
-from tests.campaign.test_probe import assert_safe, fixture, recipe
 from tests.cli.commands import labrtn as command
+from tests.engine.test_probe import assert_safe, fixture, recipe
 
 FAST = READ | {"duration": 1, "interval": 1e-6, "points_per_decade": 25}
 

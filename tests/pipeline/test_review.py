@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from labrtn import InputError, open_run, reanalyze, review
-from labrtn.pipeline.lifetime.shifts import read_shifts
-from labrtn.pipeline.statistics import load_runs
-from labrtn.pipeline.statistics.totals import with_totals
+from labrtn.reports.lifetime.shifts import read_shifts
+from labrtn.reports.statistics import load_runs
+from labrtn.reports.statistics.totals import with_totals
 from labrtn.store.corrections import Corrections
 from labrtn.store.edits import EDITS, identity
 from labrtn.store.layout import JOURNAL, REVIEW

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from labrtn import InputError
-from labrtn.pipeline.statistics import Options, load_runs, run_statistics
+from labrtn.reports.statistics import Options, load_runs, run_statistics
 from tests.stats.helpers import campaign
 
 CONDITIONS = {
@@ -41,7 +41,7 @@ TRAP_COLUMNS = ["kind", "trace", "device", "cycle", "amplitude", "tau_capture", 
 
 @pytest.fixture(autouse=True)
 def _few_trials(monkeypatch):
-    monkeypatch.setattr("labrtn.pipeline.statistics.report._GUARD_TRIALS", 20)
+    monkeypatch.setattr("labrtn.reports.statistics.report._GUARD_TRIALS", 20)
 
 
 def step(number=0, devices=20, first=0, count=8, eta=3e-3, **columns):

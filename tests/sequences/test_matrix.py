@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import labrtn
-from labrtn.campaign.ledger import Ledger
-from labrtn.campaign.setup import Setup
+from labrtn.engine.ledger import Ledger
+from labrtn.engine.setup import Setup
 from labrtn.sequences.history import History
 from labrtn.sequences.plan import make_plan
 from labrtn.sequences.recipe import builtin_recipes, load_recipe

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from labrtn.campaign.setup import load_simulator
+from labrtn.config import builtin
+from labrtn.engine.setup import load_simulator
 from labrtn.sim.server import serving
 from labrtn.testing import ChipRecord
-from labrtn.userfiles import builtin
 
 
 @pytest.fixture

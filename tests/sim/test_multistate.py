@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import expm
 
 import labrtn
-from labrtn.sim.cell import Cell
-from labrtn.sim.multistate import transition_matrix
+from labrtn.sim.physics.cell import Cell
+from labrtn.sim.physics.multistate import transition_matrix
 from labrtn.sim.truth import planted_shifts, read_record
 from tests.benches import PMOS, bti, interrupt_at, simulator, simulator_file
 

@@ -5,11 +5,11 @@ from scipy.signal import welch
 import labrtn
 from labrtn.clock import sleep
 from labrtn.drivers.acquisition import Burst
-from labrtn.sim import telegraph
-from labrtn.sim.cell import Cell
-from labrtn.sim.defects import Defects
-from labrtn.sim.devices import Source
-from labrtn.sim.transistor import Transistor
+from labrtn.sim.physics import telegraph
+from labrtn.sim.physics.cell import Cell
+from labrtn.sim.physics.defects import Defects
+from labrtn.sim.physics.devices import Source
+from labrtn.sim.physics.transistor import Transistor
 from tests.benches import PMOS, powered, rig, simulator
 
 SMALLEST = 80e-9 * 60e-9

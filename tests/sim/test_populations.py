@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import labrtn
-from labrtn.sim.defects import Defects, Population, thermal_voltage
-from labrtn.userfiles import builtin
+from labrtn.config import builtin
+from labrtn.sim.physics.defects import Defects, Population, thermal_voltage
 
 SMALLEST = 80e-9 * 60e-9
 

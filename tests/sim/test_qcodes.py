@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from labrtn.campaign.setup import Setup
 from labrtn.clock import RealClock
+from labrtn.engine.setup import Setup
 from labrtn.sim.server import serving
 from tests.benches import PMOS, simulator, write_yaml
 

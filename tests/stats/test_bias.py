@@ -7,7 +7,7 @@ from scipy import stats
 
 import labrtn
 from labrtn.errors import InputError
-from labrtn.sim.defects import Defects, Reference
+from labrtn.sim.physics.defects import Defects, Reference
 from labrtn.stats import locate_traps
 
 K = 8.617333e-5

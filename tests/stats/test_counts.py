@@ -3,7 +3,7 @@ import pytest
 
 from labrtn import InputError
 from labrtn.stats import fit_counts
-from labrtn.stats.counts import correct_for_limit
+from labrtn.stats.distributions.counts import correct_for_limit
 
 
 def test_the_interval_is_garwoods():

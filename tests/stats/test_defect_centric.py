@@ -4,7 +4,7 @@ from scipy import special, stats
 
 from labrtn import InputError
 from labrtn.stats import DefectCentric, fit_defect_centric
-from labrtn.stats.defect_centric import ShiftLikelihood, fit_layers
+from labrtn.stats.distributions.defect_centric import ShiftLikelihood, fit_layers
 from labrtn.stats.likelihood import jacobian
 
 N, ETA = (4.00, 0.142), (0.121e-3, 3.17e-3)  # Yabuuchi et al.

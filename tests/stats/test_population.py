@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 
 from labrtn import InputError
-from labrtn.sim.defects import Defects, Population
+from labrtn.sim.physics.defects import Defects, Population
 from labrtn.stats import fit_area_scaling, fit_population, population_yaml
-from labrtn.stats.cells import CellLikelihood, Cells, cut
-from labrtn.stats.cycles import Cycles
+from labrtn.stats.bti.cycles import Cycles
+from labrtn.stats.bti.log_time_bins import CellLikelihood, Cells, cut
+from labrtn.stats.bti.occupancy import EmittingShare
+from labrtn.stats.distributions.steps import LOGNORMAL, STEP_FAMILIES
 from labrtn.stats.likelihood import jacobian
-from labrtn.stats.occupancy import EmittingShare
-from labrtn.stats.steps import LOGNORMAL, STEP_FAMILIES
 from tests.stats.helpers import campaign, draw_defects, play
 
 SHAPE = np.array([np.log10(30), np.log(1.7), 0, np.log(1.7), np.arctanh(0.4)])

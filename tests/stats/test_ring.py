@@ -3,8 +3,9 @@ import pytest
 from scipy import stats
 
 from labrtn.errors import InputError
-from labrtn.stats import DefectCentric, fit_ring_oscillators, ring_simplex
-from labrtn.stats.ring import Ring
+from labrtn.stats import DefectCentric, fit_ring_oscillators
+from labrtn.stats.rings import simplex as ring_simplex
+from labrtn.stats.rings.ranges import Ring
 
 RING = {"stages": 7, "k_n": 0.7719, "k_p": 1.782}
 N, ETA = (4.00, 0.142), (0.121e-3, 3.17e-3)

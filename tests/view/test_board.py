@@ -10,12 +10,12 @@ from labrtn.store.journal import this_process
 from labrtn.store.layout import JOURNAL, Flag
 from labrtn.store.lines import LineReader, LineWriter
 from labrtn.store.run import open_run
-from labrtn.view.board import Board, Doubt, tally
 from labrtn.view.charts.chip import chip_chart
 from labrtn.view.inspection import Inspector
+from labrtn.view.live.board import Board, Doubt, tally
+from labrtn.view.live.reviewing import by_influence
 from labrtn.view.numbers import quantity_text
 from labrtn.view.overview import overview
-from labrtn.view.reviewing import by_influence
 
 
 def append(file, *entries):

@@ -16,7 +16,7 @@ from matplotlib.image import imread
 from scipy import stats
 
 from labrtn.analysis import analyze_rtn
-from labrtn.pipeline.statistics import Options, Report
+from labrtn.reports.statistics import Options, Report
 from labrtn.stats import (
     DefectCentric,
     fit_amplitudes,
@@ -25,16 +25,17 @@ from labrtn.stats import (
     fit_time_constants,
     locate_traps,
 )
-from labrtn.stats.ring import Ring
-from labrtn.view import paper, screen
-from labrtn.view.chart import Axis, Chart, Line, Points, stairs, y_whiskers
-from labrtn.view.chart_data import numbers_csv
+from labrtn.stats.rings.ranges import Ring
 from labrtn.view.charts import ageing, classic, distributions, kinetics
+from labrtn.view.charts import matplotlib_backend as paper
 from labrtn.view.charts.amplitudes import amplitude_charts
+from labrtn.view.charts.chart import Axis, Chart, Line, Points, stairs, y_whiskers
+from labrtn.view.charts.chart_data import numbers_csv
 from labrtn.view.charts.common import overlaid, z_errors, z_scores
 from labrtn.view.charts.trace import Signal, samples_chart
 from labrtn.view.evidence import Evidence
 from labrtn.view.findings import findings
+from labrtn.view.live import bokeh_backend as screen
 from labrtn.view.numbers import FRACTION, interval_text, quantity_text, setting_text
 from tests.view.helpers import telegraph
 

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 from matplotlib.image import imread
 
-from labrtn.campaign import api
+from labrtn.engine import api
 from labrtn.view.numbers import interval_text, quantity_text
 from tests.benches import bti
 from tests.cli.commands import labrtn

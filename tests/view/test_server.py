@@ -8,10 +8,10 @@ from http.client import HTTPConnection
 
 import pytest
 
-from labrtn.view.background import Frames, Recent
-from labrtn.view.board import Board
-from labrtn.view.live import Live
-from labrtn.view.server import Server
+from labrtn.view.live.background import Frames, Recent
+from labrtn.view.live.board import Board
+from labrtn.view.live.server import Server
+from labrtn.view.live.state import Live
 from tests.benches import PMOS
 from tests.cli.commands import labrtn
 from tests.view.helpers import NOTES

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.analysis.results import Defect, Meter
 from labrtn.errors import Diagnostic
-from labrtn.view.style import decimate
+from labrtn.view.charts.style import decimate
 from tests.analysis.published.traces import trace
 
 

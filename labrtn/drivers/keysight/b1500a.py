@@ -11,6 +11,9 @@ import numpy as np
 from pydantic import Field, WithJsonSchema
 
 from labrtn.clock import sleep, sleep_until
+from labrtn.config.models import AnyCase
+from labrtn.core.readings import Readings, ReadOut
+from labrtn.core.units import Amperes
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.chipfile import Magnitude
@@ -19,11 +22,8 @@ from labrtn.drivers.keysight.flex import Items
 from labrtn.drivers.keysight.placement import Trigger, after_step, place_samples
 from labrtn.drivers.link import Link, describe_errors, drain_errors, error_entry, identity_of
 from labrtn.drivers.protocols import Limit, Output
-from labrtn.drivers.readings import Readings, ReadOut
 from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
-from labrtn.userfiles.models import AnyCase
-from labrtn.userfiles.units import Amperes
 
 Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase, WithJsonSchema({"type": "string"})]
 

@@ -15,6 +15,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from labrtn.clock import sleep, sleep_until
+from labrtn.config.models import MistakeError
+from labrtn.core.readings import NORMAL, OVERFLOW, UNSETTLED, Floats, Readings, ReadOut
+from labrtn.core.units import Amperes, Seconds
 from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Role
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.chipfile import Magnitude
@@ -23,12 +26,9 @@ from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.wgfmu_compiler import TICK
 from labrtn.drivers.meters import point_by_point
 from labrtn.drivers.protocols import Limit, Output
-from labrtn.drivers.readings import NORMAL, OVERFLOW, UNSETTLED, Floats, Readings, ReadOut
 from labrtn.drivers.sections import MeterSettings
 from labrtn.drivers.waveform import Pattern, Waveform
 from labrtn.errors import BenchError
-from labrtn.userfiles.models import MistakeError
-from labrtn.userfiles.units import Amperes, Seconds
 
 # For each current range in amperes: its code, and the seconds in which it settles. Unverified: the times
 # are typical ones, for a resistor and 20 pF of cable.

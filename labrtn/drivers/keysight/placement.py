@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from labrtn.core.readings import Readings
 from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan
 from labrtn.drivers.keysight.flex import TIMER_TICK, Items, is_fast, is_last_point
-from labrtn.drivers.readings import Readings
 
 
 @dataclass(frozen=True)

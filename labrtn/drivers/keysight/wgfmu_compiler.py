@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from labrtn.config.models import MistakeError
+from labrtn.core.units import show
 from labrtn.drivers.acquisition import Burst, Role, TimedStress
 from labrtn.drivers.protocols import Limit
 from labrtn.drivers.waveform import Event, Pattern, Waveform
-from labrtn.userfiles.models import MistakeError
-from labrtn.userfiles.units import show
 
 TICK = 10e-9  # seconds
 MAX_VECTORS, MAX_ENTRIES, MAX_POINTS = 2048, 512, 4_000_000

@@ -8,12 +8,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+from labrtn.config.models import AnyCase
+from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link
 from labrtn.drivers.sections import ControllerSettings
 from labrtn.errors import BenchError
-from labrtn.userfiles.models import AnyCase
-from labrtn.userfiles.units import Celsius, Seconds
 
 _INVALID_ABOVE = 400.0
 _COMPRESSOR_BELOW = 25.0

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from labrtn.core.text import excerpt, plain_text, read_utf8
 from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.readers import arrays, hdf5, matlab, netcdf, tdms, workbooks
 from labrtn.formats.readers.instruments import read_rows
 from labrtn.formats.readers.text.delimited import split_rows, unfinished_line
 from labrtn.formats.table import Table, note
-from labrtn.userfiles.text import excerpt, plain_text, read_utf8
 
 _BY_SIGNATURE = (
     (b"\x93NUMPY", "NumPy", arrays.read_numpy),

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
+from labrtn.config.models import Section
+from labrtn.core.units import Duration, show
 from labrtn.drivers.sections import MeterSettings
 from labrtn.sequences.steps.traces import Record
 from labrtn.store.lines import Entry
 from labrtn.store.results import doubt_codes, stored_defects
-from labrtn.userfiles.models import Section
-from labrtn.userfiles.units import Duration, show
 
 _INTERVALS = [step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)]  # which suit any meter
 _SAMPLES_PER_DWELL = 10

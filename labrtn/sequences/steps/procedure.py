@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from labrtn.config.models import MistakeError
 from labrtn.drivers.acquisition import AcquisitionPlan
 from labrtn.drivers.chipfile import Device, Mode
 from labrtn.errors import BenchError, InputError
@@ -16,7 +17,6 @@ from labrtn.sequences.serial import OpenStress, switch
 from labrtn.sequences.stages import Stage
 from labrtn.sequences.steps.traces import Recording, trace_stage
 from labrtn.store.layout import Group
-from labrtn.userfiles.models import MistakeError
 
 _MAX_CALLS = 1_000_000  # on one device
 

@@ -7,17 +7,17 @@ from typing import cast
 import numpy as np
 from pydantic import Field
 
+from labrtn.config.models import MistakeError
+from labrtn.core.readings import NORMAL, Readings
+from labrtn.core.units import Duration, Volts, show
 from labrtn.drivers.arrayfile import LOWEST_SHARE, check_gate, check_pins
 from labrtn.drivers.chipfile import Rings
 from labrtn.drivers.protocols import RingFixture
-from labrtn.drivers.readings import NORMAL, Readings
 from labrtn.errors import BenchError
 from labrtn.sequences.context import Action, PlanContext
 from labrtn.sequences.recorder import Recorder
 from labrtn.sequences.stages import Stage
 from labrtn.store.layout import RING, Flag, Group
-from labrtn.userfiles.models import MistakeError
-from labrtn.userfiles.units import Duration, Volts, show
 
 
 class Counts(Action):

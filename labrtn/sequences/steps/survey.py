@@ -9,6 +9,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.core.units import Volts, show
 from labrtn.drivers.acquisition import AcquisitionPlan
 from labrtn.drivers.chipfile import Device
 from labrtn.sequences.context import Action, PlanContext, within
@@ -20,8 +22,6 @@ from labrtn.sequences.steps.decisions import Aims, Decision, decide
 from labrtn.sequences.steps.traces import Record, trace_stage
 from labrtn.sequences.window import Window
 from labrtn.store.layout import Group
-from labrtn.userfiles.models import MistakeError, OneOrMany
-from labrtn.userfiles.units import Volts, show
 
 _RECORDS = 4  # at most, of one device at one bias
 

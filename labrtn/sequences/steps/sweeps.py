@@ -7,6 +7,8 @@ from typing import Annotated
 from pydantic import Field
 
 from labrtn.clock import sleep
+from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.core.units import Volts
 from labrtn.drivers.benchfile import COMMAND, Terminal
 from labrtn.drivers.chipfile import POLARITY
 from labrtn.errors import BenchError
@@ -16,8 +18,6 @@ from labrtn.sequences.recorder import Recorder
 from labrtn.sequences.screening import check_contact
 from labrtn.sequences.stages import Stage
 from labrtn.store.layout import OUTPUT_SWEEP, SWEEP, Flag, Group
-from labrtn.userfiles.models import MistakeError, OneOrMany
-from labrtn.userfiles.units import Volts
 
 _ATTEMPTS = 3
 

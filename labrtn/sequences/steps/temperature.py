@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from labrtn.config.models import MistakeError
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.sequences.recorder import Recorder
 from labrtn.sequences.stages import Stage
-from labrtn.userfiles.models import MistakeError
 
 ROOM = 25.0  # °C, until a step sets a temperature
 

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from labrtn.config.models import MistakeError, OneOrMany, Section
+from labrtn.core.units import Amperes, Duration, Hertz, Volts, show
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Change, TimedStress
 from labrtn.drivers.chipfile import POLARITY
 from labrtn.sequences import serial
@@ -18,8 +20,6 @@ from labrtn.sequences.steps.sweeps import OutputSweep, Sweep
 from labrtn.sequences.timed import TimedStage
 from labrtn.sequences.traces import ParallelStage
 from labrtn.sequences.window import Window
-from labrtn.userfiles.models import MistakeError, OneOrMany, Section
-from labrtn.userfiles.units import Amperes, Duration, Hertz, Volts, show
 
 _MOST_CYCLES = 2000
 _MOST_TRACES = 1_000_000

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from labrtn.core.units import Duration, Volts, show
 from labrtn.sequences.context import Action, PlanContext
 from labrtn.sequences.history import History, named
 from labrtn.sequences.recorder import Recorder
 from labrtn.sequences.stages import Stage
 from labrtn.sequences.steps.procedure import on_each_device
-from labrtn.userfiles.units import Duration, Volts, show
 
 _NO_DEVICE = -1
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from labrtn.clock import Clock
-from labrtn.sim.devices import Source, VirtualDevices
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments import flex_runs
@@ -17,6 +16,7 @@ from labrtn.sim.instruments.flex_runs import Run
 from labrtn.sim.instruments.flex_syntax import CAPACITANCE_COMMANDS, ERROR_TEXTS, LONGEST_LINE, parse_command
 from labrtn.sim.instruments.model import MeterModel, RefusedError, Reply
 from labrtn.sim.instruments.smu import ENABLED, Smu, voltage_range
+from labrtn.sim.physics.devices import Source, VirtualDevices
 
 _ERROR_QUEUE = 30
 _SOURCE_UNITS = ("B1510A", "B1511A", "B1511B", "B1514A", "B1517A")

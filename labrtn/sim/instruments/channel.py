@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.sim.defects import Floats
-from labrtn.sim.devices import Source, VirtualDevices
+from labrtn.sim.physics.defects import Floats
+from labrtn.sim.physics.devices import Source, VirtualDevices
 
 _NOISE = 1e-5  # of the range, when integrating for 1 ms
 _NOISE_FLOOR = 1e-13

@@ -6,9 +6,9 @@ import numpy as np
 
 from labrtn.clock import Clock
 from labrtn.drivers.arrayfile import Array
-from labrtn.sim.chip import VirtualChip
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import RefusedError
+from labrtn.sim.physics.chip import VirtualChip
 
 OK, BAD_VALUE, INVALID_DEVICE, NO_SAMPLES, RESERVED, UNPLUGGED = (
     0,

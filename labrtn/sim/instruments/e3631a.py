@@ -7,10 +7,10 @@ from functools import lru_cache
 
 from labrtn.clock import Clock
 from labrtn.drivers.arrayfile import Array
-from labrtn.sim.chip import VirtualChip
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import OneReplyModel, RefusedError, SerialPort
+from labrtn.sim.physics.chip import VirtualChip
 
 _ERROR_TEXTS = {
     0: "No error",

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.sim.devices import Source
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.flex_output import Floats
 from labrtn.sim.instruments.model import RefusedError
 from labrtn.sim.instruments.smu import Smu, voltage_range
-from labrtn.sim.telegraph import pink_noise
+from labrtn.sim.physics.devices import Source
+from labrtn.sim.physics.telegraph import pink_noise
 
 _CONVERSION_TIME = 40e-6  # on top of the integration time
 _MAX_VALUES = 100_001

@@ -10,11 +10,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from labrtn.clock import Clock
-from labrtn.sim.devices import Source, VirtualDevices
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Keithley
 from labrtn.sim.instruments.channel import Channel
 from labrtn.sim.instruments.model import MeterModel, OneReplyModel, RefusedError
+from labrtn.sim.physics.devices import Source, VirtualDevices
 
 _UNKNOWN, _OUT_OF_RANGE, _OUTPUT_OFF, _OVERHEATED = -113, -222, 803, 830
 _REACH = 1.05  # of a range

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from labrtn.clock import Clock
-from labrtn.sim.devices import VirtualDevices
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Keithley
 from labrtn.sim.instruments.keithley2600_smu import NO_VALUE, OUT_OF_RANGE, Buffer, TspSmu
 from labrtn.sim.instruments.model import MeterModel, RefusedError, Reply
 from labrtn.sim.instruments.tsp import RUNTIME_ERROR, SYNTAX_ERROR, Attribute, Interpreter, Later, Tree
+from labrtn.sim.physics.devices import VirtualDevices
 
 _LONGEST_LINE = 1024  # unverified
 _ERROR_QUEUE = 30  # unverified

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from labrtn.sim.defects import Floats
-from labrtn.sim.devices import Source, VirtualDevices
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Keithley
 from labrtn.sim.instruments.channel import Channel
 from labrtn.sim.instruments.model import RefusedError
 from labrtn.sim.instruments.tsp import Attribute, Later, Tree
-from labrtn.sim.telegraph import pink_noise
+from labrtn.sim.physics.defects import Floats
+from labrtn.sim.physics.devices import Source, VirtualDevices
+from labrtn.sim.physics.telegraph import pink_noise
 
 # Unverified: these codes are recalled.
 OUT_OF_RANGE, TOO_BIG_FOR_RANGE, BUFFER_NOT_EMPTY, OVERLAPPED = -222, 5005, 5019, 5042

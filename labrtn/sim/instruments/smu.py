@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labrtn.sim.devices import Source, VirtualDevices
 from labrtn.sim.instruments.flex_output import NORMAL, Floats, Letters
 from labrtn.sim.instruments.flex_syntax import VOLTAGE_RANGES
 from labrtn.sim.instruments.model import RefusedError
+from labrtn.sim.physics.devices import Source, VirtualDevices
 
 ENABLED = Source(0.0, 100e-6)
 

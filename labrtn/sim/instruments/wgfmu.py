@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from labrtn.clock import Clock
-from labrtn.sim.defects import Floats
-from labrtn.sim.devices import Source
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Wgfmu
 from labrtn.sim.instruments.model import MeterModel, OneReplyModel, RefusedError
 from labrtn.sim.instruments.wgfmu_playback import GRID, Entry, Playback, Shape
-from labrtn.sim.station import VirtualStation
+from labrtn.sim.physics.defects import Floats
+from labrtn.sim.physics.devices import Source
+from labrtn.sim.physics.station import VirtualStation
 
 _OUT_OF_RANGE, _WRONG_STATE, _UNSUPPORTED, _NO_CONTACT, _FIRMWARE = -1, -3, -4, -5, -6
 _NO_CHANNEL, _NO_PATTERN, _NAME_TAKEN, _NOT_RUNNING, _OUT_OF_DATE = -9, -10, -12, -13, -15

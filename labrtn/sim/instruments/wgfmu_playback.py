@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.sim.defects import Floats
-from labrtn.sim.devices import Source
 from labrtn.sim.hardware import Wgfmu
 from labrtn.sim.instruments.model import RefusedError
-from labrtn.sim.station import VirtualStation
-from labrtn.sim.telegraph import pink_noise
+from labrtn.sim.physics.defects import Floats
+from labrtn.sim.physics.devices import Source
+from labrtn.sim.physics.station import VirtualStation
+from labrtn.sim.physics.telegraph import pink_noise
 
 GRID = 10e-9
 

@@ -5,10 +5,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from labrtn.analysis.results import Floats
-from labrtn.pipeline.statistics import Report
-from labrtn.stats.ageing import PowerLaw
-from labrtn.stats.compound import DefectCentric
-from labrtn.view.chart import Area, Axis, Chart, Line, Mark, Points, y_whiskers
+from labrtn.reports.statistics import Report
+from labrtn.stats.bti.ageing import PowerLaw
+from labrtn.stats.distributions.compound import DefectCentric
+from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import (
     Case,
     ends,

@@ -7,10 +7,10 @@ import numpy as np
 
 from labrtn.analysis.results import Floats
 from labrtn.store.layout import RING, SWEEPS
-from labrtn.view.board import Board, Digest
-from labrtn.view.chart import Axis, Cells, Chart, Line, Mark, Points, key
+from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key
+from labrtn.view.charts.style import ALERT, FAINT, MODEL, color, shades
+from labrtn.view.live.board import Board, Digest
 from labrtn.view.numbers import FRACTION, quantity_text
-from labrtn.view.style import ALERT, FAINT, MODEL, color, shades
 
 MODE = "mode"
 _MODES = {"standby": FAINT, "stress": color(1), "measure": color(0), "retired": MODEL}

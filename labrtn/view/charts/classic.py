@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from labrtn.analysis.results import Floats, RecoveryResult, RtnResult, TraceResult
-from labrtn.view.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Picture, Points, bars, y_whiskers
+from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Picture, Points, bars, y_whiskers
+from labrtn.view.charts.style import MEASURED, MODEL, color, shade_bytes
 from labrtn.view.charts.trace import Fitted, Signal
-from labrtn.view.style import MEASURED, MODEL, color, shade_bytes
 
 _FAINTEST = 1e-5
 _EVEN_WITHIN = 0.02

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from labrtn.analysis.results import Floats
-from labrtn.pipeline.statistics import Report, Section
-from labrtn.view.chart import (
+from labrtn.reports.statistics import Report, Section
+from labrtn.view.charts.chart import (
     SYMBOLS,
     Axis,
     Cells,
@@ -23,8 +23,8 @@ from labrtn.view.chart import (
     x_whiskers,
     y_whiskers,
 )
+from labrtn.view.charts.style import color, shades
 from labrtn.view.evidence import differences, wording
-from labrtn.view.style import color, shades
 
 T = TypeVar("T")
 

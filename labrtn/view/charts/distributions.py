@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from labrtn.pipeline.statistics import Report
-from labrtn.stats.counts import CountFit
-from labrtn.stats.ring import RingFit
+from labrtn.reports.statistics import Report
+from labrtn.stats.distributions.counts import CountFit
+from labrtn.stats.rings.ranges import RingFit
 from labrtn.store.layout import RING
-from labrtn.view.chart import Axis, Cells, Chart, Line, Mark, Points, key, x_whiskers, y_whiskers
+from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key, x_whiskers, y_whiskers
 from labrtn.view.charts.classic import poisson_interval
 from labrtn.view.charts.common import Case, overlaid, results, z_axis, z_curve, z_errors, z_scores
+from labrtn.view.charts.style import MEASURED, color
 from labrtn.view.evidence import Evidence, differences, links
 from labrtn.view.numbers import FRACTION, counted, setting_text
-from labrtn.view.style import MEASURED, color
 
 _FEWEST = 5  # values that make a distribution
 _FEWEST_DEVICES = 20  # that make a histogram

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.results import Floats
-from labrtn.pipeline.statistics import Report, Section
-from labrtn.stats.bias import FEWEST_SWITCHES, TrapLocations
-from labrtn.stats.population import PopulationFit
-from labrtn.stats.tdds import TddsResult
-from labrtn.stats.time_constants import TimeConstantFit, TimeConstants
-from labrtn.view.chart import Area, Axis, Chart, Line, Mark, Points, x_whiskers, y_whiskers
+from labrtn.reports.statistics import Report, Section
+from labrtn.stats.bti.population import PopulationFit
+from labrtn.stats.bti.tdds import TddsResult
+from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants
+from labrtn.stats.rtn.location import FEWEST_SWITCHES, TrapLocations
+from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, x_whiskers, y_whiskers
 from labrtn.view.charts.common import (
     MOST_POINTS,
     Case,
@@ -22,9 +22,9 @@ from labrtn.view.charts.common import (
     results,
     series,
 )
+from labrtn.view.charts.style import MEASURED, MODEL, color
 from labrtn.view.evidence import Evidence, differences
 from labrtn.view.numbers import counted, determined, quantity_text
-from labrtn.view.style import MEASURED, MODEL, color
 
 _UNDER_BIAS = "Capture time τc in stress", "Emission time τe"
 _OPEN = "An interval that reaches the edge is open."

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.results import Floats
-from labrtn.pipeline.lifetime import LifetimeReport
-from labrtn.pipeline.lifetime.losses import QUANTITIES
-from labrtn.pipeline.lifetime.text import cell_text
+from labrtn.reports.lifetime import LifetimeReport
+from labrtn.reports.lifetime.losses import QUANTITIES
+from labrtn.reports.lifetime.text import cell_text
 from labrtn.stats.bti.measured import CELL
 from labrtn.stats.bti.points import YEAR, thermal_energy
-from labrtn.view.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, y_whiskers
+from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import ends, series
+from labrtn.view.charts.style import MEASURED, color, shades
 from labrtn.view.numbers import FRACTION, quantity_text
-from labrtn.view.style import MEASURED, color, shades
 
 _SHIFT = "Mean ΔVth"
 _CURVE_POINTS = 20

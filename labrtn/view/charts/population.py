@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from labrtn.pipeline.statistics import Report
-from labrtn.view.chart import Chart
+from labrtn.reports.statistics import Report
 from labrtn.view.charts import ageing, amplitudes, distributions, kinetics
+from labrtn.view.charts.chart import Chart
 from labrtn.view.evidence import Evidence
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from labrtn.analysis.descriptors import weighted_time_lag
 from labrtn.analysis.results import Criteria, Posterior, RtnResult, TraceResult
-from labrtn.view.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Points, bars, y_whiskers
+from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Points, bars, y_whiskers
+from labrtn.view.charts.style import MEASURED, MODEL, color
 from labrtn.view.charts.trace import Signal
 from labrtn.view.numbers import FRACTION, quantity_text
-from labrtn.view.style import MEASURED, MODEL, color
 
 if TYPE_CHECKING:
     from labrtn.circuit.results import Sensitivities

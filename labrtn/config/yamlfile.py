@@ -1,0 +1,129 @@
+"""YAML files as plain text values, with the line of each. Nothing in a file is ever executed.
+
+Every scalar stays text until a model types it, so YAML's own guesses (`no`, `010`, `1:30`) never apply.
+"""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from labrtn.core.text import excerpt, read_text
+from labrtn.errors import InputError
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 30
+MAX_VALUES = 200_000  # after aliases are expanded
+_MAX_MESSAGE = 600  # characters; a message may quote a value of any length
+_BACKSLASHES = "; put text with backslashes in single quotes"
+
+Place = tuple[str | int, ...]  # the keys and list positions that lead to a value
+
+
+@dataclass
+class Source:
+    """Where some data came from, for messages."""
+
+    name: str
+    lines: dict[Place, int] = field(default_factory=dict)
+
+    def describe(self, place: Sequence[str | int], problem: str) -> str:
+        known = (tuple(place[:length]) for length in range(len(place), -1, -1))
+        line = next((f", line {self.lines[start]}" for start in known if start in self.lines), "")
+        keys = ".".join(excerpt(key) for key in place if isinstance(key, str))
+        return f"{self.name}{line}: {keys + ': ' if keys else ''}{excerpt(problem, _MAX_MESSAGE)}"
+
+
+def plain_word(text: str) -> str:
+    """In lower case, and in ASCII letters if an East Asian keyboard typed wide ones."""
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
+class _Loader(yaml.BaseLoader):
+    def fetch_flow_collection_start(self, token_class: Any) -> None:
+        """PyYAML takes seconds to reach Python's own limit."""
+        if self.flow_level > MAX_DEPTH:
+            raise RecursionError
+        super().fetch_flow_collection_start(token_class)
+
+
+def read_yaml(path: Path) -> tuple[Any, Source]:
+    text = read_text(path, max_bytes=MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
+    text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)  # as pasted from a web page
+    try:
+        root = yaml.compose(text, Loader=_Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        hint += _BACKSLASHES * ("escape" in str(error.problem))
+        raise InputError(
+            f"{path}, line {line}: not valid YAML: {excerpt(error.problem, 200)}{hint}"
+        ) from None
+    except yaml.YAMLError:
+        raise InputError(f"{path}: not a YAML text file") from None
+    except (ValueError, OverflowError):  # an escape such as \U99999999 that names no character
+        raise InputError(f"{path}: not valid YAML{_BACKSLASHES}") from None
+    except RecursionError:
+        raise InputError(f"{path}: nested deeper than {MAX_DEPTH} levels") from None
+    if root is None:
+        raise InputError(f"{path}: the file is empty")
+    walker = _Walker(Source(str(path)))
+    return walker.value(root, ()), walker.source
+
+
+class _Walker:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._values = 0
+
+    def value(self, node: yaml.Node, place: Place) -> Any:
+        self.source.lines.setdefault(place, node.start_mark.line + 1)
+        self._values += 1
+        if len(place) > MAX_DEPTH:
+            raise self._error(node, f"nested deeper than {MAX_DEPTH} levels")
+        if self._values > MAX_VALUES:
+            raise self._error(node, f"more than {MAX_VALUES:,} values once aliases are expanded")
+        if isinstance(node, yaml.SequenceNode):
+            self._refuse_split_numbers(node.value)
+            return [self.value(item, (*place, index)) for index, item in enumerate(node.value)]
+        if isinstance(node, yaml.MappingNode):
+            self._refuse_split_numbers([part for pair in node.value for part in pair])
+            return self._mapping(node, place)
+        quoted = getattr(node, "style", None)
+        return None if not quoted and node.value.lower() in ("", "~", "null") else node.value
+
+    def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            if not isinstance(key_node, yaml.ScalarNode):
+                raise self._error(key_node, "a key must be a plain name")
+            key = plain_word(key_node.value)
+            if key in own:
+                raise self._error(key_node, f"'{excerpt(key)}' repeats line {self.source.lines[*place, key]}")
+            self.source.lines[*place, key] = key_node.start_mark.line + 1
+            value = self.value(value_node, (*place, key))
+            if key == "<<" and isinstance(value, dict):
+                merged |= value
+            else:
+                own[key] = value
+        return merged | own
+
+    def _refuse_split_numbers(self, nodes: Sequence[yaml.Node]) -> None:
+        """Inside brackets a comma ends the value, so `[1,5 s]` would silently be 1 s and 5 s."""
+        for first, second in pairwise(nodes):
+            touching = first.end_mark.index + 1 == second.start_mark.index
+            both = ",".join(node.value for node in (first, second) if isinstance(node, yaml.ScalarNode))
+            if touching and re.fullmatch(r"[-+]?\d+,(\d+ *[^\d .eE].*|0\d+)", both):
+                raise self._error(
+                    first, f"inside brackets, '{excerpt(both)}' reads as two values; use a decimal point"
+                )
+
+    def _error(self, node: yaml.Node, problem: str) -> InputError:
+        return InputError(f"{self.source.name}, line {node.start_mark.line + 1}: {problem}")

@@ -1,0 +1,81 @@
+"""Quantities as people type them: `100 ms`, `10µs`, `1,5 V`, `1e-3`. A bare number is in SI units."""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+from functools import partial
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field, WithJsonSchema
+
+from labrtn.core.text import excerpt
+
+_MAX_CHARACTERS = 100
+_PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
+_IN_WORDS = {"msec": "ms", "usec": "us", "μsec": "us", "second": "s", "minute": "min", "hour": "h", "hr": "h"}
+_IN_WORDS |= {"sec": "s", "min": "min", "volt": "V"}
+_OTHER_SPELLINGS = {
+    "s": {"min": 60, "h": 3600, "d": 86400, "day": 86400, "days": 86400},
+    "°C": {"c": 1, "degc": 1, "oc": 1},  # "º" is often typed for "°", and normalises to "o"
+    "B/s": {"mb/s": 10**6},
+    "Hz": {"mhz": 10**6, "ghz": 10**9},
+}
+_QUANTITY = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d{1,3})?)\s*([^\d\s.,].*)?")
+_THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def parse_quantity(value: object, unit: str) -> float:
+    """The value in `unit`. Raises ValueError, with a message for the user, on anything doubtful."""
+    text = unicodedata.normalize("NFKC", str(value)).replace("−", "-").replace("–", "-").strip()
+    match = _QUANTITY.fullmatch(text) if len(text) <= _MAX_CHARACTERS else None
+    if not match:
+        given = "an empty value" if value is None else f"'{excerpt(value)}'"
+        raise ValueError(f"{given} is not a quantity; write a number and a unit, such as '2.5 {unit}'")
+    number, written = match[1], match[2] or unit
+    if _THOUSANDS_OR_DECIMALS.fullmatch(number):
+        raise ValueError(f"'{text}' may mean {number.replace(',', '')} or {number.replace(',', '.')}")
+    result = float(Decimal(number.replace(",", ".")) * _scale(written, unit))
+    if not math.isfinite(result):
+        raise ValueError(f"'{text}' is too large")
+    return result
+
+
+def _scale(written: str, unit: str) -> Decimal:
+    written = _IN_WORDS.get(written.lower().removesuffix("s"), written)
+    prefix = written[: -len(unit)]
+    prefix = prefix.lower() if prefix in ("K", "U", "N") else prefix  # M and P may be mega and peta
+    if written.lower().endswith(unit.lower()) and prefix in _PREFIXES:
+        return Decimal(10) ** _PREFIXES[prefix]
+    if written.lower() in _OTHER_SPELLINGS.get(unit, {}):
+        return Decimal(_OTHER_SPELLINGS[unit][written.lower()])
+    others = "".join(f", {name}" for name in _OTHER_SPELLINGS.get(unit, {}))
+    raise ValueError(f"'{written}' is not a unit of this value; use {unit} (with k, m, u, n or p){others}")
+
+
+def show(value: float, unit: str) -> str:
+    """Engineering notation, with hours and days for long times."""
+    from quantiphy import Quantity
+
+    if unit == "s":
+        for name, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
+            if value >= 3 * seconds:
+                return f"{value / seconds:.3g} {name}"
+    return str(Quantity(value, unit).render(prec=2))
+
+
+def _in(unit: str) -> BeforeValidator:
+    return BeforeValidator(partial(parse_quantity, unit=unit))
+
+
+_NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
+
+Volts = Annotated[float, _in("V"), _NUMBER_OR_TEXT]
+Celsius = Annotated[float, _in("°C"), _NUMBER_OR_TEXT]
+ElectronVolts = Annotated[float, _in("eV"), _NUMBER_OR_TEXT]
+Seconds = Annotated[float, Field(ge=0), _in("s"), _NUMBER_OR_TEXT]
+Duration = Annotated[float, Field(gt=0), _in("s"), _NUMBER_OR_TEXT]
+Amperes = Annotated[float, Field(gt=0), _in("A"), _NUMBER_OR_TEXT]
+Metres = Annotated[float, Field(gt=0), _in("m"), _NUMBER_OR_TEXT]
+Hertz = Annotated[float, Field(gt=0), _in("Hz"), _NUMBER_OR_TEXT]
+BytesPerSecond = Annotated[float, Field(gt=0), _in("B/s"), _NUMBER_OR_TEXT]

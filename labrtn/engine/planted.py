@@ -1,0 +1,53 @@
+"""Sets a simulated run's results beside what the virtual chip really did."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from labrtn.core.units import show
+from labrtn.sim import truth
+from labrtn.store.run import open_run
+
+_SMALLEST = 1.5e-3  # volts: well clear of the detection limit, so that the two columns count the same things
+_FEWEST_SWITCHES = 10
+
+
+def comparison(path: Path) -> list[tuple[str, str, str]]:
+    """Rows of a label, the extracted value and the planted one, over every trace."""
+    run, folder = open_run(path), path / truth.FOLDER
+    planted = _nearest(truth.planted_activity(folder), run.traces[["t_start", "device", "kind", "dt"]])
+    recovery, large = run.traces[run.traces["kind"] == "recovery"], f"over {show(_SMALLEST, 'V')}"
+    emitted = planted.query("kind == 'recovery' and occupied_at_start and switches == 1")
+    # Emissions within one sample interval make a single step, which is all that a trace can show.
+    interval = (emitted["t_first_switch"] - emitted["t_start"]) // emitted["dt"]
+    emitted = emitted.groupby(["device", "t_start", interval])[["amplitude"]].sum()
+    emissions = [_large(table) for table in (run.emissions, emitted)]
+    traps = [
+        _large(t.query(f"kind == 'rtn' and switches >= {_FEWEST_SWITCHES}")) for t in (run.traps, planted)
+    ]
+    last, shifts = recovery[recovery["cycle"] == recovery["cycle"].max()], truth.planted_shifts(folder)
+    # Shifts count from the first sweep, when some defects are already charged.
+    moments = last.assign(t_start=last["t_start"] + last["duration"]), run.curves.groupby("device").head(1)
+    after, fresh = (_nearest(rows, shifts)["shift"].mean() for rows in moments)
+    shift = last["shift_end"].mean(), after - fresh
+    rows = [
+        (f"Emissions {large}, per trace", [f"{len(found) / len(recovery):.2f}" for found in emissions]),
+        ("  their mean threshold step", [show(found.mean(), "V") for found in emissions]),
+        (f"RTN traps {large} with {_FEWEST_SWITCHES} switches or more", [str(len(found)) for found in traps]),
+        ("  their mean threshold step", [show(found.mean(), "V") if len(found) else "-" for found in traps]),
+        (
+            "Mean threshold shift left after the last recovery",
+            [show(v, "V") for v in shift],
+        ),
+    ]
+    return [(label, extracted, true) for label, (extracted, true) in rows]
+
+
+def _large(table: pd.DataFrame) -> "pd.Series[float]":
+    return table["amplitude"][table["amplitude"] > _SMALLEST]
+
+
+def _nearest(rows: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
+    """Join each row to the one of the same device that is nearest in time."""
+    left, right = (table.sort_values("t_start") for table in (rows, others))
+    return pd.merge_asof(left, right, on="t_start", by="device", direction="nearest")

@@ -1,5 +1,0 @@
-"""From stored runs to the lifetime in use."""
-
-from labrtn.pipeline.lifetime.answer import LifetimeReport, lifetime, pool_lifetime
-
-__all__ = ["LifetimeReport", "lifetime", "pool_lifetime"]

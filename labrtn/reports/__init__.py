@@ -1,0 +1,1 @@
+"""Turns the statistics of stored runs into tables and sentences."""

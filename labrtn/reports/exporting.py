@@ -1,0 +1,202 @@
+"""A run's tables and traces, with their units, in the form that the writers take."""
+
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from labrtn.config.models import choices
+from labrtn.errors import InputError
+from labrtn.formats import Trace
+from labrtn.pipeline import signals
+from labrtn.pipeline.analyse import STRESS, Analyst
+from labrtn.pipeline.jobs import Job, JobMaker
+from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.selection import Selection
+from labrtn.store.journal import Journal, trace_name
+from labrtn.store.layout import COLUMNS, SWEEP, SWEEPS
+from labrtn.store.reader import SampleReader
+from labrtn.store.results import SetName, existing_results, made_with
+from labrtn.store.run import Run
+
+TABLES = (
+    "about",
+    "devices",
+    "traces",
+    "traps",
+    "emissions",
+    "defects",
+    "rates",
+    "curves",
+    "corrections",
+    "fits",
+)
+
+_SIGNAL = "that of the signal"
+_UNITS = {
+    **{name: column.units for name, column in COLUMNS.items() if column.units != "1"},
+    **dict.fromkeys(("width", "length"), "m"),
+    **dict.fromkeys(("duration", "time", "tau_capture", "tau_emission", "lifetime", "mean_dwell"), "s"),
+    **dict.fromkeys(("shift_start", "shift_end", "vth_constant_current", "vth_max_gm"), "V"),
+    **dict.fromkeys(("gm", "gm_max"), "A/V"),
+    "subthreshold_slope": "V/decade",
+    "frequency": "Hz",
+    **dict.fromkeys(
+        ("amplitude", "noise", "detection_limit", "eta", "total", "recovered", "remainder"), _SIGNAL
+    ),
+}
+_UNITS |= dict.fromkeys(("raw_amplitude", "mean_shift", "fitted", "at_3_sigma", "at_5_sigma"), _SIGNAL)
+_UNITS |= {"capture_median": "s", "emission_median": "s"}
+_UNITS |= {"step_size": _SIGNAL, "rate": "1/s"}
+_log = logging.getLogger("labrtn")
+
+
+def run_tables(
+    run: Run, results: SetName, names: Sequence[str], select: Sequence[str], suffix: str
+) -> dict[str, pd.DataFrame]:
+    """With no `names`, every table that has rows. Each carries its units in `attrs["units"]`."""
+    for name in set(names) - set(TABLES):
+        raise InputError(f"there is no table '{name}'; {choices(name, TABLES)}")
+    if select and "fits" in names:
+        raise InputError("the fits are of the whole run, so they cannot be combined with --select")
+    if len(run.traces) and not run.traces["analyzed"].all():
+        _log.warning(
+            "%d traces have no results in the set '%s'.", (~run.traces["analyzed"]).sum(), run.results
+        )
+    tables = _selected(run, select) | {"about": _about(run, results, select), "corrections": run.corrections}
+    tables = {
+        name: tables[name] for name in names or TABLES if name in tables and (names or len(tables[name]))
+    }
+    if "fits" in names or not (names or select):
+        try:
+            tables |= _fits(run)
+        except InputError as error:
+            if names:
+                raise
+            _log.warning("No fits: %s", error)
+    return {name: _with_units(_with_warnings(table, suffix)) for name, table in tables.items()}
+
+
+def _selected(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]:
+    names = pd.concat([table[["kind", "trace", "name"]] for table in (run.traces, run.curves)])
+    tables = {"traces": run.traces, "curves": run.curves}
+    for name in ("traps", "emissions", "defects", "rates"):
+        found = getattr(run, name)
+        tables[name] = found.merge(names, how="left")[[*found.columns[:5], "name", *found.columns[5:]]]
+    if not select:
+        return tables | {"devices": run.devices}
+    selection = Selection(select, run.attributes.get("devices"))
+    entries = list(filter(selection, stored_traces(run.path)))
+    if not entries:
+        raise selection.nothing_matches(run.path)
+    keys = pd.DataFrame([(entry["kind"], entry["row"]) for entry in entries], columns=["kind", "trace"])
+    devices = run.devices[run.devices["device"].isin([entry.get("device") for entry in entries])]
+    return {name: table.merge(keys) if len(table) else table for name, table in tables.items()} | {
+        "devices": devices
+    }
+
+
+def _about(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
+    """Where the numbers came from."""
+    made = made_with(existing_results(run.path, results).caught_up().about)
+    facts = {
+        "run": run.status["name"],
+        "notes": run.attributes.get("notes") or "",
+        "run created": run.attributes["created"],
+        "state": run.status["state"],
+        "result set": run.results,
+        **{f"result set {key}": value for key, value in made.items()},
+        "selection": " and ".join(select),
+    }
+    return pd.DataFrame(list(facts.items()), columns=["item", "value"])
+
+
+def _fits(run: Run) -> dict[str, pd.DataFrame]:
+    """`fits` lists the sections of `labrtn stats`, with their warnings. Each kind of section has a table."""
+    from labrtn.reports.statistics import run_statistics
+
+    report = run_statistics(run)
+    index = [
+        {"table": "" if s.table is None else f"fit_{s.name}", "fit": s.name, "title": s.title}
+        | {**s.conditions, "warning_list": list(s.warnings)}
+        for s in report.sections
+        if s.name != "corrections"  # those have a table of their own
+    ]
+    fits = {f"fit_{name}": table for name, table in report.tables().items() if name != "corrections"}
+    return {"fits": pd.DataFrame(index)} | fits
+
+
+def _with_warnings(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
+    """A list in Parquet, a JSON list in CSV, and a line each in a sheet."""
+    if "warning_list" not in table:
+        return table
+    shown = {".csv": lambda texts: json.dumps(texts, ensure_ascii=False), ".xlsx": "\n".join}.get(
+        suffix, list
+    )
+    warnings = table["warning_list"].map(shown)
+    table = table.assign(codes=table["codes"].map(shown)) if "codes" in table else table
+    return table.drop(columns=["warnings", "warning_list"], errors="ignore").assign(warnings=warnings)
+
+
+def _with_units(table: pd.DataFrame) -> pd.DataFrame:
+    """If the rows differ in the signal's unit, only the column `unit` tells it."""
+    found = list(table["unit"].dropna().unique()) if "unit" in table else []
+    signal = found[0] if len(found) == 1 else ""
+    units = {name: _UNITS.get(name.removesuffix("_low").removesuffix("_high"), "") for name in table.columns}
+    if "state" in table and "level" in table:  # in a fit, a level is an energy
+        units["level"] = _SIGNAL
+    own = {"time": ""} if "reason" in table and "action" in table else table.attrs.get("units", {})  # a date
+    table = table.copy(deep=False)
+    if "quantity" in table and "trace" not in table:  # a fit with a row for each parameter
+        of_rows = table["quantity"].map(lambda name: _UNITS.get(name, "1"))
+        table["quantity_unit"] = of_rows.mask(of_rows == _SIGNAL, table.get("unit"))
+    table.attrs = {"units": {name: signal if unit == _SIGNAL else unit for name, unit in units.items()} | own}
+    return table
+
+
+class RunTraces:
+    """The selected traces and sweeps, read anew on each pass, so that a whole run need not fit in memory.
+
+    With a result set, the values are those that it analysed: threshold shifts, where it converted them.
+    """
+
+    def __init__(self, run: Path, select: Sequence[str], results: SetName | None = None) -> None:
+        journal = Journal(run, keep_traces=False)
+        selection = Selection(select, journal.attributes.get("devices"))
+        self._jobs = [job for job in JobMaker().jobs(stored_traces(run)) if selection(job.trace)]
+        if not self._jobs:
+            raise selection.nothing_matches(run) if select else InputError(f"{run} has no traces yet")
+        self._samples, self._analyst = SampleReader(run, journal.groups), None
+        if results:
+            about = existing_results(run, results).caught_up().about
+            self._analyst = Analyst(self._samples, **about.get("settings", {}))
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def __iter__(self) -> Iterator[Trace]:
+        return map(self._trace, self._jobs)
+
+    def _trace(self, job: Job) -> Trace:
+        entry = job.trace
+        if self._analyst and entry["kind"] not in SWEEPS:
+            axis, signal = self._analyst.signal(job)
+        else:
+            samples = self._samples.read(entry)
+            axis, signal = samples.axis, signals.measured(entry, samples)
+        placed, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
+        voltages = {"gate": entry.get("vg"), "drain": entry.get("vd")}
+        return Trace(
+            name=trace_name(entry) if "name" in entry else f"{trace_name(entry)} device {entry['device']}",
+            times=None if is_sweep else axis[placed] + (entry.get("delay") or 0.0),
+            values=signal.values[placed],
+            unit=signal.unit,
+            quantity=signal.quantity,
+            kind="sweep" if is_sweep else entry["kind"] if entry["kind"] in ("recovery", STRESS) else "rtn",
+            voltage=axis[placed] if is_sweep else None,
+            swept=("gate" if entry["kind"] == SWEEP else "drain") * is_sweep,
+            bias={terminal: volts for terminal, volts in voltages.items() if volts is not None},
+        )

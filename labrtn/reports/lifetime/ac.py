@@ -1,0 +1,60 @@
+"""The shifts after AC stress, beside what the CET model predicts from the DC data."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from labrtn.errors import InputError
+from labrtn.reports.statistics import Pool
+from labrtn.stats.bti import BtiFit
+
+WAVE = [
+    "stress_vg",
+    "stress_vg_off",
+    "temperature_c",
+    "stress_planned",
+    "stress_frequency",
+    "stress_duty",
+    "stress_phase",
+]
+
+
+def ac_shifts(pool: Pool, fit: BtiFit | None) -> pd.DataFrame:
+    """Return a row for each AC condition, from the unflagged traces of devices that were fresh before it.
+
+    `shift` is the devices' mean at the first settled sample, and `predicted` is the CET model's. Both have
+    95% intervals. The prediction is NaN without a fit, and for a wave that the model does not cover.
+    """
+    traces = pool.traces[pool.traces["verdict"] == "ac_stress"]
+    traces = traces[(traces["earlier_stress"] == 0) & traces["shift_start"].notna()].round(
+        {"temperature_c": 0}
+    )
+    traces = traces.assign(delay=traces["delay"] + traces["settling"] + traces["aperture"] / 2)
+    columns = {"devices": ("device", "size"), "delay": ("delay", "mean"), "shift": ("shift_start", "mean")}
+    table = traces.groupby(WAVE, dropna=False).agg(**columns, error=("shift_start", "sem")).reset_index()
+    reach = table.pop("error") * stats.t.ppf(0.975, np.maximum(table["devices"] - 1, 1))
+    predicted = np.reshape([_predicted(fit, row) for _, row in table.iterrows()], (-1, 3))
+    table = table.assign(shift_low=table["shift"] - reach, shift_high=table["shift"] + reach)
+    return table.assign(
+        **dict(zip(("predicted", "predicted_low", "predicted_high"), predicted.T, strict=True))
+    )
+
+
+def _predicted(fit: BtiFit | None, wave: "pd.Series[float]") -> list[float]:
+    """The model's wave rests at 0 V, and ends with its last pulse."""
+    if fit is None or wave["stress_vg_off"] != 0 or wave["stress_phase"] != wave["stress_duty"]:
+        return [np.nan] * 3
+    celsius = None if np.isnan(wave["temperature_c"]) else wave["temperature_c"]
+    try:
+        found = fit.predict(
+            wave["stress_vg"],
+            celsius,
+            wave["stress_planned"],
+            delay=wave["delay"],
+            duty=wave["stress_duty"],
+            frequency=wave["stress_frequency"],
+            model="CET",
+        )
+    except InputError:  # the DC data gave no CET model
+        return [np.nan] * 3
+    return [float(found[f"mean_shift{end}"].iloc[0]) for end in ("", "_low", "_high")]

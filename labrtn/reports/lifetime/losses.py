@@ -1,0 +1,72 @@
+"""The loss of drain current and transconductance under hot-carrier stress, from Id-Vg sweeps."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from labrtn.analysis.threshold import LINEAR_VD
+from labrtn.pipeline.jobs import HARMLESS_TO_A_TRACE
+from labrtn.reports.lifetime.shifts import Shifts, clock_times
+from labrtn.reports.statistics import Pool
+from labrtn.store.layout import SAME_CELSIUS
+
+QUANTITIES = {"idlin": "Idlin", "idsat": "Idsat", "gm": "gm"}
+_TOP = 3  # points of a sweep, over which the current's loss is averaged
+
+
+def read_losses(pool: Pool, shifts: Shifts) -> dict[str, pd.DataFrame]:
+    """Return a table for `fit_bti` of each quantity that was swept both before and after stress.
+
+    A loss is a share of the fresh device's value. The currents are those at the top of the sweep, and gm is
+    its peak in the linear region.
+    """
+    rows: dict[str, list[dict[str, Any]]] = {}
+    sweeps = _after_stress(pool, shifts.traces)
+    for _, own in sweeps.groupby(["device", "vd"]):
+        fresh = list(own[own["verdict"].isna()].itertuples())
+        for aged in own[own["verdict"] == "used"].itertuples():
+            before = next(
+                (each for each in fresh if not _differ(each.temperature_c, aged.temperature_c)), None
+            )
+            for name, loss in _losses(pool, before, aged) if before else ():
+                where = {"device": aged.device, "die": aged.die, "stress_voltage": aged.stress_voltage}
+                where |= {
+                    "temperature_c": aged.stress_c,
+                    "stress_time": aged.total_stress,
+                    "recovery_time": 0.0,
+                }
+                rows.setdefault(name, []).append(where | {"shift": loss, "vd": aged.vd})
+    tables = {name: pd.DataFrame(rows[name]) for name in QUANTITIES if name in rows}
+    return {name: table[table["vd"] == table["vd"].mode()[0]] for name, table in tables.items()}
+
+
+def _differ(first: Any, second: Any) -> bool:
+    return bool(abs(first - second) > SAME_CELSIUS)
+
+
+def _after_stress(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
+    """Return the sound sweeps in order, each with the device's last stress before it, if any."""
+    sweeps = pool.curves[
+        (pool.curves["flags"] & ~int(HARMLESS_TO_A_TRACE) == 0) & pool.curves["t_start"].notna()
+    ]
+    stresses = traces.rename(columns={"temperature_c": "stress_c"}).dropna(subset="t_start")
+    sweeps, stresses = (
+        table.assign(when=clock_times(pool, table)).sort_values("when") for table in (sweeps, stresses)
+    )
+    known = ["device", "when", "verdict", "stress_voltage", "stress_c", "total_stress"]
+    return pd.merge_asof(sweeps, stresses[known], on="when", by="device")
+
+
+def _losses(pool: Pool, fresh: Any, aged: Any) -> Iterator[tuple[str, float]]:
+    before, after = (abs(pool.samples(sweep).to_series()).rename(abs).sort_index() for sweep in (fresh, aged))
+    top = after.dropna().loc[: before.index.max()].tail(_TOP)
+    is_linear = abs(aged.vd) <= LINEAR_VD
+    if len(top):
+        yield (
+            "idlin" if is_linear else "idsat",
+            1 - top.sum() / np.interp(top.index, before.index, before).sum(),
+        )
+    if is_linear:
+        yield "gm", 1 - aged.gm_max / fresh.gm_max

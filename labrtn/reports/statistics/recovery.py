@@ -1,0 +1,268 @@
+"""The sections for stress and recovery cycles of one device type under one condition."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from labrtn import stats
+from labrtn.errors import InputError
+from labrtn.reports.statistics.dies import add_dies
+from labrtn.reports.statistics.pool import Pool, left_out
+from labrtn.reports.statistics.report import Options, Report, add_amplitudes
+from labrtn.reports.statistics.timing import with_timing
+from labrtn.reports.statistics.totals import with_totals
+from labrtn.stats.bti.charged import ChargedDefects
+from labrtn.stats.bti.cycles import even_limit, samples_needed
+from labrtn.stats.bti.population import PopulationFit
+from labrtn.stats.bti.tdds import FEWEST_CYCLES
+from labrtn.stats.distributions.defect_centric import FEWEST_SHIFTS, DefectCentricFit
+from labrtn.stats.distributions.steps import Steps
+from labrtn.stats.likelihood import mean_of, spread_of
+from labrtn.stats.results import Caution, Estimate, Tally, code_of, screened, table_of
+
+_MOST_GRADUAL = 0.2  # of a geometry's traces: beyond it, those with steps are just the ones with few defects
+_FLOOR = 3.0  # noises: a smaller total shift counts only as "small", as RTN can even make it negative
+_NO_ZERO = (
+    "the threshold of the fresh devices is not known. Give --vg with --idvg, "
+    "or name a column of shifts as such, as in dVth"
+)
+
+
+def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
+    """Add every section of one condition. `traces` are all of its own, by device and in order of time."""
+    traces = with_timing(pool, with_totals(pool, traces))
+    traces["stressed_for"] = traces.groupby("device")["stress_planned"].cumsum()
+    traces["cycle"] = traces.groupby("device").cumcount()
+    gradual = traces["gradual"].where(traces["verdict"].isin(["used", "untrusted", "earlier_stress"]))
+    traces["gradual"] |= gradual.astype(float).groupby(traces["geometry"]).transform("mean") > _MOST_GRADUAL
+    emissions, traps = (_of(table, traces) for table in (pool.emissions, pool.traps))
+    emissions["time"] += emissions["middle"]
+    repeats = traces.groupby(["device", "stress_planned"]).size().max()
+    is_tdds = repeats > 1 and traces["cycle"].max() + 1 >= FEWEST_CYCLES
+    if not traces["usable"].any():
+        report.add_missing("shifts", f"the devices of these {len(traces)} traces had been stressed before")
+    report = report.doubting(_order_notes(pool, traces))
+    shifts, tally = _shifts(traces)
+    if len(shifts):
+        what = "Mean shift after the longest stress"
+        report = report.doubting(add_dies(report, _after_longest(shifts), "shift_start", what))
+        _add_shifts(report, shifts, "stress_planned" if is_tdds else "stressed_for", tally)
+    elif traces["usable"].any() and (traces["unit"] == "V").all():
+        report.add_missing("shifts", _NO_ZERO)
+    if is_tdds:
+        with report.attempt("tdds"):
+            _add_tdds(report, traces, emissions)
+    if not traces["usable"].any():
+        return
+    steps: dict[object, Steps] = {}  # by geometry
+    with report.attempt("population"):
+        fit = _add_population(report, traces, emissions, traps)
+        steps = dict(zip(fit.geometries["geometry"], fit.steps, strict=True))
+    for geometry, own in traces.groupby("geometry"):
+        if own.loc[own["usable"], "device"].nunique() < (FEWEST_SHIFTS if is_tdds else 1):
+            continue
+        here = report.under(geometry=geometry)
+        _add_emissions(
+            here, own, emissions[emissions["trace"].isin(own["trace"])], steps.get(geometry), pool.options
+        )
+        own_shifts, tally = _shifts(own)
+        if len(own_shifts):
+            with here.attempt("defect_centric"):
+                _add_defect_centric(here, own_shifts, tally, steps.get(geometry))
+            if not is_tdds:
+                with here.attempt("lifetime"):
+                    _add_lifetime(here, own_shifts, tally, steps.get(geometry), pool.options)
+
+
+def _of(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
+    """Return the emissions or traps of these traces, under their new cycle numbers."""
+    wanted = ["kind", "trace", "cycle", "middle", "verdict", "gradual", "noise", "delay", "dt"]
+    return found.drop(columns="cycle").merge(traces[wanted], on=["kind", "trace"])
+
+
+def _shifts(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
+    """Keep the traces that give a total shift.
+
+    A total needs no trap model, and the traces that defy one are the busiest, so untrusted ones count too.
+    """
+    reasons = left_out(traces)
+    reasons["earlier_stress"] |= reasons["untrusted"] & (traces["other_stress"] > 0)
+    reasons["untrusted"] &= traces["misread"]
+    return screened(traces, "traces", **reasons, with_no_known_zero=traces["shift_start"].isna())
+
+
+def _stepped(table: pd.DataFrame, what: str, **more: Any) -> tuple[pd.DataFrame, Tally]:
+    """Keep the traces whose single steps can be counted, or the emissions or traps of those."""
+    return screened(
+        table, what, **left_out(table), too_short=table["dt"].isna(), gradual=table["gradual"], **more
+    )
+
+
+def _with_history(traces: pd.DataFrame, used: pd.DataFrame) -> pd.DataFrame:
+    """Return all cycles of the devices that are used, since an unused cycle still ages its device."""
+    return traces.assign(usable=traces.index.isin(used.index))[traces["device"].isin(used["device"])]
+
+
+def _after_longest(traces: pd.DataFrame) -> pd.DataFrame:
+    """Each device's last trace after the longest stress, so that no defect counts twice."""
+    stress = traces["stress_planned"]
+    return traces[stress.isna() | stress.eq(stress.max())].groupby("device").tail(1)
+
+
+def _order_notes(pool: Pool, traces: pd.DataFrame) -> list[str]:
+    unordered = traces[~traces["order_known"]]
+    others = pool.traces[(pool.traces["kind"] == "recovery") & ~pool.traces.index.isin(traces.index)]
+    if shared := unordered.loc[unordered["device"].isin(others["device"]), "device"].nunique():
+        message = (
+            f"{shared} devices appear under other conditions too, and were taken as fresh here. "
+            "If they were not, number all of a device's files in order with {cycle} in --names"
+        )
+        return [Caution("order_of_conditions", message)]
+    return []
+
+
+def _add_shifts(report: Report, traces: pd.DataFrame, by: str, tally: Tally) -> None:
+    rows = []
+    for (_, geometry, _), own in traces.assign(area=traces["width"] * traces["length"]).groupby(
+        ["area", "geometry", by], dropna=False
+    ):
+        start, end, devices = own["shift_start"], own["shift_end"], own["device"].to_numpy()
+        parts = {"total": start, "recovered": start - end, "remainder": end}
+        rows.append(
+            {"geometry": geometry, "stress_time": own["stress_time"].median(), "traces": len(own)}
+            | {name: mean_of(part, devices) for name, part in parts.items()}
+            | {"sigma": spread_of(start, devices)}
+        )
+    title = (
+        "Mean threshold shift at the first sample, the part recovered in the window, and the remainder; "
+        "sigma is the standard deviation of the first between devices"
+    )
+    report.add("shifts", title, table_of(rows), tallies=[tally])
+
+
+def _add_tdds(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame) -> None:
+    """A single defect's constants do not depend on its device being fresh."""
+    traces, emissions = (t.replace({"verdict": {"earlier_stress": "used"}}) for t in (traces, emissions))
+    (used, counts), (found, found_counts) = _stepped(traces, "traces"), _stepped(emissions, "emissions")
+    defects = stats.find_defects(_with_history(traces, used), found)
+    report.add_result("tdds", defects, "TDDS", tallies=[counts, found_counts])
+
+
+def _add_population(
+    report: Report, traces: pd.DataFrame, emissions: pd.DataFrame, traps: pd.DataFrame
+) -> PopulationFit:
+    used, counts = _stepped(traces, "traces")
+    if used.empty:
+        raise InputError("every trace recovers gradually, with no single steps")
+    traces = _with_history(traces, used)
+    if traces["stress_planned"].isna().any():
+        raise InputError("the stress times are not known; import the files with --stress-time or --names")
+    # Devices that were planned alike share one history, however the bench's timing jittered.
+    applied = traces.groupby("stress_planned")["stress_time"].transform("median")
+    times = np.where(traces["flags"] == 0, applied, traces["stress_time"].clip(lower=1e-9).fillna(applied))
+    found, found_counts = _stepped(emissions, "emissions")
+    timed, trap_counts = _stepped(
+        traps, "traps", not_timed=~traps["tau_emission"].between(0, np.inf, "neither")
+    )
+    fit = stats.fit_population(traces.assign(stress_time=times), found, traps=timed)
+    geometries, cycles = fit.geometries, fit.cycles
+    notes = []
+    if gradual := counts.left_out.get("gradual"):
+        message = f"{gradual} traces were left out, as they or many of their size recover gradually"
+        notes.append(Caution("gradual", message))
+    report.add_result(
+        "population", fit, f"Geometry {geometries['geometry'][0]}", notes, [counts, found_counts, trap_counts]
+    )
+    report = report.doubting(fit.steps[0].warnings)
+    report.add(
+        "step_families", "The families of step sizes that the corrections average over", fit.steps[0].table()
+    )
+    title = "Emissions per trace and their mean size: as found, and corrected for the detection limit"
+    report.add("cycles", title, cycles.drop(columns=["width", "length"]))
+    if len(geometries) > 1:
+        title = "By geometry; count is corrected for the window too"
+        report.add("geometries", title, geometries.drop(columns=["width", "length"]), fit.warnings)
+        in_window = {f"count{end}": geometries[f"window_count{end}"] for end in ("", "_low", "_high")}
+        with report.attempt("area_scaling"):
+            scaling = stats.fit_area_scaling(geometries.assign(**in_window).dropna(subset="count"))
+            report.add_result("area_scaling", scaling, "Of the defects that emit in the window")
+    return fit
+
+
+def _add_emissions(
+    report: Report, traces: pd.DataFrame, emissions: pd.DataFrame, steps: Steps | None, options: Options
+) -> None:
+    last = _after_longest(_stepped(traces, "traces")[0])
+    if last.empty:
+        return
+    stress = last["stress_planned"].max()
+    about = "Emissions" if np.isnan(stress) else f"Emissions after {stress:g} s of stress"
+    found, tally = _stepped(emissions, "emissions", from_other_cycles=~emissions["trace"].isin(last["trace"]))
+    counts = found["trace"].value_counts().reindex(last["trace"], fill_value=0)
+    report.add_result("counts", stats.fit_counts(counts), f"{about}, as found", tallies=[tally])
+    limit = even_limit(last["noise"].to_numpy(), last["detection_limit"].to_numpy())
+    blind = samples_needed(found["noise"].to_numpy(), limit) * found["dt"]
+    clear, clear_tally = screened(
+        found,
+        "emissions",
+        in_the_first_samples=found["time"] - found["delay"] <= blind,
+        near_the_detection_limit=found["amplitude"] <= limit,
+    )
+    with report.attempt("amplitudes"):
+        about += f", seen from {limit:.3g} up"
+        add_amplitudes(
+            report,
+            clear["amplitude"].to_numpy(),
+            limit,
+            options.limit,
+            about,
+            tally=tally.then(clear_tally),
+            steps=steps,
+        )
+
+
+def _add_defect_centric(report: Report, traces: pd.DataFrame, tally: Tally, steps: Steps | None) -> None:
+    def fit(own: pd.DataFrame, layers: int) -> DefectCentricFit:
+        noise = float(own["noise"].median())
+        return stats.fit_defect_centric(own["shift_start"], layers=layers, noise=noise, floor=_FLOOR * noise)
+
+    two = fit(longest := _after_longest(traces), 2)
+    rows: list[dict[str, Any]] = []
+    warnings, failed = list[str](), pd.Series(False, traces.index)
+    repeated = traces.duplicated(["device", "stress_planned"], keep="last")
+    for time, own in traces[~repeated].groupby("stress_planned", dropna=False):
+        try:
+            one, charged = fit(own, 1), ChargedDefects.of(own["shift_start"], steps)
+        except InputError as error:
+            warnings.append(Caution("too_little_data", f"{time:g} s: {error}"))
+            failed[own.index] = True
+            continue
+        rows.append(
+            {"stress_time": time, "devices": one.devices, "n": charged.count, "eta": charged.step}
+            | {"effective_n": Estimate(one.n[0], *one.n_interval[0])}
+            | {"effective_eta": Estimate(one.eta[0], *one.eta_interval[0])}
+        )
+        warnings += [
+            w if w in charged.steps.warnings else Caution(code_of(w), f"{time:g} s: {w}")
+            for w in charged.warnings
+        ]
+        warnings += [Caution(code_of(w), f"{time:g} s: for the effective values, {w}") for w in one.warnings]
+    title = (
+        "The defects that are charged at the first sample, and their mean step. "
+        "The effective values are those of a Poisson count of exponential steps that fits the shifts"
+    )
+    used = screened(traces, "traces", repeated=repeated, with_too_few_alike=failed)[1]
+    report.add("defect_centric", title, table_of(rows), warnings, [tally.then(used)])
+    used = screened(traces, "traces", from_other_cycles=~traces.index.isin(longest.index))[1]
+    report.add_result(
+        "two_layers", two, "Two effective layers, after the longest stress", tallies=[tally.then(used)]
+    )
+
+
+def _add_lifetime(
+    report: Report, traces: pd.DataFrame, tally: Tally, steps: Steps | None, options: Options
+) -> None:
+    law = stats.fit_power_law(traces["stressed_for"], traces["shift_start"], devices=traces["device"])
+    report.add_result("power_law", law, "Against the total time under stress", tallies=[tally])
+    report.add_result("lifetime", law.lifetime(options.shift, percentile=options.percentile, steps=steps))

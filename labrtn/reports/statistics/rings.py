@@ -1,0 +1,97 @@
+"""The sections for ring oscillators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from labrtn import stats
+from labrtn.errors import InputError
+from labrtn.formats import Numbers
+from labrtn.reports.statistics.pool import Pool, left_out
+from labrtn.reports.statistics.report import Report
+from labrtn.stats.distributions.compound import DefectCentric
+from labrtn.stats.results import screened
+from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.series import fit_ring_series
+from labrtn.store.layout import RING
+
+
+def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
+    """Fit each step of each run by itself."""
+    for _, traces in ring_traces.groupby("step"):
+        first = traces.iloc[0]
+        chip = pool.runs[first["run"]].attributes["bench"]["chip"]["rings"]
+        run = {"run": pool.names[first["run"]]} if len(pool.runs) > 1 else {}
+        ring = Ring(stages=chip["stages"], k_n=chip["k_n"], k_p=chip["k_p"])
+        here = report.under(
+            kind=RING,
+            **run,
+            step=first["run_step"],
+            temperature_c=traces["temperature_c"].median(),
+            supply=first["supply"],
+        )
+        used, counts = screened(
+            traces, "traces", **left_out(traces), with_no_swing=traces["df_over_f"].isna()
+        )
+        notes = []
+        if first["supply"] != chip["characterised_at"]:
+            notes.append(f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is scaled wrongly here")
+        tally = {
+            "rings": len(traces),
+            "used": len(used),
+            "untrusted_among_them": int((~used["trusted"]).sum()),
+        }
+        tally |= {
+            "median_frequency": used["frequency"].median(),
+            "largest_df_over_f": used["df_over_f"].max(),
+        }
+        here.add(
+            "rings",
+            "Ring oscillators; flagged and unanalysed ones are left out",
+            pd.DataFrame([tally]),
+            notes,
+            [counts],
+        )
+        with here.attempt("ring_series"):
+            traps = pool.traps.merge(used[["kind", "trace", "frequency"]])
+            traps["amplitude"] /= traps["frequency"]
+            series = fit_ring_series(
+                traps, used["df_variance"], ring=ring, gate=first["dt"], duration=first["duration"]
+            )
+            here.add_result("ring_series", series, "Corrected")
+            total = ring.shifts(DefectCentric(*np.array([series.n, series.eta])[:, :, 0]))
+            sums = pd.DataFrame({"sigma": range(7), "shift": [total.at_sigma(sigma) for sigma in range(7)]})
+            here.add(
+                "ring_series_prediction",
+                "dF/Fmax if every corrected defect switched, as over a lifetime",
+                sums,
+            )
+        with here.attempt("ring_fit"):
+            floor = (used["hertz_per_count"] / used["frequency"]).max()
+            _add_fit(
+                here,
+                used["df_over_f"].to_numpy(),
+                ring,
+                floor,
+                "Raw: each range taken as the sum of all amplitudes",
+            )
+
+
+def ring_statistics(numbers: Numbers, ring: Ring, floor: float | None) -> Report:
+    """Of a plain list, with one dF/Fmax for each oscillator."""
+    if numbers.unit not in ("", "1"):
+        raise InputError(f"{numbers.name} is in {numbers.unit}, but dF/Fmax is a fraction or a percentage")
+    report = Report()
+    _add_fit(report, numbers.values, ring, floor, f"From {numbers.name}", numbers.warnings)
+    return report
+
+
+def _add_fit(
+    report: Report, shifts: np.ndarray, ring: Ring, floor: float | None, about: str, notes: Sequence[str] = ()
+) -> None:
+    fit = stats.fit_ring_oscillators(shifts, stages=ring.stages, k_n=ring.k_n, k_p=ring.k_p, floor=floor)
+    report.add_result("ring_fit", fit, about, notes)
+    report.add(
+        "ring_prediction", "dF/Fmax within one such record at n sigma, beside the lognormal", fit.predict()
+    )

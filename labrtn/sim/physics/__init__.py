@@ -1,0 +1,1 @@
+"""The virtual transistors and their defects. Nothing here knows an instrument."""

@@ -1,0 +1,142 @@
+"""One transistor of the virtual chip: its defects, and their states as bias and time go by."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from labrtn.drivers.chipfile import Device
+from labrtn.sim.physics import telegraph
+from labrtn.sim.physics.defects import Defects, Floats
+from labrtn.sim.physics.transistor import Transistor
+from labrtn.sim.settings import SimulatorFile
+
+_NOISE_APERTURE = 5e-3
+
+
+class Cell:
+    def __init__(self, device: Device, settings: SimulatorFile, seed: int, born: float) -> None:
+        rng = np.random.default_rng([seed, device.number])
+        area, reference = device.width * device.length, settings.population.reference
+        self.device, self._noise = device, settings.noise
+        self._model: Transistor = getattr(settings, device.type)
+        self._noise_scale = np.sqrt(reference.width * reference.length / area)
+        self._aspect = device.width / device.length * np.exp(self._model.gain_spread * rng.normal())
+        self._sign = 1 if device.type == "nmos" else -1
+        self.vth = float(self._model.vth + self._model.mismatch / np.sqrt(area) * rng.normal())
+        self.defects = Defects.draw(rng, settings.population, device.type, area)
+        self.chains = settings.multistate.draw(rng, self.defects.amplitude)  # by defect
+        self._two_state = np.delete(np.arange(len(self.defects.amplitude)), list(self.chains))
+        self._occupied = np.zeros(len(self._two_state), bool)
+        self.time, self.vg, self.vd = born, 0.0, 0.0
+        self._biased_at = born
+        self._last_conditions: tuple[float, float, float] | None = None
+        self.watched: dict[str, Any] | None = None  # what the defects did while being sampled
+
+    @property
+    def occupied(self) -> list[int]:
+        """The defects that hold a charge."""
+        charged = (index for index, chain in self.chains.items() if chain.level)
+        return sorted([*self._two_state[self._occupied].tolist(), *charged])
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up a `state` line of the chip's record."""
+        self._occupied, self.vg, self.vd = (
+            np.isin(self._two_state, state["occupied"]),
+            state["vg"],
+            state["vd"],
+        )
+        for index, chain in self.chains.items():
+            chain.state = state["states"][str(index)]
+
+    def set_bias(self, vg: float, vd: float) -> None:
+        if (vg, vd) != (self.vg, self.vd):
+            self.vg, self.vd, self._biased_at = vg, vd, self.time
+
+    def advance(self, rng: np.random.Generator, until: float, celsius: float) -> None:
+        if until > self.time:
+            (capture, emission), plain, seconds = self._taus(celsius), self._two_state, until - self.time
+            self._occupied = telegraph.advance(rng, self._occupied, capture[plain], emission[plain], seconds)
+            for index, chain in self.chains.items():
+                chain.advance(rng, capture[index], emission[index], seconds)
+            self.time = until
+
+    def repeat(
+        self,
+        rng: np.random.Generator,
+        period: Sequence[tuple[float, float, float]],
+        loops: int,
+        celsius: float,
+    ) -> None:
+        """Draw the states after many periods. A period is steps of gate volts, drain volts and seconds."""
+        steps = [
+            (*self.defects.time_constants(self._sign * vg, vd, celsius), time) for vg, vd, time in period
+        ]
+        plain = [
+            (capture[self._two_state], emission[self._two_state], time) for capture, emission, time in steps
+        ]
+        self._occupied = rng.random(len(self._occupied)) < telegraph.periodic_occupancy(
+            self._occupied, plain, loops
+        )
+        for index, chain in self.chains.items():
+            chain.repeat(
+                rng, [(capture[index], emission[index], time) for capture, emission, time in steps], loops
+            )
+        self.time += loops * sum(time for _, _, time in period)
+
+    def sample(
+        self, rng: np.random.Generator, times: Floats, aperture: float, flicker: Floats, celsius: float
+    ) -> Floats:
+        """The drain current at each time. `flicker` is 1/f noise of unit size."""
+        self.advance(rng, times[0], celsius)
+        shift = self._follow(rng, times, aperture, celsius) if len(times) > 1 else self._shift
+        white = self._noise.white * np.sqrt(_NOISE_APERTURE / aperture) * rng.normal(size=len(times))
+        shift = shift + self._noise_scale * (white + self._noise.flicker * flicker)
+        if hum := self._noise.hum:
+            shift += hum.averaged(times, aperture)
+        if settling := self._noise.settling:
+            shift += settling.averaged(times - self._biased_at, aperture)
+        return self._current(shift, celsius)
+
+    def steady_current(self, celsius: float, vd: float | None = None) -> float:
+        """Return the current without noise, at the present drain voltage or at `vd`."""
+        return float(self._current(np.array([self._shift]), celsius, vd)[0])
+
+    @property
+    def _shift(self) -> float:
+        plain = self.defects.amplitude[self._two_state] @ self._occupied
+        return float(plain + sum(chain.level for chain in self.chains.values()))
+
+    def _follow(self, rng: np.random.Generator, times: Floats, aperture: float, celsius: float) -> Floats:
+        if self.watched is None:
+            self.watched = {"from": times[0], "occupied": self.occupied, "switches": {}}
+        (capture, emission), plain, end = self._taus(celsius), self._two_state, times[-1] + aperture
+        run = telegraph.switch(
+            rng,
+            self._occupied,
+            self.defects.amplitude[plain],
+            capture[plain],
+            emission[plain],
+            times,
+            aperture,
+        )
+        shift, edges = run.shift, {int(plain[index]): at for index, at in run.edges.items()}
+        for index, chain in self.chains.items():
+            shift = shift + chain.level
+            edges[index], steps = chain.follow(rng, capture[index], emission[index], times, end)
+            shift += telegraph.average(edges[index], steps, times, aperture)
+        for defect, at in edges.items():
+            if len(at):
+                self.watched["switches"].setdefault(defect, [0, at[0]])[0] += len(at)
+        self._occupied, self.time = run.occupied, end
+        return shift
+
+    def _taus(self, celsius: float) -> tuple[Floats, Floats]:
+        if (conditions := (self._sign * self.vg, self.vd, celsius)) != self._last_conditions:
+            self._last_conditions, self._last_taus = conditions, self.defects.time_constants(*conditions)
+        return self._last_taus
+
+    def _current(self, shift: Floats, celsius: float, vd: float | None = None) -> Floats:
+        overdrive = self._sign * self.vg - self.vth - shift
+        drain = self._sign * (self.vd if vd is None else vd)
+        return self._sign * self._model.current(overdrive, drain, self._aspect, celsius)

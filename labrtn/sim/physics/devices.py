@@ -1,0 +1,164 @@
+"""The virtual transistors, and the currents that they draw from the sources that they are connected to."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labrtn.sim.physics.cell import Cell
+from labrtn.sim.physics.defects import Floats
+from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.truth import Record
+
+SHORT_RESISTANCE = 20.0
+DEFECT_COLUMNS = (
+    "component",
+    "amplitude",
+    "tau_capture",
+    "tau_emission",
+    "depth",
+    "capture_energy",
+    "emission_energy",
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    volts: float
+    compliance: float
+
+
+class VirtualDevices(ABC):
+    """A subclass says which devices each role reaches, and what would harm them."""
+
+    def __init__(
+        self,
+        settings: SimulatorFile,
+        seed: int,
+        born: float,
+        record: Record,
+        temperature: Callable[[float], float],
+    ) -> None:
+        self._settings, self._devices, self._seed, self._born = settings, settings.bench.devices, seed, born
+        self._record, self._temperature = record, temperature
+        self._rng = np.random.default_rng([seed, *b"chip"])
+        self._cells: dict[int, Cell] = {}
+        self._faulty: dict[int, str] = {}
+        self.sources: dict[str, Source] = {}  # by role: the outputs that are on
+        self.violations: list[str] = []
+        self.before_switch: Callable[[float], None] = lambda _: None
+
+    @abstractmethod
+    def set_source(self, t: float, role: str, source: Source | None, *, recorded: bool = True) -> None: ...
+
+    @abstractmethod
+    def _on(self, role: str) -> list[int]:
+        """List the devices that a role reaches now."""
+
+    @abstractmethod
+    def _terminal(self, role: str) -> str: ...
+
+    @abstractmethod
+    def _bias(self, number: int) -> tuple[str, float, float]:
+        """Return a device's mode, and its gate and drain voltages."""
+
+    def restore(self, record: Iterable[dict[str, Any]], now: float) -> float:
+        """Take up an earlier record. All is off from now or from its last moment, which is returned."""
+        last, latest = now, {}
+        for entry in record:
+            last = max(last, entry.get("t", last))
+            if entry["event"] == "state":
+                latest[entry["device"]] = entry
+        self._rng = np.random.default_rng([self._seed, *b"chip", int(last - self._born)])
+        for number, state in latest.items():
+            cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, state["t"])
+            cell.restore(state)
+            if state["mode"] != "standby":
+                self._rebias(last, number)
+        return last
+
+    def break_device(self, t: float, number: int, how: str) -> None:
+        self._faulty[number] = how
+        self._rebias(t, number)
+
+    def sample(self, role: str, times: Floats, aperture: float, flicker: Floats) -> Floats:
+        """Return the current that a role would draw, were its source not limited."""
+        if self._terminal(role) != "drain" or role == "stress_drain":
+            return np.full(len(times), self.steady_current(times[0], role))
+        total, celsius, devices = np.zeros(len(times)), self._temperature(times[0]), self._on(role)
+        for number in devices:
+            if self._faulty.get(number) != "open":
+                total += self._cell(number).sample(self._rng, times, aperture, flicker, celsius)
+        if self._settings.record_samples:
+            self._record.write("samples", devices=devices, times=times.tolist(), current=total.tolist())
+        return total
+
+    def spike(self, t: float, role: str) -> None:
+        """Take the spike of a source that changes its range with no filter."""
+        if self._on(role):
+            self._violate(t, f"{role} changed its range with the filter off and a device connected")
+
+    def volts_for(self, t: float, role: str, amperes: float, limit: float) -> float:
+        """Return the voltage at which a path draws this current, by bisection, or else the signed limit."""
+        cells = [self._cell(number) for number in self._on(role) if self._terminal(role) == "drain"]
+        low, high, celsius = 0.0, math.copysign(limit, amperes), self._temperature(t)
+        for _ in range(40):
+            middle = (low + high) / 2
+            drawn = abs(sum(cell.steady_current(celsius, middle) for cell in cells))
+            low, high = (middle, high) if drawn < abs(amperes) else (low, middle)
+        return high
+
+    def steady_current(self, t: float, role: str) -> float:
+        if role not in self.sources or self.sources[role].volts == 0:
+            return 0.0
+        if self._terminal(role) != "drain":
+            return self.sources[role].volts / SHORT_RESISTANCE if self._is_shorted(role) else 0.0
+        celsius = self._temperature(t)
+        return sum(
+            self._cell(n).steady_current(celsius) for n in self._on(role) if self._faulty.get(n) != "open"
+        )
+
+    def _put_source(self, t: float, role: str, source: Source | None, recorded: bool) -> None:
+        if source is None:
+            self.sources.pop(role, None)
+        else:
+            self.sources[role] = source
+        if recorded:
+            self._record.write("source", t=t, role=role, volts=source and source.volts)
+
+    def _rebias(self, t: float, number: int, recorded: bool = True) -> None:
+        cell, (mode, vg, vd) = self._cell(number), self._bias(number)
+        cell.advance(self._rng, t, self._temperature(t))
+        cell.set_bias(vg, vd)
+        if recorded:
+            self._record.write(
+                "state",
+                t=t,
+                device=number,
+                mode=mode,
+                vg=cell.vg,
+                vd=cell.vd,
+                occupied=cell.occupied,
+                states={index: chain.state for index, chain in cell.chains.items()},
+                watched=cell.watched,
+            )
+            cell.watched = None
+
+    def _is_shorted(self, role: str) -> bool:
+        return bool(self._faulty) and any(self._faulty.get(number) == "short" for number in self._on(role))
+
+    def _cell(self, number: int) -> Cell:
+        if number not in self._cells:
+            cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, self._born)
+            columns = {name: getattr(cell.defects, name).tolist() for name in DEFECT_COLUMNS}
+            chains = {i: {"kind": c.name, "levels": c.levels.tolist()} for i, c in cell.chains.items()}
+            self._record.write("device", device=number, vth=cell.vth, multistate=chains, **columns)
+        return self._cells[number]
+
+    def _violate(self, t: float, what: str) -> None:
+        if self.violations[-1:] != [what]:
+            self.violations.append(what)
+            self._record.write("violation", t=t, what=what)

@@ -1,0 +1,62 @@
+"""One ring oscillator of the virtual chip, with defects on every transistor."""
+
+import numpy as np
+from pydantic import Field
+
+from labrtn.config.models import Section
+from labrtn.core.units import Hertz, Volts
+from labrtn.drivers.chipfile import Device, Rings
+from labrtn.sim.physics import telegraph
+from labrtn.sim.physics.defects import Defects, Floats, Population
+
+
+class Oscillator(Section):
+    """The alpha-power law: frequency goes as (vdd - vth)^alpha / vdd."""
+
+    frequency: Hertz = 300e6
+    """At the supply voltage at which the chip description's sensitivities hold."""
+    spread: float = Field(0.05, ge=0)
+    """Of the frequency, from ring to ring."""
+    jitter: float = Field(5e-5, ge=0)
+    """Relative standard deviation of the count in a gate of 1 ms."""
+    vth: Volts = 0.4
+    alpha: float = Field(1.3, gt=0)
+
+
+class Ring:
+    """Its time constants are those seen while it oscillates, and its defects start in equilibrium."""
+
+    def __init__(
+        self, device: Device, rings: Rings, model: Oscillator, population: Population, seed: int
+    ) -> None:
+        rng, area = np.random.default_rng([seed, device.number]), device.width * device.length
+        self._rings, self._model = rings, model
+        self._frequency = model.frequency * np.exp(model.spread * rng.normal())
+        self.defects = [
+            Defects.draw(rng, population, kind, area, copies=rings.stages) for kind in ("nmos", "pmos")
+        ]
+        nmos, pmos = self.defects
+        self.steps = np.concatenate([rings.k_n * nmos.amplitude, rings.k_p * pmos.amplitude])  # in dF/F
+
+    def oscillations(
+        self, rng: np.random.Generator, vdd: float, celsius: float, gate: float, gates: int
+    ) -> Floats:
+        model, usual = self._model, self._rings.characterised_at
+        if vdd <= model.vth:
+            return np.zeros(gates)
+        overdrive = (vdd - model.vth) / (usual - model.vth)
+        capture, emission = np.concatenate([d.time_constants(vdd, 0, celsius) for d in self.defects], axis=1)
+        occupied = rng.random(len(capture)) < emission / (capture + emission)
+        slowing = telegraph.switch(
+            rng,
+            occupied,
+            self.steps / overdrive,
+            capture,
+            emission,
+            gate * np.arange(gates, dtype=np.float64),
+            gate,
+        )
+        jitter = model.jitter * np.sqrt(1e-3 / gate) * rng.normal(size=gates)
+        frequency = self._frequency * overdrive**model.alpha * usual / vdd
+        counts: Floats = frequency * gate * np.maximum(1 - slowing.shift + jitter, 0)
+        return counts

@@ -1,0 +1,46 @@
+"""Which share of a population of defects is charged by a history of stress, and emits in a given span."""
+
+import numpy as np
+from scipy import special
+
+from labrtn.stats.bti.log_time_bins import Slots
+from labrtn.stats.likelihood import jacobian
+from labrtn.stats.results import Floats
+
+GRID = 0.2  # decades
+
+
+class EmittingShare:
+    """For a bivariate normal of log10 tau, on a grid whose outer cells reach to infinity.
+
+    Defects start empty, only capture under stress and only emit after it.
+    """
+
+    def __init__(self, slots: Slots) -> None:
+        capture = np.arange(np.log10(slots.stress.min()) - 1.2, np.log10(slots.stress.sum()) + 4, GRID)
+        emission = np.arange(np.log10(slots.start.min()) - 1.4, np.log10(slots.end.max()) + 4, GRID)
+        self._capture_edges, self._emission = capture[:-1] + GRID / 2, emission
+        charged = np.zeros((len(slots.parent) + 1, len(emission), len(capture)))  # the last is a fresh device
+        for i, (parent, stress, rest) in enumerate(zip(slots.parent, slots.stress, slots.rest, strict=True)):
+            left = charged[parent] * np.exp(-rest / 10**emission)[:, None]
+            charged[i] = left - (1 - left) * np.expm1(-stress / 10**capture)
+        self._charged, self._history = charged[:-1], slots.history
+        self._emits = np.exp(-np.outer(slots.start, 10**-emission)) - np.exp(
+            -np.outer(slots.end, 10**-emission)
+        )
+
+    def __call__(self, shape: Floats) -> tuple[Floats, Floats]:
+        weights = np.concatenate([self._weights(shape)[..., None], jacobian(self._weights, shape)], axis=-1)
+        charged = self._charged.transpose(1, 0, 2) @ weights  # emission constant, history, value and slopes
+        share = np.einsum("se,esk->sk", self._emits, charged[:, self._history])
+        value = np.maximum(share[:, 0], 0) + 1e-12
+        return np.log(value), share[:, 1:] / value[:, None]
+
+    def _weights(self, shape: Floats) -> Floats:
+        capture, log_width, emission, log_emission_width, correlation = shape
+        z = (self._emission - emission) / np.exp(log_emission_width)
+        half = GRID / 2 / np.exp(log_emission_width)
+        rows = special.ndtr(half - np.abs(z)) - special.ndtr(-half - np.abs(z))
+        limits = (self._capture_edges - capture) / np.exp(log_width) - np.tanh(correlation) * z[:, None]
+        columns = np.diff(special.ndtr(limits * np.cosh(correlation)), prepend=0, append=1)
+        return np.asarray(rows[:, None] * columns)

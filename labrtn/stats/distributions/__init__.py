@@ -1,0 +1,1 @@
+"""Distributions of amplitudes, time constants, defect counts and total shifts."""

@@ -1,0 +1,198 @@
+"""N and eta of one layer or two, from the total shifts of many devices, by exact likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from labrtn.errors import InputError
+from labrtn.stats import inputs
+from labrtn.stats.distributions.compound import NOISE_REACH, DefectCentric, Lattice
+from labrtn.stats.likelihood import Maximum, Point, best_of, maximize
+from labrtn.stats.results import Caution, Estimate, Floats, Result, number, table_of
+
+FEWEST_SHIFTS = 20
+_POINTS = 2**13
+_DAMPING = 12.0
+_LEAST_MASS = 1e-13  # of one lattice point: below this the FFT gives rounding errors
+_COUNT_BOUNDS = (1e-4, 1e7)
+_POOR_FIT = 1.25  # Kolmogorov's distance times root n; under 1% of right fits of two parameters exceed it
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class DefectCentricFit(Result):
+    """Each tuple has one entry for each layer, by rising eta. Intervals are 95%, by profile likelihood."""
+
+    n: tuple[float, ...]
+    eta: tuple[float, ...]
+    n_interval: tuple[tuple[float, float], ...]
+    eta_interval: tuple[tuple[float, float], ...]
+    devices: int
+    log_likelihood: float
+    bic: float
+    p_one_layer: float  # how often one layer would make two look this much better; NaN for a fit of one
+    distance: float  # the largest gap between the fitted and the measured CDF
+    warnings: tuple[str, ...]
+
+    @property
+    def distribution(self) -> DefectCentric:
+        """Of one transistor's shift, without the measurement's noise."""
+        return DefectCentric(self.n, self.eta)
+
+    def title(self) -> str:
+        test = "" if np.isnan(self.p_one_layer) else f"; p = {number(self.p_one_layer)} for one layer"
+        return (
+            f"Defect-centric fit to {self.devices} shifts (BIC {self.bic:.1f}{test}). "
+            "It assumes a Poisson count of exponential steps, which total shifts cannot confirm"
+        )
+
+    def table(self) -> pd.DataFrame:
+        return table_of(
+            {
+                "layer": i + 1,
+                "n": Estimate(self.n[i], *self.n_interval[i]),
+                "eta": Estimate(self.eta[i], *self.eta_interval[i]),
+            }
+            for i in range(len(self.n))
+        )
+
+
+class ShiftLikelihood:
+    """Of shifts that each sum weighted transistors: `members` lists (how many, weight) of each sort."""
+
+    def __init__(
+        self, shifts: Floats, noise: float, floor: float | None, members: Sequence[tuple[float, float]]
+    ) -> None:
+        self.shifts, self.noise, self.members = shifts, noise, members
+        self.floor = -np.inf if floor is None else floor
+        if not noise:
+            self.floor = max(self.floor, 0)
+        self.exact = shifts[shifts > self.floor]
+        self._mean = np.maximum(shifts, 0).mean()
+        variance = max(shifts.var() - noise**2, shifts.var() / 10)
+        self._step = variance / (2 * self._mean)  # eta by moments: Yabuuchi et al., equations 4 and 5
+        ends = min(self.exact.min(), -NOISE_REACH * noise), 2 * shifts.max() + NOISE_REACH * noise
+        self.lattice = Lattice.spanning(*ends, eta=self._step, size=_POINTS, damping=_DAMPING)
+        self._noise = self.lattice.noise(noise)
+
+    def observed(self, n: Floats, eta: Floats) -> DefectCentric:
+        copies, weights = np.transpose(self.members)
+        return DefectCentric(np.outer(n, copies).ravel(), np.outer(eta, weights).ravel(), noise=self.noise)
+
+    def __call__(self, theta: Floats) -> Point:
+        """`theta` is log n and log eta of each layer in turn. The information is the expected one."""
+        lattice, slopes = self.lattice, []
+        counts = np.exp(theta[::2]) * sum(copies for copies, _ in self.members)
+        for n, eta in np.exp(theta).reshape(-1, 2):
+            parts = [n * copies * np.array(lattice.defect(weight * eta)) for copies, weight in self.members]
+            slopes.extend(np.sum(parts, axis=0))
+        characteristic = np.exp(np.sum(slopes[::2], axis=0)) * self._noise
+        masses = lattice.masses(characteristic * np.array([np.ones_like(slopes[0]), *slopes]))
+        # Row 0 of each array below is a probability; the other rows are its derivatives.
+        empty = np.zeros(len(masses))
+        if not self.noise:  # devices with no defect stand apart, at exactly zero
+            empty[0] = np.exp(-counts.sum())
+            empty[1::2] = -empty[0] * counts
+            masses[:, 0] -= empty
+        cell = lattice.step if self.noise else np.where(lattice.x == 0, lattice.step / 2, lattice.step)
+        share_below = np.clip((self.floor - lattice.x - lattice.step / 2) / cell + 1, 0, 1)
+        below = empty + masses @ share_below
+        density = np.array([np.interp(self.exact, lattice.x, row) for row in masses / cell])
+        density[0] = np.maximum(density[0], 0) + _LEAST_MASS / lattice.step
+        below[0] = max(below[0], 0) + _LEAST_MASS
+        censored = len(self.shifts) - len(self.exact)
+        used = slice(lattice.size * 3 // 4)  # the damping has magnified the rounding errors beyond
+        weights = (1 - share_below[used]) / (np.abs(masses[0, used]) + 1e3 * _LEAST_MASS)
+        expected = (masses[1:, used] * weights) @ masses[1:, used].T + np.outer(below[1:], below[1:]) / below[
+            0
+        ]
+        return Point(
+            float(np.log(density[0]).sum() + censored * np.log(below[0])),
+            (density[1:] / density[0]).sum(axis=1) + censored * below[1:] / below[0],
+            len(self.shifts) * expected,
+        )
+
+    def maximum(self, layers: int) -> tuple[Maximum, Maximum]:
+        """The best fit with this many layers, and the best with one."""
+        copies, weights = np.transpose(self.members)
+        mean = self._mean / (copies @ weights)
+        eta = self._step * (copies @ weights) / (copies @ weights**2)
+        eta_bounds = np.array([self.lattice.step / 2, 10 * self.shifts.max()]) / weights.max()
+        bounds = np.log([_COUNT_BOUNDS, eta_bounds])
+        single = maximize(self, np.log([mean / eta, eta]), bounds)
+        if layers == 1:
+            return single, single
+        eta = np.exp(single.theta[1])
+        starts = [
+            np.log(
+                [share * mean / (small * eta), small * eta, (1 - share) * mean / (large * eta), large * eta]
+            )
+            for share, small, large in ((0.5, 0.1, 2), (0.9, 0.7, 4), (0.1, 0.1, 1.1))
+        ]
+        return best_of(self, starts, np.vstack([bounds, bounds])), single
+
+
+def fit_defect_centric(
+    shifts: ArrayLike, *, layers: int = 1, noise: float = 0.0, floor: float | None = None
+) -> DefectCentricFit:
+    """N and eta of each layer, from one total shift for each device.
+
+    `noise` is the standard deviation of the measurement. Shifts at or below `floor` count only as "no more
+    than the floor", which keeps a resolution limit or a few negative shifts from steering the fit.
+    """
+    return fit_layers(shifts, [(1, 1)], layers=layers, noise=noise, floor=floor)
+
+
+def fit_layers(
+    shifts: ArrayLike,
+    members: Sequence[tuple[float, float]],
+    *,
+    layers: int,
+    noise: float,
+    floor: float | None,
+) -> DefectCentricFit:
+    """As `fit_defect_centric`, where each shift sums (how many, weight) transistors, as in a circuit."""
+    values = inputs.finite(shifts, "shifts", least=FEWEST_SHIFTS)
+    noise = inputs.not_negative(noise, "the noise")
+    floor = None if floor is None else inputs.not_negative(floor, "the floor")
+    if layers not in (1, 2):
+        raise InputError(f"layers must be 1 or 2, not {layers}")
+    if not noise and floor is None and values.min() < 0:
+        raise InputError("defects give no negative shift; state the measurement's `noise`, or a `floor`")
+    if len(np.unique(values[values > (floor or 0)])) < 5:
+        raise InputError(f"fewer than 5 different shifts lie above {floor or 0:g}")
+    likelihood = ShiftLikelihood(values, noise, floor, members)
+    best, single = likelihood.maximum(layers)
+    order = np.argsort(best.theta[1::2])
+    n, eta = np.exp(best.theta.reshape(-1, 2)[order].T)
+    # Two more parameters; the chi-square law is only a guide, as one layer lies on the edge of two.
+    p_one_layer = np.exp(min(single.point.value - best.point.value, 0)) if layers == 2 else np.nan
+    distance = _distance(likelihood, likelihood.observed(n, eta))
+    warnings = []
+    if not best.converged:
+        warnings.append(Caution("not_converged", "the search stopped short of a maximum"))
+    if p_one_layer > 0.05:
+        message = "one layer explains these shifts as well, so the split into two is not determined"
+        warnings.append(Caution("one_layer", message))
+    if distance * np.sqrt(len(values)) > _POOR_FIT:
+        warnings.append(Caution("poor_fit", f"the model fits poorly: its CDF is off by up to {distance:.0%}"))
+    return DefectCentricFit(
+        n=tuple(n.tolist()),
+        eta=tuple(eta.tolist()),
+        n_interval=tuple(best.profile(2 * i).exp()[1:] for i in order),
+        eta_interval=tuple(best.profile(2 * i + 1).exp()[1:] for i in order),
+        devices=len(values),
+        log_likelihood=best.point.value,
+        bic=float(2 * layers * np.log(len(values)) - 2 * best.point.value),
+        p_one_layer=float(p_one_layer),
+        distance=distance,
+        warnings=tuple(warnings),
+    )
+
+
+def _distance(likelihood: ShiftLikelihood, fitted: DefectCentric) -> float:
+    total = len(likelihood.shifts)
+    rank = np.arange(total - len(likelihood.exact), total) + 0.5
+    return float((np.abs(total * fitted.cdf(np.sort(likelihood.exact)) - rank).max() + 0.5) / total)

@@ -1,0 +1,1 @@
+"""Defect parameters from the frequency shifts of ring oscillators."""

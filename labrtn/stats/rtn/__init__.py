@@ -1,0 +1,1 @@
+"""Statistics of RTN traps that were followed across bias and temperature."""

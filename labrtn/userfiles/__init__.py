@@ -1,1 +1,0 @@
-"""Reading what people write: text, units and YAML."""

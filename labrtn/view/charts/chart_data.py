@@ -1,0 +1,57 @@
+"""The numbers behind a chart, as CSV, so that a figure can be drawn again in another program."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from labrtn.formats.writers.common import inert
+from labrtn.view.charts.chart import Area, Axis, Cells, Chart, Line, Mark, Picture, Points, Whiskers
+from labrtn.view.numbers import FRACTION
+
+_COLUMNS = ["panel", "series", "mark", "x", "y", "x_low", "x_high", "y_low", "y_high", "value"]
+
+
+def numbers_csv(chart: Chart) -> bytes:
+    """Return a row for each point, corner or cell, in SI units. A cell's sides are its `_low` and `_high`."""
+    tables = [
+        pd.DataFrame(columns).assign(panel=panel.name, series=inert(name), mark=type(mark).__name__.lower())
+        for panel in filter(None, (chart, chart.under))
+        for name, mark, columns in _series(panel)
+    ]
+    table = pd.concat([pd.DataFrame(columns=_COLUMNS[:3]), *tables], ignore_index=True).reindex(
+        columns=_COLUMNS
+    )
+    names = {"x": chart.x, "y": chart.y, "value": chart.scale}
+    table = table.dropna(axis=1, how="all").rename(columns={k: _heading(k, v) for k, v in names.items() if v})
+    return table.to_csv(index=False, float_format="%.9g", lineterminator="\n").encode("utf-8-sig", "replace")
+
+
+def _heading(column: str, axis: Axis) -> str:
+    return f"{column}: {axis.name}" + f" ({axis.unit})" * (axis.unit not in ("", FRACTION))
+
+
+def _series(chart: Chart) -> Iterator[tuple[str, Mark, dict[str, Any]]]:
+    labels = {mark.color: mark.label for mark in reversed(chart.legend)}  # a fit has its points' colour
+    for number, mark in enumerate(chart.marks, 1):
+        if isinstance(mark, Line | Points | Area) and len(mark.x):
+            columns = {"x": mark.x, "y": mark.y}
+            for each in chart.marks:
+                if isinstance(each, Whiskers) and each.points is mark:
+                    columns |= {f"{each.along}_low": each.low, f"{each.along}_high": each.high}
+            yield mark.label or f"{labels.get(mark.color, 'series')} ({number})", mark, columns
+        elif isinstance(mark, Cells):
+            sides = {"x_low": mark.left, "x_high": mark.right, "y_low": mark.bottom, "y_high": mark.top}
+            yield chart.title, mark, sides | ({} if mark.values is None else {"value": mark.values})
+        elif isinstance(mark, Picture):
+            rows, columns_at = np.nonzero(mark.values)
+            across, up = (
+                (at + 0.5) / size
+                for at, size in zip((columns_at, rows), mark.values.shape[::-1], strict=True)
+            )
+            yield (
+                chart.title,
+                mark,
+                {"x": chart.x.at(across), "y": chart.y.at(1 - up), "value": mark.values[rows, columns_at]},
+            )

@@ -1,0 +1,231 @@
+"""Draws charts with matplotlib, for print. Nothing here touches pyplot or leaves a global setting changed."""
+
+from io import BytesIO
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis as DrawnAxis
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+
+from labrtn.view.charts.chart import Area, Axis, Cells, Chart, Drawn, Line, Note, Picture, Points
+from labrtn.view.charts.style import DENSITY_MAP
+from labrtn.view.numbers import FRACTION
+
+Box = tuple[float, float, float, float]
+
+FONT_SIZE = 8
+COLUMN, PAGE = 3.5, 7.2  # inches: the widths of a journal's column and of its page
+
+_SYMBOLS = {"circle": "o", "square": "s", "triangle": "^", "diamond": "D"}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LETTER = 0.066  # inches: about the width of a digit in a tick label
+_LEGEND_ROW = 0.15  # inches
+# Journals refuse Type 3 fonts. With a fixed salt and no dates, the same run gives the same bytes.
+_SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "labrtn", "savefig.bbox": "standard"}
+_METADATA: dict[str, dict[str, None]] = {
+    "pdf": {"CreationDate": None},
+    "svg": dict.fromkeys(["Date", "Creator", "Format", "Type"]),
+    "png": {},
+}
+
+
+class _NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure although pyplot has never heard of it."""
+        picture = BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+class _Ticks(ticker.Formatter):
+    """Ticks are bare numbers, and their one unit, with its prefix, goes into the axis's name."""
+
+    def __init__(self, axis: Axis) -> None:
+        self.log, self.scale, self.name = axis.log, 1.0, axis.name
+        if axis.unit == FRACTION:
+            self.scale, self.name = 0.01, f"{axis.name} (%)"
+        elif axis.unit:
+            size = np.sqrt(np.prod(axis.limits)) * 10 if axis.log else np.abs(axis.limits).max()
+            power = int(np.clip(3 * np.floor(np.log10(size) / 3), -24, 24))
+            power = 0 if axis.unit in ("s", "Hz") and (axis.log or 0 < power < 6) else power  # as is usual
+            prefix = ticker.EngFormatter.ENG_PREFIXES[power]
+            self.scale, self.name = 10.0**power, f"{axis.name} ({prefix}{axis.unit})"
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self.format_ticks([x])[0]
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        shown = np.divide(values, self.scale)
+        if self.log and np.all(shown > 0) and not np.all((shown > 0.00999) & (shown < 1001)):
+            digits = (f"{x:.0e}".split("e") for x in shown)
+            return [
+                f"{d}×".removeprefix("1×") + f"10{str(int(n)).translate(_SUPERSCRIPTS)}" for d, n in digits
+            ]
+        if self.log or len(shown) < 2 or not 1e-4 < np.abs(shown).max() < 1e6:
+            return [self.fix_minus(f"{x:zg}") for x in shown]
+        places = max(0, -int(np.floor(np.log10(abs(shown[1] - shown[0])) + 1e-6)))  # 10.001 beside 10.002
+        return [self.fix_minus(f"{x:z.{places}f}") for x in shown]
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Sizes are in inches."""
+    figure = _NotebookFigure((width, height), dpi=110, facecolor="white")
+    figure.set_layout_engine("none")  # whatever the user's settings say
+    return figure
+
+
+def print_figure(chart: Chart) -> Figure:
+    """One column or one page wide. It has no title, since a caption goes with it.
+
+    The margins are reckoned here because matplotlib's layout engines take longer than the drawing.
+    """
+    width = PAGE if chart.wide else COLUMN
+    lanes = 0.1 + 0.2 * len(chart.under.y.names) if chart.under else 0.0
+    left, right, bottom, frame = 0.62, 0.85 if chart.scale else 0.2, 0.45, 2.0
+    height = bottom + lanes + frame + 0.1 + _LEGEND_ROW * max(legend_rows(chart, width - 0.9), 1)
+    figure = new_figure(width, height)
+    placed = [(figure.add_subplot(), chart, bottom + lanes, frame)]
+    if chart.under:
+        placed.append((figure.add_subplot(), chart.under, bottom, lanes - 0.06))
+    for axes, own, _, _ in placed:
+        draw(axes, own, width=width - 0.9, bar=(1.04, 0, 0.045, 1))
+        labels = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
+        left = max(left, 0.3 + _LETTER * max(map(len, labels), default=0))
+    for axes, _, low, tall in placed:
+        axes.set_position((left / width, low / height, (width - left - right) / width, tall / height))
+    return figure
+
+
+def saved(figure: Figure, kind: str, dpi: int | None = None) -> bytes:
+    """As "pdf", "svg" or "png". The default resolution is that for print."""
+    file = BytesIO()
+    with mpl.rc_context(_SAVING):
+        figure.savefig(
+            file, format=kind, dpi=dpi or (600 if kind == "png" else 300), metadata=_METADATA[kind]
+        )
+    return file.getvalue()
+
+
+def draw(axes: Axes, chart: Chart, *, width: float, bar: Box | None = None, legend: bool = True) -> None:
+    """`width` is the room for the axes, in inches. `bar` places the colour scale, in shares of the axes."""
+    with mpl.rc_context({"text.parse_math": False}):  # any text may hold a user's dollar signs
+        if chart.marks:
+            _draw(axes, chart, width, bar, legend)
+        else:
+            axes.text(0.5, 0.5, chart.caption, ha="center", size=FONT_SIZE, wrap=True)
+            axes.set_axis_off()
+
+
+def _draw(axes: Axes, chart: Chart, width: float, bar: Box | None, legend: bool) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[:].set_linewidth(0.6)
+    axes.set(xscale="log" if chart.x.log else "linear", yscale="log" if chart.y.log else "linear")
+    axes.set(xlim=chart.x.limits, ylim=chart.y.limits)
+    for order, mark in enumerate(chart.drawn):
+        _draw_mark(axes, mark, 1 + order / len(chart.marks))
+    label(axes.xaxis, chart.x, room=width - (0.6 if chart.scale else 0))
+    label(axes.yaxis, chart.y, room=3.5)
+    if chart.under:
+        axes.tick_params(labelbottom=False)
+        axes.set_xlabel("")
+    if chart.legend and legend:
+        axes.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1.02),
+            ncols=_legend_columns(chart, width),
+            frameon=False,
+            fontsize=FONT_SIZE - 1,
+            borderpad=0,
+            borderaxespad=0,
+            handlelength=1.4,
+            handletextpad=0.5,
+            columnspacing=1.0,
+            labelspacing=0.3,
+        )
+    if chart.scale and bar:
+        shades = ScalarMappable((LogNorm if chart.scale.log else Normalize)(*chart.scale.limits), DENSITY_MAP)
+        drawn = axes.figure.colorbar(shades, axes.inset_axes(bar))
+        drawn.ax.spines[:].set_visible(False)
+        label(drawn.ax.yaxis, chart.scale, room=3.5)
+
+
+def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
+    """Name an axis, and give it as many ticks as fit into `room` inches."""
+    formatter = _Ticks(axis)
+    drawn.set_label_text(formatter.name, fontsize=FONT_SIZE, parse_math=False)
+    drawn.set_tick_params(labelsize=FONT_SIZE - 1, width=0.6, length=0 if axis.names else 3)
+    if axis.names:
+        drawn.set_ticks(range(len(axis.names)), axis.names, parse_math=False)
+        return
+    low, high = sorted(axis.limits)
+    if axis.log:
+        most, decades = int(room / 0.42), np.log10(high / low)
+        steps = (1.0, 2.0, 5.0) if 3 * decades < min(most, 8) else (1.0,)
+        drawn.set_major_locator(ticker.LogLocator(subs=steps, numticks=most + 1))
+        drawn.set_minor_locator(ticker.LogLocator(subs="auto") if decades < 5 else ticker.NullLocator())
+        drawn.set_minor_formatter(ticker.NullFormatter())
+        drawn.set_tick_params(which="minor", width=0.4, length=1.5)
+    else:
+        letters = max(map(len, formatter.format_ticks(list(np.linspace(low, high, 6)))))
+        across = 0.27 if axis.whole else max(0.2 + _LETTER * letters * (drawn.axes.xaxis is drawn), 0.45)
+        fewest = 1 if axis.whole else 3 if 4 * across < 1.25 * room else 2
+        bins = min(max(int(room / across), 2), 10)
+        drawn.set_major_locator(
+            ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=fewest)
+        )
+    drawn.set_major_formatter(formatter)
+
+
+def legend_rows(chart: Chart, width: float) -> int:
+    return -(-len(chart.legend) // _legend_columns(chart, width))
+
+
+def _legend_columns(chart: Chart, width: float) -> int:
+    """As many as fit. matplotlib fills one column after another."""
+    widths = np.array([0.28 + 0.053 * len(mark.label) for mark in chart.legend])
+    fitting = (
+        columns
+        for columns in range(len(widths), 1, -1)
+        if sum(part.max() for part in np.array_split(widths, columns)) <= width
+    )
+    rows = -(-len(widths) // next(fitting, 1))
+    return -(-len(widths) // max(rows, 1)) or 1
+
+
+def _draw_mark(axes: Axes, mark: Drawn, zorder: float) -> None:
+    match mark:
+        case Line():
+            style = "--" if mark.dashed else "-"
+            axes.plot(mark.x, mark.y, style, c=mark.color, lw=mark.width, label=mark.label, zorder=zorder)
+        case Points():
+            axes.plot(
+                mark.x,
+                mark.y,
+                _SYMBOLS[mark.symbol],
+                c=mark.color,
+                ms=mark.size,
+                mfc="white" if mark.hollow else mark.color,
+                mew=0.7 if mark.hollow else 0,
+                label=mark.label,
+                zorder=zorder,
+            )
+        case Area():
+            corners = np.column_stack([mark.x, mark.y])
+            axes.add_artist(
+                Polygon(corners, fc=mark.color, alpha=mark.opacity, lw=0, label=mark.label, zorder=zorder)
+            )
+        case Cells():
+            x, y = [mark.left, mark.right, mark.right, mark.left], [mark.bottom] * 2 + [mark.top] * 2
+            boxes = list(np.transpose([x, y]))
+            axes.add_collection(PolyCollection(boxes, fc=mark.colors, lw=0.2, ec="face", zorder=zorder))
+        case Picture():
+            axes.imshow(mark.colors, extent=(*axes.get_xlim(), *axes.get_ylim()), aspect="auto")
+        case Note():
+            axes.text(mark.x, mark.y, mark.text, ha=mark.align, va="top", size=FONT_SIZE - 2, clip_on=True)

@@ -1,0 +1,82 @@
+"""Writes pictures for `--plot`: one trace with all of its charts, or contact sheets of many."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, count, islice
+from pathlib import Path
+from textwrap import shorten
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from labrtn.errors import InputError
+from labrtn.store.files import write_durably
+from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts.published import sensitivity_chart
+from labrtn.view.charts.style import ALERT, MODEL
+from labrtn.view.charts.trace_plots import plot_result
+from labrtn.view.inspection import Inspection
+
+if TYPE_CHECKING:
+    from labrtn.circuit.results import Sensitivities
+
+_KINDS = ("png", "pdf", "svg")
+_COLUMNS, _ROWS = 3, 6  # of a sheet
+_CELL = 3.9, 2.1  # inches
+_DPI = 200  # of a picture that is for looking at, and not for a journal
+
+
+def check_picture(out: Path) -> None:
+    """Raise `InputError` unless a picture can be written to `out`, so that no analysis is wasted."""
+    if out.suffix.lower()[1:] not in _KINDS or out.is_dir():
+        raise InputError(f"--plot must name a file that ends in .png, .pdf or .svg, not {out}")
+
+
+def write_sensitivities(found: "Sensitivities", out: Path) -> None:
+    _write(paper.print_figure(sensitivity_chart(found)), out)
+
+
+def write_plots(traces: Iterable[Inspection], out: Path) -> list[Path]:
+    """Draw one trace in full, or several on contact sheets, and return the files.
+
+    The second sheet's name ends in "-2", and so on.
+    """
+    first = list(islice(traces := iter(traces), 2))
+    if len(first) == 1:
+        [only] = first
+        if only.result:
+            figure = plot_result(only.result, signal=only.signal, name=only.name)
+        else:
+            figure = paper.print_figure(only.timeline(None))
+        return [_write(figure, out, _DPI)]
+    names = (out.with_stem(f"{out.stem}-{k}") if k > 1 else out for k in count(1))
+    return [
+        _write(sheet, name, _DPI) for sheet, name in zip(_sheets(chain(first, traces)), names, strict=False)
+    ]
+
+
+def _sheets(traces: Iterator[Inspection]) -> Iterator[Figure]:
+    while page := [
+        (t.name, t.summary, t.trusted, t.timeline(None)) for t in islice(traces, _COLUMNS * _ROWS)
+    ]:
+        columns = min(len(page), _COLUMNS)
+        rows = -(-len(page) // columns)
+        figure = paper.new_figure(_CELL[0] * columns, _CELL[1] * rows)
+        figure.set_layout_engine("constrained")
+        for number, (name, summary, trusted, chart) in enumerate(page, 1):
+            axes = figure.add_subplot(rows, columns, number)
+            paper.draw(axes, replace(chart, under=None), width=_CELL[0] - 0.8, legend=False)
+            verdict = {True: "; trusted", False: "; NOT trusted", None: ""}[trusted]
+            found = shorten(summary.partition(";")[0], 52, placeholder="…") + verdict
+            title = f"{'…' * (len(name) > 56)}{name[-56:]}\n{found}"
+            shade = ALERT if trusted is False else MODEL
+            axes.set_title(title, loc="left", fontsize=paper.FONT_SIZE - 1, color=shade, parse_math=False)
+        yield figure
+
+
+def _write(figure: Figure, file: Path, dpi: int | None = None) -> Path:
+    try:
+        write_durably(file, paper.saved(figure, file.suffix.lower()[1:], dpi))
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error.strerror}") from None
+    return file

@@ -1,0 +1,61 @@
+"""The figure that `result.plot()` gives: all charts of one analysed trace."""
+
+from textwrap import fill
+
+from matplotlib.figure import Figure
+
+from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
+from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts.classic import dwell_chart, spectrum_chart, time_lag_chart
+from labrtn.view.charts.published import method_charts
+from labrtn.view.charts.style import ALERT
+from labrtn.view.charts.trace import Signal, separated_chart, trace_chart
+
+_WIDTH = 10.0  # inches
+_MOST_WARNINGS = 4
+
+
+def plot_result(
+    result: TraceResult, figure: Figure | None = None, *, signal: Signal | None = None, name: str = ""
+) -> Figure:
+    """Draw the trace with its fit, the defects' states, the classic views of RTN, and its method's charts."""
+    if not isinstance(result, RtnResult | RecoveryResult):
+        raise TypeError(f"A {type(result).__name__} has no times to be plotted against.")
+    notes = [fill(text, 165) for text in result.warnings[:_MOST_WARNINGS]]
+    if len(result.warnings) > _MOST_WARNINGS:
+        notes.append(f"... and {len(result.warnings) - _MOST_WARNINGS} more in .warnings")
+
+    signal = signal or Signal.of(result.quantity, result.unit, result.values)
+    trace = trace_chart(result, signal)
+    rows = [(2.8, [trace])]
+    if trace.under:
+        rows.append((0.2 + 0.3 * len(result.traps) + 0.45 * len(result.multi_state_defects), [trace.under]))
+    if isinstance(result, RtnResult):
+        if result.posterior and result.traps:
+            rows.append((2.6, [separated_chart(result, signal)]))
+        views = time_lag_chart(result, signal), spectrum_chart(result, signal), dwell_chart(result)
+        if drawn := [view for view in views if view.marks]:
+            rows.append((2.6, drawn))
+    if own := method_charts(result, signal):
+        rows.append((2.4, own))
+
+    heights = [height for height, _ in rows]
+    figure = figure or paper.new_figure(_WIDTH, sum(heights) + 0.6 * len(rows) + 0.2 * len(notes))
+    figure.set_layout_engine("constrained")
+    mosaic = [[charts[k * len(charts) // 6].name for k in range(6)] for _, charts in rows]
+    panels = figure.subplot_mosaic(mosaic, height_ratios=heights)  # type: ignore[arg-type]
+    if trace.under:
+        panels[trace.under.name].sharex(panels[trace.name])
+    for _, charts in rows:
+        for chart in charts:
+            paper.draw(panels[chart.name], chart, width=(width := figure.get_figwidth() / len(charts) - 0.9))
+            if not chart.wide:
+                pad = 7 + 10.5 * paper.legend_rows(chart, width)  # points
+                panels[chart.name].set_title(chart.title, loc="left", fontsize=paper.FONT_SIZE + 1, pad=pad)
+    title = fill(f"{name}: " * bool(name) + result.headline, 120)
+    figure.suptitle(title, x=0.01, ha="left", fontsize=paper.FONT_SIZE + 3, parse_math=False)
+    if notes:
+        figure.supxlabel(
+            "\n".join(notes), x=0.01, ha="left", fontsize=paper.FONT_SIZE, color=ALERT, parse_math=False
+        )
+    return figure

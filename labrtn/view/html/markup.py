@@ -1,0 +1,45 @@
+"""The HTML templates. Every value is escaped, so a user's words stay text."""
+
+import re
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from labrtn.view.charts.style import shades
+from labrtn.view.numbers import counted, quantity_text
+
+
+def _capital(text: str) -> str:
+    """Only a plain first word: pMOS and a file's name stay as they are."""
+    return text[:1].upper() + text[1:] if re.match(r"[a-z'-]+([ ,:]|$)", text) else text
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("labrtn.view"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.filters |= {
+        "counted": counted,
+        "quantity": quantity_text,
+        "capital": _capital,
+        "sentence": lambda text: _capital(text) + "." * (not text.endswith(".")),
+    }
+    environment.globals["gradient"] = ", ".join(shades(np.linspace(0, 1, 9)))
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+def part(macro: str, *values: Any) -> str:
+    """One of the macros of parts.html."""
+    return str(getattr(_environment().get_template("parts.html").module, macro)(*values))

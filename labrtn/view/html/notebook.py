@@ -1,0 +1,116 @@
+"""Shows a run, a result or a fit in a notebook, as tables and pictures. Users' text stays text."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import singledispatch
+
+from matplotlib.figure import Figure
+
+from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
+from labrtn.circuit.results import Sensitivities
+from labrtn.reports.lifetime import LifetimeReport
+from labrtn.reports.statistics import Options, Report, Section
+from labrtn.stats.results import Result
+from labrtn.store.run import Run
+from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts.chart import Chart
+from labrtn.view.charts.lifetime import lifetime_charts
+from labrtn.view.charts.population import fit_charts, population_charts
+from labrtn.view.charts.published import sensitivity_chart
+from labrtn.view.evidence import Evidence, wording
+from labrtn.view.findings import section_findings
+from labrtn.view.html.lifetime import lifetime_findings
+from labrtn.view.html.markup import part
+from labrtn.view.inspection import result_tables
+from labrtn.view.tables import Table, table_from
+
+_MOST_PICTURES, _MOST_ROWS = 4, 20
+_DPI = 130
+
+
+@dataclass(frozen=True)
+class _Display:
+    title: str
+    tables: Sequence[Table] = ()
+    warnings: Sequence[str] = ()
+    charts: Sequence[Chart] = ()
+    figures: Sequence[Figure] = field(default=())
+
+
+def html(subject: object) -> str:
+    """Return the markup that a notebook shows for `subject`."""
+    shown = _display(subject)
+    pictures = [("", figure) for figure in shown.figures]
+    pictures += [(f"{c.title}. {c.caption}", paper.print_figure(c)) for c in shown.charts[:_MOST_PICTURES]]
+    encoded = [
+        (
+            caption,
+            round(100 * figure.get_figwidth()),
+            base64.b64encode(paper.saved(figure, "png", _DPI)).decode(),
+        )
+        for caption, figure in pictures
+    ]
+    tables = [
+        Table(table.header, table.rows[:_MOST_ROWS], table.omitted + len(table.rows[_MOST_ROWS:]))
+        for table in shown.tables
+    ]
+    return part("notebook", shown.title, tables, shown.warnings, encoded)
+
+
+@singledispatch
+def _display(subject: object) -> _Display:
+    return _Display(repr(subject))
+
+
+@_display.register
+def _(result: TraceResult) -> _Display:
+    if not isinstance(result, RtnResult | RecoveryResult):
+        return _Display(result.headline, warnings=result.warnings)
+    return _Display(result.headline, list(result_tables(result, result.unit)), figures=[result.plot()])
+
+
+@_display.register
+def _(run: Run) -> _Display:
+    """Without the statistics, which take seconds."""
+    counts = run.traces.groupby("kind").agg(
+        traces=("kind", "size"),
+        analysed=("analyzed", "sum"),
+        trusted=("trusted", "sum"),
+        traps=("traps", "sum"),
+        emissions=("emissions", "sum"),
+    )
+    tables = [table_from(counts.astype(int).reset_index())]
+    tables += [table_from(run.corrections[["number", "what", "reason", "status"]])] * bool(
+        len(run.corrections)
+    )
+    charts = population_charts(Evidence.of(run, Options())) if len(run.traces) else []
+    fitted = run.traces[run.traces["noise"].notna()]
+    figures = [] if charts else [run.result(*key).plot() for key in fitted[["kind", "trace"]].to_numpy()[:1]]
+    return _Display(f"{run.status['name']}: {run.status['state']}", tables, (), charts, figures)
+
+
+@_display.register
+def _(fit: Result) -> _Display:
+    report = Report([Section("fit", {}, fit.title(), fit.table(), fit.warnings, fit)])
+    charts = [sensitivity_chart(fit)] if isinstance(fit, Sensitivities) else fit_charts(report)
+    return _Display(fit.title(), [table_from(fit.table())], fit.warnings, charts)
+
+
+@_display.register
+def _(report: Report) -> _Display:
+    rows = [
+        [wording(section.conditions), found.what, found.value, found.interval]
+        for section in report.sections
+        for found in section_findings(section)
+    ]
+    warnings = dict.fromkeys(w for each in report.sections if each.table is not None for w in each.warnings)
+    table = Table(["conditions", "figure", "value", "95% interval"], rows)
+    return _Display("Statistics; print() gives every table", [table], list(warnings), fit_charts(report))
+
+
+@_display.register
+def _(report: LifetimeReport) -> _Display:
+    found = lifetime_findings(report)
+    table = Table(["", "value", "95% interval"], [list(row[:3]) for row in found.rows])
+    return _Display(found.conditions, [table], found.cautions, lifetime_charts(report))

@@ -1,0 +1,261 @@
+"""The report of a run: one HTML file that needs nothing else, and the same figures for print."""
+
+import base64
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from labrtn.errors import InputError
+from labrtn.reports.statistics import Options
+from labrtn.stats.bti import Use
+from labrtn.store.files import write_durably
+from labrtn.store.layout import SWEEP
+from labrtn.store.run import open_run
+from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts.chart import Chart
+from labrtn.view.charts.chart_data import numbers_csv
+from labrtn.view.charts.chip import MODE, chip_chart, colourings
+from labrtn.view.charts.population import population_charts
+from labrtn.view.evidence import Evidence, links, wording
+from labrtn.view.findings import findings
+from labrtn.view.html import provenance
+from labrtn.view.html.lifetime import LifetimeSection, lifetime_section
+from labrtn.view.html.markup import render
+from labrtn.view.html.summary import effect_table, review_effect
+from labrtn.view.inspection import Inspector
+from labrtn.view.live.board import Board, tally
+from labrtn.view.overview import overview
+from labrtn.view.tables import MOST_ROWS, Table, table_from
+
+_FORMATS = ("pdf", "svg", "png")
+_FEW_TRACES = 8  # of an imported run are all drawn
+_FEWEST_ON_A_MAP = 10
+_WHY = "Chosen as an example for its many defects and few warnings, so it is not typical."
+_WHY_MULTI_STATE = "Chosen as the clearest example of a multi-state defect."
+_VERDICTS = {
+    "used": "used",
+    "excluded": "excluded by hand",
+    "untrusted": "untrusted",
+    "flagged_device": "device has a flagged trace",
+    "not_converted": "not converted to volts",
+    "not_analysed": "not analysed",
+    "ac_stress": "follows AC stress",
+    "earlier_stress": "device was stressed before",
+    "not_selected": "not selected",
+}
+
+
+@dataclass(frozen=True)
+class _Plate:
+    number: int
+    chart: Chart
+    source: str  # for an <img>
+
+
+class _Plates:
+    """Numbers the figures, and keeps their files."""
+
+    def __init__(self, formats: tuple[str, ...]) -> None:
+        self.files: dict[str, bytes] = {}
+        self._formats, self._count = formats, 0
+
+    def add(self, chart: Chart) -> _Plate:
+        figure, self._count = paper.print_figure(chart), self._count + 1
+        drawn = {kind: paper.saved(figure, kind) for kind in dict.fromkeys(("svg", *self._formats))}
+        self.files |= {f"{self._count:02}-{chart.name}.{kind}": drawn[kind] for kind in self._formats}
+        if self._formats:
+            self.files[f"{self._count:02}-{chart.name}.csv"] = numbers_csv(chart)
+        return _Plate(
+            self._count, chart, "data:image/svg+xml;base64," + base64.b64encode(drawn["svg"]).decode()
+        )
+
+
+def write_report(
+    runs: Path | Sequence[Path],
+    out: Path,
+    *,
+    figures: Path | None,
+    results: str,
+    options: Options,
+    use: Use | None = None,
+) -> int:
+    """Write the report, and return its number of figures. Maps and example traces show the first run."""
+    if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out must name a file that ends in .html, not {out}")
+    paths = [runs] if isinstance(runs, Path) else runs
+    evidence = Evidence.of([open_run(path, results=results) for path in paths], options)
+    # Second, so that they know every trace of the tables.
+    board, *others = (Board(path, results, review=options.review) for path in paths)
+    for folder in filter(None, (out.parent, figures)):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None
+
+    evidence, plates = evidence.with_statistics(), _Plates(_FORMATS if figures else ())
+    mappable = board.digests and len(board.devices) >= _FEWEST_ON_A_MAP
+    maps = [chip_chart(board, name) for name in colourings(board) if name != MODE and mappable]
+    lifetime = lifetime_section(evidence.pool, use)
+    in_use = [plates.add(chart) for chart in (lifetime.charts if lifetime else ())]
+    population = [plates.add(chart) for chart in (*population_charts(evidence), *maps)]
+    examples, doubts = list(_examples(board, evidence, plates)), board.doubts()
+    page = render(
+        "report.html",
+        run=overview(board),
+        findings=findings(evidence),
+        corrections=_corrections(evidence.pool.corrections),
+        effect=_effect(evidence, lifetime, use),
+        found=[] if board.devices else list(_found(evidence)),
+        lifetime=lifetime,
+        in_use=in_use,
+        population=population,
+        examples=examples,
+        verdicts=_verdicts(evidence.traces),
+        doubts=(tally(doubts), doubts[:MOST_ROWS], len(doubts), False),
+        unfitted=_unfitted(evidence),
+        method=provenance.method(board, options),
+        sections=[
+            (wording(section.conditions), section, table_from(section.table))
+            for section in evidence.statistics.sections
+            if section.table is not None and section.name not in ("traces", "corrections")
+        ],
+        pooled=[
+            f"{name} ({overview(each).origin})"
+            for name, each in zip(evidence.pool.names[1:], others, strict=True)
+        ],
+        select=" and ".join(options.select),
+        provenances=[
+            (provenance.provenance(each), provenance.recipe(each), "imported" in each.attributes)
+            for each in (board, *others)
+        ],
+    )
+    files = {figures / name: data for name, data in plates.files.items() if figures}
+    for file, data in (files | {out: page.encode(errors="replace")}).items():
+        try:
+            write_durably(file, data)
+        except OSError as error:
+            raise InputError(f"{file} cannot be written: {error.strerror}") from None
+    return len(in_use) + len(population) + sum(len(example["plates"]) for example in examples)
+
+
+def _corrections(corrections: pd.DataFrame) -> Table:
+    rows = [
+        [
+            *([row["run"]] if "run" in row else []),
+            str(row["number"]) if row["number"] > 0 else "",
+            row["time"][:16].replace("T", " "),
+            row["what"],
+            row["reason"],
+            ": ".join(filter(None, (row["status"], row["problem"]))),
+        ]
+        for row in corrections.to_dict("records")
+    ]
+    return Table([*["run"] * ("run" in corrections), "number", "UTC", "correction", "reason", "status"], rows)
+
+
+def _effect(evidence: Evidence, lifetime: LifetimeSection | None, use: Use | None) -> Table | None:
+    """Return how far the corrections by hand moved the findings and the lifetime, if there are any."""
+    if not evidence.pool.is_reviewed:
+        return None
+    automatic = evidence.without_review()
+    sides = (automatic, lifetime_section(automatic.pool, use)), (evidence, lifetime)
+    before, after = ([*(section.findings if section else ()), *findings(each)] for each, section in sides)
+    return effect_table(review_effect(before, after))
+
+
+def _examples(board: Board, evidence: Evidence, plates: _Plates) -> Iterator[dict[str, Any]]:
+    """Draw all traces of a small imported run, or else one of each kind and one multi-state defect."""
+    inspector, best = Inspector(board), richest(evidence)
+    multi_state = [link for link in _clearest_multi_state(evidence) if link not in best]
+    if everything := not board.devices and len(board.jobs) <= _FEW_TRACES:
+        chosen = list(board.jobs)
+    else:
+        chosen = best + multi_state or [link for link in board.jobs if link.startswith(f"{SWEEP}/")][:1]
+    for link in chosen:
+        trace, kind = inspector.fit(link), link.partition("/")[0]
+        views = [view for view in trace.views if view.marks and link in best and kind != "recovery"]
+        charts = [
+            replace(each, name=f"{link.replace('/', '-')}-{each.name}")
+            for each in (trace.timeline(None), *views)
+        ]
+        yield {
+            "trace": trace,
+            "device": board.devices.get(trace.entry.get("device", -1)),
+            "why": "" if everything or not best else _WHY_MULTI_STATE if link in multi_state else _WHY,
+            "plates": [plates.add(chart) for chart in charts if chart.marks],
+        }
+
+
+def _showable(evidence: Evidence) -> pd.DataFrame:
+    """Return the selected traces of the first run."""
+    traces = evidence.traces
+    return traces[(traces["run"] == 0) & ~traces["verdict"].isin(["not_selected", "excluded"])]
+
+
+def _clearest_multi_state(evidence: Evidence) -> list[str]:
+    """Return the link of the trace whose multi-state defect stands highest above the noise, if any."""
+    states = evidence.pool.defects.merge(_showable(evidence)[["kind", "trace", "noise"]])
+    return links(states.assign(clarity=states["level"] / states["noise"]).nlargest(1, "clarity"))
+
+
+def richest(evidence: Evidence) -> list[str]:
+    """One link for each kind: trusted, with no warning and many large defects, if there is one."""
+    traces = _showable(evidence)
+    swing = evidence.pool.traps.groupby(["kind", "trace"])["amplitude"].sum().rename("swing")
+    ranked = traces.join(swing, on=["kind", "trace"]).assign(
+        plain=traces["warnings"] == "",
+        defects=traces["traps"] + traces["emissions"],
+        clarity=lambda table: table["swing"] / table["noise"],
+    )
+    ranked = ranked.assign(eventful=ranked["defects"] > 0)
+    order = ["eventful", "trusted", "plain", "defects", "clarity"]
+    return links(ranked.sort_values(order, ascending=False).groupby("kind").head(1))
+
+
+def _found(evidence: Evidence) -> Iterator[tuple[str, Table]]:
+    """Files have no common history, so what each trace shows is a finding of its own."""
+    traces = evidence.traces[
+        evidence.traces["analyzed"] & ~evidence.traces["verdict"].isin(["not_selected", "excluded"])
+    ]
+    units = dict.fromkeys(("amplitude", "noise"), "unit") | dict.fromkeys(
+        ("tau_capture", "tau_emission", "time"), "s"
+    )
+    if len(traces):
+        kinds = ["traps", "emissions", *["defects"] * bool(traces["defects"].any())]
+        counts = traces[["name", *kinds, "noise", "unit", "trusted"]].astype(dict.fromkeys(kinds, int))
+        yield "Traces", table_from(counts.rename(columns={"defects": "multi-state defects"}), units)
+    for what, title in ("traps", "RTN traps"), ("emissions", "Emissions"):
+        if len(table := evidence.found(what, traces)):
+            numbers = [name for name in table if str(name).startswith(("amplitude", "tau", "time"))]
+            yield (
+                f"{title}, with 95% intervals",
+                table_from(table[["name", *numbers, "unit", "trusted"]], units),
+            )
+    if len(states := evidence.found("defects", traces)):
+        shown = ["name", "defect", "state", "level", "occupancy", "mean_dwell", "unit"]
+        yield "Multi-state defects", table_from(states[shown], {"level": "unit", "mean_dwell": "s"})
+    if len(curves := evidence.pool.curves):
+        volts = ["vth_max_gm", "vth_constant_current", "subthreshold_slope"]
+        yield "Id-Vg sweeps", table_from(curves[["name", *volts]], dict.fromkeys(volts, "V"))
+
+
+def _verdicts(traces: pd.DataFrame) -> Table:
+    counts = pd.crosstab(traces["kind"], traces["verdict"]) if len(traces) else pd.DataFrame()
+    names = [name for name in _VERDICTS if name in counts]
+    rows = [
+        [wording({"kind": kind}), f"{row.sum():,}", *(f"{row[name]:,}" for name in names)]
+        for kind, row in counts.iterrows()
+    ]
+    return Table(["traces", "stored", *(_VERDICTS[name] for name in names)], rows)
+
+
+def _unfitted(evidence: Evidence) -> list[str]:
+    """The statistics that the data did not allow."""
+    missing = [section for section in evidence.statistics.sections if section.table is None]
+    return [f"None could be made: {evidence.obstacle}"] * bool(evidence.obstacle) + [
+        f"{each.name.replace('_', ' ')} ({wording(each.conditions) or 'all'}): {each.warnings[0]}"
+        for each in missing
+    ]

@@ -1,0 +1,1 @@
+"""The live page of `labrtn watch`, and its server."""

@@ -1,0 +1,61 @@
+"""What the live page needs for a review: the order of the doubtful traces, and its requests carried out."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from labrtn.errors import InputError
+from labrtn.store.corrections import Correction
+from labrtn.view.live.board import Board, Doubt
+
+if TYPE_CHECKING:
+    from labrtn.pipeline.review import Review
+
+# The methods of `Review` that the page may call, with the types of their arguments.
+_ACTIONS: dict[str, dict[str, Any]] = {
+    "exclude_device": {"device": int},
+    "exclude_trace": {"trace": str},
+    "accept": {"trace": str},
+    "drop_trap": {"trace": str, "trap": int},
+    "merge_traps": {"trace": str, "traps": list[int]},
+    "drop_emission": {"trace": str, "emission": int},
+    "cut": {"trace": str, "start": float, "end": float},
+    "force_traps": {"trace": str, "count": int},
+    "undo": {"number": int},
+}
+
+
+def by_influence(board: Board, doubts: Sequence[Doubt]) -> list[str]:
+    """Return the links of the doubtful traces, first those that would move a mean by most standard errors.
+
+    The means are of the counts, the shift, the swing and the largest amplitude, over a trace's own cycle.
+    """
+    peers, influence = defaultdict(list), dict[str, float]()
+    for link, job in board.jobs.items():
+        if link in board.digests:
+            peers[tuple(map(job.trace.get, ("kind", "step", "cycle")))].append(link)
+    for links in peers.values():
+        digests = map(board.digests.__getitem__, links)
+        table = np.array([(d.traps, d.emissions, d.shift, d.swing, d.largest) for d in digests], float)
+        values = np.ma.masked_invalid(table)
+        moves = abs(values - values.mean(axis=0)) / (values.std(axis=0) * np.sqrt(len(links)))
+        influence |= zip(links, moves.filled(0.0).max(axis=1).tolist(), strict=True)
+    return sorted((doubt.link for doubt in doubts), key=lambda link: -influence.get(link, 0.0))
+
+
+def carry_out(review: "Review", request: dict[str, Any]) -> Correction:
+    """Make the correction that a request names. Raises `InputError` if the request is malformed."""
+    from pydantic import TypeAdapter, ValidationError
+
+    if not isinstance(action := request.get("action"), str) or action not in _ACTIONS:
+        raise InputError(f"the action must be one of {', '.join(_ACTIONS)}")
+    arguments, given = {}, {"reason": ""} | request
+    for name, kind in (_ACTIONS[action] | {"reason": str}).items():
+        try:
+            arguments[name] = TypeAdapter(kind).validate_python(given.get(name), strict=True)
+        except ValidationError:
+            raise InputError(f"{action} needs a valid {name}") from None
+    made: Correction = getattr(review, action)(**arguments)
+    return made
