@@ -2,7 +2,7 @@
 
     python benchmarks/score.py [SUITE ...] [--cases 100] [--seed 0] [--show-misses]
 
-Exits 0 when every figure reaches its floor. docs/analysis.md explains the suites.
+Exits 0 when every figure reaches its floor. docs/explanation/analysis.md explains the suites.
 """
 
 import argparse

@@ -40,7 +40,7 @@ def main(run: Path) -> None:
             paper.draw(axes, chart, width=width, bar=(1.04, 0, 0.05, 1))
             if chart is not trace.under:
                 axes.set_title(chart.title, loc="left", size=8.5, weight="bold", pad=16 if bottom > 1 else 26)
-    figure.savefig(Path(__file__).with_name("demo.png"), dpi=125, pil_kwargs={"optimize": True})
+    figure.savefig(Path(__file__).with_name("pictures") / "demo.png", dpi=125, pil_kwargs={"optimize": True})
 
 
 if __name__ == "__main__":

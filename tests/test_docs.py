@@ -19,7 +19,8 @@ from labrtn.stats import DefectCentric
 from tests.cli.commands import labrtn as command
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PATHS = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+PAGES = {name: page.read_text("utf-8") for name, page in PATHS.items()}
 
 
 def blocks(page, language):
@@ -38,8 +39,8 @@ def reader(tmp_path_factory):
     """A reader who has followed the tutorial's commands, and has some data of their own."""
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("reader"))
-        Path("first.yaml").write_text(blocks("tutorial.md", "yaml")[0], "utf-8")
-        run_commands("tutorial.md")
+        Path("first.yaml").write_text(blocks("first-run.md", "yaml")[0], "utf-8")
+        run_commands("first-run.md")
         run, times = labrtn.open_run("first"), 1e-3 * np.arange(1, 4001)
         shift = labrtn.simulate_trace(times, [(0.02, 0.05, 0.03)], noise=2e-3).values
         current, sweep = -1e-6 * (1 - shift), run.trace("idvg", 0)
@@ -97,16 +98,13 @@ def test_the_example_recipe_plans(tmp_path):
 def test_every_link_leads_somewhere_and_every_page_is_listed():
     for page, text in PAGES.items():
         for target, _, anchor in (link.partition("#") for link in re.findall(r"\]\(([^)\s]+)\)", text)):
-            assert (ROOT / ("" if page == "README.md" else "docs") / (target or page)).exists(), (
-                page,
-                target,
-            )
+            assert (PATHS[page].parent / (target or page)).exists(), (page, target)
             headings = re.findall(r"^#+ (.*)", PAGES.get(Path(target or page).name, ""), re.MULTILINE)
             assert anchor in ["", *(re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings)], (
                 page,
                 anchor,
             )
-        assert page == "README.md" or f"(docs/{page})" in PAGES["README.md"]
+        assert page == "README.md" or f"({PATHS[page].relative_to(ROOT).as_posix()})" in PAGES["README.md"]
 
 
 def test_the_public_surface_is_listed():

@@ -1,4 +1,7 @@
-"""Exercises every path that a campaign uses, at harmless bias, and tests the assumptions of docs/bench.md."""
+"""Exercises every path that a campaign uses, at harmless bias, and tests the assumptions.
+
+They are listed in docs/how-to/bench.md.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -35,7 +38,7 @@ BY_HAND = {
 
 @dataclass(frozen=True)
 class Verdict:
-    assumption: str  # its name in docs/bench.md
+    assumption: str  # its name in docs/how-to/bench.md
     outcome: Outcome
     evidence: str
     ok: bool = True  # whether campaigns can run all the same

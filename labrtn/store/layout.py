@@ -1,4 +1,7 @@
-"""The run format: its files, its columns and its flags. docs/run-format.md describes it for users."""
+"""The run format: its files, its columns and its flags.
+
+docs/reference/run-format.md describes it for users.
+"""
 
 import math
 from dataclasses import dataclass

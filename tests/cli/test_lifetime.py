@@ -14,7 +14,7 @@ from labrtn.sequences.recipe import builtin_recipes
 from labrtn.sim import truth
 from tests.cli.commands import labrtn as command
 
-HOW_TO = Path(__file__).parents[2] / "docs" / "how-to-lifetime.md"
+HOW_TO = Path(__file__).parents[2] / "docs/how-to/predict-lifetime.md"
 TIMES = np.logspace(-2, 2, 41)
 NAMES = "dev{device}_{stress_vg}_{stress_time}"
 

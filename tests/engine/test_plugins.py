@@ -13,7 +13,7 @@ from tests.benches import READ, SWEEP, interrupt_at
 from tests.cli.commands import labrtn as command
 from tests.engine.test_probe import assert_safe, fixture, recipe, stress
 
-MANUAL = (Path(__file__).parents[2] / "docs/plugins.md").read_text("utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/how-to/plugins.md").read_text("utf-8")
 FILES = {name: code for code, name in re.findall(r"^```python\n(# (\S+)\n.*?)^```", MANUAL, re.M | re.S)}
 STEP = {"vg": -2.5, "read_vg": -0.6, "read_vd": -0.1, "loss": 1, "each": 10, "cycles": 3}
 

@@ -12,7 +12,7 @@ from labrtn import open_run
 from tests.cli.commands import labrtn
 from tests.view.helpers import NAME, telegraph
 
-EXAMPLE = Path(__file__).parents[2] / "docs" / "example.ipynb"
+EXAMPLE = Path(__file__).parents[2] / "docs/tutorials/example.ipynb"
 
 
 def test_the_example_notebook_shows_a_run_a_result_and_a_fit_as_tables_and_pictures(tmp_path):

@@ -1,4 +1,7 @@
-"""The figures of the papers behind labrtn's methods. docs/gallery.md says which command draws each."""
+"""The figures of the papers behind labrtn's methods.
+
+docs/reference/gallery.md says which command draws each.
+"""
 
 from typing import TYPE_CHECKING
 
