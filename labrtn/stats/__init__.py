@@ -1,10 +1,10 @@
 """Statistics of defect populations: arrays and tables in, results out. Every interval is 95%."""
 
 from labrtn.stats.bti import fit_bti
-from labrtn.stats.bti.ageing import fit_power_law
-from labrtn.stats.bti.export import population_yaml
-from labrtn.stats.bti.population import fit_population
-from labrtn.stats.bti.tdds import find_defects
+from labrtn.stats.bti.defects.export import population_yaml
+from labrtn.stats.bti.defects.population import fit_population
+from labrtn.stats.bti.defects.power_law import fit_power_law
+from labrtn.stats.bti.tdds.spectroscopy import find_defects
 from labrtn.stats.distributions.amplitudes import fit_amplitudes
 from labrtn.stats.distributions.area import fit_area_scaling
 from labrtn.stats.distributions.compound import DefectCentric

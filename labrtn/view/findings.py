@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from labrtn.reports.statistics import Section
-from labrtn.stats.bti.ageing import Lifetime, PowerLaw
-from labrtn.stats.bti.population import PopulationFit
-from labrtn.stats.bti.tdds import TddsResult
+from labrtn.stats.bti.defects.population import PopulationFit
+from labrtn.stats.bti.defects.power_law import Lifetime, PowerLaw
+from labrtn.stats.bti.tdds.spectroscopy import TddsResult
 from labrtn.stats.distributions.amplitudes import FEW, AmplitudeFits
 from labrtn.stats.distributions.area import AreaScaling
 from labrtn.stats.distributions.counts import CountFit

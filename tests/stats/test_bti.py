@@ -10,8 +10,8 @@ from scipy.stats import multivariate_normal
 
 from labrtn import InputError
 from labrtn.stats import fit_bti
-from labrtn.stats.bti.cet import _bivariate_cdf, periodic_occupancy
-from labrtn.stats.bti.points import Cycle
+from labrtn.stats.bti.lifetime.cet import _bivariate_cdf, periodic_occupancy
+from labrtn.stats.bti.lifetime.points import Cycle
 from labrtn.stats.results import estimates
 
 TEN_YEARS = 10 * 365.25 * 86400

@@ -5,7 +5,7 @@ import pytest
 
 from labrtn.stats import DefectCentric, fit_power_law
 from labrtn.stats.averaging import averaged
-from labrtn.stats.bti.charged import ChargedDefects, ShiftLaw
+from labrtn.stats.bti.defects.charged import ChargedDefects, ShiftLaw
 from labrtn.stats.distributions.steps import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES, StepModel, Steps
 from labrtn.stats.likelihood import spread_of
 from labrtn.stats.results import Z95, around, code_of

@@ -5,9 +5,9 @@ import pytest
 from labrtn import InputError
 from labrtn.sim.physics.defects import Defects, Population
 from labrtn.stats import fit_area_scaling, fit_population, population_yaml
-from labrtn.stats.bti.cycles import Cycles
-from labrtn.stats.bti.log_time_bins import CellLikelihood, Cells, cut
-from labrtn.stats.bti.occupancy import EmittingShare
+from labrtn.stats.bti.defects.cycles import Cycles
+from labrtn.stats.bti.defects.log_time_bins import CellLikelihood, Cells, cut
+from labrtn.stats.bti.defects.occupancy import EmittingShare
 from labrtn.stats.distributions.steps import LOGNORMAL, STEP_FAMILIES
 from labrtn.stats.likelihood import jacobian
 from tests.stats.helpers import campaign, draw_defects, play

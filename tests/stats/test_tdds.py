@@ -4,7 +4,7 @@ import pytest
 
 from labrtn import InputError
 from labrtn.stats import find_defects
-from labrtn.stats.bti.kinetics import Record
+from labrtn.stats.bti.tdds.kinetics import Record
 from tests.stats.helpers import play
 
 NAMES = ["amplitude", "tau_capture", "tau_emission"]

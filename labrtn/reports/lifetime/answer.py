@@ -16,9 +16,9 @@ from labrtn.reports.statistics import Options, Pool, load_runs
 from labrtn.reports.statistics.corrections import correction_warnings
 from labrtn.reports.statistics.pool import RunLike
 from labrtn.stats.bti import BtiFit, BtiLifetime, Use, fit_bti
-from labrtn.stats.bti.fit import TRENDS
-from labrtn.stats.bti.measured import CELL, device_means
-from labrtn.stats.bti.use import DEFAULT_FREQUENCY
+from labrtn.stats.bti.lifetime.fit import TRENDS
+from labrtn.stats.bti.lifetime.measured import CELL, device_means
+from labrtn.stats.bti.lifetime.use import DEFAULT_FREQUENCY
 from labrtn.stats.results import UNKNOWN, table_of
 from labrtn.store.results import ONLINE, SetName
 

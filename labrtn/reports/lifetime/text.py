@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from labrtn.stats.bti.lifetime import describe_use
-from labrtn.stats.bti.measured import CELL
-from labrtn.stats.bti.points import YEAR
+from labrtn.stats.bti.lifetime.forecast import describe_use
+from labrtn.stats.bti.lifetime.measured import CELL
+from labrtn.stats.bti.lifetime.points import YEAR
 from labrtn.stats.results import Estimate, text_of
 
 if TYPE_CHECKING:

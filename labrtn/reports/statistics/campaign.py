@@ -12,7 +12,7 @@ from labrtn.reports.statistics.recovery import add_recovery
 from labrtn.reports.statistics.report import Options, Report
 from labrtn.reports.statistics.rings import add_rings
 from labrtn.reports.statistics.rtn import add_rtn
-from labrtn.stats.bti.cycles import CONDITIONS
+from labrtn.stats.bti.defects.cycles import CONDITIONS
 from labrtn.stats.results import Caution
 from labrtn.store.layout import RING, STRESS
 

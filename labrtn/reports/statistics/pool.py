@@ -14,7 +14,7 @@ from labrtn.pipeline.doubts import reading_doubts
 from labrtn.pipeline.result_set import stored_traces
 from labrtn.pipeline.selection import Selection
 from labrtn.reports.statistics.report import Options
-from labrtn.stats.bti.cycles import CONDITIONS, condition_labels
+from labrtn.stats.bti.defects.cycles import CONDITIONS, condition_labels
 from labrtn.store.corrections import APPLIED
 from labrtn.store.layout import RING
 from labrtn.store.results import ONLINE, SetName

@@ -12,10 +12,10 @@ from labrtn.reports.statistics.pool import Pool, left_out
 from labrtn.reports.statistics.report import Options, Report, add_amplitudes
 from labrtn.reports.statistics.timing import with_timing
 from labrtn.reports.statistics.totals import with_totals
-from labrtn.stats.bti.charged import ChargedDefects
-from labrtn.stats.bti.cycles import even_limit, samples_needed
-from labrtn.stats.bti.population import PopulationFit
-from labrtn.stats.bti.tdds import FEWEST_CYCLES
+from labrtn.stats.bti.defects.charged import ChargedDefects
+from labrtn.stats.bti.defects.cycles import even_limit, samples_needed
+from labrtn.stats.bti.defects.population import PopulationFit
+from labrtn.stats.bti.tdds.spectroscopy import FEWEST_CYCLES
 from labrtn.stats.distributions.defect_centric import FEWEST_SHIFTS, DefectCentricFit
 from labrtn.stats.distributions.steps import Steps
 from labrtn.stats.likelihood import mean_of, spread_of

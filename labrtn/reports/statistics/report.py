@@ -14,7 +14,7 @@ from labrtn.errors import InputError
 from labrtn.formats import Numbers
 from labrtn.reports.statistics.corrections import corrections_text
 from labrtn.stats import fit_amplitudes, population_yaml
-from labrtn.stats.bti.population import PopulationFit
+from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.distributions.amplitudes import CLASSIC, FEW
 from labrtn.stats.distributions.steps import Steps
 from labrtn.stats.results import Caution, Floats, Result, Tally, code_of, screened, text_of

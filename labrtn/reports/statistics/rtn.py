@@ -7,7 +7,7 @@ from labrtn import stats
 from labrtn.reports.statistics.dies import add_dies
 from labrtn.reports.statistics.pool import Pool, left_out
 from labrtn.reports.statistics.report import Report, add_amplitudes
-from labrtn.stats.bti.cycles import even_limit
+from labrtn.stats.bti.defects.cycles import even_limit
 from labrtn.stats.distributions.counts import correct_for_limit
 from labrtn.stats.likelihood import mean_of
 from labrtn.stats.results import Caution, screened, table_of

@@ -6,7 +6,7 @@ from scipy.special import stdtrit
 
 from labrtn.analysis.results import Floats
 from labrtn.reports.statistics import Report
-from labrtn.stats.bti.ageing import PowerLaw
+from labrtn.stats.bti.defects.power_law import PowerLaw
 from labrtn.stats.distributions.compound import DefectCentric
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import (

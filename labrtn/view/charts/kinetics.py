@@ -5,8 +5,8 @@ import pandas as pd
 
 from labrtn.analysis.results import Floats
 from labrtn.reports.statistics import Report, Section
-from labrtn.stats.bti.population import PopulationFit
-from labrtn.stats.bti.tdds import TddsResult
+from labrtn.stats.bti.defects.population import PopulationFit
+from labrtn.stats.bti.tdds.spectroscopy import TddsResult
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants
 from labrtn.stats.rtn.location import FEWEST_SWITCHES, TrapLocations
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, x_whiskers, y_whiskers

@@ -9,8 +9,8 @@ from labrtn.analysis.results import Floats
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.lifetime.losses import QUANTITIES
 from labrtn.reports.lifetime.text import cell_text
-from labrtn.stats.bti.measured import CELL
-from labrtn.stats.bti.points import YEAR, thermal_energy
+from labrtn.stats.bti.lifetime.measured import CELL
+from labrtn.stats.bti.lifetime.points import YEAR, thermal_energy
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import ends, series
 from labrtn.view.charts.style import MEASURED, color, shades

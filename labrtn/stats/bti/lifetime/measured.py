@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from labrtn.stats.bti.readings import Readings
+from labrtn.stats.bti.lifetime.readings import Readings
 from labrtn.stats.results import Z95, Floats
 
 CELL = ["stress_voltage", "temperature_c"]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import Diagnostic
-from labrtn.stats.bti.design import next_measurements, unreached
-from labrtn.stats.bti.ensemble import Ensemble, Mixture, unbroken
-from labrtn.stats.bti.inference import Normal
-from labrtn.stats.bti.points import YEAR, Cycle, Points
-from labrtn.stats.bti.spread import MIN_REPLICATES, Spread
-from labrtn.stats.bti.use import Use
+from labrtn.stats.bti.lifetime.design import next_measurements, unreached
+from labrtn.stats.bti.lifetime.ensemble import Ensemble, Mixture, unbroken
+from labrtn.stats.bti.lifetime.inference import Normal
+from labrtn.stats.bti.lifetime.percentiles import MIN_REPLICATES, Spread
+from labrtn.stats.bti.lifetime.points import YEAR, Cycle, Points
+from labrtn.stats.bti.lifetime.use import Use
 from labrtn.stats.results import UNKNOWN, Estimate, Floats, Result, number, table_of
 
 _LOG_SECONDS = np.log(np.logspace(-3, 13, 33))  # a limit that is reached later is never reached

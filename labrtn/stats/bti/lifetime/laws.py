@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from labrtn.stats.bti.points import Centre, Points
+from labrtn.stats.bti.lifetime.points import Centre, Points
 from labrtn.stats.results import Floats
 
 Parameters = Mapping[str, Floats]  # each over (trial, 1), so that many sets are evaluated at once

@@ -10,9 +10,9 @@ import pandas as pd
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import averaged, excess_over, plus
-from labrtn.stats.bti.cycles import Cycles
-from labrtn.stats.bti.log_time_bins import CellLikelihood, Cells, Share, Slots, cut
-from labrtn.stats.bti.occupancy import GRID, EmittingShare
+from labrtn.stats.bti.defects.cycles import Cycles
+from labrtn.stats.bti.defects.log_time_bins import CellLikelihood, Cells, Share, Slots, cut
+from labrtn.stats.bti.defects.occupancy import GRID, EmittingShare
 from labrtn.stats.distributions.steps import EXPONENTIAL, STEP_FAMILIES, FamilyFit, StepFamily, Steps, weighed
 from labrtn.stats.distributions.time_constants import SHAPE_NAMES, TimeConstants, shape_bounds
 from labrtn.stats.likelihood import Maximum, best_of, maximize, mean_of, score_test, student

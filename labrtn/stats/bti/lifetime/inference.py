@@ -16,10 +16,10 @@ from scipy.optimize import least_squares
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
-from labrtn.stats.bti.laws import Model, Parameters
-from labrtn.stats.bti.points import Points
-from labrtn.stats.bti.readings import SAME_CELSIUS, SAME_VOLTS, Readings
-from labrtn.stats.bti.scatter import MIN_REPLICATES
+from labrtn.stats.bti.lifetime.laws import Model, Parameters
+from labrtn.stats.bti.lifetime.points import Points
+from labrtn.stats.bti.lifetime.readings import SAME_CELSIUS, SAME_VOLTS, Readings
+from labrtn.stats.bti.lifetime.scatter import MIN_REPLICATES
 from labrtn.stats.results import Z95, Estimate, Floats
 
 # The standard deviations that are tried, as shares of the shift. A model should be right to about 25%.

@@ -6,7 +6,7 @@ import numpy as np
 import yaml
 
 from labrtn.errors import InputError
-from labrtn.stats.bti.population import PopulationFit
+from labrtn.stats.bti.defects.population import PopulationFit
 
 _HEADER = """\
 # The recoverable defects fitted by labrtn, in SI units. Depths and activation energies were not measured and

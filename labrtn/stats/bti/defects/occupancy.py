@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from labrtn.stats.bti.log_time_bins import Slots
+from labrtn.stats.bti.defects.log_time_bins import Slots
 from labrtn.stats.likelihood import jacobian
 from labrtn.stats.results import Floats
 

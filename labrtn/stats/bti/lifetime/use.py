@@ -7,7 +7,7 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.bti.points import ZERO_CELSIUS
+from labrtn.stats.bti.lifetime.points import ZERO_CELSIUS
 
 DEFAULT_FREQUENCY = 1e6  # Hz
 _MAX_CELSIUS = 1000.0

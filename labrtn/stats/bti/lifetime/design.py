@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import Diagnostic
-from labrtn.stats.bti.ensemble import Ensemble
-from labrtn.stats.bti.points import Points
-from labrtn.stats.bti.readings import SAME_CELSIUS, SAME_VOLTS, Readings
+from labrtn.stats.bti.lifetime.ensemble import Ensemble
+from labrtn.stats.bti.lifetime.points import Points
+from labrtn.stats.bti.lifetime.readings import SAME_CELSIUS, SAME_VOLTS, Readings
 from labrtn.stats.results import Z95, Floats
 
 _LONGER = 10.0

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.bti.charged import ChargedDefects, ShiftLaw
+from labrtn.stats.bti.defects.charged import ChargedDefects, ShiftLaw
 from labrtn.stats.distributions.steps import EXPONENTIAL, Steps
 from labrtn.stats.likelihood import student
 from labrtn.stats.results import (

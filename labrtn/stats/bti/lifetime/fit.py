@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from labrtn.errors import Diagnostic, InputError
 from labrtn.stats import inputs
-from labrtn.stats.bti import measured
-from labrtn.stats.bti.cet import CetMap
-from labrtn.stats.bti.design import unreached
-from labrtn.stats.bti.ensemble import Ensemble, Mixture
-from labrtn.stats.bti.laws import TIME_LAWS, Model, Product, TwoComponents
-from labrtn.stats.bti.lifetime import BtiLifetime, Forecast
-from labrtn.stats.bti.readings import reduce_shifts
-from labrtn.stats.bti.use import DEFAULT_FREQUENCY, Use
+from labrtn.stats.bti.lifetime import measured
+from labrtn.stats.bti.lifetime.cet import CetMap
+from labrtn.stats.bti.lifetime.design import unreached
+from labrtn.stats.bti.lifetime.ensemble import Ensemble, Mixture
+from labrtn.stats.bti.lifetime.forecast import BtiLifetime, Forecast
+from labrtn.stats.bti.lifetime.laws import TIME_LAWS, Model, Product, TwoComponents
+from labrtn.stats.bti.lifetime.readings import reduce_shifts
+from labrtn.stats.bti.lifetime.use import DEFAULT_FREQUENCY, Use
 from labrtn.stats.results import UNKNOWN, Estimate, Result, number, table_of
 
 TRENDS = ("time_exponent", "voltage_exponent", "activation_energy", "recovery_exponent", "recovery_scale")

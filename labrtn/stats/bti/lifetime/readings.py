@@ -8,7 +8,7 @@ import pandas as pd
 
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.bti.points import ZERO_CELSIUS, Centre, Points, thermal_energy
+from labrtn.stats.bti.lifetime.points import ZERO_CELSIUS, Centre, Points, thermal_energy
 from labrtn.stats.results import Bools, Floats, Ints
 
 SAME_CELSIUS = 2.0

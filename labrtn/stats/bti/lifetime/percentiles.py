@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import expit, log1p, ndtr, softmax
 
-from labrtn.stats.bti.ensemble import Ensemble
+from labrtn.stats.bti.lifetime.ensemble import Ensemble
 from labrtn.stats.results import Floats
 
 MIN_REPLICATES = 8

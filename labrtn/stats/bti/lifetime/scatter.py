@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.optimize import minimize
 
-from labrtn.stats.bti.points import Points
-from labrtn.stats.bti.readings import Readings
+from labrtn.stats.bti.lifetime.points import Points
+from labrtn.stats.bti.lifetime.readings import Readings
 from labrtn.stats.results import Floats, Ints
 
 MIN_REPLICATES = 3

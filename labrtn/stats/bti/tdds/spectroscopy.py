@@ -11,9 +11,9 @@ from scipy import special
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import between_imputations, plus
-from labrtn.stats.bti.clusters import FEWEST_EMISSIONS, SpectralMap
-from labrtn.stats.bti.cycles import Cycles, even_limit, samples_needed
-from labrtn.stats.bti.kinetics import Record
+from labrtn.stats.bti.defects.cycles import Cycles, even_limit, samples_needed
+from labrtn.stats.bti.tdds.clusters import FEWEST_EMISSIONS, SpectralMap
+from labrtn.stats.bti.tdds.kinetics import Record
 from labrtn.stats.likelihood import student
 from labrtn.stats.results import (
     Z95,

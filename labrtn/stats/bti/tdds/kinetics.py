@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labrtn.stats.averaging import between_imputations, plus
-from labrtn.stats.bti.clusters import stray_times
+from labrtn.stats.bti.tdds.clusters import stray_times
 from labrtn.stats.likelihood import Maximum, best_of, by_differences, maximize
 from labrtn.stats.results import Z95, Estimate, Floats
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import fft, special
 
 from labrtn.stats import inputs
-from labrtn.stats.bti.cycles import Cycles, certain_amplitude
+from labrtn.stats.bti.defects.cycles import Cycles, certain_amplitude
 from labrtn.stats.distributions.steps import StepFamily
 from labrtn.stats.likelihood import Point
 from labrtn.stats.results import Bools, Floats, Ints

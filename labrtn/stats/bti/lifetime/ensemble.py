@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from labrtn.stats.bti.cet import CetMap
-from labrtn.stats.bti.inference import Likelihood, Normal, Posterior, fit_model, merge
-from labrtn.stats.bti.laws import Model, Parameters, Product, TwoComponents
-from labrtn.stats.bti.measured import Dies, compare_dies
-from labrtn.stats.bti.points import Cycle, Points
-from labrtn.stats.bti.readings import Readings
-from labrtn.stats.bti.scatter import Scatter
+from labrtn.stats.bti.lifetime.cet import CetMap
+from labrtn.stats.bti.lifetime.inference import Likelihood, Normal, Posterior, fit_model, merge
+from labrtn.stats.bti.lifetime.laws import Model, Parameters, Product, TwoComponents
+from labrtn.stats.bti.lifetime.measured import Dies, compare_dies
+from labrtn.stats.bti.lifetime.points import Cycle, Points
+from labrtn.stats.bti.lifetime.readings import Readings
+from labrtn.stats.bti.lifetime.scatter import Scatter
 from labrtn.stats.results import Estimate, Floats
 
 # No fit can see a change of physics beyond the measured range. There, the voltage exponent, the activation

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from labrtn.stats.bti.laws import INSTANT, VOLTAGE_LAWS, Parameters, Prior
-from labrtn.stats.bti.points import Centre, Cycle, Points, thermal_energy
+from labrtn.stats.bti.lifetime.laws import INSTANT, VOLTAGE_LAWS, Parameters, Prior
+from labrtn.stats.bti.lifetime.points import Centre, Cycle, Points, thermal_energy
 from labrtn.stats.results import Bools, Floats
 
 # The logarithm of an exponential waiting time has this mean and variance about that of its time constant.

@@ -1,0 +1,1 @@
+"""Time-dependent defect spectroscopy (TDDS): the single defects of one device, from repeated cycles."""
