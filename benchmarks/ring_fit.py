@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.stats import DefectCentric, fit_ring_oscillators
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.ranges import RingDesign
 
 RING = {"stages": 7, "k_n": 0.7719, "k_p": 1.782}
 N, ETA = np.array([4.00, 0.142]), np.array([0.121e-3, 3.17e-3])  # Yabuuchi et al.
@@ -39,7 +39,7 @@ def simplex(rng):
 
 
 def two_layers(case, trials):
-    truth = np.r_[N, ETA, Ring(**RING).shifts(DefectCentric(N, ETA)).at_sigma(6)]
+    truth = np.r_[N, ETA, RingDesign(**RING).shifts(DefectCentric(N, ETA)).at_sigma(6)]
     errors, covered, seconds, found, lognormal = [], [], [], [], []
     for trial in range(trials):
         shifts, options = case(np.random.default_rng(trial))

@@ -58,7 +58,7 @@ def stats(
     """Fit the defect population of runs, or a table of amplitudes or of oscillator shifts."""
     from labrtn.formats import read_column
     from labrtn.reports.statistics import Options, amplitude_statistics, load_runs, ring_statistics
-    from labrtn.stats.rings.ranges import Ring
+    from labrtn.stats.rings.ranges import RingDesign
     from labrtn.store.results import ONLINE
     from labrtn.view.evidence import Evidence
     from labrtn.view.html import summary
@@ -86,7 +86,7 @@ def stats(
         floor = _quantity("--detection-limit", detection_limit, numbers.unit)
         if stages is not None and k_n is not None and k_p is not None:
             _refuse("amplitudes", limit=limit)
-            report = ring_statistics(numbers, Ring(stages=stages, k_n=k_n, k_p=k_p), floor)
+            report = ring_statistics(numbers, RingDesign(stages=stages, k_n=k_n, k_p=k_p), floor)
         elif (stages, k_n, k_p) != (None, None, None) or re.search(_RING_SHIFT, numbers.name):
             raise InputError(
                 f"to fit {numbers.name} as oscillator shifts, give all of --stages, --k-n and --k-p; "

@@ -168,7 +168,7 @@ def score_test(scores: Floats, extra: Floats, clusters: Ints) -> float:
     return float(chdtrc(rank, (sums @ weights).sum())) if rank else 1.0
 
 
-def mean_of(values: ArrayLike, clusters: Ints) -> Estimate:
+def clustered_mean(values: ArrayLike, clusters: Ints) -> Estimate:
     """A mean whose interval allows for values that depend on each other within a cluster."""
     x = np.asarray(values, dtype=float)
     if not len(x):
@@ -179,13 +179,13 @@ def mean_of(values: ArrayLike, clusters: Ints) -> Estimate:
     return around(x.mean(), student(len(sums)) * sums.std(ddof=1) * np.sqrt(len(sums)) / len(x))
 
 
-def spread_of(values: ArrayLike, clusters: Ints) -> Estimate:
+def clustered_std(values: ArrayLike, clusters: Ints) -> Estimate:
     """Return the standard deviation, with an interval from the scatter of the squares between clusters."""
     x, count = np.asarray(values, dtype=float), len(np.unique(clusters))
     if count < 2 or not np.ptp(x):
         return UNKNOWN
     squares = (x - x.mean()) ** 2
-    variance = mean_of(squares * count / (count - 1), clusters)
+    variance = clustered_mean(squares * count / (count - 1), clusters)
     error = (variance.high - variance.value) / student(count) / variance.value
     # A variance with this error has a chi-square law, with at most the freedom that normal values give.
     freedom = min(2 / max(error, 1e-9) ** 2, len(x) - 1)

@@ -121,7 +121,7 @@ class Tally:
         return Tally(self.what, self.total, later.used, dict(left_out))
 
 
-def screened(table: pd.DataFrame, what: str, **reasons: Any) -> tuple[pd.DataFrame, Tally]:
+def drop_rows(table: pd.DataFrame, what: str, **reasons: Any) -> tuple[pd.DataFrame, Tally]:
     """Drop the rows to which a reason applies, and count each under the first such reason."""
     kept, left_out = np.ones(len(table), bool), {}
     for reason, applies in reasons.items():

@@ -11,7 +11,7 @@ from labrtn.reports.statistics import Section
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.defects.power_law import Lifetime, PowerLaw
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
-from labrtn.stats.distributions.amplitudes import FEW, AmplitudeFits
+from labrtn.stats.distributions.amplitudes import MIN_FOR_TAILS, AmplitudeFits
 from labrtn.stats.distributions.area import AreaScaling
 from labrtn.stats.distributions.counts import CountFit
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants
@@ -121,7 +121,7 @@ def _rows(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
         case CountFit() as counts:
             what = "Emissions per device after the longest stress" if recovery else "RTN traps per device"
             yield stated(f"{what}, as found", counts.mean, "", "" if recovery else "traps per device")
-        case AmplitudeFits() as fits if fits.traps >= FEW:
+        case AmplitudeFits() as fits if fits.traps >= MIN_FOR_TAILS:
             yield Finding("Distribution that fits the amplitudes best", model_name(fits.best.name))
         case PowerLaw() as law:
             yield stated("Exponent of the mean shift against stress time", law.exponent, "", "time exponent")

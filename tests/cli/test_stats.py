@@ -14,7 +14,7 @@ from labrtn.config import builtin
 from labrtn.sequences.recipe import builtin_recipes
 from labrtn.sim.truth import read_record
 from labrtn.stats import DefectCentric
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.ranges import RingDesign
 from tests.benches import SWEEP, bti, write_yaml
 
 PLANTED = {
@@ -197,7 +197,7 @@ def test_bad_options_for_a_run(stats, run, words, message):
 
 
 def test_a_table_of_oscillator_shifts_needs_its_ring_and_gives_its_defects(stats, tmp_path):
-    ring = Ring(stages=7, k_n=0.8, k_p=1.8)
+    ring = RingDesign(stages=7, k_n=0.8, k_p=1.8)
     shifts = ring.shifts(DefectCentric([4, 0.15], [1.2e-4, 3e-3])).sample(840, seed=0)
     pd.DataFrame({"dF/Fmax (%)": 100 * shifts}).to_csv(path := tmp_path / "rings.csv", index=False)
     assert "--stages, --k-n and --k-p" in stats(path, code=2)

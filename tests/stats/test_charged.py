@@ -7,7 +7,7 @@ from labrtn.stats import DefectCentric, fit_power_law
 from labrtn.stats.averaging import averaged
 from labrtn.stats.bti.defects.charged import ChargedDefects, ShiftLaw
 from labrtn.stats.distributions.steps import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES, StepModel, Steps
-from labrtn.stats.likelihood import spread_of
+from labrtn.stats.likelihood import clustered_std
 from labrtn.stats.results import Z95, around, code_of
 
 # Lognormal steps of mean 1 and sigma 1, and a mean count that scatters by 50%.
@@ -68,5 +68,5 @@ def test_an_average_of_models_is_the_mixture_of_their_estimates():
 
 def test_the_interval_of_sigma_covers_skewed_shifts():
     rng = np.random.default_rng(0)
-    spreads = [spread_of(rng.gamma(rng.poisson(8, 200), 1.0), np.arange(200)) for _ in range(300)]
+    spreads = [clustered_std(rng.gamma(rng.poisson(8, 200), 1.0), np.arange(200)) for _ in range(300)]
     assert np.mean([spread.holds(4) for spread in spreads]) >= 0.9

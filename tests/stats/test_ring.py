@@ -5,7 +5,7 @@ from scipy import stats
 from labrtn.errors import InputError
 from labrtn.stats import DefectCentric, fit_ring_oscillators
 from labrtn.stats.rings import simplex as ring_simplex
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.ranges import RingDesign
 
 RING = {"stages": 7, "k_n": 0.7719, "k_p": 1.782}
 N, ETA = (4.00, 0.142), (0.121e-3, 3.17e-3)
@@ -66,7 +66,7 @@ def test_predictions_match_rings_drawn_at_that_size(large_fit, stages, area):
 
 
 def test_six_sigma_matches_the_poisson_sum_of_gammas():
-    shift = Ring(stages=5, k_n=2.0, k_p=2.0).shifts(DefectCentric(0.3, 1e-3)).at_sigma(6)
+    shift = RingDesign(stages=5, k_n=2.0, k_p=2.0).shifts(DefectCentric(0.3, 1e-3)).at_sigma(6)
     counts = np.arange(1, 100)
     above = stats.poisson.pmf(counts, 3.0) @ stats.gamma.sf(shift, counts, scale=2e-3)
     assert above == pytest.approx(stats.norm.sf(6), rel=0.01)
@@ -74,7 +74,7 @@ def test_six_sigma_matches_the_poisson_sum_of_gammas():
 
 def test_the_lognormal_overshoots_at_six_sigma(large_fit):
     row = large_fit.predict([6]).iloc[0]
-    truth = Ring(**RING).shifts(DefectCentric(N, ETA)).at_sigma(6)
+    truth = RingDesign(**RING).shifts(DefectCentric(N, ETA)).at_sigma(6)
     assert 0.9 * truth < row["shift_low"] < truth < row["shift_high"] < 1.1 * truth
     assert row["lognormal"] > 1.3 * truth
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from labrtn.errors import InputError
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.ranges import RingDesign
 from labrtn.stats.rings.series import fit_ring_series
 
-RING = Ring(stages=7, k_n=0.7719, k_p=1.782)
+RING = RingDesign(stages=7, k_n=0.7719, k_p=1.782)
 GATE, GATES = 4e-3, 2000
 
 

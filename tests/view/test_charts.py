@@ -25,7 +25,7 @@ from labrtn.stats import (
     fit_time_constants,
     locate_traps,
 )
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.ranges import RingDesign
 from labrtn.view.charts import ageing, classic, distributions, kinetics
 from labrtn.view.charts import matplotlib_backend as paper
 from labrtn.view.charts.amplitudes import amplitude_charts
@@ -172,7 +172,7 @@ def test_a_fit_above_a_detection_limit_runs_through_its_points():
 
 def test_the_rings_fit_runs_through_their_points():
     ring = {"stages": 7, "k_n": 0.8, "k_p": 1.8}
-    swings = Ring(**ring).shifts(DefectCentric(0.5, 1e-3)).sample(800)
+    swings = RingDesign(**ring).shifts(DefectCentric(0.5, 1e-3)).sample(800)
     traces = pd.DataFrame({"kind": "ring", "trace": range(800), "trusted": True, "df_over_f": swings})
     fit = fit_ring_oscillators(swings, **ring, layers=1)
     evidence = evidence_of(fit, traces.assign(df_over_f_raw=swings + 1e-3), kind="ring")

@@ -17,7 +17,7 @@ from labrtn.reports.statistics.corrections import correction_warnings
 from labrtn.reports.statistics.pool import RunLike
 from labrtn.stats.bti import BtiFit, BtiLifetime, Use, fit_bti
 from labrtn.stats.bti.lifetime.fit import TRENDS
-from labrtn.stats.bti.lifetime.measured import CELL, device_means
+from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS, device_means
 from labrtn.stats.bti.lifetime.use import DEFAULT_FREQUENCY
 from labrtn.stats.results import UNKNOWN, table_of
 from labrtn.store.results import ONLINE, SetName
@@ -190,7 +190,7 @@ def pool_lifetime(
         )
         doubts.append(Diagnostic("no_sweeps", message, withholds_trust=False))
     means = [
-        device_means(table, [*CELL, "stress_time"], "mean_loss").assign(quantity=name)
+        device_means(table, [*CONDITION_COLUMNS, "stress_time"], "mean_loss").assign(quantity=name)
         for name, table in losses.items()
     ]
     counts = shifts.traces["verdict"].value_counts().reindex(["used", *REASONS]).dropna().astype(int)

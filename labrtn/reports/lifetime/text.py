@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.stats.bti.lifetime.forecast import describe_use
-from labrtn.stats.bti.lifetime.measured import CELL
+from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS
 from labrtn.stats.bti.lifetime.points import YEAR
 from labrtn.stats.results import Estimate, text_of
 
@@ -110,7 +110,7 @@ def cet_maps(table: pd.DataFrame) -> str:
     if table.empty:
         return "There is no CET map, as there is no recovery trace."
     blocks = []
-    for _, own in table.groupby(CELL, dropna=False):
+    for _, own in table.groupby(CONDITION_COLUMNS, dropna=False):
         grid = 1e3 * own.pivot_table(
             "shift", ["capture_from", "capture_to"], ["emission_from", "emission_to"]
         )
@@ -123,9 +123,9 @@ def cet_maps(table: pd.DataFrame) -> str:
     return "\n\n".join(blocks)
 
 
-def cell_text(rows: pd.DataFrame, names: Sequence[str] = CELL) -> str:
+def cell_text(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
     """Return the voltage and the temperature of the first row, as far as they are known."""
-    forms = dict(zip(CELL, ("{:.3g} V", "{:.0f} C"), strict=True))
+    forms = dict(zip(CONDITION_COLUMNS, ("{:.3g} V", "{:.0f} C"), strict=True))
     return ", ".join(forms[name].format(rows[name].iloc[0]) for name in names if rows[name].count())
 
 

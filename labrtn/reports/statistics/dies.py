@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from labrtn.reports.statistics.report import Report
-from labrtn.stats.likelihood import mean_of
+from labrtn.stats.likelihood import clustered_mean
 from labrtn.stats.results import Caution, number, table_of
 
 _MIN_DEVICES = 3
@@ -24,7 +24,7 @@ def add_dies(report: Report, traces: pd.DataFrame, column: str, what: str) -> li
             continue
         p_same = _welch([own[column] for own in dies.values()])
         table = table_of(
-            {"die": die, "devices": len(own), "mean": mean_of(own[column], own["device"].to_numpy())}
+            {"die": die, "devices": len(own), "mean": clustered_mean(own[column], own["device"].to_numpy())}
             for die, own in dies.items()
         ).assign(p_same=p_same, agree=p_same >= _DISAGREE)
         doubt = Caution(

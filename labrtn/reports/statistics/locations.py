@@ -5,7 +5,7 @@ import pandas as pd
 from labrtn import stats
 from labrtn.reports.statistics.pool import Pool, left_out
 from labrtn.reports.statistics.report import Report
-from labrtn.stats.results import screened
+from labrtn.stats.results import drop_rows
 
 _FEWEST_CONDITIONS = 3
 
@@ -14,7 +14,7 @@ def add_locations(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     """`traces` are all the RTN traces. Each device counts through its last usable one at each condition."""
     last = traces[traces["usable"]].drop_duplicates(["device", "step", "vg"], keep="last")
     conditions = traces["device"].map(last["device"].value_counts())
-    followed, tally = screened(
+    followed, tally = drop_rows(
         traces,
         "traces",
         **left_out(traces),

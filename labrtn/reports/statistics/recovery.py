@@ -13,13 +13,13 @@ from labrtn.reports.statistics.report import Options, Report, add_amplitudes
 from labrtn.reports.statistics.timing import with_timing
 from labrtn.reports.statistics.totals import with_totals
 from labrtn.stats.bti.defects.charged import ChargedDefects
-from labrtn.stats.bti.defects.cycles import even_limit, samples_needed
+from labrtn.stats.bti.defects.cycles import common_threshold, samples_needed
 from labrtn.stats.bti.defects.population import PopulationFit
-from labrtn.stats.bti.tdds.spectroscopy import FEWEST_CYCLES
-from labrtn.stats.distributions.defect_centric import FEWEST_SHIFTS, DefectCentricFit
+from labrtn.stats.bti.tdds.spectroscopy import MIN_CYCLES
+from labrtn.stats.distributions.defect_centric import MIN_SHIFTS, DefectCentricFit
 from labrtn.stats.distributions.steps import Steps
-from labrtn.stats.likelihood import mean_of, spread_of
-from labrtn.stats.results import Caution, Estimate, Tally, code_of, screened, table_of
+from labrtn.stats.likelihood import clustered_mean, clustered_std
+from labrtn.stats.results import Caution, Estimate, Tally, code_of, drop_rows, table_of
 
 _MOST_GRADUAL = 0.2  # of a geometry's traces: beyond it, those with steps are just the ones with few defects
 _FLOOR = 3.0  # noises: a smaller total shift counts only as "small", as RTN can even make it negative
@@ -39,7 +39,7 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     emissions, traps = (_of(table, traces) for table in (pool.emissions, pool.traps))
     emissions["time"] += emissions["middle"]
     repeats = traces.groupby(["device", "stress_planned"]).size().max()
-    is_tdds = repeats > 1 and traces["cycle"].max() + 1 >= FEWEST_CYCLES
+    is_tdds = repeats > 1 and traces["cycle"].max() + 1 >= MIN_CYCLES
     if not traces["usable"].any():
         report.add_missing("shifts", f"the devices of these {len(traces)} traces had been stressed before")
     report = report.doubting(_order_notes(pool, traces))
@@ -60,7 +60,7 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
         fit = _add_population(report, traces, emissions, traps)
         steps = dict(zip(fit.geometries["geometry"], fit.steps, strict=True))
     for geometry, own in traces.groupby("geometry"):
-        if own.loc[own["usable"], "device"].nunique() < (FEWEST_SHIFTS if is_tdds else 1):
+        if own.loc[own["usable"], "device"].nunique() < (MIN_SHIFTS if is_tdds else 1):
             continue
         here = report.under(geometry=geometry)
         _add_emissions(
@@ -89,12 +89,12 @@ def _shifts(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
     reasons = left_out(traces)
     reasons["earlier_stress"] |= reasons["untrusted"] & (traces["other_stress"] > 0)
     reasons["untrusted"] &= traces["misread"]
-    return screened(traces, "traces", **reasons, with_no_known_zero=traces["shift_start"].isna())
+    return drop_rows(traces, "traces", **reasons, with_no_known_zero=traces["shift_start"].isna())
 
 
 def _stepped(table: pd.DataFrame, what: str, **more: Any) -> tuple[pd.DataFrame, Tally]:
     """Keep the traces whose single steps can be counted, or the emissions or traps of those."""
-    return screened(
+    return drop_rows(
         table, what, **left_out(table), too_short=table["dt"].isna(), gradual=table["gradual"], **more
     )
 
@@ -131,8 +131,8 @@ def _add_shifts(report: Report, traces: pd.DataFrame, by: str, tally: Tally) -> 
         parts = {"total": start, "recovered": start - end, "remainder": end}
         rows.append(
             {"geometry": geometry, "stress_time": own["stress_time"].median(), "traces": len(own)}
-            | {name: mean_of(part, devices) for name, part in parts.items()}
-            | {"sigma": spread_of(start, devices)}
+            | {name: clustered_mean(part, devices) for name, part in parts.items()}
+            | {"sigma": clustered_std(start, devices)}
         )
     title = (
         "Mean threshold shift at the first sample, the part recovered in the window, and the remainder; "
@@ -201,9 +201,9 @@ def _add_emissions(
     found, tally = _stepped(emissions, "emissions", from_other_cycles=~emissions["trace"].isin(last["trace"]))
     counts = found["trace"].value_counts().reindex(last["trace"], fill_value=0)
     report.add_result("counts", stats.fit_counts(counts), f"{about}, as found", tallies=[tally])
-    limit = even_limit(last["noise"].to_numpy(), last["detection_limit"].to_numpy())
+    limit = common_threshold(last["noise"].to_numpy(), last["detection_limit"].to_numpy())
     blind = samples_needed(found["noise"].to_numpy(), limit) * found["dt"]
-    clear, clear_tally = screened(
+    clear, clear_tally = drop_rows(
         found,
         "emissions",
         in_the_first_samples=found["time"] - found["delay"] <= blind,
@@ -252,9 +252,9 @@ def _add_defect_centric(report: Report, traces: pd.DataFrame, tally: Tally, step
         "The defects that are charged at the first sample, and their mean step. "
         "The effective values are those of a Poisson count of exponential steps that fits the shifts"
     )
-    used = screened(traces, "traces", repeated=repeated, with_too_few_alike=failed)[1]
+    used = drop_rows(traces, "traces", repeated=repeated, with_too_few_alike=failed)[1]
     report.add("defect_centric", title, table_of(rows), warnings, [tally.then(used)])
-    used = screened(traces, "traces", from_other_cycles=~traces.index.isin(longest.index))[1]
+    used = drop_rows(traces, "traces", from_other_cycles=~traces.index.isin(longest.index))[1]
     report.add_result(
         "two_layers", two, "Two effective layers, after the longest stress", tallies=[tally.then(used)]
     )

@@ -15,9 +15,9 @@ from labrtn.formats import Numbers
 from labrtn.reports.statistics.corrections import corrections_text
 from labrtn.stats import fit_amplitudes, population_yaml
 from labrtn.stats.bti.defects.population import PopulationFit
-from labrtn.stats.distributions.amplitudes import CLASSIC, FEW
+from labrtn.stats.distributions.amplitudes import CLASSIC, MIN_FOR_TAILS
 from labrtn.stats.distributions.steps import Steps
-from labrtn.stats.results import Caution, Floats, Result, Tally, code_of, screened, text_of
+from labrtn.stats.results import Caution, Floats, Result, Tally, code_of, drop_rows, text_of
 
 _GUARD_TRIALS = 200
 _TAIL_DOUBTS = ("rounded", "few_amplitudes")
@@ -206,7 +206,7 @@ def add_amplitudes(
 
     With `steps`, the combined tail is theirs: they rest on every cycle, and merged steps do not inflate them.
     """
-    models = CLASSIC if np.count_nonzero(amplitudes > detection_limit) < FEW else None
+    models = CLASSIC if np.count_nonzero(amplitudes > detection_limit) < MIN_FOR_TAILS else None
     fits = fit_amplitudes(amplitudes, models=models, detection_limit=detection_limit)
     report.add_result("amplitudes", fits, about, notes, [tally] if tally else [])
     limit = 0.025 if limit is None and report.conditions.get("unit") == "V" else limit
@@ -230,7 +230,7 @@ def amplitude_statistics(
     """Of a plain list, with one amplitude for each trap."""
     report = Report(conditions={"unit": numbers.unit} if numbers.unit not in ("", "1") else {})
     below = numbers.values <= detection_limit
-    tally = screened(pd.DataFrame(numbers.values), "amplitudes", below_the_detection_limit=below)[1]
+    tally = drop_rows(pd.DataFrame(numbers.values), "amplitudes", below_the_detection_limit=below)[1]
     about = f"From {numbers.name}"
     add_amplitudes(report, numbers.values, detection_limit, limit, about, numbers.warnings, tally)
     return report

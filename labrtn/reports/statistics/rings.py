@@ -11,8 +11,8 @@ from labrtn.formats import Numbers
 from labrtn.reports.statistics.pool import Pool, left_out
 from labrtn.reports.statistics.report import Report
 from labrtn.stats.distributions.compound import DefectCentric
-from labrtn.stats.results import screened
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.results import drop_rows
+from labrtn.stats.rings.ranges import RingDesign
 from labrtn.stats.rings.series import fit_ring_series
 from labrtn.store.layout import RING
 
@@ -23,7 +23,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
         first = traces.iloc[0]
         chip = pool.runs[first["run"]].attributes["bench"]["chip"]["rings"]
         run = {"run": pool.names[first["run"]]} if len(pool.runs) > 1 else {}
-        ring = Ring(stages=chip["stages"], k_n=chip["k_n"], k_p=chip["k_p"])
+        ring = RingDesign(stages=chip["stages"], k_n=chip["k_n"], k_p=chip["k_p"])
         here = report.under(
             kind=RING,
             **run,
@@ -31,7 +31,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
             temperature_c=traces["temperature_c"].median(),
             supply=first["supply"],
         )
-        used, counts = screened(
+        used, counts = drop_rows(
             traces, "traces", **left_out(traces), with_no_swing=traces["df_over_f"].isna()
         )
         notes = []
@@ -78,7 +78,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
             )
 
 
-def ring_statistics(numbers: Numbers, ring: Ring, floor: float | None) -> Report:
+def ring_statistics(numbers: Numbers, ring: RingDesign, floor: float | None) -> Report:
     """Of a plain list, with one dF/Fmax for each oscillator."""
     if numbers.unit not in ("", "1"):
         raise InputError(f"{numbers.name} is in {numbers.unit}, but dF/Fmax is a fraction or a percentage")
@@ -88,7 +88,12 @@ def ring_statistics(numbers: Numbers, ring: Ring, floor: float | None) -> Report
 
 
 def _add_fit(
-    report: Report, shifts: np.ndarray, ring: Ring, floor: float | None, about: str, notes: Sequence[str] = ()
+    report: Report,
+    shifts: np.ndarray,
+    ring: RingDesign,
+    floor: float | None,
+    about: str,
+    notes: Sequence[str] = (),
 ) -> None:
     fit = stats.fit_ring_oscillators(shifts, stages=ring.stages, k_n=ring.k_n, k_p=ring.k_p, floor=floor)
     report.add_result("ring_fit", fit, about, notes)

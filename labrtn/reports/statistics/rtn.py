@@ -7,10 +7,10 @@ from labrtn import stats
 from labrtn.reports.statistics.dies import add_dies
 from labrtn.reports.statistics.pool import Pool, left_out
 from labrtn.reports.statistics.report import Report, add_amplitudes
-from labrtn.stats.bti.defects.cycles import even_limit
+from labrtn.stats.bti.defects.cycles import common_threshold
 from labrtn.stats.distributions.counts import correct_for_limit
-from labrtn.stats.likelihood import mean_of
-from labrtn.stats.results import Caution, screened, table_of
+from labrtn.stats.likelihood import clustered_mean
+from labrtn.stats.results import Caution, drop_rows, table_of
 
 _FASTEST, _SLOWEST = 3, 0.1  # time constants that are found for certain: in samples, and in trace lengths
 _CHOSEN = "these devices were chosen for having traps, so the counts are not those of the chip"
@@ -31,15 +31,15 @@ def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     traces = traces.assign(superseded=~traces.index.isin(last.index))
     for geometry, alike in traces[traces["geometry"].isin(last["geometry"])].groupby("geometry"):
         here = report.under(geometry=geometry)
-        own, used = screened(alike, "traces", **left_out(alike), not_the_last_trace=alike["superseded"])
+        own, used = drop_rows(alike, "traces", **left_out(alike), not_the_last_trace=alike["superseded"])
         found = pool.traps.merge(alike[["kind", "trace", "verdict", "superseded"]])
-        traps, taken = screened(found, "traps", **left_out(found), not_the_last_trace=found["superseded"])
+        traps, taken = drop_rows(found, "traps", **left_out(found), not_the_last_trace=found["superseded"])
         amplitudes = traps["amplitude"].to_numpy()
         counts = stats.fit_counts(own["traps"])
         chosen = [Caution("chosen_devices", _CHOSEN)] * _were_chosen(pool, own)
         here.add_result("counts", counts, "RTN traps, as found", chosen, [used, taken])
-        limit = even_limit(own["noise"].to_numpy(), own["detection_limit"].to_numpy())
-        large, seen = screened(traps, "traps", near_the_detection_limit=amplitudes <= limit)
+        limit = common_threshold(own["noise"].to_numpy(), own["detection_limit"].to_numpy())
+        large, seen = drop_rows(traps, "traps", near_the_detection_limit=amplitudes <= limit)
         seen = taken.then(seen)
         with here.attempt("traps"):
             per_device = large["trace"].value_counts().reindex(own["trace"], fill_value=0).to_numpy()
@@ -48,7 +48,7 @@ def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
                 {"quantity": "count", "raw": counts.mean, "corrected": count},
                 {
                     "quantity": "amplitude",
-                    "raw": mean_of(amplitudes, traps["device"].to_numpy()),
+                    "raw": clustered_mean(amplitudes, traps["device"].to_numpy()),
                     "corrected": amplitude,
                 },
             ]
@@ -56,7 +56,7 @@ def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
             here.add("traps", title, table_of(rows), chosen, [seen])
         with here.attempt("time_constants"):
             taus = large[["tau_capture", "tau_emission"]]
-            timed, count_timed = screened(
+            timed, count_timed = drop_rows(
                 taus, "traps", not_timed=~(np.isfinite(taus) & (taus > 0)).all(axis=1)
             )
             window = _FASTEST * own["dt"].median(), _SLOWEST * own["duration"].median()

@@ -18,7 +18,7 @@ from labrtn.stats.likelihood import jacobian, student
 from labrtn.stats.results import Caution, Estimate, Floats, Ints, Result, around, number, table_of
 
 CLASSIC = ("gumbel", "exponential", "lognormal", "gev")
-FEW = 100  # amplitudes
+MIN_FOR_TAILS = 100  # amplitudes
 _PLAUSIBLE_BIC = 10.0  # a model further than this from the best is ruled out by the usual reading of BIC
 _SMALLEST_SUBSET = 30
 _FALLING_SLOPE = -0.5  # halfway between a right model's 1/n and a wrong model's constant error
@@ -233,7 +233,7 @@ def fit_amplitudes(
     if len(np.unique(x)) < len(x) / 10:
         message = "the amplitudes are coarsely rounded, which favours models with a narrow peak"
         warnings.append(Caution("rounded", message))
-    if len(x) < FEW:
+    if len(x) < MIN_FOR_TAILS:
         message = f"{len(x)} amplitudes cannot tell the models' tails apart; about 1,000 are needed"
         warnings.append(Caution("few_amplitudes", message))
     return AmplitudeFits(fits, len(x), warnings)

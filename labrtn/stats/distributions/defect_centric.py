@@ -13,7 +13,7 @@ from labrtn.stats.distributions.compound import NOISE_REACH, DefectCentric, Latt
 from labrtn.stats.likelihood import Maximum, Point, best_of, maximize
 from labrtn.stats.results import Caution, Estimate, Floats, Result, number, table_of
 
-FEWEST_SHIFTS = 20
+MIN_SHIFTS = 20
 _POINTS = 2**13
 _DAMPING = 12.0
 _LEAST_MASS = 1e-13  # of one lattice point: below this the FFT gives rounding errors
@@ -154,7 +154,7 @@ def fit_layers(
     floor: float | None,
 ) -> DefectCentricFit:
     """As `fit_defect_centric`, where each shift sums (how many, weight) transistors, as in a circuit."""
-    values = inputs.finite(shifts, "shifts", least=FEWEST_SHIFTS)
+    values = inputs.finite(shifts, "shifts", least=MIN_SHIFTS)
     noise = inputs.not_negative(noise, "the noise")
     floor = None if floor is None else inputs.not_negative(floor, "the floor")
     if layers not in (1, 2):

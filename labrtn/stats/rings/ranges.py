@@ -18,7 +18,7 @@ from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.compound import DefectCentric
 from labrtn.stats.distributions.defect_centric import (
-    FEWEST_SHIFTS,
+    MIN_SHIFTS,
     DefectCentricFit,
     ShiftLikelihood,
     fit_layers,
@@ -29,7 +29,7 @@ from labrtn.stats.rings import simplex as ring_simplex
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ring:
+class RingDesign:
     """`k_n` and `k_p` are dF/F per volt of threshold shift in one transistor."""
 
     stages: int
@@ -46,10 +46,10 @@ class Ring:
     def members(self) -> list[tuple[float, float]]:
         return [(self.stages, self.k_n), (self.stages, self.k_p)]
 
-    def resized(self, stages: int) -> "Ring":
+    def resized(self, stages: int) -> "RingDesign":
         """One transistor's share of the period, and so its sensitivity, falls as 1 / stages."""
         share = self.stages / check_stages(stages)
-        return Ring(stages=stages, k_n=self.k_n * share, k_p=self.k_p * share)
+        return RingDesign(stages=stages, k_n=self.k_n * share, k_p=self.k_p * share)
 
     def shifts(self, transistor: DefectCentric, *, noise: float = 0.0) -> DefectCentric:
         """The distribution of dF/Fmax, when each transistor's threshold shift follows `transistor`."""
@@ -61,7 +61,7 @@ class Ring:
 class RingFit(DefectCentricFit):
     """`n` and `eta` (in volts) are those of one transistor, for each layer by rising eta."""
 
-    ring: Ring
+    ring: RingDesign
     method: str
     lognormal: tuple[float, float]  # the median, and the standard deviation of the logarithm
     _covariance: Floats = field(compare=False)  # of log n and log eta of each layer in turn
@@ -109,7 +109,7 @@ class RingFit(DefectCentricFit):
             for sigma, value, error in zip(at, values, errors, strict=True)
         ).assign(shift=values)
 
-    def _resized(self, stages: int | None) -> Ring:
+    def _resized(self, stages: int | None) -> RingDesign:
         return self.ring if stages is None else self.ring.resized(stages)
 
 
@@ -131,8 +131,8 @@ def fit_ring_oscillators(
     `floor`, such as one count over the count, says only "no more than the floor".
     `method="simplex"` is the procedure of Yabuuchi et al., which draws from `seed` and gives no intervals.
     """
-    ring = Ring(stages=stages, k_n=k_n, k_p=k_p)
-    values = inputs.finite(shifts, "shifts", least=FEWEST_SHIFTS)
+    ring = RingDesign(stages=stages, k_n=k_n, k_p=k_p)
+    values = inputs.finite(shifts, "shifts", least=MIN_SHIFTS)
     if values.max() >= 1:
         raise InputError(f"shifts are dF/Fmax as a fraction, below 1, but reach {values.max():g}: per cent?")
     if method not in ("likelihood", "simplex"):
@@ -152,7 +152,7 @@ def fit_ring_oscillators(
 
 
 def _match(
-    shifts: Floats, ring: Ring, layers: int, noise: float, floor: float | None, seed: int
+    shifts: Floats, ring: RingDesign, layers: int, noise: float, floor: float | None, seed: int
 ) -> DefectCentricFit:
     # The one-layer fit checks the input, so that both methods refuse the same things.
     fit_layers(shifts, ring.members, layers=1 if layers == 2 else layers, noise=noise, floor=floor)

@@ -17,7 +17,7 @@ from labrtn.stats import inputs
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants, fit_time_constants
 from labrtn.stats.likelihood import by_differences, maximize
 from labrtn.stats.results import Z95, Estimate, Floats, Result, around, table_of
-from labrtn.stats.rings.ranges import Ring
+from labrtn.stats.rings.ranges import RingDesign
 
 _QUIET = 0.2  # the quantile of the rings' variances that stands for the background
 _CLEAR = 5.0  # times the background's rms, above which traps are taken to be found
@@ -52,7 +52,13 @@ class RingSeriesFit(Result):
 
 
 def fit_ring_series(
-    traps: pd.DataFrame, variances: ArrayLike, *, ring: Ring, gate: float, duration: float, seed: int = 0
+    traps: pd.DataFrame,
+    variances: ArrayLike,
+    *,
+    ring: RingDesign,
+    gate: float,
+    duration: float,
+    seed: int = 0,
 ) -> RingSeriesFit:
     """`traps` has the amplitude (as dF/F) and time constants of every trap found in any ring.
 
@@ -86,7 +92,7 @@ def fit_ring_series(
 
 
 def _large_layer(
-    amplitudes: Floats, limit: float, rings: int, ring: Ring, share: float
+    amplitudes: Floats, limit: float, rings: int, ring: RingDesign, share: float
 ) -> tuple[Estimate, Estimate]:
     """Above the limit, amplitudes are a Poisson process with one exponential for nMOS and one for pMOS."""
 
@@ -110,7 +116,7 @@ def _large_layer(
 @dataclass(frozen=True)
 class _RingModel:
     rng: np.random.Generator
-    ring: Ring
+    ring: RingDesign
     taus: TimeConstants
     gate: float
     duration: float

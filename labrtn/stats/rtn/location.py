@@ -21,7 +21,7 @@ from labrtn.stats import inputs
 from labrtn.stats.results import UNKNOWN, Z95, Estimate, Floats, Result, around, table_of
 from labrtn.stats.rtn import tracks as bias_tracks
 
-FEWEST_SWITCHES = 10  # below this, the error of a log time constant is far from normal
+MIN_SWITCHES = 10  # below this, the error of a log time constant is far from normal
 
 _MEASURED = ("amplitude", "tau_capture", "tau_emission")
 _BOUNDED = [f"{name}{end}" for name in _MEASURED for end in ("", "_low", "_high")]
@@ -117,8 +117,8 @@ def _checked(sightings: pd.DataFrame) -> pd.DataFrame:
 
 def _unusable(table: pd.DataFrame) -> list[str]:
     bounded = (np.isfinite(table[_BOUNDED]) & (table[_BOUNDED] > 0)).all(axis=1)
-    reasons = [f"fewer than {FEWEST_SWITCHES} switches", "an interval is open or missing"]
-    return list(np.select([~(table["switches"] >= FEWEST_SWITCHES), ~bounded], reasons, ""))
+    reasons = [f"fewer than {MIN_SWITCHES} switches", "an interval is open or missing"]
+    return list(np.select([~(table["switches"] >= MIN_SWITCHES), ~bounded], reasons, ""))
 
 
 def _beta(celsius: Floats) -> Floats:

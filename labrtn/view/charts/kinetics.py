@@ -8,7 +8,7 @@ from labrtn.reports.statistics import Report, Section
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants
-from labrtn.stats.rtn.location import FEWEST_SWITCHES, TrapLocations
+from labrtn.stats.rtn.location import MIN_SWITCHES, TrapLocations
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, x_whiskers, y_whiskers
 from labrtn.view.charts.common import (
     MOST_POINTS,
@@ -199,8 +199,8 @@ def trap_time_charts(evidence: Evidence) -> list[Chart]:
         cells, scale = density(x, y, traps["tau_capture"], traps["tau_emission"], "traps")
         marks.append(cells)
     else:
-        for firm, own in traps.groupby(traps["switches"] >= FEWEST_SWITCHES):
-            label = f"{'≥' if firm else '<'} {FEWEST_SWITCHES} switches"
+        for firm, own in traps.groupby(traps["switches"] >= MIN_SWITCHES):
+            label = f"{'≥' if firm else '<'} {MIN_SWITCHES} switches"
             words = {"tips": _tips(own), "links": list(own["link"])}
             points = series(0 if firm else 4, own["tau_capture"], own["tau_emission"], label, **words)
             if firm and len(own) <= _MOST_CROSSES:

@@ -9,7 +9,7 @@ from labrtn.analysis.results import Floats
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.lifetime.losses import QUANTITIES
 from labrtn.reports.lifetime.text import cell_text
-from labrtn.stats.bti.lifetime.measured import CELL
+from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS
 from labrtn.stats.bti.lifetime.points import YEAR, thermal_energy
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import ends, series
@@ -23,7 +23,9 @@ _CURVE_POINTS = 20
 def lifetime_charts(report: LifetimeReport) -> list[Chart]:
     """Return the charts that the data allow."""
     measured = report.fit.measured
-    soonest = measured.groupby([*CELL, "stress_time"], dropna=False)["recovery_time"].transform("min")
+    soonest = measured.groupby([*CONDITION_COLUMNS, "stress_time"], dropna=False)["recovery_time"].transform(
+        "min"
+    )
     first = measured[(measured["recovery_time"] == soonest) & (measured["mean_shift"] > 0)]
     longest = first[first["stress_time"] > 0.9 * first["stress_time"].max()]
     charts = [
@@ -64,7 +66,9 @@ def _growth(report: LifetimeReport, first: pd.DataFrame) -> Chart | None:
 
 def _recovery(measured: pd.DataFrame) -> Chart | None:
     after = measured[measured["recovery_time"] > 0]
-    after = after[after["stress_time"] == after.groupby(CELL, dropna=False)["stress_time"].transform("max")]
+    after = after[
+        after["stress_time"] == after.groupby(CONDITION_COLUMNS, dropna=False)["stress_time"].transform("max")
+    ]
     if after["recovery_time"].nunique() < 2:
         return None
     x = Axis.around("Recovery time", "s", after["recovery_time"], log=True)
@@ -77,7 +81,9 @@ def _by_cell(table: pd.DataFrame, across: str) -> list[Mark]:
     """Draw each cell's means and its fit. Colour tells the voltage, and shape the temperature."""
     marks: list[Mark] = []
     table = table.sort_values(across)
-    volts, celsius = (pd.factorize(table[name], sort=True, use_na_sentinel=False)[0] for name in CELL)
+    volts, celsius = (
+        pd.factorize(table[name], sort=True, use_na_sentinel=False)[0] for name in CONDITION_COLUMNS
+    )
     for hue, shape in np.unique(np.c_[volts, celsius], axis=0):
         own = table[(volts == hue) & (celsius == shape)]
         x, shifts = own[across].to_numpy(), own["mean_shift"].to_numpy()
@@ -93,7 +99,7 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
     if longest[name].nunique() < 2:
         return None
     use, by_voltage = report.lifetime.use, name == "stress_voltage"
-    other, asked = CELL[by_voltage], use.vg and abs(use.vg) if by_voltage else use.temperature_c
+    other, asked = CONDITION_COLUMNS[by_voltage], use.vg and abs(use.vg) if by_voltage else use.temperature_c
     span = [*longest[name], *([] if asked is None else [asked])]
     grid, time = np.linspace(min(span), max(span), _CURVE_POINTS), float(longest["stress_time"].median())
 
@@ -129,7 +135,9 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
 def _cet_map(table: pd.DataFrame) -> Chart | None:
     if table.empty:
         return None
-    own = max((own for _, own in table.groupby(CELL, dropna=False)), key=lambda own: own["shift"].sum())
+    own = max(
+        (own for _, own in table.groupby(CONDITION_COLUMNS, dropna=False)), key=lambda own: own["shift"].sum()
+    )
     bottom = own["capture_from"].where(own["capture_from"] > 0, own["capture_to"] / 10).to_numpy()
     right = own["emission_to"].where(np.isfinite(own["emission_to"]), 10 * own["emission_from"]).to_numpy()
     left, top = own["emission_from"].to_numpy(), own["capture_to"].to_numpy()
@@ -151,7 +159,9 @@ def _losses(table: pd.DataFrame) -> Chart | None:
     x = Axis.around("Stress time", "s", table["stress_time"], log=True)
     y = Axis.around("Mean loss", FRACTION, 0, table["mean_loss"], *ends(table, "mean_loss"))
     marks: list[Mark] = []
-    for index, (_, own) in enumerate(table.groupby(["quantity", *CELL], dropna=False, sort=False)):
+    for index, (_, own) in enumerate(
+        table.groupby(["quantity", *CONDITION_COLUMNS], dropna=False, sort=False)
+    ):
         label = f"{QUANTITIES[own['quantity'].iloc[0]]}, {_cell(own)}"
         points = series(index, own["stress_time"], own["mean_loss"], label)
         marks += [
@@ -168,5 +178,5 @@ def _band(x: Floats, curve: pd.DataFrame, fill: str) -> Area:
     return Area(np.r_[x, x[::-1]], np.r_[low, high[::-1]], fill, opacity=0.25)
 
 
-def _cell(rows: pd.DataFrame, names: Sequence[str] = CELL) -> str:
+def _cell(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
     return cell_text(rows, names).replace(" C", " °C")

@@ -129,7 +129,7 @@ def certain_amplitude(noise: Floats, detection_limit: Floats, samples_before: Fl
     return np.maximum(anywhere, _CERTAIN_STEP * noise / np.sqrt(samples_before))
 
 
-def even_limit(noise: Floats, detection_limit: Floats) -> float:
+def common_threshold(noise: Floats, detection_limit: Floats) -> float:
     """One step size from which nearly every step is found in nearly every trace, away from its start."""
     typical = _typical_limit(noise, detection_limit)
     return float(np.quantile(certain_amplitude(noise, typical, np.full(len(noise), np.inf)), 0.9))

@@ -15,7 +15,7 @@ from labrtn.stats.bti.defects.log_time_bins import CellLikelihood, Cells, Share,
 from labrtn.stats.bti.defects.occupancy import GRID, EmittingShare
 from labrtn.stats.distributions.steps import EXPONENTIAL, STEP_FAMILIES, FamilyFit, StepFamily, Steps, weighed
 from labrtn.stats.distributions.time_constants import SHAPE_NAMES, TimeConstants, shape_bounds
-from labrtn.stats.likelihood import Maximum, best_of, maximize, mean_of, score_test, student
+from labrtn.stats.likelihood import Maximum, best_of, clustered_mean, maximize, score_test, student
 from labrtn.stats.results import (
     UNKNOWN,
     Caution,
@@ -25,8 +25,8 @@ from labrtn.stats.results import (
     Result,
     Tally,
     around,
+    drop_rows,
     estimates,
-    screened,
     table_of,
 )
 
@@ -134,9 +134,9 @@ def fit_population(
         "near_the_detection_limit": ~cells.seen[cell],
     }
     events = events.assign(**reasons)
-    tallies = [screened(cycles.table[cycles.usable], "traces", of_a_rare_geometry=rare[cycles.usable])[1]]
+    tallies = [drop_rows(cycles.table[cycles.usable], "traces", of_a_rare_geometry=rare[cycles.usable])[1]]
     for what, own in ("emissions", events[: len(found)]), ("traps", events[len(found) :]):
-        tallies.append(screened(own, what, **{reason: own[reason] for reason in reasons})[1])
+        tallies.append(drop_rows(own, what, **{reason: own[reason] for reason in reasons})[1])
     return replace(fit, tallies=tuple(tallies))
 
 
@@ -351,7 +351,7 @@ class _Campaign:
         for size in range(geometry.max() + 1):
             rows = np.unique(cells.row[geometry == size])
             value = products[rows].sum() / expected[rows].sum()
-            error = mean_of(
+            error = clustered_mean(
                 (products - value * expected)[rows] / expected[rows].mean(), self.cycles.device[rows]
             )
             dispersions.append(around(max(value, 0), error.high - error.value))
@@ -363,13 +363,13 @@ class _Campaign:
         found = self.found[chosen[self.found["row"]]]
         counts = np.bincount(found["row"], minlength=len(chosen))[rows]
         device = self.cycles.device
-        return mean_of(counts, device[rows]), mean_of(found["amplitude"], device[found["row"]])
+        return clustered_mean(counts, device[rows]), clustered_mean(found["amplitude"], device[found["row"]])
 
     def _raw_time_constants(self) -> TimeConstants:
         found = self.found[self.geometry[self.found["row"]] >= 0]
         logs, device = np.log10(found["time"].to_numpy(float)), self.cycles.device[found["row"]]
-        centre = mean_of(logs, device)
-        variance = mean_of((logs - centre.value) ** 2, device)
+        centre = clustered_mean(logs, device)
+        variance = clustered_mean((logs - centre.value) ** 2, device)
         return TimeConstants(
             capture_median=UNKNOWN,
             capture_decades=UNKNOWN,

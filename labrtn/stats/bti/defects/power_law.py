@@ -20,8 +20,8 @@ from labrtn.stats.results import (
     Result,
     Tally,
     around,
+    drop_rows,
     number,
-    screened,
     table_of,
 )
 
@@ -194,7 +194,7 @@ def fit_power_law(
         late_exponent=_jackknife(late),
         eta=_jackknife(eta),
         warnings=tuple(warnings),
-        tallies=(screened(pd.DataFrame(index=point), "traces", with_no_clear_shift=~used[point])[1],),
+        tallies=(drop_rows(pd.DataFrame(index=point), "traces", with_no_clear_shift=~used[point])[1],),
         _shifts=tuple(values[point == i] for i in np.flatnonzero(used)),
         _points=table_of(
             {"stress_time": times[i], "devices": present[i], "mean_shift": measured[i], "fitted": fitted[i]}

@@ -87,7 +87,10 @@ class BtiFit(Result):
         """
         rows = []
         for device, own in self._shifts.groupby("device", sort=False):
-            where = {name: own[name].median() if own[name].count() else np.nan for name in measured.CELL}
+            where = {
+                name: own[name].median() if own[name].count() else np.nan
+                for name in measured.CONDITION_COLUMNS
+            }
             found, stressed = _alone(own), own[own["recovery_time"] == 0]
             if 1 < len(stressed) < len(own):
                 found[TRENDS[0]] = _alone(stressed)[TRENDS[0]]

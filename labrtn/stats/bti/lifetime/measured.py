@@ -9,7 +9,7 @@ from scipy import special
 from labrtn.stats.bti.lifetime.readings import Readings
 from labrtn.stats.results import Z95, Floats
 
-CELL = ["stress_voltage", "temperature_c"]
+CONDITION_COLUMNS = ["stress_voltage", "temperature_c"]
 
 
 class Dies(NamedTuple):
@@ -45,10 +45,10 @@ def cet_map(readings: Readings) -> pd.DataFrame:
     column = table.sort_values("cycle").groupby(["device", "emission_from", "emission_to"])
     table["capture_from"] = column["capture_to"].shift().fillna(0.0)
     table["shift"] = table["lost"] - column["lost"].shift().fillna(0.0)
-    edges = [*CELL, "capture_from", "capture_to", "emission_from", "emission_to"]
+    edges = [*CONDITION_COLUMNS, "capture_from", "capture_to", "emission_from", "emission_to"]
     found = device_means(table, edges, "shift")
     # A device that lacks a trace makes rectangles of its own, which overlap the others.
-    usual = 2 * found["devices"] > found.groupby(CELL)["devices"].transform("max")
+    usual = 2 * found["devices"] > found.groupby(CONDITION_COLUMNS)["devices"].transform("max")
     return _with_unknowns(found[usual].reset_index(drop=True), readings)
 
 
@@ -94,4 +94,6 @@ def device_means(table: pd.DataFrame, by: list[str], name: str) -> pd.DataFrame:
 
 def _with_unknowns(table: pd.DataFrame, readings: Readings) -> pd.DataFrame:
     known = readings.knows_voltage, readings.knows_temperature
-    return table.assign(**{name: np.nan for name, is_known in zip(CELL, known, strict=True) if not is_known})
+    return table.assign(
+        **{name: np.nan for name, is_known in zip(CONDITION_COLUMNS, known, strict=True) if not is_known}
+    )

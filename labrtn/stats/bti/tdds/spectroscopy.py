@@ -11,7 +11,7 @@ from scipy import special
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import between_imputations, plus
-from labrtn.stats.bti.defects.cycles import Cycles, even_limit, samples_needed
+from labrtn.stats.bti.defects.cycles import Cycles, common_threshold, samples_needed
 from labrtn.stats.bti.tdds.clusters import FEWEST_EMISSIONS, SpectralMap
 from labrtn.stats.bti.tdds.kinetics import Record
 from labrtn.stats.likelihood import student
@@ -25,11 +25,11 @@ from labrtn.stats.results import (
     Result,
     Tally,
     around,
-    screened,
+    drop_rows,
     table_of,
 )
 
-FEWEST_CYCLES = 20
+MIN_CYCLES = 20
 _COLUMNS = [
     "device",
     "defect",
@@ -87,7 +87,7 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
     rows: list[dict[str, Any]] = []
     labelled, short = [], 0
     for device, table in everything.table.groupby("device"):
-        if table["usable"].sum() < FEWEST_CYCLES:
+        if table["usable"].sum() < MIN_CYCLES:
             short += 1
             continue
         cycles = Cycles(table.reset_index(drop=True))
@@ -96,17 +96,19 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
         rows += [{"device": device, "defect": i, **defect} for i, defect in enumerate(defects)]
         labelled.append(found.drop(columns=["row", "after"]).assign(defect=labels))
     if not labelled:
-        raise InputError(f"TDDS needs {FEWEST_CYCLES} usable cycles or more of one device")
+        raise InputError(f"TDDS needs {MIN_CYCLES} usable cycles or more of one device")
     assigned = pd.concat(labelled, ignore_index=True)
     given = everything.emissions(emissions)
     few = ~given["device"].isin(assigned["device"])
-    tally = screened(given, "emissions", of_devices_with_few_cycles=few)[1]
-    message = f"{short} devices with under {FEWEST_CYCLES} usable cycles were left out"
+    tally = drop_rows(given, "emissions", of_devices_with_few_cycles=few)[1]
+    message = f"{short} devices with under {MIN_CYCLES} usable cycles were left out"
     return TddsResult(
         defects=table_of(rows).reindex(columns=_COLUMNS),
         emissions=assigned,
         warnings=(Caution("few_cycles", message),) if short else (),
-        tallies=(tally.then(screened(assigned, "emissions", of_no_single_defect=assigned["defect"] < 0)[1]),),
+        tallies=(
+            tally.then(drop_rows(assigned, "emissions", of_no_single_defect=assigned["defect"] < 0)[1]),
+        ),
     )
 
 
@@ -210,7 +212,7 @@ class _Device:
             blind = np.zeros(len(cycles))
         record = self._record(credited, blind)
         capture, emission, occupancy = record.constants([self._record(other, blind) for _, other in others])
-        certain = even_limit(cycles["noise"][cycles.usable], cycles["detection_limit"][cycles.usable])
+        certain = common_threshold(cycles["noise"][cycles.usable], cycles["detection_limit"][cycles.usable])
         # Standby may empty a defect far faster than the read bias does, which the likelihood assumes.
         paused = np.median(cycles["pause"]) > 0.1 * np.median(record.end)
         tau = np.fmax(emission.value, emission.low)
