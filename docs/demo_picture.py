@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from labrtn import open_run
+from labrtn.reports.monitor import Board
+from labrtn.reports.report_data import Evidence
 from labrtn.reports.statistics import Options
 from labrtn.view.charts import matplotlib_backend as paper
 from labrtn.view.charts.chip import chip_chart
+from labrtn.view.charts.inspection import Inspector
 from labrtn.view.charts.population import population_charts
-from labrtn.view.evidence import Evidence
 from labrtn.view.html.report import richest
-from labrtn.view.inspection import Inspector
-from labrtn.view.live.board import Board
 
 WIDTH, HEIGHT = 11.0, 5.3  # inches
 

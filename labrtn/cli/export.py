@@ -68,9 +68,9 @@ def export(
 
 
 def _review_effect(run: "Run") -> "dict[str, pd.DataFrame]":
+    from labrtn.reports.report_data import Evidence
     from labrtn.reports.statistics import Options
-    from labrtn.view.evidence import Evidence
-    from labrtn.view.html.summary import effect_of_review
+    from labrtn.reports.summary import effect_of_review
 
     effect = effect_of_review(Evidence.of(run, Options()).with_statistics())
     return {} if effect is None else {"review_effect": effect}

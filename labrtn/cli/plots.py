@@ -16,8 +16,8 @@ from labrtn.pipeline.settings import Settings
 from labrtn.store.journal import Journal
 from labrtn.store.layout import SWEEPS
 from labrtn.store.reader import SampleReader
+from labrtn.view.charts.inspection import Inspection, inspect_fit
 from labrtn.view.charts.sheets import write_plots
-from labrtn.view.inspection import Inspection, inspect_fit
 
 
 def plot_traces(

@@ -57,11 +57,11 @@ def stats(
 ) -> None:
     """Fit the defect population of runs, or a table of amplitudes or of oscillator shifts."""
     from labrtn.formats import read_column
+    from labrtn.reports import summary
+    from labrtn.reports.report_data import Evidence
     from labrtn.reports.statistics import Options, amplitude_statistics, load_runs, ring_statistics
     from labrtn.stats.rings.ranges import RingDesign
     from labrtn.store.results import ONLINE
-    from labrtn.view.evidence import Evidence
-    from labrtn.view.html import summary
 
     effect = None
     if len(paths) > 1 or paths[0].is_dir():

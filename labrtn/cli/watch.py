@@ -29,8 +29,8 @@ def watch(
     ] = None,
 ) -> None:
     """Show a run on a live page. It cannot disturb a campaign, and without --review it only reads."""
+    from labrtn.reports.monitor import Board
     from labrtn.view.live.background import Frames
-    from labrtn.view.live.board import Board
     from labrtn.view.live.server import Server
 
     frames = Frames()  # first, so that they are made while the run is read

@@ -16,6 +16,9 @@ from matplotlib.image import imread
 from scipy import stats
 
 from labrtn.analysis import analyze_rtn
+from labrtn.core.formatting import FRACTION, interval_text, quantity_text, setting_text
+from labrtn.reports.findings import findings
+from labrtn.reports.report_data import Evidence
 from labrtn.reports.statistics import Options, Report
 from labrtn.stats import (
     DefectCentric,
@@ -33,10 +36,7 @@ from labrtn.view.charts.chart import Axis, Chart, Line, Points, stairs, y_whiske
 from labrtn.view.charts.chart_data import numbers_csv
 from labrtn.view.charts.common import overlaid, z_errors, z_scores
 from labrtn.view.charts.trace import Signal, samples_chart
-from labrtn.view.evidence import Evidence
-from labrtn.view.findings import findings
 from labrtn.view.live import bokeh_backend as screen
-from labrtn.view.numbers import FRACTION, interval_text, quantity_text, setting_text
 from tests.view.helpers import telegraph
 
 CURRENT = Signal("Current", "A")

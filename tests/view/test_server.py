@@ -8,8 +8,8 @@ from http.client import HTTPConnection
 
 import pytest
 
+from labrtn.reports.monitor import Board
 from labrtn.view.live.background import Frames, Recent
-from labrtn.view.live.board import Board
 from labrtn.view.live.server import Server
 from labrtn.view.live.state import Live
 from tests.benches import PMOS

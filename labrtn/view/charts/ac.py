@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from labrtn.core.formatting import quantity_text
 from labrtn.reports.lifetime.ac import WAVE
 from labrtn.view.charts.chart import Axis, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import ends
 from labrtn.view.charts.style import color
-from labrtn.view.numbers import quantity_text
 
 _CAPTION = (
     "Filled points are the mean shift of fresh devices at the first settled sample. Hollow points are "

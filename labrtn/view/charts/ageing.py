@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from labrtn.analysis.results import Floats
+from labrtn.core.formatting import quantity_text, setting_text
+from labrtn.reports.report_data import Evidence, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.bti.defects.power_law import PowerLaw
 from labrtn.stats.distributions.compound import DefectCentric
@@ -21,8 +23,6 @@ from labrtn.view.charts.common import (
     z_errors,
     z_scores,
 )
-from labrtn.view.evidence import Evidence, links
-from labrtn.view.numbers import quantity_text, setting_text
 
 _MEAN = "Mean ΔVth"
 _MOST_SERIES = 6

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.results import Floats
+from labrtn.core.formatting import FRACTION, counted, quantity_text
+from labrtn.reports.report_data import Evidence, wording
 from labrtn.reports.statistics import Report, Section
 from labrtn.stats.distributions.amplitudes import AmplitudeFit, AmplitudeFits
 from labrtn.store.layout import RING
 from labrtn.view.charts.chart import Axis, Chart, Line, Mark, y_whiskers
 from labrtn.view.charts.common import Case, overlaid, results, series, z_axis, z_curve, z_errors, z_scores
 from labrtn.view.charts.style import MODEL, color
-from labrtn.view.evidence import Evidence, wording
-from labrtn.view.numbers import FRACTION, counted, quantity_text
 
 _RIVALS = ("exponential", "lognormal", "gev")
 _PEOPLE = "gumbel|gaussian|weibull|rayleigh|pareto|burr|nakagami|rician"

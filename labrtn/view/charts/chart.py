@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from labrtn.analysis.results import Floats
+from labrtn.core.formatting import FRACTION, PREFIXED
 from labrtn.view.charts.style import MODEL, tint
-from labrtn.view.numbers import FRACTION, PREFIXED
 
 Symbol = Literal["circle", "square", "triangle", "diamond"]
 SYMBOLS: tuple[Symbol, ...] = ("circle", "square", "triangle", "diamond")

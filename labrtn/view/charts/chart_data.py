@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from labrtn.core.formatting import FRACTION
 from labrtn.formats.writers.common import inert
 from labrtn.view.charts.chart import Area, Axis, Cells, Chart, Line, Mark, Picture, Points, Whiskers
-from labrtn.view.numbers import FRACTION
 
 _COLUMNS = ["panel", "series", "mark", "x", "y", "x_low", "x_high", "y_low", "y_high", "value"]
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from labrtn.analysis.results import Floats
+from labrtn.core.formatting import FRACTION, quantity_text
+from labrtn.reports.monitor import Board, Digest
 from labrtn.store.layout import RING, SWEEPS
 from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key
 from labrtn.view.charts.style import ALERT, FAINT, MODEL, color, shades
-from labrtn.view.live.board import Board, Digest
-from labrtn.view.numbers import FRACTION, quantity_text
 
 MODE = "mode"
 _MODES = {"standby": FAINT, "stress": color(1), "measure": color(0), "retired": MODEL}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from labrtn.analysis.results import Floats
+from labrtn.reports.report_data import differences, wording
 from labrtn.reports.statistics import Report, Section
 from labrtn.view.charts.chart import (
     SYMBOLS,
@@ -24,7 +25,6 @@ from labrtn.view.charts.chart import (
     y_whiskers,
 )
 from labrtn.view.charts.style import color, shades
-from labrtn.view.evidence import differences, wording
 
 T = TypeVar("T")
 

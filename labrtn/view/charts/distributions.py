@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from labrtn.core.formatting import FRACTION, counted, setting_text
+from labrtn.reports.report_data import Evidence, differences, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.distributions.counts import CountFit
 from labrtn.stats.rings.ranges import RingFit
@@ -14,8 +16,6 @@ from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key
 from labrtn.view.charts.classic import poisson_interval
 from labrtn.view.charts.common import Case, overlaid, results, z_axis, z_curve, z_errors, z_scores
 from labrtn.view.charts.style import MEASURED, color
-from labrtn.view.evidence import Evidence, differences, links
-from labrtn.view.numbers import FRACTION, counted, setting_text
 
 _FEWEST = 5  # values that make a distribution
 _FEWEST_DEVICES = 20  # that make a histogram

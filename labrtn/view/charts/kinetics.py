@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.results import Floats
+from labrtn.core.formatting import counted, determined, quantity_text
+from labrtn.reports.report_data import Evidence, differences
 from labrtn.reports.statistics import Report, Section
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
@@ -23,8 +25,6 @@ from labrtn.view.charts.common import (
     series,
 )
 from labrtn.view.charts.style import MEASURED, MODEL, color
-from labrtn.view.evidence import Evidence, differences
-from labrtn.view.numbers import counted, determined, quantity_text
 
 _UNDER_BIAS = "Capture time τc in stress", "Emission time τe"
 _OPEN = "An interval that reaches the edge is open."

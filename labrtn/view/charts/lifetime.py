@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.results import Floats
+from labrtn.core.formatting import FRACTION, quantity_text
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.lifetime.losses import QUANTITIES
 from labrtn.reports.lifetime.text import cell_text
@@ -14,7 +15,6 @@ from labrtn.stats.bti.lifetime.points import YEAR, thermal_energy
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import ends, series
 from labrtn.view.charts.style import MEASURED, color, shades
-from labrtn.view.numbers import FRACTION, quantity_text
 
 _SHIFT = "Mean ΔVth"
 _CURVE_POINTS = 20

@@ -14,9 +14,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 
+from labrtn.core.formatting import FRACTION
 from labrtn.view.charts.chart import Area, Axis, Cells, Chart, Drawn, Line, Note, Picture, Points
 from labrtn.view.charts.style import DENSITY_MAP
-from labrtn.view.numbers import FRACTION
 
 Box = tuple[float, float, float, float]
 

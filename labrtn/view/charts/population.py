@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
+from labrtn.reports.report_data import Evidence
 from labrtn.reports.statistics import Report
 from labrtn.view.charts import ageing, amplitudes, distributions, kinetics
 from labrtn.view.charts.chart import Chart
-from labrtn.view.evidence import Evidence
 
 
 def population_charts(evidence: Evidence) -> list[Chart]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from labrtn.analysis.descriptors import weighted_time_lag
 from labrtn.analysis.results import Criteria, Posterior, RtnResult, TraceResult
+from labrtn.core.formatting import FRACTION, quantity_text
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Points, bars, y_whiskers
 from labrtn.view.charts.style import MEASURED, MODEL, color
 from labrtn.view.charts.trace import Signal
-from labrtn.view.numbers import FRACTION, quantity_text
 
 if TYPE_CHECKING:
     from labrtn.circuit.results import Sensitivities

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from labrtn.errors import InputError
 from labrtn.store.files import write_durably
 from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts.inspection import Inspection
 from labrtn.view.charts.published import sensitivity_chart
 from labrtn.view.charts.style import ALERT, MODEL
 from labrtn.view.charts.trace_plots import plot_result
-from labrtn.view.inspection import Inspection
 
 if TYPE_CHECKING:
     from labrtn.circuit.results import Sensitivities

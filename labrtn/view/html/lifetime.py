@@ -6,15 +6,15 @@ import pandas as pd
 
 from labrtn.errors import InputError
 from labrtn.pipeline.analyse import STRESS
+from labrtn.reports.findings import Finding, Findings, stated
 from labrtn.reports.lifetime import LifetimeReport, pool_lifetime, text
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import Pool
+from labrtn.reports.tables import Table, table_from
 from labrtn.stats.bti import Use
 from labrtn.view.charts.ac import ac_charts
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.lifetime import lifetime_charts
-from labrtn.view.findings import Finding, Findings, stated
-from labrtn.view.tables import Table, table_from
 
 _CET_MAP = "The measured CET map: the shift of the defects between two capture times and two emission times"
 _AC = "The shift of fresh devices after AC stress, and what the CET model predicts from the DC stress"

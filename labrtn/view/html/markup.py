@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from labrtn.core.formatting import counted, quantity_text
 from labrtn.view.charts.style import shades
-from labrtn.view.numbers import counted, quantity_text
 
 
 def _capital(text: str) -> str:
@@ -19,7 +19,7 @@ def _capital(text: str) -> str:
 @cache
 def _environment() -> Environment:
     environment = Environment(
-        loader=PackageLoader("labrtn.view"),
+        loader=PackageLoader("labrtn.view.html"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -9,21 +9,21 @@ from matplotlib.figure import Figure
 
 from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
 from labrtn.circuit.results import Sensitivities
+from labrtn.reports.findings import section_findings
 from labrtn.reports.lifetime import LifetimeReport
+from labrtn.reports.report_data import Evidence, wording
 from labrtn.reports.statistics import Options, Report, Section
+from labrtn.reports.tables import Table, table_from
 from labrtn.stats.results import Result
 from labrtn.store.run import Run
 from labrtn.view.charts import matplotlib_backend as paper
 from labrtn.view.charts.chart import Chart
+from labrtn.view.charts.inspection import result_tables
 from labrtn.view.charts.lifetime import lifetime_charts
 from labrtn.view.charts.population import fit_charts, population_charts
 from labrtn.view.charts.published import sensitivity_chart
-from labrtn.view.evidence import Evidence, wording
-from labrtn.view.findings import section_findings
 from labrtn.view.html.lifetime import lifetime_findings
 from labrtn.view.html.markup import part
-from labrtn.view.inspection import result_tables
-from labrtn.view.tables import Table, table_from
 
 _MOST_PICTURES, _MOST_ROWS = 4, 20
 _DPI = 130

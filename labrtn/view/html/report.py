@@ -9,7 +9,14 @@ from typing import Any
 import pandas as pd
 
 from labrtn.errors import InputError
+from labrtn.reports import provenance
+from labrtn.reports.findings import findings
+from labrtn.reports.monitor import Board, tally
+from labrtn.reports.overview import overview
+from labrtn.reports.report_data import Evidence, links, wording
 from labrtn.reports.statistics import Options
+from labrtn.reports.summary import effect_table, review_effect
+from labrtn.reports.tables import MOST_ROWS, Table, table_from
 from labrtn.stats.bti import Use
 from labrtn.store.files import write_durably
 from labrtn.store.layout import SWEEP
@@ -18,17 +25,10 @@ from labrtn.view.charts import matplotlib_backend as paper
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.chart_data import numbers_csv
 from labrtn.view.charts.chip import MODE, chip_chart, colourings
+from labrtn.view.charts.inspection import Inspector
 from labrtn.view.charts.population import population_charts
-from labrtn.view.evidence import Evidence, links, wording
-from labrtn.view.findings import findings
-from labrtn.view.html import provenance
 from labrtn.view.html.lifetime import LifetimeSection, lifetime_section
 from labrtn.view.html.markup import render
-from labrtn.view.html.summary import effect_table, review_effect
-from labrtn.view.inspection import Inspector
-from labrtn.view.live.board import Board, tally
-from labrtn.view.overview import overview
-from labrtn.view.tables import MOST_ROWS, Table, table_from
 
 _FORMATS = ("pdf", "svg", "png")
 _FEW_TRACES = 8  # of an imported run are all drawn

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from labrtn.errors import InputError
+from labrtn.reports.monitor import Board, Doubt
 from labrtn.store.corrections import Correction
-from labrtn.view.live.board import Board, Doubt
 
 if TYPE_CHECKING:
     from labrtn.pipeline.review import Review

@@ -27,9 +27,9 @@ _LONGEST_REQUEST = 100_000  # bytes
 
 _SCRIPTS = {  # the package and the file
     "/bokeh.js": ("bokeh", "server/static/js/bokeh.min.js"),
-    "/page.js": ("labrtn.view", "templates/page.js"),
-    "/review.js": ("labrtn.view", "templates/review.js"),
-    "/plots.js": ("labrtn.view", "templates/plots.js"),
+    "/page.js": ("labrtn.view.live", "static/page.js"),
+    "/review.js": ("labrtn.view.live", "static/review.js"),
+    "/plots.js": ("labrtn.view.live", "static/plots.js"),
 }
 # Were a user's words ever to slip through as markup, the browser would still run no script of theirs.
 _POLICY = (

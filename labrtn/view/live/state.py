@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
+from labrtn.core.formatting import setting_text
 from labrtn.errors import InputError
+from labrtn.reports.monitor import Board, tally
+from labrtn.reports.overview import overview
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEPS
 from labrtn.view.charts.chart import Chart
@@ -14,14 +17,11 @@ from labrtn.view.charts.trace import Window
 from labrtn.view.html.markup import part, render
 from labrtn.view.live import bokeh_backend as screen
 from labrtn.view.live.background import Frames, Population, Recent
-from labrtn.view.live.board import Board, tally
 from labrtn.view.live.reviewing import by_influence, carry_out
-from labrtn.view.numbers import setting_text
-from labrtn.view.overview import overview
 
 if TYPE_CHECKING:
     from labrtn.pipeline.review import Review
-    from labrtn.view.inspection import Inspector
+    from labrtn.view.charts.inspection import Inspector
 
 Answer = dict[str, Any]
 
@@ -189,7 +189,7 @@ class Live:
 
 def _inspector_of(board: Board) -> "Inspector":
     """Its imports take a second, in which the browser can already load the page."""
-    from labrtn.view.inspection import Inspector
+    from labrtn.view.charts.inspection import Inspector
 
     return Inspector(board)
 

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from labrtn.analysis.results import engineering
+from labrtn.core.formatting import FRACTION, PREFIXED, counted, quantity_text
+from labrtn.reports.findings import Finding, Findings, findings, section_findings
+from labrtn.reports.report_data import Evidence
 from labrtn.reports.statistics import Report
 from labrtn.reports.statistics.report import describe
-from labrtn.view.evidence import Evidence
-from labrtn.view.findings import Finding, Findings, findings, section_findings
-from labrtn.view.numbers import FRACTION, PREFIXED, counted, quantity_text
-from labrtn.view.tables import Table
+from labrtn.reports.tables import Table
 
 _KINDS = {"recovery": "Recovery", "rtn": "RTN", "ring": "Ring oscillators"}
 _MOST_ROWS, _MOST_COLUMNS = 12, 4

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from labrtn.view.numbers import quantity_text
+from labrtn.core.formatting import quantity_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,10 +3,10 @@
 import time
 from dataclasses import dataclass
 
+from labrtn.core.formatting import counted, quantity_text
 from labrtn.core.units import show
+from labrtn.reports.monitor import Board
 from labrtn.store.layout import JOURNAL
-from labrtn.view.live.board import Board
-from labrtn.view.numbers import counted, quantity_text
 
 _LONG_SILENCE = 900.0  # seconds; a runner notes a reading every minute, unless the temperature is settling
 _MOST_NAMED = 10  # retired devices

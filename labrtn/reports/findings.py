@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from labrtn.core.formatting import FRACTION, determined, interval_text, quantity_text, setting_text
+from labrtn.reports.report_data import Evidence, wording
 from labrtn.reports.statistics import Section
+from labrtn.reports.tables import Table, table_from
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.defects.power_law import Lifetime, PowerLaw
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
@@ -21,9 +24,6 @@ from labrtn.stats.rings.series import RingSeriesFit
 from labrtn.stats.rtn.location import TrapLocations
 from labrtn.store.layout import RING
 from labrtn.view.charts.amplitudes import model_name
-from labrtn.view.evidence import Evidence, wording
-from labrtn.view.numbers import FRACTION, determined, interval_text, quantity_text, setting_text
-from labrtn.view.tables import Table, table_from
 
 _MANY = 0.05  # of the traces
 _ACROSS = "Across the conditions"

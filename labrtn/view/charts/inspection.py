@@ -7,10 +7,13 @@ from functools import partial
 import numpy as np
 
 from labrtn.analysis.results import RecoveryResult
+from labrtn.core.formatting import counted, interval_text, quantity_text, setting_text
 from labrtn.errors import DamagedRunError, InputError
 from labrtn.pipeline.analyse import STRESS, Analyst
 from labrtn.pipeline.jobs import Job
 from labrtn.pipeline.review import corrected_fit
+from labrtn.reports.monitor import Board, Digest
+from labrtn.reports.tables import Table
 from labrtn.store.corrections import Correction
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEP, SWEEPS
@@ -19,9 +22,6 @@ from labrtn.store.reader import SampleReader
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.classic import classic_charts
 from labrtn.view.charts.trace import Fitted, Signal, Window, samples_chart, sweep_chart, trace_chart
-from labrtn.view.live.board import Board, Digest
-from labrtn.view.numbers import counted, interval_text, quantity_text, setting_text
-from labrtn.view.tables import Table
 
 _OF_A_SWEEP = {
     "vth_max_gm": "threshold {} at the highest gm",

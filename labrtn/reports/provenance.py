@@ -5,10 +5,10 @@ import hashlib
 import yaml
 
 from labrtn import __version__
+from labrtn.reports.monitor import Board
 from labrtn.reports.statistics import Options
 from labrtn.store.layout import JOURNAL, RING, SWEEP
 from labrtn.store.results import made_with
-from labrtn.view.live.board import Board
 
 _METHODS = {
     "auto": "Each trace is fitted with one model of independent two-state traps, one-off steps and the "
