@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis import descriptors
+from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic
 
 if TYPE_CHECKING:
@@ -288,15 +289,6 @@ def amplitude_interval(amplitude: float, error: float, hidden: float = 0.0) -> I
 
 
 @lru_cache(maxsize=64)
-def engineering(value: float, unit: str, *, digits: int = 3) -> str:
-    """Write a value with an SI prefix, such as "12.3 nA". Without a unit, a prefix would read as one."""
-    from quantiphy import Quantity
-
-    if not unit:
-        return f"{value:.{digits}g}"
-    return str(Quantity(value, unit).render(prec=digits - 1, strip_zeros=False, show_label=False))
-
-
 def _counted(count: int, noun: str) -> str:
     return f"{count or 'no'} {noun}{'s' * (count != 1)}"
 

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from labrtn.analysis.results import _aligned, _counted, _found, _ranged, _state_lines, engineering
+from labrtn.analysis.results import _aligned, _counted, _found, _ranged, _state_lines
 from labrtn.cli.options import _strict, command_line
+from labrtn.core.formatting import engineering
 from labrtn.errors import InputError
 from labrtn.pipeline.listing import number
 from labrtn.pipeline.settings import Settings

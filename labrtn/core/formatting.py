@@ -3,11 +3,18 @@
 import math
 import re
 
-from labrtn.analysis.results import engineering
-
 PREFIXED = ("A", "V", "s", "Hz")  # the units that take engineering notation
 FRACTION = "fraction"  # a unit: such values are shown in per cent
 _WIDEST = 1e4  # the ratio of an interval's ends
+
+
+def engineering(value: float, unit: str, *, digits: int = 3) -> str:
+    """Write a value with an SI prefix, such as "12.3 nA". Without a unit, a prefix would read as one."""
+    from quantiphy import Quantity
+
+    if not unit:
+        return f"{value:.{digits}g}"
+    return str(Quantity(value, unit).render(prec=digits - 1, strip_zeros=False, show_label=False))
 
 
 def quantity_text(value: float, unit: str, digits: int = 3) -> str:

@@ -1,5 +1,6 @@
 """A run's main figures in words, with their intervals. `labrtn stats` has the tables behind them."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -23,10 +24,10 @@ from labrtn.stats.rings.ranges import RingFit
 from labrtn.stats.rings.series import RingSeriesFit
 from labrtn.stats.rtn.location import TrapLocations
 from labrtn.store.layout import RING
-from labrtn.view.charts.amplitudes import model_name
 
 _MANY = 0.05  # of the traces
 _ACROSS = "Across the conditions"
+_PEOPLE = "gumbel|gaussian|weibull|rayleigh|pareto|burr|nakagami|rician"
 _SIGMAS = 3, 6
 _YEAR = 365.25 * 86400
 
@@ -94,6 +95,11 @@ def _left_out(evidence: Evidence, section: Section) -> list[str]:
             f"{len(taken):,} of these {len(traces):,} traces are untrusted or flagged, and were used{why}"
         )
     return notes
+
+
+def model_name(name: str) -> str:
+    proper = {"gev": "GEV", "student_t": "Student's t", "birnbaum_saunders": "Birnbaum-Saunders"}
+    return proper.get(name, re.sub(_PEOPLE, lambda who: who[0].title(), name.replace("_", " ")))
 
 
 def stated(what: str, estimate: Estimate, unit: str = "", name: str = "") -> Finding | None:

@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from labrtn.analysis.results import engineering
-from labrtn.core.formatting import FRACTION, PREFIXED, counted, quantity_text
+from labrtn.core.formatting import FRACTION, PREFIXED, counted, engineering, quantity_text
 from labrtn.reports.findings import Finding, Findings, findings, section_findings
 from labrtn.reports.report_data import Evidence
 from labrtn.reports.statistics import Report

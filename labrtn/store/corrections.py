@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from labrtn.analysis.results import engineering
+from labrtn.core.formatting import engineering
 from labrtn.errors import InputError
 from labrtn.store.edits import EDITS, MisfitError
 from labrtn.store.layout import REVIEW

@@ -7,7 +7,8 @@ import pytest
 from scipy.signal import lfilter
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
-from labrtn.analysis.results import Defect, Emission, Meter, engineering
+from labrtn.analysis.results import Defect, Emission, Meter
+from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic, InputError
 from tests.analysis.auto.traces import markov
 from tests.analysis.published.traces import trace

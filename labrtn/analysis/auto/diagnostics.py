@@ -10,7 +10,8 @@ from labrtn.analysis.auto import thresholds as limits
 from labrtn.analysis.auto.messages import DOUBTS, NOTES
 from labrtn.analysis.auto.readout import Readout
 from labrtn.analysis.auto.record import Floats
-from labrtn.analysis.results import Emission, Trap, engineering
+from labrtn.analysis.results import Emission, Trap
+from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic
 
 Finding = tuple[str, dict[str, float | str]]  # a code and its message's fields; "size" is in record units

@@ -1,6 +1,5 @@
 """The distribution of the amplitudes, and how well each model of it does (Mehedi et al.)."""
 
-import re
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from labrtn.analysis.results import Floats
 from labrtn.core.formatting import FRACTION, counted, quantity_text
+from labrtn.reports.findings import model_name
 from labrtn.reports.report_data import Evidence, wording
 from labrtn.reports.statistics import Report, Section
 from labrtn.stats.distributions.amplitudes import AmplitudeFit, AmplitudeFits
@@ -18,15 +18,9 @@ from labrtn.view.charts.common import Case, overlaid, results, series, z_axis, z
 from labrtn.view.charts.style import MODEL, color
 
 _RIVALS = ("exponential", "lognormal", "gev")
-_PEOPLE = "gumbel|gaussian|weibull|rayleigh|pareto|burr|nakagami|rician"
 _FEWEST = 5  # values that make a distribution
 _MOST_MODELS = 9
 _BARS = "Bars are 95% intervals of the rank."
-
-
-def model_name(name: str) -> str:
-    proper = {"gev": "GEV", "student_t": "Student's t", "birnbaum_saunders": "Birnbaum-Saunders"}
-    return proper.get(name, re.sub(_PEOPLE, lambda who: who[0].title(), name.replace("_", " ")))
 
 
 def amplitude_charts(evidence: Evidence) -> list[Chart]:
