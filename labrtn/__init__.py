@@ -7,6 +7,7 @@ starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from labrtn.core import hooks as _hooks
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 if TYPE_CHECKING:
@@ -58,6 +59,11 @@ _HOMES = {
     "run": "labrtn.engine.api",
     "simulate_trace": "labrtn.sim.physics.telegraph",
 }
+
+_hooks.register(
+    notebook_html="labrtn.view.html.notebook:html",
+    plot_result="labrtn.view.charts.trace_plots:plot_result",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis import descriptors
+from labrtn.core import hooks
 from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic
 
@@ -114,7 +115,7 @@ class Criteria:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class TraceResult:
+class TraceResult(hooks.NotebookDisplay):
     """What every kind of trace yields. Values are in the input's unit."""
 
     quantity: Quantity
@@ -170,14 +171,8 @@ class TraceResult:
 
     def plot(self, *, figure: Figure | None = None) -> Figure:
         """Draw the trace and its analysis. For a window, pass `figure=plt.figure()`."""
-        from labrtn.view.charts.trace_plots import plot_result
-
-        return plot_result(self, figure)
-
-    def _repr_html_(self) -> str:
-        from labrtn.view.html.notebook import html
-
-        return html(self)
+        drawn: Figure = hooks.call("plot_result", self, figure)
+        return drawn
 
     def __repr__(self) -> str:
         lines = [self.headline]

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from labrtn.core import hooks
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
@@ -130,7 +132,7 @@ def drop_rows(table: pd.DataFrame, what: str, **reasons: Any) -> tuple[pd.DataFr
     return table[kept], Tally(what, len(table), int(kept.sum()), left_out)
 
 
-class Result:
+class Result(hooks.NotebookDisplay):
     """Prints as a title, its table and its warnings."""
 
     warnings: tuple[str, ...]
@@ -141,11 +143,6 @@ class Result:
 
     def title(self) -> str:
         raise NotImplementedError
-
-    def _repr_html_(self) -> str:
-        from labrtn.view.html.notebook import html
-
-        return html(self)
 
     def __repr__(self) -> str:
         return "\n".join([self.title(), text_of(self.table()), *(f"warning: {w}" for w in self.warnings)])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from labrtn.core import hooks
 from labrtn.errors import InputError
 from labrtn.store.arrays import Samples, column_values
 from labrtn.store.corrections import Corrections, Refit, listed
@@ -58,7 +59,7 @@ _WARNINGS = ["warnings", "warning_list"]  # for reading, and for programs: a war
 _EMISSION_NUMBERS = ["time", "amplitude", "amplitude_low", "amplitude_high"]
 
 
-class Run:
+class Run(hooks.NotebookDisplay):
     """A snapshot of a run, finished or not. Open it again to see newer traces."""
 
     def __init__(self, path: Path, results: SetName = ONLINE, *, review: bool = True) -> None:
@@ -125,11 +126,6 @@ class Run:
     @cached_property
     def _samples(self) -> SampleReader:
         return SampleReader(self.path, self._journal.groups)
-
-    def _repr_html_(self) -> str:
-        from labrtn.view.html.notebook import html
-
-        return html(self)
 
     def __repr__(self) -> str:
         counts = "{stored} of {planned} traces stored, {analyzed} analysed".format(**self.status)

@@ -1,5 +1,7 @@
 """The example notebook runs in a real kernel, and pictures come from `--plot`."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
@@ -53,3 +55,14 @@ def test_plot_draws_one_file_in_full_and_a_folder_on_contact_sheets(tmp_path):
 def test_a_picture_of_another_kind_is_refused_before_the_analysis(imported, tmp_path, name):
     refused = labrtn("analyze", imported, "--plot", tmp_path / name)
     assert (refused.code, refused.out, "ends in .png" in refused.err) == (2, "", True)
+
+
+def test_the_hooks_import_matplotlib_only_when_they_are_called():
+    script = """
+import sys
+from labrtn.stats import fit_counts
+fit = fit_counts([0, 1, 2, 1, 3, 0, 2, 1, 1, 4])
+assert "matplotlib" not in sys.modules and "labrtn.view" not in sys.modules
+print(fit._repr_html_())
+"""
+    assert "<table" in subprocess.check_output([sys.executable, "-X", "utf8", "-c", script], encoding="utf-8")

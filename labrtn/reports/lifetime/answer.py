@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from labrtn.core import hooks
 from labrtn.errors import Diagnostic, InputError
 from labrtn.reports.lifetime.losses import QUANTITIES, read_losses
 from labrtn.reports.lifetime.shifts import REASONS, Shifts, read_shifts
@@ -28,7 +29,7 @@ _SAME_GATE = 0.1  # relative
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class LifetimeReport:
+class LifetimeReport(hooks.NotebookDisplay):
     """What `labrtn lifetime` prints. Units are SI, and intervals are 95%.
 
     Attributes:
@@ -92,11 +93,6 @@ class LifetimeReport:
             "diagnostics": [asdict(diagnostic) for diagnostic in self.diagnostics],
             **{name: table.to_dict("records") for name, table in self.tables().items()},
         }
-
-    def _repr_html_(self) -> str:
-        from labrtn.view.html.notebook import html
-
-        return html(self)
 
     def __repr__(self) -> str:
         return summary(self)

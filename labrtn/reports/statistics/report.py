@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from labrtn.core import hooks
 from labrtn.errors import InputError
 from labrtn.formats import Numbers
 from labrtn.reports.statistics.corrections import corrections_text
@@ -73,7 +74,7 @@ class Section:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(hooks.NotebookDisplay):
     sections: list[Section] = field(default_factory=list)
     conditions: dict[str, Any] = field(default_factory=dict)  # of the sections added next
     doubts: tuple[str, ...] = ()  # warnings that the sections added next all carry
@@ -126,11 +127,6 @@ class Report:
 
     def __getitem__(self, name: str) -> list[Section]:
         return [section for section in self.sections if section.name == name]
-
-    def _repr_html_(self) -> str:
-        from labrtn.view.html.notebook import html
-
-        return html(self)
 
     def __repr__(self) -> str:
         blocks = []
