@@ -24,7 +24,7 @@ def analyze_rtn(
     dt: float | None = None,
     *,
     times: ArrayLike | None = None,
-    aperture: float | None = None,
+    aperture: float | ArrayLike | None = None,
     response: float | ArrayLike | None = None,
     traps: int | None = None,
     quantity: Quantity = "current",
@@ -39,7 +39,8 @@ def analyze_rtn(
         values: The samples, in any unit. NaN marks a missing one.
         dt: The time between samples, in seconds.
         times: Each sample's own time in seconds, rising. It outranks `dt`.
-        aperture: The time over which each sample integrates, in seconds.
+        aperture: The time over which each sample integrates, in seconds: one number, or one for each
+            sample. White noise is then taken to fall as the aperture grows.
         response: The meter's filter: one pole's time constant in seconds, 0 for none, or an impulse
             response with one tap for each sample, such as `[1] * 10` for a moving average of ten.
         traps: The number of two-state traps to fit.
@@ -58,7 +59,7 @@ def analyze_recovery(
     times: ArrayLike,
     values: ArrayLike,
     *,
-    aperture: float | None = None,
+    aperture: float | ArrayLike | None = None,
     response: float | ArrayLike | None = None,
     traps: int | None = None,
     quantity: Quantity = "current",
@@ -69,7 +70,8 @@ def analyze_recovery(
     Args:
         times: Seconds since the end of stress, rising. They may be linear, log-spaced or jittered.
         values: One sample for each time, in any unit. NaN marks a missing one.
-        aperture: The time over which each sample integrates, in seconds. It is estimated if not given.
+        aperture: The time over which each sample integrates, in seconds: one number, or one for each
+            sample. It is estimated if not given.
         response: The meter's filter, as for `analyze_rtn`.
         traps: The number of RTN traps to fit beside the emissions.
         quantity: "current" (either polarity), "vth" or "frequency". An emission lowers the threshold

@@ -27,9 +27,10 @@ class Samples:
     quantity: Quantity
     unit: str  # for messages
     times: Floats | None = None
-    aperture: float | None = None  # s
+    aperture: float | None = None  # s; the median if the samples have their own
     response: float | Floats | None = None  # a time constant in s, or taps that add up to 1
     diagnostics: tuple[Diagnostic, ...] = ()
+    apertures: Floats | None = None  # s, of each sample; None if they are all alike
 
     @cached_property
     def polarity(self) -> float:
@@ -70,7 +71,7 @@ def check_samples(
     quantity: Quantity,
     *,
     times: ArrayLike | None = None,
-    aperture: float | None = None,
+    aperture: float | ArrayLike | None = None,
     response: float | ArrayLike | None = None,
     unit: str | None = None,
 ) -> Samples:
@@ -83,15 +84,9 @@ def check_samples(
     clock = None if times is None else _as_times(times, len(series))
     if clock is not None and len(clock) > 1:
         step = float(np.median(np.diff(clock)))
-    if aperture is not None:
-        aperture = _as_seconds("aperture", aperture, "the seconds that a sample integrates", zero=True)
-        if aperture > 1.05 * step and len(series) > 1:
-            raise InputError(
-                f"aperture is {aperture:g} s, longer than the {step:g} s between samples. "
-                "Give a moving average over several samples as response."
-            )
+    usual, each = (None, None) if aperture is None else _as_apertures(aperture, len(series), step, clock)
     shown = UNITS[quantity] if unit is None else unit
-    return Samples(series, step, quantity, shown, clock, aperture, _as_response(response), found)
+    return Samples(series, step, quantity, shown, clock, usual, _as_response(response), found, each)
 
 
 def check_choice(name: str, given: str, choices: tuple[str, ...]) -> None:
@@ -144,6 +139,34 @@ def _as_times(times: ArrayLike, count: int) -> Floats:
         at = bad[0] + 1
         raise InputError(f"times must rise, but times[{at}] is {clock[at]:g} after {clock[at - 1]:g}.")
     return clock
+
+
+def _as_apertures(
+    given: float | ArrayLike, count: int, dt: float, times: Floats | None
+) -> tuple[float, Floats | None]:
+    """Return the median aperture in seconds, and each sample's own if they differ."""
+    room = np.array([dt])
+    if np.ndim(given) == 0:
+        meaning = "the seconds that a sample integrates"
+        apertures = np.array([_as_seconds("aperture", given, meaning, zero=True)])  # type: ignore[arg-type]
+    else:
+        apertures = as_series("aperture", given)
+        if len(apertures) != count:
+            raise InputError(f"There are {len(apertures)} apertures for {count} values; give one for each.")
+        if len(bad := np.flatnonzero(~((apertures > 0) & (apertures < np.inf)))):
+            raise InputError(f"aperture[{bad[0]}] is {apertures[bad[0]]}; it must be a positive time.")
+        if times is not None and count > 1:  # a time stamp may mark either end of its aperture
+            gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+            room = np.maximum(gaps[:-1], gaps[1:])
+    if count > 1 and (excess := apertures / room).max() > 1.05:
+        at = excess.argmax()
+        raise InputError(
+            f"aperture is {apertures[at]:g} s, longer than the {apertures[at] / excess[at]:g} s between "
+            "samples. Give a moving average over several samples as response."
+        )
+    if not len(apertures):
+        return 0.0, None
+    return float(np.median(apertures)), apertures if apertures.max() > 1.01 * apertures.min() else None
 
 
 def _as_response(response: float | ArrayLike | None) -> float | Floats | None:

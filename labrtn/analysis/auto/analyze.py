@@ -71,6 +71,7 @@ def analyze_recovery(samples: Samples, times: Floats, traps: int | None) -> Reco
 
 def _fit(samples: Samples, record: Record, traps: int | None) -> tuple[Fit, float]:
     """Search for the best model, with the meter as far as it is given."""
+    record = record if samples.apertures is None else record.with_apertures(samples.apertures)
     hum, given = find_hum(record.values, record), samples.response
     taps, time_constant = (given, 0.0) if isinstance(given, np.ndarray) else (np.ones(1), given)
     if not record.recovering and time_constant != 0:

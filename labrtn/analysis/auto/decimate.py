@@ -26,7 +26,8 @@ def rise_time(values: Floats) -> int:
 def decimate(record: Record, hum: Hum) -> tuple[Record, Hum]:
     """Return the record with a few samples to each rise of the meter, and without its hum."""
     values = record.values - hum.wave if len(hum.wave) else record.values
-    if record.times is not None or sigma_at_lag(values, 8) <= 1.8 * sigma_at_lag(values, 1):
+    uneven = record.times is not None or len(record.apertures)
+    if uneven or sigma_at_lag(values, 8) <= 1.8 * sigma_at_lag(values, 1):
         return record, hum
     fine, room = rise_time(values) / SAMPLES_PER_RISE, len(record) / MIN_DECIMATED
     block = 1 << int(np.log2(max(min(fine, room), min(2 * fine, room / 5), 1)))  # a long record spares more

@@ -36,7 +36,7 @@ def make_edges(model: Model, record: Record) -> Edges:
     """List the edges of the joint chain for each length of interval."""
     levels, count, intervals = model.levels, len(model.levels), record.intervals
     start = np.ones(count)
-    apertures = np.minimum(model.response.aperture, intervals)
+    apertures = np.minimum(model.response.aperture * record.class_apertures, intervals)
     sharp = 1 - np.minimum(apertures / intervals, MAX_PARTIAL)[:, None, None]
     whole, stepped = np.ones((2, len(intervals), count, count))
     fall, rise = np.zeros((2, count, count))

@@ -65,7 +65,8 @@ def _chances_of_one(fit: Fit) -> dict[int, float]:
     if not response.aperture_known:  # a sample integrates for no longer than the short intervals
         prior = USUAL_APERTURE * 4 / (4 + len(fit.switches) + len(falls))
         aperture = max(aperture, prior) * np.quantile(gaps, 0.1)
-    spanning = np.minimum(aperture / gaps[jumps.samples[pairs]], 1)
+    own = aperture * record.class_apertures[record.interval_class[jumps.samples[pairs]]]
+    spanning = np.minimum(own / gaps[jumps.samples[pairs]], 1)
     rate = (falling.sum() - 1) * record.log_time_share[jumps.samples[pairs + 1]]
     one = spanning / (falls[pairs] + falls[pairs + 1])
     two = rate / (falls[falling].sum() / max(falling.sum(), 1))
@@ -82,6 +83,7 @@ def _hidden_sizes(fit: Fit) -> Floats:
     jumps, log_time = fit.model.jumps, fit.record.log_time_share
     falls = -jumps.sizes[jumps.sizes < 0]
     least = np.sqrt(2 * jump_prices(jumps, fit.record)) * fit.model.noise.sigma
+    least *= fit.record.noise_scales[jumps.samples] if len(fit.record.noise_scales) else 1.0
     density = (len(falls) - 1) * len(falls) / (falls.sum() + 1e-300) * log_time[jumps.samples]
     odds = 2 * density * least / 0.025
     return np.asarray(least * odds / (1 + odds))

@@ -7,10 +7,10 @@ import numpy as np
 from labrtn.analysis.auto.criterion import jump_prices, parameter_price
 from labrtn.analysis.auto.edges import MAX_PARTIAL
 from labrtn.analysis.auto.innovations import fit_innovations
-from labrtn.analysis.auto.model import NONE, Chain, Jumps, Model, Path, gather, low_pass
+from labrtn.analysis.auto.model import Chain, Jumps, Model, Path, gather, low_pass
 from labrtn.analysis.auto.noise import Whitened, add_products, fit_predictor, tune_walk, whiten, whiten_rows
 from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import Floats, Labels, Record, excerpt
+from labrtn.analysis.auto.record import NONE, Floats, Labels, Record, excerpt
 from labrtn.analysis.auto.thresholds import PLAIN_STEP
 
 CHUNK = 1 << 15  # samples of the regression that are held at once

@@ -55,7 +55,7 @@ def _forward(  # noqa: C901
     seed: int,
     out: Histories,
 ) -> tuple[float, int]:
-    levels, sigmas, speeds, weights, growth, step_cv, starts, density, tail, outliers = terms
+    levels, sigmas, scales, speeds, weights, growth, step_cv, starts, density, tail, outliers = terms
     (start, target, low, high, chance, bound, quiet, negligible), (pole, taps) = edges, meter
     count, states, modes, lead = len(values), len(levels), len(speeds), taps[0]
     past, size, walks = AVERAGES + modes, AVERAGES + modes + len(taps) - 1, len(growth) > 0 or step_cv > 0
@@ -73,7 +73,7 @@ def _forward(  # noqa: C901
     while t < count:
         if not 1e-30 < product < 1e30:
             total, product = total + np.log(product), 1.0
-        if living == 1 and size == past and not walks and t > 0:  # go quickly, while nothing can switch
+        if living == 1 and size == past and not (walks or len(scales)) and t > 0:  # while nothing can switch
             i, begun, predicted = alive[0], t, 0.0
             level, output, inverse = levels[i], memory[i, OUTPUT], 1 / sigmas[i]
             for k in range(modes):
@@ -97,6 +97,7 @@ def _forward(  # noqa: C901
             if t == begun + 32:
                 continue
         value, c, seen, best, arrivals, first = values[t], classes[t], not np.isnan(values[t]), 0.0, 0, stored
+        scale = scales[t] if len(scales) else 1.0
         for rank in range(living):
             i = alive[rank]
             carried, predicted, staying, stay_fit = pole * memory[i, OUTPUT], 0.0, 0.0, 0.0
@@ -108,10 +109,10 @@ def _forward(  # noqa: C901
             variance = memory[i, VARIANCE] + (growth[t] if len(growth) else 0.0)
             free = value - carried - baseline - predicted
             for e in range(target.shape[1] if t else 1):
-                if mass[i] * bound[c, i, e] * density[0] < negligible * best * sigmas[i]:
+                if mass[i] * bound[c, i, e] * density[0] < negligible * best * sigmas[i] * scale:
                     break
                 j, level, width = target[i, e], low[i, e], high[i, e] - low[i, e]
-                spread, prior, fit, error = sigmas[j], variance, 1.0, 0.0
+                spread, prior, fit, error = sigmas[j] * scale, variance, 1.0, 0.0
                 if walks:
                     prior += (step_cv * (levels[j] - levels[i])) ** 2
                     spread = np.sqrt(spread * spread + prior)

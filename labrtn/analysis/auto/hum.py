@@ -8,8 +8,8 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from labrtn.analysis.auto.model import NONE, Hum
-from labrtn.analysis.auto.record import Floats, Record, excerpt, robust_sigma
+from labrtn.analysis.auto.model import Hum
+from labrtn.analysis.auto.record import NONE, Floats, Record, excerpt, robust_sigma
 
 Phasors = NDArray[np.complex128]
 Line = tuple[float, float]  # its frequency and its price

@@ -11,9 +11,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.record import Bools, Floats, Ints, Labels, Record
+from labrtn.analysis.auto.record import NONE, Bools, Floats, Ints, Labels, Record
 
-NONE, NO_SAMPLES = np.zeros(0), np.zeros(0, np.int64)
+NO_SAMPLES = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)

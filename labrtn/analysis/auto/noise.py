@@ -12,8 +12,8 @@ from numba import njit
 from labrtn.analysis.auto.allan import allan_variance
 from labrtn.analysis.auto.criterion import parameter_price
 from labrtn.analysis.auto.innovations import OUTLYING, is_spike, look_up, outlier_density, tables
-from labrtn.analysis.auto.model import NONE, Model, Noise, Path
-from labrtn.analysis.auto.record import Floats, Labels, Record
+from labrtn.analysis.auto.model import Model, Noise, Path
+from labrtn.analysis.auto.record import NONE, Floats, Labels, Record
 
 POLES = np.array([0.0, -0.6, -0.25, 0.35, 0.7, 0.9, 0.975, 0.994, 0.9987, 0.9997])
 MODES = len(POLES)
@@ -27,6 +27,7 @@ class Terms(NamedTuple):
 
     levels: Floats  # of each joint state
     sigmas: Floats
+    scales: Floats  # of the noise at each sample; empty if they are all 1
     speeds: Floats  # of the moving averages: 1 - pole
     weights: Floats
     growth: Floats  # of the baseline's variance before each sample; empty if it does not age
@@ -52,7 +53,9 @@ def noise_terms(model: Model, record: Record) -> Terms:
         growth /= 1 + np.square(np.square(record.elapsed / noise.ageing_time))
     starts = noise.starts @ (POLES[:, None] == noise.poles) if len(noise.poles) else NONE
     shape = float(noise.step_cv), starts, (1 - noise.outliers) * density, tail, float(noise.outliers)
-    return Terms(model.levels, model.sigmas, 1 - noise.poles, noise.weights, growth, *shape)
+    return Terms(
+        model.levels, model.sigmas, record.noise_scales, 1 - noise.poles, noise.weights, growth, *shape
+    )
 
 
 def whiten(values: Floats, model: Model, path: Path, record: Record, out: Whitened | None = None) -> Whitened:
@@ -74,7 +77,7 @@ def _run(
 @njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
 def _whiten(values: Floats, path: Labels, terms: Terms, dof: float, usual: float, out: Whitened) -> float:
     """Fill in `out`, and return the log-likelihood of the errors of at least `usual` standard deviations."""
-    levels, sigmas, speeds, coefficients, growth, step_cv, starts, density, _, outliers = terms
+    levels, sigmas, scales, speeds, coefficients, growth, step_cv, starts, density, _, outliers = terms
     innovations, errors, weights, stationary, gains = out
     averages, walks, inverses = starts.copy(), len(gains) > 0, 1 / sigmas
     baseline, variance, predicted, total, product, gain = 0.0, 0.0, 0.0, 0.0, 1.0, 0.0
@@ -83,10 +86,12 @@ def _whiten(values: Floats, path: Labels, terms: Terms, dof: float, usual: float
     for t in range(len(values)):
         inverse, rest = inverses[path[t]], values[t] - baseline
         error = rest - predicted
+        if len(scales):
+            inverse /= scales[t]
         if walks and t:
             variance += growth[t] if len(growth) else 0.0
             variance += (step_cv * (levels[path[t]] - levels[path[t - 1]])) ** 2
-            inverse = 1 / np.sqrt(sigmas[path[t]] ** 2 + variance)
+            inverse = 1 / np.sqrt(1 / inverse**2 + variance)
             gain = 0.0 if np.isnan(error) else variance * inverse * inverse
         z = error * inverse
         innovations[t], errors[t] = error, z

@@ -1,6 +1,6 @@
 """A trace in the form that the model is fitted to: in units of its noise, with time in samples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ Ints = NDArray[np.int64]
 Labels = NDArray[np.uint8]
 Bools = NDArray[np.bool_]
 
+NONE = np.zeros(0)
 CLASSES_PER_E_FOLD = 4  # intervals within 28% of one another share their transition probabilities
 
 
@@ -30,6 +31,8 @@ class Record:
     interval_class: Labels  # of the interval before each sample
     intervals: Floats  # the mean length of each class, in units of dt
     block: int = 1  # samples of the input for each of these
+    apertures: Floats = field(default_factory=NONE.copy)  # of each sample, over the median; empty if equal
+    noise_scales: Floats = field(default_factory=NONE.copy)  # of each sample's noise; empty likewise
 
     def __len__(self) -> int:
         return len(self.values)
@@ -57,8 +60,30 @@ class Record:
 
     def head(self, count: int) -> "Record":
         times = None if self.times is None else self.times[:count]
-        classes = self.interval_class[:count]
-        return replace(self, values=self.values[:count], times=times, interval_class=classes)
+        cut = {name: getattr(self, name)[:count] for name in ("interval_class", "apertures", "noise_scales")}
+        return replace(self, values=self.values[:count], times=times, **cut)
+
+    @cached_property
+    def class_apertures(self) -> Floats:
+        """The mean of `apertures` in each class of intervals."""
+        if not len(self.apertures):
+            return np.ones(len(self.intervals))
+        classes, size = self.interval_class[1:], len(self.intervals)
+        totals = np.bincount(classes, self.apertures[1:], size)
+        return np.asarray(totals / np.bincount(classes, minlength=size).clip(1))
+
+    def with_apertures(self, apertures: Floats) -> "Record":
+        """Return the record with a noise variance of a / aperture + b, fitted to its differences."""
+        apertures, rises = apertures / np.median(apertures), np.diff(self.values)
+        shapes = (np.sqrt((1 / apertures + floor) / (1 + floor)) for floor in (0, *3.0 ** np.arange(-9, 10)))
+
+        def misfit(
+            scales: Floats,
+        ) -> float:  # by Student's t with 3 degrees of freedom, as steps are outliers
+            sigmas = scales[1:] * max(robust_sigma(rises / scales[1:]), self.min_sigma)
+            return float(np.nansum(np.log(sigmas) + 2 * np.log1p((rises / sigmas) ** 2 / 3)))
+
+        return replace(self, apertures=apertures, noise_scales=min(shapes, key=misfit))
 
     def jump_prior(self, samples: Ints) -> Floats:
         """Return the chance that a given one-off step falls just before each of these samples."""

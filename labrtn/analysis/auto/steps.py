@@ -10,8 +10,8 @@ from numba import njit
 
 from labrtn.analysis.auto.allan import AllanVariance, allan_variance
 from labrtn.analysis.auto.em import Sketch
-from labrtn.analysis.auto.model import NONE, Jumps
-from labrtn.analysis.auto.record import Floats, Labels, Record
+from labrtn.analysis.auto.model import Jumps
+from labrtn.analysis.auto.record import NONE, Floats, Labels, Record
 from labrtn.analysis.auto.segments import find_edges
 from labrtn.analysis.auto.thresholds import CAPTURE, MAX_JUMPS, SHIFT, SIZE_RANGE, VISIBLE
 
@@ -48,10 +48,14 @@ def propose_steps(values: Floats, record: Record, block: int, room: int, ages: b
     kept = np.flatnonzero(np.isfinite(means)) if np.isnan(means.sum()) else None
     if len(means := means if kept is None else means[kept]) < 4:
         return [], Jumps(), 0.0, 0.0
-    allan, total = allan_variance(means, robust=True), np.zeros(len(means) + 1)
+    scales, even = record.noise_scales[::block], means
+    if len(scales):  # the same steps, in noise of one size
+        scales = scales[: len(means)] if kept is None else scales[kept]
+        even = np.cumsum(np.diff(means, prepend=means[0]) / scales)
+    allan, total = allan_variance(even, robust=True), np.zeros(len(means) + 1)
     white, lowest = max(allan.variances[0], record.min_sigma**2 / block), allan.variances.argmin()
     floor = max(allan.variances[lowest] - white / 2**lowest, 0.0)  # of a long segment's variance
-    np.cumsum(means, out=total[1:])
+    np.cumsum(even, out=total[1:])
     edges = find_edges(total, white, floor)
     counts, firsts = np.diff(edges), block * np.append(0, edges[1:-1] if kept is None else kept[edges[1:-1]])
     lengths = np.diff(firsts, append=len(values))
@@ -61,7 +65,10 @@ def propose_steps(values: Floats, record: Record, block: int, room: int, ages: b
     log_time *= ages
     timing = -np.log(np.minimum(block * record.jump_prior(firsts), 0.5)) + SHIFT * (not record.recovering)
     costs = timing, np.full(len(counts), CAPTURE * record.recovering)
-    segments = Segments(np.diff(total[edges]) / counts, white / counts + floor, counts / 1, log_time, *costs)
+    sums, weights = np.diff(total[edges]), counts / 1
+    if len(scales):
+        sums, weights = np.add.reduceat([means, np.ones(len(means))] / scales**2, edges[:-1], axis=1)
+    segments = Segments(sums / weights, (white + floor * counts) / weights, counts / 1, log_time, *costs)
     found = _explain(Segments(*(column[:MAX_SEGMENTS] for column in segments)), room, white, allan)
     found = found if len(counts) <= MAX_SEGMENTS else _decode(segments, found)
     (states, kinds), (steps, variances), rises = found.labels, found.steps, np.diff(segments.means)

@@ -256,3 +256,20 @@ def test_a_defect_whose_states_never_recur_is_a_row_of_emissions():
     sketch = Sketch(np.array([0.0, -12.0, -19.0]), labels.astype(np.uint8))
     fit, _ = refine(Proposal(None, blank, [sketch]), record, None, screened=False)
     assert ([len(chain) for chain in fit.model.chains], fit.resolved) == ([3], False)
+
+
+@pytest.mark.parametrize("floor", [0.0, 0.05])
+def test_a_growing_aperture_reveals_late_steps_far_below_the_early_noise(floor):
+    times = np.geomspace(1e-6, 100, 1600)
+    apertures = np.minimum(np.gradient(times) / 2, 1e-4)
+    sigmas = np.sqrt(4 * apertures[0] / apertures + floor**2)  # 2 at first, and 0.015 at last
+    emissions = [(1e-5, 5), (1e-3, 1), (10, 0.2)]
+
+    def check(rng):
+        values = stairs(emissions, times) + sigmas * rng.normal(size=len(times))
+        result = analyze_recovery(times, values, aperture=apertures, quantity="vth")
+        assert_found(result, emissions, samples=2)
+        assert [each.amplitude for each in result.emissions] == pytest.approx([5, 1, 0.2], rel=0.15)
+        assert result.trusted
+
+    mostly(check, 10, 1)
