@@ -1,7 +1,8 @@
-"""Reliability experiments on transistors, analysed as the data arrive.
+"""Run reliability experiments (BTI and RTN) on transistors, and analyze the data as they arrive.
 
-The names in `__all__` are the public surface. Each is imported on first use, so that the command line
-starts quickly.
+This module holds the public functions, which docs/api.md lists. `plan`, `run` and `resume` carry out an
+experiment, `open_run` reads its results, and the `analyze_*` functions work on your own arrays. Each name
+is imported when it is first used, so that the command line starts quickly.
 """
 
 from importlib import import_module
@@ -11,6 +12,9 @@ from labrtn.core import hooks as _hooks
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 if TYPE_CHECKING:
+    from labrtn import analysis as analysis
+    from labrtn import formats as formats
+    from labrtn import plugins as plugins
     from labrtn import stats
     from labrtn.analysis import analyze_recovery, analyze_rtn
     from labrtn.analysis.threshold import analyze_idvg
@@ -44,7 +48,8 @@ __all__ = [
     "stats",
 ]
 
-_HOMES = {
+_SUBPACKAGES = ("analysis", "formats", "plugins", "stats", "testing")
+_DEFINED_IN = {
     "SpiceRing": "labrtn.circuit",
     "analyze_idvg": "labrtn.analysis.threshold",
     "analyze_recovery": "labrtn.analysis",
@@ -67,9 +72,10 @@ _hooks.register(
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
-    if name in __all__:
+    """Import a public function, class or subpackage when it is first used."""
+    if name in _DEFINED_IN:
+        return getattr(import_module(_DEFINED_IN[name]), name)
+    if name in _SUBPACKAGES:
         return import_module(f"labrtn.{name}")
     raise AttributeError(f"module 'labrtn' has no attribute {name!r}")
 

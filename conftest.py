@@ -1,0 +1,13 @@
+"""Set up pytest for the examples in the docstrings. The set-up of the tests is in tests/conftest.py."""
+
+import sys
+
+import pytest
+
+collect_ignore = [] if sys.platform == "win32" else ["labrtn/engine/windows.py"]
+
+
+@pytest.fixture(autouse=True)
+def _run_each_example_in_an_empty_folder(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
