@@ -25,9 +25,9 @@ SWEEP = np.array([2.5e-3, 5e-3])  # volts; Yabuuchi et al. sweep to 5 mV
 
 _BATCH = 50  # runs for each start of ngspice
 _STEADY = 0.02  # how far the periods of one run may differ
-_FEWEST_STEPS = 8  # of the transient, for each stage and period
+_MIN_STEPS = 8  # of the transient, for each stage and period
 _TOLERANCE = 0.05  # of a sensitivity
-_MOST_BYTES = 2**28
+_MAX_BYTES = 2**28
 
 
 class SpiceRing:
@@ -59,7 +59,7 @@ class SpiceRing:
             self._netlist = Netlist("the built-in ring", text)
         else:
             path = Path(netlist)
-            self._netlist = Netlist(str(path), read_text(path, max_bytes=_MOST_BYTES), path.resolve().parent)
+            self._netlist = Netlist(str(path), read_text(path, max_bytes=_MAX_BYTES), path.resolve().parent)
         self._transistors = self._netlist.transistors(transistors)
         self.transistors = tuple(each.name for each in self._transistors)
         self._nominal = self._netlist.transients(self._node, [{}])[0]
@@ -204,7 +204,7 @@ class SpiceRing:
     def _doubts(self, table: pd.DataFrame) -> Iterator[str]:
         times = self._nominal[0]
         steps = len(times) / (np.ptp(times) * self.frequency * self.stages)
-        if steps < _FEWEST_STEPS or table["off_line"].max() > _TOLERANCE * table["k"].abs().max() * SWEEP[-1]:
+        if steps < _MIN_STEPS or table["off_line"].max() > _TOLERANCE * table["k"].abs().max() * SWEEP[-1]:
             yield "the sweep is coarse or not straight: give .tran a finer step, and see whether k changes"
         if len(faster := table[table["k"] < -_TOLERANCE * table["k"].abs().max()]):
             yield (

@@ -16,7 +16,7 @@ from labrtn.errors import InputError
 from labrtn.stats import DefectCentric
 from labrtn.stats.results import Estimate, Floats, Ints, Result, table_of
 
-FEWEST_RUNS = 50
+MIN_RUNS = 50
 
 _SIMULATED = (0.4, 1.3)  # shares of the linear quantile; draws outside count as below it and above it
 _RESAMPLES = 400
@@ -57,8 +57,8 @@ def estimate_tail(
     seed: int,
 ) -> Tail:
     """The quantile of `simulate(shifts)`, which is close to `shifts @ k` for small shifts."""
-    if not isinstance(runs, Integral) or runs < FEWEST_RUNS:
-        raise InputError(f"the tail needs {FEWEST_RUNS} runs or more, not {runs!r}")
+    if not isinstance(runs, Integral) or runs < MIN_RUNS:
+        raise InputError(f"the tail needs {MIN_RUNS} runs or more, not {runs!r}")
     total, k = linear_sum(defects, k), np.maximum(k, 0)
     target = total.at_sigma(sigma)
     if sigma < 3 or target <= total.mean:

@@ -68,9 +68,9 @@ def export(
 
 
 def _review_effect(run: "Run") -> "dict[str, pd.DataFrame]":
-    from labrtn.reports.report_data import Evidence
+    from labrtn.reports.report_data import ReportData
     from labrtn.reports.statistics import Options
     from labrtn.reports.summary import effect_of_review
 
-    effect = effect_of_review(Evidence.of(run, Options()).with_statistics())
+    effect = effect_of_review(ReportData.of(run, Options()).with_statistics())
     return {} if effect is None else {"review_effect": effect}

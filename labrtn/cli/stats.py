@@ -58,7 +58,7 @@ def stats(
     """Fit the defect population of runs, or a table of amplitudes or of oscillator shifts."""
     from labrtn.formats import read_column
     from labrtn.reports import summary
-    from labrtn.reports.report_data import Evidence
+    from labrtn.reports.report_data import ReportData
     from labrtn.reports.statistics import Options, amplitude_statistics, load_runs, ring_statistics
     from labrtn.stats.rings.ranges import RingDesign
     from labrtn.store.results import ONLINE
@@ -75,10 +75,10 @@ def stats(
             review=review,
             select=tuple(select or ()),
         )
-        evidence = Evidence.of(load_runs(paths, options, results=results or ONLINE).runs, options)
-        if (evidence := evidence.with_statistics()).obstacle:
-            raise InputError(evidence.obstacle)
-        report, effect = evidence.statistics, summary.effect_of_review(evidence)
+        data = ReportData.of(load_runs(paths, options, results=results or ONLINE).runs, options)
+        if (data := data.with_statistics()).statistics_error:
+            raise InputError(data.statistics_error)
+        report, effect = data.statistics, summary.effect_of_review(data)
     else:
         numbers = read_column(paths[0], column=column)
         _refuse("a run", shift=shift, percentile=percentile, untrusted=untrusted, flagged=flagged)

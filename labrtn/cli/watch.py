@@ -29,12 +29,12 @@ def watch(
     ] = None,
 ) -> None:
     """Show a run on a live page. It cannot disturb a campaign, and without --review it only reads."""
-    from labrtn.reports.monitor import Board
-    from labrtn.view.live.background import Frames
+    from labrtn.reports.monitor import RunMonitor
+    from labrtn.view.live.background import FrameStore
     from labrtn.view.live.server import Server
 
-    frames = Frames()  # first, so that they are made while the run is read
-    board = Board(run, results, review=review is not False)
+    frames = FrameStore()  # first, so that they are made while the run is read
+    monitor = RunMonitor(run, results, review=review is not False)
     with Server(address, port, review=bool(review)) as server:
         print(server.url, flush=True)
         reach = "" if server.is_local else "Anyone who can reach this computer can see the run. "
@@ -42,12 +42,14 @@ def watch(
         if browser:
             threading.Thread(target=_open, args=(server.url,), daemon=True).start()
         gc.disable()  # the imports make no garbage, and looking for it would delay the page
-        from labrtn.view.live.state import Live  # while the browser starts
+        from labrtn.view.live.state import LivePage  # while the browser starts
 
         gc.freeze()
         gc.enable()
         server.serve(
-            Live(board, frames, {"untrusted": untrusted, "flagged": flagged, "review": review is not False})
+            LivePage(
+                monitor, frames, {"untrusted": untrusted, "flagged": flagged, "review": review is not False}
+            )
         )
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from labrtn.core.formatting import FRACTION, determined, interval_text, quantity_text, setting_text
-from labrtn.reports.report_data import Evidence, wording
+from labrtn.reports.report_data import ReportData, conditions_label
 from labrtn.reports.statistics import Section
-from labrtn.reports.tables import Table, table_from
+from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.defects.power_law import Lifetime, PowerLaw
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
@@ -42,24 +42,24 @@ class Finding(NamedTuple):
 
 
 @dataclass
-class Findings:
+class FindingGroup:
     """Under one set of conditions."""
 
     conditions: str
     rows: list[Finding] = field(default_factory=list)
-    table: Table | None = None  # of single defects
+    table: TextTable | None = None  # of single defects
     cautions: list[str] = field(default_factory=list)
 
 
-def findings(evidence: Evidence) -> list[Findings]:
-    groups: dict[str, Findings] = {}
-    sizes = evidence.traces["geometry"].dropna().unique()
-    size = {"geometry": sizes[0]} if len(sizes) == 1 and RING not in evidence.traces["kind"].array else {}
-    for section in evidence.statistics.sections:
+def findings(data: ReportData) -> list[FindingGroup]:
+    groups: dict[str, FindingGroup] = {}
+    sizes = data.traces["geometry"].dropna().unique()
+    size = {"geometry": sizes[0]} if len(sizes) == 1 and RING not in data.traces["kind"].array else {}
+    for section in data.statistics.sections:
         if section.table is not None and (rows := section_findings(section)):
-            where = wording(section.conditions | size) if "kind" in section.conditions else _ACROSS
+            where = conditions_label(section.conditions | size) if "kind" in section.conditions else _ACROSS
             if not (group := groups.get(where)):
-                group = groups[where] = Findings(where, cautions=_left_out(evidence, section))
+                group = groups[where] = FindingGroup(where, cautions=_left_out(data, section))
             group.rows += rows
             group.table = group.table or _single_defects(section, section.table)
             group.cautions += [warning for warning in section.warnings if warning not in group.cautions]
@@ -70,8 +70,8 @@ def section_findings(section: Section) -> list[Finding]:
     return [] if section.table is None else list(filter(None, _rows(section, section.table)))
 
 
-def _left_out(evidence: Evidence, section: Section) -> list[str]:
-    traces = evidence.under(**{"kind": "rtn"} | section.conditions)
+def _left_out(data: ReportData, section: Section) -> list[str]:
+    traces = data.under(**{"kind": "rtn"} | section.conditions)
     counts = traces["verdict"].value_counts()
     cautions = {
         "untrusted": "are untrusted and were left out of the counts. Those are often the busiest, so the "
@@ -102,7 +102,7 @@ def model_name(name: str) -> str:
     return proper.get(name, re.sub(_PEOPLE, lambda who: who[0].title(), name.replace("_", " ")))
 
 
-def stated(what: str, estimate: Estimate, unit: str = "", name: str = "") -> Finding | None:
+def estimate_finding(what: str, estimate: Estimate, unit: str = "", name: str = "") -> Finding | None:
     if np.isnan(estimate.value):
         return None
     texts = quantity_text(estimate.value, unit), interval_text(*estimate[1:], unit)
@@ -114,34 +114,40 @@ def _rows(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
     match section.result:
         case PopulationFit() as fit:
             size = f" ({fit.geometries['geometry'][0]})" if "geometry" in fit.geometries else ""
-            yield stated(
+            yield estimate_finding(
                 f"Recoverable defects per device{size}, unseen ones included",
                 fit.count,
                 "",
                 "defects per device",
             )
-            yield stated("Their mean step", fit.amplitude, unit, "mean step")
+            yield estimate_finding("Their mean step", fit.amplitude, unit, "mean step")
             yield from _medians(fit.time_constants)
         case TimeConstantFit() as times:
             yield from _medians(times.corrected)
         case CountFit() as counts:
             what = "Emissions per device after the longest stress" if recovery else "RTN traps per device"
-            yield stated(f"{what}, as found", counts.mean, "", "" if recovery else "traps per device")
+            yield estimate_finding(
+                f"{what}, as found", counts.mean, "", "" if recovery else "traps per device"
+            )
         case AmplitudeFits() as fits if fits.traps >= MIN_FOR_TAILS:
             yield Finding("Distribution that fits the amplitudes best", model_name(fits.best.name))
         case PowerLaw() as law:
-            yield stated("Exponent of the mean shift against stress time", law.exponent, "", "time exponent")
+            yield estimate_finding(
+                "Exponent of the mean shift against stress time", law.exponent, "", "time exponent"
+            )
         case Lifetime() as life:
             yield _lifetime(life)
         case AreaScaling() as scaling:
-            yield stated("Exponent of the defect count against gate area (ideally 1)", scaling.count_exponent)
-            yield stated(
+            yield estimate_finding(
+                "Exponent of the defect count against gate area (ideally 1)", scaling.count_exponent
+            )
+            yield estimate_finding(
                 "Exponent of the mean step against gate area (ideally −1)", scaling.amplitude_exponent
             )
         case RingFit() as rings:
             yield from _layers("raw: each swing taken as the sum of all defects", table)
             for sigma, swing in zip(_SIGMAS, estimates(rings.predict(_SIGMAS), "shift"), strict=True):
-                yield stated(
+                yield estimate_finding(
                     f"ΔF / Fmax at {sigma}σ within one record, by the raw fit",
                     swing,
                     FRACTION,
@@ -169,10 +175,12 @@ def _from_table(section: Section, table: pd.DataFrame, unit: str) -> Iterator[Fi
             size = f" of {row.geometry}" if len(longest) > 1 else ""
             time = float(str(row.stress_time))
             stress = "" if np.isnan(time) else f"{setting_text(time, 's')} of "
-            yield stated(f"Mean threshold shift{size} after {stress}stress", total, unit, f"mean shift{size}")
-            yield stated("What is left of it at the end of the recovery", left, unit)
+            yield estimate_finding(
+                f"Mean threshold shift{size} after {stress}stress", total, unit, f"mean shift{size}"
+            )
+            yield estimate_finding("What is left of it at the end of the recovery", left, unit)
     elif name == "tails" and "few_amplitudes" not in map(code_of, section.warnings):
-        yield stated(
+        yield estimate_finding(
             "Amplitude at 3σ, over all plausible distributions",
             estimates(table, "at_3_sigma")[0],
             unit,
@@ -185,11 +193,11 @@ def _from_table(section: Section, table: pd.DataFrame, unit: str) -> Iterator[Fi
         yield Finding("Rings used", f"{table['used'].iloc[0]:,} of {table['rings'].iloc[0]:,}")
         yield Finding("Median frequency", quantity_text(table["median_frequency"].iloc[0], "Hz"))
         largest = Estimate(table["largest_df_over_f"].iloc[0], np.nan, np.nan)
-        yield stated("Largest ΔF / Fmax", largest, FRACTION, "largest dF/Fmax")
+        yield estimate_finding("Largest ΔF / Fmax", largest, FRACTION, "largest dF/Fmax")
     elif name == "traps" and "corrected" in table:
         count, amplitude = estimates(table, "corrected")
-        yield stated("RTN traps per device, corrected for the detection limit", count)
-        yield stated("Their mean amplitude", amplitude, unit, "mean amplitude")
+        yield estimate_finding("RTN traps per device, corrected for the detection limit", count)
+        yield estimate_finding("Their mean amplitude", amplitude, unit, "mean amplitude")
 
 
 def _medians(law: TimeConstants) -> Iterator[Finding | None]:
@@ -197,7 +205,7 @@ def _medians(law: TimeConstants) -> Iterator[Finding | None]:
         if not determined(median):
             yield Finding(f"Median {what} constant", "not determined")
         else:
-            yield stated(f"Median {what} constant", median, "s")
+            yield estimate_finding(f"Median {what} constant", median, "s")
 
 
 def _lifetime(life: Lifetime) -> Finding | None:
@@ -209,22 +217,22 @@ def _lifetime(life: Lifetime) -> Finding | None:
     how = f"extrapolated by {life.decades_beyond:.1f} decades" if life.extrapolated else "interpolated"
     what = f"Time at this stress until {whose} {setting_text(life.shift, 'V')}, {how}"
     if life.time.value > _YEAR:
-        return stated(what, life.time.scaled(1 / _YEAR), "years", "lifetime at this stress")
-    return stated(what, life.time, "s", "lifetime at this stress")
+        return estimate_finding(what, life.time.scaled(1 / _YEAR), "years", "lifetime at this stress")
+    return estimate_finding(what, life.time, "s", "lifetime at this stress")
 
 
 def _layers(how: str, table: pd.DataFrame) -> Iterator[Finding | None]:
     for layer, (n, eta) in enumerate(zip(estimates(table, "n"), estimates(table, "eta"), strict=True), 1):
-        yield stated(f"Defects per transistor in layer {layer}, {how}", n)
-        yield stated("Their mean threshold step", eta, "V")
+        yield estimate_finding(f"Defects per transistor in layer {layer}, {how}", n)
+        yield estimate_finding("Their mean threshold step", eta, "V")
 
 
-def _single_defects(section: Section, table: pd.DataFrame) -> Table | None:
+def _single_defects(section: Section, table: pd.DataFrame) -> TextTable | None:
     if table.empty or not isinstance(section.result, TddsResult | TrapLocations):
         return None
     table = table[[*table.columns[:2], "trusted", *table.columns[2:].drop("trusted")]]  # never out of sight
     if isinstance(section.result, TddsResult):
         units = {"amplitude": section.conditions.get("unit", ""), "tau_capture": "s", "tau_emission": "s"}
-        return table_from(table.drop(columns=["occupancy", "doubt"]), units)
+        return text_table(table.drop(columns=["occupancy", "doubt"]), units)
     units = {"vg": "V"} | dict.fromkeys(("level", "capture_energy", "emission_energy"), "eV")
-    return table_from(table.drop(columns=["sightings", "amplitude", "p_fit", "warnings"]), units)
+    return text_table(table.drop(columns=["sightings", "amplitude", "p_fit", "warnings"]), units)

@@ -17,7 +17,7 @@ from labrtn.store.status import status
 _NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: [fpnumkMG]?(?:A|V|s|Hz)\b)?(?!/)")
 
 
-class Digest(NamedTuple):
+class ResultSummary(NamedTuple):
     """The little that is kept of a result."""
 
     fitted: bool
@@ -30,7 +30,7 @@ class Digest(NamedTuple):
     largest: float  # of its traps' and emissions' amplitudes
 
     @classmethod
-    def of(cls, result: Entry) -> "Digest":
+    def of(cls, result: Entry) -> "ResultSummary":
         reasons = () if result["trusted"] else tuple(result["warnings"] or ["The analysis gave no reason."])
         counts = len(result["traps"]), len(result["emissions"])
         figures = result.get("shift_start"), result.get("df_over_f")
@@ -38,14 +38,14 @@ class Digest(NamedTuple):
         return cls("noise" in result, result["trusted"], reasons, *counts, *figures, largest)
 
 
-class Doubt(NamedTuple):
+class UntrustedTrace(NamedTuple):
     link: str
     name: str
     device: int | None
     reasons: tuple[str, ...]
 
 
-class Board:
+class RunMonitor:
     def __init__(self, path: Path, results: str = ONLINE, *, review: bool = True) -> None:
         self.path, self.asked_results, self.journal = path, results, Journal(path)
         self.attributes = self.journal.attributes
@@ -55,7 +55,7 @@ class Board:
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         self.devices: dict[int, Entry] = {row["number"]: row for row in rows if "row" in row}  # on a chip
         self.corrections = Corrections(path if review else None)
-        self.digests: dict[str, Digest] = {}  # by link, as corrected; an excluded trace has none
+        self.summaries: dict[str, ResultSummary] = {}  # by link, as corrected; an excluded trace has none
         self._settled: set[str] = set()  # the traces that a person has excluded or accepted
         self._misfits: dict[str, dict[int, str]] = {}  # by link and number
         self.jobs: dict[str, Job] = {}  # by link, in the order stored
@@ -105,17 +105,17 @@ class Board:
         device: int | None = self.jobs[link].trace.get("device")
         return device if device in self.devices else None
 
-    def doubts(self) -> list[Doubt]:
+    def doubts(self) -> list[UntrustedTrace]:
         """The traces that are untrusted or flagged, in the order stored, but for those settled by hand."""
         found = []
         for link, job in self.jobs.items():
-            entry, digest = job.trace, self.digests.get(link)
-            reasons = digest.warnings if digest else ()
+            entry, summary = job.trace, self.summaries.get(link)
+            reasons = summary.warnings if summary else ()
             if entry.get("flags"):
                 spoilt = flag_doubt(entry["flags"] & ~HARMLESS_TO_A_TRACE).message  # the analysis gave it too
                 reasons = (flag_doubt(entry["flags"]).message, *(r for r in reasons if r != spoilt))
             if reasons and link not in self._settled:
-                found.append(Doubt(link, trace_name(entry), self.device_of(link), reasons))
+                found.append(UntrustedTrace(link, trace_name(entry), self.device_of(link), reasons))
         return found
 
     def _corrected(self) -> list[str]:
@@ -131,9 +131,9 @@ class Board:
             result, self._misfits[link] = self.corrections.apply(result, result, self.results.about)
         (self._settled.add if excluded or result.get("accepted") else self._settled.discard)(link)
         if excluded:
-            self.digests.pop(link, None)
+            self.summaries.pop(link, None)
         elif result["kind"] not in SWEEPS:
-            self.digests[link] = Digest.of(result)
+            self.summaries[link] = ResultSummary.of(result)
 
     def _follow(self, event: Entry) -> None:
         name, device = event["event"], event.get("device", -1)
@@ -147,7 +147,7 @@ class Board:
             del self.modes[device]  # a device may be under its next stress before its trace is stored
 
 
-def tally(doubts: list[Doubt]) -> list[tuple[str, int]]:
+def count_reasons(doubts: list[UntrustedTrace]) -> list[tuple[str, int]]:
     """How many traces have each reason, commonest first. Reasons that differ only in numbers are one."""
     return Counter(
         reason for doubt in doubts for reason in dict.fromkeys(_NUMBER.sub("…", r) for r in doubt.reasons)

@@ -5,7 +5,7 @@ import hashlib
 import yaml
 
 from labrtn import __version__
-from labrtn.reports.monitor import Board
+from labrtn.reports.monitor import RunMonitor
 from labrtn.reports.statistics import Options
 from labrtn.store.layout import JOURNAL, RING, SWEEP
 from labrtn.store.results import made_with
@@ -37,32 +37,32 @@ _STATISTICS = (
 )
 
 
-def method(board: Board, options: Options) -> list[str]:
+def method(monitor: RunMonitor, options: Options) -> list[str]:
     """Paragraphs, for the kinds of measurement that the run has stored."""
-    kinds = {entry["kind"] for entry in board.journal.traces}
-    if not board.digests:
+    kinds = {entry["kind"] for entry in monitor.journal.traces}
+    if not monitor.summaries:
         return ["No trace in time has been analysed."]
     verbs = {name: "use" if getattr(options, name) else "leave out" for name in ("untrusted", "flagged")}
     return [
-        _METHODS.get(board.results.about.get("method", ""), "The result set does not name its method."),
+        _METHODS.get(monitor.results.about.get("method", ""), "The result set does not name its method."),
         *(text for kind, text in _BY_KIND.items() if kind in kinds),
         _STATISTICS.format(**verbs),
     ]
 
 
-def provenance(board: Board) -> dict[str, str]:
+def provenance(monitor: RunMonitor) -> dict[str, str]:
     attributes, bench, made = (
-        board.attributes,
-        board.attributes.get("bench") or {},
-        made_with(board.results.about),
+        monitor.attributes,
+        monitor.attributes.get("bench") or {},
+        made_with(monitor.results.about),
     )
-    journal = board.path / JOURNAL
-    sources = list(dict.fromkeys(entry["source"] for entry in board.journal.traces if "source" in entry))
+    journal = monitor.path / JOURNAL
+    sources = list(dict.fromkeys(entry["source"] for entry in monitor.journal.traces if "source" in entry))
     analysis = f"method {made['method']}, labrtn {made['version']}" + f", {made['settings']}" * bool(
         made["settings"]
     )
     facts = {
-        "Run folder": board.path.resolve().name,
+        "Run folder": monitor.path.resolve().name,
         "Created": attributes.get("created"),
         "Data": attributes.get("simulator") and f"SIMULATED, with seed {attributes.get('seed')}",
         "Files": "\n".join(sources[:50]) + f"\nand {len(sources) - 50:,} more" * (len(sources) > 50),
@@ -73,17 +73,17 @@ def provenance(board: Board) -> dict[str, str]:
         "Stored with": ", ".join(
             f"{name} {number}" for name, number in attributes.get("versions", {}).items()
         ),
-        "Result set": board.results.about and f"{board.results.name}: {analysis}",
+        "Result set": monitor.results.about and f"{monitor.results.name}: {analysis}",
         "Reported with": f"labrtn {__version__}",
         "Journal's SHA-256": journal.exists() and hashlib.sha256(journal.read_bytes()).hexdigest(),
     }
     return {name: str(fact) for name, fact in facts.items() if fact}
 
 
-def recipe(board: Board) -> str:
+def recipe(monitor: RunMonitor) -> str:
     """In SI units. For an imported run, what was said about its files."""
-    given = board.attributes.get("recipe_as_written", board.attributes.get("recipe")) or {
-        k: v for k, v in board.attributes.get("imported", {}).items() if v
+    given = monitor.attributes.get("recipe_as_written", monitor.attributes.get("recipe")) or {
+        k: v for k, v in monitor.attributes.get("imported", {}).items() if v
     }
     return (
         yaml.safe_dump(given, sort_keys=False, allow_unicode=True, default_flow_style=None) if given else ""

@@ -18,15 +18,15 @@ _ALIKE = {"temperature_c": 1.5}  # other conditions are alike within 1%
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class ReportData:
     pool: Pool
     options: Options
     traces: pd.DataFrame  # with each one's `verdict`: "used", or why the statistics leave it out
     statistics: Report = field(default_factory=Report)
-    obstacle: str = ""  # why there are no statistics
+    statistics_error: str = ""  # why there are no statistics
 
     @classmethod
-    def of(cls, runs: Run | Sequence[Run], options: Options) -> "Evidence":
+    def of(cls, runs: Run | Sequence[Run], options: Options) -> "ReportData":
         """Without the statistics, which take seconds."""
         pool = load_runs(runs, options)
         return cls(
@@ -37,13 +37,13 @@ class Evidence:
             ),
         )
 
-    def with_statistics(self) -> "Evidence":
+    def with_statistics(self) -> "ReportData":
         try:
             return replace(self, statistics=run_statistics(self.pool))
         except InputError as error:
-            return replace(self, obstacle=str(error))
+            return replace(self, statistics_error=str(error))
 
-    def without_review(self) -> "Evidence":
+    def without_review(self) -> "ReportData":
         """The same traces and statistics, without the corrections by hand."""
         return self.of(self.pool.without_review().runs, self.options).with_statistics()
 
@@ -81,7 +81,7 @@ def links(table: pd.DataFrame) -> list[str]:
     return [f"{kind}/{row}" for kind, row in zip(table["kind"], table["trace"], strict=True)]
 
 
-def wording(conditions: dict[str, Any]) -> str:
+def conditions_label(conditions: dict[str, Any]) -> str:
     """Such as "pMOS, 25 °C, read Vg −0.6 V"."""
     shown = {name: value for name, value in conditions.items() if name != "unit"}
     text = describe({name: value for name, value in shown.items() if name != "stress_vd" or value})
@@ -90,11 +90,13 @@ def wording(conditions: dict[str, Any]) -> str:
     return re.sub(r" (?=V\b|°C)", "\N{NO-BREAK SPACE}", text)
 
 
-def differences(all_conditions: Sequence[dict[str, Any]]) -> list[str]:
+def distinguishing_labels(all_conditions: Sequence[dict[str, Any]]) -> list[str]:
     """For each, the wording of just what tells it from the others of its kind."""
 
     def differs(name: str, own: dict[str, Any]) -> bool:
         kin = [other for other in all_conditions if other.get("kind") == own.get("kind")]
         return len({str(other.get(name)) for other in kin}) > 1
 
-    return [wording({name: own[name] for name in own if differs(name, own)}) for own in all_conditions]
+    return [
+        conditions_label({name: own[name] for name in own if differs(name, own)}) for own in all_conditions
+    ]

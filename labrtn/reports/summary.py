@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from labrtn.core.formatting import FRACTION, PREFIXED, counted, engineering, quantity_text
-from labrtn.reports.findings import Finding, Findings, findings, section_findings
-from labrtn.reports.report_data import Evidence
+from labrtn.reports.findings import Finding, FindingGroup, findings, section_findings
+from labrtn.reports.report_data import ReportData
 from labrtn.reports.statistics import Report
 from labrtn.reports.statistics.report import describe
-from labrtn.reports.tables import Table
+from labrtn.reports.tables import TextTable
 
 _KINDS = {"recovery": "Recovery", "rtn": "RTN", "ring": "Ring oscillators"}
-_MOST_ROWS, _MOST_COLUMNS = 12, 4
+_MAX_ROWS, _MAX_COLUMNS = 12, 4
 _FIRST = "mean", "time exponent", "lifetime", "traps"  # the columns that best compare conditions
 _WIDTH = 118
 _SHORTER = {"stress Vg ": "stress ", "read Vg ": "read ", "amplitudes in ": "in "}
@@ -92,7 +92,7 @@ def _by_condition(title: str, found: pd.DataFrame) -> Iterator[str]:
         [only] = cells.values()
         yield from (f"  {name.ljust(max(map(len, only)))}  {text}" for name, text in only.items())
         return
-    names = sorted(dict.fromkeys(found["name"]), key=lambda name: not name.startswith(_FIRST))[:_MOST_COLUMNS]
+    names = sorted(dict.fromkeys(found["name"]), key=lambda name: not name.startswith(_FIRST))[:_MAX_COLUMNS]
     table = [
         ["", *names],
         *([where, *(own.get(name, "-") for name in names)] for where, own in cells.items()),
@@ -100,10 +100,10 @@ def _by_condition(title: str, found: pd.DataFrame) -> Iterator[str]:
     widths = [max(map(len, column)) + 2 for column in zip(*table, strict=True)]
     fitting = max(sum(sum(widths[: k + 1]) <= _WIDTH for k in range(len(widths))), 2)
     yield from (
-        "  " + "".join(map(str.ljust, row[:fitting], widths)).rstrip() for row in table[: _MOST_ROWS + 1]
+        "  " + "".join(map(str.ljust, row[:fitting], widths)).rstrip() for row in table[: _MAX_ROWS + 1]
     )
-    if len(cells) > _MOST_ROWS:
-        yield f"  and {len(cells) - _MOST_ROWS} more conditions"
+    if len(cells) > _MAX_ROWS:
+        yield f"  and {len(cells) - _MAX_ROWS} more conditions"
 
 
 def _ranged(value: float, low: float, high: float, unit: str) -> str:
@@ -119,13 +119,13 @@ def _ranged(value: float, low: float, high: float, unit: str) -> str:
     return f"{middle}{interval} {suffix}".rstrip()
 
 
-def effect_of_review(evidence: Evidence) -> pd.DataFrame | None:
+def effect_of_review(data: ReportData) -> pd.DataFrame | None:
     """Fit the statistics again without the corrections by hand, if there are any, and compare."""
-    reviewed = evidence.pool.is_reviewed
-    return review_effect(findings(evidence.without_review()), findings(evidence)) if reviewed else None
+    reviewed = data.pool.is_reviewed
+    return review_effect(findings(data.without_review()), findings(data)) if reviewed else None
 
 
-def review_effect(automatic: Sequence[Findings], reviewed: Sequence[Findings]) -> pd.DataFrame:
+def review_effect(automatic: Sequence[FindingGroup], reviewed: Sequence[FindingGroup]) -> pd.DataFrame:
     """Return each headline figure without and with the corrections, those that moved furthest first.
 
     `change` is the relative change. A figure that only one of the two has is NaN in the other.
@@ -141,7 +141,7 @@ def review_effect(automatic: Sequence[Findings], reviewed: Sequence[Findings]) -
     return table.sort_values("change", key=lambda change: -change.abs(), na_position="first", kind="stable")
 
 
-def _by_name(groups: Sequence[Findings]) -> dict[tuple[str, str, int], Finding]:
+def _by_name(groups: Sequence[FindingGroup]) -> dict[tuple[str, str, int], Finding]:
     """Key the findings so that they can be paired. A remark such as "by 2.1 decades" may differ."""
     seen, keyed = Counter[tuple[str, str]](), {}
     for group in groups:
@@ -151,7 +151,7 @@ def _by_name(groups: Sequence[Findings]) -> dict[tuple[str, str, int], Finding]:
     return keyed
 
 
-def effect_table(effect: pd.DataFrame) -> Table:
+def effect_table(effect: pd.DataFrame) -> TextTable:
     """Word the figures that the corrections moved."""
     moved = effect[effect["change"] != 0].to_dict("records")
     rows = [
@@ -161,9 +161,11 @@ def effect_table(effect: pd.DataFrame) -> Table:
             *(quantity_text(row[side], row["unit"]) for side in ("automatic", "reviewed")),
             "–" if math.isnan(row["change"]) else f"{row['change']:+.1%}",
         ]
-        for row in moved[:_MOST_ROWS]
+        for row in moved[:_MAX_ROWS]
     ]
-    return Table(["conditions", "figure", "automatic", "reviewed", "change"], rows, len(moved) - len(rows))
+    return TextTable(
+        ["conditions", "figure", "automatic", "reviewed", "change"], rows, len(moved) - len(rows)
+    )
 
 
 def effect_text(effect: pd.DataFrame) -> str:

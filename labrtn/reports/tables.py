@@ -7,17 +7,17 @@ from labrtn.core.formatting import quantity_text
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_ROWS = 500
+MAX_ROWS = 500
 _HEADINGS = {"tau_capture": "τc", "tau_emission": "τe", "temperature_c": "°C", "vg": "Vg"}
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     omitted: int = 0  # rows
 
 
-def table_from(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> Table:
+def text_table(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> TextTable:
     """Each interval stands beside its value. `units` has each column's unit, or the column with it."""
     units = units or {}
     ends = {f"{name}{end}" for name in frame.columns for end in ("_low", "_high")}
@@ -36,7 +36,7 @@ def table_from(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> Ta
             low, high = low.removesuffix(suffix), high.removesuffix(suffix)
         return text if low == high == "–" else f"{text} [{low}, {high}]"
 
-    rows = [[cell(row, name) for name in names] for row in frame.head(MOST_ROWS).to_dict("records")]
-    return Table(
+    rows = [[cell(row, name) for name in names] for row in frame.head(MAX_ROWS).to_dict("records")]
+    return TextTable(
         [_HEADINGS.get(name, name.replace("_", " ")) for name in names], rows, len(frame) - len(rows)
     )

@@ -18,7 +18,7 @@ from scipy import stats
 from labrtn.analysis import analyze_rtn
 from labrtn.core.formatting import FRACTION, interval_text, quantity_text, setting_text
 from labrtn.reports.findings import findings
-from labrtn.reports.report_data import Evidence
+from labrtn.reports.report_data import ReportData
 from labrtn.reports.statistics import Options, Report
 from labrtn.stats import (
     DefectCentric,
@@ -29,31 +29,30 @@ from labrtn.stats import (
     locate_traps,
 )
 from labrtn.stats.rings.ranges import RingDesign
-from labrtn.view.charts import ageing, classic, distributions, kinetics
-from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts import ageing, classic, distributions, kinetics, matplotlib_backend
 from labrtn.view.charts.amplitudes import amplitude_charts
 from labrtn.view.charts.chart import Axis, Chart, Line, Points, stairs, y_whiskers
 from labrtn.view.charts.chart_data import numbers_csv
 from labrtn.view.charts.common import overlaid, z_errors, z_scores
-from labrtn.view.charts.trace import Signal, samples_chart
-from labrtn.view.live import bokeh_backend as screen
+from labrtn.view.charts.trace import SignalLabel, samples_chart
+from labrtn.view.live import bokeh_backend
 from tests.view.helpers import telegraph
 
-CURRENT = Signal("Current", "A")
+CURRENT = SignalLabel("Current", "A")
 
 
-def evidence_of(result, traces=None, **conditions):
+def data_of(result, traces=None, **conditions):
     report = Report().under(**conditions)
     report.add_result("any", result)
     columns = ["kind", "trace", "unit", "geometry", "trusted", "verdict"]
     table = pd.DataFrame(columns=columns) if traces is None else traces.assign(geometry="a", verdict="used")
-    return Evidence(None, Options(), table.astype({"trusted": bool}), report)
+    return ReportData(None, Options(), table.astype({"trusted": bool}), report)
 
 
 def labelled(chart, label):
     """Also checks that both renderers take the chart."""
-    paper.print_figure(chart)
-    json.dumps(screen.contents(chart), allow_nan=False)
+    matplotlib_backend.print_figure(chart)
+    json.dumps(bokeh_backend.contents(chart), allow_nan=False)
     return next(mark for mark in chart.legend if mark.label.startswith(label))
 
 
@@ -93,7 +92,7 @@ def test_numbers(text, expected):
 )
 def test_ticks(axis, expected):
     chart = Chart("", "", Axis(""), axis, [Line(np.zeros(1), np.ones(1))])
-    axes = paper.print_figure(chart).axes[0]
+    axes = matplotlib_backend.print_figure(chart).axes[0]
     low, high = np.multiply(axis.limits, [1 - 1e-9, 1 + 1e-9])
     shown = [tick.get_text() for tick in axes.get_yticklabels() if low <= tick.get_position()[1] <= high]
     assert [*shown[:2], axes.get_ylabel()] == expected
@@ -121,7 +120,7 @@ def test_no_zoom_into_a_million_samples_hides_a_spike_or_sends_many_points():
         for reach in (None, 300, 3, 0.01):
             window = reach and (times[spike] - reach * rng.random(), times[spike] + reach * rng.random())
             chart = samples_chart(times, values, CURRENT, kind, window)
-            sent = screen.contents(chart)["sources"]["lines"]["ys"][0]["float64"]
+            sent = bokeh_backend.contents(chart)["sources"]["lines"]["ys"][0]["float64"]
             drawn = np.frombuffer(base64.b64decode(sent))
             assert drawn.max() == 50 < chart.y.limits[1]
             assert len(drawn) <= 3000
@@ -143,7 +142,7 @@ def test_the_classic_views_agree_with_the_planted_trap():
 
     # Only rising jumps: the time-lag plot is bright above the diagonal, and dark below.
     lag = classic.time_lag_chart(replace(result, values=np.repeat([0, 1e-9], 50)), CURRENT)
-    url = screen.contents(lag)["sources"]["picture"]["url"][0]
+    url = bokeh_backend.contents(lag)["sources"]["picture"]["url"][0]
     picture = imread(BytesIO(base64.b64decode(url.partition(",")[2])))[..., 0]
     assert picture[:128, :128].max() > 0.4 > picture[128:, 128:].max()
 
@@ -160,13 +159,13 @@ def test_z_scores_keep_both_tails_whole():
 def test_a_fit_above_a_detection_limit_runs_through_its_points():
     amplitudes = np.random.default_rng(0).exponential(3e-3, 5000)
     fits = fit_amplitudes(amplitudes, models=["exponential", "lognormal"], detection_limit=2e-3)
-    evidence = evidence_of(fits, kind="rtn", unit="V")
-    chart, errors = amplitude_charts(evidence)
+    data = data_of(fits, kind="rtn", unit="V")
+    chart, errors = amplitude_charts(data)
     assert errors.y.names == ("exponential", "lognormal")
     assert np.diff(labelled(errors, "all amplitudes").x) > 0
     assert gap(labelled(chart, "measured"), labelled(chart, "exponential (best)")) < 0.15
-    evidence.statistics.add("tails", "", fits.combined_tail())
-    best, tail = findings(evidence)[0].rows
+    data.statistics.add("tails", "", fits.combined_tail())
+    best, tail = findings(data)[0].rows
     assert (best.value, float(tail.value.split()[0])) == ("exponential", pytest.approx(3 * 6.608, rel=0.05))
 
 
@@ -175,10 +174,10 @@ def test_the_rings_fit_runs_through_their_points():
     swings = RingDesign(**ring).shifts(DefectCentric(0.5, 1e-3)).sample(800)
     traces = pd.DataFrame({"kind": "ring", "trace": range(800), "trusted": True, "df_over_f": swings})
     fit = fit_ring_oscillators(swings, **ring, layers=1)
-    evidence = evidence_of(fit, traces.assign(df_over_f_raw=swings + 1e-3), kind="ring")
-    (chart,) = distributions.ring_charts(evidence)
+    data = data_of(fit, traces.assign(df_over_f_raw=swings + 1e-3), kind="ring")
+    (chart,) = distributions.ring_charts(data)
     assert gap(labelled(chart, "without noise"), labelled(chart, "defect-centric")) < 0.2
-    assert float(findings(evidence)[0].rows[0].value) == pytest.approx(0.5, rel=0.15)
+    assert float(findings(data)[0].rows[0].value) == pytest.approx(0.5, rel=0.15)
 
 
 def test_an_ellipse_holds_its_share_of_the_time_constants():
@@ -201,11 +200,11 @@ def test_a_trap_is_drawn_at_its_planted_depth():
     planted = {"amplitude": 1e-3, "tau_capture": np.exp(-0.3 * (vg - 0.75) / kt), "tau_emission": 1.0}
     for name, value in planted.items():
         table[name], table[f"{name}_low"], table[f"{name}_high"] = value, 0.94 * value, 1.06 * value
-    evidence = evidence_of(locate_traps(table))
-    ratios, locations = kinetics.bias_charts(evidence.statistics)
+    data = data_of(locate_traps(table))
+    ratios, locations = kinetics.bias_charts(data.statistics)
     np.testing.assert_allclose(labelled(ratios, "device 1").y, planted["tau_capture"])
     assert labelled(locations, "trusted").x == pytest.approx([0.3], abs=0.002)
-    assert findings(evidence)[0].table.rows[0][0] == "1"
+    assert findings(data)[0].table.rows[0][0] == "1"
 
 
 @pytest.mark.parametrize("log", [False, True])

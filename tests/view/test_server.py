@@ -8,10 +8,10 @@ from http.client import HTTPConnection
 
 import pytest
 
-from labrtn.reports.monitor import Board
-from labrtn.view.live.background import Frames, Recent
+from labrtn.reports.monitor import RunMonitor
+from labrtn.view.live.background import BackgroundCache, FrameStore
 from labrtn.view.live.server import Server
-from labrtn.view.live.state import Live
+from labrtn.view.live.state import LivePage
 from tests.benches import PMOS
 from tests.cli.commands import labrtn
 from tests.view.helpers import NOTES
@@ -20,7 +20,9 @@ from tests.view.helpers import NOTES
 @contextmanager
 def serving(run, review=False):
     with Server("127.0.0.1", 0, review=review) as server:
-        threading.Thread(target=server.serve, args=(Live(Board(run), Frames(), {}),), daemon=True).start()
+        threading.Thread(
+            target=server.serve, args=(LivePage(RunMonitor(run), FrameStore(), {}),), daemon=True
+        ).start()
         assert get(server, "/page.js")[0] == 200
         yield server
         server.shutdown()
@@ -103,7 +105,7 @@ def test_slow_work_holds_no_request_up_and_only_the_latest_is_kept():
         done.append(key)
         return 1 / int(key)
 
-    recent = Recent(compute)
+    recent = BackgroundCache(compute)
     assert (recent.get("1", 0.01), recent.get("2", 0)) == (None, None)
     go.set()
     assert [recent.get(key, 60) for key in "1415781"] == [1, 1 / 4, 1, 1 / 5, 1 / 7, 1 / 8, 1]

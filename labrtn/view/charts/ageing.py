@@ -6,13 +6,13 @@ from scipy.special import stdtrit
 
 from labrtn.analysis.results import Floats
 from labrtn.core.formatting import quantity_text, setting_text
-from labrtn.reports.report_data import Evidence, links
+from labrtn.reports.report_data import ReportData, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.bti.defects.power_law import PowerLaw
 from labrtn.stats.distributions.compound import DefectCentric
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import (
-    Case,
+    ConditionGroup,
     ends,
     overlaid,
     results,
@@ -25,7 +25,7 @@ from labrtn.view.charts.common import (
 )
 
 _MEAN = "Mean ΔVth"
-_MOST_SERIES = 6
+_MAX_SERIES = 6
 _CURVE_POINTS = 60
 
 
@@ -36,7 +36,7 @@ def growth_charts(report: Report) -> list[Chart]:
     return [*laws, *([] if several else overlaid(tables(report, "shifts"), _shifts))]
 
 
-def _shifts(cases: list[Case[pd.DataFrame]]) -> Chart | None:
+def _shifts(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
     cases = [c for c in cases if c.subject["stress_time"].max() > 1.1 * c.subject["stress_time"].min()]
     if not cases:  # files need not tell the stress time at all
         return None
@@ -63,7 +63,7 @@ def _shifts(cases: list[Case[pd.DataFrame]]) -> Chart | None:
     return Chart("shift", "Shift against stress time", x, y, marks, f"{caption}, with 95% intervals.")
 
 
-def _power_laws(cases: list[Case[PowerLaw]]) -> Chart:
+def _power_laws(cases: list[ConditionGroup[PowerLaw]]) -> Chart:
     measured = pd.concat([case.subject.table() for case in cases])
     x = Axis.around("Total stress time", "s", measured["stress_time"], log=True, margin=0.08)
     y = Axis.around(_MEAN, "V", measured[["mean_shift", "fitted"]], log=True)
@@ -77,23 +77,23 @@ def _power_laws(cases: list[Case[PowerLaw]]) -> Chart:
         marks.append(Line(along, law.prefactor.value * along**law.exponent.value, case.color, width=0.7))
         marks += [y_whiskers(points, *ends(table, "mean_shift")), points]
     caption = "The mean shift at the first sample after stress, with 95% intervals. Lines are fits of A tⁿ."
-    return Chart("power-law", "Power law", x, y, marks, caption, wide=len(cases) > _MOST_SERIES)
+    return Chart("power-law", "Power law", x, y, marks, caption, wide=len(cases) > _MAX_SERIES)
 
 
 def _texts(shifts: "pd.Series[float]") -> list[str]:
     return [quantity_text(shift, "V") for shift in shifts]
 
 
-def recovery_charts(evidence: Evidence) -> list[Chart]:
+def recovery_charts(data: ReportData) -> list[Chart]:
     """Return the family of recovery curves, under the condition with the largest shift."""
 
-    def design(cases: list[Case[pd.DataFrame]]) -> Chart | None:
+    def design(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
         case = max(cases, key=lambda each: each.subject["total"].max())
-        traces = evidence.used(**case.section.conditions).dropna(subset=["shift_start", "duration"])
+        traces = data.used(**case.section.conditions).dropna(subset=["shift_start", "duration"])
         stresses = [own for _, own in traces[~traces["gradual"]].groupby("stress_planned") if len(own) > 2]
         marks: list[Mark] = []
         for index, own in enumerate(_spread_out(stresses)):
-            times, (mean, low, high) = _mean_recovery(own, evidence.found("emissions", own))
+            times, (mean, low, high) = _mean_recovery(own, data.found("emissions", own))
             shade, label = series(index, [], []).color, setting_text(own["stress_planned"].iloc[0], "s")
             marks.insert(0, Area(np.r_[times, times[::-1]], np.r_[low, high[::-1]], shade, opacity=0.18))
             marks.append(Line(times, mean, shade, label))
@@ -105,7 +105,7 @@ def recovery_charts(evidence: Evidence) -> list[Chart]:
         title = "Recovery curves" + f": {case.label}" * bool(case.label)
         return Chart("recovery-curves", title, x, y, marks, caption)
 
-    return overlaid(tables(evidence.statistics, "shifts"), design)
+    return overlaid(tables(data.statistics, "shifts"), design)
 
 
 def _mean_recovery(traces: pd.DataFrame, emissions: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -126,17 +126,17 @@ def _mean_recovery(traces: pd.DataFrame, emissions: pd.DataFrame) -> tuple[Float
 def _spread_out(items: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """Return few enough of the items to tell apart, the first and the last among them."""
     return [
-        items[k] for k in np.unique(np.linspace(0, len(items) - 1, _MOST_SERIES).round().astype(int)) if items
+        items[k] for k in np.unique(np.linspace(0, len(items) - 1, _MAX_SERIES).round().astype(int)) if items
     ]
 
 
-def spread_charts(evidence: Evidence) -> list[Chart]:
+def spread_charts(data: ReportData) -> list[Chart]:
     """Return the devices' shifts after each stress time, or after the longest of each condition."""
 
-    def design(cases: list[Case[pd.DataFrame]]) -> Chart:
+    def design(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart:
         shown: list[tuple[Points, DefectCentric]] = []
         for case in cases:
-            traces = evidence.under(**case.section.conditions).dropna(subset="shift_start")
+            traces = data.under(**case.section.conditions).dropna(subset="shift_start")
             traces = traces[traces["verdict"].isin(["used", "untrusted"])]
             rows = [case.subject.iloc[[k]] for k in range(len(case.subject))]
             for index, row in enumerate(_spread_out(rows) if len(cases) == 1 else rows[-1:]):
@@ -156,7 +156,7 @@ def spread_charts(evidence: Evidence) -> list[Chart]:
             f"Each device's shift at the first sample after {'each' if len(cases) == 1 else 'the longest'} "
             "stress. Lines are defect-centric fits, and bars are 95% intervals of the rank."
         )
-        y, wide = z_axis(*(points for points, _ in shown)), len(cases) > _MOST_SERIES
+        y, wide = z_axis(*(points for points, _ in shown)), len(cases) > _MAX_SERIES
         return Chart("shift-spread", "Spread of the shift", x, y, marks, caption, wide=wide)
 
-    return overlaid(tables(evidence.statistics, "defect_centric"), design)
+    return overlaid(tables(data.statistics, "defect_centric"), design)

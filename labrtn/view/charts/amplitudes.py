@@ -9,32 +9,41 @@ import pandas as pd
 from labrtn.analysis.results import Floats
 from labrtn.core.formatting import FRACTION, counted, quantity_text
 from labrtn.reports.findings import model_name
-from labrtn.reports.report_data import Evidence, wording
+from labrtn.reports.report_data import ReportData, conditions_label
 from labrtn.reports.statistics import Report, Section
 from labrtn.stats.distributions.amplitudes import AmplitudeFit, AmplitudeFits
 from labrtn.store.layout import RING
 from labrtn.view.charts.chart import Axis, Chart, Line, Mark, y_whiskers
-from labrtn.view.charts.common import Case, overlaid, results, series, z_axis, z_curve, z_errors, z_scores
+from labrtn.view.charts.common import (
+    ConditionGroup,
+    overlaid,
+    results,
+    series,
+    z_axis,
+    z_curve,
+    z_errors,
+    z_scores,
+)
 from labrtn.view.charts.style import MODEL, color
 
 _RIVALS = ("exponential", "lognormal", "gev")
 _FEWEST = 5  # values that make a distribution
-_MOST_MODELS = 9
+_MAX_MODELS = 9
 _BARS = "Bars are 95% intervals of the rank."
 
 
-def amplitude_charts(evidence: Evidence) -> list[Chart]:
+def amplitude_charts(data: ReportData) -> list[Chart]:
     """Return the amplitudes with their fits if the statistics have them, and else as they were found."""
-    charts = fitted_amplitude_charts(evidence.statistics)
-    done = {section.conditions.get("kind") for section, _ in results(evidence.statistics, AmplitudeFits)}
-    for (kind, unit), traces in evidence.modelled().groupby(["kind", "unit"]):
+    charts = fitted_amplitude_charts(data.statistics)
+    done = {section.conditions.get("kind") for section, _ in results(data.statistics, AmplitudeFits)}
+    for (kind, unit), traces in data.modelled().groupby(["kind", "unit"]):
         what = "emissions" if kind == "recovery" else "traps"
-        found = evidence.found(what, traces)
+        found = data.found(what, traces)
         if kind not in done and len(found := found[found["amplitude"] > 0]) >= _FEWEST:
             points = z_scores(0, found["amplitude"], "measured", list(found["link"]))
             x = Axis.around(_size(str(unit)), str(unit), points.x, log=True)
             caption = (
-                f"All {len(found):,} {what} of the {wording({'kind': kind})} traces as found, with no fit. "
+                f"All {len(found):,} {what} of the {conditions_label({'kind': kind})} traces, with no fit. "
                 f"A defect that shows in several traces counts each time. {_BARS}"
             )
             charts.append(
@@ -49,7 +58,7 @@ def fitted_amplitude_charts(report: Report) -> list[Chart]:
     if not fitted:
         return []
     section, fits = max(fitted, key=lambda pair: pair[1].traps)
-    where = f": {wording(section.conditions)}" * (len(fitted) > 1)
+    where = f": {conditions_label(section.conditions)}" * (len(fitted) > 1)
     errors = [
         _errors(fits, where),
         *(_trend(table, where) for table in _beside(report, section, "error_trend")),
@@ -84,7 +93,7 @@ def _seen_above(fit: AmplitudeFit, amplitudes: Floats) -> Floats:
     return fit.sf(amplitudes) / (fit.sf(limit) if limit else 1.0)
 
 
-def _fitted(cases: list[Case[AmplitudeFits]]) -> Chart:
+def _fitted(cases: list[ConditionGroup[AmplitudeFits]]) -> Chart:
     conditions, samples = cases[0].section.conditions, [case.subject.best._sample for case in cases]
     unit, largest = conditions.get("unit", ""), max(sample.x.max() for sample in samples)
     x = Axis.around(_size(unit), unit, *(sample.x for sample in samples), 1.5 * largest, log=True)
@@ -113,7 +122,7 @@ def _fitted(cases: list[Case[AmplitudeFits]]) -> Chart:
 
 def _errors(fits: AmplitudeFits, where: str) -> Chart | None:
     table = fits.table().replace(np.inf, np.nan).dropna(subset="z_error")
-    table = table[table["model"].isin([*table["model"][: _MOST_MODELS - len(_RIVALS)], *_RIVALS])]
+    table = table[table["model"].isin([*table["model"][: _MAX_MODELS - len(_RIVALS)], *_RIVALS])]
     if len(table) < 2:
         return None
     rows, parts = np.arange(len(table)), {"z_error": "all amplitudes", "tail_error": "largest 5%"}

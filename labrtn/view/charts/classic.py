@@ -8,14 +8,14 @@ from scipy.special import gammaincinv
 from labrtn.analysis.results import Floats, RecoveryResult, RtnResult, TraceResult
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Picture, Points, bars, y_whiskers
 from labrtn.view.charts.style import MEASURED, MODEL, color, shade_bytes
-from labrtn.view.charts.trace import Fitted, Signal
+from labrtn.view.charts.trace import Fitted, SignalLabel
 
 _FAINTEST = 1e-5
 _EVEN_WITHIN = 0.02
 _MEASURED_LINE = "#707070"
 
 
-def classic_charts(result: Fitted, signal: Signal) -> list[Chart]:
+def classic_charts(result: Fitted, signal: SignalLabel) -> list[Chart]:
     """The time-lag plot, the histogram, the dwell times and the spectrum; each blank if it cannot be made."""
     charts = [time_lag_chart(result, signal), histogram_chart(result, signal)]
     if isinstance(result, RtnResult):
@@ -42,7 +42,7 @@ def _varies(result: TraceResult) -> bool:
     return bool(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
 
 
-def time_lag_chart(result: TraceResult, signal: Signal) -> Chart:
+def time_lag_chart(result: TraceResult, signal: SignalLabel) -> Chart:
     name, title = "lag", "Weighted time-lag plot"
     if not _varies(result) or not len((lag := result.weighted_time_lag()).axis):
         return Chart.blank(name, title, "The samples do not vary")
@@ -56,7 +56,7 @@ def time_lag_chart(result: TraceResult, signal: Signal) -> Chart:
     )
 
 
-def histogram_chart(result: TraceResult, signal: Signal) -> Chart:
+def histogram_chart(result: TraceResult, signal: SignalLabel) -> Chart:
     name, title = "histogram", "Histogram"
     if not _varies(result):
         return Chart.blank(name, title, "The samples do not vary")
@@ -114,7 +114,7 @@ def poisson_interval(counts: Floats) -> tuple[Floats, Floats]:
     return np.nan_to_num(gammaincinv(counts, 0.025)), gammaincinv(counts + 1, 0.975)
 
 
-def spectrum_chart(result: RtnResult, signal: Signal) -> Chart:
+def spectrum_chart(result: RtnResult, signal: SignalLabel) -> Chart:
     name, title = "spectrum", "Spectrum"
     if not _varies(result) or not _timed(result) or not np.any((spectrum := result.spectrum()).measured > 0):
         return Chart.blank(name, title, "There is too little to make a spectrum")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from labrtn.analysis.results import Floats
-from labrtn.reports.report_data import differences, wording
+from labrtn.reports.report_data import conditions_label, distinguishing_labels
 from labrtn.reports.statistics import Report, Section
 from labrtn.view.charts.chart import (
     SYMBOLS,
@@ -28,9 +28,9 @@ from labrtn.view.charts.style import color, shades
 
 T = TypeVar("T")
 
-MOST_OF_A_SORT = 8  # charts
-MOST_POINTS = 1500  # beyond this, points hide each other, and their density is drawn instead
-_MOST_QUANTILES = 400
+MAX_OF_A_SORT = 8  # charts
+MAX_POINTS = 1500  # beyond this, points hide each other, and their density is drawn instead
+_MAX_QUANTILES = 400
 _RANKS_WITH_BARS = 6
 
 
@@ -48,8 +48,8 @@ def z_scores(
     x = np.asarray(values, float)
     order = np.argsort(x)[: np.count_nonzero(~np.isnan(x))]
     z = special.ndtri((np.arange(len(order)) + 0.5) / max(len(order), 1))
-    if len(order) > _MOST_QUANTILES:
-        kept = np.unique(np.searchsorted(z, np.linspace(z[0], z[-1], _MOST_QUANTILES)))
+    if len(order) > _MAX_QUANTILES:
+        kept = np.unique(np.searchsorted(z, np.linspace(z[0], z[-1], _MAX_QUANTILES)))
         order, z = order[kept], z[kept]
     return series(index, x[order], z, label, links=[links[i] for i in order] if links else (), **more)
 
@@ -113,7 +113,7 @@ def tables(report: Report, name: str) -> Iterator[tuple[Section, pd.DataFrame]]:
 
 
 @dataclass(frozen=True)
-class Case(Generic[T]):
+class ConditionGroup(Generic[T]):
     """One condition among those that a chart overlays."""
 
     section: Section
@@ -130,7 +130,7 @@ class Case(Generic[T]):
 
 
 def overlaid(
-    found: Iterable[tuple[Section, T]], design: Callable[[list[Case[T]]], Chart | None]
+    found: Iterable[tuple[Section, T]], design: Callable[[list[ConditionGroup[T]]], Chart | None]
 ) -> list[Chart]:
     """Draw all conditions on one chart for each kind of trace and unit."""
     groups: dict[tuple[object, ...], list[tuple[Section, T]]] = {}
@@ -139,23 +139,23 @@ def overlaid(
     return [chart for pairs in groups.values() if (chart := design(_cases(pairs)))]
 
 
-def _cases(pairs: list[tuple[Section, T]]) -> list[Case[T]]:
+def _cases(pairs: list[tuple[Section, T]]) -> list[ConditionGroup[T]]:
     """Colour tells the stress voltage and shape the rest, if both vary. Otherwise each tells the case."""
     conditions = [section.conditions for section, _ in pairs]
     hues = pd.factorize(np.array([abs(each.get("stress_vg", 0.0)) for each in conditions]), sort=True)[0]
-    shapes = pd.factorize(np.array([wording(each | {"stress_vg": 0.0}) for each in conditions]))[0]
+    shapes = pd.factorize(np.array([conditions_label(each | {"stress_vg": 0.0}) for each in conditions]))[0]
     if min(hues.max(), shapes.max()) < 1 or shapes.max() >= len(SYMBOLS):
         hues = shapes = np.arange(len(pairs))
-    labels = [label.replace("stress Vg ", "") for label in differences(conditions)]
+    labels = [label.replace("stress Vg ", "") for label in distinguishing_labels(conditions)]
     return [
-        Case(*pair, label, color(int(hue)), SYMBOLS[shape % len(SYMBOLS)])
+        ConditionGroup(*pair, label, color(int(hue)), SYMBOLS[shape % len(SYMBOLS)])
         for pair, label, hue, shape in zip(pairs, labels, hues, shapes, strict=True)
     ]
 
 
 def at_most(charts: list[Chart]) -> list[Chart]:
-    if (more := len(charts) - MOST_OF_A_SORT) <= 0:
+    if (more := len(charts) - MAX_OF_A_SORT) <= 0:
         return charts
-    last = charts[MOST_OF_A_SORT - 1]
+    last = charts[MAX_OF_A_SORT - 1]
     caption = f"{last.caption} {more} more of this sort are not drawn; the tables have them all."
-    return [*charts[: MOST_OF_A_SORT - 1], replace(last, caption=caption)]
+    return [*charts[: MAX_OF_A_SORT - 1], replace(last, caption=caption)]

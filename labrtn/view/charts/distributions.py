@@ -7,25 +7,25 @@ import pandas as pd
 from scipy import stats
 
 from labrtn.core.formatting import FRACTION, counted, setting_text
-from labrtn.reports.report_data import Evidence, differences, links
+from labrtn.reports.report_data import ReportData, distinguishing_labels, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.distributions.counts import CountFit
 from labrtn.stats.rings.ranges import RingFit
 from labrtn.store.layout import RING
 from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key, x_whiskers, y_whiskers
 from labrtn.view.charts.classic import poisson_interval
-from labrtn.view.charts.common import Case, overlaid, results, z_axis, z_curve, z_errors, z_scores
+from labrtn.view.charts.common import ConditionGroup, overlaid, results, z_axis, z_curve, z_errors, z_scores
 from labrtn.view.charts.style import MEASURED, color
 
 _FEWEST = 5  # values that make a distribution
-_FEWEST_DEVICES = 20  # that make a histogram
+_MIN_DEVICES = 20  # that make a histogram
 _BARS = "Bars are 95% intervals of the rank."
 
 
 def count_charts(report: Report) -> list[Chart]:
     """Return the histogram of the defects per device, or their mean under each of several conditions."""
 
-    def design(cases: list[Case[CountFit]]) -> Chart | None:
+    def design(cases: list[ConditionGroup[CountFit]]) -> Chart | None:
         kind = cases[0].section.conditions.get("kind", "")
         noun = {"recovery": "Emissions", "rtn": "RTN traps"}.get(kind, "Defects")
         return _mean_counts(cases, noun) if len(cases) > 1 else _count_histogram(cases[0].subject, noun)
@@ -34,7 +34,7 @@ def count_charts(report: Report) -> list[Chart]:
 
 
 def _count_histogram(fit: CountFit, noun: str) -> Chart | None:
-    if len(fit.histogram) < 2 or fit.histogram.sum() < _FEWEST_DEVICES:
+    if len(fit.histogram) < 2 or fit.histogram.sum() < _MIN_DEVICES:
         return None
     devices, counts = np.r_[fit.histogram, 0.0], np.arange(len(fit.histogram) + 1.0)
     expected = devices.sum() * stats.poisson.pmf(counts, fit.mean.value)
@@ -54,7 +54,7 @@ def _count_histogram(fit: CountFit, noun: str) -> Chart | None:
     return Chart("counts", f"{noun} per device", x, y, marks, caption)
 
 
-def _mean_counts(cases: list[Case[CountFit]], noun: str) -> Chart:
+def _mean_counts(cases: list[ConditionGroup[CountFit]], noun: str) -> Chart:
     marks: list[Mark] = []
     for row, case in enumerate(cases):
         mean, low, high = case.subject.mean
@@ -66,15 +66,13 @@ def _mean_counts(cases: list[Case[CountFit]], noun: str) -> Chart:
     return Chart("counts", f"{noun} per device", x, y, marks, caption)
 
 
-def ring_charts(evidence: Evidence) -> list[Chart]:
+def ring_charts(data: ReportData) -> list[Chart]:
     """Return the rings' swings under each condition, with their fits if the statistics have them."""
     groups: list[tuple[dict[str, Any], RingFit | None]]
-    groups = [(section.conditions, fit) for section, fit in results(evidence.statistics, RingFit)]
-    groups = groups or [
-        ({"kind": RING, "supply": v}, None) for v in evidence.used(kind=RING)["supply"].unique()
-    ]
-    labels = differences([conditions for conditions, _ in groups])
-    rings = [(evidence.used(**where), fit, label) for (where, fit), label in zip(groups, labels, strict=True)]
+    groups = [(section.conditions, fit) for section, fit in results(data.statistics, RingFit)]
+    groups = groups or [({"kind": RING, "supply": v}, None) for v in data.used(kind=RING)["supply"].unique()]
+    labels = distinguishing_labels([conditions for conditions, _ in groups])
+    rings = [(data.used(**where), fit, label) for (where, fit), label in zip(groups, labels, strict=True)]
     if not (rings := [each for each in rings if (each[0]["df_over_f"] > 0).sum() >= _FEWEST]):
         return []
     shown = [
@@ -104,12 +102,14 @@ def ring_charts(evidence: Evidence) -> list[Chart]:
     return [Chart("rings", "Ring oscillators", x, z_axis(*shown, beyond=0.8), marks, caption)]
 
 
-def threshold_charts(evidence: Evidence) -> list[Chart]:
+def threshold_charts(data: ReportData) -> list[Chart]:
     """From the Id-Vg sweeps: a series for each temperature and age if there is one size, or for each size."""
-    curves = evidence.pool.curves.dropna(subset="vth_max_gm")
+    curves = data.pool.curves.dropna(subset="vth_max_gm")
     kinds = [(name, own) for name, own in curves.fillna({"type": ""}).groupby("type") if len(own) >= _FEWEST]
     charts = []
-    for (_, own), title in zip(kinds, differences([{"type": name} for name, _ in kinds]), strict=True):
+    for (_, own), title in zip(
+        kinds, distinguishing_labels([{"type": name} for name, _ in kinds]), strict=True
+    ):
         if own["geometry"].nunique() > 1:
             first = own.groupby("device").head(1).sort_values(["length", "width"])
             groups = [(str(size), part) for size, part in first.groupby("geometry", sort=False)]
@@ -117,7 +117,7 @@ def threshold_charts(evidence: Evidence) -> list[Chart]:
         else:
             own = own.assign(temperature_c=own.groupby("step")["temperature_c"].transform("median").round())
             parts = own.groupby(["temperature_c", own.apply(_age, axis=1)], dropna=False, sort=False)
-            where = differences([{"temperature_c": key[0], "age": key[1]} for key, _ in parts])
+            where = distinguishing_labels([{"temperature_c": key[0], "age": key[1]} for key, _ in parts])
             groups = [(label, part) for label, (_, part) in zip(where, parts, strict=True)]
             caption = "by temperature and by the stress before the sweep."
         points = [

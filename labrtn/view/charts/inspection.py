@@ -12,8 +12,8 @@ from labrtn.errors import DamagedRunError, InputError
 from labrtn.pipeline.analyse import STRESS, Analyst
 from labrtn.pipeline.jobs import Job
 from labrtn.pipeline.review import corrected_fit
-from labrtn.reports.monitor import Board, Digest
-from labrtn.reports.tables import Table
+from labrtn.reports.monitor import ResultSummary, RunMonitor
+from labrtn.reports.tables import TextTable
 from labrtn.store.corrections import Correction
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEP, SWEEPS
@@ -21,7 +21,7 @@ from labrtn.store.lines import Entry
 from labrtn.store.reader import SampleReader
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.classic import classic_charts
-from labrtn.view.charts.trace import Fitted, Signal, Window, samples_chart, sweep_chart, trace_chart
+from labrtn.view.charts.trace import Fitted, SignalLabel, Window, samples_chart, sweep_chart, trace_chart
 
 _OF_A_SWEEP = {
     "vth_max_gm": "threshold {} at the highest gm",
@@ -38,9 +38,9 @@ class Inspection:
     summary: str = ""
     trusted: bool | None = None  # None without a fit
     views: Sequence[Chart] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[TextTable] = ()
     result: Fitted | None = None
-    signal: Signal | None = None
+    signal: SignalLabel | None = None
 
     @property
     def name(self) -> str:
@@ -78,13 +78,13 @@ def _summary(result: Fitted, unit: str) -> str:
     return f"{found}; noise {noise}, detection limit {limit}"
 
 
-def result_tables(result: Fitted, unit: str) -> Iterator[Table]:
+def result_tables(result: Fitted, unit: str) -> Iterator[TextTable]:
     if isinstance(result, RecoveryResult) and result.emissions:
         rows = [
             [str(k), quantity_text(e.time, "s"), *_ranged(e.amplitude, e.amplitude_interval, unit)]
             for k, e in enumerate(result.emissions, 1)
         ]
-        yield Table(["emission", "time", "amplitude", "95% interval"], rows)
+        yield TextTable(["emission", "time", "amplitude", "95% interval"], rows)
     if result.traps:
         rows = [
             [
@@ -97,7 +97,7 @@ def result_tables(result: Fitted, unit: str) -> Iterator[Table]:
             for k, trap in enumerate(result.traps, 1)
         ]
         named = [word for name in ("amplitude", "τc", "τe") for word in (name, "95% interval")]
-        yield Table(["trap", *named, "switches"], rows)
+        yield TextTable(["trap", *named, "switches"], rows)
     for k, defect in enumerate(result.multi_state_defects, 1):
         rows = [
             [
@@ -110,7 +110,7 @@ def result_tables(result: Fitted, unit: str) -> Iterator[Table]:
             for state, rates in enumerate(defect.rates)
         ]
         targets = [f"rate to {state}" for state in range(len(rows))]
-        yield Table([f"defect {k}", "level", "occupancy", "mean dwell", *targets], rows)
+        yield TextTable([f"defect {k}", "level", "occupancy", "mean dwell", *targets], rows)
 
 
 def inspect_samples(analyst: Analyst, job: Job, *warnings: str) -> Inspection:
@@ -123,13 +123,13 @@ def inspect_samples(analyst: Analyst, job: Job, *warnings: str) -> Inspection:
         blank = Chart.blank("trace", "Trace", "The samples cannot be shown", wide=True)
         return Inspection(job.trace, lambda _: blank, [str(error)])
     times = times + (job.trace.get("delay") or 0.0)
-    shown = Signal.of(signal.quantity, signal.unit, signal.values)
+    shown = SignalLabel.of(signal.quantity, signal.unit, signal.values)
     timeline = partial(samples_chart, times, signal.values, shown, job.trace["kind"])
     return Inspection(job.trace, timeline, [*job.trace.get("notes", ()), *signal.notes, *warnings])
 
 
 def inspect_fit(
-    analyst: Analyst, job: Job, corrections: Sequence[Correction] = (), stored: Digest | None = None
+    analyst: Analyst, job: Job, corrections: Sequence[Correction] = (), stored: ResultSummary | None = None
 ) -> Inspection:
     """Show a trace with its fit, as corrected, and say if that differs from the `stored` result."""
     if job.trace["kind"] in (*SWEEPS, STRESS):
@@ -146,7 +146,7 @@ def inspect_fit(
             f"{counted(stored.traps, 'trap')} and {counted(stored.emissions, 'emission')} and is "
             f"{'trusted' if stored.trusted else 'untrusted'}. Another version of labrtn may have made it."
         )
-    signal = Signal.of(line["quantity"], line["unit"], result.values)
+    signal = SignalLabel.of(line["quantity"], line["unit"], result.values)
     return Inspection(
         job.trace,
         partial(trace_chart, result, signal),
@@ -180,13 +180,15 @@ def _sweep(analyst: Analyst, entry: Entry) -> Inspection:
 class Inspector:
     """Shows a run's traces, analysed as its result set was."""
 
-    def __init__(self, board: Board) -> None:
-        self._board, self._reader = board, SampleReader(board.path, board.journal.groups)
+    def __init__(self, monitor: RunMonitor) -> None:
+        self._monitor, self._reader = monitor, SampleReader(monitor.path, monitor.journal.groups)
 
     def read(self, link: str) -> Inspection:
-        return inspect_samples(Analyst.of(self._reader, self._board.results.about), self._board.jobs[link])
+        return inspect_samples(
+            Analyst.of(self._reader, self._monitor.results.about), self._monitor.jobs[link]
+        )
 
     def fit(self, link: str) -> Inspection:
-        board, job = self._board, self._board.jobs[link]
-        analyst = Analyst.of(self._reader, board.results.about)
-        return inspect_fit(analyst, job, board.corrections.of(job.trace), board.digests.get(link))
+        monitor, job = self._monitor, self._monitor.jobs[link]
+        analyst = Analyst.of(self._reader, monitor.results.about)
+        return inspect_fit(analyst, job, monitor.corrections.of(job.trace), monitor.summaries.get(link))

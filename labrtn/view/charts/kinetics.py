@@ -5,7 +5,7 @@ import pandas as pd
 
 from labrtn.analysis.results import Floats
 from labrtn.core.formatting import counted, determined, quantity_text
-from labrtn.reports.report_data import Evidence, differences
+from labrtn.reports.report_data import ReportData, distinguishing_labels
 from labrtn.reports.statistics import Report, Section
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
@@ -13,8 +13,8 @@ from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConst
 from labrtn.stats.rtn.location import MIN_SWITCHES, TrapLocations
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, x_whiskers, y_whiskers
 from labrtn.view.charts.common import (
-    MOST_POINTS,
-    Case,
+    MAX_POINTS,
+    ConditionGroup,
     T,
     at_most,
     crosses,
@@ -28,8 +28,8 @@ from labrtn.view.charts.style import MEASURED, MODEL, color
 
 _UNDER_BIAS = "Capture time τc in stress", "Emission time τe"
 _OPEN = "An interval that reaches the edge is open."
-_FEWEST_TRAPS, _MOST_TRAPS = 3, 8
-_MOST_CROSSES = 60  # intervals of more points than this would hide the points
+_MIN_TRAPS, _MAX_TRAPS = 3, 8
+_MAX_CROSSES = 60  # intervals of more points than this would hide the points
 
 
 def _tips(found: pd.DataFrame) -> list[str]:
@@ -41,7 +41,7 @@ def device_maps(report: Report) -> list[Chart]:
     """Return the TDDS map of each device whose single defects were found."""
     charts, sections = [], list(results(report, TddsResult))
     for (section, result), own in zip(
-        sections, differences([s.conditions for s, _ in sections]), strict=True
+        sections, distinguishing_labels([s.conditions for s, _ in sections]), strict=True
     ):
         for device, emissions in result.emissions.groupby("device"):
             defects = result.defects[result.defects["device"] == device]
@@ -51,14 +51,14 @@ def device_maps(report: Report) -> list[Chart]:
     return at_most(charts)
 
 
-def emission_maps(evidence: Evidence) -> list[Chart]:
+def emission_maps(data: ReportData) -> list[Chart]:
     """Return the TDDS map of all devices together."""
     charts = []
-    groups = list(evidence.used(kind="recovery").groupby(["type", "unit"], dropna=False))
+    groups = list(data.used(kind="recovery").groupby(["type", "unit"], dropna=False))
     for ((_, unit), traces), own in zip(
-        groups, differences([{"type": k[0]} for k, _ in groups]), strict=True
+        groups, distinguishing_labels([{"type": k[0]} for k, _ in groups]), strict=True
     ):
-        found = evidence.found("emissions", traces)
+        found = data.found("emissions", traces)
         if len(found := found[(found["time"] > 0) & (found["amplitude"] > 0)]):
             x, y = _tdds_axes(found, str(unit))
             caption = (
@@ -81,7 +81,7 @@ def _tdds_axes(emissions: pd.DataFrame, unit: str) -> tuple[Axis, Axis]:
 def _cloud(
     x: Axis, y: Axis, found: pd.DataFrame, across: str, up: str, noun: str
 ) -> tuple[Mark, Axis | None]:
-    if len(found) > MOST_POINTS:
+    if len(found) > MAX_POINTS:
         return density(x, y, found[across], found[up], noun)
     return series(0, found[across], found[up], noun, tips=_tips(found), links=list(found["link"])), None
 
@@ -130,7 +130,7 @@ def _contour(law: TimeConstants, share: float) -> tuple[Floats, Floats]:
     return law.capture_median.value * 10**capture, law.emission_median.value * 10**emission
 
 
-def _population(cases: list[Case[PopulationFit]]) -> Chart | None:
+def _population(cases: list[ConditionGroup[PopulationFit]]) -> Chart | None:
     alone, marks, outlines = len(cases) == 1, list[Mark](), []
     for case in cases:
         law = case.subject.time_constants
@@ -159,7 +159,9 @@ def _population(cases: list[Case[PopulationFit]]) -> Chart | None:
     return Chart("defect-times", "Time constants of the defects", x, y, marks, caption)
 
 
-def _single(cases: list[Case[T]], found: list[pd.DataFrame], x: str, y: str, noun: str) -> list[Mark]:
+def _single(
+    cases: list[ConditionGroup[T]], found: list[pd.DataFrame], x: str, y: str, noun: str
+) -> list[Mark]:
     """Draw single defects with both their intervals. Those in doubt are hollow."""
     marks: list[Mark] = []
     for case, table in zip(cases, found, strict=True):
@@ -171,7 +173,7 @@ def _single(cases: list[Case[T]], found: list[pd.DataFrame], x: str, y: str, nou
     return marks
 
 
-def _defects(cases: list[Case[TddsResult]]) -> Chart | None:
+def _defects(cases: list[ConditionGroup[TddsResult]]) -> Chart | None:
     found = [case.subject.defects.dropna(subset=["tau_capture", "tau_emission"]) for case in cases]
     if not (marks := _single(cases, found, "tau_capture", "tau_emission", "defect")):
         return None
@@ -185,17 +187,17 @@ def _defects(cases: list[Case[TddsResult]]) -> Chart | None:
     return Chart("defect-times", "Time constants of the defects", x, y, marks, caption)
 
 
-def trap_time_charts(evidence: Evidence) -> list[Chart]:
-    traps = evidence.found("traps", evidence.modelled())
+def trap_time_charts(data: ReportData) -> list[Chart]:
+    traps = data.found("traps", data.modelled())
     taus = traps[["tau_capture", "tau_emission"]].to_numpy(float)
     traps = traps[(np.isfinite(taus) & (taus > 0)).all(axis=1)]
-    if len(traps) < _FEWEST_TRAPS:
+    if len(traps) < _MIN_TRAPS:
         return []
     both = [traps[["tau_capture", "tau_emission"]].to_numpy(float)]
     x, y = _tau_axes(both, both, ("Capture time τc", "Emission time τe"))
     marks: list[Mark] = [Line(np.array(x.limits), np.array(y.limits), MEASURED, "τc = τe", 0.6)]
     caption, scale = f"{counted(len(traps), 'sighting')} of RTN traps", None
-    if len(traps) > MOST_POINTS:
+    if len(traps) > MAX_POINTS:
         cells, scale = density(x, y, traps["tau_capture"], traps["tau_emission"], "traps")
         marks.append(cells)
     else:
@@ -203,11 +205,11 @@ def trap_time_charts(evidence: Evidence) -> list[Chart]:
             label = f"{'≥' if firm else '<'} {MIN_SWITCHES} switches"
             words = {"tips": _tips(own), "links": list(own["link"])}
             points = series(0 if firm else 4, own["tau_capture"], own["tau_emission"], label, **words)
-            if firm and len(own) <= _MOST_CROSSES:
+            if firm and len(own) <= _MAX_CROSSES:
                 caption += ". Those with enough switches have their 95% intervals"
                 marks += crosses(points, own, "tau_capture", "tau_emission")
             marks.append(points)
-    fits = [fit for section, fit in results(evidence.statistics, TimeConstantFit)]
+    fits = [fit for section, fit in results(data.statistics, TimeConstantFit)]
     if len(fits) == 1 and traps["kind"].nunique() == 1:
         marks.append(
             Line(*_contour(fits[0].corrected, 0.5), MODEL, "half of the fitted population", 0.8, True)
@@ -220,7 +222,9 @@ def bias_charts(report: Report) -> list[Chart]:
     located = list(results(report, TrapLocations))
     ratios = [
         _ratios(result, own)
-        for (_, result), own in zip(located, differences([s.conditions for s, _ in located]), strict=True)
+        for (_, result), own in zip(
+            located, distinguishing_labels([s.conditions for s, _ in located]), strict=True
+        )
     ]
     return [*filter(None, ratios), *overlaid(located, _locations)]
 
@@ -239,7 +243,7 @@ def _ratios(result: TrapLocations, where: str) -> Chart | None:
     means = seen.groupby(["device", "trap", "vg"])[["ratio", "reach"]].mean().reset_index()
     followed = [own for _, own in means.groupby(["device", "trap"]) if len(own) > 1]
     marks: list[Mark] = []
-    for index, own in enumerate(shown := sorted(followed, key=len, reverse=True)[:_MOST_TRAPS]):
+    for index, own in enumerate(shown := sorted(followed, key=len, reverse=True)[:_MAX_TRAPS]):
         label = f"device {own['device'].iloc[0]}, trap {own['trap'].iloc[0]}"
         points = series(index, own["vg"].abs(), np.exp(own["ratio"]), label, size=3.0)
         ranges = y_whiskers(points, *(np.exp(own["ratio"] + side * own["reach"]) for side in (-1, 1)))
@@ -255,7 +259,7 @@ def _ratios(result: TrapLocations, where: str) -> Chart | None:
     return Chart("trap-bias", "Traps against bias" + f": {where}" * bool(where), x, y, marks, caption)
 
 
-def _locations(cases: list[Case[TrapLocations]]) -> Chart | None:
+def _locations(cases: list[ConditionGroup[TrapLocations]]) -> Chart | None:
     found = [case.subject.traps.dropna(subset=["depth", "level"]) for case in cases]
     if not (marks := _single(cases, found, "depth", "level", "trap")):
         return None

@@ -4,27 +4,27 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from labrtn.reports.report_data import Evidence
+from labrtn.reports.report_data import ReportData
 from labrtn.reports.statistics import Report
 from labrtn.view.charts import ageing, amplitudes, distributions, kinetics
 from labrtn.view.charts.chart import Chart
 
 
-def population_charts(evidence: Evidence) -> list[Chart]:
+def population_charts(data: ReportData) -> list[Chart]:
     """Return those that the runs have data for."""
-    report = evidence.statistics
+    report = data.statistics
     return _numbered(
-        distributions.ring_charts(evidence),
-        ageing.recovery_charts(evidence),
+        distributions.ring_charts(data),
+        ageing.recovery_charts(data),
         ageing.growth_charts(report),
-        ageing.spread_charts(evidence),
-        kinetics.device_maps(report) or kinetics.emission_maps(evidence),
-        amplitudes.amplitude_charts(evidence),
+        ageing.spread_charts(data),
+        kinetics.device_maps(report) or kinetics.emission_maps(data),
+        amplitudes.amplitude_charts(data),
         distributions.count_charts(report),
         kinetics.defect_time_charts(report),
-        kinetics.trap_time_charts(evidence),
+        kinetics.trap_time_charts(data),
         kinetics.bias_charts(report),
-        distributions.threshold_charts(evidence),
+        distributions.threshold_charts(data),
     )
 
 

@@ -12,7 +12,7 @@ from labrtn.analysis.results import Criteria, Posterior, RtnResult, TraceResult
 from labrtn.core.formatting import FRACTION, quantity_text
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Points, bars, y_whiskers
 from labrtn.view.charts.style import MEASURED, MODEL, color
-from labrtn.view.charts.trace import Signal
+from labrtn.view.charts.trace import SignalLabel
 
 if TYPE_CHECKING:
     from labrtn.circuit.results import Sensitivities
@@ -21,7 +21,7 @@ _PARAMETERS = {"amplitude": "Amplitude", "tau_capture": "Capture time τc", "tau
 _BIN_COUNTS = 60, 200  # those of Saraza-Canflanca et al., Figure 3
 
 
-def method_charts(result: TraceResult, signal: Signal) -> list[Chart]:
+def method_charts(result: TraceResult, signal: SignalLabel) -> list[Chart]:
     """Return the charts that go with a published method, or none."""
     if isinstance(result, RtnResult) and result.posterior and result.traps:
         return [_posterior(result.posterior, name, signal) for name in _PARAMETERS]
@@ -31,7 +31,7 @@ def method_charts(result: TraceResult, signal: Signal) -> list[Chart]:
     return [_diagonal(result, signal, bins) for bins in _BIN_COUNTS if result.method == "mle" and varies]
 
 
-def _posterior(posterior: Posterior, name: str, signal: Signal) -> Chart:
+def _posterior(posterior: Posterior, name: str, signal: SignalLabel) -> Chart:
     """Draw one parameter's posterior for each trap, over its median, so that all traps share an axis."""
     draws = getattr(posterior, name).reshape(-1, posterior.amplitude.shape[-1]).T
     marks: list[Mark] = []
@@ -62,7 +62,7 @@ def _criteria(criteria: Criteria, chosen: int) -> Chart:
     return Chart("criteria", "Information criteria", x, y, marks, caption)
 
 
-def _diagonal(result: TraceResult, signal: Signal, bins: int) -> Chart:
+def _diagonal(result: TraceResult, signal: SignalLabel, bins: int) -> Chart:
     """Draw a histogram with the weighted time-lag plot's diagonal, whose peaks depend on the bins."""
     counts, edges = np.histogram(result.values[~np.isnan(result.values)], bins)
     lag = weighted_time_lag(result.values, 0.0, 1, bins)  # with a kernel one bin wide

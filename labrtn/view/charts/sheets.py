@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from labrtn.errors import InputError
 from labrtn.store.files import write_durably
-from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.inspection import Inspection
 from labrtn.view.charts.published import sensitivity_chart
 from labrtn.view.charts.style import ALERT, MODEL
@@ -33,7 +33,7 @@ def check_picture(out: Path) -> None:
 
 
 def write_sensitivities(found: "Sensitivities", out: Path) -> None:
-    _write(paper.print_figure(sensitivity_chart(found)), out)
+    _write(matplotlib_backend.print_figure(sensitivity_chart(found)), out)
 
 
 def write_plots(traces: Iterable[Inspection], out: Path) -> list[Path]:
@@ -47,7 +47,7 @@ def write_plots(traces: Iterable[Inspection], out: Path) -> list[Path]:
         if only.result:
             figure = plot_result(only.result, signal=only.signal, name=only.name)
         else:
-            figure = paper.print_figure(only.timeline(None))
+            figure = matplotlib_backend.print_figure(only.timeline(None))
         return [_write(figure, out, _DPI)]
     names = (out.with_stem(f"{out.stem}-{k}") if k > 1 else out for k in count(1))
     return [
@@ -61,22 +61,24 @@ def _sheets(traces: Iterator[Inspection]) -> Iterator[Figure]:
     ]:
         columns = min(len(page), _COLUMNS)
         rows = -(-len(page) // columns)
-        figure = paper.new_figure(_CELL[0] * columns, _CELL[1] * rows)
+        figure = matplotlib_backend.new_figure(_CELL[0] * columns, _CELL[1] * rows)
         figure.set_layout_engine("constrained")
         for number, (name, summary, trusted, chart) in enumerate(page, 1):
             axes = figure.add_subplot(rows, columns, number)
-            paper.draw(axes, replace(chart, under=None), width=_CELL[0] - 0.8, legend=False)
+            matplotlib_backend.draw(axes, replace(chart, under=None), width=_CELL[0] - 0.8, legend=False)
             verdict = {True: "; trusted", False: "; NOT trusted", None: ""}[trusted]
             found = shorten(summary.partition(";")[0], 52, placeholder="…") + verdict
             title = f"{'…' * (len(name) > 56)}{name[-56:]}\n{found}"
             shade = ALERT if trusted is False else MODEL
-            axes.set_title(title, loc="left", fontsize=paper.FONT_SIZE - 1, color=shade, parse_math=False)
+            axes.set_title(
+                title, loc="left", fontsize=matplotlib_backend.FONT_SIZE - 1, color=shade, parse_math=False
+            )
         yield figure
 
 
 def _write(figure: Figure, file: Path, dpi: int | None = None) -> Path:
     try:
-        write_durably(file, paper.saved(figure, file.suffix.lower()[1:], dpi))
+        write_durably(file, matplotlib_backend.saved(figure, file.suffix.lower()[1:], dpi))
     except OSError as error:
         raise InputError(f"{file} cannot be written: {error.strerror}") from None
     return file

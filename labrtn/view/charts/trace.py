@@ -21,18 +21,18 @@ _LARGEST_SHIFT = 0.3  # V
 _TIMES = {"recovery": "Recovery time", "stress": "Stress time"}
 _APART = 0.004  # of the plot
 _SAMPLE = "#808080"
-_MOST_NOTES = 12  # emissions beyond the largest of these get a mark but no text
+_MAX_NOTES = 12  # emissions beyond the largest of these get a mark but no text
 _NOTE_WIDTH = 0.075  # of the plot
 
 
-class Signal(NamedTuple):
+class SignalLabel(NamedTuple):
     name: str
     unit: str
 
     @classmethod
-    def of(cls, quantity: str, unit: str, values: Floats) -> "Signal":
+    def of(cls, quantity: str, unit: str, values: Floats) -> "SignalLabel":
         """A file's signal may be in any unit, and its threshold column may hold the threshold itself."""
-        name = _NAMES.get((quantity, unit), "Signal")
+        name = _NAMES.get((quantity, unit), "SignalLabel")
         if name == "ΔVth" and np.fmin.reduce(values, initial=np.inf) > _LARGEST_SHIFT:
             name = "Vth"
         return cls(name, unit)
@@ -73,7 +73,9 @@ class _Timeline:
         return [Line(x, y, MEASURED, "measured", 0.6), Points(x[dotted], y[dotted], _SAMPLE, size=2.2)]
 
 
-def samples_chart(times: Floats, values: Floats, signal: Signal, kind: str, window: Window = None) -> Chart:
+def samples_chart(
+    times: Floats, values: Floats, signal: SignalLabel, kind: str, window: Window = None
+) -> Chart:
     """A trace that has no fit."""
     timed = np.isfinite(times)
     if not np.isfinite(values[timed]).any():
@@ -84,7 +86,7 @@ def samples_chart(times: Floats, values: Floats, signal: Signal, kind: str, wind
     return Chart("trace", "Trace", timeline.axis, y, marks, "The samples, with no fit.", wide=True)
 
 
-def trace_chart(result: Fitted, signal: Signal, window: Window = None) -> Chart:
+def trace_chart(result: Fitted, signal: SignalLabel, window: Window = None) -> Chart:
     """The samples, the fit and the emissions, over a lane for each trap and multi-state defect."""
     missing = np.isnan(result.values)
     if missing.all():
@@ -119,12 +121,12 @@ def trace_chart(result: Fitted, signal: Signal, window: Window = None) -> Chart:
     return Chart("trace", "Trace", timeline.axis, y, marks, caption, wide=True, under=under)
 
 
-def _emissions(result: RecoveryResult, signal: Signal, x: Axis, y: Axis) -> list[Mark]:
+def _emissions(result: RecoveryResult, signal: SignalLabel, x: Axis, y: Axis) -> list[Mark]:
     """A line at each emission, and its size above if there is room; the largest choose first."""
     shown = [emission for emission in result.emissions if x.limits[0] <= emission.time <= x.limits[1]]
     times = np.array([emission.time for emission in shown])
     notes, rows = [], [[np.inf] for _ in range(3)]
-    for index in np.argsort([-emission.amplitude for emission in shown])[:_MOST_NOTES]:
+    for index in np.argsort([-emission.amplitude for emission in shown])[:_MAX_NOTES]:
         place = float(np.clip(x.share(times[index]), _NOTE_WIDTH / 2, 1 - _NOTE_WIDTH / 2))
         for row, taken in enumerate(rows):
             if np.abs(np.subtract(taken, place)).min() > _NOTE_WIDTH:
@@ -135,7 +137,7 @@ def _emissions(result: RecoveryResult, signal: Signal, x: Axis, y: Axis) -> list
     return [Line(*segments(times, y.limits[0], times, y.at(0.82)), ALERT, "emission", 0.4, True), *notes]
 
 
-def _lanes(result: Fitted, signal: Signal, timeline: _Timeline, missing: NDArray[np.bool_]) -> Chart:
+def _lanes(result: Fitted, signal: SignalLabel, timeline: _Timeline, missing: NDArray[np.bool_]) -> Chart:
     lanes = {
         f"{k}: {quantity_text(trap.amplitude, signal.unit)}": trap.occupied.astype(np.float64)
         for k, trap in enumerate(result.traps, 1)
@@ -155,7 +157,7 @@ def _lanes(result: Fitted, signal: Signal, timeline: _Timeline, missing: NDArray
     return Chart("traps", "Traps", timeline.axis, y, marks, wide=True)
 
 
-def separated_chart(result: RtnResult, signal: Signal) -> Chart:
+def separated_chart(result: RtnResult, signal: SignalLabel) -> Chart:
     """Each trap by itself, at its own amplitude, over the samples less the other traps (Awano et al.)."""
     timeline, marks, floor = _Timeline(result.times, None, "rtn"), list[Mark](), 0.0
     residual = polarity(result.values, result.quantity) * (result.values - result.fitted)

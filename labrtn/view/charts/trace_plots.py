@@ -5,27 +5,27 @@ from textwrap import fill
 from matplotlib.figure import Figure
 
 from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
-from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.classic import dwell_chart, spectrum_chart, time_lag_chart
 from labrtn.view.charts.published import method_charts
 from labrtn.view.charts.style import ALERT
-from labrtn.view.charts.trace import Signal, separated_chart, trace_chart
+from labrtn.view.charts.trace import SignalLabel, separated_chart, trace_chart
 
 _WIDTH = 10.0  # inches
-_MOST_WARNINGS = 4
+_MAX_WARNINGS = 4
 
 
 def plot_result(
-    result: TraceResult, figure: Figure | None = None, *, signal: Signal | None = None, name: str = ""
+    result: TraceResult, figure: Figure | None = None, *, signal: SignalLabel | None = None, name: str = ""
 ) -> Figure:
     """Draw the trace with its fit, the defects' states, the classic views of RTN, and its method's charts."""
     if not isinstance(result, RtnResult | RecoveryResult):
         raise TypeError(f"A {type(result).__name__} has no times to be plotted against.")
-    notes = [fill(text, 165) for text in result.warnings[:_MOST_WARNINGS]]
-    if len(result.warnings) > _MOST_WARNINGS:
-        notes.append(f"... and {len(result.warnings) - _MOST_WARNINGS} more in .warnings")
+    notes = [fill(text, 165) for text in result.warnings[:_MAX_WARNINGS]]
+    if len(result.warnings) > _MAX_WARNINGS:
+        notes.append(f"... and {len(result.warnings) - _MAX_WARNINGS} more in .warnings")
 
-    signal = signal or Signal.of(result.quantity, result.unit, result.values)
+    signal = signal or SignalLabel.of(result.quantity, result.unit, result.values)
     trace = trace_chart(result, signal)
     rows = [(2.8, [trace])]
     if trace.under:
@@ -40,7 +40,9 @@ def plot_result(
         rows.append((2.4, own))
 
     heights = [height for height, _ in rows]
-    figure = figure or paper.new_figure(_WIDTH, sum(heights) + 0.6 * len(rows) + 0.2 * len(notes))
+    figure = figure or matplotlib_backend.new_figure(
+        _WIDTH, sum(heights) + 0.6 * len(rows) + 0.2 * len(notes)
+    )
     figure.set_layout_engine("constrained")
     mosaic = [[charts[k * len(charts) // 6].name for k in range(6)] for _, charts in rows]
     panels = figure.subplot_mosaic(mosaic, height_ratios=heights)  # type: ignore[arg-type]
@@ -48,14 +50,23 @@ def plot_result(
         panels[trace.under.name].sharex(panels[trace.name])
     for _, charts in rows:
         for chart in charts:
-            paper.draw(panels[chart.name], chart, width=(width := figure.get_figwidth() / len(charts) - 0.9))
+            matplotlib_backend.draw(
+                panels[chart.name], chart, width=(width := figure.get_figwidth() / len(charts) - 0.9)
+            )
             if not chart.wide:
-                pad = 7 + 10.5 * paper.legend_rows(chart, width)  # points
-                panels[chart.name].set_title(chart.title, loc="left", fontsize=paper.FONT_SIZE + 1, pad=pad)
+                pad = 7 + 10.5 * matplotlib_backend.legend_rows(chart, width)  # points
+                panels[chart.name].set_title(
+                    chart.title, loc="left", fontsize=matplotlib_backend.FONT_SIZE + 1, pad=pad
+                )
     title = fill(f"{name}: " * bool(name) + result.headline, 120)
-    figure.suptitle(title, x=0.01, ha="left", fontsize=paper.FONT_SIZE + 3, parse_math=False)
+    figure.suptitle(title, x=0.01, ha="left", fontsize=matplotlib_backend.FONT_SIZE + 3, parse_math=False)
     if notes:
         figure.supxlabel(
-            "\n".join(notes), x=0.01, ha="left", fontsize=paper.FONT_SIZE, color=ALERT, parse_math=False
+            "\n".join(notes),
+            x=0.01,
+            ha="left",
+            fontsize=matplotlib_backend.FONT_SIZE,
+            color=ALERT,
+            parse_math=False,
         )
     return figure

@@ -6,11 +6,11 @@ import pandas as pd
 
 from labrtn.errors import InputError
 from labrtn.pipeline.analyse import STRESS
-from labrtn.reports.findings import Finding, Findings, stated
+from labrtn.reports.findings import Finding, FindingGroup, estimate_finding
 from labrtn.reports.lifetime import LifetimeReport, pool_lifetime, text
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import Pool
-from labrtn.reports.tables import Table, table_from
+from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.bti import Use
 from labrtn.view.charts.ac import ac_charts
 from labrtn.view.charts.chart import Chart
@@ -22,10 +22,10 @@ _AC = "The shift of fresh devices after AC stress, and what the CET model predic
 
 @dataclass(frozen=True)
 class LifetimeSection:
-    findings: list[Findings] = field(default_factory=list)
+    findings: list[FindingGroup] = field(default_factory=list)
     sentence: str = ""  # how far it extrapolates, or why there is no lifetime
     charts: list[Chart] = field(default_factory=list)
-    tables: list[tuple[str, Table]] = field(default_factory=list)
+    tables: list[tuple[str, TextTable]] = field(default_factory=list)
 
 
 def lifetime_section(pool: Pool, use: Use | None) -> LifetimeSection | None:
@@ -54,7 +54,7 @@ def lifetime_section(pool: Pool, use: Use | None) -> LifetimeSection | None:
         [lifetime_findings(report)],
         text.reach(report),
         lifetime_charts(report),
-        [(title, table_from(tables[name])) for name, title in titles.items() if name in tables],
+        [(title, text_table(tables[name])) for name, title in titles.items() if name in tables],
     )
     return _with_ac(section, ac_shifts(pool, None if report.hot_carriers else report.fit))
 
@@ -62,14 +62,14 @@ def lifetime_section(pool: Pool, use: Use | None) -> LifetimeSection | None:
 def _with_ac(section: LifetimeSection, shifts: pd.DataFrame) -> LifetimeSection:
     if shifts.empty:
         return section
-    table = _AC, table_from(shifts.dropna(axis=1, how="all"))
+    table = _AC, text_table(shifts.dropna(axis=1, how="all"))
     return replace(section, charts=[*section.charts, *ac_charts(shifts)], tables=[*section.tables, table])
 
 
-def lifetime_findings(report: LifetimeReport) -> Findings:
+def lifetime_findings(report: LifetimeReport) -> FindingGroup:
     rows = [
-        stated(what, found, unit) or Finding(what, "–", "–")
+        estimate_finding(what, found, unit) or Finding(what, "–", "–")
         for what, found, unit in (*text.answers(report), *text.trends(report))
     ]
     heading = text.heading(report).replace(" C", " °C").replace(" -", " −")
-    return Findings(heading, rows, cautions=list(report.warnings))
+    return FindingGroup(heading, rows, cautions=list(report.warnings))

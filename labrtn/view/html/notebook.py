@@ -11,12 +11,12 @@ from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
 from labrtn.circuit.results import Sensitivities
 from labrtn.reports.findings import section_findings
 from labrtn.reports.lifetime import LifetimeReport
-from labrtn.reports.report_data import Evidence, wording
+from labrtn.reports.report_data import ReportData, conditions_label
 from labrtn.reports.statistics import Options, Report, Section
-from labrtn.reports.tables import Table, table_from
+from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.results import Result
 from labrtn.store.run import Run
-from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.inspection import result_tables
 from labrtn.view.charts.lifetime import lifetime_charts
@@ -25,14 +25,14 @@ from labrtn.view.charts.published import sensitivity_chart
 from labrtn.view.html.lifetime import lifetime_findings
 from labrtn.view.html.markup import part
 
-_MOST_PICTURES, _MOST_ROWS = 4, 20
+_MAX_PICTURES, _MAX_ROWS = 4, 20
 _DPI = 130
 
 
 @dataclass(frozen=True)
 class _Display:
     title: str
-    tables: Sequence[Table] = ()
+    tables: Sequence[TextTable] = ()
     warnings: Sequence[str] = ()
     charts: Sequence[Chart] = ()
     figures: Sequence[Figure] = field(default=())
@@ -42,17 +42,19 @@ def html(subject: object) -> str:
     """Return the markup that a notebook shows for `subject`."""
     shown = _display(subject)
     pictures = [("", figure) for figure in shown.figures]
-    pictures += [(f"{c.title}. {c.caption}", paper.print_figure(c)) for c in shown.charts[:_MOST_PICTURES]]
+    pictures += [
+        (f"{c.title}. {c.caption}", matplotlib_backend.print_figure(c)) for c in shown.charts[:_MAX_PICTURES]
+    ]
     encoded = [
         (
             caption,
             round(100 * figure.get_figwidth()),
-            base64.b64encode(paper.saved(figure, "png", _DPI)).decode(),
+            base64.b64encode(matplotlib_backend.saved(figure, "png", _DPI)).decode(),
         )
         for caption, figure in pictures
     ]
     tables = [
-        Table(table.header, table.rows[:_MOST_ROWS], table.omitted + len(table.rows[_MOST_ROWS:]))
+        TextTable(table.header, table.rows[:_MAX_ROWS], table.omitted + len(table.rows[_MAX_ROWS:]))
         for table in shown.tables
     ]
     return part("notebook", shown.title, tables, shown.warnings, encoded)
@@ -80,11 +82,11 @@ def _(run: Run) -> _Display:
         traps=("traps", "sum"),
         emissions=("emissions", "sum"),
     )
-    tables = [table_from(counts.astype(int).reset_index())]
-    tables += [table_from(run.corrections[["number", "what", "reason", "status"]])] * bool(
+    tables = [text_table(counts.astype(int).reset_index())]
+    tables += [text_table(run.corrections[["number", "what", "reason", "status"]])] * bool(
         len(run.corrections)
     )
-    charts = population_charts(Evidence.of(run, Options())) if len(run.traces) else []
+    charts = population_charts(ReportData.of(run, Options())) if len(run.traces) else []
     fitted = run.traces[run.traces["noise"].notna()]
     figures = [] if charts else [run.result(*key).plot() for key in fitted[["kind", "trace"]].to_numpy()[:1]]
     return _Display(f"{run.status['name']}: {run.status['state']}", tables, (), charts, figures)
@@ -94,23 +96,23 @@ def _(run: Run) -> _Display:
 def _(fit: Result) -> _Display:
     report = Report([Section("fit", {}, fit.title(), fit.table(), fit.warnings, fit)])
     charts = [sensitivity_chart(fit)] if isinstance(fit, Sensitivities) else fit_charts(report)
-    return _Display(fit.title(), [table_from(fit.table())], fit.warnings, charts)
+    return _Display(fit.title(), [text_table(fit.table())], fit.warnings, charts)
 
 
 @_display.register
 def _(report: Report) -> _Display:
     rows = [
-        [wording(section.conditions), found.what, found.value, found.interval]
+        [conditions_label(section.conditions), found.what, found.value, found.interval]
         for section in report.sections
         for found in section_findings(section)
     ]
     warnings = dict.fromkeys(w for each in report.sections if each.table is not None for w in each.warnings)
-    table = Table(["conditions", "figure", "value", "95% interval"], rows)
+    table = TextTable(["conditions", "figure", "value", "95% interval"], rows)
     return _Display("Statistics; print() gives every table", [table], list(warnings), fit_charts(report))
 
 
 @_display.register
 def _(report: LifetimeReport) -> _Display:
     found = lifetime_findings(report)
-    table = Table(["", "value", "95% interval"], [list(row[:3]) for row in found.rows])
+    table = TextTable(["", "value", "95% interval"], [list(row[:3]) for row in found.rows])
     return _Display(found.conditions, [table], found.cautions, lifetime_charts(report))

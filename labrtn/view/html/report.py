@@ -11,17 +11,17 @@ import pandas as pd
 from labrtn.errors import InputError
 from labrtn.reports import provenance
 from labrtn.reports.findings import findings
-from labrtn.reports.monitor import Board, tally
+from labrtn.reports.monitor import RunMonitor, count_reasons
 from labrtn.reports.overview import overview
-from labrtn.reports.report_data import Evidence, links, wording
+from labrtn.reports.report_data import ReportData, conditions_label, links
 from labrtn.reports.statistics import Options
 from labrtn.reports.summary import effect_table, review_effect
-from labrtn.reports.tables import MOST_ROWS, Table, table_from
+from labrtn.reports.tables import MAX_ROWS, TextTable, text_table
 from labrtn.stats.bti import Use
 from labrtn.store.files import write_durably
 from labrtn.store.layout import SWEEP
 from labrtn.store.run import open_run
-from labrtn.view.charts import matplotlib_backend as paper
+from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.chart_data import numbers_csv
 from labrtn.view.charts.chip import MODE, chip_chart, colourings
@@ -32,7 +32,7 @@ from labrtn.view.html.markup import render
 
 _FORMATS = ("pdf", "svg", "png")
 _FEW_TRACES = 8  # of an imported run are all drawn
-_FEWEST_ON_A_MAP = 10
+_MIN_ON_A_MAP = 10
 _WHY = "Chosen as an example for its many defects and few warnings, so it is not typical."
 _WHY_MULTI_STATE = "Chosen as the clearest example of a multi-state defect."
 _VERDICTS = {
@@ -63,8 +63,10 @@ class _Plates:
         self._formats, self._count = formats, 0
 
     def add(self, chart: Chart) -> _Plate:
-        figure, self._count = paper.print_figure(chart), self._count + 1
-        drawn = {kind: paper.saved(figure, kind) for kind in dict.fromkeys(("svg", *self._formats))}
+        figure, self._count = matplotlib_backend.print_figure(chart), self._count + 1
+        drawn = {
+            kind: matplotlib_backend.saved(figure, kind) for kind in dict.fromkeys(("svg", *self._formats))
+        }
         self.files |= {f"{self._count:02}-{chart.name}.{kind}": drawn[kind] for kind in self._formats}
         if self._formats:
             self.files[f"{self._count:02}-{chart.name}.csv"] = numbers_csv(chart)
@@ -86,62 +88,62 @@ def write_report(
     if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out must name a file that ends in .html, not {out}")
     paths = [runs] if isinstance(runs, Path) else runs
-    evidence = Evidence.of([open_run(path, results=results) for path in paths], options)
+    data = ReportData.of([open_run(path, results=results) for path in paths], options)
     # Second, so that they know every trace of the tables.
-    board, *others = (Board(path, results, review=options.review) for path in paths)
+    monitor, *others = (RunMonitor(path, results, review=options.review) for path in paths)
     for folder in filter(None, (out.parent, figures)):
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None
 
-    evidence, plates = evidence.with_statistics(), _Plates(_FORMATS if figures else ())
-    mappable = board.digests and len(board.devices) >= _FEWEST_ON_A_MAP
-    maps = [chip_chart(board, name) for name in colourings(board) if name != MODE and mappable]
-    lifetime = lifetime_section(evidence.pool, use)
+    data, plates = data.with_statistics(), _Plates(_FORMATS if figures else ())
+    mappable = monitor.summaries and len(monitor.devices) >= _MIN_ON_A_MAP
+    maps = [chip_chart(monitor, name) for name in colourings(monitor) if name != MODE and mappable]
+    lifetime = lifetime_section(data.pool, use)
     in_use = [plates.add(chart) for chart in (lifetime.charts if lifetime else ())]
-    population = [plates.add(chart) for chart in (*population_charts(evidence), *maps)]
-    examples, doubts = list(_examples(board, evidence, plates)), board.doubts()
+    population = [plates.add(chart) for chart in (*population_charts(data), *maps)]
+    examples, doubts = list(_examples(monitor, data, plates)), monitor.doubts()
     page = render(
         "report.html",
-        run=overview(board),
-        findings=findings(evidence),
-        corrections=_corrections(evidence.pool.corrections),
-        effect=_effect(evidence, lifetime, use),
-        found=[] if board.devices else list(_found(evidence)),
+        run=overview(monitor),
+        findings=findings(data),
+        corrections=_corrections(data.pool.corrections),
+        effect=_effect(data, lifetime, use),
+        found=[] if monitor.devices else list(_found(data)),
         lifetime=lifetime,
         in_use=in_use,
         population=population,
         examples=examples,
-        verdicts=_verdicts(evidence.traces),
-        doubts=(tally(doubts), doubts[:MOST_ROWS], len(doubts), False),
-        unfitted=_unfitted(evidence),
-        method=provenance.method(board, options),
+        verdicts=_verdicts(data.traces),
+        doubts=(count_reasons(doubts), doubts[:MAX_ROWS], len(doubts), False),
+        unfitted=_unfitted(data),
+        method=provenance.method(monitor, options),
         sections=[
-            (wording(section.conditions), section, table_from(section.table))
-            for section in evidence.statistics.sections
+            (conditions_label(section.conditions), section, text_table(section.table))
+            for section in data.statistics.sections
             if section.table is not None and section.name not in ("traces", "corrections")
         ],
         pooled=[
             f"{name} ({overview(each).origin})"
-            for name, each in zip(evidence.pool.names[1:], others, strict=True)
+            for name, each in zip(data.pool.names[1:], others, strict=True)
         ],
         select=" and ".join(options.select),
         provenances=[
             (provenance.provenance(each), provenance.recipe(each), "imported" in each.attributes)
-            for each in (board, *others)
+            for each in (monitor, *others)
         ],
     )
-    files = {figures / name: data for name, data in plates.files.items() if figures}
-    for file, data in (files | {out: page.encode(errors="replace")}).items():
+    files = {figures / name: content for name, content in plates.files.items() if figures}
+    for file, content in (files | {out: page.encode(errors="replace")}).items():
         try:
-            write_durably(file, data)
+            write_durably(file, content)
         except OSError as error:
             raise InputError(f"{file} cannot be written: {error.strerror}") from None
     return len(in_use) + len(population) + sum(len(example["plates"]) for example in examples)
 
 
-def _corrections(corrections: pd.DataFrame) -> Table:
+def _corrections(corrections: pd.DataFrame) -> TextTable:
     rows = [
         [
             *([row["run"]] if "run" in row else []),
@@ -153,27 +155,29 @@ def _corrections(corrections: pd.DataFrame) -> Table:
         ]
         for row in corrections.to_dict("records")
     ]
-    return Table([*["run"] * ("run" in corrections), "number", "UTC", "correction", "reason", "status"], rows)
+    return TextTable(
+        [*["run"] * ("run" in corrections), "number", "UTC", "correction", "reason", "status"], rows
+    )
 
 
-def _effect(evidence: Evidence, lifetime: LifetimeSection | None, use: Use | None) -> Table | None:
+def _effect(data: ReportData, lifetime: LifetimeSection | None, use: Use | None) -> TextTable | None:
     """Return how far the corrections by hand moved the findings and the lifetime, if there are any."""
-    if not evidence.pool.is_reviewed:
+    if not data.pool.is_reviewed:
         return None
-    automatic = evidence.without_review()
-    sides = (automatic, lifetime_section(automatic.pool, use)), (evidence, lifetime)
+    automatic = data.without_review()
+    sides = (automatic, lifetime_section(automatic.pool, use)), (data, lifetime)
     before, after = ([*(section.findings if section else ()), *findings(each)] for each, section in sides)
     return effect_table(review_effect(before, after))
 
 
-def _examples(board: Board, evidence: Evidence, plates: _Plates) -> Iterator[dict[str, Any]]:
+def _examples(monitor: RunMonitor, data: ReportData, plates: _Plates) -> Iterator[dict[str, Any]]:
     """Draw all traces of a small imported run, or else one of each kind and one multi-state defect."""
-    inspector, best = Inspector(board), richest(evidence)
-    multi_state = [link for link in _clearest_multi_state(evidence) if link not in best]
-    if everything := not board.devices and len(board.jobs) <= _FEW_TRACES:
-        chosen = list(board.jobs)
+    inspector, best = Inspector(monitor), example_links(data)
+    multi_state = [link for link in _clearest_multi_state(data) if link not in best]
+    if everything := not monitor.devices and len(monitor.jobs) <= _FEW_TRACES:
+        chosen = list(monitor.jobs)
     else:
-        chosen = best + multi_state or [link for link in board.jobs if link.startswith(f"{SWEEP}/")][:1]
+        chosen = best + multi_state or [link for link in monitor.jobs if link.startswith(f"{SWEEP}/")][:1]
     for link in chosen:
         trace, kind = inspector.fit(link), link.partition("/")[0]
         views = [view for view in trace.views if view.marks and link in best and kind != "recovery"]
@@ -183,28 +187,28 @@ def _examples(board: Board, evidence: Evidence, plates: _Plates) -> Iterator[dic
         ]
         yield {
             "trace": trace,
-            "device": board.devices.get(trace.entry.get("device", -1)),
+            "device": monitor.devices.get(trace.entry.get("device", -1)),
             "why": "" if everything or not best else _WHY_MULTI_STATE if link in multi_state else _WHY,
             "plates": [plates.add(chart) for chart in charts if chart.marks],
         }
 
 
-def _showable(evidence: Evidence) -> pd.DataFrame:
+def _showable(data: ReportData) -> pd.DataFrame:
     """Return the selected traces of the first run."""
-    traces = evidence.traces
+    traces = data.traces
     return traces[(traces["run"] == 0) & ~traces["verdict"].isin(["not_selected", "excluded"])]
 
 
-def _clearest_multi_state(evidence: Evidence) -> list[str]:
+def _clearest_multi_state(data: ReportData) -> list[str]:
     """Return the link of the trace whose multi-state defect stands highest above the noise, if any."""
-    states = evidence.pool.defects.merge(_showable(evidence)[["kind", "trace", "noise"]])
+    states = data.pool.defects.merge(_showable(data)[["kind", "trace", "noise"]])
     return links(states.assign(clarity=states["level"] / states["noise"]).nlargest(1, "clarity"))
 
 
-def richest(evidence: Evidence) -> list[str]:
+def example_links(data: ReportData) -> list[str]:
     """One link for each kind: trusted, with no warning and many large defects, if there is one."""
-    traces = _showable(evidence)
-    swing = evidence.pool.traps.groupby(["kind", "trace"])["amplitude"].sum().rename("swing")
+    traces = _showable(data)
+    swing = data.pool.traps.groupby(["kind", "trace"])["amplitude"].sum().rename("swing")
     ranked = traces.join(swing, on=["kind", "trace"]).assign(
         plain=traces["warnings"] == "",
         defects=traces["traps"] + traces["emissions"],
@@ -215,47 +219,45 @@ def richest(evidence: Evidence) -> list[str]:
     return links(ranked.sort_values(order, ascending=False).groupby("kind").head(1))
 
 
-def _found(evidence: Evidence) -> Iterator[tuple[str, Table]]:
+def _found(data: ReportData) -> Iterator[tuple[str, TextTable]]:
     """Files have no common history, so what each trace shows is a finding of its own."""
-    traces = evidence.traces[
-        evidence.traces["analyzed"] & ~evidence.traces["verdict"].isin(["not_selected", "excluded"])
-    ]
+    traces = data.traces[data.traces["analyzed"] & ~data.traces["verdict"].isin(["not_selected", "excluded"])]
     units = dict.fromkeys(("amplitude", "noise"), "unit") | dict.fromkeys(
         ("tau_capture", "tau_emission", "time"), "s"
     )
     if len(traces):
         kinds = ["traps", "emissions", *["defects"] * bool(traces["defects"].any())]
         counts = traces[["name", *kinds, "noise", "unit", "trusted"]].astype(dict.fromkeys(kinds, int))
-        yield "Traces", table_from(counts.rename(columns={"defects": "multi-state defects"}), units)
+        yield "Traces", text_table(counts.rename(columns={"defects": "multi-state defects"}), units)
     for what, title in ("traps", "RTN traps"), ("emissions", "Emissions"):
-        if len(table := evidence.found(what, traces)):
+        if len(table := data.found(what, traces)):
             numbers = [name for name in table if str(name).startswith(("amplitude", "tau", "time"))]
             yield (
                 f"{title}, with 95% intervals",
-                table_from(table[["name", *numbers, "unit", "trusted"]], units),
+                text_table(table[["name", *numbers, "unit", "trusted"]], units),
             )
-    if len(states := evidence.found("defects", traces)):
+    if len(states := data.found("defects", traces)):
         shown = ["name", "defect", "state", "level", "occupancy", "mean_dwell", "unit"]
-        yield "Multi-state defects", table_from(states[shown], {"level": "unit", "mean_dwell": "s"})
-    if len(curves := evidence.pool.curves):
+        yield "Multi-state defects", text_table(states[shown], {"level": "unit", "mean_dwell": "s"})
+    if len(curves := data.pool.curves):
         volts = ["vth_max_gm", "vth_constant_current", "subthreshold_slope"]
-        yield "Id-Vg sweeps", table_from(curves[["name", *volts]], dict.fromkeys(volts, "V"))
+        yield "Id-Vg sweeps", text_table(curves[["name", *volts]], dict.fromkeys(volts, "V"))
 
 
-def _verdicts(traces: pd.DataFrame) -> Table:
+def _verdicts(traces: pd.DataFrame) -> TextTable:
     counts = pd.crosstab(traces["kind"], traces["verdict"]) if len(traces) else pd.DataFrame()
     names = [name for name in _VERDICTS if name in counts]
     rows = [
-        [wording({"kind": kind}), f"{row.sum():,}", *(f"{row[name]:,}" for name in names)]
+        [conditions_label({"kind": kind}), f"{row.sum():,}", *(f"{row[name]:,}" for name in names)]
         for kind, row in counts.iterrows()
     ]
-    return Table(["traces", "stored", *(_VERDICTS[name] for name in names)], rows)
+    return TextTable(["traces", "stored", *(_VERDICTS[name] for name in names)], rows)
 
 
-def _unfitted(evidence: Evidence) -> list[str]:
+def _unfitted(data: ReportData) -> list[str]:
     """The statistics that the data did not allow."""
-    missing = [section for section in evidence.statistics.sections if section.table is None]
-    return [f"None could be made: {evidence.obstacle}"] * bool(evidence.obstacle) + [
-        f"{each.name.replace('_', ' ')} ({wording(each.conditions) or 'all'}): {each.warnings[0]}"
+    missing = [section for section in data.statistics.sections if section.table is None]
+    return [f"None could be made: {data.statistics_error}"] * bool(data.statistics_error) + [
+        f"{each.name.replace('_', ' ')} ({conditions_label(each.conditions) or 'all'}): {each.warnings[0]}"
         for each in missing
     ]

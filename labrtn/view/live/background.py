@@ -39,7 +39,7 @@ def _spawn(work: Callable[..., None], *arguments: Any) -> tuple[Connection, Base
     return ours, worker
 
 
-class Frames:
+class FrameStore:
     """From a short-lived process, since importing Bokeh takes a second."""
 
     def __init__(self) -> None:
@@ -71,7 +71,7 @@ def _send_frames(pipe: Connection) -> None:
             pipe.send(frame(name))
 
 
-class Recent(Generic[T]):
+class BackgroundCache(Generic[T]):
     """Computes one thing at a time on a thread, and keeps the last few. Nothing queues: callers ask again."""
 
     def __init__(self, compute: Callable[[str], T]) -> None:
@@ -113,7 +113,7 @@ class Recent(Generic[T]):
                 del self._done[next(iter(self._done))]
 
 
-class Population:
+class PopulationWorker:
     """The findings and the population's charts, from a process of low priority.
 
     The fits take seconds. It works only when asked and rests in between, so that the runner keeps its cores.
@@ -165,8 +165,8 @@ class Population:
         self.version += 1
 
 
-def _nothing(obstacle: str = "") -> dict[str, Any]:
-    return {"charts": [], "findings": [], "traces": None, "obstacle": obstacle}
+def _nothing(statistics_error: str = "") -> dict[str, Any]:
+    return {"charts": [], "findings": [], "traces": None, "statistics_error": statistics_error}
 
 
 def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, Any]) -> None:
@@ -176,27 +176,25 @@ def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, Any]) ->
         psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     from labrtn.reports.findings import findings
-    from labrtn.reports.report_data import Evidence
+    from labrtn.reports.report_data import ReportData
     from labrtn.reports.statistics import Options
     from labrtn.store.run import open_run
     from labrtn.view.charts.population import population_charts
 
-    def shown(evidence: Evidence) -> dict[str, Any]:
-        groups = [
-            {**vars(group), "rows": [row._asdict() for row in group.rows]} for group in findings(evidence)
-        ]
-        counts = {"traces": int(evidence.traces["analyzed"].sum()), "obstacle": ""}
+    def shown(data: ReportData) -> dict[str, Any]:
+        groups = [{**vars(group), "rows": [row._asdict() for row in group.rows]} for group in findings(data)]
+        counts = {"traces": int(data.traces["analyzed"].sum()), "statistics_error": ""}
         # Plain values, so that the server need not import the statistics to read them.
-        return {"charts": population_charts(evidence), "findings": groups, **counts}
+        return {"charts": population_charts(data), "findings": groups, **counts}
 
     first = True
     with suppress(EOFError, OSError):
         while pipe.recv() is None:
             try:
-                evidence = Evidence.of(open_run(run, results=results), Options(**taking))
+                data = ReportData.of(open_run(run, results=results), Options(**taking))
                 if first:  # something to look at while the fits are made
-                    pipe.send((shown(evidence), first := False))
-                latest = shown(evidence.with_statistics())
+                    pipe.send((shown(data), first := False))
+                latest = shown(data.with_statistics())
             except Exception as error:  # the rest of the page must go on
                 latest = _nothing(f"The statistics failed: {error!r}")
             pipe.send((latest, True))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from labrtn.errors import InputError
-from labrtn.reports.monitor import Board, Doubt
+from labrtn.reports.monitor import RunMonitor, UntrustedTrace
 from labrtn.store.corrections import Correction
 
 if TYPE_CHECKING:
@@ -27,18 +27,18 @@ _ACTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def by_influence(board: Board, doubts: Sequence[Doubt]) -> list[str]:
+def by_influence(monitor: RunMonitor, doubts: Sequence[UntrustedTrace]) -> list[str]:
     """Return the links of the doubtful traces, first those that would move a mean by most standard errors.
 
     The means are of the counts, the shift, the swing and the largest amplitude, over a trace's own cycle.
     """
     peers, influence = defaultdict(list), dict[str, float]()
-    for link, job in board.jobs.items():
-        if link in board.digests:
+    for link, job in monitor.jobs.items():
+        if link in monitor.summaries:
             peers[tuple(map(job.trace.get, ("kind", "step", "cycle")))].append(link)
     for links in peers.values():
-        digests = map(board.digests.__getitem__, links)
-        table = np.array([(d.traps, d.emissions, d.shift, d.swing, d.largest) for d in digests], float)
+        summaries = map(monitor.summaries.__getitem__, links)
+        table = np.array([(d.traps, d.emissions, d.shift, d.swing, d.largest) for d in summaries], float)
         values = np.ma.masked_invalid(table)
         moves = abs(values - values.mean(axis=0)) / (values.std(axis=0) * np.sqrt(len(links)))
         influence |= zip(links, moves.filled(0.0).max(axis=1).tolist(), strict=True)

@@ -20,7 +20,7 @@ from urllib.parse import parse_qsl, urlsplit
 from labrtn.errors import InputError
 
 if TYPE_CHECKING:
-    from labrtn.view.live.state import Live
+    from labrtn.view.live.state import LivePage
 
 USUAL_PORT = 5006
 _LONGEST_REQUEST = 100_000  # bytes
@@ -44,7 +44,7 @@ class Server(socketserver.ThreadingTCPServer):
     With `review` it takes corrections, but only from this computer and with its `token`.
     """
 
-    live: "Live"
+    live: "LivePage"
     daemon_threads = True
     allow_reuse_address = os.name != "nt"  # on Windows this would let two servers share a port
     request_queue_size = 32
@@ -76,7 +76,7 @@ class Server(socketserver.ThreadingTCPServer):
         host = "localhost" if address.is_unspecified else f"[{address}]" if address.version == 6 else address
         return f"http://{host}:{port}/" + f"?token={self.token}" * bool(self.token)
 
-    def serve(self, live: "Live") -> None:
+    def serve(self, live: "LivePage") -> None:
         self.live = live
         with closing(live):
             self.serve_forever()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from labrtn.core.formatting import setting_text
 from labrtn.errors import InputError
-from labrtn.reports.monitor import Board, tally
+from labrtn.reports.monitor import RunMonitor, count_reasons
 from labrtn.reports.overview import overview
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEPS
@@ -15,8 +15,8 @@ from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.chip import MODE, chip_chart, colourings
 from labrtn.view.charts.trace import Window
 from labrtn.view.html.markup import part, render
-from labrtn.view.live import bokeh_backend as screen
-from labrtn.view.live.background import Frames, Population, Recent
+from labrtn.view.live import bokeh_backend
+from labrtn.view.live.background import BackgroundCache, FrameStore, PopulationWorker
 from labrtn.view.live.reviewing import by_influence, carry_out
 
 if TYPE_CHECKING:
@@ -26,22 +26,22 @@ if TYPE_CHECKING:
 Answer = dict[str, Any]
 
 _PATIENCE = 0.5  # seconds to wait for a fit, before the samples are shown without it
-_MOST_DOUBTS = 200
-_MOST_CHOICES = 1000
+_MAX_DOUBTS = 200
+_MAX_CHOICES = 1000
 
 
-class Live:
+class LivePage:
     """Threads may share it. `taking` holds the statistics' options `untrusted`, `flagged` and `review`."""
 
-    def __init__(self, board: Board, frames: Frames, taking: dict[str, bool]) -> None:
-        self._board, self._lock = board, threading.Lock()
+    def __init__(self, monitor: RunMonitor, frames: FrameStore, taking: dict[str, bool]) -> None:
+        self._monitor, self._lock = monitor, threading.Lock()
         self.frames = frames
         self._review: Review | None = None
         self._reviewing = threading.Lock()  # of its own, since a refit must not hold up the page
-        self._inspector = ThreadPoolExecutor(1).submit(_inspector_of, board)
+        self._inspector = ThreadPoolExecutor(1).submit(_inspector_of, monitor)
         self._fits, self._population = (
-            Recent(lambda key: self._inspector.result().fit(key.partition(" ")[0])),
-            Population(board.path, board.asked_results, taking),
+            BackgroundCache(lambda key: self._inspector.result().fit(key.partition(" ")[0])),
+            PopulationWorker(monitor.path, monitor.asked_results, taking),
         )
 
         if latest := self._latest():
@@ -51,32 +51,34 @@ class Live:
         self._population.close()
 
     def page(self, *, reviewing: bool = False) -> str:
-        board = self._board
+        monitor = self._monitor
         with self._lock:
-            board.refresh()
-            choices = colourings(board)
+            monitor.refresh()
+            choices = colourings(monitor)
             first = (
-                MODE if board.status["state"] == "running" and not board.digests else next(iter(choices), "")
+                MODE
+                if monitor.status["state"] == "running" and not monitor.summaries
+                else next(iter(choices), "")
             )
             return render(
-                "page.html", run=overview(board), colourings=choices, colouring=first, reviewing=reviewing
+                "page.html", run=overview(monitor), colourings=choices, colouring=first, reviewing=reviewing
             )
 
     def state(self) -> Answer:
         """Each stamp changes when its part of the page does."""
-        board = self._board
+        monitor = self._monitor
         with self._lock:
-            board.refresh()
-            self._population.ask(board.results_stamp)
-            now = overview(board)
+            monitor.refresh()
+            self._population.ask(monitor.results_stamp)
+            now = overview(monitor)
             return {
                 "html": part("overview", now),
                 "title": f"{now.name}: {now.state}",
                 "latest": self._latest(),
                 "running": now.state == "running",
-                "traces": board.stamp,
-                "corrections": board.corrections.version,
-                "modes": board.journal_position,
+                "traces": monitor.stamp,
+                "corrections": monitor.corrections.version,
+                "modes": monitor.journal_position,
                 "population": self._population.version,
                 "population_note": part(
                     "population_note", self._population.latest, self._population.is_behind
@@ -85,25 +87,25 @@ class Live:
 
     def chip(self, colouring: str, link: str) -> Answer:
         with self._lock:
-            if colouring not in colourings(self._board):
+            if colouring not in colourings(self._monitor):
                 raise InputError(f"this run has no map of {colouring!r}")
-            device = self._board.device_of(link) if link in self._board.jobs else _device_in(link)
-            return {"panels": _panels([chip_chart(self._board, colouring, device)], name="chip")}
+            device = self._monitor.device_of(link) if link in self._monitor.jobs else _device_in(link)
+            return {"panels": _panels([chip_chart(self._monitor, colouring, device)], name="chip")}
 
     def trace(self, link: str, window: Window) -> Answer:
         """`link` names a trace, or a device for its latest. A window gives only the zoomed plots."""
-        board = self._board
+        monitor = self._monitor
         with self._lock:
-            device = board.device_of(link) if link in board.jobs else _device_in(link)
-            if link not in board.jobs:
-                link = self._latest_of(board.links.get(device, [])) if device is not None else ""
+            device = monitor.device_of(link) if link in monitor.jobs else _device_in(link)
+            if link not in monitor.jobs:
+                link = self._latest_of(monitor.links.get(device, [])) if device is not None else ""
             choices = self._choices(device, link)
-            own = board.corrections.of(board.jobs[link].trace) if link else []
+            own = monitor.corrections.of(monitor.jobs[link].trace) if link else []
         about = {
             "link": link,
             "choices": choices,
-            "owner": board.jobs[link].trace.get("device") if link else None,
-            "device": board.devices.get(-1 if device is None else device),
+            "owner": monitor.jobs[link].trace.get("device") if link else None,
+            "device": monitor.devices.get(-1 if device is None else device),
         }
         if not link:
             return {
@@ -129,8 +131,8 @@ class Live:
 
     def choices(self, link: str) -> Answer:
         with self._lock:
-            known = link in self._board.jobs
-            return {"choices": self._choices(self._board.device_of(link), link) if known else []}
+            known = link in self._monitor.jobs
+            return {"choices": self._choices(self._monitor.device_of(link), link) if known else []}
 
     def population(self) -> Answer:
         latest = self._population.latest
@@ -138,12 +140,12 @@ class Live:
 
     def doubts(self) -> Answer:
         with self._lock:
-            doubts, corrections = self._board.doubts(), self._board.listed_corrections()
-            queue = by_influence(self._board, doubts)
+            doubts, corrections = self._monitor.doubts(), self._monitor.listed_corrections()
+            queue = by_influence(self._monitor, doubts)
         return {
-            "html": part("doubts", tally(doubts), doubts[: -_MOST_DOUBTS - 1 : -1], len(doubts), True),
+            "html": part("doubts", count_reasons(doubts), doubts[: -_MAX_DOUBTS - 1 : -1], len(doubts), True),
             "queue": queue,
-            "corrections": part("corrections", corrections[: -_MOST_DOUBTS - 1 : -1], len(corrections)),
+            "corrections": part("corrections", corrections[: -_MAX_DOUBTS - 1 : -1], len(corrections)),
         }
 
     def correct(self, request: Answer) -> Answer:
@@ -151,19 +153,21 @@ class Live:
         from labrtn.pipeline.review import Review  # late, so that the page opens sooner
 
         with self._reviewing:
-            self._review = self._review or Review(self._board.path, self._board.asked_results)
+            self._review = self._review or Review(self._monitor.path, self._monitor.asked_results)
             made = carry_out(self._review, request)
         return {"number": made.number, "text": f"{'Undone' if made.undone else 'Done'}: {made}."}
 
     def _key(self, link: str) -> str:
         """Name a trace's fit, which is another one after each correction."""
-        return f"{link} {[each.number for each in self._board.corrections.of(self._board.jobs[link].trace)]}"
+        return (
+            f"{link} {[each.number for each in self._monitor.corrections.of(self._monitor.jobs[link].trace)]}"
+        )
 
     def _latest(self) -> str:
         """While the run goes on, whatever was stored last; afterwards, a trace tells more than a sweep."""
-        if self._board.status["state"] == "running":
-            return next(reversed(self._board.jobs), "")
-        return self._latest_of(list(self._board.jobs))
+        if self._monitor.status["state"] == "running":
+            return next(reversed(self._monitor.jobs), "")
+        return self._latest_of(list(self._monitor.jobs))
 
     @staticmethod
     def _latest_of(links: list[str]) -> str:
@@ -173,25 +177,25 @@ class Live:
 
     def _choices(self, device: int | None, link: str) -> list[tuple[str, str]]:
         """The device's traces, or all if there is no chip. Of very many, those around this one."""
-        links = self._board.links.get(device, [])
-        start = max(links.index(link) - _MOST_CHOICES // 2, 0) if link else 0
-        return [(each, self._described(each)) for each in links[start : start + _MOST_CHOICES]]
+        links = self._monitor.links.get(device, [])
+        start = max(links.index(link) - _MAX_CHOICES // 2, 0) if link else 0
+        return [(each, self._described(each)) for each in links[start : start + _MAX_CHOICES]]
 
     def _described(self, link: str) -> str:
-        entry, digest = self._board.jobs[link].trace, self._board.digests.get(link)
+        entry, summary = self._monitor.jobs[link].trace, self._monitor.summaries.get(link)
         text = trace_name(entry)
         if stress := entry.get("stress_planned"):
             text += f", after {setting_text(stress, 's')}"
         elif entry.get("vg") is not None:
             text += f", at {setting_text(entry['vg'], 'V')}"
-        return text + " (untrusted)" * bool(digest and not digest.trusted)
+        return text + " (untrusted)" * bool(summary and not summary.trusted)
 
 
-def _inspector_of(board: Board) -> "Inspector":
+def _inspector_of(monitor: RunMonitor) -> "Inspector":
     """Its imports take a second, in which the browser can already load the page."""
     from labrtn.view.charts.inspection import Inspector
 
-    return Inspector(board)
+    return Inspector(monitor)
 
 
 def _device_in(link: str) -> int | None:
@@ -206,7 +210,7 @@ def _panels(charts: Sequence[Chart], name: str = "") -> list[Answer]:
             "title": chart.title,
             "caption": chart.caption,
             "legend": part("legend", chart),
-            "plot": screen.contents(chart) if chart.marks else None,
+            "plot": bokeh_backend.contents(chart) if chart.marks else None,
         }
         for chart in charts
     ]

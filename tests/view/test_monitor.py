@@ -6,7 +6,7 @@ import pytest
 
 from labrtn import review
 from labrtn.core.formatting import quantity_text
-from labrtn.reports.monitor import Board, Doubt, tally
+from labrtn.reports.monitor import RunMonitor, UntrustedTrace, count_reasons
 from labrtn.reports.overview import overview
 from labrtn.sim.truth import read_record
 from labrtn.store.journal import this_process
@@ -29,25 +29,25 @@ def test_the_cells_under_stress_are_those_of_the_chip(campaign, tmp_path):
     run = shutil.copytree(
         campaign, tmp_path / "run", ignore=shutil.ignore_patterns(JOURNAL, "*.0", "results")
     )
-    states, board, most = list(read_record(campaign / "truth", "state")), Board(run), 0
+    states, monitor, most = list(read_record(campaign / "truth", "state")), RunMonitor(run), 0
     lines = (campaign / JOURNAL).read_bytes().splitlines(keepends=True)
     for line, event in zip(lines, LineReader(campaign / JOURNAL).new_entries(), strict=True):
         with (run / JOURNAL).open("ab") as file:
             file.write(line)
         if event["event"] == "stress_began":
-            board.refresh()
+            monitor.refresh()
             truth = {state["device"]: state["mode"] for state in states if state["t"] <= event["t"] + 1e-3}
-            tips = chip_chart(board, "mode").marks[0].tips
+            tips = chip_chart(monitor, "mode").marks[0].tips
             stressed = {f"device {device}: stress" for device, mode in truth.items() if mode == "stress"}
             assert {tip for tip in tips if tip.endswith("stress")} == stressed
             most = max(most, len(stressed))
-    board.refresh()
+    monitor.refresh()
     assert most > 10
-    assert not board.modes
+    assert not monitor.modes
 
 
 def test_the_map_shows_each_device_s_latest_shift(campaign):
-    cells = chip_chart(Board(campaign), "shift").marks[0]
+    cells = chip_chart(RunMonitor(campaign), "shift").marks[0]
     last = open_run(campaign).traces.query("kind == 'recovery'").groupby("device").last()
     assert [tip.removesuffix(", untrusted") for tip in cells.tips] == [
         f"device {device}: {quantity_text(shift, 'V')}" for device, shift in last["shift_start"].items()
@@ -57,12 +57,12 @@ def test_the_map_shows_each_device_s_latest_shift(campaign):
 
 
 def test_a_dead_runner_is_told_from_a_live_one_and_from_a_failed_run(empty):
-    board, stress = Board(empty), {"event": "stress_began", "t": 1.0, "device": 1, "cycle": 0}
+    monitor, stress = RunMonitor(empty), {"event": "stress_began", "t": 1.0, "device": 1, "cycle": 0}
 
     def after(*events):
         append(empty / JOURNAL, *events)
-        board.refresh()
-        return overview(board)
+        monitor.refresh()
+        return overview(monitor)
 
     alive = after(
         {"event": "started", **this_process()}, stress, {"event": "reading", "temperature_c": 84.96}
@@ -82,18 +82,20 @@ def test_a_dead_runner_is_told_from_a_live_one_and_from_a_failed_run(empty):
 def test_a_flagged_trace_is_listed_and_a_damaged_one_says_so(empty):
     entry = {"event": "trace", "kind": "recovery", "row": 0, "device": 1, "n_valid": 10, "checksum": 0}
     append(empty / JOURNAL, entry | {"flags": int(Flag.LATE)})
-    board = Board(empty)
-    assert board.doubts() == [Doubt("recovery/0", "recovery/0", 1, ("The measurement is flagged: late.",))]
-    damaged = Inspector(board).fit("recovery/0")
+    monitor = RunMonitor(empty)
+    assert monitor.doubts() == [
+        UntrustedTrace("recovery/0", "recovery/0", 1, ("The measurement is flagged: late.",))
+    ]
+    damaged = Inspector(monitor).fit("recovery/0")
     assert "is damaged" in damaged.warnings[0]
     assert not damaged.timeline(None).marks
 
 
 def test_a_fit_that_differs_from_the_stored_one_says_so(imported):
-    board = Board(imported)
-    assert not any("differs" in text for text in Inspector(board).fit("rtn/2").warnings)
-    board.digests["rtn/2"] = board.digests["rtn/2"]._replace(traps=5)
-    assert "has 5 traps" in Inspector(board).fit("rtn/2").warnings[-1]
+    monitor = RunMonitor(imported)
+    assert not any("differs" in text for text in Inspector(monitor).fit("rtn/2").warnings)
+    monitor.summaries["rtn/2"] = monitor.summaries["rtn/2"]._replace(traps=5)
+    assert "has 5 traps" in Inspector(monitor).fit("rtn/2").warnings[-1]
 
 
 def test_reasons_that_differ_only_in_numbers_are_counted_together():
@@ -101,21 +103,23 @@ def test_reasons_that_differ_only_in_numbers_are_counted_together():
         ("A trap of 1.2e-09 has 1/f noise.", "A trap of 3 mV has 1/f noise."),
         ("A trap of 7 has 1/f noise.",),
     ]
-    assert tally([Doubt("", "", None, each) for each in reasons]) == [("A trap of … has 1/f noise.", 2)]
+    assert count_reasons([UntrustedTrace("", "", None, each) for each in reasons]) == [
+        ("A trap of … has 1/f noise.", 2)
+    ]
 
 
 def test_doubtful_traces_come_by_their_influence_and_leave_once_settled(copied):
-    board = Board(copied)
-    usual, far = [link for link, job in board.jobs.items() if "recovery" in link and not job.trace["cycle"]][
-        :2
-    ]
-    board.digests[far] = board.digests[far]._replace(shift=1.0)
-    doubts = [Doubt(link, link, None, ("why",)) for link in (usual, far)]
-    assert by_influence(board, doubts) == [far, usual]
+    monitor = RunMonitor(copied)
+    usual, far = [
+        link for link, job in monitor.jobs.items() if "recovery" in link and not job.trace["cycle"]
+    ][:2]
+    monitor.summaries[far] = monitor.summaries[far]._replace(shift=1.0)
+    doubts = [UntrustedTrace(link, link, None, ("why",)) for link in (usual, far)]
+    assert by_influence(monitor, doubts) == [far, usual]
 
     review(copied).exclude_trace(far)
-    board.refresh()
-    assert far not in board.digests
+    monitor.refresh()
+    assert far not in monitor.summaries
     review(copied).undo(1)
-    board.refresh()
-    assert board.digests[far] == Board(copied, review=False).digests[far]
+    monitor.refresh()
+    assert monitor.summaries[far] == RunMonitor(copied, review=False).summaries[far]
