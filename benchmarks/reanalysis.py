@@ -22,7 +22,7 @@ from pathlib import Path
 
 import psutil
 
-from labrtn.pipeline.comparison import compare_sets
+from labrtn.pipeline.result_sets.comparison import compare_sets
 from labrtn.store.journal import Journal
 from labrtn.store.layout import DATA, JOURNAL
 from labrtn.store.lines import LineWriter

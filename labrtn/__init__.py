@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from labrtn.circuit import SpiceRing
     from labrtn.engine.api import plan, resume, run
     from labrtn.formats import read_traces
-    from labrtn.pipeline.reanalysis import reanalyze
+    from labrtn.pipeline.result_sets.reanalysis import reanalyze
     from labrtn.pipeline.review import review
+    from labrtn.pipeline.run import open_run
     from labrtn.reports.lifetime import lifetime
     from labrtn.sim.physics.telegraph import simulate_trace
-    from labrtn.store.run import open_run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,10 +55,10 @@ _DEFINED_IN = {
     "analyze_recovery": "labrtn.analysis",
     "analyze_rtn": "labrtn.analysis",
     "lifetime": "labrtn.reports.lifetime",
-    "open_run": "labrtn.store.run",
+    "open_run": "labrtn.pipeline.run",
     "plan": "labrtn.engine.api",
     "read_traces": "labrtn.formats",
-    "reanalyze": "labrtn.pipeline.reanalysis",
+    "reanalyze": "labrtn.pipeline.result_sets.reanalysis",
     "resume": "labrtn.engine.api",
     "review": "labrtn.pipeline.review",
     "run": "labrtn.engine.api",

@@ -14,9 +14,9 @@ from labrtn.errors import DamagedRunError, InputError
 
 if TYPE_CHECKING:
     from labrtn.cli.findings import Printer
-    from labrtn.pipeline.importing import Stated
-    from labrtn.pipeline.settings import Settings
-    from labrtn.pipeline.workers import Workforce
+    from labrtn.pipeline.importing.importer import Stated
+    from labrtn.pipeline.trace.settings import Settings
+    from labrtn.pipeline.workers.executor import Workforce
 
 Select = Annotated[
     list[str] | None,
@@ -87,10 +87,10 @@ def analyze(
     A path that cannot be read is reported, the others are analysed, and the exit code is 2.
     """
     from labrtn.cli.findings import Printer
-    from labrtn.pipeline.collecting import check_new
-    from labrtn.pipeline.importing import Stated
-    from labrtn.pipeline.settings import Settings
-    from labrtn.pipeline.workers import Workforce
+    from labrtn.pipeline.importing.collecting import check_new
+    from labrtn.pipeline.importing.importer import Stated
+    from labrtn.pipeline.trace.settings import Settings
+    from labrtn.pipeline.workers.executor import Workforce
 
     defining = _quantity("--threshold-current", threshold_current, "A", Settings.threshold_current)
     time_constant = _quantity("--response", response, "s")
@@ -179,9 +179,9 @@ def _analyze_files(
 ) -> None:
     from labrtn.formats.reading import request_for
     from labrtn.pipeline import listing
-    from labrtn.pipeline.collecting import collect
-    from labrtn.pipeline.importing import Importer
-    from labrtn.pipeline.reanalysis import fill_set
+    from labrtn.pipeline.importing.collecting import collect
+    from labrtn.pipeline.importing.importer import Importer
+    from labrtn.pipeline.result_sets.reanalysis import fill_set
     from labrtn.store.results import ONLINE
 
     request_for(files[0], **stated.reading)  # a wrong flag is reported once, and not for each file
@@ -198,7 +198,7 @@ def _analyze_run(
     run: Path, settings: "Settings", workforce: "Workforce", printer: "Printer", **options: Any
 ) -> None:
     from labrtn.pipeline import listing
-    from labrtn.pipeline.reanalysis import fill_set
+    from labrtn.pipeline.result_sets.reanalysis import fill_set
 
     with _progress(run) as progress:
         file, selection = fill_set(run, settings, workforce, progress=progress, **options)

@@ -19,7 +19,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Compare two result sets of a run, defect by defect."""
-    from labrtn.pipeline.comparison import compare_sets
+    from labrtn.pipeline.result_sets.comparison import compare_sets
 
     found = compare_sets(run, first, second, select=select or ())
     if as_json:

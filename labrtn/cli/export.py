@@ -12,7 +12,7 @@ from labrtn.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from labrtn.store.run import Run
+    from labrtn.pipeline.run import Run
 
 
 def export(
@@ -40,9 +40,9 @@ def export(
 ) -> None:
     """Write a run's tables or samples, with their units, for other tools."""
     from labrtn.formats import write_tables, write_traces
-    from labrtn.reports.exporting import RunTraces, run_tables
+    from labrtn.pipeline.exporting.tables import RunTraces, run_tables
+    from labrtn.pipeline.run import open_run
     from labrtn.store.layout import DATA
-    from labrtn.store.run import open_run
 
     suffix = out.suffix.lower()
     samples = samples or shifts or suffix == ".mat"

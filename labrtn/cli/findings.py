@@ -18,7 +18,7 @@ from labrtn.cli.options import _strict, command_line
 from labrtn.core.formatting import engineering
 from labrtn.errors import InputError
 from labrtn.pipeline.listing import number
-from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.layout import RESULTS, SWEEP, SWEEPS
 from labrtn.store.lines import Entry
 from labrtn.store.results import ONLINE, set_file

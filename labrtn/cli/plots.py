@@ -6,13 +6,13 @@ from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
 
-from labrtn.pipeline.analyse import Analyst
-from labrtn.pipeline.importing import Importer, Stated
-from labrtn.pipeline.jobs import JobMaker
+from labrtn.pipeline.importing.importer import Importer, Stated
 from labrtn.pipeline.listing import file_task
-from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.selection import Selection
-from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.trace.jobs import JobMaker
+from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.journal import Journal
 from labrtn.store.layout import SWEEPS
 from labrtn.store.reader import SampleReader

@@ -25,7 +25,7 @@ from labrtn.store.layout import DATA, JOURNAL, LOCK, TRAFFIC
 from labrtn.store.writer import create_run
 
 if TYPE_CHECKING:
-    from labrtn.store.run import Run
+    from labrtn.pipeline.run import Run
 
 
 def plan(recipe: RecipeLike, *, bench: PathLike | None = None, sim: bool | PathLike = False) -> Plan:
@@ -192,6 +192,6 @@ def _attributes(planned: Plan) -> dict[str, Any]:
 
 
 def _opened(path: PathLike) -> "Run":
-    from labrtn.store.run import open_run
+    from labrtn.pipeline.run import open_run
 
     return open_run(path)

@@ -49,7 +49,7 @@ class OnlineAnalysis:
         """Runs the process to its end, and returns its last words if it died."""
         with tempfile.TemporaryFile() as errors:
             process = spawn(
-                "labrtn.pipeline.follow", str(self._run), stdout=subprocess.DEVNULL, stderr=errors
+                "labrtn.pipeline.result_sets.online", str(self._run), stdout=subprocess.DEVNULL, stderr=errors
             )
             with suppress(psutil.Error):  # the runner's timing comes first
                 psutil.Process(process.pid).nice(

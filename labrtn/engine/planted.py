@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from labrtn.core.units import show
+from labrtn.pipeline.run import open_run
 from labrtn.sim import truth
-from labrtn.store.run import open_run
 
 _SMALLEST = 1.5e-3  # volts: well clear of the detection limit, so that the two columns count the same things
 _FEWEST_SWITCHES = 10

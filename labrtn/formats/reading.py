@@ -12,17 +12,17 @@ import numpy as np
 from labrtn.analysis.results import Floats, Quantity
 from labrtn.core.text import excerpt
 from labrtn.errors import InputError
-from labrtn.formats import heuristics, limits
-from labrtn.formats.infer import quantities, selection
+from labrtn.formats import limits
+from labrtn.formats.infer import heuristics, quantities, selection
 from labrtn.formats.infer.assemble import Request, traces_of
+from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.reshape import separate
+from labrtn.formats.infer.units import Unit, tidy
 from labrtn.formats.limits import OVERLOAD
-from labrtn.formats.names import Role
 from labrtn.formats.readers.detect import naming, read_tables
 from labrtn.formats.readers.text.cells import parse_number
 from labrtn.formats.table import Column, Table, listing, note
 from labrtn.formats.trace import Kind, Trace
-from labrtn.formats.units import Unit, tidy
 
 AnyPath = str | os.PathLike[str]
 _SKIPS_SHOWN = 3

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.results import Floats
 from labrtn.errors import Diagnostic
-from labrtn.formats.names import Role, role_of, split_heading, terminal_of
-from labrtn.formats.units import Unit
+from labrtn.formats.infer.names import Role, role_of, split_heading, terminal_of
+from labrtn.formats.infer.units import Unit
 
 Rows = slice | NDArray[np.intp]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from labrtn.analysis.results import Floats, Quantity
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats.heuristics import thin
+from labrtn.formats.infer.heuristics import thin
 from labrtn.formats.table import note
 
 Kind = Literal["rtn", "recovery", "stress", "sweep"]

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from labrtn.pipeline.importing import Imported
-from labrtn.pipeline.jobs import Job
-from labrtn.pipeline.result_set import stored_traces
-from labrtn.pipeline.settings import Settings
-from labrtn.pipeline.tasks import InHand, Task
-from labrtn.pipeline.workers import Workforce
+from labrtn.pipeline.importing.importer import Imported
+from labrtn.pipeline.result_sets.writer import stored_traces
+from labrtn.pipeline.trace.jobs import Job
+from labrtn.pipeline.trace.settings import Settings
+from labrtn.pipeline.workers.executor import Workforce
+from labrtn.pipeline.workers.tasks import InHand, Task
 from labrtn.store.journal import trace_name
 from labrtn.store.lines import Entry
 from labrtn.store.results import ResultReader, key_of

@@ -13,8 +13,8 @@ from labrtn.analysis.inputs import check_trap_count
 from labrtn.analysis.results import Defect, RecoveryResult, RtnResult, Trap
 from labrtn.errors import InputError
 from labrtn.pipeline import listing
-from labrtn.pipeline.analyse import Analyst
-from labrtn.pipeline.jobs import Job, JobMaker
+from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.corrections import (
     Correction,
     Corrections,
@@ -53,7 +53,7 @@ class Review:
     @property
     def corrections(self) -> "pd.DataFrame":
         """The corrections so far, as `Run.corrections` lists them."""
-        from labrtn.store.run import open_run
+        from labrtn.pipeline.run import open_run
 
         return open_run(self.path, results=self._set_name).corrections
 

@@ -5,8 +5,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from labrtn.pipeline.doubts import flag_doubt
-from labrtn.pipeline.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker
+from labrtn.pipeline.trace.diagnostics import flag_doubt
+from labrtn.pipeline.trace.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker
 from labrtn.store.corrections import Corrections, link_of, listed
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import JOURNAL, SWEEPS

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from labrtn.errors import InputError
+from labrtn.pipeline.run import Run
 from labrtn.reports.statistics import Options, Pool, Report, load_runs, run_statistics
 from labrtn.reports.statistics.report import describe
 from labrtn.reports.statistics.totals import with_totals
 from labrtn.store.layout import RING
-from labrtn.store.run import Run
 
 _ALIKE = {"temperature_c": 1.5}  # other conditions are alike within 1%
 

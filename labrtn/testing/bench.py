@@ -21,6 +21,7 @@ from labrtn.engine import api
 from labrtn.engine.locks import holding_bench
 from labrtn.engine.operator import SimulatedOperator
 from labrtn.engine.setup import load_simulator
+from labrtn.pipeline.run import Run, open_run
 from labrtn.sequences.recipe import RecipeLike, load_recipe
 from labrtn.sim import truth
 from labrtn.sim.instruments.visa import resource_manager
@@ -29,7 +30,6 @@ from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
-from labrtn.store.run import Run, open_run
 from labrtn.testing.record import ChipRecord
 
 _PATIENCE = 240.0  # real seconds

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from labrtn import open_run, reanalyze
-from labrtn.pipeline.doubts import reading_doubts
+from labrtn.pipeline.trace.diagnostics import reading_doubts
 from tests.cli.commands import labrtn
 from tests.pipeline.helpers import rtn_file
 

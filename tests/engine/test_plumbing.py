@@ -57,7 +57,7 @@ def test_a_pipe_is_read_without_waiting():
 
 def test_the_online_analysis_keeps_no_thread_waiting_in_a_read(monkeypatch):
     """On Windows such a thread hangs the loading of numba's libraries."""
-    from labrtn.pipeline import follow
+    from labrtn.pipeline.result_sets import online as follow
 
     reading, writing = os.pipe()
     sent, early_reads, read = threading.Event(), [], os.read

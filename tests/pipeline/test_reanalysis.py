@@ -7,9 +7,10 @@ import pytest
 
 import labrtn
 from labrtn import InputError, open_run, reanalyze
-from labrtn.pipeline import reanalysis, result_set
-from labrtn.pipeline.analyse import Analyst
-from labrtn.pipeline.tasks import Task
+from labrtn.pipeline.result_sets import reanalysis
+from labrtn.pipeline.result_sets import writer as result_set
+from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.workers.tasks import Task
 from labrtn.store.journal import Journal, this_process
 from labrtn.store.lines import LineWriter
 from labrtn.store.results import ResultReader, writing_results

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from labrtn import InputError
-from labrtn.pipeline.filenames import NamePattern, labels
+from labrtn.pipeline.importing.filenames import NamePattern, labels
 from labrtn.pipeline.selection import Selection
 
 DEVICES = {"number": [5, 7], "type": ["nmos", "pmos"], "row": [0, 3], "width": [8e-8, 1e-6]}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from labrtn.formats import read_traces
-from labrtn.pipeline.settings import Settings
-from labrtn.pipeline.signals import Signal
-from labrtn.pipeline.timebase import recovery_samples, rtn_samples
+from labrtn.pipeline.trace.settings import Settings
+from labrtn.pipeline.trace.signals import Signal
+from labrtn.pipeline.trace.timebase import recovery_samples, rtn_samples
 from tests.pipeline.helpers import save
 
 N = 2000

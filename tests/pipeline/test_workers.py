@@ -11,10 +11,11 @@ import psutil
 import pytest
 
 from labrtn import InputError, reanalyze
-from labrtn.pipeline import cluster, workers
-from labrtn.pipeline.jobs import Job
-from labrtn.pipeline.settings import Settings
-from labrtn.pipeline.tasks import InHand, Task
+from labrtn.pipeline.trace.jobs import Job
+from labrtn.pipeline.trace.settings import Settings
+from labrtn.pipeline.workers import cluster
+from labrtn.pipeline.workers import executor as workers
+from labrtn.pipeline.workers.tasks import InHand, Task
 from tests.pipeline.helpers import copy_of_run, lines
 
 
@@ -25,7 +26,9 @@ def run(tmp_path_factory):
 
 def local_workers():
     return [
-        child for child in psutil.Process().children() if "labrtn.pipeline.tasks" in str(command_of(child))
+        child
+        for child in psutil.Process().children()
+        if "labrtn.pipeline.workers.tasks" in str(command_of(child))
     ]
 
 

@@ -6,13 +6,13 @@ import pytest
 
 from labrtn import review
 from labrtn.core.formatting import quantity_text
+from labrtn.pipeline.run import open_run
 from labrtn.reports.monitor import RunMonitor, UntrustedTrace, count_reasons
 from labrtn.reports.overview import overview
 from labrtn.sim.truth import read_record
 from labrtn.store.journal import this_process
 from labrtn.store.layout import JOURNAL, Flag
 from labrtn.store.lines import LineReader, LineWriter
-from labrtn.store.run import open_run
 from labrtn.view.charts.chip import chip_chart
 from labrtn.view.charts.inspection import Inspector
 from labrtn.view.live.reviewing import by_influence

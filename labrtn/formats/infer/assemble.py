@@ -10,9 +10,9 @@ import numpy as np
 
 from labrtn.analysis.results import Floats
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats import heuristics, limits
-from labrtn.formats.infer import plausibility, quantities, rivals, selection, timebase
-from labrtn.formats.names import TERMINALS, VOLTAGES, Role
+from labrtn.formats import limits
+from labrtn.formats.infer import heuristics, plausibility, quantities, rivals, selection, timebase
+from labrtn.formats.infer.names import TERMINALS, VOLTAGES, Role
 from labrtn.formats.table import Column, Table, listing, note
 from labrtn.formats.trace import Kind, Trace
 

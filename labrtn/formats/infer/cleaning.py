@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.analysis.results import Floats
-from labrtn.formats import heuristics
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import SYMBOLS, Role
+from labrtn.formats.infer.units import Unit, any_unit, parse_unit
 from labrtn.formats.limits import OVERLOAD
-from labrtn.formats.names import SYMBOLS, Role
 from labrtn.formats.table import Column, Heading, Labels, Table, note
-from labrtn.formats.units import Unit, any_unit, parse_unit
 
 _SUMMARY = re.compile(
     r"(?:\S+ )?(?:(?:sub)?totals?|ergebnis)|(?:total|sum|mean|average)(?: \S+)?|summe|summary|avg|median"

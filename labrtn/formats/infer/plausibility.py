@@ -7,10 +7,10 @@ import numpy as np
 
 from labrtn.analysis.results import Floats
 from labrtn.errors import Diagnostic
-from labrtn.formats import heuristics
-from labrtn.formats.names import SYMBOLS, Role, may_have_lost_micro
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import SYMBOLS, Role, may_have_lost_micro
+from labrtn.formats.infer.units import POWER_OF_TEN
 from labrtn.formats.table import Column
-from labrtn.formats.units import POWER_OF_TEN
 
 # Typical magnitudes in a trace: the least that a meter resolves, and the most that a test device bears.
 _SIZES = {"A": (1e-14, 1.0), "V": (1e-8, 3e3), "Hz": (1e-3, 1e12)}

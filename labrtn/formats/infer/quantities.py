@@ -7,9 +7,9 @@ import numpy as np
 
 from labrtn.analysis.results import Floats, Quantity
 from labrtn.errors import Diagnostic
-from labrtn.formats import heuristics
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import SYMBOLS, Role
 from labrtn.formats.limits import OVERLOAD
-from labrtn.formats.names import SYMBOLS, Role
 from labrtn.formats.table import Column, note
 from labrtn.formats.trace import Kind
 

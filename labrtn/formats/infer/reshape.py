@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.formats import heuristics, limits
-from labrtn.formats.infer import cleaning
-from labrtn.formats.names import LONGEST_NAME, TERMINALS, Role, role_of, split_heading
+from labrtn.formats import limits
+from labrtn.formats.infer import cleaning, heuristics
+from labrtn.formats.infer.names import LONGEST_NAME, TERMINALS, Role, role_of, split_heading
+from labrtn.formats.infer.units import Unit, parse_unit
 from labrtn.formats.readers.text.cells import parse_number
 from labrtn.formats.table import Column, Labels, Table
-from labrtn.formats.units import Unit, parse_unit
 
 _FEWEST_SAMPLES_IN_A_ROW = 16
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from labrtn.errors import Diagnostic
-from labrtn.formats import heuristics
-from labrtn.formats.names import SYMBOLS, Role
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import SYMBOLS, Role
 from labrtn.formats.table import Column, note
 
 _HELD = 1e-2  # the largest relative spread of a source's read-back

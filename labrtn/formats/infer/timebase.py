@@ -8,13 +8,12 @@ import numpy as np
 
 from labrtn.analysis.results import Floats
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats import heuristics
-from labrtn.formats.infer import epochs
+from labrtn.formats.infer import epochs, heuristics
+from labrtn.formats.infer.names import Role, role_of
 from labrtn.formats.infer.quantities import describe_unit, in_si
+from labrtn.formats.infer.units import Unit
 from labrtn.formats.limits import OVERLOAD
-from labrtn.formats.names import Role, role_of
 from labrtn.formats.table import Column, Rows, Table, note
-from labrtn.formats.units import Unit
 
 _SHORTEST_REPEAT = 4
 _STAMPS_JUDGED = 20_000

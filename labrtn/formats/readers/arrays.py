@@ -7,10 +7,10 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.names import Role, role_of
+from labrtn.formats.infer.names import Role, role_of
+from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.variables import column_of, fields_of, tables_in
 from labrtn.formats.table import Column, Heading, Labels, Table
-from labrtn.formats.units import any_unit
 
 
 def read_numpy(path: Path) -> list[Table]:

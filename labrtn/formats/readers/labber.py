@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from labrtn.errors import InputError
-from labrtn.formats import heuristics, limits
+from labrtn.formats import limits
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.readers.packing import text_in
 from labrtn.formats.table import Column, Table
-from labrtn.formats.units import Unit, any_unit
 
 Load = Callable[[Any], Any]  # reads a dataset, within the limits
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.names import Role, role_of
+from labrtn.formats.infer.names import Role, role_of
+from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.variables import column_of, tables_in
 from labrtn.formats.table import Heading, Labels, Table
-from labrtn.formats.units import any_unit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,12 +10,13 @@ from typing import IO, Any
 import numpy as np
 
 from labrtn.errors import Diagnostic
-from labrtn.formats import heuristics, limits
-from labrtn.formats.names import Role
+from labrtn.formats import limits
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import Role
+from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.readers.instruments.labview import DEFAULT_INTERVAL
 from labrtn.formats.readers.variables import column_of
 from labrtn.formats.table import Column, Table, note
-from labrtn.formats.units import Unit, any_unit
 
 History = dict[
     int, dict[str, Any]

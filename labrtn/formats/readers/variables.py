@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from labrtn.errors import Diagnostic
 from labrtn.formats import limits
-from labrtn.formats.names import LONGEST_NAME, Role, role_of, split_heading
+from labrtn.formats.infer.names import LONGEST_NAME, Role, role_of, split_heading
+from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.table import Column, Table
-from labrtn.formats.units import Unit, any_unit
 
 
 @dataclass(frozen=True, eq=False)

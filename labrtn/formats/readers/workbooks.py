@@ -9,11 +9,11 @@ from typing import Any
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
+from labrtn.formats.infer.units import tidy
 from labrtn.formats.readers.instruments import read_rows
 from labrtn.formats.readers.text.cells import Cell, Row, parse_number, text_of
 from labrtn.formats.readers.text.delimited import split_rows
 from labrtn.formats.table import Table
-from labrtn.formats.units import tidy
 
 _XLS_CELLS = {0x06, 0xBD, 0xFD, 0x203, 0x204, 0x205, 0x27E}  # types of record that start with row and column
 _NEAR_COLUMNS = 64

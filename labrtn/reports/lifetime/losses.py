@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.threshold import LINEAR_VD
-from labrtn.pipeline.jobs import HARMLESS_TO_A_TRACE
+from labrtn.pipeline.trace.jobs import HARMLESS_TO_A_TRACE
 from labrtn.reports.lifetime.shifts import Shifts, clock_times
 from labrtn.reports.statistics import Pool
 from labrtn.store.layout import SAME_CELSIUS

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import InputError
-from labrtn.pipeline.analyse import STRESS, Analyst, Job, JobMaker
-from labrtn.pipeline.doubts import reading_doubts
-from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.result_sets.writer import stored_traces
+from labrtn.pipeline.trace.analyzer import STRESS, Analyst, Job, JobMaker
+from labrtn.pipeline.trace.diagnostics import reading_doubts
 from labrtn.reports.statistics import Pool
 from labrtn.reports.statistics.pool import is_ac
 from labrtn.stats.results import Floats

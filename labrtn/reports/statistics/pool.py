@@ -10,15 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from labrtn.errors import InputError
-from labrtn.pipeline.doubts import reading_doubts
-from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.result_sets.writer import stored_traces
+from labrtn.pipeline.run import Run, open_run
 from labrtn.pipeline.selection import Selection
+from labrtn.pipeline.trace.diagnostics import reading_doubts
 from labrtn.reports.statistics.report import Options
 from labrtn.stats.bti.defects.cycles import CONDITIONS, condition_labels
 from labrtn.store.corrections import APPLIED
 from labrtn.store.layout import RING
 from labrtn.store.results import ONLINE, SetName
-from labrtn.store.run import Run, open_run
 
 RunLike = Run | str | os.PathLike[str]
 

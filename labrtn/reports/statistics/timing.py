@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from labrtn.pipeline.run import Run
 from labrtn.reports.statistics.pool import Pool
-from labrtn.store.run import Run
 
 _EVEN = 3.0  # the most by which the last gaps exceed the first, in a trace that is evenly sampled
 _FIRST_RELEASE_APERTURE = 20e-3  # it stored none, and integrated for half the interval, up to this

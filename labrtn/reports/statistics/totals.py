@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import DamagedRunError
-from labrtn.pipeline.analyse import Analyst
-from labrtn.pipeline.jobs import JobMaker
-from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.result_sets.writer import stored_traces
+from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.trace.jobs import JobMaker
 from labrtn.reports.statistics.pool import Pool
 from labrtn.store.journal import Journal
 from labrtn.store.reader import SampleReader

@@ -9,9 +9,9 @@ import numpy as np
 from labrtn.analysis.results import RecoveryResult
 from labrtn.core.formatting import counted, interval_text, quantity_text, setting_text
 from labrtn.errors import DamagedRunError, InputError
-from labrtn.pipeline.analyse import STRESS, Analyst
-from labrtn.pipeline.jobs import Job
 from labrtn.pipeline.review import corrected_fit
+from labrtn.pipeline.trace.analyzer import STRESS, Analyst
+from labrtn.pipeline.trace.jobs import Job
 from labrtn.reports.monitor import ResultSummary, RunMonitor
 from labrtn.reports.tables import TextTable
 from labrtn.store.corrections import Correction

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from labrtn.errors import InputError
-from labrtn.pipeline.analyse import STRESS
+from labrtn.pipeline.trace.analyzer import STRESS
 from labrtn.reports.findings import Finding, FindingGroup, estimate_finding
 from labrtn.reports.lifetime import LifetimeReport, pool_lifetime, text
 from labrtn.reports.lifetime.ac import ac_shifts

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
 from labrtn.circuit.results import Sensitivities
+from labrtn.pipeline.run import Run
 from labrtn.reports.findings import section_findings
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.report_data import ReportData, conditions_label
 from labrtn.reports.statistics import Options, Report, Section
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.results import Result
-from labrtn.store.run import Run
 from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.inspection import result_tables

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from labrtn.errors import InputError
+from labrtn.pipeline.run import open_run
 from labrtn.reports import provenance
 from labrtn.reports.findings import findings
 from labrtn.reports.monitor import RunMonitor, count_reasons
@@ -20,7 +21,6 @@ from labrtn.reports.tables import MAX_ROWS, TextTable, text_table
 from labrtn.stats.bti import Use
 from labrtn.store.files import write_durably
 from labrtn.store.layout import SWEEP
-from labrtn.store.run import open_run
 from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.chart_data import numbers_csv

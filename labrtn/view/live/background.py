@@ -175,10 +175,10 @@ def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, Any]) ->
     with suppress(psutil.Error):
         psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    from labrtn.pipeline.run import open_run
     from labrtn.reports.findings import findings
     from labrtn.reports.report_data import ReportData
     from labrtn.reports.statistics import Options
-    from labrtn.store.run import open_run
     from labrtn.view.charts.population import population_charts
 
     def shown(data: ReportData) -> dict[str, Any]:

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.instruments.header import Settings, check_count, number_in, setting
 from labrtn.formats.table import Table
-from labrtn.formats.units import any_unit
 
 
 def matches(table: Table, settings: Settings) -> bool:

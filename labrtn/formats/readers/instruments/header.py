@@ -4,10 +4,10 @@ import math
 import re
 from dataclasses import replace
 
-from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.infer.names import Role, role_of, split_heading
+from labrtn.formats.infer.units import Unit, any_unit, parse_unit
 from labrtn.formats.readers.text.cells import Row, parse_number, text_of
 from labrtn.formats.table import Table, note
-from labrtn.formats.units import Unit, any_unit, parse_unit
 
 Settings = dict[str, list[str]]  # the cells after each key; the key is in lower case
 

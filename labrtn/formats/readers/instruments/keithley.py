@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.errors import Diagnostic
-from labrtn.formats import heuristics
-from labrtn.formats.names import Role
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import Role
+from labrtn.formats.infer.units import Unit, parse_unit
 from labrtn.formats.readers.instruments.header import Settings, check_count, number_in, setting
 from labrtn.formats.table import Table
-from labrtn.formats.units import Unit, parse_unit
 
 
 def matches(table: Table, settings: Settings) -> bool:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.errors import Diagnostic, InputError
+from labrtn.formats.infer.names import Role
+from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.limits import OVERLOAD
-from labrtn.formats.names import Role
 from labrtn.formats.readers.instruments.header import Settings, number_in, setting
 from labrtn.formats.table import Column, Table
-from labrtn.formats.units import Unit, any_unit
 
 # LabVIEW gives this interval to any array that was never told its own.
 DEFAULT_INTERVAL = Diagnostic(

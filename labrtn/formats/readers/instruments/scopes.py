@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from labrtn.formats import heuristics
-from labrtn.formats.names import Role
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import Role
+from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.instruments.header import Settings, number_in, setting
 from labrtn.formats.table import Table
-from labrtn.formats.units import any_unit
 
 _UNIT_KEYS = ("vertical units", "vertical unit", "vunit", "y units", "y unit")
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from labrtn.analysis.results import Floats
+from labrtn.formats.infer.units import tidy
 from labrtn.formats.readers.text.cells import (
     NUMBER,
     PLAIN,
@@ -17,7 +18,6 @@ from labrtn.formats.readers.text.cells import (
     shape_of,
 )
 from labrtn.formats.table import Labels
-from labrtn.formats.units import tidy
 
 REGULAR_ROWS = 8  # of one shape, before Arrow is tried
 _SPACE = ord(" ")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from labrtn.formats import limits
-from labrtn.formats.names import Role, role_of, split_heading
+from labrtn.formats.infer.names import Role, role_of, split_heading
 from labrtn.formats.readers.text.arrow_csv import ParsedChunk
 from labrtn.formats.readers.text.cells import (
     CLOCK,

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from labrtn.formats.infer.units import PREFIXES, Unit, parse_unit
 from labrtn.formats.readers.text.clocks import is_clock
-from labrtn.formats.units import PREFIXES, Unit, parse_unit
 
 Cell = str | float
 Row = Sequence[Cell]

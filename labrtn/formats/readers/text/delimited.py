@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from labrtn.core.text import plain_text
+from labrtn.formats.infer.units import parse_unit, tidy
 from labrtn.formats.readers.text.arrow_csv import REGULAR_ROWS, Layout, ParsedChunk
 from labrtn.formats.readers.text.cells import (
     CLOCK,
@@ -20,7 +21,6 @@ from labrtn.formats.readers.text.cells import (
     shape_of,
 )
 from labrtn.formats.readers.text.clocks import is_clock
-from labrtn.formats.units import parse_unit, tidy
 
 FIRST_CHUNK = 1 << 14  # bytes; a chunk doubles while Arrow accepts it
 LARGEST_CHUNK = 1 << 21

@@ -8,8 +8,10 @@ import numpy as np
 
 from labrtn.analysis.results import Floats
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats import heuristics, limits
-from labrtn.formats.names import LONGEST_NAME, Role, role_of, split_heading
+from labrtn.formats import limits
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import LONGEST_NAME, Role, role_of, split_heading
+from labrtn.formats.infer.units import Unit, any_unit, parse_unit
 from labrtn.formats.readers.text import cells, clocks
 from labrtn.formats.readers.text.arrow_csv import ParsedChunk
 from labrtn.formats.readers.text.blocks import Block
@@ -26,7 +28,6 @@ from labrtn.formats.readers.text.cells import (
     text_of,
 )
 from labrtn.formats.table import Column, Heading, Labels, Table, note
-from labrtn.formats.units import Unit, any_unit, parse_unit
 
 Piece = list[Cell] | Floats | Labels  # of one column
 

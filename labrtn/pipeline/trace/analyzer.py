@@ -11,14 +11,14 @@ from labrtn.analysis.api import fit_recovery, fit_rtn
 from labrtn.analysis.results import Z95, Emission, Floats, Interval, RecoveryResult, RtnResult, Trap
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
 from labrtn.errors import Diagnostic, InputError
-from labrtn.pipeline import signals
-from labrtn.pipeline.doubts import flag_doubt, reading_diagnostics
-from labrtn.pipeline.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker, is_imported
-from labrtn.pipeline.methods import PluginMethod
-from labrtn.pipeline.ring import ring_figures
-from labrtn.pipeline.settings import Settings
-from labrtn.pipeline.signals import Signal
-from labrtn.pipeline.timebase import recovery_samples, rtn_samples, without
+from labrtn.pipeline.trace import signals
+from labrtn.pipeline.trace.diagnostics import flag_doubt, reading_diagnostics
+from labrtn.pipeline.trace.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker, is_imported
+from labrtn.pipeline.trace.plugin_method import PluginMethod
+from labrtn.pipeline.trace.ring import ring_figures
+from labrtn.pipeline.trace.settings import Settings
+from labrtn.pipeline.trace.signals import Signal
+from labrtn.pipeline.trace.timebase import recovery_samples, rtn_samples, without
 from labrtn.store.arrays import Samples
 from labrtn.store.corrections import Refit
 from labrtn.store.layout import OUTPUT_SWEEP, RING, STRESS, SWEEP

@@ -10,7 +10,7 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.pipeline.listing import number
-from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.selection import Selection
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import SWEEPS

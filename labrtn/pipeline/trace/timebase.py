@@ -11,9 +11,9 @@ from labrtn.analysis.results import Floats
 from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.trace import Trace, on_grid
-from labrtn.pipeline.jobs import is_imported
-from labrtn.pipeline.settings import Settings
-from labrtn.pipeline.signals import Signal
+from labrtn.pipeline.trace.jobs import is_imported
+from labrtn.pipeline.trace.settings import Settings
+from labrtn.pipeline.trace.signals import Signal
 from labrtn.store.layout import RING
 from labrtn.store.lines import Entry
 

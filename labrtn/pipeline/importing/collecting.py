@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from labrtn.errors import InputError
-from labrtn.pipeline.importing import Imported
+from labrtn.pipeline.importing.importer import Imported
 from labrtn.store.files import patiently
 from labrtn.store.journal import Journal, is_run
 from labrtn.store.layout import Group

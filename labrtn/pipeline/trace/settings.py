@@ -9,7 +9,7 @@ from typing import Any, Self
 from labrtn.analysis.api import RTN_METHODS
 from labrtn.analysis.inputs import check_trap_count
 from labrtn.errors import InputError
-from labrtn.pipeline.methods import PluginMethod
+from labrtn.pipeline.trace.plugin_method import PluginMethod
 
 
 @dataclass(frozen=True)

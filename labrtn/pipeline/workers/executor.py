@@ -13,8 +13,8 @@ from itertools import chain
 from typing import Any, Protocol
 
 from labrtn.errors import InputError
-from labrtn.pipeline.analyse import failure_line
-from labrtn.pipeline.tasks import Task, blas
+from labrtn.pipeline.trace.analyzer import failure_line
+from labrtn.pipeline.workers.tasks import Task, blas
 from labrtn.store.lines import Entry
 
 # Starting a worker costs as much as analysing this many samples.
@@ -48,7 +48,7 @@ class Workforce:
         self._workers, self._stack = workers, ExitStack()
         self._pool: Pool | None = None
         if scheduler is not None:
-            from labrtn.pipeline.cluster import Cluster
+            from labrtn.pipeline.workers.cluster import Cluster
 
             self._pool = self._stack.enter_context(closing(Cluster(scheduler)))
 
@@ -158,7 +158,7 @@ class _Local:
             if self._closed:
                 raise ChildProcessError("the work was called off")
             process = self._processes[thread] = subprocess.Popen(
-                [sys.executable, "-P", "-c", "from labrtn.pipeline.tasks import serve; serve()"],
+                [sys.executable, "-P", "-c", "from labrtn.pipeline.workers.tasks import serve; serve()"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=os.environ | dict.fromkeys(_ONE_THREAD, "1"),

@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from labrtn.errors import InputError
-from labrtn.pipeline.jobs import Job, JobMaker
-from labrtn.pipeline.running import RunningStatistics
-from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.result_sets.summary import RunningStatistics
+from labrtn.pipeline.trace.jobs import Job, JobMaker
+from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.store.lines import Entry, LineReader, LineWriter

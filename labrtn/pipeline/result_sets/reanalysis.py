@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING
 
 from labrtn.analysis.api import RECOVERY_METHODS
 from labrtn.errors import InputError
-from labrtn.pipeline.result_set import filling, stored_traces
+from labrtn.pipeline.result_sets.writer import filling, stored_traces
 from labrtn.pipeline.selection import Selection
-from labrtn.pipeline.settings import Settings
-from labrtn.pipeline.tasks import OnDisk, Task
-from labrtn.pipeline.workers import Workforce
+from labrtn.pipeline.trace.settings import Settings
+from labrtn.pipeline.workers.executor import Workforce
+from labrtn.pipeline.workers.tasks import OnDisk, Task
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.store.results import ONLINE, SUFFIX, SetName, check_owner, fingerprint, set_file
 
 if TYPE_CHECKING:
-    from labrtn.store.run import Run
+    from labrtn.pipeline.run import Run
 
 Progress = Callable[[int, int], None]  # is told the number done, and the number to do
 
@@ -64,7 +64,7 @@ def reanalyze(
         plugins: A plug-in file, or a bench file that names some, in which `method` is sought too.
         progress: Is called with the number of traces done and the number to do.
     """
-    from labrtn.store.run import Run
+    from labrtn.pipeline.run import Run
 
     settings, path = (
         Settings.asked(method, plugins, gm, amperes, threshold_current, response, traps),

@@ -9,8 +9,8 @@ from importlib.metadata import version
 from typing import Any
 
 from labrtn.errors import InputError
-from labrtn.pipeline.analyse import failure_line
-from labrtn.pipeline.tasks import Task, blas
+from labrtn.pipeline.trace.analyzer import failure_line
+from labrtn.pipeline.workers.tasks import Task, blas
 from labrtn.store.lines import Entry
 
 _CONNECT_SECONDS = 10

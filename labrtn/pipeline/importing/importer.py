@@ -15,8 +15,8 @@ from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
 from labrtn.formats.infer.assemble import MayBeSweepError
-from labrtn.pipeline.doubts import stored_doubts
-from labrtn.pipeline.filenames import NamePattern, labels
+from labrtn.pipeline.importing.filenames import NamePattern, labels
+from labrtn.pipeline.trace.diagnostics import stored_doubts
 from labrtn.store.arrays import Samples
 from labrtn.store.layout import SWEEP
 from labrtn.store.lines import Entry

@@ -1,4 +1,4 @@
-"""The online analysis, as a process of its own: `python -m labrtn.pipeline.follow RUN`.
+"""The online analysis, as a process of its own: `python -m labrtn.pipeline.result_sets.online RUN`.
 
 A line on its standard input asks it to catch up and exit. If the input just closes, the runner has died.
 """
@@ -14,8 +14,8 @@ import numpy as np
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.core.pipes import read_waiting
-from labrtn.pipeline.analyse import Analyst
-from labrtn.pipeline.result_set import filling
+from labrtn.pipeline.result_sets.writer import filling
+from labrtn.pipeline.trace.analyzer import Analyst
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE
 

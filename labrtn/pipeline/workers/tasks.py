@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from labrtn.errors import DamagedRunError
-from labrtn.pipeline.analyse import Analyst, SampleSource
-from labrtn.pipeline.jobs import Job
-from labrtn.pipeline.settings import Settings
+from labrtn.pipeline.trace.analyzer import Analyst, SampleSource
+from labrtn.pipeline.trace.jobs import Job
+from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.arrays import Samples
 from labrtn.store.layout import Group
 from labrtn.store.lines import Entry, plain

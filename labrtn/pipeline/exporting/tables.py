@@ -11,16 +11,16 @@ import pandas as pd
 from labrtn.config.models import choices
 from labrtn.errors import InputError
 from labrtn.formats import Trace
-from labrtn.pipeline import signals
-from labrtn.pipeline.analyse import STRESS, Analyst
-from labrtn.pipeline.jobs import Job, JobMaker
-from labrtn.pipeline.result_set import stored_traces
+from labrtn.pipeline.result_sets.writer import stored_traces
+from labrtn.pipeline.run import Run
 from labrtn.pipeline.selection import Selection
+from labrtn.pipeline.trace import signals
+from labrtn.pipeline.trace.analyzer import STRESS, Analyst
+from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import COLUMNS, SWEEP, SWEEPS
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import SetName, existing_results, made_with
-from labrtn.store.run import Run
 
 TABLES = (
     "about",

@@ -1,0 +1,1 @@
+"""Importing files from other tools as the traces of a run."""

@@ -1,0 +1,1 @@
+"""The analysis of one stored trace, from its samples to its result line."""

@@ -1,0 +1,1 @@
+"""Running many analyses: in this process, in local worker processes, or on a Dask cluster."""
