@@ -14,9 +14,9 @@ from labrtn.errors import DamagedRunError, InputError
 
 if TYPE_CHECKING:
     from labrtn.cli.findings import Printer
-    from labrtn.pipeline.importing.importer import Stated
+    from labrtn.pipeline.importing.importer import ImportOptions
     from labrtn.pipeline.trace.settings import Settings
-    from labrtn.pipeline.workers.executor import Workforce
+    from labrtn.pipeline.workers.executor import Executor
 
 Select = Annotated[
     list[str] | None,
@@ -87,10 +87,10 @@ def analyze(
     A path that cannot be read is reported, the others are analysed, and the exit code is 2.
     """
     from labrtn.cli.findings import Printer
-    from labrtn.pipeline.importing.collecting import check_new
-    from labrtn.pipeline.importing.importer import Stated
+    from labrtn.pipeline.importing.collecting import check_new_folder
+    from labrtn.pipeline.importing.importer import ImportOptions
     from labrtn.pipeline.trace.settings import Settings
-    from labrtn.pipeline.workers.executor import Workforce
+    from labrtn.pipeline.workers.executor import Executor
 
     defining = _quantity("--threshold-current", threshold_current, "A", Settings.threshold_current)
     time_constant = _quantity("--response", response, "s")
@@ -105,7 +105,7 @@ def analyze(
         "aperture": _quantity("--aperture", aperture, "s"),
         "stated_gm": settings.gm,
     }
-    stated = Stated(reading=_given(reading), conditions=_given(conditions), names=names, idvg=idvg)
+    stated = ImportOptions(reading=_given(reading), conditions=_given(conditions), names=names, idvg=idvg)
     if gm and idvg:
         raise InputError("give --idvg or --gm, not both")
     if stress_time and conditions["stress_time"] <= 0:
@@ -130,17 +130,17 @@ def analyze(
     elif files:
         _refuse("a run; --out makes one of files", name=name, select=select, into=into, amperes=amperes)
     if out:
-        check_new(out)
+        check_new_folder(out)
     if plot:
         from labrtn.view.charts.sheets import check_picture
 
         check_picture(plot)
-    with Workforce(workers, scheduler) as workforce:
+    with Executor(workers, scheduler) as executor:
         if files:
-            _analyze_files(files, stated, out, settings, workforce, printer)
+            _analyze_files(files, stated, out, settings, executor, printer)
         for run in list(runs):
             try:
-                _analyze_run(run, settings, workforce, printer, name=name, select=select or (), into=into)
+                _analyze_run(run, settings, executor, printer, name=name, select=select or (), into=into)
             except (InputError, DamagedRunError) as error:
                 printer.refuse(run, error)
                 runs.remove(run)
@@ -171,38 +171,38 @@ def _sorted_out(arguments: list[str], printer: "Printer") -> tuple[list[Path], l
 
 def _analyze_files(
     files: list[Path],
-    stated: "Stated",
+    stated: "ImportOptions",
     out: Path | None,
     settings: "Settings",
-    workforce: "Workforce",
+    executor: "Executor",
     printer: "Printer",
 ) -> None:
-    from labrtn.formats.reading import request_for
+    from labrtn.formats.reading import read_options
     from labrtn.pipeline import listing
     from labrtn.pipeline.importing.collecting import collect
     from labrtn.pipeline.importing.importer import Importer
-    from labrtn.pipeline.result_sets.reanalysis import fill_set
+    from labrtn.pipeline.result_sets.reanalysis import analyze_into_set
     from labrtn.store.results import ONLINE
 
-    request_for(files[0], **stated.reading)  # a wrong flag is reported once, and not for each file
+    read_options(files[0], **stated.reading)  # a wrong flag is reported once, and not for each file
     items = Importer(stated, printer.refuse).take(files)
     if out is None:
-        printer.files(listing.of_files(items, settings, workforce))
+        printer.files(listing.analyze_files(items, settings, executor))
     elif collect(items, out, asdict(stated)):
         with _progress(out) as progress:
-            file, everything = fill_set(out, settings, workforce, name=ONLINE, progress=progress)
-        printer.files(listing.of_run(out, file, everything), collected_in=out)
+            file, everything = analyze_into_set(out, settings, executor, name=ONLINE, progress=progress)
+        printer.files(listing.list_run(out, file, everything), collected_in=out)
 
 
 def _analyze_run(
-    run: Path, settings: "Settings", workforce: "Workforce", printer: "Printer", **options: Any
+    run: Path, settings: "Settings", executor: "Executor", printer: "Printer", **options: Any
 ) -> None:
     from labrtn.pipeline import listing
-    from labrtn.pipeline.result_sets.reanalysis import fill_set
+    from labrtn.pipeline.result_sets.reanalysis import analyze_into_set
 
     with _progress(run) as progress:
-        file, selection = fill_set(run, settings, workforce, progress=progress, **options)
-    printer.run(run, file, settings, listing.of_run(run, file, selection))
+        file, selection = analyze_into_set(run, settings, executor, progress=progress, **options)
+    printer.run(run, file, settings, listing.list_run(run, file, selection))
 
 
 @contextmanager

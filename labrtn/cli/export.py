@@ -40,7 +40,8 @@ def export(
 ) -> None:
     """Write a run's tables or samples, with their units, for other tools."""
     from labrtn.formats import write_tables, write_traces
-    from labrtn.pipeline.exporting.tables import RunTraces, run_tables
+    from labrtn.pipeline.exporting.tables import run_tables
+    from labrtn.pipeline.exporting.traces import RunTraces
     from labrtn.pipeline.run import open_run
     from labrtn.store.layout import DATA
 
@@ -58,13 +59,19 @@ def export(
         return
     names = [name.strip().lower() for given in table or () for name in given.split(",")]
     opened = open_run(run, results=results, review=review)
-    tables = run_tables(opened, results, names, select or (), suffix)
+    tables = run_tables(opened, results, names, select or (), suffix, _fit_tables)
     if "fits" in tables and "corrections" in tables:
         tables |= _review_effect(opened)
     files = write_tables(tables, out)
     sizes = [f"{name}, {len(rows):,} rows" for name, rows in tables.items()]
     for file, size in zip(files * len(sizes), sizes, strict=False):  # a workbook holds them all
         print(f"{file}: {size}")
+
+
+def _fit_tables(run: "Run") -> "dict[str, pd.DataFrame]":
+    from labrtn.reports.statistics.export import fit_tables  # late, as the statistics are slow to import
+
+    return fit_tables(run)
 
 
 def _review_effect(run: "Run") -> "dict[str, pd.DataFrame]":

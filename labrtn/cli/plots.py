@@ -6,11 +6,11 @@ from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
 
-from labrtn.pipeline.importing.importer import Importer, Stated
+from labrtn.pipeline.importing.importer import Importer, ImportOptions
 from labrtn.pipeline.listing import file_task
 from labrtn.pipeline.result_sets.writer import stored_traces
-from labrtn.pipeline.selection import Selection
-from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.selection import TraceFilter
+from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import JobMaker
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.journal import Journal
@@ -21,7 +21,12 @@ from labrtn.view.charts.sheets import write_plots
 
 
 def plot_traces(
-    files: list[Path], stated: Stated, runs: list[Path], select: Sequence[str], settings: Settings, out: Path
+    files: list[Path],
+    stated: ImportOptions,
+    runs: list[Path],
+    select: Sequence[str],
+    settings: Settings,
+    out: Path,
 ) -> None:
     """Draw the files' traces and the runs' selected ones. What cannot be read has been reported already."""
     traces = chain(_of_files(files, stated, settings), *(_of_run(run, select, settings) for run in runs))
@@ -29,17 +34,17 @@ def plot_traces(
     print(f"Drew {', '.join(map(str, written))}" if written else "There is nothing to draw.", file=sys.stderr)
 
 
-def _of_files(files: list[Path], stated: Stated, settings: Settings) -> Iterator[Inspection]:
+def _of_files(files: list[Path], stated: ImportOptions, settings: Settings) -> Iterator[Inspection]:
     for item in Importer(stated, lambda *_: None).take(files) if files else ():
         if not (stated.idvg and item.entry["kind"] in SWEEPS):  # those only serve the traces
             task = file_task(item, settings)
-            yield inspect_fit(Analyst(task.samples, **asdict(settings)), task.job)
+            yield inspect_fit(TraceAnalyzer(task.samples, **asdict(settings)), task.job)
 
 
 def _of_run(run: Path, select: Sequence[str], settings: Settings) -> Iterator[Inspection]:
     journal = Journal(run, keep_traces=False)
-    selected = Selection(select, journal.attributes.get("devices"))
-    analyst = Analyst(SampleReader(run, journal.groups), **asdict(settings))
+    selected = TraceFilter(select, journal.attributes.get("devices"))
+    analyzer = TraceAnalyzer(SampleReader(run, journal.groups), **asdict(settings))
     for job in JobMaker().jobs(stored_traces(run)):
         if job.trace["kind"] not in SWEEPS and selected(job.trace):
-            yield inspect_fit(analyst, job)
+            yield inspect_fit(analyzer, job)

@@ -14,7 +14,7 @@ from labrtn.core.text import excerpt
 from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.infer import heuristics, quantities, selection
-from labrtn.formats.infer.assemble import Request, traces_of
+from labrtn.formats.infer.assemble import ReadOptions, traces_of
 from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.reshape import separate
 from labrtn.formats.infer.units import Unit, tidy
@@ -46,13 +46,13 @@ def read_traces(
     kind: `"rtn"`, `"recovery"`, `"stress"` or `"sweep"`.
     """
     path = Path(path)
-    request = request_for(path, time=time, signal=signal, dt=dt, quantity=quantity, kind=kind)
+    request = read_options(path, time=time, signal=signal, dt=dt, quantity=quantity, kind=kind)
     with naming(path):
         tables = [part for table in read_tables(path) for part in separate(table)]
         return _with_names(_traces_of_all(tables, request), path.stem)
 
 
-def request_for(
+def read_options(
     path: Path,
     *,
     time: AnyPath | int | None = None,
@@ -60,11 +60,11 @@ def request_for(
     dt: float | str | None = None,
     quantity: str | None = None,
     kind: str | None = None,
-) -> Request:
+) -> ReadOptions:
     """Checks the options, and leaves the file unopened."""
     if time is not None and dt is not None:
         raise InputError("give --time or --dt, not both")
-    return Request(
+    return ReadOptions(
         file_name=path.stem,
         time="" if time is None else str(time),
         stamps=_stamps_in_file(time),
@@ -104,7 +104,7 @@ def _stamps_in_file(time: AnyPath | int | None) -> Column | None:
     return replace(found[0], name=f"times in {path.name}")
 
 
-def _traces_of_all(tables: list[Table], request: Request) -> list[Trace]:
+def _traces_of_all(tables: list[Table], request: ReadOptions) -> list[Trace]:
     """A side table that holds no trace is skipped with a warning. The main one is, only if the user chose."""
     traces: list[Trace] = []
     failures: dict[Table, InputError] = {}

@@ -8,8 +8,8 @@ from labrtn.pipeline.importing.importer import Imported
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.trace.jobs import Job
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.pipeline.workers.executor import Workforce
-from labrtn.pipeline.workers.tasks import InHand, Task
+from labrtn.pipeline.workers.executor import Executor
+from labrtn.pipeline.workers.tasks import InMemorySamples, Task
 from labrtn.store.journal import trace_name
 from labrtn.store.lines import Entry
 from labrtn.store.results import ResultReader, key_of
@@ -18,18 +18,18 @@ _OF_THE_ENTRY = ("source", "chosen", "label", "device", "cycle", "dt", "vg", "vd
 _INTERNAL = ("event", "row", "device", "flags", "crc", "curve")
 
 
-def of_files(items: Iterable[Imported], settings: Settings, workforce: Workforce) -> Iterator[Entry]:
+def analyze_files(items: Iterable[Imported], settings: Settings, executor: Executor) -> Iterator[Entry]:
     """With the same jobs as if the files had been collected into a run first."""
     tasks = (file_task(item, settings) for item in items)
-    return (record(done.job.trace, line) for done, line in workforce.results(tasks))
+    return (record(done.job.trace, line) for done, line in executor.results(tasks))
 
 
 def file_task(item: Imported, settings: Settings) -> Task:
-    samples = InHand({key_of(part.entry): part.samples for part in (item, item.curve) if part})
+    samples = InMemorySamples({key_of(part.entry): part.samples for part in (item, item.curve) if part})
     return Task(Job(item.entry, item.curve.entry if item.curve else None), samples, settings)
 
 
-def of_run(run: Path, file: Path, selected: Callable[[Entry], bool]) -> Iterator[Entry]:
+def list_run(run: Path, file: Path, selected: Callable[[Entry], bool]) -> Iterator[Entry]:
     results = ResultReader(run, file).caught_up()
     for entry in filter(selected, stored_traces(run)):
         if line := results.get(key_of(entry)):

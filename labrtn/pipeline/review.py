@@ -3,17 +3,13 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from labrtn.analysis.inputs import check_trap_count
-from labrtn.analysis.results import Defect, RecoveryResult, RtnResult, Trap
 from labrtn.errors import InputError
 from labrtn.pipeline import listing
-from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.corrections import (
     Correction,
@@ -21,13 +17,13 @@ from labrtn.store.corrections import (
     CorrectionWriter,
     Refit,
     edited,
-    link_of,
+    trace_id,
     writing_corrections,
 )
 from labrtn.store.edits import identity, outline
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import STRESS, SWEEPS
-from labrtn.store.lines import Entry, plain
+from labrtn.store.lines import Entry, to_strict_json
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE, SetName, existing_results, key_of
 
@@ -72,7 +68,7 @@ class Review:
 
     def exclude_trace(self, trace: str, *, reason: str = "") -> Correction:
         """Leave out one trace or sweep. The stress before it still counts in its device's history."""
-        link = link_of(self._job(trace).trace)
+        link = trace_id(self._job(trace).trace)
         with writing_corrections(self.path, self._known) as writer:
             self._refuse_repeat("exclude_trace", trace=link)
             return writer.correct("exclude_trace", reason, trace=link)
@@ -131,7 +127,7 @@ class Review:
         self._journal.refresh()
         self._results.caught_up()
         new = self._maker.jobs(self._journal.traces[len(self._jobs) :])
-        self._jobs |= {link_of(job.trace): job for job in new}
+        self._jobs |= {trace_id(job.trace): job for job in new}
         if trace in self._jobs:
             return self._jobs[trace]
         named = [link for link, job in self._jobs.items() if trace_name(job.trace) == trace]
@@ -158,18 +154,18 @@ class Review:
 
     def _add(self, job: Job, action: str, details: Entry, reason: str) -> Correction:
         """Store a correction if it fits. Its refit goes first, so that a kill leaves no half of it."""
-        new = Correction(0, "", action, details=plain(details))
+        new = Correction(0, "", action, details=to_strict_json(details))
         with writing_corrections(self.path, self._known) as writer:
             self._refit(job, [*self._known.of(job.trace), new], writer)
-            for problem in edited(self._fitted(link_of(job.trace))[1], [new])[1].values():
-                raise InputError(f"{link_of(job.trace)}: {problem}")
-            return writer.correct(action, reason, trace=link_of(job.trace), details=details)
+            for problem in edited(self._fitted(trace_id(job.trace))[1], [new])[1].values():
+                raise InputError(f"{trace_id(job.trace)}: {problem}")
+            return writer.correct(action, reason, trace=trace_id(job.trace), details=details)
 
     def _refit(self, job: Job, corrections: Sequence[Correction], writer: CorrectionWriter) -> bool:
         refit, about = Refit.of(corrections), self._results.about
         if not refit or self._known.refitted(job.trace, refit.request(about)):
             return False
-        line = Analyst.of(SampleReader(self.path, self._journal.groups), about).refit(job, refit)
+        line = TraceAnalyzer.of(SampleReader(self.path, self._journal.groups), about).refit(job, refit)
         writer.keep_refit(job.trace, refit.request(about), line)
         return True
 
@@ -190,47 +186,3 @@ def review(path: str | os.PathLike[str], *, results: SetName = ONLINE) -> Review
         InputError: If the folder is no run, or has no such result set.
     """
     return Review(Path(path), results)
-
-
-def stored_fit(
-    journal: Journal, entry: Entry, about: Entry, corrections: Sequence[Correction]
-) -> RtnResult | RecoveryResult:
-    """Return the whole result of one of a journal's traces, analysed as `about` says and then corrected."""
-    if entry["kind"] in SWEEPS:
-        raise InputError(f"{link_of(entry)} is a sweep; `curves` has its figures, and `trace` its samples")
-    job = next(job for job in JobMaker().jobs(journal.traces) if job.trace is entry)
-    return corrected_fit(Analyst.of(SampleReader(journal.path, journal.groups), about), job, corrections)[0]
-
-
-def corrected_fit(
-    analyst: Analyst, job: Job, corrections: Sequence[Correction]
-) -> tuple[RtnResult | RecoveryResult, Entry]:
-    """Fit a stored trace again, and return its whole result and its line, both as corrected."""
-    result, line = analyst.fit(job, Refit.of(corrections))
-    marked: Entry = {
-        kind: [each | {"sources": [k]} for k, each in enumerate(line[kind])]
-        for kind in ("traps", "emissions")
-    }
-    line = edited(line | marked, corrections)[0]
-    traps = tuple(_trap(each, result.traps) for each in line["traps"])
-    changes: dict[str, Any] = {"traps": traps, "trusted": line["trusted"]}
-    if traps != result.traps:
-        defects = (*result.multi_state_defects, *map(Defect.of, traps))
-        changes["defects"] = tuple(sorted(defects, key=lambda defect: -defect.levels[-1]))
-    if isinstance(result, RecoveryResult):
-        changes["emissions"] = tuple(result.emissions[each["sources"][0]] for each in line["emissions"])
-    else:
-        changes["only_rough"] = line["only_rough"]
-    return replace(result, **changes), line
-
-
-def _trap(line: Entry, traps: Sequence[Trap]) -> Trap:
-    """Return the trap that a line describes. A merged one is away from its usual state if any part is."""
-    parts: list[Trap] = [traps[k] for k in line["sources"]]
-    if len(parts) == 1:
-        return parts[0]
-    either = np.any if line["tau_emission"] < line["tau_capture"] else np.all
-    names = "amplitude", "tau_capture", "tau_emission"
-    values = {name: line[name] for name in names}
-    values |= {f"{name}_interval": (line[f"{name}_low"], line[f"{name}_high"]) for name in names}
-    return replace(parts[0], occupied=either([part.occupied for part in parts], axis=0), **values)

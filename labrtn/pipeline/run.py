@@ -13,8 +13,8 @@ import xarray as xr
 
 from labrtn.core import hooks
 from labrtn.errors import InputError
-from labrtn.store.arrays import Samples, column_values
-from labrtn.store.corrections import Corrections, Refit, listed
+from labrtn.store.arrays import StoredSamples, column_values
+from labrtn.store.corrections import Corrections, correction_rows
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import COLUMNS, DATA, SWEEP, SWEEPS, sample_arrays
 from labrtn.store.lines import Entry
@@ -24,9 +24,9 @@ from labrtn.store.results import (
     Key,
     ResultReader,
     SetName,
+    describe_set,
     existing_results,
     key_of,
-    made_with,
     result_sets,
     stored_defects,
 )
@@ -88,7 +88,7 @@ class Run(hooks.NotebookDisplay):
         """A row for each correction by hand. The tables follow those whose `status` is "applied"."""
         self._snapshot  # noqa: B018 (applies them)
         columns = ["number", "time", "action", "trace", "device", "what", "reason", "status", "problem"]
-        return pd.DataFrame(listed(self._corrections, self._misfits), columns=columns)
+        return pd.DataFrame(correction_rows(self._corrections, self._misfits), columns=columns)
 
     def without_review(self) -> "Run":
         """Return the same snapshot without the corrections by hand."""
@@ -120,8 +120,8 @@ class Run(hooks.NotebookDisplay):
     def result_sets(self) -> pd.DataFrame:
         """A row for each result set in the run's folder, with how it was made."""
         readers = [ResultReader(self.path, name).caught_up() for name in result_sets(self.path)]
-        rows = [{"name": r.name, **made_with(r.about), "results": len(r.done)} for r in readers]
-        return pd.DataFrame(rows, columns=["name", *made_with({}), "results"])
+        rows = [{"name": r.name, **describe_set(r.about), "results": len(r.done)} for r in readers]
+        return pd.DataFrame(rows, columns=["name", *describe_set({}), "results"])
 
     @cached_property
     def _samples(self) -> SampleReader:
@@ -157,7 +157,7 @@ class Run(hooks.NotebookDisplay):
 
     def trace(self, kind: str, trace: int) -> xr.DataArray:
         """One trace or sweep without its padding, checked against the journal's checksum."""
-        samples: Samples = self._samples.read(entry := self._entry(kind, trace))
+        samples: StoredSamples = self._samples.read(entry := self._entry(kind, trace))
         (name, signal), (axis_name, axis), _ = sample_arrays(kind, self._journal.groups[kind]).items()
         coordinates = {
             axis_name: (axis_name, samples.axis, {"units": axis.units}),
@@ -177,17 +177,10 @@ class Run(hooks.NotebookDisplay):
 
         It follows the corrections by hand. It raises `InputError` if there is no such trace, or for a sweep.
         """
-        from labrtn.pipeline.review import stored_fit
+        from labrtn.pipeline.trace.corrected import stored_fit
 
         entry = self._entry(kind, trace)
         return stored_fit(self._journal, entry, self._reader.about, self._corrections.of(entry))
-
-    def _is_cut(self, entry: Entry, times: np.ndarray) -> np.ndarray:
-        """Tell which of a recovery's samples, given by their stored times, a person has cut out."""
-        since_stress, cut = times + (entry.get("delay") or 0.0), np.zeros(len(times), bool)
-        for start, end in Refit.of(self._corrections.of(entry)).cuts:
-            cut |= (start <= since_stress) & (since_stress <= end)
-        return cut
 
     def _entry(self, kind: str, trace: int) -> Entry:
         for entry in self._journal.traces:

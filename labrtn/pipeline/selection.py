@@ -25,7 +25,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 _SAME_CELSIUS = 1.0  # a trace has the temperature that was read, not the set point
 
 
-class Selection:
+class TraceFilter:
     """Every condition must hold. The fields are the columns of `Run.traces` that precede the results."""
 
     def __init__(

@@ -5,9 +5,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from labrtn.pipeline.trace.diagnostics import flag_doubt
-from labrtn.pipeline.trace.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker
-from labrtn.store.corrections import Corrections, link_of, listed
+from labrtn.pipeline.trace.diagnostics import flag_diagnostic
+from labrtn.pipeline.trace.jobs import HISTORY_FLAGS, Job, JobMaker
+from labrtn.store.corrections import Corrections, correction_rows, trace_id
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import JOURNAL, SWEEPS
 from labrtn.store.lines import Entry, LineReader
@@ -75,7 +75,7 @@ class RunMonitor:
         self.journal.refresh()  # or a runner that has just started would be taken for dead
         self.status = status(self.journal, self._counted)
         for job in self._maker.jobs(self.journal.traces[len(self.jobs) :]):
-            self.jobs[link := link_of(job.trace)] = job
+            self.jobs[link := trace_id(job.trace)] = job
             self.links.setdefault(self.device_of(link), []).append(link)
         self.reading |= self.journal.latest.get("reading", {})
         if self.status["state"] == "finished":  # every cell is in standby, so the events need no reading
@@ -95,7 +95,9 @@ class RunMonitor:
         return f"{len(self.results.done)} {self.corrections.version} {self.status['state']}"
 
     def listed_corrections(self) -> list[Entry]:
-        return listed(self.corrections, {k: why for own in self._misfits.values() for k, why in own.items()})
+        return correction_rows(
+            self.corrections, {k: why for own in self._misfits.values() for k, why in own.items()}
+        )
 
     @property
     def journal_position(self) -> int:
@@ -112,8 +114,8 @@ class RunMonitor:
             entry, summary = job.trace, self.summaries.get(link)
             reasons = summary.warnings if summary else ()
             if entry.get("flags"):
-                spoilt = flag_doubt(entry["flags"] & ~HARMLESS_TO_A_TRACE).message  # the analysis gave it too
-                reasons = (flag_doubt(entry["flags"]).message, *(r for r in reasons if r != spoilt))
+                spoilt = flag_diagnostic(entry["flags"] & ~HISTORY_FLAGS).message  # the analysis gave it too
+                reasons = (flag_diagnostic(entry["flags"]).message, *(r for r in reasons if r != spoilt))
             if reasons and link not in self._settled:
                 found.append(UntrustedTrace(link, trace_name(entry), self.device_of(link), reasons))
         return found
@@ -126,7 +128,7 @@ class RunMonitor:
         ]
 
     def _take(self, result: Entry) -> None:
-        link, excluded = link_of(result), self.corrections.excludes(result)
+        link, excluded = trace_id(result), self.corrections.excludes(result)
         if self.corrections.of(result) or link in self._misfits:
             result, self._misfits[link] = self.corrections.apply(result, result, self.results.about)
         (self._settled.add if excluded or result.get("accepted") else self._settled.discard)(link)

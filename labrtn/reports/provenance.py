@@ -8,7 +8,7 @@ from labrtn import __version__
 from labrtn.reports.monitor import RunMonitor
 from labrtn.reports.statistics import Options
 from labrtn.store.layout import JOURNAL, RING, SWEEP
-from labrtn.store.results import made_with
+from labrtn.store.results import describe_set
 
 _METHODS = {
     "auto": "Each trace is fitted with one model of independent two-state traps, one-off steps and the "
@@ -54,7 +54,7 @@ def provenance(monitor: RunMonitor) -> dict[str, str]:
     attributes, bench, made = (
         monitor.attributes,
         monitor.attributes.get("bench") or {},
-        made_with(monitor.results.about),
+        describe_set(monitor.results.about),
     )
     journal = monitor.path / JOURNAL
     sources = list(dict.fromkeys(entry["source"] for entry in monitor.journal.traces if "source" in entry))

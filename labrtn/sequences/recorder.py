@@ -17,7 +17,7 @@ from labrtn.drivers.protocols import SourceMeter
 from labrtn.errors import BenchError
 from labrtn.sequences.findings import Findings
 from labrtn.sequences.history import Dose, History, cycle_of
-from labrtn.store.arrays import Samples
+from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Flag
 from labrtn.store.lines import Entry
 from labrtn.store.writer import RunWriter
@@ -181,7 +181,8 @@ class Recorder:
             }
         line = entry | {"t": self._stored_at, "temperature_c": self._celsius, "flags": int(flags)}
         self._writer.add(
-            line | {"remaining": self.remaining}, Samples(readings.current, readings.axis, readings.status)
+            line | {"remaining": self.remaining},
+            StoredSamples(readings.current, readings.axis, readings.status),
         )
         self.history.apply({"event": "trace", **line})
 

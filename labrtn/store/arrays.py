@@ -16,9 +16,9 @@ from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
-from labrtn.store.files import patiently, write_durably
-from labrtn.store.layout import COLUMNS, Column, Flag, Group, sample_arrays
-from labrtn.store.lines import Entry, plain
+from labrtn.store.files import with_retries, write_durably
+from labrtn.store.layout import COLUMNS, ArraySpec, Flag, Group, sample_arrays
+from labrtn.store.lines import Entry, to_strict_json
 
 _MOST_SAMPLES_IN_A_CHUNK = 2**20
 _ROWS_IN_A_CHUNK = 1024
@@ -34,7 +34,7 @@ class _DurableStore(LocalStore):
 
 
 @dataclass(frozen=True)
-class Samples:
+class StoredSamples:
     signal: NDArray[Any]
     axis: NDArray[np.float64]  # seconds from the trace's start, or gate volts
     status: NDArray[np.uint8]
@@ -49,7 +49,9 @@ class Samples:
 
 
 def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, Group]) -> None:
-    root = zarr.open_group(_DurableStore(path), mode="a", zarr_format=3, attributes=plain(attributes))
+    root = zarr.open_group(
+        _DurableStore(path), mode="a", zarr_format=3, attributes=to_strict_json(attributes)
+    )
     flag_attributes = {
         "flag_masks": list(map(int, Flag)),
         "flag_meanings": " ".join(str(f.name).lower() for f in Flag),
@@ -75,7 +77,7 @@ def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str
 def _create(
     node: zarr.Group,
     name: str,
-    column: Column,
+    column: ArraySpec,
     shape: tuple[int, ...],
     chunks: tuple[int, ...],
     more: Mapping[str, Any],
@@ -99,7 +101,7 @@ class Arrays:
         self._store = _DurableStore(path, read_only=not writable)
         self._open: dict[str, zarr.Array[Any]] = {}
 
-    def write_samples(self, kind: str, row: int, samples: Samples) -> int:
+    def write_samples(self, kind: str, row: int, samples: StoredSamples) -> int:
         """Returns the checksum of the samples as they will read back."""
         group = self._groups[kind]
         arrays = sample_arrays(kind, group)
@@ -110,11 +112,11 @@ class Arrays:
             self._write_chunks(
                 f"{kind}/{name}/c.{row}.", whole, min(len(whole), _MOST_SAMPLES_IN_A_CHUNK), arrays[name]
             )
-        return Samples(*(whole[: len(samples.signal)] for whole in padded)).checksum
+        return StoredSamples(*(whole[: len(samples.signal)] for whole in padded)).checksum
 
-    def read_samples(self, kind: str, row: int, count: int) -> Samples:
+    def read_samples(self, kind: str, row: int, count: int) -> StoredSamples:
         names = sample_arrays(kind, self._groups[kind])
-        return Samples(*(self._read(kind, name, (row, slice(count))) for name in names))
+        return StoredSamples(*(self._read(kind, name, (row, slice(count))) for name in names))
 
     def columns(self, kind: str) -> list[str]:
         """List the columns that this run has. Its metadata never change, so an older run gains none."""
@@ -140,7 +142,7 @@ class Arrays:
         return self._read(kind, name, (slice(None),))
 
     def _write_chunks(
-        self, prefix: str, values: NDArray[Any], size: int, column: Column, first: int = 0
+        self, prefix: str, values: NDArray[Any], size: int, column: ArraySpec, first: int = 0
     ) -> None:
         """Encode whole chunks as Zarr would. Its own writer spends ten times as long on its event loop."""
         self._store._check_writable()
@@ -152,13 +154,13 @@ class Arrays:
             path, empty = self._store.root / f"{prefix}{number}", chunk.tobytes()
             chunk[: len(part)] = part
             if chunk.tobytes() == empty:
-                patiently(partial(path.unlink, missing_ok=True))
+                with_retries(partial(path.unlink, missing_ok=True))
             else:
                 packed = bytes(_BLOSC.encode(chunk))
                 write_durably(path, packed + google_crc32c.value(packed).to_bytes(4, "little"))
 
     def _read(self, kind: str, name: str, where: tuple[int | slice, ...]) -> NDArray[Any]:
-        return np.asarray(patiently(lambda: self._array(kind, name)[where]))
+        return np.asarray(with_retries(lambda: self._array(kind, name)[where]))
 
     def _array(self, kind: str, name: str) -> "zarr.Array[Any]":
         if (key := f"{kind}/{name}") not in self._open:

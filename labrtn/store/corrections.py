@@ -11,11 +11,15 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.analysis.results import Floats
 from labrtn.core.formatting import engineering
 from labrtn.errors import InputError
 from labrtn.store.edits import EDITS, MisfitError
 from labrtn.store.layout import REVIEW
-from labrtn.store.lines import Entry, LineReader, LineWriter, plain
+from labrtn.store.lines import Entry, LineReader, LineWriter, to_strict_json
 
 APPLIED, UNDONE, DOES_NOT_FIT, DAMAGED = "applied", "undone", "does not fit", "damaged"
 REFITS = ("cut", "force_traps")
@@ -71,13 +75,18 @@ class Refit:
     def __bool__(self) -> bool:
         return bool(self.cuts) or self.traps is not None
 
+    def cut_mask(self, times: Floats) -> NDArray[np.bool_]:
+        """Return True for each of the times, in seconds, that lies within a cut, ends included."""
+        starts, ends = np.reshape(self.cuts, (-1, 2)).T
+        return np.asarray(((starts[:, None] <= times) & (times <= ends[:, None])).any(axis=0))
+
     def request(self, about: Entry) -> Entry:
         """Return all that decides the refit's result. `about` tells how the result set was made."""
         made = {"method": about.get("method", "auto"), "settings": about.get("settings", {})}
-        return {"cuts": plain(self.cuts), "traps": self.traps, **made}
+        return {"cuts": to_strict_json(self.cuts), "traps": self.traps, **made}
 
 
-def link_of(entry: Entry) -> str:
+def trace_id(entry: Entry) -> str:
     """Name a trace as in "recovery/12". A user's own name for it need not be unique."""
     return f"{entry['kind']}/{entry['row']}"
 
@@ -114,7 +123,7 @@ class Corrections:
 
     def of(self, entry: Entry) -> list[Correction]:
         """Return the corrections in force on a trace and on its device, in the order made."""
-        numbers = [*self._numbers.get(link_of(entry), ()), *self._numbers.get(entry.get("device"), ())]
+        numbers = [*self._numbers.get(trace_id(entry), ()), *self._numbers.get(entry.get("device"), ())]
         return [self.all[number] for number in sorted(numbers) if not self.all[number].undone]
 
     def excludes(self, entry: Entry) -> bool:
@@ -122,7 +131,7 @@ class Corrections:
 
     def refitted(self, entry: Entry, request: Entry) -> Entry | None:
         """Return the stored result of a refit, if there is one."""
-        lines = reversed(self._refits.get(link_of(entry), ()))
+        lines = reversed(self._refits.get(trace_id(entry), ()))
         return next((line["result"] for line in lines if line["request"] == request), None)
 
     def apply(self, entry: Entry, result: Entry, about: Entry) -> tuple[Entry, dict[int, str]]:
@@ -167,7 +176,7 @@ class CorrectionWriter:
         return self._known.all[number]
 
     def keep_refit(self, entry: Entry, request: Entry, result: Entry) -> None:
-        self._append("refit", trace=link_of(entry), request=request, result=result)
+        self._append("refit", trace=trace_id(entry), request=request, result=result)
 
     def _append(self, event: str, **fields: object) -> None:
         now = datetime.now(UTC).isoformat(timespec="seconds")
@@ -196,7 +205,7 @@ def writing_corrections(run: Path, known: Corrections) -> Iterator[CorrectionWri
             lines.close()
 
 
-def listed(corrections: Corrections, misfits: dict[int, str]) -> list[Entry]:
+def correction_rows(corrections: Corrections, misfits: dict[int, str]) -> list[Entry]:
     """Return a row for each correction, with its `status`, and one for each damaged line."""
     rows = [
         {"number": each.number, "time": each.time, "action": each.action, "trace": each.trace or ""}

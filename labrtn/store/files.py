@@ -11,7 +11,7 @@ T = TypeVar("T")
 _WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
-def patiently(action: Callable[[], T]) -> T:
+def with_retries(action: Callable[[], T]) -> T:
     """On Windows a reader, virus scanner or sync client makes an open or a rename fail for a moment."""
     for wait in _WAITS:
         try:
@@ -30,7 +30,7 @@ def write_durably(path: Path, data: bytes | memoryview) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        patiently(lambda: partial.replace(path))
+        with_retries(lambda: partial.replace(path))
     finally:
         partial.unlink(missing_ok=True)
     if os.name != "nt":  # Windows cannot sync a folder

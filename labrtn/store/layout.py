@@ -43,7 +43,7 @@ def flag_names(flags: int) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Column:
+class ArraySpec:
     dtype: str
     units: str
     meaning: str
@@ -59,39 +59,45 @@ class Column:
 
 
 COLUMNS = {
-    "device": Column("int32", "1", "device number: row x columns + column"),
-    "step": Column("int32", "1", "position of the step in the recipe, from 0"),
-    "cycle": Column("int32", "1", "stress cycle within the step, from 0"),
-    "t_start": Column("float64", "s", "time zero of the trace, since the run was created"),
-    "dt": Column("float64", "s", "nominal sampling interval"),
-    "aperture": Column("float64", "s", "time that each sample integrates", optional=True),
-    "vg": Column("float64", "V", "gate voltage"),
-    "vd": Column("float64", "V", "drain voltage"),
-    "supply": Column("float64", "V", "supply voltage of a ring oscillator"),
-    "hertz_per_count": Column("float64", "Hz", "ring frequency that one count stands for"),
-    "temperature_c": Column("float64", "degC", "temperature read after the trace"),
-    "stress_vg": Column("float64", "V", "gate voltage during stress"),
-    "stress_vd": Column("float64", "V", "drain voltage during stress"),
-    "stress_vg_off": Column("float64", "V", "gate voltage between the pulses of an AC stress", optional=True),
-    "stress_frequency": Column("float64", "Hz", "frequency of an AC stress", optional=True),
-    "stress_duty": Column("float64", "1", "share of each period of an AC stress under stress", optional=True),
-    "stress_phase": Column(
+    "device": ArraySpec("int32", "1", "device number: row x columns + column"),
+    "step": ArraySpec("int32", "1", "position of the step in the recipe, from 0"),
+    "cycle": ArraySpec("int32", "1", "stress cycle within the step, from 0"),
+    "t_start": ArraySpec("float64", "s", "time zero of the trace, since the run was created"),
+    "dt": ArraySpec("float64", "s", "nominal sampling interval"),
+    "aperture": ArraySpec("float64", "s", "time that each sample integrates", optional=True),
+    "vg": ArraySpec("float64", "V", "gate voltage"),
+    "vd": ArraySpec("float64", "V", "drain voltage"),
+    "supply": ArraySpec("float64", "V", "supply voltage of a ring oscillator"),
+    "hertz_per_count": ArraySpec("float64", "Hz", "ring frequency that one count stands for"),
+    "temperature_c": ArraySpec("float64", "degC", "temperature read after the trace"),
+    "stress_vg": ArraySpec("float64", "V", "gate voltage during stress"),
+    "stress_vd": ArraySpec("float64", "V", "drain voltage during stress"),
+    "stress_vg_off": ArraySpec(
+        "float64", "V", "gate voltage between the pulses of an AC stress", optional=True
+    ),
+    "stress_frequency": ArraySpec("float64", "Hz", "frequency of an AC stress", optional=True),
+    "stress_duty": ArraySpec(
+        "float64", "1", "share of each period of an AC stress under stress", optional=True
+    ),
+    "stress_phase": ArraySpec(
         "float64", "1", "share of the last period at which an AC stress ended", optional=True
     ),
-    "stress_planned": Column("float64", "s", "stress time that the recipe asked for"),
-    "stress_time": Column("float64", "s", "stress time really applied in this cycle"),
-    "stress_time_error": Column("float64", "s", "half the width of the bounds on stress_time after a stop"),
-    "earlier_stress": Column(
+    "stress_planned": ArraySpec("float64", "s", "stress time that the recipe asked for"),
+    "stress_time": ArraySpec("float64", "s", "stress time really applied in this cycle"),
+    "stress_time_error": ArraySpec(
+        "float64", "s", "half the width of the bounds on stress_time after a stop"
+    ),
+    "earlier_stress": ArraySpec(
         "float64", "s", "stress before this cycle, in this run or others", optional=True
     ),
-    "pause": Column("float64", "s", "standby between the previous window and this stress"),
-    "delay": Column("float64", "s", "from the end of stress to time zero"),
-    "delay_error": Column("float64", "s", "half the width of the bounds on delay", optional=True),
-    "settling": Column("float64", "s", "from time zero to the first settled sample", optional=True),
-    "lateness": Column("float64", "s", "of the latest switch in this cycle"),
-    "n_valid": Column("int32", "1", "samples in the row; the rest is padding"),
-    "flags": Column("uint32", "1", "what went wrong; 0 if nothing"),
-    "stored": Column("uint8", "1", "1 once the row is complete"),  # last, since it is written last
+    "pause": ArraySpec("float64", "s", "standby between the previous window and this stress"),
+    "delay": ArraySpec("float64", "s", "from the end of stress to time zero"),
+    "delay_error": ArraySpec("float64", "s", "half the width of the bounds on delay", optional=True),
+    "settling": ArraySpec("float64", "s", "from time zero to the first settled sample", optional=True),
+    "lateness": ArraySpec("float64", "s", "of the latest switch in this cycle"),
+    "n_valid": ArraySpec("int32", "1", "samples in the row; the rest is padding"),
+    "flags": ArraySpec("uint32", "1", "what went wrong; 0 if nothing"),
+    "stored": ArraySpec("uint8", "1", "1 once the row is complete"),  # last, since it is written last
 }
 
 
@@ -106,16 +112,16 @@ class Group:
     dtype: str = "float32"
 
 
-def sample_arrays(kind: str, group: Group) -> dict[str, Column]:
+def sample_arrays(kind: str, group: Group) -> dict[str, ArraySpec]:
     """The arrays over (trace, sample): the signal, its axis and its status."""
     swept = "gate" if kind == SWEEP else "drain"
     axis = (
-        {f"{swept}_voltage": Column("float64", "V", f"{swept} voltage")}
+        {f"{swept}_voltage": ArraySpec("float64", "V", f"{swept} voltage")}
         if kind in SWEEPS
-        else {"time": Column("float64", "s", "since t_start")}
+        else {"time": ArraySpec("float64", "s", "since t_start")}
     )
     return {
-        group.signal: Column(group.dtype, group.units, group.signal),
+        group.signal: ArraySpec(group.dtype, group.units, group.signal),
         **axis,
-        "status": Column("uint8", "1", "ASCII code of the instrument's status letter; 0 if not delivered"),
+        "status": ArraySpec("uint8", "1", "ASCII code of the instrument's status letter; 0 if not delivered"),
     }

@@ -15,21 +15,21 @@ _ENDING = b',"crc":"%08x"}\n'
 _ENDING_LENGTH = len(_ENDING % 0)
 
 
-def plain(value: Any) -> Any:
+def to_strict_json(value: Any) -> Any:
     """Strict JSON: NaN becomes null, and an infinity the text "inf" or "-inf"."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_strict_json(item) for item in value]
     if hasattr(value, "tolist"):
-        return plain(value.tolist())
+        return to_strict_json(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
 
 
 def _encode(entry: Mapping[str, Any]) -> bytes:
-    body = json.dumps(plain(entry), separators=(",", ":")).encode()[:-1]
+    body = json.dumps(to_strict_json(entry), separators=(",", ":")).encode()[:-1]
     return body + _ENDING % zlib.crc32(body)
 
 

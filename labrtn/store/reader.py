@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from labrtn.errors import DamagedRunError
-from labrtn.store.arrays import Arrays, Samples
+from labrtn.store.arrays import Arrays, StoredSamples
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import DATA, Group
 from labrtn.store.lines import Entry
@@ -14,7 +14,7 @@ class SampleReader:
         self.groups = groups
         self.arrays = Arrays(path / DATA, groups)
 
-    def read(self, entry: Entry) -> Samples:
+    def read(self, entry: Entry) -> StoredSamples:
         """The samples of one of the journal's traces."""
         name = trace_name(entry) + (f" (device {entry['device']})" if entry.get("device") is not None else "")
         try:

@@ -20,7 +20,7 @@ import numpy as np
 from labrtn.analysis.descriptors import occupancy_of
 from labrtn.analysis.inputs import polarity
 from labrtn.errors import InputError
-from labrtn.store.files import patiently
+from labrtn.store.files import with_retries
 from labrtn.store.journal import is_run
 from labrtn.store.layout import DATA, RESULTS
 from labrtn.store.lines import Entry, LineReader, LineWriter
@@ -54,7 +54,7 @@ def stored_defects(result: Entry) -> list[Entry]:
     return [{"levels": levels, "rates": rates, "occupancy": occupancy_of(rates), "joint": True}]
 
 
-def doubt_codes(result: Entry) -> list[str]:
+def quality_warning_codes(result: Entry) -> list[str]:
     """Return the codes for which a result line is not trusted. The first release stored none."""
     found = result.get("diagnostics", ())
     return list(dict.fromkeys(each["code"] for each in found if each["withholds_trust"]))
@@ -78,7 +78,7 @@ def fingerprint(run: Path) -> str:
     return f"{zlib.crc32((run / DATA / 'zarr.json').read_bytes()):08x}"
 
 
-def made_with(about: Entry) -> Entry:
+def describe_set(about: Entry) -> Entry:
     """What an `about` line says, for people."""
     return {
         "method": about.get("method", ""),
@@ -228,4 +228,4 @@ def _drop_damage(found: ResultReader) -> None:
     draft, damaged = found.file.with_suffix(".partial"), set(found.damaged_lines)
     with found.file.open("rb") as old, draft.open("wb") as new:
         new.writelines(line for number, line in enumerate(old, 1) if found.about and number not in damaged)
-    patiently(lambda: draft.replace(found.file))
+    with_retries(lambda: draft.replace(found.file))

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from labrtn.errors import BenchError, DamagedRunError
-from labrtn.store.arrays import Arrays, Samples, create_arrays
+from labrtn.store.arrays import Arrays, StoredSamples, create_arrays
 from labrtn.store.journal import Journal, this_process
 from labrtn.store.layout import DATA, FORMAT_VERSION, JOURNAL, Group
 from labrtn.store.lines import Entry, LineWriter
@@ -66,7 +66,7 @@ class RunWriter:
         self._lines = LineWriter(self._path / JOURNAL)
         self._committed = {kind: [t for t in journal.traces if t["kind"] == kind] for kind in journal.groups}
         self._in_columns: Counter[str] = Counter()
-        self._queue: queue.Queue[tuple[Entry, Samples] | None] = queue.Queue(_QUEUE_LENGTH)
+        self._queue: queue.Queue[tuple[Entry, StoredSamples] | None] = queue.Queue(_QUEUE_LENGTH)
         self._failure: str | None = None
         largest = max((group.samples for group in journal.groups.values()), default=0)
         (self._path / _RESERVE).write_bytes(
@@ -93,7 +93,7 @@ class RunWriter:
         except OSError as error:
             raise BenchError(f"the journal cannot be written: {error}") from error
 
-    def add(self, entry: Entry, samples: Samples) -> None:
+    def add(self, entry: Entry, samples: StoredSamples) -> None:
         """Queue a trace. `entry` holds its `kind` and its columns."""
         self._queue.put((entry, samples))
 
@@ -126,7 +126,7 @@ class RunWriter:
                 columns_due = time.monotonic() + _COLUMN_PERIOD
         self._write_columns()
 
-    def _commit(self, entry: Entry, samples: Samples) -> None:
+    def _commit(self, entry: Entry, samples: StoredSamples) -> None:
         kind, committed = entry["kind"], self._committed[entry["kind"]]
         line = {"event": "trace", **entry, "row": len(committed), "n_valid": len(samples.signal)}
 

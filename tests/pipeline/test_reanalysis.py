@@ -9,7 +9,7 @@ import labrtn
 from labrtn import InputError, open_run, reanalyze
 from labrtn.pipeline.result_sets import reanalysis
 from labrtn.pipeline.result_sets import writer as result_set
-from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.workers.tasks import Task
 from labrtn.store.journal import Journal, this_process
 from labrtn.store.lines import LineWriter
@@ -163,9 +163,9 @@ def test_a_follower_turns_to_the_online_set_when_it_appears(run):
 def test_a_stored_line_can_be_fitted_again_with_its_sets_settings(run):
     reanalyze(run, name="x", method="mle", gm=1e-5, select="kind=recovery")
     journal, results = Journal(run), ResultReader(run, "x").caught_up()
-    samples = reanalysis.OnDisk(run, tuple(journal.groups.items()))
+    samples = reanalysis.OnDiskSamples(run, tuple(journal.groups.items()))
     *_, job = result_set.JobMaker().jobs(journal.traces)
-    result, _ = Analyst(samples, results.about["method"], **results.about["settings"]).fit(job)
+    result, _ = TraceAnalyzer(samples, results.about["method"], **results.about["settings"]).fit(job)
     assert (result.method, result.noise) == ("mle", results.get(("recovery", job.trace["row"]))["noise"])
 
 

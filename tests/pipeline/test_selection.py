@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from labrtn import InputError
 from labrtn.pipeline.importing.filenames import NamePattern, labels
-from labrtn.pipeline.selection import Selection
+from labrtn.pipeline.selection import TraceFilter
 
 DEVICES = {"number": [5, 7], "type": ["nmos", "pmos"], "row": [0, 3], "width": [8e-8, 1e-6]}
 TRACES = [
@@ -37,7 +37,7 @@ TRACES = [
     ],
 )
 def test_conditions(conditions, picked):
-    assert [n for n, trace in enumerate(TRACES) if Selection(conditions, DEVICES)(trace)] == picked
+    assert [n for n, trace in enumerate(TRACES) if TraceFilter(conditions, DEVICES)(trace)] == picked
 
 
 @pytest.mark.parametrize(
@@ -54,13 +54,13 @@ def test_conditions(conditions, picked):
 )
 def test_mistakes(condition, words):
     with pytest.raises(InputError, match=words):
-        Selection(condition)
+        TraceFilter(condition)
 
 
 @given(st.sampled_from(["vg", "device", "name", "x"]), st.text("=<>!,.-+019e mV*[\n", max_size=10))
 def test_any_condition_is_a_test_or_a_clear_error(name, rest):
     with suppress(InputError):
-        assert {Selection(name + rest, DEVICES)(trace) for trace in TRACES} <= {True, False}
+        assert {TraceFilter(name + rest, DEVICES)(trace) for trace in TRACES} <= {True, False}
 
 
 @pytest.mark.parametrize(

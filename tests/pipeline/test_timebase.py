@@ -5,13 +5,13 @@ import pytest
 
 from labrtn.formats import read_traces
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.pipeline.trace.signals import Signal
+from labrtn.pipeline.trace.signals import PreparedSignal
 from labrtn.pipeline.trace.timebase import recovery_samples, rtn_samples
 from tests.pipeline.helpers import save
 
 N = 2000
 EVEN = 1e-3 * np.arange(N)
-SIGNAL = Signal(np.random.default_rng(0).normal(size=N), "V", "vth")
+SIGNAL = PreparedSignal(np.random.default_rng(0).normal(size=N), "V", "vth")
 FILE, MEASURED = {"kind": "rtn", "source": "a.csv", "name": "a"}, {"kind": "rtn", "dt": 1e-3}
 JITTERED = np.cumsum(np.random.default_rng(1).uniform(0.8e-3, 1.2e-3, N))
 

@@ -15,7 +15,7 @@ from labrtn.pipeline.trace.jobs import Job
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.workers import cluster
 from labrtn.pipeline.workers import executor as workers
-from labrtn.pipeline.workers.tasks import InHand, Task
+from labrtn.pipeline.workers.tasks import InMemorySamples, Task
 from tests.pipeline.helpers import copy_of_run, lines
 
 
@@ -41,7 +41,9 @@ def command_of(process):
 
 def task(samples=1000, source=None, method="auto"):
     return Task(
-        Job({"kind": "rtn", "row": 0, "n_valid": samples}, None), source or InHand({}), Settings(method)
+        Job({"kind": "rtn", "row": 0, "n_valid": samples}, None),
+        source or InMemorySamples({}),
+        Settings(method),
     )
 
 
@@ -81,7 +83,7 @@ def test_an_unguarded_script_runs_once_and_its_neighbours_are_not_imported(run, 
 )
 def test_workers_start_only_when_they_pay(monkeypatch, tasks, count):
     monkeypatch.setattr(workers, "cores", lambda: 8)
-    staff, rest = workers.Workforce()._staff(iter(tasks))
+    staff, rest = workers.Executor()._staff(iter(tasks))
     assert (staff, list(rest)) == (count, tasks)
 
 
@@ -94,16 +96,16 @@ class Fatal:
 
 def test_a_trace_that_kills_its_workers_costs_only_itself(monkeypatch):
     monkeypatch.setattr(workers, "_ATTEMPTS", 1)
-    with workers.Workforce(2) as workforce:
-        (_, fatal), (_, other) = workforce.results([task(source=Fatal()), task()])
+    with workers.Executor(2) as executor:
+        (_, fatal), (_, other) = executor.results([task(source=Fatal()), task()])
     assert (fatal["failed"], "worker died" in fatal["warnings"][0]) == ("fault", True)
     assert "worker died" not in other["warnings"][0]
 
 
 def test_workers_that_cannot_start_are_a_fault(monkeypatch):
     monkeypatch.setattr(sys, "executable", "no-such-python")
-    with workers.Workforce(2) as workforce, pytest.raises(ChildProcessError, match="--workers 1"):
-        list(workforce.results([task()] * 5))
+    with workers.Executor(2) as executor, pytest.raises(ChildProcessError, match="--workers 1"):
+        list(executor.results([task()] * 5))
 
 
 def test_without_dask_the_message_names_the_extra(run, monkeypatch):

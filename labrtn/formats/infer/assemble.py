@@ -29,7 +29,7 @@ class MayBeSweepError(InputError):
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """What the user stated. An empty field is left to the file."""
 
     file_name: str
@@ -41,7 +41,7 @@ class Request:
     kind: str = ""
 
 
-def traces_of(table: Table, request: Request) -> list[Trace]:
+def traces_of(table: Table, request: ReadOptions) -> list[Trace]:
     """Each is named by its table and, if the table has several signals, by its column."""
     every = request.signal.lower() == "all"
     named = [selection.find(table, request.signal, "--signal")] if request.signal and not every else []
@@ -85,7 +85,7 @@ def traces_of(table: Table, request: Request) -> list[Trace]:
     return traces
 
 
-def _swept(table: Table, request: Request, named: list[Column], *, has_clock: bool) -> Column | None:
+def _swept(table: Table, request: ReadOptions, named: list[Column], *, has_clock: bool) -> Column | None:
     """The swept voltage. A flag given for a whole batch must not turn the sweeps in it into traces."""
     swept = selection.swept_column(table, named, has_clock=has_clock)
     kind = request.kind or table.kind
@@ -97,7 +97,7 @@ def _swept(table: Table, request: Request, named: list[Column], *, has_clock: bo
     return None if kind in get_args(Kind) else swept
 
 
-def _stated_clock(table: Table, request: Request, named: list[Column]) -> list[Column]:
+def _stated_clock(table: Table, request: ReadOptions, named: list[Column]) -> list[Column]:
     if request.stamps and len(request.stamps.raw) != len(table):
         raise InputError(f"--time holds {len(request.stamps.raw)} stamps for {len(table)} samples")
     if request.stamps:
@@ -158,7 +158,7 @@ def _refuse_bare_stamps(signal: Column) -> None:
 
 
 def _sweeps(
-    table: Table, signal: Column, swept: Column, clocks: list[Column], biases: Biases, request: Request
+    table: Table, signal: Column, swept: Column, clocks: list[Column], biases: Biases, request: ReadOptions
 ) -> Iterator[Trace]:
     voltage, values = quantities.in_si(swept), quantities.in_si(signal)
     stamps = quantities.in_si(clocks[0]) if clocks else None
@@ -202,7 +202,7 @@ def _time_traces(
     signal: Column,
     clock: Column | None,
     biases: Biases,
-    request: Request,
+    request: ReadOptions,
     *,
     shares_table: bool,
 ) -> Iterator[Trace]:
@@ -250,7 +250,7 @@ def _time_traces(
 
 
 def _unsettled(
-    found: list[Diagnostic], request: Request, signal: Column, clock: Column | None = None
+    found: list[Diagnostic], request: ReadOptions, signal: Column, clock: Column | None = None
 ) -> list[Diagnostic]:
     """Leave out the doubts of the readers, which know no flags, that the user has answered."""
     settled = {"unmatched_headings", "in_compliance", "unsteady_source"} if request.signal else set()

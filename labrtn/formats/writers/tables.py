@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from labrtn.errors import InputError
-from labrtn.formats.writers.common import checked_suffix, distinct_names, inert, replacing, with_unit
+from labrtn.formats.writers.common import checked_suffix, distinct_names, escape_formula, replacing, with_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,9 +63,9 @@ def _write_csv(frame: "pd.DataFrame", units: Units, path: Path) -> None:
     import csv
 
     frame = frame.apply(
-        lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(inert)
+        lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(escape_formula)
     )
-    frame.columns = [inert(with_unit(name, units.get(name, ""))) for name in frame.columns]
+    frame.columns = [escape_formula(with_unit(name, units.get(name, ""))) for name in frame.columns]
     # Text is quoted, so that a semicolon in it starts no new cell. The mark tells Excel this is UTF-8.
     frame.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 

@@ -10,7 +10,7 @@ import numpy as np
 from labrtn.analysis.results import Floats
 from labrtn.errors import InputError
 from labrtn.formats.trace import Trace
-from labrtn.formats.writers.common import checked_suffix, distinct_names, inert, replacing, with_unit
+from labrtn.formats.writers.common import checked_suffix, distinct_names, escape_formula, replacing, with_unit
 
 _MAT_BYTES = 2**31  # of one variable in a version 5 file
 
@@ -46,7 +46,7 @@ def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
 
     def columns(trace: Trace) -> dict[str, Floats]:
         biases = {(f"{t} voltage", "V"): np.broadcast_to(v, len(trace.values)) for t, v in trace.bias.items()}
-        return {inert(with_unit(*key)): array for key, array in (_arrays(trace) | biases).items()}
+        return {escape_formula(with_unit(*key)): array for key, array in (_arrays(trace) | biases).items()}
 
     outlines = [(trace.name or "trace", list(columns(trace))) for trace in traces]
     names = distinct_names(name for name, _ in outlines)
@@ -60,7 +60,7 @@ def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
             for name, trace in zip(names, traces, strict=True):
                 own, length = columns(trace), len(trace.values)
                 numbers = [pa.array(own[h]) if h in own else pa.nulls(length, pa.float64()) for h in headings]
-                labels = [pa.repeat(inert(text), length) for text in (name, trace.kind)]
+                labels = [pa.repeat(escape_formula(text), length) for text in (name, trace.kind)]
                 writer.write_table(pa.table([*numbers, *labels], schema=schema))
 
 

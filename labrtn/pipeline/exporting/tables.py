@@ -2,25 +2,17 @@
 
 import json
 import logging
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from labrtn.config.models import choices
 from labrtn.errors import InputError
-from labrtn.formats import Trace
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.run import Run
-from labrtn.pipeline.selection import Selection
-from labrtn.pipeline.trace import signals
-from labrtn.pipeline.trace.analyzer import STRESS, Analyst
-from labrtn.pipeline.trace.jobs import Job, JobMaker
-from labrtn.store.journal import Journal, trace_name
-from labrtn.store.layout import COLUMNS, SWEEP, SWEEPS
-from labrtn.store.reader import SampleReader
-from labrtn.store.results import SetName, existing_results, made_with
+from labrtn.pipeline.selection import TraceFilter
+from labrtn.store.layout import COLUMNS
+from labrtn.store.results import SetName, describe_set, existing_results
 
 TABLES = (
     "about",
@@ -55,7 +47,12 @@ _log = logging.getLogger("labrtn")
 
 
 def run_tables(
-    run: Run, results: SetName, names: Sequence[str], select: Sequence[str], suffix: str
+    run: Run,
+    results: SetName,
+    names: Sequence[str],
+    select: Sequence[str],
+    suffix: str,
+    fits: Callable[[Run], dict[str, pd.DataFrame]],
 ) -> dict[str, pd.DataFrame]:
     """With no `names`, every table that has rows. Each carries its units in `attrs["units"]`."""
     for name in set(names) - set(TABLES):
@@ -72,7 +69,7 @@ def run_tables(
     }
     if "fits" in names or not (names or select):
         try:
-            tables |= _fits(run)
+            tables |= fits(run)
         except InputError as error:
             if names:
                 raise
@@ -88,7 +85,7 @@ def _selected(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]:
         tables[name] = found.merge(names, how="left")[[*found.columns[:5], "name", *found.columns[5:]]]
     if not select:
         return tables | {"devices": run.devices}
-    selection = Selection(select, run.attributes.get("devices"))
+    selection = TraceFilter(select, run.attributes.get("devices"))
     entries = list(filter(selection, stored_traces(run.path)))
     if not entries:
         raise selection.nothing_matches(run.path)
@@ -101,7 +98,7 @@ def _selected(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]:
 
 def _about(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
     """Where the numbers came from."""
-    made = made_with(existing_results(run.path, results).caught_up().about)
+    made = describe_set(existing_results(run.path, results).caught_up().about)
     facts = {
         "run": run.status["name"],
         "notes": run.attributes.get("notes") or "",
@@ -112,21 +109,6 @@ def _about(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
         "selection": " and ".join(select),
     }
     return pd.DataFrame(list(facts.items()), columns=["item", "value"])
-
-
-def _fits(run: Run) -> dict[str, pd.DataFrame]:
-    """`fits` lists the sections of `labrtn stats`, with their warnings. Each kind of section has a table."""
-    from labrtn.reports.statistics import run_statistics
-
-    report = run_statistics(run)
-    index = [
-        {"table": "" if s.table is None else f"fit_{s.name}", "fit": s.name, "title": s.title}
-        | {**s.conditions, "warning_list": list(s.warnings)}
-        for s in report.sections
-        if s.name != "corrections"  # those have a table of their own
-    ]
-    fits = {f"fit_{name}": table for name, table in report.tables().items() if name != "corrections"}
-    return {"fits": pd.DataFrame(index)} | fits
 
 
 def _with_warnings(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
@@ -155,48 +137,3 @@ def _with_units(table: pd.DataFrame) -> pd.DataFrame:
         table["quantity_unit"] = of_rows.mask(of_rows == _SIGNAL, table.get("unit"))
     table.attrs = {"units": {name: signal if unit == _SIGNAL else unit for name, unit in units.items()} | own}
     return table
-
-
-class RunTraces:
-    """The selected traces and sweeps, read anew on each pass, so that a whole run need not fit in memory.
-
-    With a result set, the values are those that it analysed: threshold shifts, where it converted them.
-    """
-
-    def __init__(self, run: Path, select: Sequence[str], results: SetName | None = None) -> None:
-        journal = Journal(run, keep_traces=False)
-        selection = Selection(select, journal.attributes.get("devices"))
-        self._jobs = [job for job in JobMaker().jobs(stored_traces(run)) if selection(job.trace)]
-        if not self._jobs:
-            raise selection.nothing_matches(run) if select else InputError(f"{run} has no traces yet")
-        self._samples, self._analyst = SampleReader(run, journal.groups), None
-        if results:
-            about = existing_results(run, results).caught_up().about
-            self._analyst = Analyst(self._samples, **about.get("settings", {}))
-
-    def __len__(self) -> int:
-        return len(self._jobs)
-
-    def __iter__(self) -> Iterator[Trace]:
-        return map(self._trace, self._jobs)
-
-    def _trace(self, job: Job) -> Trace:
-        entry = job.trace
-        if self._analyst and entry["kind"] not in SWEEPS:
-            axis, signal = self._analyst.signal(job)
-        else:
-            samples = self._samples.read(entry)
-            axis, signal = samples.axis, signals.measured(entry, samples)
-        placed, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
-        voltages = {"gate": entry.get("vg"), "drain": entry.get("vd")}
-        return Trace(
-            name=trace_name(entry) if "name" in entry else f"{trace_name(entry)} device {entry['device']}",
-            times=None if is_sweep else axis[placed] + (entry.get("delay") or 0.0),
-            values=signal.values[placed],
-            unit=signal.unit,
-            quantity=signal.quantity,
-            kind="sweep" if is_sweep else entry["kind"] if entry["kind"] in ("recovery", STRESS) else "rtn",
-            voltage=axis[placed] if is_sweep else None,
-            swept=("gate" if entry["kind"] == SWEEP else "drain") * is_sweep,
-            bias={terminal: volts for terminal, volts in voltages.items() if volts is not None},
-        )

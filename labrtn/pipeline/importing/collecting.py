@@ -13,7 +13,7 @@ from typing import IO
 
 from labrtn.errors import InputError
 from labrtn.pipeline.importing.importer import Imported
-from labrtn.store.files import patiently
+from labrtn.store.files import with_retries
 from labrtn.store.journal import Journal, is_run
 from labrtn.store.layout import Group
 from labrtn.store.lines import Entry
@@ -22,7 +22,7 @@ from labrtn.store.writer import RunWriter, create_run
 UNKNOWN = "unknown"
 
 
-def check_new(out: Path) -> None:
+def check_new_folder(out: Path) -> None:
     if is_run(out):
         raise InputError(f"{out} already holds a run, which is never overwritten; use another --out")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
@@ -45,10 +45,10 @@ def collect(items: Iterable[Imported], out: Path, how: Entry) -> bool:
             create_run(draft, _attributes(out.name, entries, how), _groups(entries))
             spool.seek(0)
             _write(draft, (pickle.load(spool) for _ in entries))
-        check_new(out)
+        check_new_folder(out)
         out.mkdir(exist_ok=True)  # it may be the current folder, which cannot be replaced
         for part in sorted(draft.iterdir()):
-            patiently(lambda: part.rename(out / part.name))  # noqa: B023 (is called at once)
+            with_retries(lambda: part.rename(out / part.name))  # noqa: B023 (is called at once)
         return True
     finally:
         shutil.rmtree(draft, ignore_errors=True)

@@ -16,8 +16,8 @@ from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
 from labrtn.formats.infer.assemble import MayBeSweepError
 from labrtn.pipeline.importing.filenames import NamePattern, labels
-from labrtn.pipeline.trace.diagnostics import stored_doubts
-from labrtn.store.arrays import Samples
+from labrtn.pipeline.trace.diagnostics import stored_quality_warnings
+from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import SWEEP
 from labrtn.store.lines import Entry
 
@@ -26,7 +26,7 @@ _UNIX_TIME = 1e9  # s; no recovery is watched for thirty years
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stated:
+class ImportOptions:
     """What the user says about the files."""
 
     reading: dict[str, Any] = field(default_factory=dict)  # the options of `read_traces`
@@ -38,7 +38,7 @@ class Stated:
 @dataclass(frozen=True)
 class Imported:
     entry: Entry  # as the journal will have it
-    samples: Samples
+    samples: StoredSamples
     curve: "Imported | None" = None
 
 
@@ -53,7 +53,7 @@ class _File:
 class Importer:
     """Unless the files' names tell the device, each trace counts as a device of its own."""
 
-    def __init__(self, stated: Stated, refuse: Callable[[Path, InputError], None]) -> None:
+    def __init__(self, stated: ImportOptions, refuse: Callable[[Path, InputError], None]) -> None:
         self._stated, self._refuse = stated, refuse
         self._pattern = NamePattern(stated.names) if stated.names is not None else None
         self._rows, self._cycles = Counter[str](), Counter[tuple[int, int]]()
@@ -150,7 +150,7 @@ class Importer:
             doubts = [
                 replace(d, message=f"--idvg: {d.message}") for d in sweep.diagnostics if d.withholds_trust
             ]
-            entry["doubts"] = stored_doubts([*trace.diagnostics, *doubts])
+            entry["doubts"] = stored_quality_warnings([*trace.diagnostics, *doubts])
             notes += [doubt.message for doubt in doubts]
         yield self._imported(file, trace, trace.times, self._numbered(entry, trace) | {"notes": notes}, curve)
 
@@ -191,13 +191,13 @@ class Importer:
             "chosen": trace.chosen,
             "unit": trace.unit,
             "quantity": trace.quantity,
-            "doubts": stored_doubts(trace.diagnostics),
+            "doubts": stored_quality_warnings(trace.diagnostics),
             "flags": 0,
             "n_valid": len(trace.values),
             **{name: value for name, value in more.items() if value is not None},
         }
         self._rows[more["kind"]] += 1
-        return Imported(entry, Samples(trace.values, axis, status), curve)
+        return Imported(entry, StoredSamples(trace.values, axis, status), curve)
 
 
 def _read_idvg(file: Path) -> list[Trace]:

@@ -11,11 +11,11 @@ import numpy as np
 from labrtn.errors import InputError
 from labrtn.pipeline.listing import number
 from labrtn.pipeline.result_sets.writer import stored_traces
-from labrtn.pipeline.selection import Selection
+from labrtn.pipeline.selection import TraceFilter
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import SWEEPS
 from labrtn.store.lines import Entry
-from labrtn.store.results import SetName, existing_results, key_of, made_with
+from labrtn.store.results import SetName, describe_set, existing_results, key_of
 
 _COMPARED = {"traps": ("amplitude", "tau_capture", "tau_emission"), "emissions": ("amplitude",)}
 _THRESHOLDS = ("vth_constant_current", "vth_max_gm")
@@ -27,7 +27,7 @@ _MOST_NAMED = 10
 
 def compare_sets(run: Path, first: SetName, second: SetName, *, select: Iterable[str] = ()) -> Entry:
     """Defects are paired within each trace that both sets hold in one unit. Ratios are second over first."""
-    selected = Selection(select, Journal(run, keep_traces=False).attributes.get("devices"))
+    selected = TraceFilter(select, Journal(run, keep_traces=False).attributes.get("devices"))
     readers = [existing_results(run, name, or_main=False).caught_up() for name in (first, second)]
     tally = _Comparison()
     for entry in filter(selected, stored_traces(run)):
@@ -36,7 +36,7 @@ def compare_sets(run: Path, first: SetName, second: SetName, *, select: Iterable
         among = " among those selected" * bool(selected.conditions)
         raise InputError(f"'{readers[0].name}' and '{readers[1].name}' have no trace in common{among}")
     return {
-        "sets": [{"name": reader.name, **made_with(reader.about)} for reader in readers],
+        "sets": [{"name": reader.name, **describe_set(reader.about)} for reader in readers],
         **tally.result(),
     }
 

@@ -15,7 +15,7 @@ import numpy as np
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.core.pipes import read_waiting
 from labrtn.pipeline.result_sets.writer import filling
-from labrtn.pipeline.trace.analyzer import Analyst
+from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE
 
@@ -25,11 +25,11 @@ _PATIENCE = 60.0  # for the follower of an earlier runner to leave
 
 def follow(run: Path, finishing: threading.Event) -> None:
     with filling(run, ONLINE, patience=_PATIENCE) as results:
-        analyst = Analyst(SampleReader(run, results.journal.groups), **asdict(results.settings))
+        analyzer = TraceAnalyzer(SampleReader(run, results.journal.groups), **asdict(results.settings))
         while True:
             last_round = finishing.is_set()
             for job in results.new_jobs():
-                results.add(analyst.analyse(job))
+                results.add(analyzer.analyze(job))
             results.summarise()
             if last_round:
                 return

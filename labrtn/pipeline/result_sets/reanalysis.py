@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 from labrtn.analysis.api import RECOVERY_METHODS
 from labrtn.errors import InputError
 from labrtn.pipeline.result_sets.writer import filling, stored_traces
-from labrtn.pipeline.selection import Selection
+from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.pipeline.workers.executor import Workforce
-from labrtn.pipeline.workers.tasks import OnDisk, Task
+from labrtn.pipeline.workers.executor import Executor
+from labrtn.pipeline.workers.tasks import OnDiskSamples, Task
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.store.results import ONLINE, SUFFIX, SetName, check_owner, fingerprint, set_file
@@ -70,24 +70,26 @@ def reanalyze(
         Settings.asked(method, plugins, gm, amperes, threshold_current, response, traps),
         Path(run),
     )
-    with Workforce(workers, scheduler) as workforce:
-        file, _ = fill_set(path, settings, workforce, name=name, select=select, into=into, progress=progress)
+    with Executor(workers, scheduler) as executor:
+        file, _ = analyze_into_set(
+            path, settings, executor, name=name, select=select, into=into, progress=progress
+        )
     return Run(path, file)
 
 
-def fill_set(
+def analyze_into_set(
     run: Path,
     settings: Settings,
-    workforce: Workforce,
+    executor: Executor,
     *,
     name: str | None = None,
     select: str | Iterable[str] = (),
     into: str | os.PathLike[str] | None = None,
     progress: Progress = lambda done, total: None,
-) -> tuple[Path, Selection]:
+) -> tuple[Path, TraceFilter]:
     """Returns the set's file. Of a run that is going on, it takes the traces that are stored so far."""
     journal = Journal(run, keep_traces=False)
-    selection = Selection(select, journal.attributes.get("devices"))
+    selection = TraceFilter(select, journal.attributes.get("devices"))
     _check_work(journal, settings, selection)
     if name == ONLINE and settings != Settings() and "imported" not in journal.attributes:
         raise InputError(f"the name '{ONLINE}' is kept for the default settings; use another --name")
@@ -96,15 +98,15 @@ def fill_set(
         total = sum(selection(entry) and results.lacks(entry) for entry in stored_traces(run))
         if total and selection.conditions:
             results.note_selection(selection.conditions)
-        samples = OnDisk(run.resolve(), tuple(journal.groups.items()))
+        samples = OnDiskSamples(run.resolve(), tuple(journal.groups.items()))
         jobs = islice((job for job in results.new_jobs() if selection(job.trace)), total)
-        for done, (_, line) in enumerate(workforce.results(Task(job, samples, settings) for job in jobs), 1):
+        for done, (_, line) in enumerate(executor.results(Task(job, samples, settings) for job in jobs), 1):
             results.add(line)
             progress(done, total)
     return file, selection
 
 
-def _check_work(journal: Journal, settings: Settings, selection: Selection) -> None:
+def _check_work(journal: Journal, settings: Settings, selection: TraceFilter) -> None:
     kinds = Counter(entry["kind"] for entry in stored_traces(journal.path) if selection(entry))
     if selection.conditions and not kinds:
         raise selection.nothing_matches(journal.path)

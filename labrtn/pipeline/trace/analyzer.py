@@ -12,19 +12,19 @@ from labrtn.analysis.results import Z95, Emission, Floats, Interval, RecoveryRes
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
 from labrtn.errors import Diagnostic, InputError
 from labrtn.pipeline.trace import signals
-from labrtn.pipeline.trace.diagnostics import flag_doubt, reading_diagnostics
-from labrtn.pipeline.trace.jobs import HARMLESS_TO_A_TRACE, Job, JobMaker, is_imported
+from labrtn.pipeline.trace.diagnostics import flag_diagnostic, reading_diagnostics
+from labrtn.pipeline.trace.jobs import HISTORY_FLAGS, Job, JobMaker, is_imported
 from labrtn.pipeline.trace.plugin_method import PluginMethod
 from labrtn.pipeline.trace.ring import ring_figures
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.pipeline.trace.signals import Signal
+from labrtn.pipeline.trace.signals import PreparedSignal
 from labrtn.pipeline.trace.timebase import recovery_samples, rtn_samples, without
-from labrtn.store.arrays import Samples
+from labrtn.store.arrays import StoredSamples
 from labrtn.store.corrections import Refit
 from labrtn.store.layout import OUTPUT_SWEEP, RING, STRESS, SWEEP
 from labrtn.store.lines import Entry
 
-__all__ = ["STRESS", "Analyst", "Job", "JobMaker", "SampleSource", "failure_line", "result_line"]
+__all__ = ["STRESS", "Job", "JobMaker", "SampleSource", "TraceAnalyzer", "failure_line", "result_line"]
 
 _CURVE_FIGURES = ("polarity", "vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope")
 
@@ -32,17 +32,17 @@ Step = TypeVar("Step", Trap, Emission)
 
 
 class SampleSource(Protocol):
-    def read(self, entry: Entry) -> Samples: ...
+    def read(self, entry: Entry) -> StoredSamples: ...
 
 
-class Analyst:
+class TraceAnalyzer:
     """Analyses stored traces with one method and its settings."""
 
     def __init__(self, samples: SampleSource, method: str = "auto", **settings: Any) -> None:
         self.samples, self._settings = samples, Settings(method, **settings)
 
     @classmethod
-    def of(cls, samples: SampleSource, about: Entry) -> "Analyst":
+    def of(cls, samples: SampleSource, about: Entry) -> "TraceAnalyzer":
         """Repeat the analysis that a result set's `about` line describes."""
         return cls(samples, about.get("method", "auto"), **about.get("settings", {}))
 
@@ -50,7 +50,7 @@ class Analyst:
         """Return the result line of a trace that a person has cut, or given a number of traps."""
         return _heading(job.trace) | self.fit(job, refit)[1]
 
-    def analyse(self, job: Job) -> Entry:
+    def analyze(self, job: Job) -> Entry:
         """Never raises: one bad trace must not cost the results of the others."""
         entry = job.trace
         try:
@@ -84,12 +84,12 @@ class Analyst:
                 found.append(Diagnostic("may_be_recovery", message, withholds_trust=False))
         if gm_error := signal.details.get("gm_error"):
             result = _with_scale_error(result, gm_error)
-        if spoilt := entry["flags"] & ~HARMLESS_TO_A_TRACE:
-            found.append(flag_doubt(spoilt))
+        if spoilt := entry["flags"] & ~HISTORY_FLAGS:
+            found.append(flag_diagnostic(spoilt))
         result = result.with_diagnostics(found)
         return result, _described(signal) | figures | result_line(result)
 
-    def signal(self, job: Job) -> tuple[Floats, Signal]:
+    def signal(self, job: Job) -> tuple[Floats, PreparedSignal]:
         """The times as stored, and the values as they are analysed."""
         entry, samples = job.trace, self.samples.read(job.trace)
         signal = signals.measured(entry, samples)
@@ -162,11 +162,11 @@ def _remarks(*diagnostics: Diagnostic) -> Entry:
     return {"warnings": [d.message for d in diagnostics], "diagnostics": [asdict(d) for d in diagnostics]}
 
 
-def _described(signal: Signal) -> Entry:
+def _described(signal: PreparedSignal) -> Entry:
     return {"unit": signal.unit, "quantity": signal.quantity, **signal.details}
 
 
-def _ends(values: Floats, signal: Signal) -> Entry:
+def _ends(values: Floats, signal: PreparedSignal) -> Entry:
     known = values[np.isfinite(values)]
     return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
 

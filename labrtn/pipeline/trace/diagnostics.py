@@ -10,12 +10,12 @@ from labrtn.store.lines import Entry
 _FIRST_RELEASE_NOTE = "the bias is not constant"
 
 
-def stored_doubts(diagnostics: Iterable[Diagnostic]) -> list[Entry]:
+def stored_quality_warnings(diagnostics: Iterable[Diagnostic]) -> list[Entry]:
     """Return the value of an entry's `doubts`: the diagnostics that withhold trust."""
     return [{"code": d.code, "message": d.message} for d in diagnostics if d.withholds_trust]
 
 
-def reading_doubts(entry: Entry) -> tuple[Diagnostic, ...]:
+def import_quality_warnings(entry: Entry) -> tuple[Diagnostic, ...]:
     """Return the doubts of an imported trace. Their messages are among the entry's `notes` too."""
     if "doubts" in entry:
         return tuple(Diagnostic(doubt["code"], doubt["message"]) for doubt in entry["doubts"])
@@ -25,11 +25,11 @@ def reading_doubts(entry: Entry) -> tuple[Diagnostic, ...]:
 
 def reading_diagnostics(entry: Entry) -> list[Diagnostic]:
     """Return an imported trace's notes as diagnostics. Only its doubts keep codes of their own."""
-    doubts = {doubt.message: doubt for doubt in reading_doubts(entry)}
+    doubts = {doubt.message: doubt for doubt in import_quality_warnings(entry)}
     notes = {note: Diagnostic("reading", note, withholds_trust=False) for note in entry.get("notes", ())}
     return list((notes | doubts).values())
 
 
-def flag_doubt(flags: int) -> Diagnostic:
+def flag_diagnostic(flags: int) -> Diagnostic:
     """Return the doubt about a measurement with these flags."""
     return Diagnostic("flagged", f"The measurement is flagged: {', '.join(flag_names(flags))}.")

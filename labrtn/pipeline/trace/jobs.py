@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from labrtn.store.layout import SAME_CELSIUS, SWEEP, Flag
 from labrtn.store.lines import Entry
 
-HARMLESS_TO_A_TRACE = Flag.INTERRUPTED | Flag.LATE  # these concern the device's history, not the samples
+HISTORY_FLAGS = Flag.INTERRUPTED | Flag.LATE  # these concern the device's history, not the samples
 _KEPT_OF_A_SWEEP = ("row", "n_valid", "checksum", "device", "vd", "temperature_c")
 
 
@@ -39,7 +39,7 @@ class JobMaker:
             kept = tuple(map(entry.get, _KEPT_OF_A_SWEEP))  # a tenth of the entry's size
             if is_imported(entry):
                 self._by_row[entry["row"]] = kept
-            elif not entry["flags"] & ~HARMLESS_TO_A_TRACE:
+            elif not entry["flags"] & ~HISTORY_FLAGS:
                 self._by_device.setdefault(entry.get("device", -1), []).append(kept)
             yield Job(entry, None)
 

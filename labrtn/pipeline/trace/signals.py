@@ -7,7 +7,7 @@ import numpy as np
 from labrtn.analysis.results import Floats, Quantity
 from labrtn.analysis.threshold import TransferCurve
 from labrtn.errors import Diagnostic
-from labrtn.store.arrays import Samples
+from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import RING
 from labrtn.store.lines import Entry
 
@@ -18,7 +18,7 @@ _LARGEST_SHIFT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class PreparedSignal:
     values: Floats
     unit: str
     quantity: Quantity
@@ -30,22 +30,22 @@ class Signal:
     def notes(self) -> tuple[str, ...]:
         return tuple(diagnostic.message for diagnostic in self.diagnostics)
 
-    def noting(self, code: str, message: str) -> "Signal":
+    def noting(self, code: str, message: str) -> "PreparedSignal":
         note = Diagnostic(code, message, withholds_trust=False)
         return replace(self, diagnostics=(*self.diagnostics, note))
 
 
-def measured(entry: Entry, samples: Samples) -> Signal:
+def measured(entry: Entry, samples: StoredSamples) -> PreparedSignal:
     """In SI units. A reading in compliance or unsettled says nothing about the device."""
     values = np.where(np.isin(samples.status, list(b"CTVX")), np.nan, samples.signal.astype(np.float64))
     if entry["kind"] == RING:
-        return Signal(values * entry["hertz_per_count"], "Hz", "frequency")
-    return Signal(
+        return PreparedSignal(values * entry["hertz_per_count"], "Hz", "frequency")
+    return PreparedSignal(
         values, entry.get("unit", "A"), entry.get("quantity", "current"), entry.get("is_shift", False)
     )
 
 
-def upright(signal: Signal, kind: str) -> Signal:
+def upright(signal: PreparedSignal, kind: str) -> PreparedSignal:
     """A file's threshold column, signed so that a trapped charge raises it. A pMOS's may be negative."""
     seen = signal.values[np.isfinite(signal.values)]
     if signal.quantity != "vth" or signal.unit != "V" or not len(seen):
@@ -64,16 +64,18 @@ def upright(signal: Signal, kind: str) -> Signal:
     return replace(signal, is_shift=signal.is_shift or abs(level) <= _LARGEST_SHIFT)
 
 
-def through_gm(signal: Signal, gm: float) -> Signal:
+def through_gm(signal: PreparedSignal, gm: float) -> PreparedSignal:
     """The fresh current is unknown, so the shifts count from the trace's median."""
     if np.isnan(signal.values).all():
         return signal
     median = float(np.nanmedian(signal.values))
     shift = (median - signal.values) / (-gm if median < 0 else gm)
-    return Signal(shift, "V", "vth", details={"gm": gm})
+    return PreparedSignal(shift, "V", "vth", details={"gm": gm})
 
 
-def through_curve(signal: Signal, curve: TransferCurve, vg: float | None, gates: Floats) -> Signal:
+def through_curve(
+    signal: PreparedSignal, curve: TransferCurve, vg: float | None, gates: Floats
+) -> PreparedSignal:
     """`vg` sets only the zero of the shifts. Without it they count from the trace's median."""
     if np.isnan(signal.values).all():
         return signal
@@ -87,7 +89,7 @@ def through_curve(signal: Signal, curve: TransferCurve, vg: float | None, gates:
             "not_converted", f"The {what} outside the Id-Vg curve, so amplitudes are in amperes."
         )
     details = {"gm": float(curve.gm(read_at)), "gm_error": float(curve.gm_error(typical))}
-    shifts = Signal(shift, "V", "vth", is_shift=vg is not None, details=details)
+    shifts = PreparedSignal(shift, "V", "vth", is_shift=vg is not None, details=details)
     note = f"{off_curve} samples lie outside the Id-Vg curve."
     return shifts.noting("off_curve", note) if off_curve else shifts
 

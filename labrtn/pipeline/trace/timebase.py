@@ -13,7 +13,7 @@ from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.trace import Trace, on_grid
 from labrtn.pipeline.trace.jobs import is_imported
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.pipeline.trace.signals import Signal
+from labrtn.pipeline.trace.signals import PreparedSignal
 from labrtn.store.layout import RING
 from labrtn.store.lines import Entry
 
@@ -23,7 +23,7 @@ COARSE = 0.2  # of the interval: rounding above this hides any jitter
 MAX_OVERLAP = 1.1  # the aperture over the interval, as far as rounding and clock errors explain it
 
 
-def rtn_samples(entry: Entry, times: Floats, signal: Signal, settings: Settings) -> Samples:
+def rtn_samples(entry: Entry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
     """Return a trace at constant bias with its own times from 0, or on an even grid where that is better.
 
     The published methods need the grid, and it is truer than stamps with too few digits.
@@ -50,7 +50,7 @@ def rtn_samples(entry: Entry, times: Floats, signal: Signal, settings: Settings)
     return _checked(entry, replace(signal, values=values), entry["dt"], None, settings)
 
 
-def recovery_samples(entry: Entry, times: Floats, signal: Signal, settings: Settings) -> Samples:
+def recovery_samples(entry: Entry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
     """Return a trace after stress, with its times from the end of that stress."""
     timed = np.isfinite(times)
     since_stress = times[timed] + (entry.get("delay") or 0.0)
@@ -73,7 +73,7 @@ def without(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
 
 
 def _checked(
-    entry: Entry, signal: Signal, dt: float | None, times: Floats | None, settings: Settings
+    entry: Entry, signal: PreparedSignal, dt: float | None, times: Floats | None, settings: Settings
 ) -> Samples:
     """Check the samples, and add the stored aperture as far as it fits between them."""
     response = 0.0 if entry["kind"] == RING and settings.response is None else settings.response  # a counter

@@ -27,7 +27,7 @@ _ATTEMPTS = 3
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
-class Pool(Protocol):
+class WorkerPool(Protocol):
     @property
     def size(self) -> int: ...
 
@@ -37,7 +37,7 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-class Workforce:
+class Executor:
     """`workers` local processes, or the Dask cluster at `scheduler`. By default, all cores when it pays."""
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
@@ -46,13 +46,13 @@ class Workforce:
         if workers is not None and not (isinstance(workers, int) and workers >= 1):
             raise InputError(f"--workers must be a whole number from 1, not {workers!r}")
         self._workers, self._stack = workers, ExitStack()
-        self._pool: Pool | None = None
+        self._pool: WorkerPool | None = None
         if scheduler is not None:
             from labrtn.pipeline.workers.cluster import Cluster
 
             self._pool = self._stack.enter_context(closing(Cluster(scheduler)))
 
-    def __enter__(self) -> "Workforce":
+    def __enter__(self) -> "Executor":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -91,7 +91,7 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _in_order(pool: Pool, tasks: Iterator[Task]) -> Iterator[tuple[Task, Entry]]:
+def _in_order(pool: WorkerPool, tasks: Iterator[Task]) -> Iterator[tuple[Task, Entry]]:
     """Only so many tasks are out at a time, so that memory stays flat."""
     out, samples = deque[tuple[Task, Callable[[], Entry]]](), 0
     for task in tasks:

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from labrtn.errors import DamagedRunError
-from labrtn.pipeline.trace.analyzer import Analyst, SampleSource
+from labrtn.pipeline.trace.analyzer import SampleSource, TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.store.arrays import Samples
+from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Group
-from labrtn.store.lines import Entry, plain
+from labrtn.store.lines import Entry, to_strict_json
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import Key, key_of
 
@@ -24,13 +24,13 @@ _READY = "ready"
 
 
 @dataclass(frozen=True)
-class OnDisk:
+class OnDiskSamples:
     """Travels as a path, so that each local worker reads its own samples."""
 
     run: Path
     groups: tuple[tuple[str, Group], ...]
 
-    def read(self, entry: Entry) -> Samples:
+    def read(self, entry: Entry) -> StoredSamples:
         return self._reader.read(entry)
 
     @cached_property
@@ -42,18 +42,18 @@ class OnDisk:
 
 
 @lru_cache(maxsize=1)
-def _opened_once(run: Path, groups: tuple[tuple[str, Group], ...]) -> OnDisk:
-    return OnDisk(run, groups)
+def _opened_once(run: Path, groups: tuple[tuple[str, Group], ...]) -> OnDiskSamples:
+    return OnDiskSamples(run, groups)
 
 
 @dataclass(frozen=True)
-class InHand:
+class InMemorySamples:
     """Samples that travel with their task, or the reason why they could not be read."""
 
-    samples: dict[Key, Samples | DamagedRunError]
+    samples: dict[Key, StoredSamples | DamagedRunError]
 
     @classmethod
-    def taken(cls, source: SampleSource, entries: Iterable[Entry]) -> "InHand":
+    def taken(cls, source: SampleSource, entries: Iterable[Entry]) -> "InMemorySamples":
         taken = cls({})
         for entry in entries:
             try:
@@ -62,7 +62,7 @@ class InHand:
                 taken.samples[key_of(entry)] = error
         return taken
 
-    def read(self, entry: Entry) -> Samples:
+    def read(self, entry: Entry) -> StoredSamples:
         found = self.samples[key_of(entry)]
         if isinstance(found, DamagedRunError):
             raise found
@@ -82,11 +82,11 @@ class Task:
     def packed(self) -> "Task":
         """For a worker that cannot see the run's folder."""
         entries = filter(None, (self.job.trace, self.job.curve))
-        return Task(self.job, InHand.taken(self.samples, entries), self.settings)
+        return Task(self.job, InMemorySamples.taken(self.samples, entries), self.settings)
 
     def perform(self) -> Entry:
         """The result line, as it will read back."""
-        line: Entry = plain(Analyst(self.samples, **asdict(self.settings)).analyse(self.job))
+        line: Entry = to_strict_json(TraceAnalyzer(self.samples, **asdict(self.settings)).analyze(self.job))
         return line
 
 

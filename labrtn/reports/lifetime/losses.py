@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.analysis.threshold import LINEAR_VD
-from labrtn.pipeline.trace.jobs import HARMLESS_TO_A_TRACE
+from labrtn.pipeline.trace.jobs import HISTORY_FLAGS
 from labrtn.reports.lifetime.shifts import Shifts, clock_times
 from labrtn.reports.statistics import Pool
 from labrtn.store.layout import SAME_CELSIUS
@@ -48,9 +48,7 @@ def _differ(first: Any, second: Any) -> bool:
 
 def _after_stress(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
     """Return the sound sweeps in order, each with the device's last stress before it, if any."""
-    sweeps = pool.curves[
-        (pool.curves["flags"] & ~int(HARMLESS_TO_A_TRACE) == 0) & pool.curves["t_start"].notna()
-    ]
+    sweeps = pool.curves[(pool.curves["flags"] & ~int(HISTORY_FLAGS) == 0) & pool.curves["t_start"].notna()]
     stresses = traces.rename(columns={"temperature_c": "stress_c"}).dropna(subset="t_start")
     sweeps, stresses = (
         table.assign(when=clock_times(pool, table)).sort_values("when") for table in (sweeps, stresses)

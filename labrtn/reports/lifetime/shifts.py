@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import InputError
-from labrtn.pipeline.result_sets.writer import stored_traces
-from labrtn.pipeline.trace.analyzer import STRESS, Analyst, Job, JobMaker
-from labrtn.pipeline.trace.diagnostics import reading_doubts
+from labrtn.pipeline.shifts import ShiftReader
+from labrtn.pipeline.trace.analyzer import STRESS
+from labrtn.pipeline.trace.diagnostics import import_quality_warnings
 from labrtn.reports.statistics import Pool
 from labrtn.reports.statistics.pool import is_ac
 from labrtn.stats.results import Floats
-from labrtn.store.journal import Journal
-from labrtn.store.reader import SampleReader
-from labrtn.store.results import key_of
 
 KINDS = ("recovery", STRESS)
 # Why a trace is left out. The first reason that applies counts.
@@ -141,18 +138,15 @@ def _signals(pool: Pool, traces: pd.DataFrame) -> Iterator[tuple[int, str, Float
         pd.MultiIndex.from_frame(pool.curves[["run", "run_trace"]])
     )
     for position, run in enumerate(pool.runs):
-        reader = SampleReader(run.path, Journal(run.path, keep_traces=False).groups)
-        analyst = Analyst(reader, **run.settings)
-        jobs: dict[object, Job] = {key_of(job.trace): job for job in JobMaker().jobs(stored_traces(run.path))}
+        reader = ShiftReader(run)
         own = traces[traces["run"] == position]
         for index, kind, row, device in own[["kind", "run_trace", "device"]].itertuples():
-            entry, curve = jobs[kind, row].trace, jobs[kind, row].curve
-            times, signal = analyst.signal(jobs[kind, row])
-            values = np.where(run._is_cut(entry, times), np.nan, signal.values)
+            job, times, signal = reader.read(kind, row)
+            entry, curve, values = job.trace, job.curve, signal.values
             # A sample stands for the middle of its aperture.
             times = times + np.nansum([entry.get("delay") or 0.0, (entry.get("aperture") or 0.0) / 2])
             reason = ""
-            if reading_doubts(entry) and not pool.options.untrusted:
+            if import_quality_warnings(entry) and not pool.options.untrusted:
                 reason = "doubtful_reading"
             elif not (signal.is_shift and np.isfinite(values[times > 0]).any()):
                 reason = "no_shift"

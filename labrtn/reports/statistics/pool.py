@@ -12,8 +12,8 @@ import xarray as xr
 from labrtn.errors import InputError
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.run import Run, open_run
-from labrtn.pipeline.selection import Selection
-from labrtn.pipeline.trace.diagnostics import reading_doubts
+from labrtn.pipeline.selection import TraceFilter
+from labrtn.pipeline.trace.diagnostics import import_quality_warnings
 from labrtn.reports.statistics.report import Options
 from labrtn.stats.bti.defects.cycles import CONDITIONS, condition_labels
 from labrtn.store.corrections import APPLIED
@@ -146,7 +146,7 @@ class Pool:
             for position, run in enumerate(self.runs)
             if "imported" in run.attributes
             for entry in stored_traces(run.path)
-            if reading_doubts(entry)
+            if import_quality_warnings(entry)
         }
         return [key in doubted for key in self.stored[["run", "kind", "run_trace"]].itertuples(False, None)]
 
@@ -155,7 +155,7 @@ class Pool:
             return np.ones(len(self.stored), bool)
         selected = []
         for run in self.runs:
-            selection = Selection(self.options.select, run.attributes.get("devices"))
+            selection = TraceFilter(self.options.select, run.attributes.get("devices"))
             for row in run.traces.to_dict("records"):
                 known = {str(name): value for name, value in row.items() if value == value}  # drops NaN
                 selected.append(selection(known | {"row": row["trace"]}))

@@ -7,13 +7,8 @@ import numpy as np
 import pandas as pd
 
 from labrtn.errors import DamagedRunError
-from labrtn.pipeline.result_sets.writer import stored_traces
-from labrtn.pipeline.trace.analyzer import Analyst
-from labrtn.pipeline.trace.jobs import JobMaker
+from labrtn.pipeline.shifts import ShiftReader
 from labrtn.reports.statistics.pool import Pool
-from labrtn.store.journal import Journal
-from labrtn.store.reader import SampleReader
-from labrtn.store.results import key_of
 
 _SLOW_NOISE = 2.5  # the detection limit over the white noise, above which slow noise hides steps
 
@@ -29,13 +24,11 @@ def with_totals(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
     lacking = traces[traces["shift_start"].notna() & (noisy | (traces["traps"] + traces["defects"] > 0))]
     keys = list(lacking[["run", "kind", "run_trace"]].itertuples(index=False, name=None))
     for position, unread in groupby(sorted(set(keys) - pool.ends.keys()), lambda key: key[0]):
-        run = pool.runs[position]
-        analyst = Analyst(SampleReader(run.path, Journal(run.path, keep_traces=False).groups), **run.settings)
-        jobs = {key_of(job.trace): job for job in JobMaker().jobs(stored_traces(run.path))}
+        reader = ShiftReader(pool.runs[position])
         for key in unread:
             with suppress(DamagedRunError):  # `labrtn verify` reports it, and the stored result still stands
-                times, signal = analyst.signal(job := jobs[key[1:]])
-                values = signal.values[np.isfinite(signal.values) & ~run._is_cut(job.trace, times)]
+                _, _, signal = reader.read(*key[1:])
+                values = signal.values[np.isfinite(signal.values)]
                 pool.ends[key] = values[0], values[-1]
     if read := {
         index: pool.ends[key] for index, key in zip(lacking.index, keys, strict=True) if key in pool.ends

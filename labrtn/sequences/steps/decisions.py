@@ -11,7 +11,7 @@ from labrtn.core.units import Duration, show
 from labrtn.drivers.sections import MeterSettings
 from labrtn.sequences.steps.traces import Record
 from labrtn.store.lines import Entry
-from labrtn.store.results import doubt_codes, stored_defects
+from labrtn.store.results import quality_warning_codes, stored_defects
 
 _INTERVALS = [step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)]  # which suit any meter
 _SAMPLES_PER_DWELL = 10
@@ -67,7 +67,7 @@ def decide(
     if not (found := len(result["traps"]) + len(defects)):
         if result.get("trusted", True):
             return Decision(None, "quiet: no trap was found")
-        doubts = ", ".join(doubt_codes(result)) or "see its warnings"
+        doubts = ", ".join(quality_warning_codes(result)) or "see its warnings"
         return Decision(None, f"not sure: no trap was found, but the result is not trusted ({doubts})")
     traps = [*result["traps"], *(trap for defect in defects for trap in _as_traps(defect, last.duration))]
     if not (vague := [trap for trap in traps if not is_precise(trap, survey.precision)]):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.core.formatting import FRACTION
-from labrtn.formats.writers.common import inert
+from labrtn.formats.writers.common import escape_formula
 from labrtn.view.charts.chart import Area, Axis, Cells, Chart, Line, Mark, Picture, Points, Whiskers
 
 _COLUMNS = ["panel", "series", "mark", "x", "y", "x_low", "x_high", "y_low", "y_high", "value"]
@@ -16,7 +16,9 @@ _COLUMNS = ["panel", "series", "mark", "x", "y", "x_low", "x_high", "y_low", "y_
 def numbers_csv(chart: Chart) -> bytes:
     """Return a row for each point, corner or cell, in SI units. A cell's sides are its `_low` and `_high`."""
     tables = [
-        pd.DataFrame(columns).assign(panel=panel.name, series=inert(name), mark=type(mark).__name__.lower())
+        pd.DataFrame(columns).assign(
+            panel=panel.name, series=escape_formula(name), mark=type(mark).__name__.lower()
+        )
         for panel in filter(None, (chart, chart.under))
         for name, mark, columns in _series(panel)
     ]

@@ -9,8 +9,8 @@ import numpy as np
 from labrtn.analysis.results import RecoveryResult
 from labrtn.core.formatting import counted, interval_text, quantity_text, setting_text
 from labrtn.errors import DamagedRunError, InputError
-from labrtn.pipeline.review import corrected_fit
-from labrtn.pipeline.trace.analyzer import STRESS, Analyst
+from labrtn.pipeline.trace.analyzer import STRESS, TraceAnalyzer
+from labrtn.pipeline.trace.corrected import corrected_fit
 from labrtn.pipeline.trace.jobs import Job
 from labrtn.reports.monitor import ResultSummary, RunMonitor
 from labrtn.reports.tables import TextTable
@@ -113,12 +113,12 @@ def result_tables(result: Fitted, unit: str) -> Iterator[TextTable]:
         yield TextTable([f"defect {k}", "level", "occupancy", "mean dwell", *targets], rows)
 
 
-def inspect_samples(analyst: Analyst, job: Job, *warnings: str) -> Inspection:
+def inspect_samples(analyzer: TraceAnalyzer, job: Job, *warnings: str) -> Inspection:
     """Show a trace's samples alone, which is quick, or a sweep with its figures."""
     try:
         if job.trace["kind"] in SWEEPS:
-            return _sweep(analyst, job.trace)
-        times, signal = analyst.signal(job)
+            return _sweep(analyzer, job.trace)
+        times, signal = analyzer.signal(job)
     except (InputError, DamagedRunError) as error:
         blank = Chart.blank("trace", "Trace", "The samples cannot be shown", wide=True)
         return Inspection(job.trace, lambda _: blank, [str(error)])
@@ -129,15 +129,18 @@ def inspect_samples(analyst: Analyst, job: Job, *warnings: str) -> Inspection:
 
 
 def inspect_fit(
-    analyst: Analyst, job: Job, corrections: Sequence[Correction] = (), stored: ResultSummary | None = None
+    analyzer: TraceAnalyzer,
+    job: Job,
+    corrections: Sequence[Correction] = (),
+    stored: ResultSummary | None = None,
 ) -> Inspection:
     """Show a trace with its fit, as corrected, and say if that differs from the `stored` result."""
     if job.trace["kind"] in (*SWEEPS, STRESS):
-        return inspect_samples(analyst, job)
+        return inspect_samples(analyzer, job)
     try:
-        result, line = corrected_fit(analyst, job, corrections)
+        result, line = corrected_fit(analyzer, job, corrections)
     except Exception as error:  # as in a result set, a fit that fails costs only itself
-        return inspect_samples(analyst, job, f"Not analysed: {error}")
+        return inspect_samples(analyzer, job, f"Not analysed: {error}")
     warnings = list(result.warnings)
     now = line["trusted"], len(line["traps"]), len(line["emissions"])
     if stored and now != (stored.trusted, stored.traps, stored.emissions):
@@ -160,8 +163,8 @@ def inspect_fit(
     )
 
 
-def _sweep(analyst: Analyst, entry: Entry) -> Inspection:
-    samples, line = analyst.samples.read(entry), analyst.analyse(Job(entry, None))
+def _sweep(analyzer: TraceAnalyzer, entry: Entry) -> Inspection:
+    samples, line = analyzer.samples.read(entry), analyzer.analyze(Job(entry, None))
     figures = [
         words.format(quantity_text(line[name], "V"))
         for name, words in _OF_A_SWEEP.items()
@@ -185,10 +188,10 @@ class Inspector:
 
     def read(self, link: str) -> Inspection:
         return inspect_samples(
-            Analyst.of(self._reader, self._monitor.results.about), self._monitor.jobs[link]
+            TraceAnalyzer.of(self._reader, self._monitor.results.about), self._monitor.jobs[link]
         )
 
     def fit(self, link: str) -> Inspection:
         monitor, job = self._monitor, self._monitor.jobs[link]
-        analyst = Analyst.of(self._reader, monitor.results.about)
-        return inspect_fit(analyst, job, monitor.corrections.of(job.trace), monitor.summaries.get(link))
+        analyzer = TraceAnalyzer.of(self._reader, monitor.results.about)
+        return inspect_fit(analyzer, job, monitor.corrections.of(job.trace), monitor.summaries.get(link))

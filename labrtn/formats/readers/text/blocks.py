@@ -23,7 +23,7 @@ _FEWEST_ROWS = 3
 
 
 @dataclass(eq=False)
-class Block:
+class TextBlock:
     """Rows of data, and the rows of text between them and the block before."""
 
     above: list[Row]
@@ -46,11 +46,11 @@ class Block:
         return (row for piece in self.pieces if isinstance(piece, list) for row in piece)
 
 
-def find_blocks(rows: Iterable[Row | ParsedChunk]) -> list[Block]:
+def find_blocks(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
     runs = _runs(rows)
     longest = max((run.length for run in runs), default=0)
     has_data = any(not _lists_settings(run) and run.length >= _FEWEST_ROWS for run in runs)
-    blocks: list[Block] = []
+    blocks: list[TextBlock] = []
     notes: list[Row] = []
     for run in runs:
         notes += run.above
@@ -69,9 +69,9 @@ def find_blocks(rows: Iterable[Row | ParsedChunk]) -> list[Block]:
     return [block for block in blocks if block.length >= min(longest - 1, _FEWEST_ROWS) and block.length]
 
 
-def _runs(rows: Iterable[Row | ParsedChunk]) -> list[Block]:
+def _runs(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
     """Unbroken runs of rows that hold numbers in the same places."""
-    runs: list[Block] = []
+    runs: list[TextBlock] = []
     above: list[Row] = []
     blank_rows = cells = 0
     for row in rows:
@@ -89,7 +89,7 @@ def _runs(rows: Iterable[Row | ParsedChunk]) -> list[Block]:
         if runs and not above and may_be_data and _continues(runs[-1], shape):
             runs[-1].blank_rows += blank_rows
         elif NUMBER in shape and may_be_data:
-            runs.append(Block(above, shape))
+            runs.append(TextBlock(above, shape))
             limits.check(len(runs), limits.PARTS, "tables")
             above = []
         else:
@@ -103,7 +103,7 @@ def _runs(rows: Iterable[Row | ParsedChunk]) -> list[Block]:
     return runs
 
 
-def _continues(run: Block, shape: str) -> bool:
+def _continues(run: TextBlock, shape: str) -> bool:
     if shape == run.shape:
         return True
     if (shape[0] == TEXT and run.shape[0] in (NUMBER, CLOCK)) or (
@@ -119,12 +119,12 @@ def _continues(run: Block, shape: str) -> bool:
     return fills_a_blank or not pairs.isdisjoint({(NUMBER, NUMBER), (NUMBER, MISSING), (CLOCK, CLOCK)})
 
 
-def _lists_settings(run: Block) -> bool:
+def _lists_settings(run: TextBlock) -> bool:
     """Whether the rows are 'name, value' pairs, each with a name of its own."""
     return run.labelled and len({row[0] for row in run.rows()}) == run.length
 
 
-def _resumes(block: Block, run: Block, between: list[Row]) -> bool:
+def _resumes(block: TextBlock, run: TextBlock, between: list[Row]) -> bool:
     """Whether `run` is more of `block`, after a remark rather than under a new heading."""
     if run.shape.rstrip() != block.shape.rstrip() or len(between) > 3:
         return False
@@ -137,7 +137,7 @@ def _resumes(block: Block, run: Block, between: list[Row]) -> bool:
     return True
 
 
-def _join(block: Block, run: Block, between: list[Row]) -> None:
+def _join(block: TextBlock, run: TextBlock, between: list[Row]) -> None:
     """A damaged row keeps its place, so that the rows after it keep their times."""
     for row in between:
         if len(row) == len(run.shape) and not is_setting(row):
@@ -149,7 +149,7 @@ def _join(block: Block, run: Block, between: list[Row]) -> None:
     block.blank_rows += run.blank_rows
 
 
-def _settle_first_row(block: Block) -> None:
+def _settle_first_row(block: TextBlock) -> None:
     """Moves the border between header and data by a row, where the rows' shapes misled."""
     first = block.pieces[0]
     if not isinstance(first, list):

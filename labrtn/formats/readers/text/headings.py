@@ -14,7 +14,7 @@ from labrtn.formats.infer.names import LONGEST_NAME, Role, role_of, split_headin
 from labrtn.formats.infer.units import Unit, any_unit, parse_unit
 from labrtn.formats.readers.text import cells, clocks
 from labrtn.formats.readers.text.arrow_csv import ParsedChunk
-from labrtn.formats.readers.text.blocks import Block
+from labrtn.formats.readers.text.blocks import TextBlock
 from labrtn.formats.readers.text.cells import (
     CLOCK,
     MISSING,
@@ -43,7 +43,7 @@ _OTHER_SPLITS = (  # for a heading that is not delimited as its data are
 )
 
 
-def to_table(block: Block) -> Table:
+def to_table(block: TextBlock) -> Table:
     rows = list(block.rows())
     sample = rows[: _ROWS_SAMPLED // 3] + rows[_ROWS_SAMPLED // 3 :: len(rows) // _ROWS_SAMPLED + 1]
     widths = sorted(len(shape_of(row).rstrip()) for row in sample)

@@ -1,0 +1,63 @@
+"""A run's tables and traces, with their units, in the form that the writers take."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from labrtn.errors import InputError
+from labrtn.formats import Trace
+from labrtn.pipeline.result_sets.writer import stored_traces
+from labrtn.pipeline.selection import TraceFilter
+from labrtn.pipeline.trace import signals
+from labrtn.pipeline.trace.analyzer import STRESS, TraceAnalyzer
+from labrtn.pipeline.trace.jobs import Job, JobMaker
+from labrtn.store.journal import Journal, trace_name
+from labrtn.store.layout import SWEEP, SWEEPS
+from labrtn.store.reader import SampleReader
+from labrtn.store.results import SetName, existing_results
+
+
+class RunTraces:
+    """The selected traces and sweeps, read anew on each pass, so that a whole run need not fit in memory.
+
+    With a result set, the values are those that it analysed: threshold shifts, where it converted them.
+    """
+
+    def __init__(self, run: Path, select: Sequence[str], results: SetName | None = None) -> None:
+        journal = Journal(run, keep_traces=False)
+        selection = TraceFilter(select, journal.attributes.get("devices"))
+        self._jobs = [job for job in JobMaker().jobs(stored_traces(run)) if selection(job.trace)]
+        if not self._jobs:
+            raise selection.nothing_matches(run) if select else InputError(f"{run} has no traces yet")
+        self._samples, self._analyzer = SampleReader(run, journal.groups), None
+        if results:
+            about = existing_results(run, results).caught_up().about
+            self._analyzer = TraceAnalyzer(self._samples, **about.get("settings", {}))
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def __iter__(self) -> Iterator[Trace]:
+        return map(self._trace, self._jobs)
+
+    def _trace(self, job: Job) -> Trace:
+        entry = job.trace
+        if self._analyzer and entry["kind"] not in SWEEPS:
+            axis, signal = self._analyzer.signal(job)
+        else:
+            samples = self._samples.read(entry)
+            axis, signal = samples.axis, signals.measured(entry, samples)
+        placed, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
+        voltages = {"gate": entry.get("vg"), "drain": entry.get("vd")}
+        return Trace(
+            name=trace_name(entry) if "name" in entry else f"{trace_name(entry)} device {entry['device']}",
+            times=None if is_sweep else axis[placed] + (entry.get("delay") or 0.0),
+            values=signal.values[placed],
+            unit=signal.unit,
+            quantity=signal.quantity,
+            kind="sweep" if is_sweep else entry["kind"] if entry["kind"] in ("recovery", STRESS) else "rtn",
+            voltage=axis[placed] if is_sweep else None,
+            swept=("gate" if entry["kind"] == SWEEP else "drain") * is_sweep,
+            bias={terminal: volts for terminal, volts in voltages.items() if volts is not None},
+        )
