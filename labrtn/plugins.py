@@ -11,11 +11,11 @@ from labrtn.config.models import MistakeError
 from labrtn.core.readings import Readings
 from labrtn.core.registry import provides
 from labrtn.core.units import Amperes, Celsius, Duration, Hertz, Seconds, Volts
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst
+from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.directfile import Site
 from labrtn.drivers.link import Link
-from labrtn.drivers.protocols import Instrument, Limit, Prober, SourceMeter, TemperatureController
+from labrtn.drivers.protocols import Instrument, Prober, SourceMeter, TemperatureController
 from labrtn.drivers.sections import ControllerSettings, InstrumentSettings, MeterSettings, ProberSettings
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
 from labrtn.sequences.context import Action as Step

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from labrtn.errors import InputError
 
 if TYPE_CHECKING:
-    from labrtn.analysis.results import Floats, Meter, RtnResult, Trap
+    from labrtn.analysis.results import Meter, RtnResult, Trap
+    from labrtn.core.arrays import Floats
 
 DWELL_BINS_PER_DECADE = 5
 BANDS_PER_DECADE = 20

@@ -7,7 +7,8 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labrtn.analysis.results import UNITS, Floats, Quantity, RecoveryResult, RtnResult, TraceResult
+from labrtn.analysis.results import UNITS, Quantity, RecoveryResult, RtnResult, TraceResult
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic, InputError
 
 OVERLOAD = 1e20  # instruments mark an overload with 9.9e37, 1.99999e101 or the like, sometimes rescaled

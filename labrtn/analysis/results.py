@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-Floats = NDArray[np.float64]
 Interval = tuple[float, float]
 Quantity = Literal["current", "vth", "frequency"]
 

@@ -16,7 +16,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import wrightomega
 
 from labrtn.analysis.inputs import OVERLOAD, as_series
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 
 MIN_POINTS = 5

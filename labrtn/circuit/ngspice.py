@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
-from labrtn.stats.results import Floats
 
 MISSING = "ngspice is not installed, or not on the PATH (Debian and Ubuntu: apt-get install ngspice)"
 

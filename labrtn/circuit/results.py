@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.formats import write_tables
 from labrtn.stats import DefectCentric
-from labrtn.stats.results import Floats, Result, number
+from labrtn.stats.results import Result, number
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -15,10 +15,10 @@ from labrtn.circuit import builtin
 from labrtn.circuit.ngspice import Netlist
 from labrtn.circuit.results import MonteCarlo, Sensitivities, ThresholdSamples
 from labrtn.circuit.tail import Tail, estimate_tail, linear_sum
+from labrtn.core.arrays import Floats
 from labrtn.core.text import read_text
 from labrtn.errors import InputError
 from labrtn.stats import DefectCentric, inputs
-from labrtn.stats.results import Floats
 from labrtn.stats.rings.ranges import check_stages
 
 SWEEP = np.array([2.5e-3, 5e-3])  # volts; Yabuuchi et al. sweep to 5 mV

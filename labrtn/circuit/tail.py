@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import DefectCentric
-from labrtn.stats.results import Estimate, Floats, Ints, Result, table_of
+from labrtn.stats.results import Estimate, Result, table_of
 
 MIN_RUNS = 50
 

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from labrtn.core.arrays import Floats
+
 Letters = NDArray[np.uint8]
 
 # Status letters, as the B1500A has them. 0 marks a sample that was not delivered.

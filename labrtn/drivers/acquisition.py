@@ -48,6 +48,13 @@ class AcquisitionPlan:
         return steps.astype(np.float64) * self.interval
 
 
+class Limit(NamedTuple):
+    """The most that one role may be given, as magnitudes."""
+
+    volts: float
+    amperes: float
+
+
 class Change(NamedTuple):
     role: Role
     volts: float

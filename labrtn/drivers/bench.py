@@ -9,9 +9,9 @@ from typing import Any
 import pyvisa
 
 from labrtn.clock import Clock, sleep
+from labrtn.core.device import Mode
 from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.bus import Bus, LibraryCall, Log, Operator
-from labrtn.drivers.chipfile import Mode
 from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import Fixture, TemperatureController
 from labrtn.errors import BenchError

@@ -20,12 +20,12 @@ from pydantic import (
 
 from labrtn.config.models import MistakeError, OneOrMany, Section, UserFile, choices, included
 from labrtn.core import registry
+from labrtn.core.device import POLARITY, Device, Mode
 from labrtn.core.units import Duration
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
+from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.arrayfile import FALL_TIME, ROLES, Array, Daq, Supply
-from labrtn.drivers.chipfile import POLARITY, Chip, Device, Mode, Probe, Rings
+from labrtn.drivers.chipfile import Chip, Probe, Rings
 from labrtn.drivers.directfile import Direct
-from labrtn.drivers.protocols import Limit
 from labrtn.drivers.sections import (
     Connection,
     ControllerSettings,

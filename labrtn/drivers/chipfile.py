@@ -1,18 +1,16 @@
 """The chip description: its cells, its serial protocol and its limits."""
 
 import re
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from labrtn.config.models import AnyCase, MistakeError, Section, UserFile, choices
+from labrtn.core.device import Device
 from labrtn.core.units import Amperes, Celsius, Hertz, Metres, Volts
 
 DeviceType = Annotated[Literal["nmos", "pmos", "ring"], AnyCase]
-Mode = Literal["standby", "stress", "measure"]
-POLARITY = {"nmos": 1, "pmos": -1}  # the sign of the voltages that turn a device on
 
 _MOST_CELLS = 1_000_000
 
@@ -33,17 +31,6 @@ def _expand_ranges(value: Any) -> list[int]:
 Ranges = Annotated[tuple[int, ...], BeforeValidator(_expand_ranges, json_schema_input_type=Any)]
 Magnitude = Annotated[Volts, Field(gt=0)]
 Line = Annotated[int, Field(ge=0, le=31)]
-
-
-@dataclass(frozen=True)
-class Device:
-    number: int  # row x columns + column
-    row: int
-    column: int
-    type: str
-    geometry: str
-    width: float
-    length: float
 
 
 class Geometry(Section):

@@ -6,9 +6,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from labrtn.config.models import AnyCase, MistakeError, Section
+from labrtn.core.device import Device
 from labrtn.core.units import Amperes, Celsius, Metres
 from labrtn.drivers.acquisition import Role
-from labrtn.drivers.chipfile import Device, Magnitude, Probe
+from labrtn.drivers.chipfile import Magnitude, Probe
 
 RoleName = Annotated[str, Field(min_length=1), AnyCase]
 

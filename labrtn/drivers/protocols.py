@@ -6,21 +6,15 @@ and names the schema of that section as its attribute `Settings`. Every fault ra
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, Protocol
 
-from labrtn.core.readings import Floats, Readings
-from labrtn.drivers.acquisition import Burst, Change, Role
-from labrtn.drivers.chipfile import Mode
+from labrtn.core.arrays import Floats
+from labrtn.core.device import Mode
+from labrtn.core.readings import Readings
+from labrtn.drivers.acquisition import Burst, Change, Limit, Role
 from labrtn.drivers.directfile import Site
 
 Output = Literal["off", "on", "compliance"]
-
-
-class Limit(NamedTuple):
-    """The most that one role may be given, as magnitudes."""
-
-    volts: float
-    amperes: float
 
 
 class Instrument(Protocol):

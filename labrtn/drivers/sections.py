@@ -8,9 +8,8 @@ from pydantic import Field, PrivateAttr
 
 from labrtn.config.models import AnyCase, MistakeError, Section, UserFile
 from labrtn.core.units import Amperes, BytesPerSecond, Celsius, Duration, Seconds
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
+from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.chipfile import Magnitude
-from labrtn.drivers.protocols import Limit
 from labrtn.drivers.waveform import Waveform
 
 

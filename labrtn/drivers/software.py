@@ -12,10 +12,10 @@ from labrtn.clock import sleep_until
 from labrtn.config.models import AnyCase, MistakeError
 from labrtn.core.readings import Readings
 from labrtn.core.units import Duration, Hertz, show
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
+from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.meters import point_by_point
-from labrtn.drivers.protocols import Limit, Output
+from labrtn.drivers.protocols import Output
 from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.core.readings import Floats
+from labrtn.core.arrays import Floats
 from labrtn.drivers.acquisition import Role
 
 

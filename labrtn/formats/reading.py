@@ -9,7 +9,8 @@ from typing import get_args
 
 import numpy as np
 
-from labrtn.analysis.results import Floats, Quantity
+from labrtn.analysis.results import Quantity
+from labrtn.core.arrays import Floats
 from labrtn.core.text import excerpt
 from labrtn.errors import InputError
 from labrtn.formats import limits

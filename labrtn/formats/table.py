@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
 from labrtn.formats.infer.names import Role, role_of, split_heading, terminal_of
 from labrtn.formats.infer.units import Unit

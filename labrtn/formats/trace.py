@@ -5,7 +5,8 @@ from typing import Literal, Self
 
 import numpy as np
 
-from labrtn.analysis.results import Floats, Quantity
+from labrtn.analysis.results import Quantity
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.infer.heuristics import thin
 from labrtn.formats.table import note

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from labrtn.config.models import MistakeError, Section
+from labrtn.core.device import Device, Mode
 from labrtn.drivers.acquisition import AcquisitionPlan
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.drivers.chipfile import Device, Mode
 from labrtn.sequences.stages import Stage
 
 

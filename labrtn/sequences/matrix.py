@@ -11,8 +11,8 @@ import numpy as np
 
 from labrtn.config.models import MistakeError
 from labrtn.config.yamlfile import Source
+from labrtn.core.device import Device
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.drivers.chipfile import Device
 from labrtn.sequences.recipe import Matrix, Recipe, Selection, Step
 from labrtn.sequences.selection import devices_of_step
 from labrtn.sequences.steps.sweeps import Sweep

@@ -7,9 +7,9 @@ from itertools import groupby
 from typing import Any
 
 from labrtn.core import registry
+from labrtn.core.device import Device
 from labrtn.core.units import show
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.drivers.chipfile import Device
 from labrtn.drivers.sections import ProberSettings
 from labrtn.drivers.waveform import Waveform
 from labrtn.errors import Diagnostic

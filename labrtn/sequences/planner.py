@@ -5,8 +5,8 @@ from typing import Any
 
 from labrtn.config.models import MistakeError, choices
 from labrtn.core import registry
+from labrtn.core.device import Device
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.drivers.chipfile import Device
 from labrtn.errors import InputError
 from labrtn.sequences.context import Action, PlanContext, within
 from labrtn.sequences.recipe import ACTIONS, Recipe

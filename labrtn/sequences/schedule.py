@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from labrtn.core.arrays import Floats
 from labrtn.sequences.window import Window
 
-Floats = NDArray[np.float64]
 Spans = NDArray[np.float64]  # rows of (from, to)
 
 _EPSILON = 1e-6  # seconds of overlap that are only rounding

@@ -7,11 +7,12 @@ from typing import cast
 import numpy as np
 
 from labrtn.clock import sleep
+from labrtn.core.device import POLARITY, Device
 from labrtn.core.readings import Readings
 from labrtn.drivers.arrayfile import counter_bits
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.drivers.chipfile import POLARITY, Device, Rings
+from labrtn.drivers.chipfile import Rings
 from labrtn.drivers.protocols import RingFixture
 from labrtn.errors import BenchError, InputError
 from labrtn.sequences.recorder import Recorder

@@ -4,8 +4,8 @@ from collections.abc import Container
 
 from labrtn.config.models import MistakeError, choices
 from labrtn.config.yamlfile import Place
+from labrtn.core.device import Device
 from labrtn.drivers.benchfile import BenchFile
-from labrtn.drivers.chipfile import Device
 from labrtn.sequences.recipe import Recipe, Selection
 
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from labrtn.core.device import Device
 from labrtn.drivers.acquisition import AcquisitionPlan
-from labrtn.drivers.chipfile import Device
 from labrtn.sequences.history import History
 from labrtn.sequences.recorder import Recorder
 from labrtn.store.layout import Group

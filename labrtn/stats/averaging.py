@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from labrtn.stats.results import UNKNOWN, Z95, Estimate, Floats, around
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
+from labrtn.stats.results import UNKNOWN, Estimate, around
 
 NEGLIGIBLE_WEIGHT = 0.002
 

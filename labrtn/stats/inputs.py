@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
-from labrtn.stats.results import Floats, Ints
 
 
 def finite(values: ArrayLike, name: str, *, least: int = 1, like: Floats | None = None) -> Floats:

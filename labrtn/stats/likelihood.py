@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, chdtri, stdtrit
 
-from labrtn.stats.results import UNKNOWN, Z95, Estimate, Floats, Ints, around
+from labrtn.core.arrays import Floats, Ints
+from labrtn.core.intervals import Z95
+from labrtn.stats.results import UNKNOWN, Estimate, around
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 1.5

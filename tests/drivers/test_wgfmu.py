@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 import labrtn
 from benchmarks.probe import emissions
 from labrtn.config.models import MistakeError
-from labrtn.drivers.acquisition import Burst, Change, TimedStress
+from labrtn.drivers.acquisition import Burst, Change, Limit, TimedStress
 from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.b1530a import B1530ASettings
-from labrtn.drivers.protocols import Limit
 from labrtn.engine.doctor import Examination
 from labrtn.engine.setup import Setup
 from labrtn.reports.lifetime.ac import ac_shifts

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
+from labrtn.core.intervals import Z95
 from labrtn.stats import DefectCentric, fit_power_law
 from labrtn.stats.averaging import averaged
 from labrtn.stats.bti.defects.charged import ChargedDefects, ShiftLaw
 from labrtn.stats.distributions.steps import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES, StepModel, Steps
 from labrtn.stats.likelihood import clustered_std
-from labrtn.stats.results import Z95, around, code_of
+from labrtn.stats.results import around, code_of
 
 # Lognormal steps of mean 1 and sigma 1, and a mean count that scatters by 50%.
 STEPS = Steps((StepModel(LOGNORMAL, np.zeros(2), 1e-4 * np.eye(2), 1.0),), around(0.25, 0.02))

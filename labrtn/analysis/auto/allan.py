@@ -8,7 +8,8 @@ import numpy as np
 from numba import njit
 from scipy.special import ndtri
 
-from labrtn.analysis.auto.record import Floats, robust_sigma
+from labrtn.analysis.auto.record import robust_sigma
+from labrtn.core.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,13 @@ from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.hum import find_hum
 from labrtn.analysis.auto.model import Jumps, Model, Noise, Response, gather
 from labrtn.analysis.auto.readout import Readout
-from labrtn.analysis.auto.record import Floats, Record, finite, make_record
+from labrtn.analysis.auto.record import Record, finite, make_record
 from labrtn.analysis.auto.restructure import jumps_as_traps
 from labrtn.analysis.auto.search import search
 from labrtn.analysis.auto.thresholds import MAX_LONE_STEPS, MAX_STATES
 from labrtn.analysis.inputs import Samples
 from labrtn.analysis.results import RecoveryResult, RtnResult
+from labrtn.core.arrays import Floats
 
 
 def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:

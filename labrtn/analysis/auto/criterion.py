@@ -9,7 +9,8 @@ import numpy as np
 
 from labrtn.analysis.auto import thresholds as limits
 from labrtn.analysis.auto.model import Chain, Jumps, Model
-from labrtn.analysis.auto.record import Floats, Record
+from labrtn.analysis.auto.record import Record
+from labrtn.core.arrays import Floats
 
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
 

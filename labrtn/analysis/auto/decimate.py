@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.analysis.auto.model import Hum
-from labrtn.analysis.auto.record import Floats, Record, finite, make_record, sigma_at_lag
+from labrtn.analysis.auto.record import Record, finite, make_record, sigma_at_lag
 from labrtn.analysis.auto.thresholds import MIN_DECIMATED, SAMPLES_PER_RISE
+from labrtn.core.arrays import Floats
 
 LAGS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 91, 128, 181, 256])
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from labrtn.analysis.auto.model import Chain, Model
 from labrtn.analysis.auto.rates import transition_matrices
-from labrtn.analysis.auto.record import Floats, Ints, Record
+from labrtn.analysis.auto.record import Record
+from labrtn.core.arrays import Floats, Ints
 
 VISIT_LENGTHS = np.array([0.0, 0.15, 0.45, 1.0])  # bins for a visit's share of the aperture
 # An edge is dropped if it is under NEGLIGIBLE of the best, or less if a defect is very slow. A switch is also

@@ -11,8 +11,9 @@ from labrtn.analysis.auto.estimate import estimate
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.model import Chain, Model, Path
-from labrtn.analysis.auto.record import Bools, Floats, Labels, Record, excerpt, finite
+from labrtn.analysis.auto.record import Labels, Record, excerpt, finite
 from labrtn.analysis.auto.thresholds import HOPELESS
+from labrtn.core.arrays import Bools, Floats
 
 Numbers = Iterable[int]
 MAX_ITERATIONS = 25

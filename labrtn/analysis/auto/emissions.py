@@ -8,8 +8,8 @@ from labrtn.analysis.auto.criterion import jump_prices
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.model import Jumps
 from labrtn.analysis.auto.noise import whiten_rows
-from labrtn.analysis.auto.record import Floats, Ints
 from labrtn.analysis.results import Emission, amplitude_interval
+from labrtn.core.arrays import Floats, Ints
 
 USUAL_APERTURE = 0.25  # the prior share of the interval that a sample integrates, if no trap shows it
 HALF_FOUND = 1.45  # from planted steps: refitted slow noise takes part of a step that just repays its price

@@ -12,6 +12,7 @@ from labrtn.analysis.auto.noise import Whitened, add_products, fit_predictor, tu
 from labrtn.analysis.auto.rates import count_transitions, fit_rates
 from labrtn.analysis.auto.record import NONE, Floats, Labels, Record, excerpt
 from labrtn.analysis.auto.thresholds import PLAIN_STEP
+from labrtn.core.arrays import Floats
 
 CHUNK = 1 << 15  # samples of the regression that are held at once
 

@@ -9,8 +9,9 @@ from labrtn.analysis.auto.allan import AllanVariance, allan_variance
 from labrtn.analysis.auto.criterion import slow_noise_price
 from labrtn.analysis.auto.model import Model, Path, gather
 from labrtn.analysis.auto.noise import Whitened, whiten
-from labrtn.analysis.auto.record import Floats, Ints, Labels, Record, finite
+from labrtn.analysis.auto.record import Labels, Record, finite
 from labrtn.analysis.auto.thresholds import BESIDE, DOMINANCE, DOMINANT_CREDIT, RESOLVED
+from labrtn.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,8 @@ from labrtn.analysis.auto.edges import POOR, UNLIKELY, Edges, make_edges
 from labrtn.analysis.auto.innovations import OUTLYING, STEPS, is_spike, look_up, outlier_density
 from labrtn.analysis.auto.model import NO_SAMPLES, Model, Path
 from labrtn.analysis.auto.noise import HUGE, Terms, noise_terms
-from labrtn.analysis.auto.record import Floats, Labels, Record
+from labrtn.analysis.auto.record import Labels, Record
+from labrtn.core.arrays import Floats
 
 SURVIVORS = 10  # states; while more are alive, the least likely are dropped
 LATTICE = 1 << 20  # edges after which the past is settled, which bounds the memory

@@ -5,8 +5,9 @@ from scipy.special import chdtri, ndtri
 
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.innovations import REACH, STEPS, tables
-from labrtn.analysis.auto.record import Floats, excerpt
+from labrtn.analysis.auto.record import excerpt
 from labrtn.analysis.auto.thresholds import SIGNIFICANCE
+from labrtn.core.arrays import Floats
 
 Z = -ndtri(SIGNIFICANCE / 2)
 

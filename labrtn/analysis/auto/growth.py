@@ -12,9 +12,10 @@ from labrtn.analysis.auto.em import Proposal, Sketch, edit, signature, spans
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.levels import detrend, fit_levels, histogram_peaks, two_level_scales, two_levels
 from labrtn.analysis.auto.model import Jumps, Model, advance
-from labrtn.analysis.auto.record import Floats, Record, excerpt, sigma_at_lag
+from labrtn.analysis.auto.record import Record, excerpt, sigma_at_lag
 from labrtn.analysis.auto.steps import propose_steps
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_STATES, MAX_TAPS
+from labrtn.core.arrays import Floats
 
 
 def first_start(blank: Model, record: Record) -> Proposal:

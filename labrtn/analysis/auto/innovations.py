@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 from scipy.special import ndtr, stdtr
 
-from labrtn.analysis.auto.record import Floats
 from labrtn.analysis.auto.thresholds import SIZE_RANGE
+from labrtn.core.arrays import Floats
 
 Three = tuple[float, float, float]
 

@@ -11,8 +11,9 @@ from labrtn.analysis.auto.em import Sketch
 from labrtn.analysis.auto.estimate import with_rates
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.model import Chain, Hum, Jumps, Model, Noise, Path, Response
-from labrtn.analysis.auto.record import Floats, Record, finite
+from labrtn.analysis.auto.record import Record, finite
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES
+from labrtn.core.arrays import Floats
 
 
 def histogram_peaks(values: Floats, least_width: float) -> Floats:

@@ -3,8 +3,9 @@
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.auto.record import Floats, Labels
+from labrtn.analysis.auto.record import Labels
 from labrtn.analysis.auto.thresholds import MAX_RATE
+from labrtn.core.arrays import Floats
 
 
 @njit(cache=True, error_model="numpy")

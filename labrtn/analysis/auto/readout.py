@@ -13,11 +13,12 @@ from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.model import Path, gather, low_pass
 from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import Floats, Ints, Labels, excerpt, robust_sigma
+from labrtn.analysis.auto.record import Labels, excerpt, robust_sigma
 from labrtn.analysis.auto.restructure import as_traps, dependence
 from labrtn.analysis.auto.thresholds import COUPLED, MAIN_STEP, MIN_LISTED_DWELL
 from labrtn.analysis.inputs import Samples
 from labrtn.analysis.results import Defect, Meter, Trap, amplitude_interval
+from labrtn.core.arrays import Floats, Ints
 
 DRAWS = 4  # of the history, where it is uncertain
 BLOCKS = 128  # over which the draws' agreement is measured

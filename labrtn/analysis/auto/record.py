@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis.auto.thresholds import EVEN_IN_TIME, MAX_SETTLING, MIN_SIGMA_IN_COUNTS
+from labrtn.core.arrays import Floats, Ints
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 Labels = NDArray[np.uint8]
-Bools = NDArray[np.bool_]
 
 NONE = np.zeros(0)
 CLASSES_PER_E_FOLD = 4  # intervals within 28% of one another share their transition probabilities

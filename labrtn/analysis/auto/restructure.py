@@ -10,8 +10,8 @@ from labrtn.analysis.auto.em import Proposal, Sketch, edit, signature, spans
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.model import Chain, Jumps, gather
-from labrtn.analysis.auto.record import Bools, Floats, Ints
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_JUMPS
+from labrtn.core.arrays import Bools, Floats, Ints
 
 
 def drop_defects(fit: Fit) -> Iterator[Proposal]:

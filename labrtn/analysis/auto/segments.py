@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.auto.record import Floats, Ints
+from labrtn.core.arrays import Floats, Ints
 
 THRESHOLD = 14.0  # chi-square; lets noise make a few false edges, which the decoder then ignores
 

@@ -14,6 +14,7 @@ from labrtn.analysis.auto.model import Jumps
 from labrtn.analysis.auto.record import NONE, Floats, Labels, Record
 from labrtn.analysis.auto.segments import find_edges
 from labrtn.analysis.auto.thresholds import CAPTURE, MAX_JUMPS, SHIFT, SIZE_RANGE, VISIBLE
+from labrtn.core.arrays import Floats
 
 Steps = tuple[list[Sketch], Jumps, float, float]  # the ageing, and the share of steps seen partway
 

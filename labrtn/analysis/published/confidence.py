@@ -5,8 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from labrtn.analysis.published.trace import Bools, Trace
-from labrtn.analysis.results import Floats, Trap
+from labrtn.analysis.published.trace import Trace
+from labrtn.analysis.results import Trap
+from labrtn.core.arrays import Bools, Floats
 from labrtn.errors import Diagnostic
 
 MIN_SWITCHES = 20  # ten dwells in each state give a time constant to about a third

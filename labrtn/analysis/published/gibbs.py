@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from labrtn.analysis.published.paths import draw_path
-from labrtn.analysis.published.trace import Bools, Ints, state_bits
-from labrtn.analysis.results import Floats
+from labrtn.analysis.published.trace import state_bits
+from labrtn.core.arrays import Bools, Floats, Ints
 
 NOISE = 0.01
 # Section 3.2.3: the exponential priors on each gamma's shape and scale, for w, 1/tau_0 and 1/tau_1.

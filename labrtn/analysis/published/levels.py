@@ -11,8 +11,9 @@ from scipy.special import gammaincinv, ndtr
 
 from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
 from labrtn.analysis.published.mixture import Mixture
-from labrtn.analysis.published.trace import Bools, Ints, Trace, count_pairs, rtn_result, state_bits
-from labrtn.analysis.results import Floats, Interval, RtnResult, Trap, amplitude_interval
+from labrtn.analysis.published.trace import Trace, count_pairs, rtn_result, state_bits
+from labrtn.analysis.results import Interval, RtnResult, Trap, amplitude_interval
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import Diagnostic
 
 MAX_TRAPS = 6

@@ -9,8 +9,9 @@ from labrtn.analysis.inputs import Samples, check_samples, empty_rtn
 from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
 from labrtn.analysis.published.gibbs import KNOWN_NOISE_SHAPE, NOISE, Sampler, State
 from labrtn.analysis.published.tempering import DEGENERATE, SAME_SCORE, score, warm_up
-from labrtn.analysis.published.trace import Bools, Ints, Trace, rtn_result, state_bits
-from labrtn.analysis.results import Floats, Interval, Posterior, Quantity, RtnResult, Trap
+from labrtn.analysis.published.trace import Trace, rtn_result, state_bits
+from labrtn.analysis.results import Interval, Posterior, Quantity, RtnResult, Trap
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import Diagnostic, InputError
 
 MAX_CELLS = 1 << 27  # samples times joint states: 1 GiB of beliefs

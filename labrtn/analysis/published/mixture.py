@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.published.trace import Ints, Trace
-from labrtn.analysis.results import Floats
+from labrtn.analysis.published.trace import Trace
+from labrtn.core.arrays import Floats, Ints
 
 TOLERANCE = 1e-3  # in ln L; absolute, since a relative change would depend on the unit
 MAX_STEPS = 3000

@@ -6,8 +6,9 @@ from scipy.special import ndtr, pdtrc
 from labrtn.analysis.inputs import Samples
 from labrtn.analysis.published.levels import Explanation, Levels, explain, levels_result
 from labrtn.analysis.published.mixture import Histogram, Mixture
-from labrtn.analysis.published.trace import Bools, Trace
-from labrtn.analysis.results import Defect, Emission, Floats, RecoveryResult, RtnResult, amplitude_interval
+from labrtn.analysis.published.trace import Trace
+from labrtn.analysis.results import Defect, Emission, RecoveryResult, RtnResult, amplitude_interval
+from labrtn.core.arrays import Bools, Floats
 from labrtn.errors import Diagnostic
 
 MAX_LEVELS = 64

@@ -3,8 +3,7 @@
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.published.trace import Ints
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats, Ints
 
 CUTOFF = 100.0  # nats; a state this much less likely than the best is not worth an exponential
 

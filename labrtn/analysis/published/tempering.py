@@ -7,7 +7,7 @@ from scipy.ndimage import maximum_filter1d
 
 from labrtn.analysis.published.gibbs import NOISE, Sampler, State
 from labrtn.analysis.published.trace import state_bits
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 
 MAX_ROUNDS = 8
 PATIENCE = 2  # rounds without a gain

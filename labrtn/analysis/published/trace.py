@@ -5,14 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from labrtn.analysis.inputs import polarity
-from labrtn.analysis.results import Defect, Floats, Posterior, Quantity, RtnResult, Trap
+from labrtn.analysis.results import Defect, Posterior, Quantity, RtnResult, Trap
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import Diagnostic
-
-Ints = NDArray[np.intp]
-Bools = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,14 +14,14 @@ from labrtn.clock import sleep, sleep_until
 from labrtn.config.models import AnyCase
 from labrtn.core.readings import Readings, ReadOut
 from labrtn.core.units import Amperes
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
+from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.chipfile import Magnitude
 from labrtn.drivers.keysight import flex
 from labrtn.drivers.keysight.flex import Items
 from labrtn.drivers.keysight.placement import Trigger, after_step, place_samples
 from labrtn.drivers.link import Link, describe_errors, drain_errors, error_entry, identity_of
-from labrtn.drivers.protocols import Limit, Output
+from labrtn.drivers.protocols import Output
 from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
 

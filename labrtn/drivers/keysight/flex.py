@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from labrtn.config.models import MistakeError
-from labrtn.core.readings import Floats, Letters
+from labrtn.core.arrays import Floats
+from labrtn.core.readings import Letters
 from labrtn.drivers.acquisition import AcquisitionPlan
 
 MOST_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer also holds their stamps.

@@ -11,8 +11,7 @@ import numpy as np
 
 from labrtn.config.models import MistakeError
 from labrtn.core.units import show
-from labrtn.drivers.acquisition import Burst, Role, TimedStress
-from labrtn.drivers.protocols import Limit
+from labrtn.drivers.acquisition import Burst, Limit, Role, TimedStress
 from labrtn.drivers.waveform import Event, Pattern, Waveform
 
 TICK = 10e-9  # seconds

@@ -8,7 +8,7 @@ from typing import get_args
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats import limits
 from labrtn.formats.infer import heuristics, plausibility, quantities, rivals, selection, timebase

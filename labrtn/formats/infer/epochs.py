@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 
 DAY = 86400.0
 # Where each count stands between the years 2001 and 2096, and its seconds per count.

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.formats.limits import OVERLOAD
 
 _SAMPLE = 20_000

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import SYMBOLS, Role, may_have_lost_micro

@@ -5,7 +5,8 @@ from typing import cast, get_args
 
 import numpy as np
 
-from labrtn.analysis.results import Floats, Quantity
+from labrtn.analysis.results import Quantity
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import SYMBOLS, Role

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.infer import epochs, heuristics
 from labrtn.formats.infer.names import Role, role_of

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.formats.trace import Trace
 from labrtn.formats.writers.common import checked_suffix, distinct_names, escape_formula, replacing, with_unit

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
 from labrtn.formats.infer.assemble import MayBeSweepError

@@ -8,8 +8,9 @@ import numpy as np
 
 from labrtn.analysis import inputs
 from labrtn.analysis.api import fit_recovery, fit_rtn
-from labrtn.analysis.results import Z95, Emission, Floats, Interval, RecoveryResult, RtnResult, Trap
+from labrtn.analysis.results import Z95, Emission, Interval, RecoveryResult, RtnResult, Trap
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic, InputError
 from labrtn.pipeline.trace import signals
 from labrtn.pipeline.trace.diagnostics import flag_diagnostic, reading_diagnostics

@@ -10,9 +10,10 @@ import numpy as np
 from labrtn.analysis.inputs import Samples, empty_rtn
 from labrtn.analysis.published.levels import Levels, explain
 from labrtn.analysis.published.trace import Trace, count_pairs, rtn_result
-from labrtn.analysis.results import Floats, RtnResult
+from labrtn.analysis.results import RtnResult
 from labrtn.config.yamlfile import read_yaml
 from labrtn.core import registry
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 
 _MAX_LEVELS = 64

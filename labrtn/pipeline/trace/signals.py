@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from labrtn.analysis.results import Floats, Quantity
+from labrtn.analysis.results import Quantity
 from labrtn.analysis.threshold import TransferCurve
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import RING

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.pipeline.shifts import ShiftReader
 from labrtn.pipeline.trace.analyzer import STRESS

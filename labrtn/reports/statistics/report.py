@@ -18,7 +18,7 @@ from labrtn.stats import fit_amplitudes, population_yaml
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.distributions.amplitudes import CLASSIC, MIN_FOR_TAILS
 from labrtn.stats.distributions.steps import Steps
-from labrtn.stats.results import Caution, Floats, Result, Tally, code_of, drop_rows, text_of
+from labrtn.stats.results import Caution, Result, Tally, code_of, drop_rows, text_of
 
 _GUARD_TRIALS = 200
 _TAIL_DOUBTS = ("rounded", "few_amplitudes")

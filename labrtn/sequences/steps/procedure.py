@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from labrtn.config.models import MistakeError
+from labrtn.core.device import Device, Mode
 from labrtn.drivers.acquisition import AcquisitionPlan
-from labrtn.drivers.chipfile import Device, Mode
 from labrtn.errors import BenchError, InputError
 from labrtn.sequences.context import PlanContext
 from labrtn.sequences.history import Cycle, Dose, History, named

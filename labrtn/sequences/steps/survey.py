@@ -10,9 +10,9 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.core.device import Device
 from labrtn.core.units import Volts, show
 from labrtn.drivers.acquisition import AcquisitionPlan
-from labrtn.drivers.chipfile import Device
 from labrtn.sequences.context import Action, PlanContext, within
 from labrtn.sequences.history import History
 from labrtn.sequences.recorder import Recorder

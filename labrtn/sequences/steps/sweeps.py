@@ -8,9 +8,9 @@ from pydantic import Field
 
 from labrtn.clock import sleep
 from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.core.device import POLARITY
 from labrtn.core.units import Volts
 from labrtn.drivers.benchfile import COMMAND, Terminal
-from labrtn.drivers.chipfile import POLARITY
 from labrtn.errors import BenchError
 from labrtn.sequences.context import Action, PlanContext, within
 from labrtn.sequences.history import History

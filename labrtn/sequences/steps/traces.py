@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from labrtn.config.models import MistakeError, OneOrMany, Section
+from labrtn.core.device import POLARITY
 from labrtn.core.units import Amperes, Duration, Hertz, Volts, show
 from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Change, TimedStress
-from labrtn.drivers.chipfile import POLARITY
 from labrtn.sequences import serial
 from labrtn.sequences.context import Action, PlanContext, within
 from labrtn.sequences.schedule import schedule

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from labrtn.drivers.chipfile import Device
+from labrtn.core.device import Device
 from labrtn.sim.physics import telegraph
 from labrtn.sim.physics.defects import Defects, Floats
 from labrtn.sim.physics.transistor import Transistor

@@ -9,13 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import NEGLIGIBLE_WEIGHT, akaike_weights, averaged
 from labrtn.stats.distributions.distribution import FEWEST_AMPLITUDES, AmplitudeDistribution, Sample
 from labrtn.stats.distributions.families import FAMILIES, Above, Values, family_named
 from labrtn.stats.likelihood import jacobian, student
-from labrtn.stats.results import Caution, Estimate, Floats, Ints, Result, around, number, table_of
+from labrtn.stats.results import Caution, Estimate, Result, around, number, table_of
 
 CLASSIC = ("gumbel", "exponential", "lognormal", "gev")
 MIN_FOR_TAILS = 100  # amplitudes

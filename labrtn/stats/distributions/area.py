@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.likelihood import student
-from labrtn.stats.results import Z95, Estimate, Floats, Result, around, table_of
+from labrtn.stats.results import Estimate, Result, around, table_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

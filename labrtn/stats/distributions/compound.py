@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, special
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.results import Floats
 
 Complex = NDArray[np.complex128]
 

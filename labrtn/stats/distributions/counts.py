@@ -8,12 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import plus
 from labrtn.stats.distributions.steps import STEP_FAMILIES, FamilyFit, StepFamily, Steps, weighed
 from labrtn.stats.likelihood import Point, jacobian
-from labrtn.stats.results import UNKNOWN, Caution, Estimate, Floats, Ints, Result, number
+from labrtn.stats.results import UNKNOWN, Caution, Estimate, Result, number
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.compound import NOISE_REACH, DefectCentric, Lattice
 from labrtn.stats.likelihood import Maximum, Point, best_of, maximize
-from labrtn.stats.results import Caution, Estimate, Floats, Result, number, table_of
+from labrtn.stats.results import Caution, Estimate, Result, number, table_of
 
 MIN_SHIFTS = 20
 _POINTS = 2**13

@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.families import Above, Bimodal, Family, Law, Values, family_named
 from labrtn.stats.likelihood import Maximum, best_of, by_differences
-from labrtn.stats.results import Floats, number
+from labrtn.stats.results import number
 
 FEWEST_AMPLITUDES = 10
 

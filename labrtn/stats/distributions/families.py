@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import optimize, special, stats
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
-from labrtn.stats.results import Floats
 
 Method = Literal["logpdf", "logcdf", "logsf"]
 Values = Sequence[Any]  # one for each parameter: a number, or a column of them

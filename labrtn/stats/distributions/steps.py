@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from labrtn.core.arrays import Floats, Ints
+from labrtn.core.intervals import Z95
 from labrtn.stats.averaging import NEGLIGIBLE_WEIGHT, akaike_weights, averaged, propagated
 from labrtn.stats.likelihood import Maximum, Model, Point, maximize, student
-from labrtn.stats.results import Z95, Caution, Estimate, Floats, Ints, around, number, table_of
+from labrtn.stats.results import Caution, Estimate, around, number, table_of
 
 _SIZES = np.geomspace(1e-3, 100, 400)  # over the mean. A larger step would turn the transistor off
 

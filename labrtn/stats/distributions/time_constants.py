@@ -7,10 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.likelihood import by_differences, maximize
-from labrtn.stats.results import Estimate, Floats, Result, table_of
+from labrtn.stats.results import Estimate, Result, table_of
 
 FEWEST_TRAPS = 10
 SHAPE_NAMES = ("capture_median", "capture_decades", "emission_median", "emission_decades", "correlation")

@@ -14,6 +14,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.compound import DefectCentric
@@ -24,7 +26,7 @@ from labrtn.stats.distributions.defect_centric import (
     fit_layers,
 )
 from labrtn.stats.likelihood import jacobian
-from labrtn.stats.results import Z95, Floats, around, number, table_of
+from labrtn.stats.results import around, number, table_of
 from labrtn.stats.rings import simplex as ring_simplex
 
 

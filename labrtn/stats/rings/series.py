@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants, fit_time_constants
 from labrtn.stats.likelihood import by_differences, maximize
-from labrtn.stats.results import Z95, Estimate, Floats, Result, around, table_of
+from labrtn.stats.results import Estimate, Result, around, table_of
 from labrtn.stats.rings.ranges import RingDesign
 
 _QUIET = 0.2  # the quantile of the rings' variances that stands for the background

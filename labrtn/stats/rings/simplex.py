@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from labrtn.stats.results import Floats
+from labrtn.core.arrays import Floats
 
 P_THRESHOLD = 0.99
 MOST_ITERATIONS = 1000

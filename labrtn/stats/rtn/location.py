@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 from scipy import constants, special
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.results import UNKNOWN, Z95, Estimate, Floats, Result, around, table_of
+from labrtn.stats.results import UNKNOWN, Estimate, Result, around, table_of
 from labrtn.stats.rtn import tracks as bias_tracks
 
 MIN_SWITCHES = 10  # below this, the error of a log time constant is far from normal

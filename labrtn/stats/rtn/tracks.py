@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from labrtn.stats.results import Bools, Floats, Ints
+from labrtn.core.arrays import Bools, Floats, Ints
 
 SURE = np.log(20)  # by how much a match must beat its best alternative
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import gammaincinv
 
-from labrtn.analysis.results import Floats, RecoveryResult, RtnResult, TraceResult
+from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
+from labrtn.core.arrays import Floats
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Picture, Points, bars, y_whiskers
 from labrtn.view.charts.style import MEASURED, MODEL, color, shade_bytes
 from labrtn.view.charts.trace import Fitted, SignalLabel

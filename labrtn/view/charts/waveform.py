@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.view.charts.style import color
 

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats import limits
 from labrtn.formats.infer import heuristics

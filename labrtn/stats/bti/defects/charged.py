@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, linalg, optimize, special
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.stats import inputs
 from labrtn.stats.averaging import NEGLIGIBLE_WEIGHT, akaike_weights, averaged, propagated
 from labrtn.stats.distributions.steps import ASSUMED_STEPS, StepFamily, StepModel, Steps
 from labrtn.stats.likelihood import student
-from labrtn.stats.results import Z95, Caution, Estimate, Floats
+from labrtn.stats.results import Caution, Estimate
 
 _POINTS_PER_STEP = 8
 _NORMAL_FROM = 2000.0  # steps in a shift

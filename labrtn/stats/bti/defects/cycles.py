@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.results import Bools, Floats, Ints
 
 CONDITIONS = ["type", "temperature_c", "stress_vg", "stress_vd", "vg", "vd", "unit"]
 _KEY = ["device", "cycle"]

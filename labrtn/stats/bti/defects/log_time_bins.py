@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import fft, special
 
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.stats import inputs
 from labrtn.stats.bti.defects.cycles import Cycles, certain_amplitude
 from labrtn.stats.distributions.steps import StepFamily
 from labrtn.stats.likelihood import Point
-from labrtn.stats.results import Bools, Floats, Ints
 
 _CELL_RATIO = 1.5
 _FEWEST_SAMPLES = 3

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
+from labrtn.core.arrays import Floats
 from labrtn.stats.bti.defects.log_time_bins import Slots
 from labrtn.stats.likelihood import jacobian
-from labrtn.stats.results import Floats
 
 GRID = 0.2  # decades
 

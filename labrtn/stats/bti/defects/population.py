@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import averaged, excess_over, plus
@@ -20,8 +21,6 @@ from labrtn.stats.results import (
     UNKNOWN,
     Caution,
     Estimate,
-    Floats,
-    Ints,
     Result,
     Tally,
     around,

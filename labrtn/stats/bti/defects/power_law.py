@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.bti.defects.charged import ChargedDefects, ShiftLaw
@@ -16,7 +17,6 @@ from labrtn.stats.results import (
     UNKNOWN,
     Caution,
     Estimate,
-    Floats,
     Result,
     Tally,
     around,

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
+from labrtn.core.arrays import Bools, Floats
 from labrtn.stats.bti.lifetime.laws import INSTANT, VOLTAGE_LAWS, Parameters, Prior
 from labrtn.stats.bti.lifetime.points import Centre, Cycle, Points, thermal_energy
-from labrtn.stats.results import Bools, Floats
 
 # The logarithm of an exponential waiting time has this mean and variance about that of its time constant.
 _WAIT_MEAN, _WAIT_VARIANCE = -np.euler_gamma, np.pi**2 / 6

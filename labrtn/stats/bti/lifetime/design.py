@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.errors import Diagnostic
 from labrtn.stats.bti.lifetime.ensemble import Ensemble
 from labrtn.stats.bti.lifetime.points import Points
 from labrtn.stats.bti.lifetime.readings import SAME_CELSIUS, SAME_VOLTS, Readings
-from labrtn.stats.results import Z95, Floats
 
 _LONGER = 10.0
 _MIN_DEVICES = 4

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, softmax
 
+from labrtn.core.arrays import Floats
 from labrtn.stats.bti.lifetime.cet import CetMap
 from labrtn.stats.bti.lifetime.inference import Likelihood, Normal, Posterior, fit_model, merge
 from labrtn.stats.bti.lifetime.laws import Model, Parameters, Product, TwoComponents
@@ -15,7 +16,7 @@ from labrtn.stats.bti.lifetime.measured import Dies, compare_dies
 from labrtn.stats.bti.lifetime.points import Cycle, Points
 from labrtn.stats.bti.lifetime.readings import Readings
 from labrtn.stats.bti.lifetime.scatter import Scatter
-from labrtn.stats.results import Estimate, Floats
+from labrtn.stats.results import Estimate
 
 # No fit can see a change of physics beyond the measured range. There, the voltage exponent, the activation
 # energy (eV), the time exponent and the recovery's exponent may differ by these standard deviations.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
 from labrtn.stats.bti.lifetime.design import next_measurements, unreached
 from labrtn.stats.bti.lifetime.ensemble import Ensemble, Mixture, unbroken
@@ -14,7 +15,7 @@ from labrtn.stats.bti.lifetime.inference import Normal
 from labrtn.stats.bti.lifetime.percentiles import MIN_REPLICATES, Spread
 from labrtn.stats.bti.lifetime.points import YEAR, Cycle, Points
 from labrtn.stats.bti.lifetime.use import Use
-from labrtn.stats.results import UNKNOWN, Estimate, Floats, Result, number, table_of
+from labrtn.stats.results import UNKNOWN, Estimate, Result, number, table_of
 
 _LOG_SECONDS = np.log(np.logspace(-3, 13, 33))  # a limit that is reached later is never reached
 _LOG_VOLTS = np.log(np.geomspace(0.1, 2.5, 36))  # over the centre's

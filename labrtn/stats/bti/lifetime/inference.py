@@ -16,11 +16,13 @@ from scipy.optimize import least_squares
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.stats.bti.lifetime.laws import Model, Parameters
 from labrtn.stats.bti.lifetime.points import Points
 from labrtn.stats.bti.lifetime.readings import SAME_CELSIUS, SAME_VOLTS, Readings
 from labrtn.stats.bti.lifetime.scatter import MIN_REPLICATES
-from labrtn.stats.results import Z95, Estimate, Floats
+from labrtn.stats.results import Estimate
 
 # The standard deviations that are tried, as shares of the shift. A model should be right to about 25%.
 _SMOOTH = 0.004 * 2.0 ** np.arange(10)

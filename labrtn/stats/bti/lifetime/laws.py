@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
 from labrtn.stats.bti.lifetime.points import Centre, Points
-from labrtn.stats.results import Floats
 
 Parameters = Mapping[str, Floats]  # each over (trial, 1), so that many sets are evaluated at once
 Curve = Callable[[Floats], Floats]

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.stats.bti.lifetime.readings import Readings
-from labrtn.stats.results import Z95, Floats
 
 CONDITION_COLUMNS = ["stress_voltage", "temperature_c"]
 

@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import expit, log1p, ndtr, softmax
 
+from labrtn.core.arrays import Floats
 from labrtn.stats.bti.lifetime.ensemble import Ensemble
-from labrtn.stats.results import Floats
 
 MIN_REPLICATES = 8
 _PARAMETERS = 6

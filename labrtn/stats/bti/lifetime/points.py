@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labrtn.stats.results import Floats, Ints
+from labrtn.core.arrays import Floats, Ints
 
 BOLTZMANN = 8.617333e-5  # eV/K
 ZERO_CELSIUS = 273.15  # K

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.bti.lifetime.points import ZERO_CELSIUS, Centre, Points, thermal_energy
-from labrtn.stats.results import Bools, Floats, Ints
 
 SAME_CELSIUS = 2.0
 SAME_VOLTS = 0.005  # relative

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.optimize import minimize
 
+from labrtn.core.arrays import Floats, Ints
 from labrtn.stats.bti.lifetime.points import Points
 from labrtn.stats.bti.lifetime.readings import Readings
-from labrtn.stats.results import Floats, Ints
 
 MIN_REPLICATES = 3
 _PRIOR_WIDTH = (

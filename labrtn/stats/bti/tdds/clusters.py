@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from labrtn.stats.results import Floats, Ints
+from labrtn.core.arrays import Floats, Ints
 
 FEWEST_EMISSIONS = 5
 _DOF = 4.0  # of the Student peak: RTN and missed neighbours throw some heights far off

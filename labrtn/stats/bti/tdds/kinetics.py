@@ -10,10 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.stats.averaging import between_imputations, plus
 from labrtn.stats.bti.tdds.clusters import stray_times
 from labrtn.stats.likelihood import Maximum, best_of, by_differences, maximize
-from labrtn.stats.results import Z95, Estimate, Floats
+from labrtn.stats.results import Estimate
 
 _REACH = np.log(1e3)  # beyond the range of the times applied
 _STRAYS = 0.01  # the share of cycles in which another step of like height passes for the defect's own

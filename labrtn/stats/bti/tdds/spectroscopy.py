@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from labrtn.core.arrays import Bools, Floats, Ints
+from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import between_imputations, plus
@@ -15,19 +17,7 @@ from labrtn.stats.bti.defects.cycles import Cycles, common_threshold, samples_ne
 from labrtn.stats.bti.tdds.clusters import FEWEST_EMISSIONS, SpectralMap
 from labrtn.stats.bti.tdds.kinetics import Record
 from labrtn.stats.likelihood import student
-from labrtn.stats.results import (
-    Z95,
-    Bools,
-    Caution,
-    Estimate,
-    Floats,
-    Ints,
-    Result,
-    Tally,
-    around,
-    drop_rows,
-    table_of,
-)
+from labrtn.stats.results import Caution, Estimate, Result, Tally, around, drop_rows, table_of
 
 MIN_CYCLES = 20
 _COLUMNS = [
