@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-collect_ignore = [] if sys.platform == "win32" else ["labrtn/engine/windows.py"]
+collect_ignore = [] if sys.platform == "win32" else ["labrtn/engine/safety/windows.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -30,7 +30,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from labrtn import InputError, read_traces
 from labrtn.formats import on_grid, read_column
-from labrtn.sequences.recipe import Recipe, builtin_recipes
+from labrtn.sequences.recipe.schema import Recipe, builtin_recipes
 from tests.formats import test_binary, test_containers, test_doubts, test_keithley, test_layouts, test_reading
 from tests.formats.helpers import CLEAN, CURRENT, SECONDS
 

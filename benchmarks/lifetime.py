@@ -25,7 +25,7 @@ import yaml
 
 import labrtn
 from labrtn.config import builtin
-from labrtn.sequences.recipe import builtin_recipes
+from labrtn.sequences.recipe.schema import builtin_recipes
 from labrtn.sim.physics.defects import Defects, Population, thermal_voltage
 
 VOLTS, CELSIUS, TEN_YEARS = 1.2, 100.0, 10 * 365.25 * 86400

@@ -18,7 +18,7 @@ import yaml
 import labrtn
 from labrtn.config import builtin
 from labrtn.reports.statistics import Options, run_statistics
-from labrtn.sequences.recipe import builtin_recipes
+from labrtn.sequences.recipe.schema import builtin_recipes
 from labrtn.sim import truth
 
 SMALL_CAMPAIGN = 49

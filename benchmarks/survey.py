@@ -13,8 +13,8 @@ import pandas as pd
 
 import labrtn
 from labrtn.reports.statistics import run_statistics
-from labrtn.sequences.recipe import load_recipe
-from labrtn.sequences.steps.decisions import is_precise
+from labrtn.sequences.recipe.schema import load_recipe
+from labrtn.sequences.survey_decisions import is_precise
 from labrtn.sim.physics.defects import CAPTURE_SHARE
 from labrtn.sim.truth import read_record
 

@@ -18,7 +18,7 @@ import numpy as np
 import yaml
 
 import labrtn
-from labrtn.engine.setup import load_simulator
+from labrtn.engine.connection.setup import load_simulator
 from labrtn.sim.truth import read_record
 from labrtn.store.journal import Journal
 from labrtn.store.reader import SampleReader

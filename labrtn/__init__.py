@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from labrtn import stats
     from labrtn.analysis import analyze_recovery, analyze_rtn
     from labrtn.analysis.threshold import analyze_idvg
+    from labrtn.api import plan, resume, run
     from labrtn.circuit import SpiceRing
-    from labrtn.engine.api import plan, resume, run
     from labrtn.formats import read_traces
     from labrtn.pipeline.result_sets.reanalysis import reanalyze
     from labrtn.pipeline.review import review
@@ -56,12 +56,12 @@ _DEFINED_IN = {
     "analyze_rtn": "labrtn.analysis",
     "lifetime": "labrtn.reports.lifetime",
     "open_run": "labrtn.pipeline.run",
-    "plan": "labrtn.engine.api",
+    "plan": "labrtn.api",
     "read_traces": "labrtn.formats",
     "reanalyze": "labrtn.pipeline.result_sets.reanalysis",
-    "resume": "labrtn.engine.api",
+    "resume": "labrtn.api",
     "review": "labrtn.pipeline.review",
-    "run": "labrtn.engine.api",
+    "run": "labrtn.api",
     "simulate_trace": "labrtn.sim.physics.telegraph",
 }
 

@@ -7,22 +7,22 @@ An installed package uses the entry points `labrtn.instruments`, `labrtn.steps` 
 from collections.abc import Callable
 from typing import TypeVar
 
+from labrtn.config.direct import Site
+from labrtn.config.instruments import ControllerSettings, InstrumentSettings, MeterSettings, ProberSettings
 from labrtn.config.models import MistakeError
+from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit
 from labrtn.core.readings import Readings
 from labrtn.core.registry import provides
 from labrtn.core.units import Amperes, Celsius, Duration, Hertz, Seconds, Volts
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.directfile import Site
 from labrtn.drivers.link import Link
 from labrtn.drivers.protocols import Instrument, Prober, SourceMeter, TemperatureController
-from labrtn.drivers.sections import ControllerSettings, InstrumentSettings, MeterSettings, ProberSettings
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
-from labrtn.sequences.context import Action as Step
-from labrtn.sequences.context import PlanContext
-from labrtn.sequences.steps.procedure import RunContext, on_each_device
-from labrtn.sequences.steps.sweeps import OutputSweep, Sweep
-from labrtn.sequences.steps.traces import Recording, Stress
+from labrtn.engine.planning.step import Action as Step
+from labrtn.engine.planning.step import PlanContext
+from labrtn.sequences.procedure import RunContext, on_each_device
+from labrtn.sequences.stress import Recording, Stress
+from labrtn.sequences.sweeps import OutputSweep, Sweep
 
 __all__ = [
     "AcquisitionPlan",

@@ -13,8 +13,8 @@ import yaml
 from labrtn.clock import VirtualClock
 from labrtn.config.yamlfile import Source
 from labrtn.drivers.bench import Bench
-from labrtn.engine.operator import SimulatedOperator
-from labrtn.engine.setup import load_simulator
+from labrtn.engine.connection.operator import SimulatedOperator
+from labrtn.engine.connection.setup import load_simulator
 from labrtn.sim.instruments.nidaqmx_seam import simulated_daq
 from labrtn.sim.instruments.visa import resource_manager
 from labrtn.sim.settings import SimulatorFile

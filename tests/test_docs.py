@@ -14,7 +14,7 @@ import yaml
 
 import labrtn
 from labrtn.cli import app
-from labrtn.sequences.recipe import load_recipe
+from labrtn.sequences.recipe.schema import load_recipe
 from labrtn.stats import DefectCentric
 from tests.cli.commands import labrtn as command
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from labrtn.analysis import descriptors
 from labrtn.core import hooks
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic
 

@@ -11,7 +11,7 @@ from labrtn.cli.options import BenchPath, Seed, Sim, SimPath, command_line
 from labrtn.errors import BenchError, InputError
 
 if TYPE_CHECKING:
-    from labrtn.engine.setup import Setup
+    from labrtn.engine.connection.setup import Setup
 
 _USUAL_BENCH = Path("drivers") / "bench.yaml"
 
@@ -20,7 +20,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Default: this folder.")] = Path(),
 ) -> None:
     """Copy a bench file, the recipes and the simulator's files, to edit. Overwrites nothing."""
-    from labrtn.engine.starter import starter_files
+    from labrtn.cli.starter import starter_files
 
     for name, text in starter_files():
         if (target := folder / name).exists():
@@ -53,7 +53,7 @@ def doctor(
     notify: Annotated[bool, typer.Option("--notify", help="Send a test message.")] = False,
 ) -> None:
     """Check a bench and measure its timing. Turns no output on unless asked."""
-    from labrtn.engine.doctor import Examination
+    from labrtn.engine.doctor.checks import Examination
 
     examination = Examination(_setup(bench, sim_file or sim), out, outputs=outputs, notify=notify)
     problems = 0
@@ -79,7 +79,7 @@ def safe(
     force: Annotated[bool, typer.Option("--force", help="Stop a run that is using the bench.")] = False,
 ) -> None:
     """Switch a bench off in order: sources, cells, rails, temperature."""
-    from labrtn.engine.doctor import make_safe
+    from labrtn.engine.doctor.checks import make_safe
 
     if faults := make_safe(_setup(bench, sim_file or sim), evict=force):
         raise BenchError("THE BENCH MAY NOT BE SAFE. Check by hand:\n  " + "\n  ".join(faults))
@@ -94,7 +94,7 @@ def serve(
     """Run the simulated bench as its own process, on loopback and in real time, until Ctrl-C."""
     import yaml
 
-    from labrtn.engine.setup import load_simulator
+    from labrtn.engine.connection.setup import load_simulator
     from labrtn.sim.server import serving
     from labrtn.store.files import write_durably
 
@@ -110,6 +110,6 @@ def serve(
 
 def _setup(bench: Path | None, sim: bool | Path) -> "Setup":
     """In a hurry, `labrtn safe` alone must do."""
-    from labrtn.engine.setup import Setup
+    from labrtn.engine.connection.setup import Setup
 
     return Setup.choose(_USUAL_BENCH if bench is None and not sim and _USUAL_BENCH.exists() else bench, sim)

@@ -39,7 +39,7 @@ def plan(
     ] = 1,
 ) -> None:
     """Check and time a recipe. No instrument is touched."""
-    from labrtn.engine import api
+    from labrtn import api
 
     planned = api.plan(recipe, bench=bench, sim=sim_file or sim)
     if plot:
@@ -70,7 +70,7 @@ def run(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before using instruments.")] = False,
 ) -> None:
     """Run a recipe. Ctrl-C stops it safely."""
-    from labrtn.engine import api
+    from labrtn import api
 
     planned, setup = api.prepare(recipe, bench, sim_file or sim, seed)
     setup.clock(0, speed=speed)  # refuses a bad speed before the question below
@@ -83,7 +83,7 @@ def run(
 
 def resume(run: RunPath, bench: BenchPath = None, speed: Speed = None, analyze: Analyze = True) -> None:
     """Carry on a run after any stop."""
-    from labrtn.engine import api
+    from labrtn import api
     from labrtn.store.journal import Journal
 
     simulated = bool(Journal(run).attributes.get("simulator"))
@@ -100,7 +100,7 @@ def _ask() -> None:
 def _attend(path: Path, conduct: Callable[[], None], *, simulated: bool) -> None:
     """Show progress; at any end, say what was saved and how to go on."""
     from labrtn.cli.progress import showing_progress
-    from labrtn.engine.stopping import Stopped
+    from labrtn.engine.safety.stopping import Stopped
     from labrtn.store.layout import JOURNAL
 
     try:

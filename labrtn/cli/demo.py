@@ -17,8 +17,8 @@ def demo(
     seed: Seed = None,
 ) -> None:
     """Run a whole campaign on the simulated bench, and compare its results with what was planted."""
-    from labrtn.engine.planted import comparison
-    from labrtn.sequences.recipe import builtin_recipes
+    from labrtn.cli.planted import comparison
+    from labrtn.sequences.recipe.schema import builtin_recipes
 
     out = out or next(path for number in count(1) if not (path := Path("runs") / f"demo-{number}").exists())
     campaign.run(str(builtin_recipes()["demo"]), out, sim=True, seed=seed)

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from labrtn.core.units import show
-from labrtn.engine.operator import ConsoleOperator
+from labrtn.engine.connection.operator import ConsoleOperator
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.store.results import ResultReader

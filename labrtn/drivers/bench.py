@@ -9,8 +9,8 @@ from typing import Any
 import pyvisa
 
 from labrtn.clock import Clock, sleep
+from labrtn.config.bench import BenchFile
 from labrtn.core.device import Mode
-from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.bus import Bus, LibraryCall, Log, Operator
 from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import Fixture, TemperatureController

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import pyvisa
 
 from labrtn.clock import Clock
-from labrtn.drivers.sections import Timing
+from labrtn.config.instruments import Timing
 
 Log = Callable[[str], None]
 LibraryCall = Callable[..., tuple[int, list[Any]]]  # (a call's name, its inputs) -> (its code, its outputs)

@@ -11,10 +11,10 @@ from typing import Any, Literal
 import numpy as np
 
 from labrtn.clock import sleep
+from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, log_indices
 from labrtn.core.device import POLARITY, Device
 from labrtn.core.units import show
 from labrtn.drivers import trials
-from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, log_indices
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.trials import Figures, Trial
 from labrtn.errors import BenchError

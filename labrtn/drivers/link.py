@@ -10,8 +10,8 @@ from pyvisa.constants import ControlFlow, InterfaceType, StatusCode, StopBits
 from pyvisa.resources import MessageBasedResource, SerialInstrument
 
 from labrtn.clock import sleep, sleep_until
+from labrtn.config.instruments import Connection
 from labrtn.drivers.bus import WRITE_TIME, Bus, PostponedError
-from labrtn.drivers.sections import Connection
 from labrtn.errors import BenchError
 
 T = TypeVar("T")

@@ -4,9 +4,9 @@ import logging
 import math
 from collections.abc import Mapping
 
+from labrtn.config.direct import Site
+from labrtn.config.instruments import ControllerSettings, ProberSettings
 from labrtn.drivers.bus import Bus, Request
-from labrtn.drivers.directfile import Site
-from labrtn.drivers.sections import ControllerSettings, ProberSettings
 
 
 class _Manual:

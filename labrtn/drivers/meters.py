@@ -6,9 +6,9 @@ from itertools import groupby
 import numpy as np
 
 from labrtn.clock import Clock, sleep
+from labrtn.config.bench import BenchFile
+from labrtn.core.acquisition import Burst, Role
 from labrtn.core.readings import Readings
-from labrtn.drivers.acquisition import Burst, Role
-from labrtn.drivers.benchfile import BenchFile
 from labrtn.drivers.protocols import SourceMeter
 from labrtn.errors import BenchError
 

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Literal, Protocol
 
+from labrtn.config.direct import Site
+from labrtn.core.acquisition import Burst, Change, Limit, Role
 from labrtn.core.arrays import Floats
 from labrtn.core.device import Mode
 from labrtn.core.readings import Readings
-from labrtn.drivers.acquisition import Burst, Change, Limit, Role
-from labrtn.drivers.directfile import Site
 
 Output = Literal["off", "on", "compliance"]
 

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
+from labrtn.config.instruments import Connection, ControllerSettings
 from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, drain_errors
-from labrtn.drivers.sections import Connection, ControllerSettings
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
 from labrtn.errors import BenchError
 

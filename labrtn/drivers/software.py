@@ -9,14 +9,14 @@ from typing import Annotated
 import numpy as np
 
 from labrtn.clock import sleep_until
+from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import AnyCase, MistakeError
+from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.readings import Readings
 from labrtn.core.units import Duration, Hertz, show
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.meters import point_by_point
 from labrtn.drivers.protocols import Output
-from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
 
 _SHORTEST_APERTURE = 0.01  # mains cycles

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from labrtn.clock import Clock
+from labrtn.config.instruments import Timing
+from labrtn.core.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.core.readings import Readings, ReadOut
 from labrtn.core.units import show
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Role
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import WRITE_TIME
 from labrtn.drivers.link import describe_errors
-from labrtn.drivers.sections import Timing
 from labrtn.errors import BenchError
 
 Figures = dict[str, float]  # measured, by the keys of the bench file's `timing`

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.pipeline.run import Run
 from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker

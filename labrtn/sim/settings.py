@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from labrtn.config.bench import BenchFile
 from labrtn.config.models import AnyCase, MistakeError, UserFile, choices, included
-from labrtn.drivers.benchfile import BenchFile
 from labrtn.sim.faults import Fault
 from labrtn.sim.hardware import Hardware, Keithley, Wgfmu
 from labrtn.sim.physics.defects import Population

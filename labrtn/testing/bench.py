@@ -12,15 +12,15 @@ from typing import Any
 import pyvisa
 import yaml
 
+from labrtn import api
 from labrtn.clock import VirtualClock
 from labrtn.config import builtin
+from labrtn.config.bench import BenchFile
 from labrtn.config.yamlfile import Source
 from labrtn.drivers.bench import Bench
-from labrtn.drivers.benchfile import BenchFile
-from labrtn.engine import api
-from labrtn.engine.locks import holding_bench
-from labrtn.engine.operator import SimulatedOperator
-from labrtn.engine.setup import load_simulator
+from labrtn.engine.connection.operator import SimulatedOperator
+from labrtn.engine.connection.setup import load_simulator
+from labrtn.engine.safety.locks import holding_bench
 from labrtn.pipeline.run import Run, open_run
 from labrtn.sequences.recipe import RecipeLike, load_recipe
 from labrtn.sim import truth

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from labrtn.clock import sleep
+from labrtn.core.acquisition import AcquisitionPlan, Burst
 from labrtn.core.device import POLARITY
 from labrtn.core.readings import NORMAL, Readings
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst
 from labrtn.drivers.bench import Bench
 from labrtn.errors import BenchError
 from labrtn.testing.bench import SimulatedBench

@@ -126,7 +126,7 @@ def test_the_doctor_turns_nothing_on_and_goes_past_a_dead_instrument(tmp_path):
 
 def test_safe_switches_off_a_bench_that_was_left_on(tmp_path):
     from labrtn.clock import RealClock
-    from labrtn.engine.setup import Setup
+    from labrtn.engine.connection.setup import Setup
 
     with serving(simulator(), 0, tmp_path) as bench:
         setup = Setup.choose(write_yaml(tmp_path / "bench.yaml", bench), False)

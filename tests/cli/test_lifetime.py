@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import labrtn
-from labrtn.sequences.recipe import builtin_recipes
+from labrtn.sequences.recipe.schema import builtin_recipes
 from labrtn.sim import truth
 from tests.cli.commands import labrtn as command
 

@@ -11,7 +11,7 @@ import yaml
 import labrtn
 from labrtn.cli import main
 from labrtn.config import builtin
-from labrtn.sequences.recipe import builtin_recipes
+from labrtn.sequences.recipe.schema import builtin_recipes
 from labrtn.sim.truth import read_record
 from labrtn.stats import DefectCentric
 from labrtn.stats.rings.ranges import RingDesign

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from labrtn.config.yamlfile import MAX_BYTES, read_yaml
 from labrtn.core.units import parse_quantity
 from labrtn.errors import InputError
-from labrtn.sequences.recipe import Recipe
+from labrtn.sequences.recipe.schema import Recipe
 
 CLEAN = """\
 name: mine

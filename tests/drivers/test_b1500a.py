@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labrtn.clock import sleep
-from labrtn.drivers.acquisition import Burst
+from labrtn.core.acquisition import Burst
 from labrtn.drivers.keysight import flex
 from labrtn.drivers.keysight.flex import parse_items
 from labrtn.drivers.keysight.placement import Trigger, place_samples

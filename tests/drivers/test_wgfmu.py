@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 import labrtn
 from benchmarks.probe import emissions
 from labrtn.config.models import MistakeError
-from labrtn.drivers.acquisition import Burst, Change, Limit, TimedStress
+from labrtn.core.acquisition import Burst, Change, Limit, TimedStress
 from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.b1530a import B1530ASettings
-from labrtn.engine.doctor import Examination
-from labrtn.engine.setup import Setup
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.doctor.checks import Examination
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import load_runs
 from labrtn.sim.physics import telegraph

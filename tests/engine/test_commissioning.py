@@ -8,8 +8,8 @@ import pytest
 import labrtn
 from labrtn.config import builtin
 from labrtn.drivers.commissioning import Commissioning
-from labrtn.engine.doctor import Examination
-from labrtn.engine.setup import Setup, load_simulator
+from labrtn.engine.connection.setup import Setup, load_simulator
+from labrtn.engine.doctor.checks import Examination
 from labrtn.sim.truth import read_record
 from labrtn.store.journal import Journal
 from tests.benches import bti, powered, simulator_file, spells, violations

@@ -5,8 +5,8 @@ import threading
 import pytest
 
 import labrtn
-from labrtn.engine.doctor import Examination
-from labrtn.engine.setup import Setup
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.doctor.checks import Examination
 from tests.benches import bti, simulator, simulator_file, wait_for
 from tests.mailbox import NOTIFY, SECRET, VARIABLE, mailbox
 

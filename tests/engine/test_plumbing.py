@@ -9,7 +9,7 @@ import pytest
 
 from labrtn.clock import VirtualClock
 from labrtn.core.pipes import read_waiting
-from labrtn.engine.traffic import traffic_log
+from labrtn.engine.connection.traffic import traffic_log
 
 
 def logged(path):

@@ -15,9 +15,9 @@ from labrtn.clock import RealClock
 from labrtn.drivers.bus import Request
 from labrtn.drivers.fixtures.direct import ordered
 from labrtn.drivers.link import Link
-from labrtn.engine.doctor import Examination
-from labrtn.engine.operator import ConsoleOperator
-from labrtn.engine.setup import Setup
+from labrtn.engine.connection.operator import ConsoleOperator
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.doctor.checks import Examination
 from labrtn.store.layout import Flag
 from labrtn.store.verify import find_damage
 from tests.benches import LIMITS, READ, SWEEP, interrupt_at, keithley, pymeasure_pair

@@ -5,7 +5,7 @@ import pytest
 
 import labrtn
 from labrtn.config.yamlfile import Source
-from labrtn.engine.setup import load_simulator
+from labrtn.engine.connection.setup import load_simulator
 from labrtn.reports.statistics import run_statistics
 from labrtn.sim.server import serving
 from labrtn.sim.settings import SimulatorFile

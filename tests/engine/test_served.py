@@ -13,11 +13,11 @@ import psutil
 import pytest
 
 import labrtn
-from labrtn.drivers.benchfile import BenchFile
-from labrtn.engine.children import spawn
-from labrtn.engine.doctor import make_safe
-from labrtn.engine.locks import holding_bench, requesting_stop
-from labrtn.engine.setup import Setup
+from labrtn.config.bench import BenchFile
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.doctor.checks import make_safe
+from labrtn.engine.processes.children import spawn
+from labrtn.engine.safety.locks import holding_bench, requesting_stop
 from labrtn.sim.server import serving
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
@@ -229,7 +229,7 @@ def test_the_guardian_keeps_the_rails_up_and_keeps_trying_until_the_analyser_ans
 ):
     run, worlds = tmp_path / "run", []
     monkeypatch.setattr("labrtn.sim.server.World", lambda *a, **k: worlds.append(World(*a, **k)) or worlds[0])
-    impatient = "import labrtn.engine.session as s, labrtn.cli; s._KEEP_TRYING = 0; labrtn.cli.main()"
+    impatient = "import labrtn.engine.running.session as s, labrtn.cli; s._KEEP_TRYING = 0; labrtn.cli.main()"
     with mailbox(monkeypatch) as messages, served(tmp_path, bench__analyzer__timeout=0.3, **NOTIFY) as bench:
         with under_stress(tmp_path, bti(1, (1000,)), program=("-c", impatient)) as runner:
             worlds[0].models["analyzer"].unreachable_until = math.inf
@@ -280,7 +280,7 @@ def test_a_guardian_whose_runner_died_before_it_was_ready_leaves_the_bench_alone
     with served(tmp_path) as bench:
         (tmp_path / "guardian.json").write_text(BenchFile.load(bench).model_dump_json())
         guardian = spawn(
-            "labrtn.engine.watchdog",
+            "labrtn.engine.safety.watchdog",
             str(tmp_path),
             "0",
             str(os.getpid()),

@@ -2,7 +2,7 @@ import pytest
 
 import labrtn
 from labrtn.reports.statistics import run_statistics
-from labrtn.sequences.steps.decisions import is_precise
+from labrtn.sequences.survey_decisions import is_precise
 from labrtn.sim.truth import read_record
 from labrtn.store.verify import find_damage
 from tests.benches import READ, SWEEP, bti, interrupt_at, simulator_file

@@ -56,7 +56,7 @@ def test_a_late_first_sample_is_measured_and_the_window_waits_for_it(tmp_path, l
 
 
 def test_no_sample_from_after_the_window_counts_when_the_latency_grows_unforeseen(tmp_path, monkeypatch):
-    monkeypatch.setattr("labrtn.sequences.runner.rehearse", lambda recorder, plan, stages: plan)
+    monkeypatch.setattr("labrtn.engine.running.runner.rehearse", lambda recorder, plan, stages: plan)
     run = attempt(tmp_path, bti(1, (3,)), hardware__trigger_latency=0.1)
     trace = run.trace("recovery", 0)
     assert trace.attrs["flags"] == Flag.LATE | Flag.INCOMPLETE

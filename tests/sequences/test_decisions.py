@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from labrtn.sequences.recipe import load_recipe
-from labrtn.sequences.steps.decisions import decide
+from labrtn.sequences.recipe.schema import load_recipe
+from labrtn.sequences.survey_decisions import decide
 from tests.benches import simulator
 
 METER = simulator().bench.analyzer

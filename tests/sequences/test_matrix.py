@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import labrtn
-from labrtn.engine.ledger import Ledger
-from labrtn.engine.setup import Setup
-from labrtn.sequences.history import History
-from labrtn.sequences.plan import make_plan
-from labrtn.sequences.recipe import builtin_recipes, load_recipe
-from labrtn.sequences.stages import TraceStage
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.execution.history import History
+from labrtn.engine.execution.stages import TraceStage
+from labrtn.engine.planning.plan import make_plan
+from labrtn.engine.running.ledger import Ledger
+from labrtn.sequences.recipe.schema import builtin_recipes, load_recipe
 from tests.benches import (
     PMOS,
     READ,

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import labrtn
-from labrtn.drivers.benchfile import BenchFile
-from labrtn.sequences.plan import make_plan
-from labrtn.sequences.recipe import builtin_recipes, load_recipe
+from labrtn.config.bench import BenchFile
+from labrtn.engine.planning.plan import make_plan
+from labrtn.sequences.recipe.schema import builtin_recipes, load_recipe
 from tests.benches import simulator, simulator_dict, write_yaml
 
 RECIPE = """\

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import labrtn
-from labrtn.sequences.history import Dose, History
-from labrtn.sequences.plan import make_plan
-from labrtn.sequences.recipe import load_recipe
-from labrtn.sequences.timeline import busy, timeline
+from labrtn.engine.execution.history import Dose, History
+from labrtn.engine.execution.timeline import busy, timeline
+from labrtn.engine.planning.plan import make_plan
+from labrtn.sequences.recipe.schema import load_recipe
 from tests.benches import bti, simulator
 
 DAY = 86400

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labrtn.config import builtin
-from labrtn.engine.setup import load_simulator
+from labrtn.engine.connection.setup import load_simulator
 from labrtn.sim.server import serving
 from labrtn.testing import ChipRecord
 

@@ -4,7 +4,7 @@ from scipy.signal import welch
 
 import labrtn
 from labrtn.clock import sleep
-from labrtn.drivers.acquisition import Burst
+from labrtn.core.acquisition import Burst
 from labrtn.sim.physics import telegraph
 from labrtn.sim.physics.cell import Cell
 from labrtn.sim.physics.defects import Defects

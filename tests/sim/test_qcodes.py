@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labrtn.clock import RealClock
-from labrtn.engine.setup import Setup
+from labrtn.engine.connection.setup import Setup
 from labrtn.sim.server import serving
 from tests.benches import PMOS, simulator, write_yaml
 

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from labrtn.engine import api
+from labrtn import api
 from labrtn.store.layout import Group
 from labrtn.store.writer import create_run
 from tests.benches import READ, SWEEP, bti

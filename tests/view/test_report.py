@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 import pytest
 from matplotlib.image import imread
 
+from labrtn import api
 from labrtn.core.formatting import interval_text, quantity_text
-from labrtn.engine import api
 from tests.benches import bti
 from tests.cli.commands import labrtn
 from tests.view.helpers import NAME, NOTES

@@ -9,8 +9,8 @@ from labrtn.analysis.auto import goodness
 from labrtn.analysis.auto import thresholds as limits
 from labrtn.analysis.auto.messages import DOUBTS, NOTES
 from labrtn.analysis.auto.readout import Readout
-from labrtn.analysis.auto.record import Floats
 from labrtn.analysis.results import Emission, Trap
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic
 

@@ -10,7 +10,7 @@ from labrtn.analysis.auto.innovations import fit_innovations
 from labrtn.analysis.auto.model import Chain, Jumps, Model, Path, gather, low_pass
 from labrtn.analysis.auto.noise import Whitened, add_products, fit_predictor, tune_walk, whiten, whiten_rows
 from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import NONE, Floats, Labels, Record, excerpt
+from labrtn.analysis.auto.record import NONE, Labels, Record, excerpt
 from labrtn.analysis.auto.thresholds import PLAIN_STEP
 from labrtn.core.arrays import Floats
 

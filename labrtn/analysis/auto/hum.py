@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from labrtn.analysis.auto.model import Hum
-from labrtn.analysis.auto.record import NONE, Floats, Record, excerpt, robust_sigma
+from labrtn.analysis.auto.record import NONE, Record, excerpt, robust_sigma
+from labrtn.core.arrays import Floats
 
 Phasors = NDArray[np.complex128]
 Line = tuple[float, float]  # its frequency and its price

@@ -11,7 +11,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.record import NONE, Bools, Floats, Ints, Labels, Record
+from labrtn.analysis.auto.record import NONE, Labels, Record
+from labrtn.core.arrays import Bools, Floats, Ints
 
 NO_SAMPLES = np.zeros(0, np.int64)
 

@@ -13,7 +13,8 @@ from labrtn.analysis.auto.allan import allan_variance
 from labrtn.analysis.auto.criterion import parameter_price
 from labrtn.analysis.auto.innovations import OUTLYING, is_spike, look_up, outlier_density, tables
 from labrtn.analysis.auto.model import Model, Noise, Path
-from labrtn.analysis.auto.record import NONE, Floats, Labels, Record
+from labrtn.analysis.auto.record import NONE, Labels, Record
+from labrtn.core.arrays import Floats
 
 POLES = np.array([0.0, -0.6, -0.25, 0.35, 0.7, 0.9, 0.975, 0.994, 0.9987, 0.9997])
 MODES = len(POLES)

@@ -11,7 +11,7 @@ from numba import njit
 from labrtn.analysis.auto.allan import AllanVariance, allan_variance
 from labrtn.analysis.auto.em import Sketch
 from labrtn.analysis.auto.model import Jumps
-from labrtn.analysis.auto.record import NONE, Floats, Labels, Record
+from labrtn.analysis.auto.record import NONE, Labels, Record
 from labrtn.analysis.auto.segments import find_edges
 from labrtn.analysis.auto.thresholds import CAPTURE, MAX_JUMPS, SHIFT, SIZE_RANGE, VISIBLE
 from labrtn.core.arrays import Floats

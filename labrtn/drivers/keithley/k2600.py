@@ -13,16 +13,16 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from labrtn.clock import sleep_until
+from labrtn.config.chip import Magnitude
+from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import AnyCase, MistakeError
+from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import COMPLIANCE, NORMAL, OVERFLOW, Readings, ReadOut
 from labrtn.core.units import Amperes, Hertz
-from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.chipfile import Magnitude
 from labrtn.drivers.link import Link, describe_errors, identity_of
 from labrtn.drivers.protocols import Output
-from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
 
 Channel = Annotated[Literal["smua", "smub"], AnyCase]

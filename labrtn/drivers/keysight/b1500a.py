@@ -11,18 +11,18 @@ import numpy as np
 from pydantic import Field, WithJsonSchema
 
 from labrtn.clock import sleep, sleep_until
+from labrtn.config.chip import Magnitude
+from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import AnyCase
+from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.readings import Readings, ReadOut
 from labrtn.core.units import Amperes
-from labrtn.drivers.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.chipfile import Magnitude
 from labrtn.drivers.keysight import flex
 from labrtn.drivers.keysight.flex import Items
 from labrtn.drivers.keysight.placement import Trigger, after_step, place_samples
 from labrtn.drivers.link import Link, describe_errors, drain_errors, error_entry, identity_of
 from labrtn.drivers.protocols import Output
-from labrtn.drivers.sections import MeterSettings
 from labrtn.errors import BenchError
 
 Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase, WithJsonSchema({"type": "string"})]

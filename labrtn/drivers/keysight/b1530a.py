@@ -15,20 +15,20 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from labrtn.clock import sleep, sleep_until
+from labrtn.config.chip import Magnitude
+from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import MistakeError
+from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import NORMAL, OVERFLOW, UNSETTLED, Readings, ReadOut
 from labrtn.core.units import Amperes, Seconds
-from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
+from labrtn.core.waveform import Pattern, Waveform
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.chipfile import Magnitude
 from labrtn.drivers.keysight import wgfmu_compiler as compiler
 from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.wgfmu_compiler import TICK
 from labrtn.drivers.meters import point_by_point
 from labrtn.drivers.protocols import Output
-from labrtn.drivers.sections import MeterSettings
-from labrtn.drivers.waveform import Pattern, Waveform
 from labrtn.errors import BenchError
 
 # For each current range in amperes: its code, and the seconds in which it settles. Unverified: the times

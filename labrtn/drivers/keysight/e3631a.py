@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pyvisa.constants import ControlFlow, StopBits
 
 from labrtn.clock import sleep
-from labrtn.drivers.arrayfile import FALL_TIME, LOWEST_SHARE, RISE_TIME, SUPPLY_RATINGS, Array
+from labrtn.config.array import FALL_TIME, LOWEST_SHARE, RISE_TIME, SUPPLY_RATINGS, Array
+from labrtn.config.chip import Rail
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.chipfile import Rail
 from labrtn.drivers.link import Link, describe_errors, drain_errors, identity_of
 from labrtn.errors import BenchError
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from labrtn.config.models import MistakeError
+from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import Letters
-from labrtn.drivers.acquisition import AcquisitionPlan
 
 MOST_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer also holds their stamps.
 LOG_MODES = {10: 2, 25: 3, 50: 4, 100: 5, 250: 6, 500: 7}  # points per decade: ML code

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan
 from labrtn.core.readings import Readings
-from labrtn.drivers.acquisition import CLOCK_TOLERANCE, AcquisitionPlan
 from labrtn.drivers.keysight.flex import TIMER_TICK, Items, is_fast, is_last_point
 
 

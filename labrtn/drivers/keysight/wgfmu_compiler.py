@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from labrtn.config.models import MistakeError
+from labrtn.core.acquisition import Burst, Limit, Role, TimedStress
 from labrtn.core.units import show
-from labrtn.drivers.acquisition import Burst, Limit, Role, TimedStress
-from labrtn.drivers.waveform import Event, Pattern, Waveform
+from labrtn.core.waveform import Event, Pattern, Waveform
 
 TICK = 10e-9  # seconds
 MAX_VECTORS, MAX_ENTRIES, MAX_POINTS = 2048, 512, 4_000_000

@@ -14,8 +14,8 @@ from nidaqmx.stream_readers import CounterReader, DigitalSingleChannelReader
 from numpy.typing import NDArray
 
 from labrtn.clock import Clock, sleep
-from labrtn.drivers.arrayfile import Counting, check_gate, counter_bits
-from labrtn.drivers.chipfile import Rings
+from labrtn.config.array import Counting, check_gate, counter_bits
+from labrtn.config.chip import Rings
 from labrtn.drivers.ni.daq import daq_fault, new_task
 from labrtn.errors import BenchError
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+from labrtn.config.instruments import ControllerSettings
 from labrtn.config.models import AnyCase
 from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link
-from labrtn.drivers.sections import ControllerSettings
 from labrtn.errors import BenchError
 
 _INVALID_ABOVE = 400.0

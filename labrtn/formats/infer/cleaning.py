@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import SYMBOLS, Role
 from labrtn.formats.infer.units import Unit, any_unit, parse_unit

@@ -7,7 +7,7 @@ import numpy as np
 
 from labrtn.analysis.descriptors import find_gaps
 from labrtn.analysis.inputs import Samples, check_samples
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.trace import Trace, on_grid

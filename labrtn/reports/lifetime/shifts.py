@@ -13,7 +13,6 @@ from labrtn.pipeline.trace.analyzer import STRESS
 from labrtn.pipeline.trace.diagnostics import import_quality_warnings
 from labrtn.reports.statistics import Pool
 from labrtn.reports.statistics.pool import is_ac
-from labrtn.stats.results import Floats
 
 KINDS = ("recovery", STRESS)
 # Why a trace is left out. The first reason that applies counts.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from labrtn.core import hooks
+from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.formats import Numbers
 from labrtn.reports.statistics.corrections import corrections_text

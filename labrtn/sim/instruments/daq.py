@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from labrtn.clock import Clock
-from labrtn.drivers.arrayfile import Array
+from labrtn.config.array import Array
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import RefusedError
 from labrtn.sim.physics.chip import VirtualChip

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from labrtn.clock import Clock
-from labrtn.drivers.arrayfile import Array
+from labrtn.config.array import Array
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import OneReplyModel, RefusedError, SerialPort

@@ -3,10 +3,10 @@
 import numpy as np
 from pydantic import Field
 
+from labrtn.config.chip import Rings
 from labrtn.config.models import Section
 from labrtn.core.device import Device
 from labrtn.core.units import Hertz, Volts
-from labrtn.drivers.chipfile import Rings
 from labrtn.sim.physics import telegraph
 from labrtn.sim.physics.defects import Defects, Floats, Population
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import quantity_text, setting_text
 from labrtn.reports.report_data import ReportData, links
 from labrtn.reports.statistics import Report

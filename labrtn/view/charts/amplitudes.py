@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import FRACTION, counted, quantity_text
 from labrtn.reports.findings import model_name
 from labrtn.reports.report_data import ReportData, conditions_label

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import FRACTION, PREFIXED
 from labrtn.view.charts.style import MODEL, tint
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import FRACTION, quantity_text
 from labrtn.reports.monitor import ResultSummary, RunMonitor
 from labrtn.store.layout import RING, SWEEPS

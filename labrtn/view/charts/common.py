@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.reports.report_data import conditions_label, distinguishing_labels
 from labrtn.reports.statistics import Report, Section
 from labrtn.view.charts.chart import (

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import counted, determined, quantity_text
 from labrtn.reports.report_data import ReportData, distinguishing_labels
 from labrtn.reports.statistics import Report, Section

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import FRACTION, quantity_text
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.lifetime.losses import QUANTITIES

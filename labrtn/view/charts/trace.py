@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.descriptors import find_gaps
 from labrtn.analysis.inputs import polarity
-from labrtn.analysis.results import Floats, RecoveryResult, RtnResult
+from labrtn.analysis.results import RecoveryResult, RtnResult
+from labrtn.core.arrays import Floats
 from labrtn.core.formatting import quantity_text
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Note, Points, segments, stairs
 from labrtn.view.charts.style import ALERT, MEASURED, color, decimate

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from labrtn.analysis.results import Floats
+from labrtn.core.arrays import Floats
 from labrtn.formats.infer.units import tidy
 from labrtn.formats.readers.text.cells import (
     NUMBER,

@@ -1,0 +1,149 @@
+"""The sections of a bench file that an array chip needs: its supply and its DAQ, and what they can do."""
+
+import re
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from labrtn.config.chip import Chip, Rings
+from labrtn.config.instruments import Connection
+from labrtn.config.models import AnyCase, MistakeError, Section, choices
+from labrtn.core.units import Hertz, show
+
+ROLES = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
+
+# For each E3631A output: the lowest and highest volts, and the highest amperes.
+SUPPLY_RATINGS = {"P6V": (0, 6, 5), "P25V": (0, 25, 1), "N25V": (-25, 0, 1)}
+RISE_TIME, FALL_TIME = 0.06, 0.4  # of a rail, to within 1%, at the worst load
+LOWEST_SHARE = 0.55  # of a rail's voltage, at which the chip's logic is taken still to work
+
+_DAQ_COUNTER_BITS = 32
+_TIMEBASE = 100e6  # Hz, of the X Series
+
+Output = Annotated[Literal["P6V", "P25V", "N25V"], BeforeValidator(lambda name: str(name).upper())]
+
+
+class Supply(Connection):
+    address: str
+    outputs: dict[str, Output]
+    """The output wired to each of the chip's rails."""
+    baud_rate: Annotated[int, Field(ge=300, le=9600)] = 9600
+    """On RS-232: as set at the front panel, with 8 data bits and no parity."""
+
+
+class DaqModel(NamedTuple):
+    highest_clock: float | None  # Hz; None if the model has no hardware timing
+    clocked_lines: int
+    highest_input: float  # Hz, at a counter
+
+
+# Unverified: the highest inputs are recalled from data sheets, and USB may not sustain the highest clocks.
+DAQ_MODELS = {
+    **{f"usb-{number}": DaqModel(None, 0, 5e6) for number in (6001, 6002, 6003, 6008, 6009, 6501)},
+    "usb-6341": DaqModel(1e6, 8, 25e6),
+    "usb-6343": DaqModel(1e6, 32, 25e6),
+    "usb-6361": DaqModel(10e6, 8, 25e6),
+    "usb-6363": DaqModel(10e6, 32, 25e6),
+    "usb-6366": DaqModel(10e6, 8, 25e6),
+}
+
+
+class Counting(Section):
+    """How the DAQ is wired to a chip of ring oscillators."""
+
+    model: Annotated[str, AnyCase]
+    gate_counter: str = Field(pattern=r"^[^/]+/ctr\d$")
+    """The counter that makes the gate pulses, such as Dev1/ctr1."""
+    input: str = Field(pattern=r"^[^/]+/(port0|ctr\d)$")
+    """Port 0 for a counter on the chip, with its lowest bit on line 0; else the counter to use."""
+    terminal: str
+    """The pin that takes the gate pulses to the chip's counter; else the pin at which the ring arrives."""
+    highest_input: Hertz | None = None
+    """Replaces labrtn's figure for the model."""
+
+    @field_validator("model")
+    @classmethod
+    def _known(cls, model: str) -> str:
+        if model not in DAQ_MODELS:
+            raise ValueError(choices(model, DAQ_MODELS))
+        return model
+
+
+class Daq(Section):
+    port: str = Field(pattern=r"^[^/]+/port\d+$")
+    """Such as Dev1/port0."""
+    counting: Counting | None = None
+
+
+class Array(NamedTuple):
+    """The sections that go together."""
+
+    chip: Chip
+    supply: Supply
+    daq: Daq
+
+    def check_rails(self) -> None:
+        outputs, place = self.supply.outputs, ("supply", "outputs")
+        names = [rail.name for rail in self.chip.rails]
+        if sorted(outputs) != sorted(names) or len(set(outputs.values())) < len(outputs):
+            raise MistakeError(place, f"give each of the chip's rails its own output: {', '.join(names)}")
+        for rail in self.chip.rails:
+            low, high, current = SUPPLY_RATINGS[outputs[rail.name]]
+            if not low <= rail.voltage <= high or rail.current_limit > current:
+                problem = (
+                    f"this output gives {low} to {high} V at up to {current} A, which does not suit the rail"
+                )
+                raise MistakeError((*place, rail.name), problem)
+
+    def check_counting(self) -> None:
+        rings, counting = self.chip.rings, self.daq.counting
+        if rings and not counting:
+            raise MistakeError(("daq", "counting"), "this key is required for a chip of rings")
+        if (
+            rings
+            and counting
+            and (
+                ("port" in counting.input) != bool(rings.counter_bits)
+                or counting.input in (self.daq.port, counting.gate_counter)
+            )
+        ):
+            wanted = "port 0, with the control lines on another" if rings.counter_bits else "a second counter"
+            raise MistakeError(("daq", "counting", "input"), f"this chip needs {wanted}")
+
+
+def counter_bits(rings: Rings) -> int:
+    return rings.counter_bits or _DAQ_COUNTER_BITS
+
+
+def check_pins(port: str, counting: Counting) -> str | None:
+    """Return what is wrong if the terminal is a control line. An X Series' ports 1 and 2 are its PFIs."""
+    if not (pin := re.fullmatch(r"/?(?:([^/]+)/)?pfi ?(\d+)", counting.terminal.strip().lower())):
+        return None
+    device, number = pin[1] or counting.gate_counter.lower().partition("/")[0], int(pin[2])
+    if port.lower() != f"{device}/port{1 + number // 8}":
+        return None
+    others = "PFI8 to PFI15" if number < 8 else "PFI0 to PFI7"
+    return (
+        f"daq.counting.terminal {counting.terminal} is the same pin as line {number % 8} of daq.port {port}, "
+        f"and labrtn drives that whole port; use one of {others}"
+    )
+
+
+def check_gate(gate: float, rings: Rings, counting: Counting) -> str | None:
+    """Return what keeps this bench from counting truly with this gate. A miscount raises no error."""
+    model, name = DAQ_MODELS[counting.model], counting.model.upper()
+    fastest, limit = rings.highest_frequency / rings.divider, counting.highest_input or model.highest_input
+    if model.highest_clock is None:
+        return f"the {name} has no sample clock, and a gate timed by the computer jitters too much"
+    if gate < 1 / model.highest_clock or abs(gate * _TIMEBASE - round(gate * _TIMEBASE)) > 1e-3:
+        return f"the {name} times gates from {show(1 / model.highest_clock, 's')}, in steps of 10 ns"
+    if rings.counter_bits is None and fastest > limit:
+        return f"the input may reach {show(fastest, 'Hz')}, but the {name} counts up to {show(limit, 'Hz')}"
+    if (rings.counter_bits or 0) > model.clocked_lines:
+        return (
+            f"the {name} clocks {model.clocked_lines} lines, too few for a {rings.counter_bits}-bit counter"
+        )
+    if fastest * gate >= 2 ** counter_bits(rings) - 1:
+        longest = show((2 ** counter_bits(rings) - 1) / fastest, "s")
+        return f"the counter could go round within one gate, which must be under {longest}"
+    return None

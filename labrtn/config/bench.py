@@ -1,0 +1,312 @@
+"""The bench file: instruments, wiring, limits and timing. It answers a plan's questions without any I/O."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializeAsAny,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from labrtn.config.array import FALL_TIME, ROLES, Array, Daq, Supply
+from labrtn.config.chip import Chip, Probe, Rings
+from labrtn.config.direct import Direct
+from labrtn.config.instruments import (
+    Connection,
+    ControllerSettings,
+    InstrumentSettings,
+    MeterSettings,
+    ProberSettings,
+    Timing,
+)
+from labrtn.config.models import MistakeError, OneOrMany, Section, UserFile, choices, included
+from labrtn.core import registry
+from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
+from labrtn.core.device import POLARITY, Device, Mode
+from labrtn.core.units import Duration
+from labrtn.core.waveform import Waveform
+from labrtn.errors import InputError
+
+Terminal = Literal["gate", "drain"]
+
+COMMAND = 3  # messages in a checked command: itself, the error query and its reply
+
+# For each section: the model that it has by default, and what its driver must be.
+SECTIONS: dict[str, tuple[str, type[InstrumentSettings], str]] = {
+    "analyzer": ("b1500a", MeterSettings, "an SMU"),
+    "forcer": ("thermonics", ControllerSettings, "a temperature controller"),
+    "prober": ("manual", ProberSettings, "a prober"),
+}
+
+
+def _plugin(value: Any, info: ValidationInfo) -> registry.Plugin:
+    if isinstance(value, registry.Plugin):
+        return value
+    return registry.load_plugin((info.context or Path()) / str(value).replace("\\", "/"))
+
+
+PluginFile = Annotated[
+    registry.Plugin,
+    PlainValidator(_plugin, json_schema_input_type=str),
+    PlainSerializer(lambda plugin: plugin.path),
+]
+
+
+def _section(name: str, data: Any, info: ValidationInfo) -> Any:
+    """Check an instrument's section against the schema of the driver that it names."""
+    if not isinstance(data, Mapping):
+        return data
+    (default, kind, what), plugins = (
+        SECTIONS.get(name, ("", InstrumentSettings, "")),
+        info.data.get("plugins"),
+    )
+    if plugins is None:
+        raise ValueError("this cannot be checked until the plug-ins load")
+    model = str(data.get("model") or default).strip().lower()
+    if (driver := registry.find_instrument(model, name, plugins)) is None:
+        built_in = [
+            key.split()[0] for key in registry.BUILT_IN_INSTRUMENTS if key.split()[1:] in ([], [name])
+        ]
+        known = dict.fromkeys([*built_in, *registry.names("instrument", plugins)])
+        raise MistakeError(("model",), f"no driver has this name; {choices(model, known)}")
+    schema = getattr(driver, "Settings", InstrumentSettings)
+    if not issubclass(schema, kind):
+        raise MistakeError(("model",), f"'{model}' is not {what}")
+    if name not in SECTIONS and issubclass(schema, ControllerSettings | ProberSettings):
+        raise MistakeError(("model",), f"'{model}' belongs in the section `forcer` or `prober`")
+    absent = [method for method in ("identify", "check", "make_safe", "close") if not hasattr(driver, method)]
+    if lacking := absent + sorted(getattr(driver, "__abstractmethods__", ())):
+        raise MistakeError(("model",), f"the driver lacks the methods {', '.join(lacking)}")
+    settings = schema.model_validate({**data, "model": model}, context=info.context)
+    settings._driver = driver
+    return settings
+
+
+def _further(data: Any, info: ValidationInfo) -> Any:
+    return _section("instruments", data, info)
+
+
+def _variable_name(name: Any) -> Any:
+    """Refuse anything but a name, without repeating it: it may be the secret itself."""
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII)):
+        raise ValueError(
+            "give the name of an environment variable, such as LABRTN_NOTIFY, and put the URL in that "
+            "variable. A URL may hold a password, and the bench file is stored with every run"
+        )
+    return name
+
+
+class Notify(Section):
+    """Where to send a message when a run ends or the bench is in trouble."""
+
+    variables: Annotated[tuple[Annotated[str, BeforeValidator(_variable_name)], ...], OneOrMany]
+    """The names of environment variables, each of which holds one or more Apprise URLs."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_alone(cls, data: Any) -> Any:
+        """Take `notify: NAME` too."""
+        return {"variables": data} if isinstance(data, str | list) else data
+
+
+class BenchFile(UserFile):
+    """An array bench has `chip`, `supply` and `daq`. A probe station has `fixture` instead."""
+
+    plugins: Annotated[tuple[PluginFile, ...], OneOrMany] = ()
+    """Python files with the lab's own instruments and steps, relative to this file."""
+    chip: Annotated[Chip | None, included(Chip)] = None
+    fixture: Direct | None = None
+    chip_id: str
+    """The label of the die or the wafer."""
+    visa_library: str = ""
+    """As PyVISA takes it. Empty picks the vendor's library, or else pyvisa-py."""
+    analyzer: SerializeAsAny[MeterSettings] | None = None
+    supply: Supply | None = None
+    forcer: SerializeAsAny[ControllerSettings] | None = None
+    prober: SerializeAsAny[ProberSettings] | None = None
+    instruments: dict[str, Annotated[SerializeAsAny[InstrumentSettings], BeforeValidator(_further)]] = Field(
+        default_factory=dict
+    )
+    """More SMUs, and any other instruments, each under a name of your choice."""
+    daq: Daq | None = None
+    timing: Annotated[Timing, included(Timing)] = Timing()
+    notify: Notify | None = None
+    hang_timeout: Duration = 30.0
+    """The guardian ends a runner that has been silent this long."""
+    simulator_port: int | None = Field(None, ge=1, le=65535)
+    """Set by `labrtn serve` in the bench file that it writes."""
+
+    @cached_property
+    def array(self) -> Array:
+        if not (self.chip and self.supply and self.daq):
+            raise InputError("this bench has no array chip")
+        return Array(self.chip, self.supply, self.daq)
+
+    @cached_property
+    def sections(self) -> dict[str, InstrumentSettings]:
+        """Every instrument that has a driver of its own, by name."""
+        named = {name: getattr(self, name) for name in SECTIONS}
+        return {name: section for name, section in named.items() if section} | self.instruments
+
+    @cached_property
+    def meters(self) -> dict[str, MeterSettings]:
+        return {name: s for name, s in self.sections.items() if isinstance(s, MeterSettings)}
+
+    @cached_property
+    def meter_names(self) -> dict[Role, str]:
+        """The name of the instrument that drives each role."""
+        return {role: name for name, meter in self.meters.items() for role in meter.channels}
+
+    @property
+    def addresses(self) -> list[str]:
+        """Those of all the instruments. The first stands for the whole bench."""
+        connections: list[Connection | None] = [self.supply, *self.meters.values(), *self.sections.values()]
+        return list(dict.fromkeys(each.address for each in connections if each and each.address))
+
+    @property
+    def notify_variables(self) -> tuple[str, ...]:
+        return self.notify.variables if self.notify else ()
+
+    @property
+    def name(self) -> str:
+        return self._layout.name
+
+    @property
+    def devices(self) -> Mapping[int, Device]:
+        return self.fixture.by_number if self.fixture else self.array.chip.devices
+
+    @property
+    def probe(self) -> Probe | None:
+        return self._layout.probe
+
+    @property
+    def rings(self) -> Rings | None:
+        return self.chip.rings if self.chip else None
+
+    @property
+    def switch_time(self) -> float:
+        """The seconds that it takes to change a device's mode."""
+        if self.fixture:
+            return 2 * COMMAND * self.timing.command
+        return self.array.chip.writes_per_frame * self.timing.line_write
+
+    @property
+    def power_time(self) -> float:
+        """The seconds that it takes to switch the bench on and off."""
+        return 2 * (len(self.chip.rails if self.chip else ()) * FALL_TIME + self.timing.check)
+
+    def role(self, device: int, mode: Mode, terminal: Terminal) -> Role:
+        """Return the role that drives a device's terminal in this mode."""
+        return str(getattr(self.fixture.devices[device], terminal)) if self.fixture else f"{mode}_{terminal}"
+
+    def meter(self, role: Role) -> MeterSettings:
+        return self.meters[self.meter_names[role]]
+
+    def acquisition(
+        self, role: Role, interval: float, duration: float, points_per_decade: int | None = None
+    ) -> AcquisitionPlan:
+        """Return how this role's meter takes a record. Raises MistakeError, at the key at fault."""
+        if round(duration / interval) < 2:
+            raise MistakeError(("interval",), "the duration must be two intervals or more")
+        return replace(self.meter(role).acquisition(interval, duration, points_per_decade), role=role)
+
+    def waveform(self, burst: Burst) -> Waveform:
+        """Return what the meter would play for this burst. Raises MistakeError if that does not fit."""
+        meter = self.meter(burst.plan.role)
+        return meter.waveform(burst, {role: self.limit(role) for role in meter.channels})
+
+    def limit(self, role: Role) -> Limit:
+        """Return the lower of the device's and the meter's limits."""
+        if self.fixture:
+            volts, amperes = self.fixture.max_volts(role), self.fixture.limits.current
+        else:
+            mode, terminal = role.split("_")
+            path = getattr(self.array.chip.limits, mode)
+            volts, amperes = getattr(path, terminal), path.current
+        meter = self.meter(role)
+        return Limit(min(volts, meter.max_voltage), min(amperes, meter.max_current))
+
+    def check_bias(self, device: int, mode: Mode, vg: float, vd: float, *, any_sign: bool = True) -> None:
+        """Raise MistakeError, at `vg` or `vd`, unless a device may have this bias.
+
+        Without `any_sign`, the gate voltage must also be of the sign that turns the device on.
+        """
+        kind = self.devices[device].type
+        terminals: tuple[tuple[str, Terminal, float], ...] = (("vg", "gate", vg), ("vd", "drain", vd))
+        for key, terminal, volts in terminals:
+            limit, signed = self.limit(self.role(device, mode, terminal)).volts, key == "vd" or not any_sign
+            low, high = sorted((0, POLARITY[kind] * limit)) if signed else (-limit, limit)
+            if not low <= volts <= high:
+                whom = f"for {kind[0]}MOS " if signed else ""
+                raise MistakeError(
+                    (key,), f"{whom}the bench and chip allow {low:g} to {high:g} V, not {volts:g} V"
+                )
+        if self.fixture and abs(vg - vd) > (most := self.fixture.limits.across):
+            raise MistakeError(("vg",), f"gate and drain may be {most:g} V apart, not {abs(vg - vd):g} V")
+
+    def temperature_limits(self, forcer: ControllerSettings) -> tuple[float, float]:
+        low, high = zip(self._layout.limits.temperature_c, forcer.range_c, strict=True)
+        return max(low), min(high)
+
+    def with_timing(self, figures: Mapping[str, float]) -> Self:
+        return self.model_copy(update={"timing": self.timing.model_copy(update=figures)})
+
+    @property
+    def _layout(self) -> Chip | Direct:
+        return self.fixture or self.array.chip
+
+    @field_validator(*SECTIONS, mode="before")
+    @classmethod
+    def _by_its_driver(cls, data: Any, info: ValidationInfo) -> Any:
+        return _section(str(info.field_name), data, info)
+
+    @model_validator(mode="after")
+    def _one_kind_of_fixture(self) -> Self:
+        for key in ("chip", "supply", "daq"):
+            if self.fixture and getattr(self, key):
+                raise MistakeError((key,), "this belongs to an array chip, and cannot go with `fixture`")
+            if not self.fixture and not getattr(self, key):
+                raise MistakeError((key,), "this key is required, unless `fixture` describes a probe station")
+        if taken := sorted(self.instruments.keys() & {*SECTIONS, "supply", "daq"}):
+            raise MistakeError(("instruments", taken[0]), "this name is taken; choose another")
+        if self.chip:
+            self.array.check_rails()
+            self.array.check_counting()
+            if self.prober:
+                raise MistakeError(("prober",), "an array chip needs no prober")
+            if bool(self.rings) == bool(self.meters):
+                problem = "a chip of transistors needs an analyser, and a chip of rings has none"
+                raise MistakeError(("analyzer",), problem)
+        return self
+
+    @model_validator(mode="after")
+    def _roles_are_wired(self) -> Self:
+        needed = self.fixture.roles if self.fixture else () if self.rings else ROLES
+        for name, meter in self.meters.items():
+            place = (name,) if name in SECTIONS else ("instruments", name)
+            if self.chip and (meter.plays_waveforms or not meter.buffered):
+                raise MistakeError(place, "an array chip needs SMUs with a buffer and a compliance")
+            for role in meter.channels:
+                if role not in needed:
+                    raise MistakeError((*place, "roles", role), f"unknown role; {choices(role, needed)}")
+                if self.meter_names[role] != name:
+                    raise MistakeError((*place, "roles", role), f"{self.meter_names[role]} has this role too")
+        if missing := [role for role in needed if role not in self.meter_names]:
+            raise MistakeError(("analyzer", "roles"), f"no SMU has the role {', '.join(missing)}")
+        return self
+
+    @model_validator(mode="after")
+    def _simulated_or_real(self) -> Self:
+        if self.simulator_port and not all(a.startswith("TCPIP0::127.0.0.1::") for a in self.addresses):
+            raise MistakeError(("simulator_port",), "a simulated DAQ cannot be mixed with real instruments")
+        return self

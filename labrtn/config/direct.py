@@ -1,0 +1,113 @@
+"""The section `fixture` of a bench file: devices that are wired straight to the SMUs."""
+
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from labrtn.config.chip import Magnitude, Probe
+from labrtn.config.models import AnyCase, MistakeError, Section
+from labrtn.core.acquisition import Role
+from labrtn.core.device import Device
+from labrtn.core.units import Amperes, Celsius, Metres
+
+RoleName = Annotated[str, Field(min_length=1), AnyCase]
+
+_TERMINALS = ("gate", "drain", "source", "bulk")
+
+
+class Site(Section):
+    """One transistor. Its number is its position in the list, from 0."""
+
+    name: str
+    """What the operator or the prober knows it by."""
+    type: Annotated[Literal["nmos", "pmos"], AnyCase]
+    width: Metres
+    length: Metres
+    gate: RoleName = "gate"
+    """The role of the SMU on its gate. Devices that share a role are reached by moving the probes."""
+    drain: RoleName = "drain"
+    source: RoleName | None = None
+    """The role of an SMU that holds it at 0 V. Leave it out if it is wired to the common."""
+    bulk: RoleName | None = None
+
+    @property
+    def wiring(self) -> dict[str, Role]:
+        """The role on each terminal that has an SMU."""
+        return {terminal: role for terminal in _TERMINALS if (role := getattr(self, terminal))}
+
+
+class DirectLimits(Section):
+    """Magnitudes that no device may exceed, under stress or otherwise."""
+
+    gate: Magnitude
+    drain: Magnitude
+    gate_drain: Magnitude | None = None
+    """Between gate and drain. By default, the larger of the two above."""
+    current: Amperes
+    temperature_c: tuple[Celsius, Celsius] = (-40.0, 150.0)
+
+    @property
+    def across(self) -> float:
+        return self.gate_drain or max(self.gate, self.drain)
+
+    @model_validator(mode="after")
+    def _any_source_may_drop(self) -> Self:
+        if self.across < max(self.gate, self.drain):
+            problem = "must be at least `gate` and `drain`, since a stop may zero either terminal first"
+            raise MistakeError(("gate_drain",), problem)
+        return self
+
+
+class Direct(Section):
+    name: str = "probe station"
+    devices: tuple[Site, ...] = Field(min_length=1)
+    limits: DirectLimits
+    probe: Probe
+    """A harmless bias at which every working device conducts, to check the contact."""
+
+    @cached_property
+    def by_number(self) -> dict[int, Device]:
+        return {
+            n: Device(n, 0, n, s.type, f"{1e9 * s.width:g}x{1e9 * s.length:g}", s.width, s.length)
+            for n, s in enumerate(self.devices)
+        }
+
+    @cached_property
+    def roles(self) -> dict[Role, str]:
+        """The terminal that each role drives."""
+        return {role: terminal for site in self.devices for terminal, role in site.wiring.items()}
+
+    def max_volts(self, role: Role) -> float:
+        return {"gate": self.limits.gate, "drain": self.limits.drain}.get(self.roles[role], 0.0)
+
+    def sharing(self, device: int) -> list[int]:
+        """List the devices that take turns with this one under the same probes, itself included."""
+        return self._by_gate[self.devices[device].gate]
+
+    @cached_property
+    def _by_gate(self) -> dict[Role, list[int]]:
+        found: dict[Role, list[int]] = {}
+        for number, site in enumerate(self.devices):
+            found.setdefault(site.gate, []).append(number)
+        return found
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names, gates = set[str](), dict[Role, Role]()
+        for number, site in enumerate(self.devices):
+            if site.name in names:
+                raise MistakeError(("devices", number, "name"), "another device has this name")
+            names.add(site.name)
+            for terminal, role in site.wiring.items():
+                if self.roles[role] != terminal:
+                    raise MistakeError(
+                        ("devices", number, terminal), f"{role} also drives a {self.roles[role]}"
+                    )
+            first = self.devices[self.sharing(number)[0]]
+            if gates.setdefault(site.drain, site.gate) != site.gate or first.drain != site.drain:
+                problem = "two devices share the SMUs of both gate and drain, or of neither"
+                raise MistakeError(("devices", number), problem)
+        if self.probe.vg > self.limits.gate or self.probe.vd > self.limits.drain:
+            raise MistakeError(("probe",), "this bias is beyond the limits")
+        return self

@@ -1,0 +1,1 @@
+"""The checks of `labrtn doctor`, which tests a bench without harming it."""

@@ -1,0 +1,257 @@
+"""Checks a bench without harming it, and switches one off by hand."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labrtn.config.array import check_gate, check_pins
+from labrtn.config.instruments import Timing
+from labrtn.core.units import show
+from labrtn.drivers.bench import Bench
+from labrtn.drivers.commissioning import Commissioning
+from labrtn.drivers.link import describe_errors
+from labrtn.drivers.trials import Figures, shortfalls, show_figure, timed
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.doctor.bug_report import write_report, write_timing
+from labrtn.engine.processes.notify import check_variable, deliver
+from labrtn.engine.running.folder import free_space
+from labrtn.engine.safety.locks import holding_bench
+from labrtn.engine.safety.stopping import StoppableClock
+from labrtn.errors import BenchError, InputError
+
+_LEAST_DISK = 2e9  # bytes; bti-784 needs a third of this
+_MOST_OVERSLEEP = 0.01
+_MOST_CLOCK_ERROR = 0.05
+_SHORT_GATE = 1e-5  # which any bench that can count at all can time
+
+Remarks = Iterator[tuple[str, bool]]  # a text, and whether all is well
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    text: str
+    ok: bool = True
+    doubtful: bool = False  # no problem for campaigns, but not confirmed either
+
+    def __str__(self) -> str:
+        mark = "PROBLEM" if not self.ok else "note" if self.doubtful else "ok"
+        return f"{mark:<8}{self.subject:<8} {self.text}"
+
+
+class Examination:
+    """One visit of the doctor. With `outputs`, it powers the chip and tries every path at harmless bias."""
+
+    def __init__(self, setup: Setup, folder: Path, *, outputs: bool, notify: bool = False) -> None:
+        self._setup, self._folder, self._outputs, self._notify = setup, folder, outputs, notify
+        self._findings, self._traffic, self._visa = list[Finding](), list[str](), "not opened"
+        self._figures: Figures = {}
+
+    def findings(self) -> Iterator[Finding]:
+        for finding in self._examine():
+            self._findings.append(finding)
+            yield finding
+
+    def write_files(self) -> list[Path]:
+        """Write the report, and the timing if any was measured."""
+        report = write_report(
+            self._folder, self._setup.bench, self._visa, map(str, self._findings), self._traffic
+        )
+        return [write_timing(self._folder, self._figures), report] if self._figures else [report]
+
+    def _examine(self) -> Iterator[Finding]:
+        setup = self._setup
+        yield from _attempt("chip", _chip(setup))
+        yield from _attempt("disk", _disk(self._folder))
+        yield from _attempt("clock", _host_clock())
+        yield from _attempt("notify", _notifications(setup, self._notify))
+        clock = setup.clock(time.time())
+        waits = StoppableClock(clock)
+
+        def log(line: str) -> None:
+            self._traffic.append(f"{clock.now():.4f} {line}")
+
+        try:
+            with (
+                _holding(setup, "labrtn doctor"),
+                waits.catching_stops(),
+                setup.connect(clock, waits=waits, log=log) as bench,
+            ):
+                self._visa = bench.visa_library
+                for name, section in bench.settings.sections.items():
+                    check = (
+                        _meter if name in bench.settings.meters else _forcer if name == "forcer" else _other
+                    )
+                    yield from _attempt(name, check(bench, name), is_b1500a=section.model == "b1500a")
+                if bench.settings.chip:
+                    yield from _attempt("supply", _supply(bench.fixture))
+                    yield from _attempt("daq", _daq(bench, bench.fixture))
+                if self._outputs:
+                    yield from self._with_outputs(bench, waits)
+        except (BenchError, InputError) as error:
+            yield Finding("bench", str(error), ok=False)
+
+    def _with_outputs(self, bench: Bench, waits: StoppableClock) -> Iterator[Finding]:
+        self._setup.require_verified_chip()
+        bench.identify()
+        commissioning = Commissioning(bench)
+        try:
+            if faults := bench.make_safe(rest_temperature=False).faults:
+                raise BenchError("; ".join(faults))
+            bench.power_up()
+            verdicts = list(commissioning.verdicts())
+        finally:
+            waits.shield()
+            faults = bench.make_safe(rest_temperature=False).faults
+        for verdict in verdicts:
+            text = f"{verdict.assumption} {verdict.outcome}: {verdict.evidence}"
+            yield Finding("outputs", text, verdict.ok, doubtful=verdict.outcome != "confirmed")
+        self._figures = commissioning.figures
+        for name in (name for name in self._figures if name not in ("line_write", "command")):  # told above
+            yield Finding("outputs", *_allowance(self._setup.bench.timing, name, self._figures[name]))
+        yield from (Finding("outputs", fault, ok=False) for fault in faults)
+
+
+def make_safe(setup: Setup, *, evict: bool) -> list[str]:
+    """Returns what went wrong."""
+    clock = setup.clock(time.time())
+    waits = StoppableClock(clock)
+    waits.shield()
+    with (
+        _holding(setup, "labrtn safe", evict),
+        waits.catching_stops(),
+        setup.connect(clock, waits=waits) as bench,
+    ):
+        # An unverified description must not clock frames into a real chip. Cutting the power serves as well.
+        verified = bench.settings.chip is None or bench.settings.chip.verified
+        return bench.make_safe(address_chip=verified or not setup.is_real).faults
+
+
+def _holding(setup: Setup, purpose: str, evict: bool = False) -> AbstractContextManager[None]:
+    return nullcontext() if setup.simulator else holding_bench(setup.bench, purpose, evict=evict)
+
+
+def _attempt(subject: str, check: Remarks, *, is_b1500a: bool = False) -> Iterator[Finding]:
+    try:
+        for text, ok in check:
+            yield Finding(subject, text, ok)
+    except (BenchError, InputError) as error:
+        silent = "did not answer" in str(error) or "cannot be opened" in str(error)
+        remedy = ". Check its power, its cable and its address in the bench file" if silent else ""
+        remedy += "; close EasyEXPERT" if silent and is_b1500a else ""
+        yield Finding(subject, f"{error}{remedy}", ok=False)
+    except Exception as error:  # a plug-in's own
+        yield Finding(subject, repr(error), ok=False)
+
+
+def _chip(setup: Setup) -> Remarks:
+    bench, count = setup.bench, len(setup.bench.devices)
+    yield f"{bench.chip_id}: {bench.name}, {count:,} device{'s' * (count > 1)}", True
+    if bench.rings and (counting := bench.array.daq.counting):
+        problem = check_pins(bench.array.daq.port, counting) or check_gate(_SHORT_GATE, bench.rings, counting)
+        yield from [(problem, False)] if problem else []
+    if bench.meters and (probe := bench.probe):
+        limits = {role: bench.limit(role) for role in bench.meter_names}
+        listed = (f"{role} {volts:g} V {show(amperes, 'A')}" for role, (volts, amperes) in limits.items())
+        yield f"limits: {', '.join(listed)}", True
+        first = next(iter(bench.devices))
+        gate, drain = (
+            limits[bench.role(first, "measure", "gate")],
+            limits[bench.role(first, "measure", "drain")],
+        )
+        if probe.vg > gate.volts or probe.vd > drain.volts:
+            yield "the probe bias is beyond the measure path's limits; lower `probe`", False
+    setup.require_verified_chip()
+
+
+def _disk(folder: Path) -> Remarks:
+    free = free_space(folder)
+    yield (
+        f"{show(free, 'B')} free in {folder.resolve()}" + ("" if free > _LEAST_DISK else "; make room"),
+        free > _LEAST_DISK,
+    )
+
+
+def _host_clock() -> Remarks:
+    wall, steady, late = time.time(), time.perf_counter(), []
+    for _ in range(40):
+        due = time.perf_counter() + 0.005
+        time.sleep(0.005)
+        late.append(time.perf_counter() - due)
+    if abs((time.time() - wall) - (time.perf_counter() - steady)) > _MOST_CLOCK_ERROR:
+        yield "the date jumped against the steady clock; let time synchronisation settle", False
+    usual = float(np.quantile(late, 0.9))
+    remedy = "" if usual < _MOST_OVERSLEEP else "; close other programs and turn off power saving"
+    yield f"9 in 10 waits end within {show(usual, 's')}{remedy}", not remedy
+
+
+def _meter(bench: Bench, name: str) -> Remarks:
+    meter = bench.instrument(name)
+    yield meter.identify(), True
+    if errors := meter.errors():
+        yield f"cleared from its queue: {describe_errors(errors)}", True
+    if roles := [role for role, state in meter.outputs().items() if state != "off"]:
+        yield f"the outputs of {', '.join(roles)} are on; run `labrtn safe`", False
+    yield _allowance(bench.settings.timing, "command", timed(bench.clock, meter.errors, 10) / 2)
+
+
+def _forcer(bench: Bench, name: str) -> Remarks:
+    forcer = bench.instrument(name)
+    identity, celsius = forcer.identify(), forcer.temperature()
+    yield identity + f", at {celsius:g} °C" * math.isfinite(celsius), True
+    if hasattr(forcer, "check_head"):
+        forcer.check_head()
+
+
+def _other(bench: Bench, name: str) -> Remarks:
+    instrument = bench.instrument(name)
+    yield (
+        ", ".join(
+            [instrument.identify(), *(f"{key} {value:g}" for key, value in instrument.check().items())]
+        ),
+        True,
+    )
+
+
+def _supply(array: Any) -> Remarks:
+    yield array.supply.identify(), True
+    if array.supply.is_on():
+        yield "its outputs are on; run `labrtn safe`", False
+
+
+def _daq(bench: Bench, array: Any) -> Remarks:
+    chip = array.chip
+    yield f"{bench.settings.array.daq.port} is there", True
+    try:
+        powered = array.supply.is_on()
+    except BenchError:
+        powered = True
+    if not powered:  # all lines low is what an unpowered chip should see anyway
+        yield _allowance(bench.settings.timing, "line_write", timed(bench.clock, chip.release_lines, 100))
+
+
+def _notifications(setup: Setup, send: bool) -> Remarks:
+    if send and not setup.bench.notify:
+        yield "the bench file has no `notify` section", False
+    for name in setup.bench.notify_variables:
+        if problem := check_variable(name):
+            yield problem, False
+        elif not send:
+            yield f"{name} is set; --notify sends a test message", True
+        else:
+            sent = deliver(name, "labrtn: a test", f"The bench with {setup.bench.chip_id} can reach you.")
+            outcome = "was sent" if sent else "failed; check its URL and the network"
+            yield f"a test message to {name} {outcome}", sent
+
+
+def _allowance(timing: Timing, name: str, measured: float) -> tuple[str, bool]:
+    needed = shortfalls(timing, {name: measured}).get(name)
+    remedy = "" if needed is None else f"; set timing.{name} to {show_figure(name, needed)}"
+    found, allowed = show_figure(name, measured), show_figure(name, getattr(timing, name))
+    return f"{name} is {found}, and the plan allows for {allowed}{remedy}", not remedy

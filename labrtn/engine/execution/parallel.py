@@ -1,0 +1,206 @@
+"""Carries out a stage of traces on an array chip, with many devices under stress, against the clock."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
+
+from labrtn.clock import sleep_until
+from labrtn.core.readings import Readings
+from labrtn.engine.execution.bursts import HEADROOM, LATE_ABOVE, OpenRecord, is_on_time, trace_entry
+from labrtn.engine.execution.history import Dose, named
+from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.screening import has_vanished, screen
+from labrtn.engine.execution.stages import TraceStage
+from labrtn.engine.execution.timeline import Action, busy, timeline
+from labrtn.engine.scheduling.scheduler import Schedule
+from labrtn.errors import BenchError
+from labrtn.store.layout import Flag
+from labrtn.store.lines import Entry
+
+_STALL_ABOVE = 0.25  # seconds, or half a window if that is longer
+_HEAD_START = 0.15  # seconds by which an idle runner prepares a switch early, so that jitter cannot delay it
+_MOST_STALLS, _WITHIN_TRACES = 3, 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParallelStage(TraceStage):
+    schedule: Schedule
+
+    def run(self, recorder: Recorder) -> None:
+        TraceRunner(recorder, self).run()
+
+
+@dataclass
+class _OpenWindow:
+    action: Action
+    lateness: float
+    latch_time: float  # the device joined the measure path within this time
+    record: OpenRecord
+
+
+class TraceRunner:
+    """A late action moves no later one, so that a hiccup costs one device and not all those under stress."""
+
+    def __init__(self, recorder: Recorder, stage: ParallelStage) -> None:
+        self._recorder, self._stage, self._window = recorder, stage, stage.schedule.window
+        self._bench, self._clock, self._history = recorder.bench, recorder.clock, recorder.history
+        self._fixture = recorder.bench.fixture
+        self._screened: dict[int, float] = {}
+        self._open: _OpenWindow | None = None
+        self._stress: dict[int, tuple[float, float]] = {}  # by device: when it began, and how late
+        self._released: dict[int, float] = {}
+        self._pauses: dict[int, float] = {}
+        self._next_begins = math.inf  # when the runner is needed for the next action
+
+    def run(self) -> None:
+        if not (devices := self._stage.waiting(self._history)):
+            return
+        self._screened = screen(self._recorder, devices, self._stage.vg, self._stage.vd)
+        stalls: deque[int] = deque(maxlen=_MOST_STALLS)
+        while not self._follow(timeline(self._stage, self._stage.schedule, self._history)):
+            self._hold()
+            stalls.append(len(self._history.stored))
+            if len(stalls) == _MOST_STALLS and stalls[-1] - stalls[0] < _WITHIN_TRACES:
+                raise BenchError(
+                    "the runner keeps falling behind its schedule; measure the timing with `labrtn doctor`"
+                )
+        self._recorder.finish_checks()
+        self._recorder.zero_biases()
+
+    def _follow(self, actions: list[Action]) -> bool:
+        """Whether the actions were all done. A long stall ends the attempt."""
+        if not actions:
+            return True
+        self._fixture.set_bias("measure", self._stage.vg, self._stage.vd)
+        if stress := self._stage.stress:
+            self._fixture.set_bias("stress", stress.vg, stress.vd)
+        self._recorder.check()
+        origin = self._clock.now() + _HEAD_START - busy(actions[0], self._window)[0]
+        self._recorder.stage_ends = origin + busy(actions[-1], self._window)[1]
+        for planned, following in zip_longest(actions, actions[1:]):
+            action = planned._replace(at=origin + planned.at)
+            self._next_begins = origin + busy(following, self._window)[0] if following else math.inf
+            if action.device in self._history.retired:
+                continue
+            begin, _ = busy(action, self._window)
+            early = 0.0 if action.what == "join" else _HEAD_START
+            self._recorder.wait_until(begin - early, sampling=self._open.record.meter if self._open else None)
+            if self._clock.now() - begin > max(_STALL_ABOVE, self._window.length / 2):
+                return False
+            {"stress": self._begin_stress, "measure": self._measure, "join": self._join}.get(
+                action.what, self._release
+            )(action)
+        return True
+
+    def _hold(self) -> None:
+        """Treat a stall as a stop and a resume, without leaving the process."""
+        held_until = self._clock.now()
+        self._bench.meters.zero()
+        zeroed = self._clock.now()
+        self._recorder.sources_off(at=zeroed, held_until=held_until)
+        self._recorder.salvage(zeroed, Flag.LATE)
+        self._open = None
+        self._fixture.standby_all()
+        self._recorder.store_unchecked(Flag(0))
+        self._recorder.close_loose_ends()
+        self._stress.clear()
+
+    def _begin_stress(self, action: Action) -> float:
+        cycle = self._cycle(action)
+        self._fixture.load(action.device, "stress")
+        sleep_until(self._clock, action.at - self._window.settle)
+        self._recorder.note("stress_due", **cycle)  # first, so that no stress goes unrecorded
+        began = self._latch(action)
+        self._recorder.note("stress_began", t=began, **cycle)
+        self._stress[action.device] = began, began - action.at
+        return began
+
+    def _measure(self, action: Action) -> None:
+        record = OpenRecord(
+            self._bench.meters, self._stage.sampling, HEADROOM * abs(self._screened[action.device])
+        )
+        record.arm()
+        self._fixture.load(action.device, "measure")
+        joined = self._latch(action)
+        began, lateness = self._stress.pop(action.device, (None, 0.0))
+        self._open = window = _OpenWindow(
+            action, max(lateness, joined - action.at), self._fixture.latch_time, record
+        )
+        self._recorder.open_record = record, partial(self._keep_part, window)
+        try:
+            record.trigger()
+        finally:
+            if began is not None:
+                cycle = self._cycle(action)
+                self._recorder.note(
+                    "stress_ended", **cycle, least=joined - began, most=joined - began, ended=joined
+                )
+        before = self._history.recorded_until.get((self._stage.step, action.device), math.nan)
+        released = self._released.get(action.device, before if self._stage.cycles.start else math.nan)
+        self._pauses[action.device] = math.nan if began is None else began - released
+
+    def _join(self, action: Action) -> None:
+        if window := self._open:
+            window.record.collect()
+            window.record.arm()
+            window.record.trigger()
+
+    def _release(self, action: Action) -> None:
+        if not (window := self._open):
+            return
+        if action.what == "restress":
+            released = self._begin_stress(action._replace(cycle=action.cycle + 1))
+        else:
+            self._fixture.load(action.device, "standby")
+            released = self._latch(action)
+        window.record.left, self._released[action.device] = released - self._fixture.latch_time, released
+        window.record.collect()
+        entry, readings, flags = self._close(window)
+        dead = has_vanished(readings, self._screened[action.device])
+        self._open = self._recorder.open_record = None
+        self._recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED if dead else flags)
+        # No device is given up before the bench is known to be sound.
+        self._recorder.check(math.inf if dead else self._next_begins)
+        if dead:
+            self._retire(action)
+
+    def _retire(self, action: Action) -> None:
+        if action.device in self._stress:
+            ended = self._bench.switch(action.device, "standby")
+            had = ended - self._stress.pop(action.device)[0]
+            cycle = self._cycle(action._replace(cycle=action.cycle + 1))
+            self._recorder.note("stress_ended", **cycle, least=had, most=had, ended=ended)
+        self._recorder.retire(action.device, "its current vanished")
+
+    def _latch(self, action: Action) -> float:
+        sleep_until(self._clock, action.at)
+        return self._fixture.latch()
+
+    def _cycle(self, action: Action) -> Entry:
+        return named((self._stage.step, action.device, self._stage.cycles[action.cycle]))
+
+    def _keep_part(self, window: _OpenWindow, flags: Flag) -> None:
+        entry, readings, late = self._close(window)
+        if readings.status.any():
+            self._recorder.hold(entry, readings, flags | late)
+
+    def _close(self, window: _OpenWindow) -> tuple[Entry, Readings, Flag]:
+        """Return the window's journal entry, its samples, and whether it was late."""
+        stage, action, readings = self._stage, window.action, window.record.joined()
+        entry = trace_entry(stage, action.device, action.cycle, readings) | {"lateness": window.lateness}
+        if stage.stress is None:
+            return entry, readings, Flag(0)
+        dose = self._history.doses.get((stage.step, action.device, stage.cycles[action.cycle]), Dose())
+        delay = math.nan if dose.ended is None else readings.start - dose.ended
+        entry |= {
+            "pause": self._pauses.pop(action.device, math.nan),
+            "delay": delay,
+            "delay_error": readings.start_error + window.latch_time,
+        }
+        on_time = (
+            is_on_time(dose.most, entry["stress_planned"])
+            and delay <= self._window.settle + self._bench.settings.timing.trigger_latency + LATE_ABOVE
+        )
+        return entry, readings, Flag(0) if on_time else Flag.LATE

@@ -1,0 +1,218 @@
+"""What every stage shares: the journal, the watch over the bench, and the verdict on each trace."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from labrtn.clock import sleep_until
+from labrtn.core.readings import Readings
+from labrtn.drivers.bench import Bench
+from labrtn.drivers.bus import PostponedError
+from labrtn.drivers.protocols import SourceMeter
+from labrtn.engine.execution.history import Dose, History, cycle_of
+from labrtn.engine.execution.online_results import Findings
+from labrtn.errors import BenchError
+from labrtn.store.arrays import StoredSamples
+from labrtn.store.layout import Flag
+from labrtn.store.lines import Entry
+from labrtn.store.writer import RunWriter
+
+_CHECK_PERIOD = 60.0
+_POLL_PERIOD = 5.0  # bounds the time for which a chip that has lost its supply still sees signals
+_MAX_POSTPONEMENT = 120.0  # after this, a check takes the time that it needs
+_MOST_MISSING = 0.01
+
+
+@dataclass
+class _Unchecked:
+    """A trace that waits for the check of the bench which decides its flags."""
+
+    entry: Entry
+    readings: Readings
+    flags: Flag
+    taken_by: float
+    watched_from: float  # a temperature outside its window since then counts against it
+
+
+class Salvageable(Protocol):
+    left: float  # until when the device surely had its bias
+    triggers: list[float]
+
+    def collect(self) -> None: ...
+
+
+class Recorder:
+    def __init__(self, bench: Bench, writer: RunWriter, history: History, findings: Findings) -> None:
+        self.bench, self.clock, self.history, self.findings = bench, bench.clock, history, findings
+        self.open_record: tuple[Salvageable, Callable[[Flag], object]] | None = None  # and what stores it
+        self.set_point: float | None = None
+        self.verified_at = self.clock.now()  # when the whole bench was last seen to be in order
+        self.later_stages = 0.0  # planned seconds after this stage
+        self.stage_ends = self.clock.now()
+        self._writer, self._unchecked = writer, list[_Unchecked]()
+        self._celsius, self._sources_seen_at = math.nan, self.verified_at
+        self._checked_at = self._polled_at = self._strayed_at = self._stored_at = -math.inf
+        self._postponed_at = math.inf  # when the check that is still owed first ran out of time
+
+    @property
+    def remaining(self) -> float:
+        """The planned seconds until the run ends."""
+        return max(self.stage_ends - self.clock.now(), 0.0) + self.later_stages
+
+    def note(self, event: str, **details: Any) -> None:
+        self._write({"event": event, "t": self.clock.now(), **details})
+
+    def sources_off(self, *, at: float, held_until: float | None = None) -> None:
+        """Record that no device has been under stress since `at`, and what that leaves unfinished."""
+        self.note("sources_off", t=at, **({} if held_until is None else {"held_until": held_until}))
+
+    def note_fault(self) -> None:
+        """Whatever stress was applied since the last good check is now in doubt."""
+        with suppress(BenchError):  # the fault may be the journal's own
+            self.note("bench_fault", verified_at=self.verified_at)
+
+    def close_loose_ends(self) -> None:
+        for event in self.history.loose_ends():
+            self._write(event)
+
+    def retire(self, device: int, reason: str) -> None:
+        self.note("retired", device=device, reason=reason)
+
+    def zero_biases(self) -> None:
+        for mode in ("stress", "measure"):
+            self.bench.fixture.set_bias(mode, 0.0, 0.0)
+
+    @contextmanager
+    def salvaging(self, record: Salvageable, store: Callable[[Flag], object]) -> Iterator[None]:
+        """If this block is cut short, leave the record for `salvage`."""
+        self.open_record = record, store
+        yield
+        self.open_record = None
+
+    def salvage(self, zeroed: float, flags: Flag) -> None:
+        """After an abort, keep what the open record holds: a recovery cannot be measured again."""
+        pending, self.open_record = self.open_record, None
+        if pending and (record := pending[0]).triggers:
+            record.left = min(record.left, zeroed)
+            try:
+                record.collect()
+            finally:
+                pending[1](flags)
+
+    def wait_until(self, until: float, *, sampling: SourceMeter | None = None) -> None:
+        """Wait, and keep watch over the bench. The SMUs are left alone while the meter `sampling` samples."""
+        wait = sampling.wait if sampling else partial(sleep_until, self.clock)
+        room = self.bench.settings.timing.check
+        while (due := max(self._polled_at + _POLL_PERIOD, self.clock.now())) < until - room:
+            wait(due)
+            self._polled_at = due
+            if (
+                due >= self._checked_at + _CHECK_PERIOD
+                or self._postponed_at < math.inf
+                or self._supply_sags(until)
+            ):
+                self.check(until, sampling=sampling is not None)
+        self._writer.raise_if_failed()
+        wait(until)
+
+    def check(self, deadline: float = math.inf, *, sampling: bool = False) -> None:
+        """Check the bench, and store the traces that waited for that.
+
+        If an instrument is too slow for the deadline, the check is postponed rather than a switch.
+        """
+        self._writer.raise_if_failed()
+        began = self._polled_at = self.clock.now()
+        try:
+            with self.bench.routine(deadline if began < self._postponed_at + _MAX_POSTPONEMENT else math.inf):
+                if not sampling:
+                    self._check_analyzer()
+                    self._sources_seen_at = began
+                self._read_back(sampling)
+        except PostponedError:
+            self._postponed_at = min(self._postponed_at, began)
+            return
+        self._checked_at, self._postponed_at, self.verified_at = began, math.inf, self._sources_seen_at
+        while self._unchecked and self._unchecked[0].taken_by <= self.verified_at:
+            self._store(self._unchecked.pop(0))
+
+    def check_and_store(self, entry: Entry, readings: Readings, flags: Flag, remaining: float) -> None:
+        """Store a trace once the bench has been checked. If that fails, call `store_unchecked`."""
+        self.stage_ends = self.clock.now() + remaining
+        self.hold(entry, readings, flags)
+        self.check()
+
+    def hold(self, entry: Entry, readings: Readings, flags: Flag) -> None:
+        """Keep a trace until the next check of the bench."""
+        entry = entry | {"earlier_stress": self.history.stress_before(cycle_of(entry))}
+        self.history.note_trace(entry)
+        self._unchecked.append(_Unchecked(entry, readings, flags, self.clock.now(), self._stored_at))
+
+    def finish_checks(self) -> None:
+        if self._unchecked:
+            self.check()
+
+    def store_unchecked(self, flags: Flag) -> None:
+        while self._unchecked:
+            self._unchecked[0].flags |= flags
+            self._store(self._unchecked.pop(0))
+
+    def _store(self, trace: _Unchecked) -> None:
+        entry, readings = trace.entry, trace.readings
+        signs = {
+            Flag.INCOMPLETE: np.mean(readings.status == 0) > _MOST_MISSING,
+            Flag.COMPLIANCE: np.isin(readings.status, list(b"CT")).any(),
+            Flag.OVERFLOW: np.any(readings.status == ord("V")),
+            Flag.INSTRUMENT_ERROR: "errors" in entry,
+            Flag.TEMPERATURE: self._strayed_at > trace.watched_from,
+            Flag.INTERRUPTED: entry["device"] in self.history.disturbed,
+        }
+        flags = trace.flags | sum(flag for flag, seen in signs.items() if seen)
+        self._stored_at = self.clock.now()
+        if "stress_planned" in entry:
+            dose = self.history.doses.get(cycle_of(entry), Dose())
+            entry = entry | {
+                "stress_time": (dose.least + dose.most) / 2,
+                "stress_time_error": (dose.most - dose.least) / 2,
+            }
+        line = entry | {"t": self._stored_at, "temperature_c": self._celsius, "flags": int(flags)}
+        self._writer.add(
+            line | {"remaining": self.remaining},
+            StoredSamples(readings.current, readings.axis, readings.status),
+        )
+        self.history.apply({"event": "trace", **line})
+
+    def _supply_sags(self, deadline: float) -> bool:
+        try:
+            with self.bench.routine(deadline):
+                return not self.bench.fixture.is_sound()
+        except PostponedError:
+            return False
+
+    def _check_analyzer(self) -> None:
+        if self._unchecked and (errors := self.bench.meters.errors()):
+            self._unchecked[-1].entry["errors"] = errors
+        self.bench.meters.check(self.bench.fixture.stressed_roles())
+
+    def _read_back(self, sampling: bool) -> None:
+        rails, forcer = self.bench.fixture.check(), self.bench.settings.forcer
+        others = {"readings": found} if (found := self.bench.readings(sampling=sampling)) else {}
+        if forcer:
+            self._celsius = self.bench.forcer.temperature()
+        self.note("reading", temperature_c=self._celsius, rails=rails, remaining=self.remaining, **others)
+        if forcer and self.set_point is not None:
+            off = abs(self._celsius - self.set_point)
+            if off > forcer.window_c:
+                self._strayed_at = self.clock.now()
+            if off > forcer.trip_c:
+                raise BenchError(
+                    f"the chip is at {self._celsius:g} °C, far from the set point of {self.set_point:g} °C"
+                )
+
+    def _write(self, event: Entry) -> None:
+        self._writer.note(event)
+        self.history.apply(event)

@@ -1,0 +1,91 @@
+"""Cycles whose stress and recovery one instrument plays as a single waveform, which ends at 0 V."""
+
+import math
+from dataclasses import dataclass, replace
+
+from labrtn.core.acquisition import Burst, Change, TimedStress
+from labrtn.core.readings import UNSETTLED
+from labrtn.core.waveform import Waveform
+from labrtn.engine.execution.bursts import HEADROOM, OpenRecord, trace_entry
+from labrtn.engine.execution.history import Dose, named
+from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.screening import has_vanished, screen
+from labrtn.engine.execution.serial import burst_time
+from labrtn.engine.execution.stages import TraceStage
+from labrtn.store.layout import Flag
+
+_LEAST_TOP_UP = 1e-6  # seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimedStage(TraceStage):
+    timed: TimedStress  # all but its seconds
+    step_to: tuple[Change, ...]  # the recovery's bias
+    waveforms: tuple[Waveform, ...]  # by cycle
+
+    def run(self, recorder: Recorder) -> None:
+        for device in self.waiting(recorder.history):
+            screened = screen(recorder, [device], self.vg, self.vd)
+            for index, cycle in enumerate(self.cycles):
+                alive = device.number not in recorder.history.retired
+                if alive and (self.step, device.number, cycle) not in recorder.history.stored:
+                    self._cycle(recorder, device.number, index, screened[device.number])
+        recorder.zero_biases()
+
+    def _cycle(self, recorder: Recorder, device: int, index: int, screened: float) -> None:
+        assert self.stress is not None
+        bench, history, cycle = recorder.bench, recorder.history, (self.step, device, self.cycles[index])
+        before = history.doses.get(cycle, Dose())
+        lacking = self.stress.cycles[index] - before.most
+        stress = replace(self.timed, seconds=lacking) if not before.most or lacking > _LEAST_TOP_UP else None
+        record = OpenRecord(bench.meters, self.sampling, HEADROOM * abs(screened))
+        burst = Burst(
+            self.sampling, self.sampling.samples, record.current, self.step_to, stress, ends_at_zero=True
+        )
+        waveform = bench.settings.waveform(burst)
+        bench.meters.arm(burst)
+
+        def store(flags: Flag) -> bool:
+            readings = record.joined()
+            entry = trace_entry(self, device, index, readings)
+            settled = readings.axis[readings.status != UNSETTLED]
+            entry |= {"settling": float(settled[0]) if len(settled) else math.nan}
+            if stress:
+                idle = record.triggers[0] - history.recorded_until.get((self.step, device), math.nan)
+                entry |= {
+                    "delay": readings.delay,
+                    "delay_error": readings.delay_error,
+                    "pause": idle,
+                    "lateness": 0.0,
+                }
+            else:  # the stress was complete before a stop
+                entry, flags = (
+                    entry | {"delay": readings.start - (before.ended or math.nan)},
+                    flags | Flag.LATE,
+                )
+            if self.timed.frequency:
+                entry |= {f"stress_{key}": getattr(self.timed, key) for key in ("frequency", "duty", "phase")}
+                entry["stress_vg_off"] = self.timed.low[0].volts
+            failed = has_vanished(readings, screened)
+            if not flags & Flag.INTERRUPTED or readings.status.any():
+                recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED * failed)
+            return failed
+
+        with recorder.salvaging(record, store):
+            if stress:
+                recorder.note("stress_due", **named(cycle))  # first, so that no stress goes unrecorded
+            record.trigger()
+            began, seconds = recorder.clock.now(), waveform.stress_time
+            if stress:
+                recorder.note("stress_began", t=began, **named(cycle))
+                recorder.wait_until(began + seconds, sampling=record.meter)
+                recorder.note(
+                    "stress_ended", **named(cycle), least=seconds, most=seconds, ended=began + seconds
+                )
+            until = began + burst_time(bench.settings, self.sampling, float(waveform.starts[-1]))
+            recorder.wait_until(until, sampling=record.meter)
+            record.collect()
+        failed = store(Flag(0))
+        recorder.check()
+        if failed:
+            recorder.retire(device, "its current vanished")

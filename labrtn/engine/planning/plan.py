@@ -1,0 +1,152 @@
+"""A plan: a recipe checked against a bench and given its times, before any output turns on."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+from labrtn.config.bench import BenchFile
+from labrtn.config.instruments import ProberSettings
+from labrtn.core import registry
+from labrtn.core.device import Device
+from labrtn.core.units import show
+from labrtn.core.waveform import Waveform
+from labrtn.engine.execution.screening import WITNESSES, screening_time
+from labrtn.engine.execution.stages import Stage
+from labrtn.engine.execution.timed import TimedStage
+from labrtn.engine.planning.planner import plan_stages
+from labrtn.errors import Diagnostic
+from labrtn.sequences.recipe.cautions import cautions
+from labrtn.sequences.recipe.expansion import expand
+from labrtn.sequences.recipe.schema import ACTIONS, Recipe
+from labrtn.store.layout import SWEEPS, Group
+
+_BYTES_PER_SAMPLE = 13  # before compression: current, time and status
+_BYTES_PER_TRACE = 16_000  # file-system blocks, journal lines and results
+_TYPES = {"nmos": "nMOS", "pmos": "pMOS", "ring": "rings"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    recipe: Recipe
+    bench: BenchFile
+    stages: tuple[Stage, ...]
+    diagnostics: tuple[Diagnostic, ...] = ()
+    as_written: Recipe | None = None  # if `recipe` has been expanded
+
+    @property
+    def warnings(self) -> list[str]:
+        return [diagnostic.message for diagnostic in self.diagnostics]
+
+    @cached_property
+    def plugins(self) -> dict[str, str]:
+        """The SHA-256 of each plug-in's file, by path."""
+        bench, keys = self.bench, {step.key for step in self.recipe.steps} - set(ACTIONS)
+        steps = [registry.find("step", key, bench.plugins) for key in keys]
+        return registry.hashes(
+            bench.plugins, [*steps, *(each.driver_class for each in bench.sections.values())]
+        )
+
+    @property
+    def stress(self) -> dict[int, float]:
+        """The planned seconds of stress, by device."""
+        seconds: dict[int, float] = {}
+        for stage in self.stages:
+            for device in stage.devices if stage.stress_time else ():
+                seconds[device.number] = seconds.get(device.number, 0.0) + stage.stress_time
+        return seconds
+
+    @property
+    def devices(self) -> list[Device]:
+        return sorted({device for stage in self.stages for device in stage.devices}, key=lambda d: d.number)
+
+    @property
+    def groups(self) -> dict[str, Group]:
+        groups: dict[str, Group] = {}
+        for kind, room in self._rooms():
+            before = groups.get(kind, Group(0, 0))
+            groups[kind] = replace(
+                room, rows=before.rows + room.rows, samples=max(before.samples, room.samples)
+            )
+        return groups
+
+    @property
+    def waveforms(self) -> list[Waveform]:
+        """Those that a B1530A will play, one for each stress cycle."""
+        return [each for stage in self.stages if isinstance(stage, TimedStage) for each in stage.waveforms]
+
+    def summary(self) -> dict[str, Any]:
+        """`traces` counts traces in time, and `bytes` is the size before compression.
+
+        For a recipe that decides as it goes, all but `shortest_s` and `lower_bound_s` are upper limits.
+        """
+        rooms, stages = self._rooms(), self.stages
+        fixed = self.bench.power_time + (
+            self._moving() if self.bench.fixture else WITNESSES * screening_time(self.bench)
+        )
+        return {
+            "name": self.recipe.name,
+            "duration_s": fixed + sum(stage.duration for stage in stages),
+            "shortest_s": fixed + sum(stage.at_least or stage.duration for stage in stages),
+            "serial_s": fixed + sum(stage.in_series or stage.duration for stage in stages),
+            "lower_bound_s": fixed
+            + sum(stage.at_best or stage.at_least or stage.duration for stage in stages),
+            "devices": len(self.devices),
+            "traces": sum(room.rows for kind, room in rooms if kind not in SWEEPS),
+            "sweeps": sum(room.rows for kind, room in rooms if kind in SWEEPS),
+            "bytes": sum(
+                room.rows * (_BYTES_PER_TRACE + room.samples * _BYTES_PER_SAMPLE) for _, room in rooms
+            ),
+            "warnings": self.warnings,
+            "codes": [diagnostic.code for diagnostic in self.diagnostics],
+        }
+
+    def __str__(self) -> str:
+        lines, total = (
+            [f"{self.recipe.name}, on chip {self.bench.chip_id} ({self.bench.name})"],
+            self.summary(),
+        )
+        alike: dict[tuple[int, str], list[Stage]] = {}
+        for stage in sorted(self.stages, key=lambda stage: stage.step):
+            alike.setdefault((stage.step, stage.text), []).append(stage)
+        for (step, text), stages in alike.items():
+            first, *rest = text.splitlines() or [""]
+            devices = list({device for stage in stages for device in stage.devices})
+            who = f"{len(devices)} {_TYPES[devices[0].type]}" if devices else ""
+            lines.append(f"{step + 1:3}. {show(sum(s.duration for s in stages), 's'):>10}  {who:<10} {first}")
+            lines += [" " * 28 + line for line in rest]
+        if self.bench.fixture and len(self.devices) > 1:
+            lines.append(
+                "Each device goes through all the steps at one temperature before the next has its turn"
+            )
+        longest, shortest, serial, bound = (
+            show(total[f"{key}_s"], "s") for key in ("duration", "shortest", "serial", "lower_bound")
+        )
+        sizes = (
+            f"{total['traces']:,} traces and {total['sweeps']:,} sweeps, up to {show(total['bytes'], 'B')}"
+        )
+        if shortest != longest:
+            lines += [f"Duration between {shortest} and {longest}", f"At most {sizes}"]
+        else:
+            lines += [f"Duration {longest} (in series {serial}; lower bound {bound})", sizes]
+        return "\n".join([*lines, *(f"! {warning}" for warning in self.warnings)])
+
+    __repr__ = __str__
+
+    def _moving(self) -> float:
+        """Return the seconds spent moving the probes."""
+        direct, prober = self.bench.fixture, self.bench.prober or ProberSettings()
+        visits = groupby(stage.devices[0].number for stage in self.stages if stage.devices)
+        return prober.move_time * sum(len(direct.sharing(device)) > 1 for device, _ in visits if direct)
+
+    def _rooms(self) -> list[tuple[str, Group]]:
+        return [room for stage in self.stages for room in stage.room().items()]
+
+
+def make_plan(recipe: Recipe, bench: BenchFile, stressed_before: Collection[int] = ()) -> Plan:
+    """Check and time a recipe. `stressed_before` holds the devices that earlier runs have stressed."""
+    expanded = expand(recipe, bench, stressed_before)
+    stages = tuple(plan_stages(expanded, bench))
+    warnings = tuple(cautions(stages, stressed_before))
+    return Plan(expanded, bench, stages, warnings, None if expanded is recipe else recipe)

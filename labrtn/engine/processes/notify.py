@@ -1,0 +1,79 @@
+"""Messages to people, through Apprise. They go from a process of their own, which nothing waits for.
+
+The URLs hold passwords and tokens. They are read from the environment here alone, and never written down.
+"""
+
+import logging
+import os
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from labrtn.engine.processes.children import let_go, spawn
+from labrtn.store.layout import NOTIFICATIONS
+
+_MAX_SECONDS = 120.0
+_MAX_CHARACTERS = 1500
+
+
+def notify(variables: Iterable[str], run: Path, outcome: str, details: str = "") -> None:
+    """Start sending a message about a run, and return at once. The run's folder gets the outcome."""
+    if names := list(variables):
+        title = f"labrtn: {run.resolve().name} {outcome}"
+        body = (
+            f"{details[:_MAX_CHARACTERS]}\nThe run is in {run.resolve()} on {socket.gethostname()}.".strip()
+        )
+        arguments, quiet = (str(run.resolve()), title, body, *names), subprocess.DEVNULL
+        with suppress(OSError, ValueError):
+            let_go(spawn("labrtn.engine.processes.notify", *arguments, stdout=quiet, stderr=quiet))
+
+
+def check_variable(name: str) -> str | None:
+    """Return why this environment variable cannot be used, without showing what it holds."""
+    if not os.environ.get(name, "").strip():
+        return f"the environment variable {name} is not set, so no message will be sent to it"
+    return (
+        None if _services(name) else f"the environment variable {name} holds a URL that Apprise does not know"
+    )
+
+
+def deliver(name: str, title: str, body: str) -> bool:
+    """Send a message to the URLs in this environment variable, and return whether all of them took it."""
+    with suppress(Exception):  # its text might hold the URL
+        return bool((services := _services(name)) and services.notify(body, title))
+    return False
+
+
+def _services(name: str) -> Any:
+    logging.getLogger("apprise").disabled = True  # it would log a URL that it cannot parse
+    with suppress(Exception):
+        import apprise
+
+        if (services := apprise.Apprise()).add(os.environ.get(name, "")):
+            return services
+    return None
+
+
+def _send(run: Path, title: str, body: str, names: list[str]) -> None:
+    def send_one(name: str) -> None:
+        sent = deliver(name, title, body)
+        now = datetime.now().astimezone().isoformat(timespec="seconds")
+        with suppress(OSError), (run / NOTIFICATIONS).open("a", encoding="utf-8") as log:
+            log.write(f"{now} {'sent' if sent else 'NOT SENT'} to {name}: {title}\n")
+
+    senders = [threading.Thread(target=send_one, args=(name,), daemon=True) for name in names]
+    for sender in senders:  # side by side, so that a slow service holds up no other
+        sender.start()
+    for sender in senders:
+        sender.join(_MAX_SECONDS)
+
+
+if __name__ == "__main__":
+    _send(Path(sys.argv[1]), sys.argv[2], sys.argv[3], sys.argv[4:])
+    os._exit(0)

@@ -1,0 +1,83 @@
+"""Before any stress: try what the plan will ask of the bench, and fit the schedule to its real speed."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from labrtn.config.instruments import Timing
+from labrtn.core.units import show
+from labrtn.drivers import trials
+from labrtn.drivers.trials import Figures, Trial
+from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.stages import Stage
+from labrtn.engine.planning.plan import Plan, make_plan
+from labrtn.errors import BenchError, InputError
+from labrtn.sequences.sweeps import SweepStage
+
+_MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # of the plan that the user agreed to: a share, plus seconds
+_SWEEP_TO = 0.01  # volts
+
+
+def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
+    """Try these stages' measurements at 0 V, and return the plan with allowances that the bench can keep.
+
+    Raises if data would be lost, or if the plan would take much longer than the user was told.
+    """
+    bench = recorder.bench
+    if not (samplings := list(dict.fromkeys(s for stage in stages for s in stage.samplings()))):
+        return plan
+    # Allowances that an earlier start widened stay so, to give all devices one schedule.
+    earlier = trials.shortfalls(plan.bench.timing, recorder.history.timing, margin=1)
+    bench.allow(earlier)
+    timing, runs = bench.settings.timing, list[Trial]()
+    largest = max(samplings, key=lambda sampling: sampling.bursts[0][0] * sampling.bytes_per_sample)
+    longest = largest.bursts[0][0]
+    quick = trials.QUICK_BYTES // largest.bytes_per_sample if largest.bytes_per_sample else longest
+
+    def time_read_out(count: int) -> Figures:
+        run = trials.try_read_out(bench, largest, count) if largest.bytes_per_sample else runs[-1]
+        return trials.time_sampling(runs, run, timing.command)
+
+    def time_everything() -> Figures:
+        runs[:] = [trials.try_sampling(bench, sampling) for sampling in samplings]
+        return trials.time_exchanges(bench) | time_read_out(min(quick, longest))
+
+    figures: Figures = {}
+    # A quick read-out comes first, so that a slow link is refused without waiting for the longest.
+    for measure in (time_everything, partial(time_read_out, longest))[: 1 + (longest > quick)]:
+        figures |= _confirm(timing, measure)
+        widened = earlier | trials.shortfalls(timing, figures)
+        fitted = _replan(plan, widened) if widened else plan
+    recorder.note("timing", measured=figures, allowed=widened)
+    bench.allow(widened)
+    for device in [stage.devices[0].number for stage in stages if isinstance(stage, SweepStage)][:1]:
+        gate, drain = (
+            bench.settings.role(device, "measure", "gate"),
+            bench.settings.role(device, "measure", "drain"),
+        )
+        trials.try_sweep(bench, gate, drain, _SWEEP_TO, 11)
+    return fitted
+
+
+def _confirm(timing: Timing, measure: Callable[[], Figures]) -> Figures:
+    """Measure, and if that was slow take the better of two tries: one hiccup must not stretch a whole run."""
+    if not trials.shortfalls(timing, first := measure()):
+        return first
+    return {
+        name: (max if name == "transfer" else min)(first[name], again) for name, again in measure().items()
+    }
+
+
+def _replan(plan: Plan, widened: Figures) -> Plan:
+    needs = ", ".join(f"timing.{name}: {trials.show_figure(name, value)}" for name, value in widened.items())
+    slower = f"the bench is slower than its file says, and needs {needs}"
+    remedy = "Put these figures, or those of `labrtn doctor --outputs`, into the bench file"
+    try:
+        fitted = make_plan(plan.recipe, plan.bench.with_timing(widened))
+    except InputError as error:
+        raise BenchError(f"{slower}. The recipe then does not fit: {error}. {remedy}") from None
+    before, after = (each.summary()["duration_s"] for each in (plan, fitted))
+    if after > (1 + _MAX_GROWTH) * before + _MAX_EXTRA:
+        raise BenchError(
+            f"{slower}. The plan would take {show(after, 's')}, not {show(before, 's')}. {remedy}"
+        )
+    return fitted

@@ -1,0 +1,176 @@
+"""One sitting of a campaign: from taking the bench to leaving it safe, however that comes about."""
+
+import logging
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+from labrtn.clock import Clock, sleep
+from labrtn.drivers.bench import Bench
+from labrtn.engine.connection.setup import Setup
+from labrtn.engine.connection.traffic import traffic_log
+from labrtn.engine.execution.history import History
+from labrtn.engine.execution.online_results import Findings
+from labrtn.engine.planning.plan import Plan
+from labrtn.engine.processes.notify import check_variable, notify
+from labrtn.engine.processes.online import OnlineAnalysis
+from labrtn.engine.running.ledger import Ledger
+from labrtn.engine.running.runner import Runner
+from labrtn.engine.safety.locks import holding_bench
+from labrtn.engine.safety.stopping import StoppableClock, Stopped
+from labrtn.engine.safety.watchdog import UNSAFE, Guardian
+from labrtn.errors import BenchError
+from labrtn.sim.truth import FOLDER as TRUTH
+from labrtn.store.journal import Journal
+from labrtn.store.layout import TRAFFIC
+from labrtn.store.writer import RunWriter
+
+_THREAD_TURN = 5e-4  # seconds; at Python's default, the store's thread could hold up each DAQ write by 5 ms
+_KEEP_TRYING = 60.0  # seconds, to switch off a bench that does not answer; then the guardian tries
+_RETRY = 3.0
+
+_log = logging.getLogger("labrtn")
+
+OpenJournal = Callable[[dict[str, str]], Journal]  # given the instruments' identities
+
+
+class Session:
+    """The caller holds the run's lock."""
+
+    def __init__(
+        self, path: Path, plan: Plan, setup: Setup, clock: Clock, origin: float, analyse: bool
+    ) -> None:
+        self._path, self._plan, self._setup, self._origin, self._analyse = path, plan, setup, origin, analyse
+        self._bench_clock, self._clock = clock, StoppableClock(clock)
+        self._guardian: Guardian | None = None
+        self._kept_awake = False
+
+    def conduct(self, open_journal: OpenJournal) -> None:
+        with self._clock.catching_stops(), ExitStack() as stack, ExitStack() as on_the_bench:
+            bench = self._take_bench(on_the_bench)
+            identities = bench.identify()
+            journal = open_journal(identities)
+            stack.callback(self._leave_guardian)
+            writer = RunWriter(journal)
+            stack.callback(writer.close)
+            writer.start(
+                t=self._clock.now(),
+                instruments=identities,
+                kept_awake=self._kept_awake,
+                plugins=self._plan.plugins,
+            )
+            online = OnlineAnalysis(self._path) if self._analyse else None
+            if online:
+                stack.callback(online.stop)
+            findings = Findings(self._path, lambda: online is not None and online.is_alive())
+            try:
+                with on_the_bench:
+                    ledger = Ledger.of(self._setup)
+                    if earlier := ledger.stress(without=self._origin):
+                        writer.note({"event": "ledger", "t": self._clock.now(), "seconds": earlier})
+                    history = History(journal.events())
+                    with ledger.recording(self._path, self._origin, self._plan.stress, history):
+                        self._measure(Runner(self._plan, bench, writer, history, findings))
+                writer.finish()
+                writer.raise_if_failed()
+                note = self._await_analysis(online) if online else None
+            except BaseException as error:
+                writer.finish()
+                state = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+                reason = "; ".join([str(error) or repr(error), *getattr(error, "__notes__", [])])
+                if not (isinstance(error, Stopped) and error.number == signal.SIGINT):  # the user is there
+                    self._notify("failed" if state == "failed" else "was interrupted", reason)
+                with suppress(BenchError):
+                    self._end(writer, state, reason)
+                raise
+            self._end(writer, "finished", note)
+            self._notify("finished", note or "")
+
+    def _take_bench(self, stack: ExitStack) -> Bench:
+        for problem in filter(None, map(check_variable, self._setup.bench.notify_variables)):
+            _log.warning("labrtn: %s", problem)
+        if not self._setup.simulator:
+            from wakepy import keep
+
+            stack.enter_context(holding_bench(self._setup.bench, f"the run in {self._path.resolve()}"))
+            self._kept_awake = bool(stack.enter_context(keep.running(on_fail="pass")).active)
+            if not self._kept_awake and self._setup.is_real:
+                _log.warning("labrtn: this computer could not be kept awake; turn its sleep off")
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_THREAD_TURN)
+        log = stack.enter_context(traffic_log(self._path / TRAFFIC, self._clock))
+        return stack.enter_context(
+            self._setup.connect(
+                self._bench_clock,
+                waits=self._clock,
+                truth=self._path / TRUTH,
+                log=log,
+                notify=partial(self._notify, "waits for you"),
+            )
+        )
+
+    def _measure(self, runner: Runner) -> None:
+        try:
+            if not self._setup.simulator:  # a bench inside this process dies with it
+                self._guardian = Guardian(self._setup.bench, self._path, self._origin)
+                self._guardian.wait_until_ready()
+                self._clock.heartbeat = self._guardian.beat
+            runner.run()
+        except BaseException as error:
+            if alarm := self._shut_down(runner, after_fault=not isinstance(error, Stopped)):
+                error.add_note(alarm)
+            raise
+        if alarm := self._shut_down(runner, after_fault=False):
+            raise BenchError(alarm)
+
+    def _shut_down(self, runner: Runner, *, after_fault: bool) -> str | None:
+        """Switch the bench off, and return the alarm if that could not be confirmed."""
+        self._clock.shield()
+        shutdown = runner.shut_down(after_fault=after_fault)
+        if shutdown.faults:
+            self._notify(UNSAFE, _unsafe(shutdown.faults))
+        if not shutdown.powered_down:
+            _log.error("labrtn: %s\nStill trying.", _unsafe(shutdown.faults))
+            until, requests = self._clock.now() + _KEEP_TRYING, len(self._clock.requests)
+            while (
+                not shutdown.powered_down
+                and self._clock.now() < until
+                and len(self._clock.requests) == requests
+            ):
+                sleep(self._clock, _RETRY)
+                shutdown = runner.switch_off()
+            if not shutdown.faults:
+                self._notify("is safe now", "The instruments answered again, and were switched off.")
+        if self._guardian and shutdown.powered_down:
+            self._guardian.dismiss()
+            self._guardian = None
+        still_trying = "\nThe guardian process goes on trying." * bool(self._guardian)
+        return _unsafe(shutdown.faults) + still_trying if shutdown.faults else None
+
+    def _leave_guardian(self) -> None:
+        """Hand over a bench that is still on. This comes last, when its locks and the journal are free."""
+        if self._guardian:
+            self._guardian.hand_over()
+
+    def _await_analysis(self, online: OnlineAnalysis) -> str | None:
+        online.catch_up(give_up=lambda: bool(self._clock.requests))
+        if self._clock.requests:
+            raise self._clock.requests[0]
+        return (
+            online.failure
+            and f"the online analysis kept dying ({online.failure}); `labrtn resume` completes it"
+        )
+
+    def _notify(self, outcome: str, details: str) -> None:
+        simulated = "" if self._setup.is_real else " (simulated)"
+        notify(self._setup.bench.notify_variables, self._path, outcome + simulated, details)
+
+    def _end(self, writer: RunWriter, state: str, reason: str | None) -> None:
+        writer.note({"event": "ended", "t": self._clock.now(), "state": state, "reason": reason})
+
+
+def _unsafe(faults: list[str]) -> str:
+    return "THE BENCH MAY NOT BE SAFE. Check it by hand, or run `labrtn safe`:\n  " + "\n  ".join(faults)

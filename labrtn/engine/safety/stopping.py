@@ -1,0 +1,81 @@
+"""Requests to stop act only where the runner waits, so no exchange or frame is ever cut in half."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+
+from labrtn.clock import Clock
+from labrtn.engine.safety.locks import stop_is_requested
+
+STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
+
+_POLL = 0.1  # real seconds between looks for another process's request
+
+
+class Stopped(KeyboardInterrupt):
+    def __init__(self, number: int, cause: str | None = None) -> None:
+        name = "Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name
+        super().__init__(f"stopped by {cause or name}")
+        self.number = number
+
+
+def delaying_exit(stop: Callable[[str], None], *, last: bool = False) -> AbstractContextManager[None]:
+    """Hear of a closed console, a logoff or a restart on Windows. Other systems send a signal."""
+    if sys.platform == "win32":
+        from labrtn.engine.safety import windows
+
+        return windows.delaying_exit(stop, last=last)
+    return nullcontext()
+
+
+class StoppableClock:
+    """Raises `Stopped` from a wait, once. Nothing can then interrupt the shutdown."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._shielded = clock, False
+        self.requests: list[Stopped] = []
+        self.heartbeat: Callable[[], None] = lambda: None
+
+    def now(self) -> float:
+        return self._clock.now()
+
+    def wait(self, until: float) -> None:
+        self.heartbeat()
+        if self.requests and not self._shielded:
+            self.shield()
+            raise self.requests[0]
+        self._clock.wait(until)
+
+    def shield(self) -> None:
+        self._shielded = True
+
+    @contextmanager
+    def catching_stops(self) -> Iterator[None]:
+        """Within this block, note signals, requests of other processes, and the end of the session."""
+        main = threading.current_thread() is threading.main_thread()
+        ignored = getattr(signal, "SIGHUP", None)  # nohup asks for the run to outlive its terminal
+        with ExitStack() as stack:
+            for number in STOP_SIGNALS:
+                if main and not (number == ignored and signal.getsignal(number) == signal.SIG_IGN):
+                    before = signal.signal(number, lambda number, _: self.requests.append(Stopped(number)))
+                    stack.callback(signal.signal, number, before)
+            stack.enter_context(delaying_exit(self._request))
+            done = threading.Event()
+            listener = threading.Thread(target=self._listen, args=(done,), name="labrtn-stops", daemon=True)
+            listener.start()
+            stack.callback(listener.join)
+            stack.callback(done.set)
+            yield
+
+    def _request(self, cause: str) -> None:
+        self.requests.append(Stopped(signal.SIGTERM, cause))
+
+    def _listen(self, done: threading.Event) -> None:
+        heard = False
+        while not heard and not done.wait(_POLL):
+            if heard := stop_is_requested():
+                self._request("another labrtn process, such as `labrtn safe --force`")

@@ -1,0 +1,182 @@
+"""The scheduler: many devices under stress while one at a time is measured.
+
+Every device follows one pattern of stresses and windows, and only its start differs. Two things must never
+overlap: windows, on the measure path, and the runner's own work, since it does one thing at a time.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labrtn.core.arrays import Floats
+from labrtn.engine.scheduling.window import Window
+
+Spans = NDArray[np.float64]  # rows of (from, to)
+
+_EPSILON = 1e-6  # seconds of overlap that are only rounding
+_WORTH_SHORTER_PAUSES = 1.05  # a schedule this much longer is still preferred if its pauses are shorter
+_PERIODS_TRIED = 6
+
+
+@dataclass(frozen=True)
+class Schedule:
+    window: Window
+    stress: Floats  # by cycle; 0 for a measurement with no stress
+    pauses: Floats  # by cycle: standby before the stress; 0 for the first
+    starts: Floats  # by device: when its first stress begins
+
+    @property
+    def offsets(self) -> Floats:
+        """By cycle: when the window opens, from the device's start."""
+        return np.cumsum(self.pauses + self.stress + self.window.length) - self.window.length
+
+    @property
+    def own_switch(self) -> NDArray[np.bool_]:
+        """By cycle: whether the stress has a switch of its own, or starts as the last window ends."""
+        return np.asarray((self.stress > 0) & np.append(True, self.pauses[1:] > 0))
+
+    @property
+    def duration(self) -> float:
+        return float(self.starts[-1] + self.offsets[-1] + self.window.slot)
+
+    def path_spans(self) -> Spans:
+        return self.offsets[:, None] + [-self.window.lead, self.window.length + self.window.tail]
+
+    def stress_switch_spans(self) -> Spans:
+        return (self.offsets - self.stress)[self.own_switch, None] + [-self.window.switch, self.window.settle]
+
+    def window_work_spans(self) -> Spans:
+        w = self.window
+        work = np.array([(-w.lead, w.settle), *w.joins, (w.length - w.switch, w.length + w.tail)])
+        return _repeated(work, self.offsets)
+
+    def most_in_stress(self) -> int:
+        spans = _repeated(np.column_stack([self.offsets - self.stress, self.offsets]), self.starts)
+        begins, ends = np.sort(spans, axis=0).T
+        return int(np.max(np.arange(1, len(begins) + 1) - np.searchsorted(ends, begins, "right")))
+
+
+def schedule(
+    devices: int,
+    stress: Sequence[float],
+    window: Window,
+    *,
+    strict: bool = False,
+    most_in_stress: int | None = None,
+) -> Schedule:
+    """Stress times are 0 or at least `window.shortest_stress`; when strict, later ones outlast a read-out."""
+    times = np.array(stress, float)
+    build = _without_pauses if strict else _on_a_grid
+    whole = build(devices, times, window)
+    if most_in_stress is None or whole.most_in_stress() <= most_in_stress:
+        return whole
+    batch = build(most_in_stress, times, window)
+    batch_number, place = np.divmod(np.arange(devices), most_in_stress)
+    return replace(batch, starts=batch.starts[place] + batch_number * batch.duration)
+
+
+def _repeated(spans: Spans, times: Floats) -> Spans:
+    return (times[:, None, None] + spans).reshape(-1, 2)
+
+
+def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:
+    """Windows fill a grid of equal slots. The slot grows until no stress starts while the runner is busy."""
+    slot = window.slot
+    while True:
+        if _stress_starts_are_free(stress[stress > 0], window, slot):
+            fewest = np.ceil((window.length + window.tail + window.switch + stress[1:]) / slot).astype(int)
+            tilings = list(_tilings(devices, fewest.tolist()))
+            best = min(starts[-1] + gaps.sum() for starts, gaps in tilings)
+            starts, gaps = next(t for t in tilings if t[0][-1] + t[1].sum() <= _WORTH_SHORTER_PAUSES * best)
+            return Schedule(
+                window,
+                stress,
+                np.append(0, gaps * slot - window.length - stress[1:]),
+                starts.astype(np.float64) * slot,
+            )
+        slot += max(window.settle, 1e-4 * slot)
+
+
+def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool:
+    """On a grid, all stresses of one length start at one phase of a slot."""
+    slots_before, phase = np.divmod(-np.unique(stress) + window.lead, slot)
+    begin, end = phase - window.lead - window.switch, phase - window.lead + window.settle
+    work = Schedule(window, np.zeros(1), np.zeros(1), np.zeros(1)).window_work_spans()
+    work = np.concatenate([work - slot, work, work + slot])
+    hits_window = (begin[:, None] < work[:, 1] - _EPSILON) & (end[:, None] > work[:, 0] + _EPSILON)
+    # Two stresses that end in the same slot never both happen, so they may share a phase.
+    hits_other = (np.abs(phase[:, None] - phase) < window.switch + window.settle) & (
+        slots_before[:, None] != slots_before
+    )
+    return not (hits_window.any() or hits_other.any())
+
+
+def _tilings(devices: int, fewest: list[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+    """Ways to fill the grid: each device's first slot, and the slots between windows. Shortest first.
+
+    Devices go in blocks, and a block starts every `cycles` block-lengths. No two windows then collide if each
+    cycle's offset, in blocks, leaves a different remainder when divided by `cycles`.
+    """
+    cycles, numbers = len(fewest) + 1, np.arange(devices)
+    for block in sorted(
+        {math.ceil(devices / parts) for parts in np.geomspace(2, 2 * devices, 16)} - {devices}
+    ):
+        offsets, taken = [0], {0}
+        for gap in fewest:
+            offset = offsets[-1] + math.ceil(gap / block)
+            while offset % cycles in taken:
+                offset += 1
+            offsets.append(offset)
+            taken.add(offset % cycles)
+        yield numbers // block * block * cycles + numbers % block, block * np.diff(offsets)
+    yield numbers, np.maximum(np.array(fewest, np.int64), devices)  # every device through each cycle in turn
+
+
+def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
+    """The pattern is rigid. The earliest start for each device leaves holes, so also try even spacings."""
+    one = Schedule(window, stress, np.zeros(len(stress)), np.zeros(1))
+    switches, work = (
+        one.stress_switch_spans(),
+        np.concatenate([one.stress_switch_spans(), one.window_work_spans()]),
+    )
+    pairs = [(one.path_spans(), one.path_spans()), (switches, work), (work, switches)]
+    clashes = _merged(np.concatenate([(a[:, None] - b[:, ::-1]).reshape(-1, 2) for a, b in pairs]))
+    greedy = _earliest_starts(devices, clashes, 0)
+    periods = _clear_periods(one.offsets, window.slot, greedy[-1] / max(devices - 1, 1))
+    candidates = [greedy, *(_earliest_starts(devices, clashes, period) for period in periods)]
+    return replace(one, starts=min(candidates, key=lambda starts: float(starts[-1])))
+
+
+def _merged(spans: Spans) -> Spans:
+    begins, ends = spans[np.argsort(spans[:, 0])].T
+    ends = np.maximum.accumulate(ends)
+    new = np.append(True, begins[1:] >= ends[:-1])
+    return np.column_stack([begins[new], ends[np.append(new[1:], True)]])
+
+
+def _earliest_starts(devices: int, clashes: Spans, spacing: float) -> Floats:
+    """`clashes` holds the differences between two devices' starts that make them collide."""
+    starts, oldest = np.zeros(devices), 0
+    begins, ends = np.ascontiguousarray(clashes.T)
+    for device in range(1, devices):
+        start, push = starts[device - 1] + spacing, math.inf
+        while oldest < device - 1 and start - starts[oldest] > ends[-1]:
+            oldest += 1
+        while push > _EPSILON / 10:
+            apart = start - starts[oldest:device]
+            push = float(np.max(ends[np.searchsorted(begins, apart, "right") - 1] - apart))
+            start += max(push, 0)
+        starts[device] = start
+    return starts
+
+
+def _clear_periods(offsets: Floats, slot: float, longest: float) -> Floats:
+    """The shortest even spacings at which the windows of all devices interleave."""
+    if longest <= len(offsets) * slot:
+        return np.empty(0)
+    periods = np.linspace(len(offsets) * slot, longest, 2000)
+    phases = np.sort((offsets - offsets[0]) % periods[:, None], axis=1)
+    return periods[np.all(np.diff(phases, append=periods[:, None]) >= slot, axis=1)][:_PERIODS_TRIED]

@@ -1,0 +1,56 @@
+"""Picks the devices that a recipe asks for."""
+
+from collections.abc import Container
+
+from labrtn.config.bench import BenchFile
+from labrtn.config.models import MistakeError, choices
+from labrtn.config.yamlfile import Place
+from labrtn.core.device import Device
+from labrtn.sequences.recipe.schema import Recipe, Selection
+
+
+def devices_of_step(
+    recipe: Recipe, step: int, bench: BenchFile, stressed: Container[int] = ()
+) -> tuple[Device, ...]:
+    """Return a step's devices, which are all of one type. `stressed` holds those that are not fresh."""
+    own = recipe.steps[step].devices
+    place: Place = ("steps", step, "devices") if own else ("devices",)
+    if (selection := own or recipe.devices or (Selection() if bench.fixture else None)) is None:
+        raise MistakeError(
+            ("steps", step), "no devices are selected; add `devices:` to the recipe or to this step"
+        )
+    devices = _select(selection, bench, place, stressed)
+    if len({device.type for device in devices}) > 1:
+        raise MistakeError(
+            place, "nMOS and pMOS need voltages of opposite sign; add `type: nmos` or `type: pmos`"
+        )
+    return devices
+
+
+def _select(
+    selection: Selection, bench: BenchFile, place: Place, stressed: Container[int]
+) -> tuple[Device, ...]:
+    devices = list(bench.devices.values())
+    conditions = {"geometry": "geometry", "rows": "row", "columns": "column", "numbers": "number"}
+    chosen = [device for device in devices if selection.type in (None, device.type)]
+    for key, attribute in conditions.items():
+        if (wanted := getattr(selection, key)) is not None:
+            present = dict.fromkeys(getattr(device, attribute) for device in devices)
+            if unknown := [value for value in wanted if value not in present]:
+                allowed = (
+                    choices(unknown[0], present)
+                    if key == "geometry"
+                    else f"it has {min(present)} to {max(present)}"
+                )
+                raise MistakeError((*place, key), f"the chip has no {attribute} {unknown[0]}; {allowed}")
+            members = set(wanted)
+            chosen = [device for device in chosen if getattr(device, attribute) in members]
+    if not chosen:
+        raise MistakeError(place, "no device meets all these conditions")
+    if selection.fresh and not (chosen := [device for device in chosen if device.number not in stressed]):
+        raise MistakeError(
+            (*place, "fresh"), "every device that meets the other conditions has been stressed"
+        )
+    if selection.first and selection.first > len(chosen):
+        raise MistakeError((*place, "first"), f"only {len(chosen)} devices meet the other conditions")
+    return tuple(chosen[: selection.first])

@@ -1,0 +1,95 @@
+"""The step `ring`: counts of ring oscillators. A record that is cut short is harmless to take again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+from pydantic import Field
+
+from labrtn.config.array import LOWEST_SHARE, check_gate, check_pins
+from labrtn.config.chip import Rings
+from labrtn.config.models import MistakeError
+from labrtn.core.readings import NORMAL, Readings
+from labrtn.core.units import Duration, Volts, show
+from labrtn.drivers.protocols import RingFixture
+from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.stages import Stage
+from labrtn.engine.planning.step import Action, PlanContext
+from labrtn.errors import BenchError
+from labrtn.store.layout import RING, Flag, Group
+
+
+class Counts(Action):
+    """Gated counts of each ring oscillator in turn."""
+
+    vdd: Volts
+    gate: Duration
+    gates: int = Field(ge=2, le=10_000_000)
+
+    def plan(self, context: PlanContext) -> Iterator[Stage]:
+        bench, rings = context.bench, context.bench.rings
+        counting = bench.array.daq.counting
+        assert rings is not None  # the planner has seen to that
+        assert counting is not None
+        nominal = next(rail.voltage for rail in bench.array.chip.rails if rail.name == rings.rail)
+        if not LOWEST_SHARE * nominal <= self.vdd <= nominal:
+            raise MistakeError(
+                ("vdd",), f"the chip allows {LOWEST_SHARE * nominal:g} to {nominal:g} V, not {self.vdd:g} V"
+            )
+        if why := check_pins(bench.array.daq.port, counting):
+            raise MistakeError((), why)
+        if why := check_gate(self.gate, rings, counting):
+            raise MistakeError(("gate",), why)
+        overheads = 2 * bench.switch_time + bench.timing.check
+        yield RingStage(
+            step=context.step,
+            text=f"{self.gates:,} counts of {show(self.gate, 's')} each, at {self.vdd:g} V",
+            devices=context.devices,
+            cycles=context.cycles(1),
+            duration=len(context.devices) * (self.gate * (self.gates + 1) + overheads),
+            counts=self,
+            rings=rings,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RingStage(Stage):
+    counts: Counts
+    rings: Rings
+
+    def room(self) -> dict[str, Group]:
+        return {RING: Group(self._rows, self.counts.gates, "counts", "1", "float64")}
+
+    def run(self, recorder: Recorder) -> None:
+        fixture, asked, waiting = (
+            cast(RingFixture, recorder.bench.fixture),
+            self.counts,
+            self.waiting(recorder.history),
+        )
+        rings, times = self.rings, asked.gate * np.arange(asked.gates, dtype=np.float64)
+        hertz_per_count = rings.divider / asked.gate
+        with fixture.lowered(rings.rail, asked.vdd):
+            for done, device in enumerate(waiting, 1):
+                began, counts = fixture.count(device.number, asked.gate, asked.gates)
+                if (typical := np.median(counts) * hertz_per_count) > rings.highest_frequency:
+                    raise BenchError(
+                        f"ring {device.number} runs at {typical:.3g} Hz, above the chip description's "
+                        "highest_frequency, "
+                        "so its counts may be wrong. Correct that figure, the divider or the counter's bits"
+                    )
+                entry = {
+                    "kind": RING,
+                    "step": self.step,
+                    "device": device.number,
+                    "cycle": self.cycles[0],
+                    "t_start": began,
+                }
+                entry |= {"dt": asked.gate, "aperture": asked.gate, "duration": asked.gate * asked.gates}
+                entry |= {"supply": asked.vdd}
+                readings = Readings(times, counts, np.full(asked.gates, NORMAL, np.uint8))
+                remaining = self.duration * (len(waiting) - done) / len(self.devices)
+                flags = Flag(0) if counts.all() else Flag.DEVICE_FAILED
+                recorder.check_and_store(
+                    entry | {"hertz_per_count": hertz_per_count}, readings, flags, remaining
+                )

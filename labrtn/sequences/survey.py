@@ -1,0 +1,162 @@
+"""The step `survey`: rounds of RTN records, each decided by the online analysis of the one before.
+
+A whole round passes before a device comes up again, so its result is normally there already.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.core.acquisition import AcquisitionPlan
+from labrtn.core.device import Device
+from labrtn.core.units import Volts, show
+from labrtn.engine.execution.history import History
+from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.screening import screening_time
+from labrtn.engine.execution.stages import Stage
+from labrtn.engine.planning.step import Action, PlanContext, within
+from labrtn.engine.scheduling.window import Window
+from labrtn.sequences.stress import Record, trace_stage
+from labrtn.sequences.survey_decisions import Aims, Decision, decide
+from labrtn.store.layout import Group
+
+_RECORDS = 4  # at most, of one device at one bias
+
+
+class Survey(Aims, Action):
+    """RTN records whose length and speed follow from what the online analysis finds."""
+
+    vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1)
+    """The survey is made at each in turn."""
+    vd: Volts
+    follow: bool = False
+    """Take only the devices in which an earlier survey found a trap."""
+
+    def plan(self, context: PlanContext) -> Iterator[Stage]:
+        bench, count = context.bench, len(context.devices)
+        for vg in self.vg:
+            context.check_bias("measure", vg, self.vd, any_sign=False)
+        if self.follow and not any(isinstance(action, Survey) for action in context.earlier):
+            raise MistakeError(("follow",), "there is no earlier survey to follow")
+        brief, fixed = self._sampling(context, "screen"), self._sampling(context, "fixed")
+        most, screening, meter = brief.max_samples, screening_time(bench), bench.meter(brief.role)
+        longest = Window.of(context.acquisition(1.0, most), bench)
+        overheads = screening + bench.timing.check + longest.slot - most
+        fastest = max(1e-3, meter.shortest_interval)
+        whom = "those that showed a trap" if self.follow else "all"
+        for vg in self.vg:
+            yield SurveyStage(
+                step=context.step,
+                text=f"RTN survey of {whom}, at Vg {vg:g} V, Vd {self.vd:g} V\n"
+                f"From {show(self.screen.duration, 's')} "
+                f"to {show(self.budget, 's')} each, for time constants within {self.precision:.0%}",
+                devices=context.devices,
+                cycles=context.cycles(_RECORDS),
+                duration=count * (self.budget + _RECORDS * overheads),
+                at_least=screening if self.follow else count * (screening + Window.of(brief, bench).slot),
+                survey=self,
+                vg=vg,
+                plans=(brief, fixed, context.acquisition(fastest, most * fastest)),
+            )
+
+    def _sampling(self, context: PlanContext, name: str) -> AcquisitionPlan:
+        with within(name):
+            plan: AcquisitionPlan = getattr(self, name).sampling(context)
+            if len(plan.bursts) > 1:
+                raise MistakeError((), f"a survey's record holds up to {plan.max_samples:,} samples")
+        return plan
+
+    @model_validator(mode="after")
+    def _within_the_budget(self) -> Self:
+        if self.screen.duration + self.fixed.duration > self.budget:
+            raise MistakeError(("budget",), "must cover the screen and the fixed record together")
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyStage(Stage):
+    survey: Survey
+    vg: float
+    plans: tuple[AcquisitionPlan, ...]  # the screen, the fixed record and the longest
+
+    def run(self, recorder: Recorder) -> None:
+        _SurveyRunner(recorder, self).run()
+
+    def room(self) -> dict[str, Group]:
+        return {"rtn": Group(self._rows, self.plans[0].max_samples)}
+
+    def samplings(self) -> list[AcquisitionPlan]:
+        return list(self.plans)
+
+    def _is_done(self, device: int, history: History) -> bool:
+        decisions = (history.decisions.get((self.step, device, cycle)) for cycle in self.cycles)
+        return any(decision and not decision["next"] for decision in decisions)
+
+
+class _SurveyRunner:
+    """The decision noted under a cycle is the one that follows that cycle's record."""
+
+    def __init__(self, recorder: Recorder, stage: SurveyStage) -> None:
+        self._recorder, self._stage = recorder, stage
+        self._history, self._survey = recorder.history, stage.survey
+
+    def run(self) -> None:
+        stage, later = self._stage, self._recorder.later_stages
+        for cycle in range(stage.cycles.start, stage.cycles.stop + 1):
+            waiting = stage.waiting(self._history)
+            for done, device in enumerate(waiting):
+                wanted = self._wanted(device, cycle)
+                if wanted and (stage.step, device.number, cycle) not in self._history.stored:
+                    self._recorder.later_stages = later + stage.duration * (
+                        len(waiting) - done / len(stage.cycles)
+                    ) / len(stage.devices)
+                    self._record(device, cycle, wanted)
+
+    def _record(self, device: Device, cycle: int, wanted: Record) -> None:
+        recorder, stage = self._recorder, self._stage
+        context = PlanContext(recorder.bench.settings, stage.step, (device,))
+        traces = trace_stage(context, stage.vg, self._survey.vd, wanted.sampling(context))
+        recorder.stage_ends = recorder.clock.now() + traces.duration
+        replace(traces, cycles=range(cycle, cycle + 1)).run(recorder)
+
+    def _wanted(self, device: Device, cycle: int) -> Record | None:
+        """The record for this cycle: the screen, or what was decided after the last one."""
+        stage, history = self._stage, self._history
+        if cycle == stage.cycles.start:
+            if self._survey.follow and device.number not in history.with_traps:
+                self._note(
+                    device, cycle, Decision(None, "no trap in an earlier survey"), unneeded=len(stage.cycles)
+                )
+                return None
+            return self._survey.screen
+        last = stage.step, device.number, cycle - 1
+        if last not in history.decisions:
+            taken = [
+                self._wanted(device, earlier) or self._survey.screen
+                for earlier in range(stage.cycles.start, cycle)
+            ]
+            flagged, result = self._recorder.findings.of(last, self._recorder.clock)
+            spent = sum(record.duration for record in taken)
+            meter = self._recorder.bench.settings.meter(stage.plans[0].role)
+            decision = decide(
+                self._survey, taken[-1], flagged, result, spent, cycle == stage.cycles.stop, meter
+            )
+            self._note(
+                device, cycle - 1, decision, unneeded=0 if decision.next else stage.cycles.stop - cycle
+            )
+        return Record(**planned) if (planned := history.decisions[last]["next"]) else None
+
+    def _note(self, device: Device, cycle: int, decision: Decision, unneeded: int) -> None:
+        self._recorder.note(
+            "decision",
+            step=self._stage.step,
+            device=device.number,
+            cycle=cycle,
+            next=decision.next and decision.next.model_dump(),
+            reason=decision.reason,
+            traps=decision.traps,
+            unneeded=unneeded,
+        )

@@ -1,0 +1,121 @@
+"""The steps `idvg` and `idvd`. A sweep that is lost or cut short is harmless to take again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from labrtn.clock import sleep
+from labrtn.config.bench import COMMAND, Terminal
+from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.core.device import POLARITY
+from labrtn.core.units import Volts
+from labrtn.engine.execution.history import History
+from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.screening import check_contact
+from labrtn.engine.execution.stages import Stage
+from labrtn.engine.planning.step import Action, PlanContext, within
+from labrtn.errors import BenchError
+from labrtn.store.layout import OUTPUT_SWEEP, SWEEP, Flag, Group
+
+_ATTEMPTS = 3
+
+
+class _Staircase(Action):
+    start: Volts = 0.0
+    stop: Volts
+    points: int = Field(61, ge=2, le=10_001)
+
+    def _stage(self, context: PlanContext, kind: str, held: tuple[float, ...], text: str) -> "SweepStage":
+        if self.start == self.stop:
+            raise MistakeError(("stop",), "must differ from start")
+        bench, devices = context.bench, context.devices
+        point = bench.meter(bench.role(devices[0].number, "measure", "drain")).point_time
+        overheads = 2 * bench.switch_time + 3 * COMMAND * bench.timing.command + bench.timing.check
+        return SweepStage(
+            step=context.step,
+            text=text.format(f"from {self.start:g} to {self.stop:g} V in {self.points} points"),
+            devices=devices,
+            cycles=context.cycles(len(held), kind),
+            duration=len(devices) * len(held) * (overheads + self.points * point),
+            kind=kind,
+            sweep=self,
+            held=held,
+        )
+
+
+class Sweep(_Staircase):
+    """The drain current against the gate voltage."""
+
+    vd: Volts
+
+    def plan(self, context: PlanContext) -> Iterator[Stage]:
+        sign = POLARITY[context.devices[0].type]
+        never_on = max(sign * self.start, sign * self.stop) <= 0  # it may start or stop in accumulation
+        for key, volts in (("start", self.start), ("stop", self.stop)):
+            with within(vg=key):
+                context.check_bias("measure", volts, self.vd)
+        with within(vg="stop"):
+            context.check_bias("measure", self.stop or self.start, self.vd, any_sign=not never_on)
+        yield self._stage(context, SWEEP, (self.vd,), f"Id-Vg {{}}, at Vd {self.vd:g} V")
+
+
+class OutputSweep(_Staircase):
+    """The drain current against the drain voltage, at each gate voltage in turn."""
+
+    vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1, max_length=100)
+
+    def plan(self, context: PlanContext) -> Iterator[Stage]:
+        for vg in self.vg:
+            for key in (key for key in ("start", "stop") if getattr(self, key)):  # one end may be 0 V
+                with within(vd=key):
+                    context.check_bias("measure", vg, getattr(self, key))
+        gates = ", ".join(f"{vg:g}" for vg in self.vg)
+        yield self._stage(context, OUTPUT_SWEEP, self.vg, f"Id-Vd {{}}, at Vg {gates} V")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepStage(Stage):
+    kind: str
+    sweep: _Staircase
+    held: tuple[float, ...]  # by cycle: the voltage of the terminal that is not swept
+
+    def run(self, recorder: Recorder) -> None:
+        waiting = self.waiting(recorder.history)
+        for done, device in enumerate(waiting, 1):
+            if not check_contact(recorder, device):
+                continue
+            for cycle, held in zip(self.cycles, self.held, strict=True):
+                if (self.kind, self.step, device.number, cycle) not in recorder.history.others:
+                    left = self.duration * (len(waiting) - done) / len(self.devices)
+                    self._take(recorder, device.number, cycle, held, left)
+        recorder.zero_biases()
+
+    def room(self) -> dict[str, Group]:
+        return {self.kind: Group(self._rows, self.sweep.points)}
+
+    def _is_done(self, device: int, history: History) -> bool:
+        return all((self.kind, self.step, device, cycle) in history.others for cycle in self.cycles)
+
+    def _take(self, recorder: Recorder, device: int, cycle: int, held: float, remaining: float) -> None:
+        bench, sweep = recorder.bench, self.sweep
+        terminal: Terminal = "gate" if self.kind == SWEEP else "drain"
+        swept, drain = (bench.settings.role(device, "measure", each) for each in (terminal, "drain"))
+        sleep(bench.clock, 0)
+        bench.fixture.set_bias(
+            "measure", *((sweep.start, held) if self.kind == SWEEP else (held, sweep.start))
+        )
+        began = bench.switch(device, "measure")
+        attempts = (
+            bench.meters.sweep(swept, drain, sweep.start, sweep.stop, sweep.points) for _ in range(_ATTEMPTS)
+        )
+        if (readings := next(filter(None, attempts), None)) is None:
+            raise BenchError(f"the analyser returned no sweep of device {device}, {_ATTEMPTS} times")
+        bench.switch(device, "standby")
+        entry = {"kind": self.kind, "step": self.step, "device": device, "cycle": cycle, "t_start": began}
+        entry |= {
+            "vd" if self.kind == SWEEP else "vg": held,
+            "aperture": bench.settings.meter(drain).spot_aperture,
+        }
+        recorder.check_and_store(entry, readings, Flag(0), remaining)
