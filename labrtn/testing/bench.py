@@ -22,7 +22,7 @@ from labrtn.engine.connection.operator import SimulatedOperator
 from labrtn.engine.connection.setup import load_simulator
 from labrtn.engine.safety.locks import holding_bench
 from labrtn.pipeline.run import Run, open_run
-from labrtn.sequences.recipe import RecipeLike, load_recipe
+from labrtn.sequences.recipe.schema import RecipeLike, load_recipe
 from labrtn.sim import truth
 from labrtn.sim.instruments.visa import resource_manager
 from labrtn.sim.server import serving
