@@ -70,7 +70,7 @@ def one_campaign(folder, rng, most_kills):
                     return kills, [said.decode()]
             if journal_size(run) and Journal(run).traces[: len(reported)] != reported:
                 return kills, ["a trace that was reported stored is lost"]
-        time.sleep(3)  # a last guardian may still be at work
+        time.sleep(3)  # a last watchdog may still be at work
     return kills, list(problems(folder, run))
 
 

@@ -1,28 +1,24 @@
 """Planning, running and resuming a campaign."""
 
 import logging
-import shutil
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from labrtn.config.yamlfile import Source
-from labrtn.core.units import show
+from labrtn.config.yamlfile import SourceMap
 from labrtn.engine.connection.setup import PathLike, Setup
-from labrtn.engine.planning.plan import Plan, make_plan
+from labrtn.engine.planning.plan import Plan
 from labrtn.engine.processes.online import OnlineAnalysis
-from labrtn.engine.running.folder import free_space
+from labrtn.engine.running.folder import finish_creating, new_folder
 from labrtn.engine.running.ledger import Ledger
 from labrtn.engine.running.session import Session
 from labrtn.engine.safety.locks import holding_run
 from labrtn.errors import BenchError, InputError
+from labrtn.sequences.recipe.planning import make_plan
 from labrtn.sequences.recipe.schema import Recipe, RecipeLike, load_recipe
-from labrtn.sim.truth import FOLDER as TRUTH
-from labrtn.store.journal import Journal, is_run
-from labrtn.store.layout import DATA, JOURNAL, LOCK, TRAFFIC
+from labrtn.sequences.recipe.simulator import suitable_simulator
+from labrtn.store.journal import Journal
 from labrtn.store.writer import create_run
 
 if TYPE_CHECKING:
@@ -59,7 +55,7 @@ def resume(
     run: PathLike, *, bench: PathLike | None = None, speed: float | None = None, analyze: bool = True
 ) -> "Run":
     """Carry on after any stop. `bench` names the bench file if it has moved."""
-    carry_on(Path(run), bench, speed, analyze)
+    resume_run(Path(run), bench, speed, analyze)
     return _opened(run)
 
 
@@ -67,28 +63,11 @@ def prepare(
     recipe: RecipeLike, bench: PathLike | None, sim: bool | PathLike, seed: int | None = None
 ) -> tuple[Plan, Setup]:
     loaded = load_recipe(recipe)
-    setup = Setup.choose(bench, sim, seed, loaded)
+    setup = Setup.choose(bench, sim, seed, suitable_simulator(loaded))
     return make_plan(loaded, setup.bench, Ledger.of(setup).stress()), setup
 
 
-def check_before_start(planned: Plan, setup: Setup, out: Path) -> None:
-    setup.require_verified_chip()
-    if is_run(out):
-        raise InputError(
-            f"{out} already holds a run, which is never overwritten; use `labrtn resume`, or another --out"
-        )
-    # A start that was killed before the run existed leaves its lock, and perhaps these beside it.
-    leftovers = (LOCK, TRAFFIC, TRUTH, DATA) if (out / LOCK).exists() else ()
-    if out.exists() and (not out.is_dir() or any(file.name not in leftovers for file in out.iterdir())):
-        raise InputError(f"{out} exists and is not an empty folder")
-    needed, free = planned.summary()["bytes"], free_space(out)
-    if free < needed:
-        raise InputError(
-            f"the run may need {show(needed, 'B')}, but the disk of {out} has {show(free, 'B')} free"
-        )
-
-
-def start(planned: Plan, setup: Setup, out: Path, speed: float | None, analyse: bool) -> None:
+def start(planned: Plan, setup: Setup, out: Path, speed: float | None, analyze: bool) -> None:
     origin = time.time()
     clock = setup.clock(origin, speed=speed)
 
@@ -100,42 +79,34 @@ def start(planned: Plan, setup: Setup, out: Path, speed: float | None, analyse: 
         )
         return Journal(out)
 
-    with _new_folder(planned, setup, out):
-        Session(out, planned, setup, clock, origin, analyse).conduct(create)
+    with new_folder(planned, setup, out):
+        Session(out, planned, setup, clock, origin, analyze).execute(create)
 
 
-def carry_on(path: Path, bench: PathLike | None, speed: float | None, analyse: bool) -> None:
+def resume_run(path: Path, bench: PathLike | None, speed: float | None, analyze: bool) -> None:
     journal = Journal(path)
     with holding_run(path):
         if journal.state() == "finished":
-            if analyse:
+            if analyze:
                 _complete_analysis(path)
             return
         attributes = journal.attributes
         if "created" not in journal.latest and not journal.damaged_lines:
-            _finish_creating(journal)
+            finish_creating(journal)
         setup = Setup.of_run(attributes, bench)
-        planned = make_plan(Recipe.parse(attributes["recipe"], Source("the run's recipe")), setup.bench)
+        planned = make_plan(Recipe.parse(attributes["recipe"], SourceMap("the run's recipe")), setup.bench)
 
         def reopen(identities: dict[str, str]) -> Journal:
             for name, identity in identities.items():
                 if identity != (first := attributes["instruments"][name]):
                     raise InputError(f"the {name} is '{identity}', but the run began with '{first}'")
-            journal.refresh()  # the guardian may have added to it
+            journal.refresh()  # the watchdog may have added to it
             return journal
 
         clock = setup.clock(attributes["origin"], journal.last_time, speed)
         if clock.now() < journal.last_time:
             raise InputError("the computer's clock is behind the run's last record; set the date and time")
-        Session(path, planned, setup, clock, attributes["origin"], analyse).conduct(reopen)
-
-
-def _finish_creating(journal: Journal) -> None:
-    """After a kill in the first second, before any output was on."""
-    if any((journal.path / DATA).rglob("c.*")):
-        raise InputError(f"{journal.path} has lost its {JOURNAL}, so its devices' history is unknown")
-    create_run(journal.path, journal.attributes, journal.groups)
-    journal.refresh()
+        Session(path, planned, setup, clock, attributes["origin"], analyze).execute(reopen)
 
 
 def _complete_analysis(path: Path) -> None:
@@ -148,36 +119,13 @@ def _complete_analysis(path: Path) -> None:
         raise BenchError(f"the analysis failed: {online.failure}")
 
 
-@contextmanager
-def _new_folder(planned: Plan, setup: Setup, out: Path) -> Iterator[None]:
-    """A start that fails before the run exists leaves nothing behind."""
-    check_before_start(planned, setup, out)
-    existed, ours = out.exists(), False
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{out} cannot be made: {error.strerror}") from None
-    try:
-        with holding_run(out):
-            check_before_start(planned, setup, out)  # another run may have got in first
-            ours = True
-            yield
-    finally:
-        if ours and not (out / JOURNAL).exists():
-            shutil.rmtree(out, ignore_errors=True)
-            if existed:
-                out.mkdir(exist_ok=True)
-
-
 def _attributes(planned: Plan) -> dict[str, Any]:
     devices = [asdict(device) for device in planned.devices]
     return {
-        "name": planned.recipe.name,
-        "notes": planned.recipe.notes,
+        "name": planned.name,
+        "notes": planned.notes,
         "recipe": planned.recipe.model_dump(mode="json", exclude_none=True),
-        "recipe_as_written": (planned.as_written or planned.recipe).model_dump(
-            mode="json", exclude_none=True
-        ),
+        "recipe_as_written": planned.as_written.model_dump(mode="json", exclude_none=True),
         "plan": planned.summary(),
         "plugins": planned.plugins,
         "devices": {

@@ -13,7 +13,7 @@ class Clock(Protocol):
         """Wait for `until`, but a tenth of a real second at most, so that callers can be stopped."""
 
 
-LONGEST_WAIT = 0.1  # real seconds
+MAX_WAIT = 0.1  # real seconds
 
 
 def sleep_until(clock: Clock, until: float) -> None:
@@ -43,7 +43,7 @@ class RealClock:
         return _steady() + self._offset
 
     def wait(self, until: float) -> None:
-        time.sleep(min(max(until - self.now(), 0), LONGEST_WAIT))
+        time.sleep(min(max(until - self.now(), 0), MAX_WAIT))
 
 
 class VirtualClock:
@@ -59,9 +59,9 @@ class VirtualClock:
 
     def wait(self, until: float) -> None:
         if self._speed is not None and until > self._now:
-            until = min(until, self._now + LONGEST_WAIT * self._speed)
+            until = min(until, self._now + MAX_WAIT * self._speed)
             real = time.perf_counter()
-            self._due = max(self._due, real - LONGEST_WAIT) + (until - self._now) / self._speed
+            self._due = max(self._due, real - MAX_WAIT) + (until - self._now) / self._speed
             if self._due - real > 1e-3:
                 time.sleep(self._due - real)
         self._now = max(self._now, until)

@@ -20,5 +20,9 @@ class BenchError(RuntimeError):
     """An instrument or the disk failed, refused a command or did not answer."""
 
 
+class NoAnswerError(BenchError):
+    """An instrument cannot be opened, or does not answer."""
+
+
 class DamagedRunError(RuntimeError):
     """Stored bytes are missing, or are not those that were written."""

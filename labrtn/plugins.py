@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from labrtn.config.direct import Site
 from labrtn.config.instruments import ControllerSettings, InstrumentSettings, MeterSettings, ProberSettings
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit
 from labrtn.core.readings import Readings
 from labrtn.core.registry import provides
@@ -18,10 +18,10 @@ from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link
 from labrtn.drivers.protocols import Instrument, Prober, SourceMeter, TemperatureController
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
-from labrtn.engine.planning.step import Action as Step
-from labrtn.engine.planning.step import PlanContext
+from labrtn.engine.planning.step import PlanContext, Step
 from labrtn.sequences.procedure import RunContext, on_each_device
-from labrtn.sequences.stress import Recording, Stress
+from labrtn.sequences.rtn import Recording
+from labrtn.sequences.stress import Stress
 from labrtn.sequences.sweeps import OutputSweep, Sweep
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Burst",
     "Bus",
     "Celsius",
+    "ConfigError",
     "ControllerSettings",
     "Duration",
     "Hertz",
@@ -63,6 +64,8 @@ __all__ = [
 ]
 
 T = TypeVar("T")
+
+MistakeError = ConfigError  # the older name, which plug-ins may use
 
 
 def instrument(name: str) -> Callable[[T], T]:

@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 
 from labrtn.clock import VirtualClock
-from labrtn.config.yamlfile import Source
+from labrtn.config.yamlfile import SourceMap
 from labrtn.drivers.bench import Bench
 from labrtn.engine.connection.operator import SimulatedOperator
 from labrtn.engine.connection.setup import load_simulator
@@ -73,7 +73,7 @@ def changed(data, **changes):
 
 
 def simulator(**changes):
-    return SimulatorFile.parse(simulator_dict(**changes), Source("test"))
+    return SimulatorFile.parse(simulator_dict(**changes), SourceMap("test"))
 
 
 def write_yaml(path, data):

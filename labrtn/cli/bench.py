@@ -53,19 +53,19 @@ def doctor(
     notify: Annotated[bool, typer.Option("--notify", help="Send a test message.")] = False,
 ) -> None:
     """Check a bench and measure its timing. Turns no output on unless asked."""
-    from labrtn.engine.doctor.checks import Examination
+    from labrtn.engine.doctor.checks import BenchCheck
 
-    examination = Examination(_setup(bench, sim_file or sim), out, outputs=outputs, notify=notify)
+    check = BenchCheck(_setup(bench, sim_file or sim), out, outputs=outputs, notify=notify)
     problems = 0
     if outputs:
         try:
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{out} cannot be made: {error.strerror}") from None
-    for finding in examination.findings():
+    for finding in check.findings():
         print(finding, flush=True)
         problems += not finding.ok
-    for path in examination.write_files() if outputs else ():
+    for path in check.write_files() if outputs else ():
         print(f"wrote {path}")
     untried = "" if outputs else " No measurement was tried or timed; --outputs does that."
     print(f"{problems or 'No'} problem{'s' * (problems > 1)} found.{untried}")
@@ -79,9 +79,9 @@ def safe(
     force: Annotated[bool, typer.Option("--force", help="Stop a run that is using the bench.")] = False,
 ) -> None:
     """Switch a bench off in order: sources, cells, rails, temperature."""
-    from labrtn.engine.doctor.checks import make_safe
+    from labrtn.engine.safety.switch_off import make_safe
 
-    if faults := make_safe(_setup(bench, sim_file or sim), evict=force):
+    if faults := make_safe(_setup(bench, sim_file or sim), force=force):
         raise BenchError("THE BENCH MAY NOT BE SAFE. Check by hand:\n  " + "\n  ".join(faults))
     print("The bench is safe: sources off, any rails down, and any forcer heading for room temperature.")
 

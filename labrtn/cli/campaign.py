@@ -71,10 +71,11 @@ def run(
 ) -> None:
     """Run a recipe. Ctrl-C stops it safely."""
     from labrtn import api
+    from labrtn.engine.running.folder import check_before_start
 
     planned, setup = api.prepare(recipe, bench, sim_file or sim, seed)
     setup.clock(0, speed=speed)  # refuses a bad speed before the question below
-    api.check_before_start(planned, setup, out)
+    check_before_start(planned, setup, out)
     print(planned, file=sys.stderr)
     if not setup.simulator and not yes:
         _ask()
@@ -87,7 +88,7 @@ def resume(run: RunPath, bench: BenchPath = None, speed: Speed = None, analyze: 
     from labrtn.store.journal import Journal
 
     simulated = bool(Journal(run).attributes.get("simulator"))
-    _attend(run, lambda: api.carry_on(run, bench, speed, analyze), simulated=simulated)
+    _attend(run, lambda: api.resume_run(run, bench, speed, analyze), simulated=simulated)
 
 
 def _ask() -> None:
@@ -97,7 +98,7 @@ def _ask() -> None:
         raise InputError("not started; answer y, or pass --yes in a script")
 
 
-def _attend(path: Path, conduct: Callable[[], None], *, simulated: bool) -> None:
+def _attend(path: Path, execute: Callable[[], None], *, simulated: bool) -> None:
     """Show progress; at any end, say what was saved and how to go on."""
     from labrtn.cli.progress import showing_progress
     from labrtn.engine.safety.stopping import Stopped
@@ -105,7 +106,7 @@ def _attend(path: Path, conduct: Callable[[], None], *, simulated: bool) -> None
 
     try:
         with showing_progress(path, simulated=simulated):
-            conduct()
+            execute()
     except InputError:
         raise
     except BaseException as error:

@@ -23,8 +23,8 @@ from labrtn.store.layout import RESULTS, SWEEP, SWEEPS
 from labrtn.store.lines import Entry
 from labrtn.store.results import ONLINE, set_file
 
-_MOST_IN_FULL = 12  # traces of a run; more are summed up
-_MOST_WARNINGS = 1000  # kinds of them that are counted
+_MAX_IN_FULL = 12  # traces of a run; more are summed up
+_MAX_WARNINGS = 1000  # kinds of them that are counted
 _WIDTH = 110
 _FIGURES = {
     "vth_constant_current": ("Vth at constant current", "V"),
@@ -60,9 +60,9 @@ class Printer:
     def run(self, run: Path, file: Path, settings: Settings, records: Iterable[Entry]) -> None:
         tally = _Tally()
         traces = tally.without_sweeps(records)
-        first = list(islice(traces, _MOST_IN_FULL + 1))
+        first = list(islice(traces, _MAX_IN_FULL + 1))
         for record in chain(first, traces):
-            self._one(record, tally, in_full=len(first) <= _MOST_IN_FULL)
+            self._one(record, tally, in_full=len(first) <= _MAX_IN_FULL)
         self._close(tally, summed_up=True)
         results = file.stem if file.parent == run / RESULTS else str(file)
         self._rest["result_sets"].append({"run": str(run), "name": file.stem, "file": str(file)})
@@ -115,7 +115,7 @@ class _Tally:
             self.failures[blame] += 1
             self.first_failure = self.first_failure or f"{record['name']}: {record['warnings'][-1]}"
         for gist, text in {re.sub(r"[-+.,e\d]*\d", "", text): text for text in record["warnings"]}.items():
-            if gist in self._warnings or len(self._warnings) < _MOST_WARNINGS:
+            if gist in self._warnings or len(self._warnings) < _MAX_WARNINGS:
                 self._warnings[gist] += 1
                 self._examples.setdefault(gist, text)
 
@@ -136,7 +136,7 @@ class _Tally:
             for kind, sums in self._kinds.items()
         ]
         lines = [aligned([["kind", *names], *rows])]
-        if self.total > _MOST_IN_FULL:
+        if self.total > _MAX_IN_FULL:
             lines += [
                 _warning(f"{count:,} like this: {self._examples[gist]}")
                 for gist, count in self._warnings.most_common(3)

@@ -9,7 +9,7 @@ from labrtn.pipeline.run import open_run
 from labrtn.sim import truth
 
 _SMALLEST = 1.5e-3  # volts: well clear of the detection limit, so that the two columns count the same things
-_FEWEST_SWITCHES = 10
+_MIN_SWITCHES = 10
 
 
 def comparison(path: Path) -> list[tuple[str, str, str]]:
@@ -22,9 +22,7 @@ def comparison(path: Path) -> list[tuple[str, str, str]]:
     interval = (emitted["t_first_switch"] - emitted["t_start"]) // emitted["dt"]
     emitted = emitted.groupby(["device", "t_start", interval])[["amplitude"]].sum()
     emissions = [_large(table) for table in (run.emissions, emitted)]
-    traps = [
-        _large(t.query(f"kind == 'rtn' and switches >= {_FEWEST_SWITCHES}")) for t in (run.traps, planted)
-    ]
+    traps = [_large(t.query(f"kind == 'rtn' and switches >= {_MIN_SWITCHES}")) for t in (run.traps, planted)]
     last, shifts = recovery[recovery["cycle"] == recovery["cycle"].max()], truth.planted_shifts(folder)
     # Shifts count from the first sweep, when some defects are already charged.
     moments = last.assign(t_start=last["t_start"] + last["duration"]), run.curves.groupby("device").head(1)
@@ -33,7 +31,7 @@ def comparison(path: Path) -> list[tuple[str, str, str]]:
     rows = [
         (f"Emissions {large}, per trace", [f"{len(found) / len(recovery):.2f}" for found in emissions]),
         ("  their mean threshold step", [show(found.mean(), "V") for found in emissions]),
-        (f"RTN traps {large} with {_FEWEST_SWITCHES} switches or more", [str(len(found)) for found in traps]),
+        (f"RTN traps {large} with {_MIN_SWITCHES} switches or more", [str(len(found)) for found in traps]),
         ("  their mean threshold step", [show(found.mean(), "V") if len(found) else "-" for found in traps]),
         (
             "Mean threshold shift left after the last recovery",

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from labrtn.config.chip import Chip, Rings
 from labrtn.config.instruments import Connection
-from labrtn.config.models import AnyCase, MistakeError, Section, choices
+from labrtn.config.models import AnyCase, ConfigError, Section, choices
 from labrtn.core.units import Hertz, show
 
 ROLES = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
@@ -15,7 +15,7 @@ ROLES = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
 # For each E3631A output: the lowest and highest volts, and the highest amperes.
 SUPPLY_RATINGS = {"P6V": (0, 6, 5), "P25V": (0, 25, 1), "N25V": (-25, 0, 1)}
 RISE_TIME, FALL_TIME = 0.06, 0.4  # of a rail, to within 1%, at the worst load
-LOWEST_SHARE = 0.55  # of a rail's voltage, at which the chip's logic is taken still to work
+MIN_RAIL_FRACTION = 0.55  # of a rail's voltage, at which the chip's logic is taken still to work
 
 _DAQ_COUNTER_BITS = 32
 _TIMEBASE = 100e6  # Hz, of the X Series
@@ -31,7 +31,7 @@ class Supply(Connection):
     """On RS-232: as set at the front panel, with 8 data bits and no parity."""
 
 
-class DaqModel(NamedTuple):
+class DaqSpec(NamedTuple):
     highest_clock: float | None  # Hz; None if the model has no hardware timing
     clocked_lines: int
     highest_input: float  # Hz, at a counter
@@ -39,12 +39,12 @@ class DaqModel(NamedTuple):
 
 # Unverified: the highest inputs are recalled from data sheets, and USB may not sustain the highest clocks.
 DAQ_MODELS = {
-    **{f"usb-{number}": DaqModel(None, 0, 5e6) for number in (6001, 6002, 6003, 6008, 6009, 6501)},
-    "usb-6341": DaqModel(1e6, 8, 25e6),
-    "usb-6343": DaqModel(1e6, 32, 25e6),
-    "usb-6361": DaqModel(10e6, 8, 25e6),
-    "usb-6363": DaqModel(10e6, 32, 25e6),
-    "usb-6366": DaqModel(10e6, 8, 25e6),
+    **{f"usb-{number}": DaqSpec(None, 0, 5e6) for number in (6001, 6002, 6003, 6008, 6009, 6501)},
+    "usb-6341": DaqSpec(1e6, 8, 25e6),
+    "usb-6343": DaqSpec(1e6, 32, 25e6),
+    "usb-6361": DaqSpec(10e6, 8, 25e6),
+    "usb-6363": DaqSpec(10e6, 32, 25e6),
+    "usb-6366": DaqSpec(10e6, 8, 25e6),
 }
 
 
@@ -83,22 +83,22 @@ class Array(NamedTuple):
     daq: Daq
 
     def check_rails(self) -> None:
-        outputs, place = self.supply.outputs, ("supply", "outputs")
+        outputs, key_path = self.supply.outputs, ("supply", "outputs")
         names = [rail.name for rail in self.chip.rails]
         if sorted(outputs) != sorted(names) or len(set(outputs.values())) < len(outputs):
-            raise MistakeError(place, f"give each of the chip's rails its own output: {', '.join(names)}")
+            raise ConfigError(key_path, f"give each of the chip's rails its own output: {', '.join(names)}")
         for rail in self.chip.rails:
             low, high, current = SUPPLY_RATINGS[outputs[rail.name]]
             if not low <= rail.voltage <= high or rail.current_limit > current:
                 problem = (
                     f"this output gives {low} to {high} V at up to {current} A, which does not suit the rail"
                 )
-                raise MistakeError((*place, rail.name), problem)
+                raise ConfigError((*key_path, rail.name), problem)
 
     def check_counting(self) -> None:
         rings, counting = self.chip.rings, self.daq.counting
         if rings and not counting:
-            raise MistakeError(("daq", "counting"), "this key is required for a chip of rings")
+            raise ConfigError(("daq", "counting"), "this key is required for a chip of rings")
         if (
             rings
             and counting
@@ -108,7 +108,7 @@ class Array(NamedTuple):
             )
         ):
             wanted = "port 0, with the control lines on another" if rings.counter_bits else "a second counter"
-            raise MistakeError(("daq", "counting", "input"), f"this chip needs {wanted}")
+            raise ConfigError(("daq", "counting", "input"), f"this chip needs {wanted}")
 
 
 def counter_bits(rings: Rings) -> int:

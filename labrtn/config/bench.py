@@ -29,7 +29,7 @@ from labrtn.config.instruments import (
     ProberSettings,
     Timing,
 )
-from labrtn.config.models import MistakeError, OneOrMany, Section, UserFile, choices, included
+from labrtn.config.models import ConfigError, OneOrMany, Section, UserFile, choices, included
 from labrtn.core import registry
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.device import POLARITY, Device, Mode
@@ -39,7 +39,7 @@ from labrtn.errors import InputError
 
 Terminal = Literal["gate", "drain"]
 
-COMMAND = 3  # messages in a checked command: itself, the error query and its reply
+MESSAGES_PER_COMMAND = 3  # messages in a checked command: itself, the error query and its reply
 
 # For each section: the model that it has by default, and what its driver must be.
 SECTIONS: dict[str, tuple[str, type[InstrumentSettings], str]] = {
@@ -78,15 +78,15 @@ def _section(name: str, data: Any, info: ValidationInfo) -> Any:
             key.split()[0] for key in registry.BUILT_IN_INSTRUMENTS if key.split()[1:] in ([], [name])
         ]
         known = dict.fromkeys([*built_in, *registry.names("instrument", plugins)])
-        raise MistakeError(("model",), f"no driver has this name; {choices(model, known)}")
+        raise ConfigError(("model",), f"no driver has this name; {choices(model, known)}")
     schema = getattr(driver, "Settings", InstrumentSettings)
     if not issubclass(schema, kind):
-        raise MistakeError(("model",), f"'{model}' is not {what}")
+        raise ConfigError(("model",), f"'{model}' is not {what}")
     if name not in SECTIONS and issubclass(schema, ControllerSettings | ProberSettings):
-        raise MistakeError(("model",), f"'{model}' belongs in the section `forcer` or `prober`")
+        raise ConfigError(("model",), f"'{model}' belongs in the section `forcer` or `prober`")
     absent = [method for method in ("identify", "check", "make_safe", "close") if not hasattr(driver, method)]
     if lacking := absent + sorted(getattr(driver, "__abstractmethods__", ())):
-        raise MistakeError(("model",), f"the driver lacks the methods {', '.join(lacking)}")
+        raise ConfigError(("model",), f"the driver lacks the methods {', '.join(lacking)}")
     settings = schema.model_validate({**data, "model": model}, context=info.context)
     settings._driver = driver
     return settings
@@ -142,7 +142,7 @@ class BenchFile(UserFile):
     timing: Annotated[Timing, included(Timing)] = Timing()
     notify: Notify | None = None
     hang_timeout: Duration = 30.0
-    """The guardian ends a runner that has been silent this long."""
+    """The watchdog ends a runner that has been silent this long."""
     simulator_port: int | None = Field(None, ge=1, le=65535)
     """Set by `labrtn serve` in the bench file that it writes."""
 
@@ -197,7 +197,7 @@ class BenchFile(UserFile):
     def switch_time(self) -> float:
         """The seconds that it takes to change a device's mode."""
         if self.fixture:
-            return 2 * COMMAND * self.timing.command
+            return 2 * MESSAGES_PER_COMMAND * self.timing.command
         return self.array.chip.writes_per_frame * self.timing.line_write
 
     @property
@@ -215,13 +215,13 @@ class BenchFile(UserFile):
     def acquisition(
         self, role: Role, interval: float, duration: float, points_per_decade: int | None = None
     ) -> AcquisitionPlan:
-        """Return how this role's meter takes a record. Raises MistakeError, at the key at fault."""
+        """Return how this role's meter takes a record. Raises ConfigError, at the key at fault."""
         if round(duration / interval) < 2:
-            raise MistakeError(("interval",), "the duration must be two intervals or more")
+            raise ConfigError(("interval",), "the duration must be two intervals or more")
         return replace(self.meter(role).acquisition(interval, duration, points_per_decade), role=role)
 
     def waveform(self, burst: Burst) -> Waveform:
-        """Return what the meter would play for this burst. Raises MistakeError if that does not fit."""
+        """Return what the meter would play for this burst. Raises ConfigError if that does not fit."""
         meter = self.meter(burst.plan.role)
         return meter.waveform(burst, {role: self.limit(role) for role in meter.channels})
 
@@ -237,7 +237,7 @@ class BenchFile(UserFile):
         return Limit(min(volts, meter.max_voltage), min(amperes, meter.max_current))
 
     def check_bias(self, device: int, mode: Mode, vg: float, vd: float, *, any_sign: bool = True) -> None:
-        """Raise MistakeError, at `vg` or `vd`, unless a device may have this bias.
+        """Raise ConfigError, at `vg` or `vd`, unless a device may have this bias.
 
         Without `any_sign`, the gate voltage must also be of the sign that turns the device on.
         """
@@ -248,11 +248,11 @@ class BenchFile(UserFile):
             low, high = sorted((0, POLARITY[kind] * limit)) if signed else (-limit, limit)
             if not low <= volts <= high:
                 whom = f"for {kind[0]}MOS " if signed else ""
-                raise MistakeError(
+                raise ConfigError(
                     (key,), f"{whom}the bench and chip allow {low:g} to {high:g} V, not {volts:g} V"
                 )
         if self.fixture and abs(vg - vd) > (most := self.fixture.limits.across):
-            raise MistakeError(("vg",), f"gate and drain may be {most:g} V apart, not {abs(vg - vd):g} V")
+            raise ConfigError(("vg",), f"gate and drain may be {most:g} V apart, not {abs(vg - vd):g} V")
 
     def temperature_limits(self, forcer: ControllerSettings) -> tuple[float, float]:
         low, high = zip(self._layout.limits.temperature_c, forcer.range_c, strict=True)
@@ -274,39 +274,41 @@ class BenchFile(UserFile):
     def _one_kind_of_fixture(self) -> Self:
         for key in ("chip", "supply", "daq"):
             if self.fixture and getattr(self, key):
-                raise MistakeError((key,), "this belongs to an array chip, and cannot go with `fixture`")
+                raise ConfigError((key,), "this belongs to an array chip, and cannot go with `fixture`")
             if not self.fixture and not getattr(self, key):
-                raise MistakeError((key,), "this key is required, unless `fixture` describes a probe station")
+                raise ConfigError((key,), "this key is required, unless `fixture` describes a probe station")
         if taken := sorted(self.instruments.keys() & {*SECTIONS, "supply", "daq"}):
-            raise MistakeError(("instruments", taken[0]), "this name is taken; choose another")
+            raise ConfigError(("instruments", taken[0]), "this name is taken; choose another")
         if self.chip:
             self.array.check_rails()
             self.array.check_counting()
             if self.prober:
-                raise MistakeError(("prober",), "an array chip needs no prober")
+                raise ConfigError(("prober",), "an array chip needs no prober")
             if bool(self.rings) == bool(self.meters):
                 problem = "a chip of transistors needs an analyser, and a chip of rings has none"
-                raise MistakeError(("analyzer",), problem)
+                raise ConfigError(("analyzer",), problem)
         return self
 
     @model_validator(mode="after")
     def _roles_are_wired(self) -> Self:
         needed = self.fixture.roles if self.fixture else () if self.rings else ROLES
         for name, meter in self.meters.items():
-            place = (name,) if name in SECTIONS else ("instruments", name)
+            key_path = (name,) if name in SECTIONS else ("instruments", name)
             if self.chip and (meter.plays_waveforms or not meter.buffered):
-                raise MistakeError(place, "an array chip needs SMUs with a buffer and a compliance")
+                raise ConfigError(key_path, "an array chip needs SMUs with a buffer and a compliance")
             for role in meter.channels:
                 if role not in needed:
-                    raise MistakeError((*place, "roles", role), f"unknown role; {choices(role, needed)}")
+                    raise ConfigError((*key_path, "roles", role), f"unknown role; {choices(role, needed)}")
                 if self.meter_names[role] != name:
-                    raise MistakeError((*place, "roles", role), f"{self.meter_names[role]} has this role too")
+                    raise ConfigError(
+                        (*key_path, "roles", role), f"{self.meter_names[role]} has this role too"
+                    )
         if missing := [role for role in needed if role not in self.meter_names]:
-            raise MistakeError(("analyzer", "roles"), f"no SMU has the role {', '.join(missing)}")
+            raise ConfigError(("analyzer", "roles"), f"no SMU has the role {', '.join(missing)}")
         return self
 
     @model_validator(mode="after")
     def _simulated_or_real(self) -> Self:
         if self.simulator_port and not all(a.startswith("TCPIP0::127.0.0.1::") for a in self.addresses):
-            raise MistakeError(("simulator_port",), "a simulated DAQ cannot be mixed with real instruments")
+            raise ConfigError(("simulator_port",), "a simulated DAQ cannot be mixed with real instruments")
         return self

@@ -6,13 +6,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from labrtn.config.models import AnyCase, MistakeError, Section, UserFile, choices
+from labrtn.config.models import AnyCase, ConfigError, Section, UserFile, choices
 from labrtn.core.device import Device
 from labrtn.core.units import Amperes, Celsius, Hertz, Metres, Volts
 
 DeviceType = Annotated[Literal["nmos", "pmos", "ring"], AnyCase]
 
-_MOST_CELLS = 1_000_000
+_MAX_CELLS = 1_000_000
 
 
 def _expand_ranges(value: Any) -> list[int]:
@@ -23,8 +23,8 @@ def _expand_ranges(value: Any) -> list[int]:
         if not match or int(match[2] or match[1]) < int(match[1]):
             raise ValueError(f"'{part}' is not a number or a rising range; write for example 0-13, 20")
         numbers += range(int(match[1]), int(match[2] or match[1]) + 1)
-        if len(numbers) > _MOST_CELLS:
-            raise ValueError(f"more than {_MOST_CELLS:,} numbers")
+        if len(numbers) > _MAX_CELLS:
+            raise ValueError(f"more than {_MAX_CELLS:,} numbers")
     return numbers
 
 
@@ -97,7 +97,7 @@ class Rail(Section):
     @model_validator(mode="after")
     def _within_rating(self) -> Self:
         if not 0 < abs(self.voltage) <= self.maximum:
-            raise MistakeError(("voltage",), f"must be above 0 V and at most the maximum, {self.maximum:g} V")
+            raise ConfigError(("voltage",), f"must be above 0 V and at most the maximum, {self.maximum:g} V")
         return self
 
 
@@ -163,13 +163,13 @@ class Chip(UserFile):
         found: dict[int, Device] = {}
         for index, block in enumerate(self.blocks):
             if block.geometry not in self.geometries:
-                raise MistakeError(("blocks", index, "geometry"), choices(block.geometry, self.geometries))
+                raise ConfigError(("blocks", index, "geometry"), choices(block.geometry, self.geometries))
             size = self.geometries[block.geometry]
             for row, column in ((row, column) for row in block.rows for column in block.columns):
                 number = row * self.columns + column
                 if row >= self.rows or column >= self.columns or number in found:
                     problem = f"row {row}, column {column} is outside the array or already in a block"
-                    raise MistakeError(("blocks", index), problem)
+                    raise ConfigError(("blocks", index), problem)
                 found[number] = Device(
                     number, row, column, block.type, block.geometry, size.width, size.length
                 )
@@ -184,30 +184,30 @@ class Chip(UserFile):
     def _consistent(self) -> Self:
         codes = list(self.modes.model_dump(exclude_none=True).values())
         if len(set(codes)) < len(codes):
-            raise MistakeError(("modes",), "two modes share one code")
+            raise ConfigError(("modes",), "two modes share one code")
         largest = {"row": self.rows - 1, "column": self.columns - 1, "mode": max(codes)}
         if sorted(field.field for field in self.frame) != sorted(largest):
-            raise MistakeError(("frame",), "needs row, column and mode, once each")
+            raise ConfigError(("frame",), "needs row, column and mode, once each")
         for index, field in enumerate(self.frame):
             if largest[field.field] >> field.bits:
-                raise MistakeError(("frame", index, "bits"), f"too few to hold {largest[field.field]}")
+                raise ConfigError(("frame", index, "bits"), f"too few to hold {largest[field.field]}")
         if not self.devices:
-            raise MistakeError(("blocks",), "the chip has no device")
+            raise ConfigError(("blocks",), "the chip has no device")
         return self
 
     @model_validator(mode="after")
     def _transistors_or_rings(self) -> Self:
         if any((block.type == "ring") != bool(self.rings) for block in self.blocks):
-            raise MistakeError(("blocks",), "a chip has either transistors, or rings and a `rings` section")
+            raise ConfigError(("blocks",), "a chip has either transistors, or rings and a `rings` section")
         if self.rings and self.rings.rail not in (names := [rail.name for rail in self.rails]):
-            raise MistakeError(("rings", "rail"), choices(self.rings.rail, names))
+            raise ConfigError(("rings", "rail"), choices(self.rings.rail, names))
         needed = {
             ("modes", "stress"): self.modes.stress,
             ("limits", "stress"): self.limits.stress,
             ("limits", "measure"): self.limits.measure,
             ("probe",): self.probe,
         }
-        for place, value in () if self.rings else needed.items():
+        for key_path, value in () if self.rings else needed.items():
             if value is None:
-                raise MistakeError(place, "this key is required for a chip of transistors")
+                raise ConfigError(key_path, "this key is required for a chip of transistors")
         return self

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from labrtn.config.chip import Magnitude, Probe
-from labrtn.config.models import AnyCase, MistakeError, Section
+from labrtn.config.models import AnyCase, ConfigError, Section
 from labrtn.core.acquisition import Role
 from labrtn.core.device import Device
 from labrtn.core.units import Amperes, Celsius, Metres
@@ -55,7 +55,7 @@ class DirectLimits(Section):
     def _any_source_may_drop(self) -> Self:
         if self.across < max(self.gate, self.drain):
             problem = "must be at least `gate` and `drain`, since a stop may zero either terminal first"
-            raise MistakeError(("gate_drain",), problem)
+            raise ConfigError(("gate_drain",), problem)
         return self
 
 
@@ -97,17 +97,17 @@ class Direct(Section):
         names, gates = set[str](), dict[Role, Role]()
         for number, site in enumerate(self.devices):
             if site.name in names:
-                raise MistakeError(("devices", number, "name"), "another device has this name")
+                raise ConfigError(("devices", number, "name"), "another device has this name")
             names.add(site.name)
             for terminal, role in site.wiring.items():
                 if self.roles[role] != terminal:
-                    raise MistakeError(
+                    raise ConfigError(
                         ("devices", number, terminal), f"{role} also drives a {self.roles[role]}"
                     )
             first = self.devices[self.sharing(number)[0]]
             if gates.setdefault(site.drain, site.gate) != site.gate or first.drain != site.drain:
                 problem = "two devices share the SMUs of both gate and drain, or of neither"
-                raise MistakeError(("devices", number), problem)
+                raise ConfigError(("devices", number), problem)
         if self.probe.vg > self.limits.gate or self.probe.vd > self.limits.drain:
-            raise MistakeError(("probe",), "this bias is beyond the limits")
+            raise ConfigError(("probe",), "this bias is beyond the limits")
         return self

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import Field, PrivateAttr
 
 from labrtn.config.chip import Magnitude
-from labrtn.config.models import AnyCase, MistakeError, Section, UserFile
+from labrtn.config.models import AnyCase, ConfigError, Section, UserFile
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.units import Amperes, BytesPerSecond, Celsius, Duration, Seconds
 from labrtn.core.waveform import Waveform
@@ -64,11 +64,11 @@ class MeterSettings(InstrumentSettings):
 
     @abstractmethod
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
-        """Return how it will take this record. Raises MistakeError, at the key at fault, if it cannot."""
+        """Return how it will take this record. Raises ConfigError, at the key at fault, if it cannot."""
 
     def waveform(self, burst: Burst, limits: Mapping[Role, Limit]) -> Waveform:
-        """Return what it would play for this burst, from 0 V. Raises MistakeError if that does not fit."""
-        raise MistakeError((), f"a {self.model} plays no waveforms")
+        """Return what it would play for this burst, from 0 V. Raises ConfigError if that does not fit."""
+        raise ConfigError((), f"a {self.model} plays no waveforms")
 
 
 class ControllerSettings(InstrumentSettings):

@@ -18,13 +18,13 @@ from pydantic import (
     model_validator,
 )
 
-from labrtn.config.yamlfile import Place, Source, plain_word, read_yaml
+from labrtn.config.yamlfile import KeyPath, SourceMap, plain_word, read_yaml
 from labrtn.core.text import excerpt
 from labrtn.errors import InputError
 
 M = TypeVar("M", bound=BaseModel)
 
-_MAX_MISTAKES_SHOWN = 10
+_MAX_ERRORS_SHOWN = 10
 _log = logging.getLogger("labrtn")
 
 AnyCase = BeforeValidator(lambda value: plain_word(value) if isinstance(value, str) else value)
@@ -58,12 +58,12 @@ def _as_list(value: Any, info: ValidationInfo) -> Any:
 OneOrMany = _OrPlain(_as_list)
 
 
-class MistakeError(ValueError):
+class ConfigError(ValueError):
     """A mistake at a place below the model that is being checked."""
 
-    def __init__(self, place: Place, problem: str) -> None:
+    def __init__(self, key_path: KeyPath, problem: str) -> None:
         super().__init__(problem)
-        self.place = place
+        self.key_path = key_path
 
 
 def choices(wrong: str, allowed: Iterable[str]) -> str:
@@ -86,7 +86,7 @@ class Section(BaseModel):
             return data
         for key in data:
             if key not in cls.model_fields:
-                raise MistakeError((key,), f"unknown key; {choices(str(key), cls.model_fields)}")
+                raise ConfigError((key,), f"unknown key; {choices(str(key), cls.model_fields)}")
         free_text = [name for name, field in cls.model_fields.items() if field.default == ""]
         return {key: "" if value is None and key in free_text else value for key, value in data.items()}
 
@@ -94,7 +94,7 @@ class Section(BaseModel):
 class UserFile(Section):
     """A whole file, which remembers its lines so that later checks can point at them."""
 
-    _source: Source = PrivateAttr(default_factory=lambda: Source("given in Python"))
+    _source: SourceMap = PrivateAttr(default_factory=lambda: SourceMap("given in Python"))
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -102,25 +102,25 @@ class UserFile(Section):
         return cls.parse(data, source, path.parent)
 
     @classmethod
-    def parse(cls, data: Any, source: Source, folder: Path = Path()) -> Self:
+    def parse(cls, data: Any, source: SourceMap, folder: Path = Path()) -> Self:
         try:
             parsed = cls.model_validate(data, context=folder)
         except ValidationError as error:
-            messages = (_explain(source, details) for details in _causes(error)[:_MAX_MISTAKES_SHOWN])
+            messages = (_explain(source, details) for details in _causes(error)[:_MAX_ERRORS_SHOWN])
             raise InputError("\n".join(messages)) from None
         parsed._source = source
         return parsed
 
-    def part(self, kind: type[M], data: Any, place: Place) -> M:
+    def part(self, kind: type[M], data: Any, key_path: KeyPath) -> M:
         """Check the data at one place in this file against a schema that was not known when it was read."""
         try:
             return kind.model_validate(data)
         except ValidationError as error:
-            moved = (details | {"loc": (*place, *details["loc"])} for details in _causes(error))
+            moved = (details | {"loc": (*key_path, *details["loc"])} for details in _causes(error))
             raise InputError("\n".join(_explain(self._source, details) for details in moved)) from None
 
-    def mistake(self, place: Place, problem: str) -> InputError:
-        return InputError(self._source.describe(place, problem))
+    def input_error(self, key_path: KeyPath, problem: str) -> InputError:
+        return InputError(self._source.describe(key_path, problem))
 
 
 def included(kind: type[UserFile]) -> BeforeValidator:
@@ -141,17 +141,17 @@ def _causes(error: ValidationError) -> list[Any]:
     return [m for m in mistakes if not (m["type"] == "too_short" and m["loc"] in parents)]
 
 
-def _explain(source: Source, details: Mapping[str, Any]) -> str:
-    place, cause = details["loc"], details.get("ctx", {}).get("error")
+def _explain(source: SourceMap, details: Mapping[str, Any]) -> str:
+    key_path, cause = details["loc"], details.get("ctx", {}).get("error")
     if cause is not None:
-        return source.describe((*place, *getattr(cause, "place", ())), str(cause))
+        return source.describe((*key_path, *getattr(cause, "key_path", ())), str(cause))
     if details["input"] is None:
-        return source.describe(place, "this has no value; give it one, or leave it out")
+        return source.describe(key_path, "this has no value; give it one, or leave it out")
     if details["type"] == "missing":
-        return source.describe(place, "this key is required")
+        return source.describe(key_path, "this key is required")
     if details["type"] in ("model_type", "dict_type"):
-        return source.describe(place, "expected lines of `key: value`")
+        return source.describe(key_path, "expected lines of `key: value`")
     if details["type"] == "too_short":
-        return source.describe(place, f"needs at least {details['ctx']['min_length']} entry")
+        return source.describe(key_path, f"needs at least {details['ctx']['min_length']} entry")
     given = f", not '{excerpt(details['input'])}'" if isinstance(details["input"], str | int | float) else ""
-    return source.describe(place, details["msg"].removeprefix("Input ").replace("tuple", "list") + given)
+    return source.describe(key_path, details["msg"].removeprefix("Input ").replace("tuple", "list") + given)

@@ -22,20 +22,20 @@ MAX_VALUES = 200_000  # after aliases are expanded
 _MAX_MESSAGE = 600  # characters; a message may quote a value of any length
 _BACKSLASHES = "; put text with backslashes in single quotes"
 
-Place = tuple[str | int, ...]  # the keys and list positions that lead to a value
+KeyPath = tuple[str | int, ...]  # the keys and list positions that lead to a value
 
 
 @dataclass
-class Source:
+class SourceMap:
     """Where some data came from, for messages."""
 
     name: str
-    lines: dict[Place, int] = field(default_factory=dict)
+    lines: dict[KeyPath, int] = field(default_factory=dict)
 
-    def describe(self, place: Sequence[str | int], problem: str) -> str:
-        known = (tuple(place[:length]) for length in range(len(place), -1, -1))
+    def describe(self, key_path: Sequence[str | int], problem: str) -> str:
+        known = (tuple(key_path[:length]) for length in range(len(key_path), -1, -1))
         line = next((f", line {self.lines[start]}" for start in known if start in self.lines), "")
-        keys = ".".join(excerpt(key) for key in place if isinstance(key, str))
+        keys = ".".join(excerpt(key) for key in key_path if isinstance(key, str))
         return f"{self.name}{line}: {keys + ': ' if keys else ''}{excerpt(problem, _MAX_MESSAGE)}"
 
 
@@ -52,7 +52,7 @@ class _Loader(yaml.BaseLoader):
         super().fetch_flow_collection_start(token_class)
 
 
-def read_yaml(path: Path) -> tuple[Any, Source]:
+def read_yaml(path: Path) -> tuple[Any, SourceMap]:
     text = read_text(path, max_bytes=MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
     text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)  # as pasted from a web page
@@ -73,32 +73,32 @@ def read_yaml(path: Path) -> tuple[Any, Source]:
         raise InputError(f"{path}: nested deeper than {MAX_DEPTH} levels") from None
     if root is None:
         raise InputError(f"{path}: the file is empty")
-    walker = _Walker(Source(str(path)))
+    walker = _Walker(SourceMap(str(path)))
     return walker.value(root, ()), walker.source
 
 
 class _Walker:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: SourceMap) -> None:
         self.source = source
         self._values = 0
 
-    def value(self, node: yaml.Node, place: Place) -> Any:
-        self.source.lines.setdefault(place, node.start_mark.line + 1)
+    def value(self, node: yaml.Node, key_path: KeyPath) -> Any:
+        self.source.lines.setdefault(key_path, node.start_mark.line + 1)
         self._values += 1
-        if len(place) > MAX_DEPTH:
+        if len(key_path) > MAX_DEPTH:
             raise self._error(node, f"nested deeper than {MAX_DEPTH} levels")
         if self._values > MAX_VALUES:
             raise self._error(node, f"more than {MAX_VALUES:,} values once aliases are expanded")
         if isinstance(node, yaml.SequenceNode):
             self._refuse_split_numbers(node.value)
-            return [self.value(item, (*place, index)) for index, item in enumerate(node.value)]
+            return [self.value(item, (*key_path, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             self._refuse_split_numbers([part for pair in node.value for part in pair])
-            return self._mapping(node, place)
+            return self._mapping(node, key_path)
         quoted = getattr(node, "style", None)
         return None if not quoted and node.value.lower() in ("", "~", "null") else node.value
 
-    def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:
+    def _mapping(self, node: yaml.MappingNode, key_path: KeyPath) -> dict[str, Any]:
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key_node, value_node in node.value:
@@ -106,9 +106,11 @@ class _Walker:
                 raise self._error(key_node, "a key must be a plain name")
             key = plain_word(key_node.value)
             if key in own:
-                raise self._error(key_node, f"'{excerpt(key)}' repeats line {self.source.lines[*place, key]}")
-            self.source.lines[*place, key] = key_node.start_mark.line + 1
-            value = self.value(value_node, (*place, key))
+                raise self._error(
+                    key_node, f"'{excerpt(key)}' repeats line {self.source.lines[*key_path, key]}"
+                )
+            self.source.lines[*key_path, key] = key_node.start_mark.line + 1
+            value = self.value(value_node, (*key_path, key))
             if key == "<<" and isinstance(value, dict):
                 merged |= value
             else:

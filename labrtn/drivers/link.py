@@ -12,7 +12,7 @@ from pyvisa.resources import MessageBasedResource, SerialInstrument
 from labrtn.clock import sleep, sleep_until
 from labrtn.config.instruments import Connection
 from labrtn.drivers.bus import WRITE_TIME, Bus, PostponedError
-from labrtn.errors import BenchError
+from labrtn.errors import BenchError, NoAnswerError
 
 T = TypeVar("T")
 
@@ -25,6 +25,14 @@ _LONGEST_LINE = 1024
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 128, 16_384  # bytes of a long reply that are read at a time
 _BLOCK_TIME = 0.05  # that one of them should take, so that a stop need not wait
 _SERIAL_CLEAR = b"\x03"
+
+
+class _SilenceError(ValueError):
+    """No byte of a reply came."""
+
+
+def _fault_type(error: ValueError) -> type[BenchError]:
+    return NoAnswerError if isinstance(error, _SilenceError) else BenchError
 
 
 class Link:
@@ -57,7 +65,7 @@ class Link:
         try:
             resource = bus.manager.open_resource(settings.address, read_termination="\n")
         except Exception as error:  # pyvisa-py raises bare Exceptions
-            raise BenchError(f"{self.name} cannot be opened: {error}") from error
+            raise NoAnswerError(f"{self.name} cannot be opened: {error}") from error
         self._resource = cast(MessageBasedResource, resource)
         if resource.interface_type == InterfaceType.tcpip:
             _send_without_delay(self._resource)
@@ -86,7 +94,7 @@ class Link:
         try:
             return self._take_reply(str)
         except ValueError as error:
-            raise BenchError(f"{self.name} {error} its last command") from None
+            raise _fault_type(error)(f"{self.name} {error} its last command") from None
 
     def query(self, command: str, parse: Callable[[str], T]) -> T:
         """Ask, and ask again after re-synchronising if the reply is missing, cut short or refused by `parse`.
@@ -108,8 +116,8 @@ class Link:
                 try:
                     return self._ask(command, parse)
                 except ValueError as error:
-                    heard = str(error)
-        raise BenchError(f"{self.name} {heard} '{command}', {_ATTEMPTS} times")
+                    heard = error
+        raise _fault_type(heard)(f"{self.name} {heard} '{command}', {_ATTEMPTS} times")
 
     def wait_for_reply(self, reply: bytearray, timeout: float) -> bool:
         """Add the first byte of a long reply, if it comes in time. Polling for one byte can lose none."""
@@ -196,7 +204,7 @@ class Link:
                 self._misses.clear()
                 return value
         self._stale_until = self._clock.now() + self._timeout
-        raise ValueError(f"answered {reply[:80]!r} to" if reply else "did not answer")
+        raise ValueError(f"answered {reply[:80]!r} to") if reply else _SilenceError("did not answer")
 
     def _require_time(self, moment: float) -> None:
         if self._bus.deadline is not None and max(moment, self._clock.now()) >= self._bus.deadline:

@@ -10,7 +10,7 @@ import numpy as np
 
 from labrtn.clock import sleep_until
 from labrtn.config.instruments import MeterSettings
-from labrtn.config.models import AnyCase, MistakeError
+from labrtn.config.models import AnyCase, ConfigError
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.readings import Readings
 from labrtn.core.units import Duration, Hertz, show
@@ -52,7 +52,7 @@ class SoftwareTimedSettings(MeterSettings):
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
         if interval < self.shortest_interval:
             shortest = show(self.shortest_interval, "s")
-            raise MistakeError(("interval",), f"with its `reading_time`, this SMU needs {shortest} or more")
+            raise ConfigError(("interval",), f"with its `reading_time`, this SMU needs {shortest} or more")
         aperture = min(interval - self.reading_time, interval / 2, 1 / self.line_frequency)
         return AcquisitionPlan(interval, duration, points_per_decade, aperture, self.max_samples, 0)
 

@@ -5,17 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.device import Device, Mode
-from labrtn.engine.execution.history import Cycle, Dose, History, named
+from labrtn.engine.execution.history import Cycle, History, StressTimeBounds, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.screening import screen, screening_time
-from labrtn.engine.execution.serial import OpenStress, switch
 from labrtn.engine.execution.stages import Stage
+from labrtn.engine.execution.switching import OpenStress, switch
 from labrtn.engine.planning.step import PlanContext
+from labrtn.engine.planning.traces import trace_stage
 from labrtn.errors import BenchError, InputError
-from labrtn.sequences.stress import Recording, trace_stage
+from labrtn.sequences.rtn import Recording
 from labrtn.store.layout import Group
 
 _MAX_CALLS = 1_000_000  # on one device
@@ -46,7 +47,9 @@ class RunContext:
 
         def apply(cycle: Cycle) -> None:
             recorder, fixture = self._recorder, self._bench.fixture
-            if (lacking := seconds - recorder.history.doses.get(cycle, Dose()).most) <= 0:
+            if (
+                lacking := seconds - recorder.history.stress_bounds.get(cycle, StressTimeBounds()).upper
+            ) <= 0:
                 return
             self._set_bias("stress", vg, vd)
             stress = OpenStress(recorder, cycle)
@@ -104,7 +107,7 @@ class RunContext:
     def _set_bias(self, mode: Mode, vg: float, vd: float) -> None:
         try:
             self._bench.settings.check_bias(self.device.number, mode, vg, vd)
-        except MistakeError as error:
+        except ConfigError as error:
             raise BenchError(f"a step's bias is refused: {error}") from None
         self._bench.fixture.set_bias(mode, vg, vd)
 
@@ -114,7 +117,7 @@ class RunContext:
             if self.device.number in recorder.history.retired:
                 raise _RetiredError
             recorder.wait_until(recorder.clock.now())  # a point at which to be stopped
-            recorder.note("call", **named(cycle), call=call, result=action(cycle))
+            recorder.log_event("call", **cycle_fields(cycle), call=call, result=action(cycle))
         elif earlier["call"] != call:
             raise InputError(
                 f"step {cycle[0] + 1} now asks for {call} where it asked for {earlier['call']} "
@@ -137,7 +140,7 @@ class ProcedureStage(Stage):
 
     def run(self, recorder: Recorder) -> None:
         probe = recorder.bench.settings.probe
-        for device in self.waiting(recorder.history):
+        for device in self.pending_devices(recorder.history):
             context, sign = RunContext(recorder, self, device), 1 if device.type == "nmos" else -1
             try:
                 if probe is None or screen(recorder, [device], sign * probe.vg, sign * probe.vd):
@@ -145,12 +148,15 @@ class ProcedureStage(Stage):
             except _RetiredError:
                 pass
             unneeded = len(self.records) - context._records
-            recorder.note(
-                "call", **named((self.step, device.number, self.cycles[-1])), call="done", unneeded=unneeded
+            recorder.log_event(
+                "call",
+                **cycle_fields((self.step, device.number, self.cycles[-1])),
+                call="done",
+                unneeded=unneeded,
             )
         recorder.zero_biases()
 
-    def room(self) -> dict[str, Group]:
+    def storage_needed(self) -> dict[str, Group]:
         rows = len(self.devices) * len(self.plans)
         return {"rtn": Group(rows, max(plan.samples for plan in self.plans))} if rows else {}
 
@@ -181,7 +187,7 @@ def on_each_device(
         records: Every trace that it may take of one device, so that the run has room for them.
 
     Raises:
-        MistakeError: If the bench cannot take one of the records.
+        ConfigError: If the bench cannot take one of the records.
     """
     for recording in records:
         context.check_bias("measure", recording.vg, recording.vd)

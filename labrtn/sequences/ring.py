@@ -7,20 +7,20 @@ from typing import cast
 import numpy as np
 from pydantic import Field
 
-from labrtn.config.array import LOWEST_SHARE, check_gate, check_pins
+from labrtn.config.array import MIN_RAIL_FRACTION, check_gate, check_pins
 from labrtn.config.chip import Rings
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.readings import NORMAL, Readings
 from labrtn.core.units import Duration, Volts, show
 from labrtn.drivers.protocols import RingFixture
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.stages import Stage
-from labrtn.engine.planning.step import Action, PlanContext
+from labrtn.engine.planning.step import PlanContext, Step
 from labrtn.errors import BenchError
 from labrtn.store.layout import RING, Flag, Group
 
 
-class Counts(Action):
+class Counts(Step):
     """Gated counts of each ring oscillator in turn."""
 
     vdd: Volts
@@ -33,14 +33,15 @@ class Counts(Action):
         assert rings is not None  # the planner has seen to that
         assert counting is not None
         nominal = next(rail.voltage for rail in bench.array.chip.rails if rail.name == rings.rail)
-        if not LOWEST_SHARE * nominal <= self.vdd <= nominal:
-            raise MistakeError(
-                ("vdd",), f"the chip allows {LOWEST_SHARE * nominal:g} to {nominal:g} V, not {self.vdd:g} V"
+        if not MIN_RAIL_FRACTION * nominal <= self.vdd <= nominal:
+            raise ConfigError(
+                ("vdd",),
+                f"the chip allows {MIN_RAIL_FRACTION * nominal:g} to {nominal:g} V, not {self.vdd:g} V",
             )
         if why := check_pins(bench.array.daq.port, counting):
-            raise MistakeError((), why)
+            raise ConfigError((), why)
         if why := check_gate(self.gate, rings, counting):
-            raise MistakeError(("gate",), why)
+            raise ConfigError(("gate",), why)
         overheads = 2 * bench.switch_time + bench.timing.check
         yield RingStage(
             step=context.step,
@@ -58,14 +59,14 @@ class RingStage(Stage):
     counts: Counts
     rings: Rings
 
-    def room(self) -> dict[str, Group]:
+    def storage_needed(self) -> dict[str, Group]:
         return {RING: Group(self._rows, self.counts.gates, "counts", "1", "float64")}
 
     def run(self, recorder: Recorder) -> None:
         fixture, asked, waiting = (
             cast(RingFixture, recorder.bench.fixture),
             self.counts,
-            self.waiting(recorder.history),
+            self.pending_devices(recorder.history),
         )
         rings, times = self.rings, asked.gate * np.arange(asked.gates, dtype=np.float64)
         hertz_per_count = rings.divider / asked.gate

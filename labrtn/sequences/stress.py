@@ -2,75 +2,39 @@
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from labrtn.config.models import MistakeError, OneOrMany, Section
+from labrtn.config.models import ConfigError, OneOrMany, Section
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Change, TimedStress
 from labrtn.core.device import POLARITY
 from labrtn.core.units import Amperes, Duration, Hertz, Volts, show
-from labrtn.engine.execution import serial
-from labrtn.engine.execution.parallel import ParallelStage
-from labrtn.engine.execution.screening import screening_time
 from labrtn.engine.execution.serial import SerialStage
 from labrtn.engine.execution.stages import Stage, StressCycles, TraceStage
 from labrtn.engine.execution.timed import TimedStage
-from labrtn.engine.planning.step import Action, PlanContext, within
-from labrtn.engine.scheduling.scheduler import schedule
+from labrtn.engine.planning.step import PlanContext, Step, at_key
+from labrtn.engine.planning.traces import trace_stage
+from labrtn.engine.scheduling import durations
 from labrtn.engine.scheduling.window import Window
+from labrtn.sequences.rtn import MAX_PER_DECADE, Recording
 from labrtn.sequences.sweeps import OutputSweep, Sweep
 
-_MOST_CYCLES = 2000
-_MOST_TRACES = 1_000_000
-_MOST_SAMPLES = 50_000_000
-_MOST_PER_DECADE = 1000
-_MOST_LOG_INTERVALS = 10**9
-_ROUNDING = 0.02  # the share by which whole periods and the grid may change a stress time
-
-
-class Record(Section):
-    duration: Duration
-    interval: Duration
-
-    def sampling(self, context: PlanContext) -> AcquisitionPlan:
-        """Return how the bench takes it. Raises MistakeError if it cannot."""
-        plan = context.acquisition(self.interval, self.duration, getattr(self, "points_per_decade", None))
-        if plan.intervals > (_MOST_LOG_INTERVALS if plan.points_per_decade else _MOST_SAMPLES):
-            raise MistakeError(("duration",), f"a trace holds up to {_MOST_SAMPLES:,} samples, or 9 decades")
-        return plan
-
-
-class Recording(Record, Action):
-    """The drain current over time, at constant bias."""
-
-    vg: Volts
-    vd: Volts
-    points_per_decade: int | None = Field(None, ge=1, le=_MOST_PER_DECADE)
-    """Keep only log-spaced samples."""
-
-    def plan(self, context: PlanContext) -> Iterator[Stage]:
-        context.check_bias("measure", self.vg, self.vd, any_sign=False)
-        if self.points_per_decade:
-            raise MistakeError(("points_per_decade",), "RTN needs evenly spaced samples")
-        yield replace(trace_stage(context, self.vg, self.vd, self.sampling(context)), text=f"RTN for {self}")
-
-    def __str__(self) -> str:
-        log = f", {self.points_per_decade} points a decade" if self.points_per_decade else ""
-        bias = f"Vg {self.vg:g} V, Vd {self.vd:g} V"
-        return f"{show(self.duration, 's')} every {show(self.interval, 's')}{log}, at {bias}"
+_MAX_CYCLES = 2000
+_MAX_TRACES = 1_000_000
+_MAX_ROUNDING = 0.02  # the share by which whole periods and the grid may change a stress time
 
 
 class OnTheFly(Section):
     """A record of the drain current under stress."""
 
     interval: Duration
-    points_per_decade: int | None = Field(None, ge=1, le=_MOST_PER_DECADE)
+    points_per_decade: int | None = Field(None, ge=1, le=MAX_PER_DECADE)
     max_current: Amperes | None = None
     """The largest drain current to expect. Without it, a first reading picks the range, which takes time."""
 
 
-class Stress(Action):
+class Stress(Step):
     """Cycles of stress, each followed at once by a recovery trace."""
 
     vg: Volts
@@ -102,12 +66,12 @@ class Stress(Action):
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
         context.check_bias("stress", self.vg, self.vd, any_sign=False)
-        with within("recovery"):
+        with at_key("recovery"):
             context.check_bias("measure", self.recovery.vg, self.recovery.vd)
             sampling = self.recovery.sampling(context)
         if not (plays := context.bench.meter(sampling.role).plays_waveforms):
             if self.frequency:
-                raise MistakeError(
+                raise ConfigError(
                     ("frequency",), "AC stress needs a B1530A, and this bench has none on the drain"
                 )
             self._check_times(context, sampling)
@@ -117,17 +81,17 @@ class Stress(Action):
             cycles = StressCycles(self.vg, self.vd, times, self.strict, is_last=number == len(parts))
             stage = trace_stage(context, self.recovery.vg, self.recovery.vd, sampling, cycles)
             if plays:
-                stage = self._played(context, stage)
+                stage = self._as_waveforms(context, stage)
             elif self.on_the_fly:
-                stage = self._recorded(context, stage, self.on_the_fly)
+                stage = self._with_on_the_fly(context, stage, self.on_the_fly)
             yield replace(
-                stage, text="\n".join([*self._lines(context), *stage.text.splitlines() * (not sweeps)])
+                stage, text="\n".join([*self._description(context), *stage.text.splitlines() * (not sweeps)])
             )
             for key, sweep in sweeps.items():
-                with within(key):
+                with at_key(key):
                     yield from (replace(s, text=f"After each cycle, {s.text}") for s in sweep.plan(context))
 
-    def _lines(self, context: PlanContext) -> Iterator[str]:
+    def _description(self, context: PlanContext) -> Iterator[str]:
         times = ", ".join(f"{time:g} s" for time in self.times) + f", {self.repeat} times each" * (
             self.repeat > 1
         )
@@ -143,12 +107,12 @@ class Stress(Action):
 
     def _check_times(self, context: PlanContext, sampling: AcquisitionPlan) -> None:
         bench, window = context.bench, Window.of(sampling, context.bench)
-        if len(context.devices) * len(self.cycles) > _MOST_TRACES:
-            raise MistakeError((), f"one step holds up to {_MOST_TRACES:,} traces")
+        if len(context.devices) * len(self.cycles) > _MAX_TRACES:
+            raise ConfigError((), f"one step holds up to {_MAX_TRACES:,} traces")
         if min(self.times) < (
-            shortest := serial.arming_time(bench) if bench.fixture else window.shortest_stress
+            shortest := durations.arming_time(bench) if bench.fixture else window.shortest_stress
         ):
-            raise MistakeError(
+            raise ConfigError(
                 ("times",), f"this bench's switching allows a stress of {show(shortest, 's')} or more"
             )
         gap = window.tail + window.lead
@@ -156,28 +120,28 @@ class Stress(Action):
             problem = (
                 f"with no pauses, each stress after the first must outlast the read-out, {show(gap, 's')}"
             )
-            raise MistakeError(("strict",), problem)
+            raise ConfigError(("strict",), problem)
 
     @property
     def _duty_and_phase(self) -> tuple[float, float]:
         return self.duty or 0.5, self.phase or self.duty or 0.5
 
-    def _played(self, context: PlanContext, stage: TraceStage) -> TimedStage:
+    def _as_waveforms(self, context: PlanContext, stage: TraceStage) -> TimedStage:
         """Compile each cycle into one waveform."""
         bench, device, sampling = context.bench, context.devices[0].number, stage.sampling
         gate, drain = bench.role(device, "stress", "gate"), sampling.role
         for key in ("on_the_fly", "strict"):
             if getattr(self, key):
-                raise MistakeError(
+                raise ConfigError(
                     (key,), "a B1530A plays each cycle as one waveform, which does not allow this"
                 )
         if gate not in bench.meter(drain).channels:
-            raise MistakeError((), "the gate and the drain must be on one B1530A, to change in step")
+            raise ConfigError((), "the gate and the drain must be on one B1530A, to change in step")
         if len(sampling.bursts) > 1:
-            raise MistakeError(
+            raise ConfigError(
                 ("recovery",), f"the B1530A holds {sampling.max_samples:,} samples; give `points_per_decade`"
             )
-        with within(vg="vg_off"):
+        with at_key(vg="vg_off"):
             context.check_bias("stress", self.vg_off or 0.0, self.vd)
         biases = (self.vg, self.vd), (self.vg_off or 0.0, self.vd), (self.recovery.vg, self.recovery.vd)
         high, low, read = ((Change(gate, vg), Change(drain, vd)) for vg, vd in biases)
@@ -188,8 +152,8 @@ class Stress(Action):
             for time in set(times)
         }
         for time, waveform in compiled.items():
-            if abs(waveform.stress_time / time - 1) > _ROUNDING:
-                raise MistakeError(
+            if abs(waveform.stress_time / time - 1) > _MAX_ROUNDING:
+                raise ConfigError(
                     ("times",),
                     f"{show(time, 's')} would become {show(waveform.stress_time, 's')}, with whole periods",
                 )
@@ -198,19 +162,17 @@ class Stress(Action):
             **shared, timed=timed, step_to=read, waveforms=tuple(compiled[time] for time in times)
         )
 
-    def _recorded(self, context: PlanContext, stage: TraceStage, asked: OnTheFly) -> TraceStage:
+    def _with_on_the_fly(self, context: PlanContext, stage: TraceStage, asked: OnTheFly) -> TraceStage:
         """Add a record to each stress. It ends early enough to be read out before the recovery begins."""
         bench, plans = context.bench, []
         if not isinstance(stage, SerialStage) or stage.stress is None:
-            raise MistakeError(
+            raise ConfigError(
                 ("on_the_fly",), "an array's stress path feeds many devices, so it cannot measure one"
             )
         if self.vd == 0:
-            raise MistakeError(
-                ("vd",), "no current flows at 0 V, so `on_the_fly` needs a small drain voltage"
-            )
+            raise ConfigError(("vd",), "no current flows at 0 V, so `on_the_fly` needs a small drain voltage")
         for time in stage.stress.cycles:
-            with within("on_the_fly"):
+            with at_key("on_the_fly"):
                 whole = context.acquisition(
                     asked.interval, max(time, 2 * asked.interval), asked.points_per_decade
                 )
@@ -218,56 +180,26 @@ class Stress(Action):
                     problem = (
                         f"this record holds up to {whole.max_samples:,} samples; give `points_per_decade`"
                     )
-                    raise MistakeError(("interval",), problem)
+                    raise ConfigError(("interval",), problem)
             margin = (
-                2 * serial.arming_time(bench) + serial.HEAD_START + 1.5 * serial.read_out_time(bench, whole)
+                2 * durations.arming_time(bench)
+                + durations.HEAD_START
+                + 1.5 * durations.read_out_time(bench, whole)
             )
-            margin += serial.burst_time(bench, whole, time) - time + bench.meter(whole.role).point_time
+            margin += durations.burst_time(bench, whole, time) - time + bench.meter(whole.role).point_time
             if (count := int((time - margin) / asked.interval)) < 2:
                 shortest = show(margin + 2 * asked.interval, "s")
-                raise MistakeError(("times",), f"with `on_the_fly`, a stress must last {shortest} or more")
+                raise ConfigError(("times",), f"with `on_the_fly`, a stress must last {shortest} or more")
             plans.append(context.acquisition(asked.interval, count * asked.interval, asked.points_per_decade))
         return replace(stage, on_the_fly=tuple(plans), stress_current=asked.max_current)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if len(self.times) * self.repeat > _MOST_CYCLES:
-            raise MistakeError(
-                ("repeat",), f"one step holds up to {_MOST_CYCLES:,} cycles; use several steps"
-            )
+        if len(self.times) * self.repeat > _MAX_CYCLES:
+            raise ConfigError(("repeat",), f"one step holds up to {_MAX_CYCLES:,} cycles; use several steps")
         for key in ("duty", "phase", "vg_off"):
             if getattr(self, key) is not None and not self.frequency:
-                raise MistakeError((key,), "this belongs to an AC stress; give `frequency` too")
+                raise ConfigError((key,), "this belongs to an AC stress; give `frequency` too")
         if self.strict and (self.sweep or self.output_sweep):
-            raise MistakeError(("strict",), "a sweep between the cycles is a pause")
+            raise ConfigError(("strict",), "a sweep between the cycles is a pause")
         return self
-
-
-def trace_stage(
-    context: PlanContext, vg: float, vd: float, sampling: AcquisitionPlan, stress: StressCycles | None = None
-) -> TraceStage:
-    """Time the records of a step's devices: side by side on an array chip, and else one after another."""
-    bench, count, times = context.bench, len(context.devices), stress.cycles if stress else (0.0,)
-    screening = count * screening_time(bench)
-    shared: dict[str, Any] = {
-        "step": context.step,
-        "devices": context.devices,
-        "cycles": context.cycles(len(times)),
-    }
-    shared |= {"vg": vg, "vd": vd, "sampling": sampling, "stress": stress, "stress_time": sum(times)}
-    if bench.chip is None:
-        each = sum(serial.burst_time(bench, sampling, seconds) for _, seconds in sampling.bursts)
-        each += serial.read_out_time(bench, sampling) + 2 * bench.switch_time + bench.timing.check
-        return SerialStage(**shared, text="", duration=screening + count * (sum(times) + len(times) * each))
-    window = Window.of(sampling, bench)
-    most = bench.chip.limits.cells_with_drain_stress if stress and stress.vd else None
-    timed = schedule(count, times, window, strict=bool(stress and stress.strict), most_in_stress=most)
-    measuring, pause = len(times) * window.slot, timed.pauses.max()
-    return ParallelStage(
-        **shared,
-        text=f"Standby of up to {show(pause, 's')} before a stress" if pause else "No pauses",
-        duration=screening + timed.duration,
-        in_series=screening + count * (sum(times) + measuring),
-        at_best=screening + max(count * measuring, sum(times) + len(times) * window.length),
-        schedule=timed,
-    )

@@ -9,7 +9,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.config.models import ConfigError, OneOrMany
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.device import Device
 from labrtn.core.units import Volts, show
@@ -17,16 +17,17 @@ from labrtn.engine.execution.history import History
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.screening import screening_time
 from labrtn.engine.execution.stages import Stage
-from labrtn.engine.planning.step import Action, PlanContext, within
+from labrtn.engine.planning.step import PlanContext, Step, at_key
+from labrtn.engine.planning.traces import trace_stage
 from labrtn.engine.scheduling.window import Window
-from labrtn.sequences.stress import Record, trace_stage
-from labrtn.sequences.survey_decisions import Aims, Decision, decide
+from labrtn.sequences.rtn import RecordSettings
+from labrtn.sequences.survey_decisions import Decision, SurveyGoals, decide
 from labrtn.store.layout import Group
 
-_RECORDS = 4  # at most, of one device at one bias
+_MAX_RECORDS = 4  # at most, of one device at one bias
 
 
-class Survey(Aims, Action):
+class Survey(SurveyGoals, Step):
     """RTN records whose length and speed follow from what the online analysis finds."""
 
     vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1)
@@ -40,7 +41,7 @@ class Survey(Aims, Action):
         for vg in self.vg:
             context.check_bias("measure", vg, self.vd, any_sign=False)
         if self.follow and not any(isinstance(action, Survey) for action in context.earlier):
-            raise MistakeError(("follow",), "there is no earlier survey to follow")
+            raise ConfigError(("follow",), "there is no earlier survey to follow")
         brief, fixed = self._sampling(context, "screen"), self._sampling(context, "fixed")
         most, screening, meter = brief.max_samples, screening_time(bench), bench.meter(brief.role)
         longest = Window.of(context.acquisition(1.0, most), bench)
@@ -54,25 +55,25 @@ class Survey(Aims, Action):
                 f"From {show(self.screen.duration, 's')} "
                 f"to {show(self.budget, 's')} each, for time constants within {self.precision:.0%}",
                 devices=context.devices,
-                cycles=context.cycles(_RECORDS),
-                duration=count * (self.budget + _RECORDS * overheads),
-                at_least=screening if self.follow else count * (screening + Window.of(brief, bench).slot),
+                cycles=context.cycles(_MAX_RECORDS),
+                duration=count * (self.budget + _MAX_RECORDS * overheads),
+                shortest_s=screening if self.follow else count * (screening + Window.of(brief, bench).slot),
                 survey=self,
                 vg=vg,
                 plans=(brief, fixed, context.acquisition(fastest, most * fastest)),
             )
 
     def _sampling(self, context: PlanContext, name: str) -> AcquisitionPlan:
-        with within(name):
+        with at_key(name):
             plan: AcquisitionPlan = getattr(self, name).sampling(context)
             if len(plan.bursts) > 1:
-                raise MistakeError((), f"a survey's record holds up to {plan.max_samples:,} samples")
+                raise ConfigError((), f"a survey's record holds up to {plan.max_samples:,} samples")
         return plan
 
     @model_validator(mode="after")
     def _within_the_budget(self) -> Self:
         if self.screen.duration + self.fixed.duration > self.budget:
-            raise MistakeError(("budget",), "must cover the screen and the fixed record together")
+            raise ConfigError(("budget",), "must cover the screen and the fixed record together")
         return self
 
 
@@ -85,7 +86,7 @@ class SurveyStage(Stage):
     def run(self, recorder: Recorder) -> None:
         _SurveyRunner(recorder, self).run()
 
-    def room(self) -> dict[str, Group]:
+    def storage_needed(self) -> dict[str, Group]:
         return {"rtn": Group(self._rows, self.plans[0].max_samples)}
 
     def samplings(self) -> list[AcquisitionPlan]:
@@ -106,7 +107,7 @@ class _SurveyRunner:
     def run(self) -> None:
         stage, later = self._stage, self._recorder.later_stages
         for cycle in range(stage.cycles.start, stage.cycles.stop + 1):
-            waiting = stage.waiting(self._history)
+            waiting = stage.pending_devices(self._history)
             for done, device in enumerate(waiting):
                 wanted = self._wanted(device, cycle)
                 if wanted and (stage.step, device.number, cycle) not in self._history.stored:
@@ -115,14 +116,14 @@ class _SurveyRunner:
                     ) / len(stage.devices)
                     self._record(device, cycle, wanted)
 
-    def _record(self, device: Device, cycle: int, wanted: Record) -> None:
+    def _record(self, device: Device, cycle: int, wanted: RecordSettings) -> None:
         recorder, stage = self._recorder, self._stage
         context = PlanContext(recorder.bench.settings, stage.step, (device,))
         traces = trace_stage(context, stage.vg, self._survey.vd, wanted.sampling(context))
         recorder.stage_ends = recorder.clock.now() + traces.duration
         replace(traces, cycles=range(cycle, cycle + 1)).run(recorder)
 
-    def _wanted(self, device: Device, cycle: int) -> Record | None:
+    def _wanted(self, device: Device, cycle: int) -> RecordSettings | None:
         """The record for this cycle: the screen, or what was decided after the last one."""
         stage, history = self._stage, self._history
         if cycle == stage.cycles.start:
@@ -138,7 +139,7 @@ class _SurveyRunner:
                 self._wanted(device, earlier) or self._survey.screen
                 for earlier in range(stage.cycles.start, cycle)
             ]
-            flagged, result = self._recorder.findings.of(last, self._recorder.clock)
+            flagged, result = self._recorder.online_results.wait_for(last, self._recorder.clock)
             spent = sum(record.duration for record in taken)
             meter = self._recorder.bench.settings.meter(stage.plans[0].role)
             decision = decide(
@@ -147,10 +148,10 @@ class _SurveyRunner:
             self._note(
                 device, cycle - 1, decision, unneeded=0 if decision.next else stage.cycles.stop - cycle
             )
-        return Record(**planned) if (planned := history.decisions[last]["next"]) else None
+        return RecordSettings(**planned) if (planned := history.decisions[last]["next"]) else None
 
     def _note(self, device: Device, cycle: int, decision: Decision, unneeded: int) -> None:
-        self._recorder.note(
+        self._recorder.log_event(
             "decision",
             step=self._stage.step,
             device=device.number,

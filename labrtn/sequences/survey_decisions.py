@@ -8,24 +8,25 @@ from pydantic import Field
 
 from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import Section
+from labrtn.core.intervals import Z95
 from labrtn.core.units import Duration, show
-from labrtn.sequences.stress import Record
+from labrtn.sequences.rtn import RecordSettings
 from labrtn.store.lines import Entry
 from labrtn.store.results import quality_warning_codes, stored_defects
 
 _INTERVALS = [step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)]  # which suit any meter
 _SAMPLES_PER_DWELL = 10
-_FEWEST_PER_DWELL = 2  # below this a trap cannot be timed at all
+_MIN_PER_DWELL = 2  # below this a trap cannot be timed at all
 _MARGIN = 1.2  # on the dwells needed, since their number in a record varies
 _TAUS = ("tau_capture", "tau_emission")
 
 
-class Aims(Section):
+class SurveyGoals(Section):
     """The keys of a survey by which it decides."""
 
-    screen: Record
+    screen: RecordSettings
     """The first, brief record of every device."""
-    fixed: Record
+    fixed: RecordSettings
     """Follows the screen if the analysis fails."""
     budget: Duration
     """The most recording time for one device at one gate voltage."""
@@ -35,7 +36,7 @@ class Aims(Section):
 
 @dataclass(frozen=True)
 class Decision:
-    next: Record | None
+    next: RecordSettings | None
     reason: str
     traps: int = 0  # multi-state defects too
 
@@ -47,16 +48,16 @@ def is_precise(trap: Entry, precision: float) -> bool:
 
 
 def decide(
-    survey: Aims,
-    last: Record,
+    survey: SurveyGoals,
+    last: RecordSettings,
     flagged: bool,
     result: Entry | None,
     spent: float,
-    last_chance: bool,
+    is_last_record: bool,
     meter: MeterSettings,
 ) -> Decision:
     """`spent` is the device's recording time so far. No `result` means that the analysis failed."""
-    left = 0.0 if last_chance else survey.budget - spent
+    left = 0.0 if is_last_record else survey.budget - spent
     if flagged and last.duration <= left:
         return Decision(last, "the record is flagged, so it is taken again")
     if result is None:
@@ -70,17 +71,17 @@ def decide(
         doubts = ", ".join(quality_warning_codes(result)) or "see its warnings"
         return Decision(None, f"not sure: no trap was found, but the result is not trusted ({doubts})")
     traps = [*result["traps"], *(trap for defect in defects for trap in _as_traps(defect, last.duration))]
-    if not (vague := [trap for trap in traps if not is_precise(trap, survey.precision)]):
+    if not (imprecise := [trap for trap in traps if not is_precise(trap, survey.precision)]):
         return Decision(None, f"every time constant is within {survey.precision:.0%}", found)
-    needs = [need for trap in vague if (need := _need(trap, survey.precision, last, meter))]
+    needs = [need for trap in imprecise if (need := _record_needed(trap, survey.precision, last, meter))]
     if not (affordable := [need for need in needs if need.duration <= left]):
-        least = min((need.duration for need in needs), default=None)
-        why = f"would need {show(least, 's')}" if least else "is too fast or too lopsided to time"
+        shortest = min((need.duration for need in needs), default=None)
+        why = f"would need {show(shortest, 's')}" if shortest else "is too fast or too lopsided to time"
         what = "a defect" if defects else "a trap"
         return Decision(None, f"{what} {why}; {show(left, 's')} of the budget is left", found)
     duration, interval = max(need.duration for need in affordable), min(need.interval for need in affordable)
     what = "traps and defect states" if defects else "traps"
-    reason = f"{len(vague)} of {len(traps)} {what} are not yet within {survey.precision:.0%}"
+    reason = f"{len(imprecise)} of {len(traps)} {what} are not yet within {survey.precision:.0%}"
     return Decision(_record(duration, interval, meter), reason, found)
 
 
@@ -89,21 +90,23 @@ def _as_traps(defect: Entry, duration: float) -> Iterator[Entry]:
     for share, rates in zip(defect["occupancy"], defect["rates"], strict=True):
         visits = max(share * duration * sum(rates), 1.0)
         dwell = 1 / sum(rates) if sum(rates) else share * duration
-        factor = math.exp(1.96 / math.sqrt(visits))
+        factor = math.exp(Z95 / math.sqrt(visits))
         trap = {"switches": 2 * visits}
         for name, tau in zip(_TAUS, ((1 - share) * duration / visits, dwell), strict=True):
             trap |= {name: tau, f"{name}_low": tau / factor, f"{name}_high": tau * factor}
         yield trap
 
 
-def _need(trap: Entry, precision: float, last: Record, meter: MeterSettings) -> Record | None:
+def _record_needed(
+    trap: Entry, precision: float, last: RecordSettings, meter: MeterSettings
+) -> RecordSettings | None:
     """The record that would time one trap. The log of a mean of m dwells has a standard error of 1/root m."""
     capture, emission = (float(trap[tau] or math.inf) for tau in _TAUS)
     if not math.isfinite(capture + emission):
         return None
     # The period is known only from the cycles seen so far, so allow one standard error more.
     margin = _MARGIN * math.exp(1 / math.sqrt(max(trap["switches"], 1)))
-    duration = margin * (1.96 / math.log1p(precision)) ** 2 * (capture + emission)
+    duration = margin * (Z95 / math.log1p(precision)) ** 2 * (capture + emission)
     shortest = min(capture, emission)
     interval = max(
         min(shortest / _SAMPLES_PER_DWELL, _INTERVALS[-1]),
@@ -112,16 +115,16 @@ def _need(trap: Entry, precision: float, last: Record, meter: MeterSettings) -> 
     )
     if interval > last.interval / 2:  # no finer than before, so only a longer record can help
         duration = max(duration, 2 * last.duration)
-    if interval > _INTERVALS[-1] or shortest < _FEWEST_PER_DWELL * interval:
+    if interval > _INTERVALS[-1] or shortest < _MIN_PER_DWELL * interval:
         return None
     return _record(duration, interval, meter)
 
 
-def _record(duration: float, interval: float, meter: MeterSettings) -> Record:
+def _record(duration: float, interval: float, meter: MeterSettings) -> RecordSettings:
     """At the nearest interval that the analyser takes and that needs no chain of runs."""
     possible = (step for step in _INTERVALS if round(step, 6) >= meter.shortest_interval)
     fitting = [step for step in possible if duration / step <= meter.max_samples] or _INTERVALS[-1:]
     step = round(max((step for step in fitting if step <= interval), default=fitting[0]), 6)
-    return Record(
+    return RecordSettings(
         duration=round(step * min(max(int(duration / step), 2), meter.max_samples), 6), interval=step
     )

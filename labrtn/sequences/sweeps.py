@@ -7,32 +7,34 @@ from typing import Annotated
 from pydantic import Field
 
 from labrtn.clock import sleep
-from labrtn.config.bench import COMMAND, Terminal
-from labrtn.config.models import MistakeError, OneOrMany
+from labrtn.config.bench import MESSAGES_PER_COMMAND, Terminal
+from labrtn.config.models import ConfigError, OneOrMany
 from labrtn.core.device import POLARITY
 from labrtn.core.units import Volts
 from labrtn.engine.execution.history import History
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.screening import check_contact
 from labrtn.engine.execution.stages import Stage
-from labrtn.engine.planning.step import Action, PlanContext, within
+from labrtn.engine.planning.step import PlanContext, Step, at_key
 from labrtn.errors import BenchError
 from labrtn.store.layout import OUTPUT_SWEEP, SWEEP, Flag, Group
 
 _ATTEMPTS = 3
 
 
-class _Staircase(Action):
+class _Staircase(Step):
     start: Volts = 0.0
     stop: Volts
     points: int = Field(61, ge=2, le=10_001)
 
     def _stage(self, context: PlanContext, kind: str, held: tuple[float, ...], text: str) -> "SweepStage":
         if self.start == self.stop:
-            raise MistakeError(("stop",), "must differ from start")
+            raise ConfigError(("stop",), "must differ from start")
         bench, devices = context.bench, context.devices
         point = bench.meter(bench.role(devices[0].number, "measure", "drain")).point_time
-        overheads = 2 * bench.switch_time + 3 * COMMAND * bench.timing.command + bench.timing.check
+        overheads = (
+            2 * bench.switch_time + 3 * MESSAGES_PER_COMMAND * bench.timing.command + bench.timing.check
+        )
         return SweepStage(
             step=context.step,
             text=text.format(f"from {self.start:g} to {self.stop:g} V in {self.points} points"),
@@ -54,9 +56,9 @@ class Sweep(_Staircase):
         sign = POLARITY[context.devices[0].type]
         never_on = max(sign * self.start, sign * self.stop) <= 0  # it may start or stop in accumulation
         for key, volts in (("start", self.start), ("stop", self.stop)):
-            with within(vg=key):
+            with at_key(vg=key):
                 context.check_bias("measure", volts, self.vd)
-        with within(vg="stop"):
+        with at_key(vg="stop"):
             context.check_bias("measure", self.stop or self.start, self.vd, any_sign=not never_on)
         yield self._stage(context, SWEEP, (self.vd,), f"Id-Vg {{}}, at Vd {self.vd:g} V")
 
@@ -69,7 +71,7 @@ class OutputSweep(_Staircase):
     def plan(self, context: PlanContext) -> Iterator[Stage]:
         for vg in self.vg:
             for key in (key for key in ("start", "stop") if getattr(self, key)):  # one end may be 0 V
-                with within(vd=key):
+                with at_key(vd=key):
                     context.check_bias("measure", vg, getattr(self, key))
         gates = ", ".join(f"{vg:g}" for vg in self.vg)
         yield self._stage(context, OUTPUT_SWEEP, self.vg, f"Id-Vd {{}}, at Vg {gates} V")
@@ -82,21 +84,21 @@ class SweepStage(Stage):
     held: tuple[float, ...]  # by cycle: the voltage of the terminal that is not swept
 
     def run(self, recorder: Recorder) -> None:
-        waiting = self.waiting(recorder.history)
+        waiting = self.pending_devices(recorder.history)
         for done, device in enumerate(waiting, 1):
             if not check_contact(recorder, device):
                 continue
             for cycle, held in zip(self.cycles, self.held, strict=True):
-                if (self.kind, self.step, device.number, cycle) not in recorder.history.others:
+                if (self.kind, self.step, device.number, cycle) not in recorder.history.stored_others:
                     left = self.duration * (len(waiting) - done) / len(self.devices)
                     self._take(recorder, device.number, cycle, held, left)
         recorder.zero_biases()
 
-    def room(self) -> dict[str, Group]:
+    def storage_needed(self) -> dict[str, Group]:
         return {self.kind: Group(self._rows, self.sweep.points)}
 
     def _is_done(self, device: int, history: History) -> bool:
-        return all((self.kind, self.step, device, cycle) in history.others for cycle in self.cycles)
+        return all((self.kind, self.step, device, cycle) in history.stored_others for cycle in self.cycles)
 
     def _take(self, recorder: Recorder, device: int, cycle: int, held: float, remaining: float) -> None:
         bench, sweep = recorder.bench, self.sweep

@@ -1,34 +1,33 @@
-"""The step `temperature`: go to a set point, and soak."""
+"""The recipe step `temperature`: go to a set point, and wait there for the forcer's soak time."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
-from labrtn.config.bench import BenchFile
-from labrtn.config.models import MistakeError
-from labrtn.engine.execution.recorder import Recorder
+from labrtn.config.models import ConfigError
 from labrtn.engine.execution.stages import Stage
+from labrtn.engine.execution.temperature import TemperatureStage
+from labrtn.engine.planning.step import PlanContext, Step
 
-ROOM = 25.0  # °C, until a step sets a temperature
+ROOM_CELSIUS = 25.0  # assumed until a step sets a temperature
 
-_RAMP = 1.0  # °C a second: a guess, since no forcer's speed is documented
+_RAMP_RATE = 1.0  # °C per second. It is a guess, because no forcer's speed is documented.
 
 
-@dataclass(frozen=True, kw_only=True)
-class TemperatureStage(Stage):
+class SetTemperature(Step):
+    """A change of the chip's temperature. A recipe gives only the value, as in `temperature: 125 °C`."""
+
     celsius: float
 
-    def run(self, recorder: Recorder) -> None:
-        recorder.note("temperature", step=self.step, set_point_c=self.celsius, remaining=recorder.remaining)
-        recorder.note("reading", temperature_c=recorder.bench.settle(self.celsius))
-        recorder.set_point = self.celsius
-
-
-def plan_temperature(bench: BenchFile, step: int, before: float, celsius: float) -> TemperatureStage:
-    if (forcer := bench.forcer) is None:
-        raise MistakeError(
-            (), "the bench file names no forcer; for a chuck set by hand, add `forcer: {model: manual}`"
+    def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Check the set point against the limits, and yield one stage for the ramp and the soak."""
+        if (forcer := context.bench.forcer) is None:
+            raise ConfigError(
+                (), "the bench file names no forcer; for a chuck set by hand, add `forcer: {model: manual}`"
+            )
+        celsius, (low, high) = self.celsius, context.bench.temperature_limits(forcer)
+        if not low <= celsius <= high:
+            raise ConfigError((), f"the bench and chip allow {low:g} to {high:g} °C, not {celsius:g} °C")
+        earlier = [ROOM_CELSIUS, *(s.celsius for s in context.earlier if isinstance(s, SetTemperature))]
+        duration = abs(celsius - earlier[-1]) / _RAMP_RATE + forcer.soak
+        yield TemperatureStage(
+            step=context.step, text=f"Go to {celsius:g} °C", duration=duration, celsius=celsius
         )
-    low, high = bench.temperature_limits(forcer)
-    if not low <= celsius <= high:
-        raise MistakeError((), f"the bench and chip allow {low:g} to {high:g} °C, not {celsius:g} °C")
-    duration = abs(celsius - before) / _RAMP + forcer.soak
-    return TemperatureStage(step=step, text=f"Go to {celsius:g} °C", duration=duration, celsius=celsius)

@@ -7,16 +7,16 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from labrtn.core.units import Duration, Volts, show
-from labrtn.engine.execution.history import History, named
+from labrtn.engine.execution.history import History, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.stages import Stage
-from labrtn.engine.planning.step import Action, PlanContext
+from labrtn.engine.planning.step import PlanContext, Step
 from labrtn.sequences.procedure import on_each_device
 
 _NO_DEVICE = -1
 
 
-class Wait(Action):
+class Wait(Step):
     """With a bias, each device gets it in turn, and it counts as stress."""
 
     duration: Duration
@@ -61,10 +61,12 @@ class WaitStage(Stage):
             return
         began, ended = ((self.step, self._device, cycle) for cycle in self.cycles)
         if began not in history.calls:
-            recorder.note("call", **named(began), call="wait", result=recorder.clock.now() + self.duration)
+            recorder.log_event(
+                "call", **cycle_fields(began), call="wait", result=recorder.clock.now() + self.duration
+            )
         recorder.stage_ends = history.calls[began]["result"]
         recorder.wait_until(recorder.stage_ends)
-        recorder.note("call", **named(ended), call="done")
+        recorder.log_event("call", **cycle_fields(ended), call="done")
 
     def has_work(self, history: History) -> bool:
         done = (self.step, self._device, self.cycles[-1]) in history.calls

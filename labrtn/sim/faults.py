@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from labrtn.config.models import MistakeError, Section
+from labrtn.config.models import ConfigError, Section
 from labrtn.core.units import Celsius, Duration, Seconds
 
 Kind = Literal[
@@ -52,7 +52,7 @@ class Fault(Section):
     @model_validator(mode="after")
     def _names_its_device(self) -> Self:
         if self.kind in _FOR_GOOD and self.device is None:
-            raise MistakeError(("device",), f"a fault of kind '{self.kind}' needs a device")
+            raise ConfigError(("device",), f"a fault of kind '{self.kind}' needs a device")
         return self
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from labrtn.config.bench import BenchFile
-from labrtn.config.models import AnyCase, MistakeError, UserFile, choices, included
+from labrtn.config.models import AnyCase, ConfigError, UserFile, choices, included
 from labrtn.sim.faults import Fault
 from labrtn.sim.hardware import Hardware, Keithley, Wgfmu
 from labrtn.sim.physics.defects import Population
@@ -63,17 +63,17 @@ class SimulatorFile(UserFile):
     def _every_instrument_has_a_model(self) -> Self:
         names = [*self.bench.sections, *["supply"] * bool(self.bench.supply)]
         for name in self.models.keys() - self.bench.sections.keys():
-            raise MistakeError(
+            raise ConfigError(
                 ("models", name), f"the bench has no such instrument; {choices(name, self.bench.sections)}"
             )
         for name in self.bench.sections:
             if self.model_of(name) is None:
-                raise MistakeError(
+                raise ConfigError(
                     ("models",),
                     f"say what answers for {name}, as in `models: {{{name}: keithley2400}}`. "
                     "With `none` nothing does, and a driver without VISA reaches its instrument",
                 )
         for index, fault in enumerate(self.faults):
             if "instrument" in fault.model_fields_set and fault.instrument not in (*names, "analyzer"):
-                raise MistakeError(("faults", index, "instrument"), choices(fault.instrument, names))
+                raise ConfigError(("faults", index, "instrument"), choices(fault.instrument, names))
         return self

@@ -16,7 +16,7 @@ from labrtn import api
 from labrtn.clock import VirtualClock
 from labrtn.config import builtin
 from labrtn.config.bench import BenchFile
-from labrtn.config.yamlfile import Source
+from labrtn.config.yamlfile import SourceMap
 from labrtn.drivers.bench import Bench
 from labrtn.engine.connection.operator import SimulatedOperator
 from labrtn.engine.connection.setup import load_simulator
@@ -64,7 +64,7 @@ class SimulatedBench:
         shipped = builtin.ROOT / "sim" / f"{simulator}.yaml"
         data = load_simulator(simulator if Path(simulator).is_file() else shipped).model_dump(mode="json")
         data |= {"bench": data["bench"] | dict(bench or {}), **changes}
-        self.settings = SimulatorFile.parse(data, Source("the test's simulator"))
+        self.settings = SimulatorFile.parse(data, SourceMap("the test's simulator"))
         self.path, self.chip = folder / "run", ChipRecord(folder / "run")
         self._folder, self._seed, self._stack = folder, seed, ExitStack()
         self._world: World | None = None

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import labrtn
 from benchmarks.probe import emissions
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import Burst, Change, Limit, TimedStress
 from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.b1530a import B1530ASettings
 from labrtn.engine.connection.setup import Setup
-from labrtn.engine.doctor.checks import Examination
+from labrtn.engine.doctor.checks import BenchCheck
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import load_runs
 from labrtn.sim.physics import telegraph
@@ -143,7 +143,7 @@ def test_no_waveform_leaves_the_limits_or_ends_at_a_stress_level(
     burst = Burst(plan, plan.samples, 1e-6, read, TimedStress(high, seconds, low, hertz, duty, phase))
     try:
         wave = UNIT.waveform(burst, {"gate": Limit(3, 1), "drain": Limit(2, 1)})
-    except MistakeError:
+    except ConfigError:
         assume(False)
     for pattern in wave.patterns:
         assert np.abs(pattern.levels["gate"]).max() <= 3
@@ -225,7 +225,7 @@ def test_a_stop_disconnects_the_unit_and_the_resume_adds_only_what_is_lacking(
 def test_after_a_kill_the_watchdog_disconnects_the_unit_and_the_run_resumes(simulated_bench):
     bench = simulated_bench("probe-wgfmu")
     killed = bench.run_and_kill(recipe(stress((3,), recovery=FAST | {"duration": 0.01})))
-    assert "the guardian made the bench safe" in killed.status["reason"]
+    assert "the watchdog made the bench safe" in killed.status["reason"]
     assert_safe(bench)
     row = bench.resume().traces.iloc[0]
     bench.chip.assert_stress(-2.5, row["stress_time"], within=row["stress_time_error"] + 0.25)
@@ -282,7 +282,7 @@ def test_the_doctor_contradicts_a_false_assumption_and_no_other(
 ):
     monkeypatch.setattr(B1530ASettings, "max_samples", 20_000)
     setup = Setup.choose(None, simulated_bench("probe-wgfmu", wgfmu=switch).file)
-    findings = Examination(setup, tmp_path, outputs=True).findings()
+    findings = BenchCheck(setup, tmp_path, outputs=True).findings()
     assert {f.text.split()[0] for f in findings if not f.ok and f.subject != "clock"} == contradicted
 
 

@@ -9,7 +9,7 @@ import labrtn
 from labrtn.config import builtin
 from labrtn.drivers.commissioning import Commissioning
 from labrtn.engine.connection.setup import Setup, load_simulator
-from labrtn.engine.doctor.checks import Examination
+from labrtn.engine.doctor.checks import BenchCheck
 from labrtn.sim.truth import read_record
 from labrtn.store.journal import Journal
 from tests.benches import bti, powered, simulator_file, spells, violations
@@ -65,12 +65,10 @@ def test_a_false_assumption_is_contradicted_and_no_other(tmp_path, hardware, con
 @pytest.mark.usefixtures("short_read_out")
 def test_the_timing_that_the_doctor_writes_serves_a_campaign_as_it_is(tmp_path):
     slow = {"trigger_latency": 0.2, "transfer": 15e3, "line_write": 0.003, "data_delay": 0.3}
-    examination = Examination(
-        Setup.choose(None, simulator_file(tmp_path, hardware=slow)), tmp_path, outputs=True
-    )
-    remedies = " ".join(finding.text for finding in examination.findings() if not finding.ok)
+    check = BenchCheck(Setup.choose(None, simulator_file(tmp_path, hardware=slow)), tmp_path, outputs=True)
+    remedies = " ".join(finding.text for finding in check.findings() if not finding.ok)
     assert set(re.findall(r"set timing\.(\w+)", remedies)) == set(slow)
-    timing, report = examination.write_files()
+    timing, report = check.write_files()
     assert all(text in report.read_text("utf-8") for text in ("pyvisa: ", "B1500A < XE", "abort confirmed"))
     file = simulator_file(tmp_path, hardware=slow, bench__timing=timing.name)
     run = labrtn.run(bti(2), tmp_path / "run", sim=file, analyze=False)

@@ -246,7 +246,7 @@ def test_a_stop_during_a_long_read_out_loses_no_sample(tmp_path, monkeypatch):
 
 
 def test_a_programming_error_also_leaves_the_bench_safe(tmp_path, monkeypatch):
-    monkeypatch.setattr("labrtn.engine.execution.parallel.TraceRunner._release", lambda *_: 1 / 0)
+    monkeypatch.setattr("labrtn.engine.execution.parallel._ParallelRunner._release", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         attempt(tmp_path)
     assert (sources_left_on(tmp_path / "run"), Journal(tmp_path / "run").state()) == ({}, "failed")

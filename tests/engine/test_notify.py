@@ -6,7 +6,7 @@ import pytest
 
 import labrtn
 from labrtn.engine.connection.setup import Setup
-from labrtn.engine.doctor.checks import Examination
+from labrtn.engine.doctor.checks import BenchCheck
 from tests.benches import bti, simulator, simulator_file, wait_for
 from tests.mailbox import NOTIFY, SECRET, VARIABLE, mailbox
 
@@ -70,8 +70,8 @@ def test_a_url_in_the_bench_file_is_refused_and_not_repeated(written):
 def test_the_doctor_sends_a_test_message_and_keeps_the_secret_out_of_its_report(tmp_path, monkeypatch):
     setup = Setup.choose(None, simulator_file(tmp_path, **NOTIFY))
     with mailbox(monkeypatch) as messages:
-        examination = Examination(setup, tmp_path, outputs=True, notify=True)
-        assert [finding.ok for finding in examination.findings() if finding.subject == "notify"] == [True]
-        examination.write_files()
+        check = BenchCheck(setup, tmp_path, outputs=True, notify=True)
+        assert [finding.ok for finding in check.findings() if finding.subject == "notify"] == [True]
+        check.write_files()
     assert [message["title"] for message in messages] == ["labrtn: a test"]
     assert_no_secret_in(tmp_path)

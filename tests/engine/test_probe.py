@@ -17,7 +17,7 @@ from labrtn.drivers.fixtures.direct import ordered
 from labrtn.drivers.link import Link
 from labrtn.engine.connection.operator import ConsoleOperator
 from labrtn.engine.connection.setup import Setup
-from labrtn.engine.doctor.checks import Examination
+from labrtn.engine.doctor.checks import BenchCheck
 from labrtn.store.layout import Flag
 from labrtn.store.verify import find_damage
 from tests.benches import LIMITS, READ, SWEEP, interrupt_at, keithley, pymeasure_pair
@@ -98,7 +98,7 @@ def test_a_kill_under_stress_ends_at_zero_and_the_run_resumes(simulated_bench, s
         recipe(stress((0.3, 2), recovery=READ | {"duration": 0.2, "interval": 0.01}, sweep=quick["idvg"])),
         count=2,
     )
-    assert "the guardian made the bench safe" in killed.status["reason"]
+    assert "the watchdog made the bench safe" in killed.status["reason"]
     assert_safe(bench)
     run = bench.resume()
     assert (run.status["state"], run.traces["cycle"].tolist(), len(run.curves)) == ("finished", [0, 1], 2)
@@ -413,7 +413,7 @@ def test_a_mistake_in_a_probe_bench_is_named(simulated_bench, changes, message):
 def test_the_doctor_finds_no_problem_and_stresses_nothing(station, tmp_path, monkeypatch):
     monkeypatch.setattr("labrtn.drivers.keysight.flex.MOST_SAMPLES", 2000)
     monkeypatch.setattr("labrtn.drivers.keithley.k2600.Keithley2600Settings.max_samples", 2000)
-    findings = list(Examination(Setup.choose(None, station().file), tmp_path, outputs=True).findings())
+    findings = list(BenchCheck(Setup.choose(None, station().file), tmp_path, outputs=True).findings())
     assert [str(finding) for finding in findings if not finding.ok and finding.subject != "clock"] == []
     assert sum("confirmed" in finding.text for finding in findings) >= 5
 

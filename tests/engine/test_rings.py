@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import labrtn
-from labrtn.config.yamlfile import Source
+from labrtn.config.yamlfile import SourceMap
 from labrtn.engine.connection.setup import load_simulator
 from labrtn.reports.statistics import run_statistics
 from labrtn.sim.server import serving
@@ -101,7 +101,7 @@ def test_a_ring_faster_than_its_description_stops_the_run(tmp_path):
 
 def test_a_wrong_terminal_counts_nothing(tmp_path):
     wrong = SimulatorFile.parse(
-        changed(shipped(), bench__daq__counting__terminal="/Dev1/PFI1"), Source("test")
+        changed(shipped(), bench__daq__counting__terminal="/Dev1/PFI1"), SourceMap("test")
     )
     with rig(tmp_path, driven_as=wrong.bench, settings=load_simulator(rings=True)) as parts:
         parts.bench.power_up()
@@ -130,7 +130,7 @@ def test_rings_are_counted_on_a_served_bench_and_analysed_online(tmp_path):
         "emission_energy": [0, 0],
     }
     settings = changed(shipped(), population__nmos=[], population__pmos=[layer], hardware__line_write=0)
-    with serving(SimulatorFile.parse(settings, Source("test")), 0, tmp_path) as bench:
+    with serving(SimulatorFile.parse(settings, SourceMap("test")), 0, tmp_path) as bench:
         run = labrtn.run(
             recipe(4, gate=1e-3, gates=1000),
             tmp_path / "run",

@@ -15,9 +15,9 @@ import pytest
 import labrtn
 from labrtn.config.bench import BenchFile
 from labrtn.engine.connection.setup import Setup
-from labrtn.engine.doctor.checks import make_safe
 from labrtn.engine.processes.children import spawn
 from labrtn.engine.safety.locks import holding_bench, requesting_stop
+from labrtn.engine.safety.switch_off import make_safe
 from labrtn.sim.server import serving
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
@@ -92,7 +92,7 @@ def under_stress(folder, recipe, *, traces=0, program=("-m", "labrtn")):
 
 
 @pytest.mark.parametrize("traces", [0, 2])
-def test_after_a_kill_the_guardian_makes_the_bench_safe_and_the_run_resumes(tmp_path, traces):
+def test_after_a_kill_the_watchdog_makes_the_bench_safe_and_the_run_resumes(tmp_path, traces):
     run = tmp_path / "run"
     with served(tmp_path):
         with under_stress(tmp_path, bti(3, (1, 3), 0.5), traces=traces) as runner:
@@ -100,7 +100,7 @@ def test_after_a_kill_the_guardian_makes_the_bench_safe_and_the_run_resumes(tmp_
             runner.kill()
         wait_for(lambda: "ended" in Journal(run).latest)
         assert sources_left_on(tmp_path) == {}
-        assert "the guardian made the bench safe" in labrtn.open_run(run).status["reason"]
+        assert "the watchdog made the bench safe" in labrtn.open_run(run).status["reason"]
         table = labrtn.resume(run, analyze=False).traces
     assert stored(run)[: len(reported)] == reported
     assert len(table) == len(table.drop_duplicates(["device", "cycle"])) == 6
@@ -157,7 +157,7 @@ def test_a_bench_is_not_shared_and_safe_stops_its_run_without_losing_the_open_tr
         with pytest.raises(labrtn.InputError, match=rf"in use by the run in .*process {pid}"):
             labrtn.run(bti(), tmp_path / "second", bench=bench)
         assert sources_left_on(tmp_path)["stress_gate"] == -2.5
-        assert make_safe(Setup.choose(bench, False), evict=True) == []
+        assert make_safe(Setup.choose(bench, False), force=True) == []
         assert sources_left_on(tmp_path) == {}
         runner.wait()
     assert runner.returncode == 143
@@ -213,37 +213,39 @@ def test_windows_is_kept_waiting_until_the_bench_is_safe(tmp_path, flags, cause)
 
 
 @on_windows
-def test_a_guardian_that_is_told_first_has_the_runner_stop_and_holds_on(tmp_path):
+def test_a_watchdog_that_is_told_first_has_the_runner_stop_and_holds_on(tmp_path):
     with served(tmp_path), in_a_trace(tmp_path) as runner:
         children = psutil.Process(Journal(tmp_path / "run").latest["started"]["pid"]).children()
-        (guardian,) = (child for child in children if window_of(child.pid))
-        end_session(guardian.pid, 0)
+        (watchdog,) = (child for child in children if window_of(child.pid))
+        end_session(watchdog.pid, 0)
         assert sources_left_on(tmp_path) == {}
         runner.wait()
     assert_stopped_safely(tmp_path, "another labrtn process")
 
 
 @pytest.mark.parametrize("ending", ["killed", "given up"])
-def test_the_guardian_keeps_the_rails_up_and_keeps_trying_until_the_analyser_answers(
+def test_the_watchdog_keeps_the_rails_up_and_keeps_trying_until_the_analyser_answers(
     tmp_path, monkeypatch, ending
 ):
     run, worlds = tmp_path / "run", []
     monkeypatch.setattr("labrtn.sim.server.World", lambda *a, **k: worlds.append(World(*a, **k)) or worlds[0])
-    impatient = "import labrtn.engine.running.session as s, labrtn.cli; s._KEEP_TRYING = 0; labrtn.cli.main()"
+    impatient = (
+        "import labrtn.engine.running.session as s, labrtn.cli; s._SHUTDOWN_RETRY_TIME = 0; labrtn.cli.main()"
+    )
     with mailbox(monkeypatch) as messages, served(tmp_path, bench__analyzer__timeout=0.3, **NOTIFY) as bench:
         with under_stress(tmp_path, bti(1, (1000,)), program=("-c", impatient)) as runner:
             worlds[0].models["analyzer"].unreachable_until = math.inf
             if ending == "given up":
                 with requesting_stop(psutil.Process(Journal(run).latest["started"]["pid"])):
                     assert runner.wait() == 143
-                assert b"The guardian process goes on trying" in (tmp_path / "said.txt").read_bytes()
+                assert b"The watchdog process goes on trying" in (tmp_path / "said.txt").read_bytes()
         wait_for(lambda: any("COULD NOT BE MADE SAFE" in message["title"] for message in messages))
         assert (worlds[0].chip.powered, worlds[0].chip.modes) == (True, {})
         assert sources_left_on(tmp_path)["stress_gate"] == -2.5
         worlds[0].models["analyzer"].unreachable_until = 0
-        wait_for(lambda: any("the guardian made the bench safe" in message["title"] for message in messages))
-        with holding_bench(BenchFile.load(bench), "waiting for the guardian to end"):
-            assert "the guardian made the bench safe" in labrtn.open_run(run).status["reason"]
+        wait_for(lambda: any("the watchdog made the bench safe" in message["title"] for message in messages))
+        with holding_bench(BenchFile.load(bench), "waiting for the watchdog to end"):
+            assert "the watchdog made the bench safe" in labrtn.open_run(run).status["reason"]
     assert (worlds[0].chip.powered, sources_left_on(tmp_path), violations(tmp_path)) == (False, {}, [])
 
 
@@ -276,10 +278,10 @@ def test_resume_refuses_a_changed_bench_or_another_die(tmp_path):
     assert (len(stress_seen(other, 0)), sources_left_on(other)) == (0, {})
 
 
-def test_a_guardian_whose_runner_died_before_it_was_ready_leaves_the_bench_alone(tmp_path):
+def test_a_watchdog_whose_runner_died_before_it_was_ready_leaves_the_bench_alone(tmp_path):
     with served(tmp_path) as bench:
         (tmp_path / "guardian.json").write_text(BenchFile.load(bench).model_dump_json())
-        guardian = spawn(
+        watchdog = spawn(
             "labrtn.engine.safety.watchdog",
             str(tmp_path),
             "0",
@@ -287,7 +289,7 @@ def test_a_guardian_whose_runner_died_before_it_was_ready_leaves_the_bench_alone
             stdout=subprocess.PIPE,
             stderr=None,
         )
-        with guardian:
-            guardian.stdout.close()
-    assert guardian.returncode == 0
+        with watchdog:
+            watchdog.stdout.close()
+    assert watchdog.returncode == 0
     assert not (tmp_path / "journal.jsonl").exists()

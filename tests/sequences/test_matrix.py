@@ -7,8 +7,8 @@ import labrtn
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.execution.history import History
 from labrtn.engine.execution.stages import TraceStage
-from labrtn.engine.planning.plan import make_plan
 from labrtn.engine.running.ledger import Ledger
+from labrtn.sequences.recipe.planning import make_plan
 from labrtn.sequences.recipe.schema import builtin_recipes, load_recipe
 from tests.benches import (
     PMOS,

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import labrtn
 from labrtn.config.bench import BenchFile
-from labrtn.engine.planning.plan import make_plan
+from labrtn.sequences.recipe.planning import make_plan
 from labrtn.sequences.recipe.schema import builtin_recipes, load_recipe
 from tests.benches import simulator, simulator_dict, write_yaml
 

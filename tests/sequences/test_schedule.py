@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import labrtn
-from labrtn.engine.execution.history import Dose, History
+from labrtn.engine.execution.history import History, StressTimeBounds
 from labrtn.engine.execution.timeline import busy, timeline
-from labrtn.engine.planning.plan import make_plan
+from labrtn.sequences.recipe.planning import make_plan
 from labrtn.sequences.recipe.schema import load_recipe
 from tests.benches import bti, simulator
 
@@ -40,7 +40,7 @@ def replay(actions):
     """Each device's (mode, seconds) spells, and the most cells on each path at once, by plain bookkeeping."""
     spells, now, most = {}, {}, {"stress": 0, "measure": 0}
     for action in actions:
-        if action.what != "join":
+        if action.what != "retrigger":
             if action.device in now:
                 spells.setdefault(action.device, []).append(
                     (now[action.device][0], action.at - now[action.device][1])
@@ -73,7 +73,7 @@ def test_every_device_gets_the_same_history_and_nothing_overlaps(stage):
     )
     for device in stage.devices:
         assert [s for _, s in spells[device.number]] == pytest.approx(seconds, abs=1e-6)
-    assert stage.at_best <= stage.duration + 1e-6
+    assert stage.lower_bound_s <= stage.duration + 1e-6
 
 
 @settings(max_examples=100)
@@ -86,10 +86,10 @@ def test_after_a_stop_no_stress_is_repeated_and_no_trace_is_measured_twice(stage
         if action.what in ("stress", "restress"):
             began[0, action.device, action.cycle + (action.what == "restress")] = action.at
         if action.what == "measure":
-            history.doses[cycle] = Dose(most=action.at - began.pop(cycle))
+            history.stress_bounds[cycle] = StressTimeBounds(upper=action.at - began.pop(cycle))
         if action.what in ("release", "restress"):
             history.stored.add(cycle)
-    history.doses |= {cycle: Dose(most=stop - at) for cycle, at in began.items()}
+    history.stress_bounds |= {cycle: StressTimeBounds(upper=stop - at) for cycle, at in began.items()}
     actions = timeline(stage, stage.schedule, history)
     assert_one_thing_at_a_time(actions, stage.schedule.window)
     measured = [(0, a.device, a.cycle) for a in actions if a.what == "measure"]
@@ -99,7 +99,9 @@ def test_after_a_stop_no_stress_is_repeated_and_no_trace_is_measured_twice(stage
         == len(stage.devices) * len(stage.stress.cycles)
     )
     for device, spells in replay(actions)[0].items():
-        had = sum(dose.most for (_, number, _), dose in history.doses.items() if number == device)
+        had = sum(
+            bounds.upper for (_, number, _), bounds in history.stress_bounds.items() if number == device
+        )
         assert (
             had + sum(seconds for mode, seconds in spells if mode == "stress")
             <= sum(stage.stress.cycles) + 1e-5

@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 from labrtn.clock import sleep_until
 from labrtn.config.chip import Magnitude
 from labrtn.config.instruments import MeterSettings
-from labrtn.config.models import AnyCase, MistakeError
+from labrtn.config.models import AnyCase, ConfigError
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import COMPLIANCE, NORMAL, OVERFLOW, Readings, ReadOut
@@ -68,7 +68,7 @@ class Keithley2600Settings(MeterSettings):
         if interval < shortest:
             spacing = "log" if points_per_decade else "even"
             problem = f"the 2600B needs {1e3 * shortest:g} ms or more for {spacing} spacing"
-            raise MistakeError(("interval",), problem)
+            raise ConfigError(("interval",), problem)
         aperture = min(interval / 2, 1 / self.line_frequency)
         return AcquisitionPlan(
             interval, duration, points_per_decade, aperture, self.max_samples, _BYTES_PER_SAMPLE
@@ -77,7 +77,7 @@ class Keithley2600Settings(MeterSettings):
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if len(set(self.roles.values())) < len(self.roles):
-            raise MistakeError(("roles",), "two roles share one channel")
+            raise ConfigError(("roles",), "two roles share one channel")
         return self
 
 

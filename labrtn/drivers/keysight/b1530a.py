@@ -17,7 +17,7 @@ from pydantic import Field, model_validator
 from labrtn.clock import sleep, sleep_until
 from labrtn.config.chip import Magnitude
 from labrtn.config.instruments import MeterSettings
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import NORMAL, OVERFLOW, UNSETTLED, Readings, ReadOut
@@ -84,7 +84,7 @@ class B1530ASettings(MeterSettings):
 
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
         if interval < self.shortest_interval or abs(interval / TICK - compiler.ticks(interval)) > 1e-3:
-            raise MistakeError(("interval",), "the B1530A samples every 100 ns or more, in steps of 10 ns")
+            raise ConfigError(("interval",), "the B1530A samples every 100 ns or more, in steps of 10 ns")
         aperture = TICK * min(compiler.ticks(interval) // 2, compiler.ticks(_LONGEST_APERTURE))
         return AcquisitionPlan(interval, duration, points_per_decade, aperture, self.max_samples, 8)
 
@@ -96,7 +96,7 @@ class B1530ASettings(MeterSettings):
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if len(set(self.roles.values())) < len(self.roles):
-            raise MistakeError(("roles",), "two roles share one channel")
+            raise ConfigError(("roles",), "two roles share one channel")
         return self
 
 
@@ -180,7 +180,7 @@ class B1530A:
         size = _range_for(max(burst.current, settings.lowest_range))
         try:
             waveform = compiler.compile_burst(burst, self._held, settings.edge, settings.settling)
-        except MistakeError as error:
+        except ConfigError as error:
             raise BenchError(f"{self._name}: {error}") from None
         self._send(waveform, burst.plan.role, size)
         self._armed = burst, waveform, size
@@ -283,7 +283,7 @@ class B1530A:
         """Check a waveform against the limits, and hand it to the library. No output changes yet."""
         try:
             compiler.check(waveform, self._limits)
-        except MistakeError as error:
+        except ConfigError as error:
             raise BenchError(f"{self._name}: {error}") from None
         self._armed = None
         self._call("clear")

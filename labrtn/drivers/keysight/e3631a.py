@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pyvisa.constants import ControlFlow, StopBits
 
 from labrtn.clock import sleep
-from labrtn.config.array import FALL_TIME, LOWEST_SHARE, RISE_TIME, SUPPLY_RATINGS, Array
+from labrtn.config.array import FALL_TIME, MIN_RAIL_FRACTION, RISE_TIME, SUPPLY_RATINGS, Array
 from labrtn.config.chip import Rail
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, describe_errors, drain_errors, identity_of
@@ -71,13 +71,13 @@ class E3631A:
 
     def is_powering_chip(self) -> bool:
         shares = (self._volts(output) / rail.voltage for output, rail in self._rails.items())
-        return self.is_on() and all(share > 0.95 * LOWEST_SHARE for share in shares)
+        return self.is_on() and all(share > 0.95 * MIN_RAIL_FRACTION for share in shares)
 
     @contextmanager
     def lowered(self, name: str, volts: float) -> Iterator[None]:
         """Hold one rail below its own voltage. After an error it stays there, until `make_safe`."""
         output, rail = next((output, rail) for output, rail in self._rails.items() if rail.name == name)
-        if not LOWEST_SHARE * rail.voltage <= volts <= rail.voltage:
+        if not MIN_RAIL_FRACTION * rail.voltage <= volts <= rail.voltage:
             raise BenchError(f"{volts:g} V on rail {name} is refused: its own voltage is {rail.voltage:g} V")
         self._move(output, rail.model_copy(update={"voltage": volts}), FALL_TIME)
         yield

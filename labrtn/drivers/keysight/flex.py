@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import Letters
@@ -78,16 +78,16 @@ def sampling(interval: float, duration: float, points_per_decade: int | None = N
     """Return how the B1500A takes a record. It integrates for half the interval, so as to skip no sample."""
     fast = interval < _FAST_BELOW
     if not 1e-4 <= interval <= 65.535 or not _is_multiple(interval, 1e-5 if fast else 1e-3):
-        raise MistakeError(
+        raise ConfigError(
             ("interval",),
             "the B1500A samples every 100 us to 1.99 ms in 10 us steps, or 2 ms to 65.535 s in 1 ms steps",
         )
     if points_per_decade not in (None, *LOG_MODES):
         problem = f"log sampling takes {', '.join(map(str, LOG_MODES))} points per decade"
-        raise MistakeError(("points_per_decade",), problem)
+        raise ConfigError(("points_per_decade",), problem)
     if points_per_decade and (fast or round(duration / interval) > _MOST_LOG_INTERVALS):
         problem = "log sampling needs an interval of 2 ms or more, and under 10 million of them"
-        raise MistakeError(("points_per_decade",), problem)
+        raise ConfigError(("points_per_decade",), problem)
     aperture, size = min(interval / 2, 20e-3), (3 if fast else 2) * BYTES_PER_ITEM
     return AcquisitionPlan(interval, duration, points_per_decade, aperture, MOST_SAMPLES, size)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from labrtn.config.models import MistakeError
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import Burst, Limit, Role, TimedStress
 from labrtn.core.units import show
 from labrtn.core.waveform import Event, Pattern, Waveform
@@ -50,7 +50,7 @@ class _Builder:
 
     def hold(self, length: int) -> None:
         if length > MAX_VECTORS * _LONGEST_VECTOR:
-            raise MistakeError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
+            raise ConfigError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
         for start in range(0, length, _LONGEST_VECTOR):
             self.ramp({}, min(length - start, _LONGEST_VECTOR))
 
@@ -82,7 +82,7 @@ def compile_burst(burst: Burst, held: Mapping[Role, float], edge: float, first_s
     middle of the step's edge. A waveform with a stress always ends at 0 V.
 
     Raises:
-        MistakeError: At the key of the stress that the grid or the shortest pulse does not allow.
+        ConfigError: At the key of the stress that the grid or the shortest pulse does not allow.
     """
     builder, plan = _Builder(dict(held), ticks(edge)), burst.plan
     stress_ticks = _add_stress(builder, burst.stress) if burst.stress else 0
@@ -101,24 +101,22 @@ def compile_burst(burst: Burst, held: Mapping[Role, float], edge: float, first_s
 
 
 def check(waveform: Waveform, limits: Mapping[Role, Limit]) -> None:
-    """Raise MistakeError, saying what to change, unless a waveform fits the unit and the limits."""
+    """Raise ConfigError, saying what to change, unless a waveform fits the unit and the limits."""
     patterns = waveform.patterns
     for role, limit in limits.items():
         if (
             not (highest := np.abs([v for pattern in patterns for v in pattern.levels[role]]).max())
             <= limit.volts
         ):
-            raise MistakeError((), f"{highest:g} V on {role} is refused: the limit is {limit.volts:g} V")
+            raise ConfigError((), f"{highest:g} V on {role} is refused: the limit is {limit.volts:g} V")
     if sum(len(pattern.ticks) for pattern in patterns) > MAX_VECTORS or len(patterns) > MAX_ENTRIES:
-        raise MistakeError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
+        raise ConfigError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
     if max(pattern.loops for pattern in patterns) > _MAX_LOOPS:
-        raise MistakeError(
+        raise ConfigError(
             ("times",), "this is more than 2^40 periods; lower the frequency, or use more cycles"
         )
     if sum(event.points * pattern.loops for pattern in patterns for event in pattern.events) > MAX_POINTS:
-        raise MistakeError(
-            ("recovery",), f"the B1530A holds {MAX_POINTS:,} samples; give `points_per_decade`"
-        )
+        raise ConfigError(("recovery",), f"the B1530A holds {MAX_POINTS:,} samples; give `points_per_decade`")
 
 
 def _add_stress(builder: _Builder, stress: TimedStress) -> int:
@@ -131,18 +129,18 @@ def _add_stress(builder: _Builder, stress: TimedStress) -> int:
     on, stop = round(stress.duty * period), round(stress.phase * period)
     if abs(period * TICK * stress.frequency - 1) > _GRID_TOLERANCE:
         nearest = show(1 / (period * TICK), "Hz")
-        raise MistakeError(
+        raise ConfigError(
             ("frequency",), f"periods come in steps of 10 ns; the nearest frequency is {nearest}"
         )
     if min(on, period - on) < shortest:
         problem = (
             f"each part of a period must last {show(shortest * TICK, 's')}; lower the frequency, or bring "
         )
-        raise MistakeError(("duty",), problem + "the duty nearer to 0.5")
+        raise ConfigError(("duty",), problem + "the duty nearer to 0.5")
     if abs(on / period - stress.duty) > _GRID_TOLERANCE:
-        raise MistakeError(("duty",), f"pulses come in steps of 10 ns; the nearest duty is {on / period:.4g}")
+        raise ConfigError(("duty",), f"pulses come in steps of 10 ns; the nearest duty is {on / period:.4g}")
     if (stop if stop <= on else stop - on) < builder.edge:
-        raise MistakeError(("phase",), "this would stop within an edge; choose a later phase")
+        raise ConfigError(("phase",), "this would stop within an edge; choose a later phase")
     loops = max(round((stress.seconds / TICK - stop) / period), 0)
     builder.ramp(low)
     builder.close()

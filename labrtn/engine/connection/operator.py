@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from labrtn.clock import LONGEST_WAIT, Clock, sleep
+from labrtn.clock import MAX_WAIT, Clock, sleep
 from labrtn.drivers.bus import Request
 from labrtn.errors import BenchError
 
@@ -35,7 +35,7 @@ class ConsoleOperator:
             while not answers or answers.pop().strip().lower() != "done":
                 threading.Thread(target=listen, name="labrtn-operator", daemon=True).start()
                 while not answers:
-                    sleep(self._clock, LONGEST_WAIT)
+                    sleep(self._clock, MAX_WAIT)
                 if not answers[-1]:
                     raise BenchError(f"nobody is at the terminal to do this: {request.text}")
         finally:

@@ -12,12 +12,11 @@ from typing import Any, Self
 from labrtn.clock import Clock, RealClock, VirtualClock
 from labrtn.config import builtin
 from labrtn.config.bench import BenchFile
-from labrtn.config.yamlfile import Source
+from labrtn.config.yamlfile import SourceMap
 from labrtn.drivers.bench import Bench, open_visa
 from labrtn.drivers.bus import LibraryCall, Log, Operator
 from labrtn.engine.connection.operator import ConsoleOperator, SimulatedOperator
 from labrtn.errors import InputError
-from labrtn.sequences.recipe.schema import Recipe
 from labrtn.sim.settings import SimulatorFile
 
 PathLike = str | os.PathLike[str]
@@ -33,24 +32,6 @@ def load_simulator(path: PathLike | None = None, *, rings: bool = False) -> Simu
     )
 
 
-def _shipped_simulator(recipe: Recipe | None) -> Path:
-    """Return the simulator file whose bench suits the recipe."""
-    steps = recipe.steps if recipe else ()
-    measuring = [step for step in steps if step.temperature is None]
-    stresses = [step.stress for step in steps]
-    all_devices = bool(
-        recipe and recipe.devices is None and measuring and not any(s.devices for s in measuring)
-    )
-    needs = {
-        "simulator-rings": any(step.ring for step in steps),
-        "simulator-nbti": any(step.matrix for step in steps),
-        "probe-wgfmu": all_devices
-        and any(s and (s.frequency or s.recovery.interval < 1e-4) for s in stresses),
-        "probe-b1500a": all_devices or any(stress and stress.on_the_fly for stress in stresses),
-    }
-    return builtin.ROOT / "sim" / f"{next((name for name in needs if needs[name]), 'simulator')}.yaml"
-
-
 @dataclass(frozen=True)
 class Setup:
     bench: BenchFile
@@ -64,7 +45,7 @@ class Setup:
         bench: PathLike | None,
         sim: bool | PathLike,
         seed: int | None = None,
-        recipe: Recipe | None = None,
+        built_in: str = "simulator",
     ) -> Self:
         """Of the shipped simulators, `sim=True` picks the one whose chip suits the recipe."""
         if (bench is None) == (sim is False):
@@ -75,7 +56,9 @@ class Setup:
             return cls(BenchFile.load(Path(bench)), str(Path(bench).resolve()))
         if seed is not None and seed < 0:
             raise InputError(f"the seed must be 0 or more, not {seed}")
-        simulator = load_simulator(_shipped_simulator(recipe) if isinstance(sim, bool) else sim)
+        simulator = load_simulator(
+            builtin.ROOT / "sim" / f"{built_in}.yaml" if isinstance(sim, bool) else sim
+        )
         return cls(simulator.bench, simulator=simulator, seed=seed or 0)
 
     @classmethod
@@ -84,11 +67,11 @@ class Setup:
         if "bench" not in attributes:
             raise InputError("this run holds imported files, so there is nothing to resume")
         if attributes["simulator"]:
-            stored = BenchFile.parse(attributes["bench"], Source("the run's bench"))
+            stored = BenchFile.parse(attributes["bench"], SourceMap("the run's bench"))
             if bench is not None:
                 raise InputError("this run was simulated, so it cannot go on with a bench file")
             simulator = SimulatorFile.parse(
-                attributes["simulator"] | {"bench": stored}, Source("the run's simulator")
+                attributes["simulator"] | {"bench": stored}, SourceMap("the run's simulator")
             )
             return cls(stored, simulator=simulator, seed=attributes["seed"])
         path = Path(bench or attributes["bench_path"])
@@ -97,9 +80,9 @@ class Setup:
         setup = cls.choose(path, False)
         # Only the plug-ins of the present bench file are executed. They may have been mended or moved.
         stored = BenchFile.parse(
-            attributes["bench"] | {"plugins": setup.bench.plugins}, Source("the run's bench")
+            attributes["bench"] | {"plugins": setup.bench.plugins}, SourceMap("the run's bench")
         )
-        if changes := list(_changes(_essence(stored), _essence(setup.bench))):
+        if changes := list(_changes(_comparable(stored), _comparable(setup.bench))):
             raise InputError(f"{path} has changed since the run began: " + "; ".join(changes[:5]))
         return setup
 
@@ -122,7 +105,7 @@ class Setup:
                 "this description is not verified, so it must not drive a real chip: a wrong bit stresses "
                 "the wrong device. Check it against the chip's documents, then set `verified: true`"
             )
-            raise self.bench.chip.mistake(("verified",), problem)
+            raise self.bench.chip.input_error(("verified",), problem)
 
     def clock(self, origin: float, start: float = 0.0, speed: float | None = None) -> Clock:
         """`origin` is the Unix time at which the run was created; a simulated clock goes on from `start`."""
@@ -175,17 +158,17 @@ class Setup:
             yield bench
 
 
-def _essence(bench: BenchFile) -> dict[str, Any]:
+def _comparable(bench: BenchFile) -> dict[str, Any]:
     return bench.model_dump(mode="json") | {"simulator_port": bench.simulator_port is not None}
 
 
-def _changes(before: Any, after: Any, place: str = "") -> Iterator[str]:
+def _changes(before: Any, after: Any, key_path: str = "") -> Iterator[str]:
     if isinstance(before, dict) and isinstance(after, dict):
         for key in sorted((before.keys() | after.keys()) - _MAY_CHANGE):
-            yield from _changes(before.get(key), after.get(key), f"{place}.{key}".lstrip("."))
+            yield from _changes(before.get(key), after.get(key), f"{key_path}.{key}".lstrip("."))
     elif before != after:
         yield (
-            f"{place} differs"
+            f"{key_path} differs"
             if isinstance(before, list | dict)
-            else f"{place} was {before} and is now {after}"
+            else f"{key_path} was {before} and is now {after}"
         )

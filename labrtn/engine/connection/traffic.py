@@ -9,7 +9,7 @@ from typing import BinaryIO
 from labrtn.clock import Clock
 from labrtn.drivers.bus import Log
 
-_BYTES = 1_000_000  # in each of two files
+_MAX_BYTES = 1_000_000  # in each of two files
 _MAX_WAITING = 50_000  # lines kept in memory while the file cannot be written
 
 
@@ -17,7 +17,7 @@ class _TrafficLog:
     """Neither a full disk nor a program that holds the file open may disturb the run, or cost a line."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._rotate_at, self._size = path, _BYTES, 0
+        self._path, self._rotate_at, self._size = path, _MAX_BYTES, 0
         self._file: BinaryIO | None = None
         self._waiting: deque[bytes] = deque(maxlen=_MAX_WAITING)
 
@@ -46,9 +46,9 @@ class _TrafficLog:
     def _rotate(self) -> None:
         """Start a new file. Windows cannot rename one that is open elsewhere, so that grows for now."""
         self._close_file()
-        self._rotate_at = self._path.stat().st_size + _BYTES // 10
+        self._rotate_at = self._path.stat().st_size + _MAX_BYTES // 10
         self._path.replace(self._path.with_name(self._path.name + ".1"))
-        self._rotate_at = _BYTES
+        self._rotate_at = _MAX_BYTES
 
     def _close_file(self) -> None:
         file, self._file = self._file, None

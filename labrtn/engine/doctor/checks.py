@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,20 +20,20 @@ from labrtn.engine.connection.setup import Setup
 from labrtn.engine.doctor.bug_report import write_report, write_timing
 from labrtn.engine.processes.notify import check_variable, deliver
 from labrtn.engine.running.folder import free_space
-from labrtn.engine.safety.locks import holding_bench
 from labrtn.engine.safety.stopping import StoppableClock
-from labrtn.errors import BenchError, InputError
+from labrtn.engine.safety.switch_off import holding_unless_simulated
+from labrtn.errors import BenchError, InputError, NoAnswerError
 
-_LEAST_DISK = 2e9  # bytes; bti-784 needs a third of this
-_MOST_OVERSLEEP = 0.01
-_MOST_CLOCK_ERROR = 0.05
+_MIN_DISK = 2e9  # bytes; bti-784 needs a third of this
+_MAX_OVERSLEEP = 0.01
+_MAX_CLOCK_ERROR = 0.05
 _SHORT_GATE = 1e-5  # which any bench that can count at all can time
 
 Remarks = Iterator[tuple[str, bool]]  # a text, and whether all is well
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
     subject: str
     text: str
     ok: bool = True
@@ -45,15 +44,15 @@ class Finding:
         return f"{mark:<8}{self.subject:<8} {self.text}"
 
 
-class Examination:
+class BenchCheck:
     """One visit of the doctor. With `outputs`, it powers the chip and tries every path at harmless bias."""
 
     def __init__(self, setup: Setup, folder: Path, *, outputs: bool, notify: bool = False) -> None:
         self._setup, self._folder, self._outputs, self._notify = setup, folder, outputs, notify
-        self._findings, self._traffic, self._visa = list[Finding](), list[str](), "not opened"
+        self._findings, self._traffic, self._visa = list[CheckResult](), list[str](), "not opened"
         self._figures: Figures = {}
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[CheckResult]:
         for finding in self._examine():
             self._findings.append(finding)
             yield finding
@@ -65,7 +64,7 @@ class Examination:
         )
         return [write_timing(self._folder, self._figures), report] if self._figures else [report]
 
-    def _examine(self) -> Iterator[Finding]:
+    def _examine(self) -> Iterator[CheckResult]:
         setup = self._setup
         yield from _attempt("chip", _chip(setup))
         yield from _attempt("disk", _disk(self._folder))
@@ -79,7 +78,7 @@ class Examination:
 
         try:
             with (
-                _holding(setup, "labrtn doctor"),
+                holding_unless_simulated(setup, "labrtn doctor"),
                 waits.catching_stops(),
                 setup.connect(clock, waits=waits, log=log) as bench,
             ):
@@ -95,9 +94,9 @@ class Examination:
                 if self._outputs:
                     yield from self._with_outputs(bench, waits)
         except (BenchError, InputError) as error:
-            yield Finding("bench", str(error), ok=False)
+            yield CheckResult("bench", str(error), ok=False)
 
-    def _with_outputs(self, bench: Bench, waits: StoppableClock) -> Iterator[Finding]:
+    def _with_outputs(self, bench: Bench, waits: StoppableClock) -> Iterator[CheckResult]:
         self._setup.require_verified_chip()
         bench.identify()
         commissioning = Commissioning(bench)
@@ -107,47 +106,28 @@ class Examination:
             bench.power_up()
             verdicts = list(commissioning.verdicts())
         finally:
-            waits.shield()
+            waits.ignore_stops()
             faults = bench.make_safe(rest_temperature=False).faults
         for verdict in verdicts:
             text = f"{verdict.assumption} {verdict.outcome}: {verdict.evidence}"
-            yield Finding("outputs", text, verdict.ok, doubtful=verdict.outcome != "confirmed")
+            yield CheckResult("outputs", text, verdict.ok, doubtful=verdict.outcome != "confirmed")
         self._figures = commissioning.figures
         for name in (name for name in self._figures if name not in ("line_write", "command")):  # told above
-            yield Finding("outputs", *_allowance(self._setup.bench.timing, name, self._figures[name]))
-        yield from (Finding("outputs", fault, ok=False) for fault in faults)
+            yield CheckResult("outputs", *_allowance(self._setup.bench.timing, name, self._figures[name]))
+        yield from (CheckResult("outputs", fault, ok=False) for fault in faults)
 
 
-def make_safe(setup: Setup, *, evict: bool) -> list[str]:
-    """Returns what went wrong."""
-    clock = setup.clock(time.time())
-    waits = StoppableClock(clock)
-    waits.shield()
-    with (
-        _holding(setup, "labrtn safe", evict),
-        waits.catching_stops(),
-        setup.connect(clock, waits=waits) as bench,
-    ):
-        # An unverified description must not clock frames into a real chip. Cutting the power serves as well.
-        verified = bench.settings.chip is None or bench.settings.chip.verified
-        return bench.make_safe(address_chip=verified or not setup.is_real).faults
-
-
-def _holding(setup: Setup, purpose: str, evict: bool = False) -> AbstractContextManager[None]:
-    return nullcontext() if setup.simulator else holding_bench(setup.bench, purpose, evict=evict)
-
-
-def _attempt(subject: str, check: Remarks, *, is_b1500a: bool = False) -> Iterator[Finding]:
+def _attempt(subject: str, check: Remarks, *, is_b1500a: bool = False) -> Iterator[CheckResult]:
     try:
         for text, ok in check:
-            yield Finding(subject, text, ok)
+            yield CheckResult(subject, text, ok)
     except (BenchError, InputError) as error:
-        silent = "did not answer" in str(error) or "cannot be opened" in str(error)
+        silent = isinstance(error, NoAnswerError)
         remedy = ". Check its power, its cable and its address in the bench file" if silent else ""
         remedy += "; close EasyEXPERT" if silent and is_b1500a else ""
-        yield Finding(subject, f"{error}{remedy}", ok=False)
+        yield CheckResult(subject, f"{error}{remedy}", ok=False)
     except Exception as error:  # a plug-in's own
-        yield Finding(subject, repr(error), ok=False)
+        yield CheckResult(subject, repr(error), ok=False)
 
 
 def _chip(setup: Setup) -> Remarks:
@@ -173,8 +153,8 @@ def _chip(setup: Setup) -> Remarks:
 def _disk(folder: Path) -> Remarks:
     free = free_space(folder)
     yield (
-        f"{show(free, 'B')} free in {folder.resolve()}" + ("" if free > _LEAST_DISK else "; make room"),
-        free > _LEAST_DISK,
+        f"{show(free, 'B')} free in {folder.resolve()}" + ("" if free > _MIN_DISK else "; make room"),
+        free > _MIN_DISK,
     )
 
 
@@ -184,10 +164,10 @@ def _host_clock() -> Remarks:
         due = time.perf_counter() + 0.005
         time.sleep(0.005)
         late.append(time.perf_counter() - due)
-    if abs((time.time() - wall) - (time.perf_counter() - steady)) > _MOST_CLOCK_ERROR:
+    if abs((time.time() - wall) - (time.perf_counter() - steady)) > _MAX_CLOCK_ERROR:
         yield "the date jumped against the steady clock; let time synchronisation settle", False
     usual = float(np.quantile(late, 0.9))
-    remedy = "" if usual < _MOST_OVERSLEEP else "; close other programs and turn off power saving"
+    remedy = "" if usual < _MAX_OVERSLEEP else "; close other programs and turn off power saving"
     yield f"9 in 10 waits end within {show(usual, 's')}{remedy}", not remedy
 
 

@@ -27,7 +27,7 @@ class OpenRecord:
     current: float  # amperes that the range must hold
     triggers: list[float] = field(default_factory=list)
     bursts: list[Readings] = field(default_factory=list)
-    left: float = math.inf  # until when the device surely had the record's bias
+    bias_until: float = math.inf  # until when the device surely had the record's bias
 
     @property
     def meter(self) -> SourceMeter:
@@ -52,7 +52,7 @@ class OpenRecord:
         for run, trigger in zip(runs, chain(self.triggers, repeat(math.nan)), strict=False):
             starts.append(run.start if math.isfinite(run.start) else trigger)
             ends = run.start + run.start_error + run.axis * (1 + CLOCK_TOLERANCE) + self.plan.aperture
-            gone = ~(ends <= self.left)
+            gone = ~(ends <= self.bias_until)
             run.current[gone], run.status[gone] = np.nan, 0
         return replace(
             runs[0],

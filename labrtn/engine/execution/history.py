@@ -10,21 +10,21 @@ Cycle = tuple[int, int, int]  # step, device, cycle
 
 
 @dataclass(frozen=True)
-class Dose:
+class StressTimeBounds:
     """Bounds on the stress that one cycle has had, in seconds, and when it ended."""
 
-    least: float = 0.0
-    most: float = 0.0
+    lower: float = 0.0
+    upper: float = 0.0
     ended: float | None = None
 
-    def doubted_after(self, moment: float) -> "Dose":
+    def unverified_after(self, moment: float) -> "StressTimeBounds":
         """The bias may have failed at any time after this moment."""
         unverified = 0.0 if self.ended is None else max(self.ended - moment, 0.0)
-        return replace(self, least=max(min(self.least, self.most - unverified), 0.0))
+        return replace(self, lower=max(min(self.lower, self.upper - unverified), 0.0))
 
 
 @dataclass
-class _Open:
+class _OpenStressEntry:
     cycle: Cycle
     due: float  # the stress began no earlier
     began: float | None = None  # unknown if the runner died while switching
@@ -34,30 +34,30 @@ def cycle_of(entry: Entry) -> Cycle:
     return entry["step"], entry["device"], entry["cycle"]
 
 
-def named(cycle: Cycle) -> Entry:
+def cycle_fields(cycle: Cycle) -> Entry:
     return dict(zip(("step", "device", "cycle"), cycle, strict=True))
 
 
 class History:
     def __init__(self, events: Iterable[Entry] = ()) -> None:
         self.stored: set[Cycle] = set()  # the cycles whose trace is stored
-        self.others: set[tuple[str, int, int, int]] = (
+        self.stored_others: set[tuple[str, int, int, int]] = (
             set()
         )  # sweeps and records under stress, with their kind
         self.calls: dict[Cycle, Entry] = {}  # the completed calls of procedures
         self.recorded_until: dict[
             tuple[int, int], float
         ] = {}  # by step and device: when its last trace ended
-        self.doses: dict[Cycle, Dose] = {}  # of cycles that have no trace yet
+        self.stress_bounds: dict[Cycle, StressTimeBounds] = {}  # of cycles that have no trace yet
         self.stress: dict[int, float] = {}  # by device: the most seconds that this run has applied
         self._from_other_runs: dict[int, float] = {}
-        self.disturbed: set[int] = set()
+        self.interrupted: set[int] = set()
         self.retired: set[int] = set()
-        self.witnesses: dict[int, float] = {}
+        self.reference_readings: dict[int, float] = {}
         self.timing: dict[str, float] = {}  # allowances that were widened to suit the bench
         self.decisions: dict[Cycle, Entry] = {}  # of surveys
         self.with_traps: set[int] = set()
-        self._open: dict[int, _Open] = {}
+        self._open: dict[int, _OpenStressEntry] = {}
         self._under_way: set[tuple[int, int]] = (
             set()
         )  # steps and devices between their first stress and their last trace
@@ -68,7 +68,7 @@ class History:
 
     @property
     def has_begun(self) -> bool:
-        return bool(self.stored or self.others or self.calls)
+        return bool(self.stored or self.stored_others or self.calls)
 
     @property
     def has_open_stress(self) -> bool:
@@ -77,52 +77,53 @@ class History:
     def stress_before(self, cycle: Cycle) -> float:
         """Return the seconds of stress, in any run, that a device had before the cycle that it is in."""
         device = cycle[1]
-        in_this_run = self.stress.get(device, 0.0) - self.doses.get(cycle, Dose()).most
+        in_this_run = self.stress.get(device, 0.0) - self.stress_bounds.get(cycle, StressTimeBounds()).upper
         return self._from_other_runs.get(device, 0.0) + max(in_this_run, 0.0)
 
     def apply(self, event: Entry) -> None:
-        self._follow_stress(event)
-        self._follow_work(event)
-        self._follow_bias(event)
+        self._apply_stress(event)
+        self._apply_work(event)
+        self._apply_bias(event)
 
-    def _follow_stress(self, event: Entry) -> None:
+    def _apply_stress(self, event: Entry) -> None:
         kind, device = event["event"], event.get("device", -1)
         if kind == "stress_due":
-            self._open[device] = _Open(cycle_of(event), event["t"])
+            self._open[device] = _OpenStressEntry(cycle_of(event), event["t"])
             self._under_way.add((event["step"], device))
         elif kind == "stress_began":
             self._open[device].began = event["t"]
         elif kind in ("stress_ended", "stress_cut", "stress_timed"):  # the last corrects an end's bounds
             cycle = cycle_of(event) if kind == "stress_timed" else self._open.pop(device).cycle
-            before = self.doses.get(cycle, Dose())
-            self.doses[cycle] = Dose(
-                before.least + event["least"], before.most + event["most"], event["ended"]
+            before = self.stress_bounds.get(cycle, StressTimeBounds())
+            self.stress_bounds[cycle] = StressTimeBounds(
+                before.lower + event["least"], before.upper + event["most"], event["ended"]
             )
             self.stress[device] = self.stress.get(device, 0.0) + event["most"]
         elif kind == "ledger":
             self._from_other_runs = {int(number): time for number, time in event["seconds"].items()}
         elif kind == "bench_fault":
-            self.doses = {
-                cycle: dose.doubted_after(event["verified_at"]) for cycle, dose in self.doses.items()
+            self.stress_bounds = {
+                cycle: bounds.unverified_after(event["verified_at"])
+                for cycle, bounds in self.stress_bounds.items()
             }
 
-    def _follow_work(self, event: Entry) -> None:
+    def _apply_work(self, event: Entry) -> None:
         kind, device = event["event"], event.get("device", -1)
         if kind in ("trace", "skipped") and event.get("kind") in (*SWEEPS, STRESS):
-            self.others.add((event["kind"], *cycle_of(event)))
+            self.stored_others.add((event["kind"], *cycle_of(event)))
         elif kind == "trace":
             self.stored.add(cycle_of(event))
-            self.doses.pop(cycle_of(event), None)
-            self.note_trace(event)
+            self.stress_bounds.pop(cycle_of(event), None)
+            self.remember_trace_end(event)
             if event.get("last_cycle"):
                 self._under_way.discard((event["step"], device))
         elif kind == "call":
             self.calls[cycle_of(event)] = event
-            self.doses.pop(cycle_of(event), None)
+            self.stress_bounds.pop(cycle_of(event), None)
             if event["call"] == "done":
                 self._under_way.discard((event["step"], device))
         elif kind == "disturbed":
-            self.disturbed.update(event["devices"])
+            self.interrupted.update(event["devices"])
             self._under_way.clear()
         elif kind == "retired":
             self.retired.add(device)
@@ -132,21 +133,21 @@ class History:
         elif kind == "timing":
             self.timing = event["allowed"]
         elif kind == "witnesses":
-            self.witnesses = {int(number): value for number, value in event["readings"].items()}
+            self.reference_readings = {int(number): value for number, value in event["readings"].items()}
 
-    def note_trace(self, entry: Entry) -> None:
+    def remember_trace_end(self, entry: Entry) -> None:
         """Keep when a recovery trace ended, which may be well before it is stored."""
         if entry.get("kind") == "recovery" and entry["t_start"] is not None:
             self.recorded_until[entry["step"], entry["device"]] = entry["t_start"] + entry["duration"]
 
-    def _follow_bias(self, event: Entry) -> None:
+    def _apply_bias(self, event: Entry) -> None:
         """Keep the last moment at which the stress was surely on, and the first at which it was off."""
         if event["event"] in ("stress_due", "stress_began", "stress_ended", "reading"):
             self._held_until, self._off_by = event["t"], None
         elif event["event"] == "sources_off" and self._off_by is None:
             self._held_until, self._off_by = event.get("held_until", self._held_until), event["t"]
 
-    def loose_ends(self) -> list[Entry]:
+    def open_stress_events(self) -> list[Entry]:
         """After `sources_off`: the events that close each stress that was cut short, and flag devices."""
         events: list[Entry] = []
         if self._off_by is None:

@@ -10,40 +10,40 @@ from labrtn.store.journal import Journal
 from labrtn.store.lines import Entry
 from labrtn.store.results import Key, ResultReader, key_of
 
-_PATIENCE = 120.0  # real seconds with no new result at all; the first use compiles for up to a minute
+_TIMEOUT = 120.0  # real seconds with no new result at all; the first use compiles for up to a minute
 _POLL = 0.02
 
 
-class Findings:
+class OnlineResults:
     """Reads the online results through the store, as any other process would."""
 
-    def __init__(self, run: Path, is_coming: Callable[[], bool]) -> None:
-        self._run, self._is_coming = run, is_coming
+    def __init__(self, run: Path, analysis_is_running: Callable[[], bool]) -> None:
+        self._run, self._analysis_is_running = run, analysis_is_running
         self._readers: tuple[Journal, ResultReader] | None = None
         self._traces: dict[Cycle, Entry] = {}
         self._results: dict[Key, Entry] = {}
-        self._seen, self._progress, self._stuck = 0, 0.0, False
+        self._seen, self._last_progress, self._timed_out = 0, 0.0, False
 
-    def of(self, cycle: Cycle, clock: Clock) -> tuple[bool, Entry | None]:
+    def wait_for(self, cycle: Cycle, clock: Clock) -> tuple[bool, Entry | None]:
         """Whether the trace is flagged, and its result unless the analysis has failed."""
-        self._progress = time.monotonic()
+        self._last_progress = time.monotonic()
         while True:
-            coming, trace = self._is_coming() and not self._stuck, self._refreshed(cycle)
+            coming, trace = self._analysis_is_running() and not self._timed_out, self._refresh(cycle)
             if trace and (key_of(trace) in self._results or not coming):
                 result = self._results.get(key_of(trace), {})
                 return bool(trace["flags"]), result if "noise" in result else None
-            if time.monotonic() - self._progress > _PATIENCE:
-                self._stuck = True  # wait no more until a result comes
+            if time.monotonic() - self._last_progress > _TIMEOUT:
+                self._timed_out = True  # wait no more until a result comes
                 return False, None
             sleep(clock, 0)
             time.sleep(_POLL)
 
-    def _refreshed(self, cycle: Cycle) -> Entry | None:
+    def _refresh(self, cycle: Cycle) -> Entry | None:
         journal, results = self._readers = self._readers or (Journal(self._run), ResultReader(self._run))
         journal.refresh()
         fresh, self._seen = journal.traces[self._seen :], len(journal.traces)
         self._traces |= {cycle_of(trace): trace for trace in fresh if trace["kind"] == "rtn"}
         if new := results.refresh():
             self._results |= {key_of(result): result for result in new if result["kind"] == "rtn"}
-            self._progress, self._stuck = time.monotonic(), False
+            self._last_progress, self._timed_out = time.monotonic(), False
         return self._traces.get(cycle)

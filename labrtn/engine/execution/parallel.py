@@ -9,9 +9,9 @@ from itertools import zip_longest
 from labrtn.clock import sleep_until
 from labrtn.core.readings import Readings
 from labrtn.engine.execution.bursts import HEADROOM, LATE_ABOVE, OpenRecord, is_on_time, trace_entry
-from labrtn.engine.execution.history import Dose, named
+from labrtn.engine.execution.history import StressTimeBounds, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
-from labrtn.engine.execution.screening import has_vanished, screen
+from labrtn.engine.execution.screening import current_has_vanished, screen
 from labrtn.engine.execution.stages import TraceStage
 from labrtn.engine.execution.timeline import Action, busy, timeline
 from labrtn.engine.scheduling.scheduler import Schedule
@@ -21,7 +21,7 @@ from labrtn.store.lines import Entry
 
 _STALL_ABOVE = 0.25  # seconds, or half a window if that is longer
 _HEAD_START = 0.15  # seconds by which an idle runner prepares a switch early, so that jitter cannot delay it
-_MOST_STALLS, _WITHIN_TRACES = 3, 10
+_MAX_STALLS, _STALL_SPAN = 3, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class ParallelStage(TraceStage):
     schedule: Schedule
 
     def run(self, recorder: Recorder) -> None:
-        TraceRunner(recorder, self).run()
+        _ParallelRunner(recorder, self).run()
 
 
 @dataclass
@@ -40,7 +40,7 @@ class _OpenWindow:
     record: OpenRecord
 
 
-class TraceRunner:
+class _ParallelRunner:
     """A late action moves no later one, so that a hiccup costs one device and not all those under stress."""
 
     def __init__(self, recorder: Recorder, stage: ParallelStage) -> None:
@@ -55,21 +55,21 @@ class TraceRunner:
         self._next_begins = math.inf  # when the runner is needed for the next action
 
     def run(self) -> None:
-        if not (devices := self._stage.waiting(self._history)):
+        if not (devices := self._stage.pending_devices(self._history)):
             return
         self._screened = screen(self._recorder, devices, self._stage.vg, self._stage.vd)
-        stalls: deque[int] = deque(maxlen=_MOST_STALLS)
-        while not self._follow(timeline(self._stage, self._stage.schedule, self._history)):
-            self._hold()
+        stalls: deque[int] = deque(maxlen=_MAX_STALLS)
+        while not self._run_actions(timeline(self._stage, self._stage.schedule, self._history)):
+            self._recover_from_stall()
             stalls.append(len(self._history.stored))
-            if len(stalls) == _MOST_STALLS and stalls[-1] - stalls[0] < _WITHIN_TRACES:
+            if len(stalls) == _MAX_STALLS and stalls[-1] - stalls[0] < _STALL_SPAN:
                 raise BenchError(
                     "the runner keeps falling behind its schedule; measure the timing with `labrtn doctor`"
                 )
         self._recorder.finish_checks()
         self._recorder.zero_biases()
 
-    def _follow(self, actions: list[Action]) -> bool:
+    def _run_actions(self, actions: list[Action]) -> bool:
         """Whether the actions were all done. A long stall ends the attempt."""
         if not actions:
             return True
@@ -85,35 +85,35 @@ class TraceRunner:
             if action.device in self._history.retired:
                 continue
             begin, _ = busy(action, self._window)
-            early = 0.0 if action.what == "join" else _HEAD_START
+            early = 0.0 if action.what == "retrigger" else _HEAD_START
             self._recorder.wait_until(begin - early, sampling=self._open.record.meter if self._open else None)
             if self._clock.now() - begin > max(_STALL_ABOVE, self._window.length / 2):
                 return False
-            {"stress": self._begin_stress, "measure": self._measure, "join": self._join}.get(
+            {"stress": self._begin_stress, "measure": self._measure, "retrigger": self._retrigger}.get(
                 action.what, self._release
             )(action)
         return True
 
-    def _hold(self) -> None:
+    def _recover_from_stall(self) -> None:
         """Treat a stall as a stop and a resume, without leaving the process."""
         held_until = self._clock.now()
         self._bench.meters.zero()
         zeroed = self._clock.now()
         self._recorder.sources_off(at=zeroed, held_until=held_until)
-        self._recorder.salvage(zeroed, Flag.LATE)
+        self._recorder.store_partial_trace(zeroed, Flag.LATE)
         self._open = None
         self._fixture.standby_all()
-        self._recorder.store_unchecked(Flag(0))
-        self._recorder.close_loose_ends()
+        self._recorder.store_without_check(Flag(0))
+        self._recorder.close_open_stresses()
         self._stress.clear()
 
     def _begin_stress(self, action: Action) -> float:
         cycle = self._cycle(action)
         self._fixture.load(action.device, "stress")
         sleep_until(self._clock, action.at - self._window.settle)
-        self._recorder.note("stress_due", **cycle)  # first, so that no stress goes unrecorded
+        self._recorder.log_event("stress_due", **cycle)  # first, so that no stress goes unrecorded
         began = self._latch(action)
-        self._recorder.note("stress_began", t=began, **cycle)
+        self._recorder.log_event("stress_began", t=began, **cycle)
         self._stress[action.device] = began, began - action.at
         return began
 
@@ -128,20 +128,20 @@ class TraceRunner:
         self._open = window = _OpenWindow(
             action, max(lateness, joined - action.at), self._fixture.latch_time, record
         )
-        self._recorder.open_record = record, partial(self._keep_part, window)
+        self._recorder.open_record = record, partial(self._hold_partial_trace, window)
         try:
             record.trigger()
         finally:
             if began is not None:
                 cycle = self._cycle(action)
-                self._recorder.note(
+                self._recorder.log_event(
                     "stress_ended", **cycle, least=joined - began, most=joined - began, ended=joined
                 )
         before = self._history.recorded_until.get((self._stage.step, action.device), math.nan)
         released = self._released.get(action.device, before if self._stage.cycles.start else math.nan)
         self._pauses[action.device] = math.nan if began is None else began - released
 
-    def _join(self, action: Action) -> None:
+    def _retrigger(self, action: Action) -> None:
         if window := self._open:
             window.record.collect()
             window.record.arm()
@@ -155,10 +155,13 @@ class TraceRunner:
         else:
             self._fixture.load(action.device, "standby")
             released = self._latch(action)
-        window.record.left, self._released[action.device] = released - self._fixture.latch_time, released
+        window.record.bias_until, self._released[action.device] = (
+            released - self._fixture.latch_time,
+            released,
+        )
         window.record.collect()
         entry, readings, flags = self._close(window)
-        dead = has_vanished(readings, self._screened[action.device])
+        dead = current_has_vanished(readings, self._screened[action.device])
         self._open = self._recorder.open_record = None
         self._recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED if dead else flags)
         # No device is given up before the bench is known to be sound.
@@ -171,7 +174,7 @@ class TraceRunner:
             ended = self._bench.switch(action.device, "standby")
             had = ended - self._stress.pop(action.device)[0]
             cycle = self._cycle(action._replace(cycle=action.cycle + 1))
-            self._recorder.note("stress_ended", **cycle, least=had, most=had, ended=ended)
+            self._recorder.log_event("stress_ended", **cycle, least=had, most=had, ended=ended)
         self._recorder.retire(action.device, "its current vanished")
 
     def _latch(self, action: Action) -> float:
@@ -179,9 +182,9 @@ class TraceRunner:
         return self._fixture.latch()
 
     def _cycle(self, action: Action) -> Entry:
-        return named((self._stage.step, action.device, self._stage.cycles[action.cycle]))
+        return cycle_fields((self._stage.step, action.device, self._stage.cycles[action.cycle]))
 
-    def _keep_part(self, window: _OpenWindow, flags: Flag) -> None:
+    def _hold_partial_trace(self, window: _OpenWindow, flags: Flag) -> None:
         entry, readings, late = self._close(window)
         if readings.status.any():
             self._recorder.hold(entry, readings, flags | late)
@@ -192,15 +195,17 @@ class TraceRunner:
         entry = trace_entry(stage, action.device, action.cycle, readings) | {"lateness": window.lateness}
         if stage.stress is None:
             return entry, readings, Flag(0)
-        dose = self._history.doses.get((stage.step, action.device, stage.cycles[action.cycle]), Dose())
-        delay = math.nan if dose.ended is None else readings.start - dose.ended
+        bounds = self._history.stress_bounds.get(
+            (stage.step, action.device, stage.cycles[action.cycle]), StressTimeBounds()
+        )
+        delay = math.nan if bounds.ended is None else readings.start - bounds.ended
         entry |= {
             "pause": self._pauses.pop(action.device, math.nan),
             "delay": delay,
             "delay_error": readings.start_error + window.latch_time,
         }
         on_time = (
-            is_on_time(dose.most, entry["stress_planned"])
+            is_on_time(bounds.upper, entry["stress_planned"])
             and delay <= self._window.settle + self._bench.settings.timing.trigger_latency + LATE_ABOVE
         )
         return entry, readings, Flag(0) if on_time else Flag.LATE

@@ -14,8 +14,8 @@ from labrtn.core.readings import Readings
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import PostponedError
 from labrtn.drivers.protocols import SourceMeter
-from labrtn.engine.execution.history import Dose, History, cycle_of
-from labrtn.engine.execution.online_results import Findings
+from labrtn.engine.execution.history import History, StressTimeBounds, cycle_of
+from labrtn.engine.execution.online_results import OnlineResults
 from labrtn.errors import BenchError
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Flag
@@ -25,7 +25,7 @@ from labrtn.store.writer import RunWriter
 _CHECK_PERIOD = 60.0
 _POLL_PERIOD = 5.0  # bounds the time for which a chip that has lost its supply still sees signals
 _MAX_POSTPONEMENT = 120.0  # after this, a check takes the time that it needs
-_MOST_MISSING = 0.01
+_MAX_MISSING = 0.01
 
 
 @dataclass
@@ -39,24 +39,31 @@ class _Unchecked:
     watched_from: float  # a temperature outside its window since then counts against it
 
 
-class Salvageable(Protocol):
-    left: float  # until when the device surely had its bias
+class PartialRecord(Protocol):
+    bias_until: float  # until when the device surely had its bias
     triggers: list[float]
 
     def collect(self) -> None: ...
 
 
 class Recorder:
-    def __init__(self, bench: Bench, writer: RunWriter, history: History, findings: Findings) -> None:
-        self.bench, self.clock, self.history, self.findings = bench, bench.clock, history, findings
-        self.open_record: tuple[Salvageable, Callable[[Flag], object]] | None = None  # and what stores it
+    def __init__(
+        self, bench: Bench, writer: RunWriter, history: History, online_results: OnlineResults
+    ) -> None:
+        self.bench, self.clock, self.history, self.online_results = (
+            bench,
+            bench.clock,
+            history,
+            online_results,
+        )
+        self.open_record: tuple[PartialRecord, Callable[[Flag], object]] | None = None  # and what stores it
         self.set_point: float | None = None
         self.verified_at = self.clock.now()  # when the whole bench was last seen to be in order
         self.later_stages = 0.0  # planned seconds after this stage
         self.stage_ends = self.clock.now()
         self._writer, self._unchecked = writer, list[_Unchecked]()
         self._celsius, self._sources_seen_at = math.nan, self.verified_at
-        self._checked_at = self._polled_at = self._strayed_at = self._stored_at = -math.inf
+        self._checked_at = self._polled_at = self._outside_window_at = self._stored_at = -math.inf
         self._postponed_at = math.inf  # when the check that is still owed first ran out of time
 
     @property
@@ -64,41 +71,41 @@ class Recorder:
         """The planned seconds until the run ends."""
         return max(self.stage_ends - self.clock.now(), 0.0) + self.later_stages
 
-    def note(self, event: str, **details: Any) -> None:
+    def log_event(self, event: str, **details: Any) -> None:
         self._write({"event": event, "t": self.clock.now(), **details})
 
     def sources_off(self, *, at: float, held_until: float | None = None) -> None:
         """Record that no device has been under stress since `at`, and what that leaves unfinished."""
-        self.note("sources_off", t=at, **({} if held_until is None else {"held_until": held_until}))
+        self.log_event("sources_off", t=at, **({} if held_until is None else {"held_until": held_until}))
 
-    def note_fault(self) -> None:
+    def log_fault(self) -> None:
         """Whatever stress was applied since the last good check is now in doubt."""
         with suppress(BenchError):  # the fault may be the journal's own
-            self.note("bench_fault", verified_at=self.verified_at)
+            self.log_event("bench_fault", verified_at=self.verified_at)
 
-    def close_loose_ends(self) -> None:
-        for event in self.history.loose_ends():
+    def close_open_stresses(self) -> None:
+        for event in self.history.open_stress_events():
             self._write(event)
 
     def retire(self, device: int, reason: str) -> None:
-        self.note("retired", device=device, reason=reason)
+        self.log_event("retired", device=device, reason=reason)
 
     def zero_biases(self) -> None:
         for mode in ("stress", "measure"):
             self.bench.fixture.set_bias(mode, 0.0, 0.0)
 
     @contextmanager
-    def salvaging(self, record: Salvageable, store: Callable[[Flag], object]) -> Iterator[None]:
-        """If this block is cut short, leave the record for `salvage`."""
+    def keeping_partial_trace(self, record: PartialRecord, store: Callable[[Flag], object]) -> Iterator[None]:
+        """If this block is cut short, leave the record for `store_partial_trace`."""
         self.open_record = record, store
         yield
         self.open_record = None
 
-    def salvage(self, zeroed: float, flags: Flag) -> None:
+    def store_partial_trace(self, zeroed: float, flags: Flag) -> None:
         """After an abort, keep what the open record holds: a recovery cannot be measured again."""
         pending, self.open_record = self.open_record, None
         if pending and (record := pending[0]).triggers:
-            record.left = min(record.left, zeroed)
+            record.bias_until = min(record.bias_until, zeroed)
             try:
                 record.collect()
             finally:
@@ -107,14 +114,14 @@ class Recorder:
     def wait_until(self, until: float, *, sampling: SourceMeter | None = None) -> None:
         """Wait, and keep watch over the bench. The SMUs are left alone while the meter `sampling` samples."""
         wait = sampling.wait if sampling else partial(sleep_until, self.clock)
-        room = self.bench.settings.timing.check
-        while (due := max(self._polled_at + _POLL_PERIOD, self.clock.now())) < until - room:
+        check_time = self.bench.settings.timing.check
+        while (due := max(self._polled_at + _POLL_PERIOD, self.clock.now())) < until - check_time:
             wait(due)
             self._polled_at = due
             if (
                 due >= self._checked_at + _CHECK_PERIOD
                 or self._postponed_at < math.inf
-                or self._supply_sags(until)
+                or self._supply_may_have_failed(until)
             ):
                 self.check(until, sampling=sampling is not None)
         self._writer.raise_if_failed()
@@ -141,7 +148,7 @@ class Recorder:
             self._store(self._unchecked.pop(0))
 
     def check_and_store(self, entry: Entry, readings: Readings, flags: Flag, remaining: float) -> None:
-        """Store a trace once the bench has been checked. If that fails, call `store_unchecked`."""
+        """Store a trace once the bench has been checked. If that fails, call `store_without_check`."""
         self.stage_ends = self.clock.now() + remaining
         self.hold(entry, readings, flags)
         self.check()
@@ -149,14 +156,14 @@ class Recorder:
     def hold(self, entry: Entry, readings: Readings, flags: Flag) -> None:
         """Keep a trace until the next check of the bench."""
         entry = entry | {"earlier_stress": self.history.stress_before(cycle_of(entry))}
-        self.history.note_trace(entry)
+        self.history.remember_trace_end(entry)
         self._unchecked.append(_Unchecked(entry, readings, flags, self.clock.now(), self._stored_at))
 
     def finish_checks(self) -> None:
         if self._unchecked:
             self.check()
 
-    def store_unchecked(self, flags: Flag) -> None:
+    def store_without_check(self, flags: Flag) -> None:
         while self._unchecked:
             self._unchecked[0].flags |= flags
             self._store(self._unchecked.pop(0))
@@ -164,20 +171,20 @@ class Recorder:
     def _store(self, trace: _Unchecked) -> None:
         entry, readings = trace.entry, trace.readings
         signs = {
-            Flag.INCOMPLETE: np.mean(readings.status == 0) > _MOST_MISSING,
+            Flag.INCOMPLETE: np.mean(readings.status == 0) > _MAX_MISSING,
             Flag.COMPLIANCE: np.isin(readings.status, list(b"CT")).any(),
             Flag.OVERFLOW: np.any(readings.status == ord("V")),
             Flag.INSTRUMENT_ERROR: "errors" in entry,
-            Flag.TEMPERATURE: self._strayed_at > trace.watched_from,
-            Flag.INTERRUPTED: entry["device"] in self.history.disturbed,
+            Flag.TEMPERATURE: self._outside_window_at > trace.watched_from,
+            Flag.INTERRUPTED: entry["device"] in self.history.interrupted,
         }
         flags = trace.flags | sum(flag for flag, seen in signs.items() if seen)
         self._stored_at = self.clock.now()
         if "stress_planned" in entry:
-            dose = self.history.doses.get(cycle_of(entry), Dose())
+            bounds = self.history.stress_bounds.get(cycle_of(entry), StressTimeBounds())
             entry = entry | {
-                "stress_time": (dose.least + dose.most) / 2,
-                "stress_time_error": (dose.most - dose.least) / 2,
+                "stress_time": (bounds.lower + bounds.upper) / 2,
+                "stress_time_error": (bounds.upper - bounds.lower) / 2,
             }
         line = entry | {"t": self._stored_at, "temperature_c": self._celsius, "flags": int(flags)}
         self._writer.add(
@@ -186,7 +193,7 @@ class Recorder:
         )
         self.history.apply({"event": "trace", **line})
 
-    def _supply_sags(self, deadline: float) -> bool:
+    def _supply_may_have_failed(self, deadline: float) -> bool:
         try:
             with self.bench.routine(deadline):
                 return not self.bench.fixture.is_sound()
@@ -203,11 +210,13 @@ class Recorder:
         others = {"readings": found} if (found := self.bench.readings(sampling=sampling)) else {}
         if forcer:
             self._celsius = self.bench.forcer.temperature()
-        self.note("reading", temperature_c=self._celsius, rails=rails, remaining=self.remaining, **others)
+        self.log_event(
+            "reading", temperature_c=self._celsius, rails=rails, remaining=self.remaining, **others
+        )
         if forcer and self.set_point is not None:
             off = abs(self._celsius - self.set_point)
             if off > forcer.window_c:
-                self._strayed_at = self.clock.now()
+                self._outside_window_at = self.clock.now()
             if off > forcer.trip_c:
                 raise BenchError(
                     f"the chip is at {self._celsius:g} °C, far from the set point of {self.set_point:g} °C"

@@ -18,16 +18,16 @@ class Stage(ABC):
     devices: tuple[Device, ...] = ()
     cycles: range = range(0)  # that each device goes through
     duration: float
-    in_series: float | None = None  # if no two devices were stressed at once
-    at_best: float | None = None  # measuring and overheads alone
-    at_least: float | None = None  # of a stage that decides as it goes
+    serial_s: float | None = None  # if no two devices were stressed at once
+    lower_bound_s: float | None = None  # measuring and overheads alone
+    shortest_s: float | None = None  # of a stage that decides as it goes
     stress_time: float = 0.0  # of each device, at most
 
     @abstractmethod
     def run(self, recorder: Recorder) -> None:
         """Do what the journal shows to be still undone, and leave every source at 0 V."""
 
-    def room(self) -> dict[str, Group]:
+    def storage_needed(self) -> dict[str, Group]:
         """Return what it needs in the store."""
         return {}
 
@@ -35,13 +35,13 @@ class Stage(ABC):
         """List what it asks of the meters' sampling, so that this can be tried before any stress."""
         return []
 
-    def waiting(self, history: History) -> list[Device]:
+    def pending_devices(self, history: History) -> list[Device]:
         """List the devices with work left."""
         alive = (device for device in self.devices if device.number not in history.retired)
         return [device for device in alive if not self._is_done(device.number, history)]
 
     def has_work(self, history: History) -> bool:
-        return bool(self.waiting(history))
+        return bool(self.pending_devices(history))
 
     def _is_done(self, device: int, history: History) -> bool:
         return all((self.step, device, cycle) in history.stored for cycle in self.cycles)
@@ -72,7 +72,7 @@ class TraceStage(Stage):
     def kind(self) -> str:
         return "recovery" if self.stress else "rtn"
 
-    def room(self) -> dict[str, Group]:
+    def storage_needed(self) -> dict[str, Group]:
         return {self.kind: Group(self._rows, self.sampling.samples)}
 
     def samplings(self) -> list[AcquisitionPlan]:

@@ -7,14 +7,14 @@ from labrtn.core.acquisition import Burst, Change, TimedStress
 from labrtn.core.readings import UNSETTLED
 from labrtn.core.waveform import Waveform
 from labrtn.engine.execution.bursts import HEADROOM, OpenRecord, trace_entry
-from labrtn.engine.execution.history import Dose, named
+from labrtn.engine.execution.history import StressTimeBounds, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
-from labrtn.engine.execution.screening import has_vanished, screen
-from labrtn.engine.execution.serial import burst_time
+from labrtn.engine.execution.screening import current_has_vanished, screen
 from labrtn.engine.execution.stages import TraceStage
+from labrtn.engine.scheduling.durations import burst_time
 from labrtn.store.layout import Flag
 
-_LEAST_TOP_UP = 1e-6  # seconds
+_MIN_TOP_UP = 1e-6  # seconds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class TimedStage(TraceStage):
     waveforms: tuple[Waveform, ...]  # by cycle
 
     def run(self, recorder: Recorder) -> None:
-        for device in self.waiting(recorder.history):
+        for device in self.pending_devices(recorder.history):
             screened = screen(recorder, [device], self.vg, self.vd)
             for index, cycle in enumerate(self.cycles):
                 alive = device.number not in recorder.history.retired
@@ -35,9 +35,9 @@ class TimedStage(TraceStage):
     def _cycle(self, recorder: Recorder, device: int, index: int, screened: float) -> None:
         assert self.stress is not None
         bench, history, cycle = recorder.bench, recorder.history, (self.step, device, self.cycles[index])
-        before = history.doses.get(cycle, Dose())
-        lacking = self.stress.cycles[index] - before.most
-        stress = replace(self.timed, seconds=lacking) if not before.most or lacking > _LEAST_TOP_UP else None
+        before = history.stress_bounds.get(cycle, StressTimeBounds())
+        lacking = self.stress.cycles[index] - before.upper
+        stress = replace(self.timed, seconds=lacking) if not before.upper or lacking > _MIN_TOP_UP else None
         record = OpenRecord(bench.meters, self.sampling, HEADROOM * abs(screened))
         burst = Burst(
             self.sampling, self.sampling.samples, record.current, self.step_to, stress, ends_at_zero=True
@@ -66,21 +66,23 @@ class TimedStage(TraceStage):
             if self.timed.frequency:
                 entry |= {f"stress_{key}": getattr(self.timed, key) for key in ("frequency", "duty", "phase")}
                 entry["stress_vg_off"] = self.timed.low[0].volts
-            failed = has_vanished(readings, screened)
+            failed = current_has_vanished(readings, screened)
             if not flags & Flag.INTERRUPTED or readings.status.any():
                 recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED * failed)
             return failed
 
-        with recorder.salvaging(record, store):
+        with recorder.keeping_partial_trace(record, store):
             if stress:
-                recorder.note("stress_due", **named(cycle))  # first, so that no stress goes unrecorded
+                recorder.log_event(
+                    "stress_due", **cycle_fields(cycle)
+                )  # first, so that no stress goes unrecorded
             record.trigger()
             began, seconds = recorder.clock.now(), waveform.stress_time
             if stress:
-                recorder.note("stress_began", t=began, **named(cycle))
+                recorder.log_event("stress_began", t=began, **cycle_fields(cycle))
                 recorder.wait_until(began + seconds, sampling=record.meter)
-                recorder.note(
-                    "stress_ended", **named(cycle), least=seconds, most=seconds, ended=began + seconds
+                recorder.log_event(
+                    "stress_ended", **cycle_fields(cycle), least=seconds, most=seconds, ended=began + seconds
                 )
             until = began + burst_time(bench.settings, self.sampling, float(waveform.starts[-1]))
             recorder.wait_until(until, sampling=record.meter)

@@ -15,7 +15,7 @@ from labrtn.engine.scheduling.window import Window
 class Action(NamedTuple):
     at: float
     what: Literal[
-        "stress", "measure", "join", "release", "restress"
+        "stress", "measure", "retrigger", "release", "restress"
     ]  # restress: from the window straight to stress
     device: int
     cycle: int  # its index within the stage
@@ -37,16 +37,19 @@ def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]
         for cycle in (
             cycle for cycle in to_do if (stage.step, number, stage.cycles[cycle]) not in history.stored
         ):
-            opens, dose = start + offsets[cycle], history.doses.get((stage.step, number, stage.cycles[cycle]))
+            opens, bounds = (
+                start + offsets[cycle],
+                history.stress_bounds.get((stage.step, number, stage.cycles[cycle])),
+            )
             follows_on = bool(actions) and actions[-1][2:] == (number, cycle - 1)
-            if dose is None and own_switch[cycle]:
+            if bounds is None and own_switch[cycle]:
                 actions.append(Action(opens - stress[cycle], "stress", number, cycle))
-            elif dose is None and follows_on:
+            elif bounds is None and follows_on:
                 actions[-1] = actions[-1]._replace(what="restress")
-            elif stress[cycle] > (had := dose.most if dose else 0.0):
+            elif stress[cycle] > (had := bounds.upper if bounds else 0.0):
                 unplanned.append((Action(opens - stress[cycle] + had, "stress", number, cycle), opens))
             actions.append(Action(opens, "measure", number, cycle))
-            actions += [Action(opens + begin, "join", number, cycle) for begin, _ in window.joins]
+            actions += [Action(opens + begin, "retrigger", number, cycle) for begin, _ in window.retriggers]
             actions.append(Action(opens + window.length, "release", number, cycle))
     actions.sort()
     for action, opens in sorted(unplanned):
@@ -56,8 +59,8 @@ def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]
 
 def busy(action: Action, window: Window) -> tuple[float, float]:
     """When the runner starts and ends its work on an action."""
-    if action.what == "join":
-        return action.at, action.at + max(end - begin for begin, end in window.joins)
+    if action.what == "retrigger":
+        return action.at, action.at + max(end - begin for begin, end in window.retriggers)
     before = window.lead if action.what == "measure" else window.switch
     return action.at - before, action.at + (
         window.settle if action.what in ("stress", "measure") else window.tail

@@ -1,25 +1,21 @@
 """A plan: a recipe checked against a bench and given its times, before any output turns on."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
 from labrtn.config.bench import BenchFile
 from labrtn.config.instruments import ProberSettings
-from labrtn.core import registry
+from labrtn.config.models import UserFile
 from labrtn.core.device import Device
 from labrtn.core.units import show
 from labrtn.core.waveform import Waveform
-from labrtn.engine.execution.screening import WITNESSES, screening_time
+from labrtn.engine.execution.fingerprint import REFERENCE_DEVICES
+from labrtn.engine.execution.screening import screening_time
 from labrtn.engine.execution.stages import Stage
 from labrtn.engine.execution.timed import TimedStage
-from labrtn.engine.planning.planner import plan_stages
 from labrtn.errors import Diagnostic
-from labrtn.sequences.recipe.cautions import cautions
-from labrtn.sequences.recipe.expansion import expand
-from labrtn.sequences.recipe.schema import ACTIONS, Recipe
 from labrtn.store.layout import SWEEPS, Group
 
 _BYTES_PER_SAMPLE = 13  # before compression: current, time and status
@@ -27,26 +23,21 @@ _BYTES_PER_TRACE = 16_000  # file-system blocks, journal lines and results
 _TYPES = {"nmos": "nMOS", "pmos": "pMOS", "ring": "rings"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    recipe: Recipe
+    name: str
+    notes: str
+    recipe: UserFile
+    as_written: UserFile
     bench: BenchFile
     stages: tuple[Stage, ...]
-    diagnostics: tuple[Diagnostic, ...] = ()
-    as_written: Recipe | None = None  # if `recipe` has been expanded
+    diagnostics: tuple[Diagnostic, ...]
+    plugins: dict[str, str]
+    replan: Callable[[BenchFile], "Plan"] = field(compare=False)
 
     @property
     def warnings(self) -> list[str]:
         return [diagnostic.message for diagnostic in self.diagnostics]
-
-    @cached_property
-    def plugins(self) -> dict[str, str]:
-        """The SHA-256 of each plug-in's file, by path."""
-        bench, keys = self.bench, {step.key for step in self.recipe.steps} - set(ACTIONS)
-        steps = [registry.find("step", key, bench.plugins) for key in keys]
-        return registry.hashes(
-            bench.plugins, [*steps, *(each.driver_class for each in bench.sections.values())]
-        )
 
     @property
     def stress(self) -> dict[int, float]:
@@ -64,10 +55,10 @@ class Plan:
     @property
     def groups(self) -> dict[str, Group]:
         groups: dict[str, Group] = {}
-        for kind, room in self._rooms():
+        for kind, need in self._storage_needs():
             before = groups.get(kind, Group(0, 0))
             groups[kind] = replace(
-                room, rows=before.rows + room.rows, samples=max(before.samples, room.samples)
+                need, rows=before.rows + need.rows, samples=max(before.samples, need.samples)
             )
         return groups
 
@@ -81,22 +72,22 @@ class Plan:
 
         For a recipe that decides as it goes, all but `shortest_s` and `lower_bound_s` are upper limits.
         """
-        rooms, stages = self._rooms(), self.stages
+        needs, stages = self._storage_needs(), self.stages
         fixed = self.bench.power_time + (
-            self._moving() if self.bench.fixture else WITNESSES * screening_time(self.bench)
+            self._prober_time() if self.bench.fixture else REFERENCE_DEVICES * screening_time(self.bench)
         )
         return {
-            "name": self.recipe.name,
+            "name": self.name,
             "duration_s": fixed + sum(stage.duration for stage in stages),
-            "shortest_s": fixed + sum(stage.at_least or stage.duration for stage in stages),
-            "serial_s": fixed + sum(stage.in_series or stage.duration for stage in stages),
+            "shortest_s": fixed + sum(stage.shortest_s or stage.duration for stage in stages),
+            "serial_s": fixed + sum(stage.serial_s or stage.duration for stage in stages),
             "lower_bound_s": fixed
-            + sum(stage.at_best or stage.at_least or stage.duration for stage in stages),
+            + sum(stage.lower_bound_s or stage.shortest_s or stage.duration for stage in stages),
             "devices": len(self.devices),
-            "traces": sum(room.rows for kind, room in rooms if kind not in SWEEPS),
-            "sweeps": sum(room.rows for kind, room in rooms if kind in SWEEPS),
+            "traces": sum(need.rows for kind, need in needs if kind not in SWEEPS),
+            "sweeps": sum(need.rows for kind, need in needs if kind in SWEEPS),
             "bytes": sum(
-                room.rows * (_BYTES_PER_TRACE + room.samples * _BYTES_PER_SAMPLE) for _, room in rooms
+                need.rows * (_BYTES_PER_TRACE + need.samples * _BYTES_PER_SAMPLE) for _, need in needs
             ),
             "warnings": self.warnings,
             "codes": [diagnostic.code for diagnostic in self.diagnostics],
@@ -104,7 +95,7 @@ class Plan:
 
     def __str__(self) -> str:
         lines, total = (
-            [f"{self.recipe.name}, on chip {self.bench.chip_id} ({self.bench.name})"],
+            [f"{self.name}, on chip {self.bench.chip_id} ({self.bench.name})"],
             self.summary(),
         )
         alike: dict[tuple[int, str], list[Stage]] = {}
@@ -134,19 +125,11 @@ class Plan:
 
     __repr__ = __str__
 
-    def _moving(self) -> float:
+    def _prober_time(self) -> float:
         """Return the seconds spent moving the probes."""
         direct, prober = self.bench.fixture, self.bench.prober or ProberSettings()
         visits = groupby(stage.devices[0].number for stage in self.stages if stage.devices)
         return prober.move_time * sum(len(direct.sharing(device)) > 1 for device, _ in visits if direct)
 
-    def _rooms(self) -> list[tuple[str, Group]]:
-        return [room for stage in self.stages for room in stage.room().items()]
-
-
-def make_plan(recipe: Recipe, bench: BenchFile, stressed_before: Collection[int] = ()) -> Plan:
-    """Check and time a recipe. `stressed_before` holds the devices that earlier runs have stressed."""
-    expanded = expand(recipe, bench, stressed_before)
-    stages = tuple(plan_stages(expanded, bench))
-    warnings = tuple(cautions(stages, stressed_before))
-    return Plan(expanded, bench, stages, warnings, None if expanded is recipe else recipe)
+    def _storage_needs(self) -> list[tuple[str, Group]]:
+        return [need for stage in self.stages for need in stage.storage_needed().items()]

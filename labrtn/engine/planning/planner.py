@@ -1,82 +1,68 @@
-"""Has each step of a recipe check and time itself against the bench, and puts the stages in order."""
+"""The planner: it asks each step of a recipe for its stages, and puts the stages in the order of running.
 
-from collections.abc import Iterator
-from typing import Any
+`labrtn.sequences.recipe.planning` calls it. The planner treats built-in steps and plug-ins' steps alike.
+"""
+
+from collections.abc import Iterable
+from itertools import groupby, takewhile
+from typing import NamedTuple
 
 from labrtn.config.bench import BenchFile
-from labrtn.config.models import MistakeError, choices
-from labrtn.core import registry
+from labrtn.config.models import ConfigError
 from labrtn.core.device import Device
 from labrtn.engine.execution.stages import Stage
-from labrtn.engine.planning.step import Action, PlanContext, within
-from labrtn.errors import InputError
-from labrtn.sequences.recipe.schema import ACTIONS, Recipe
-from labrtn.sequences.recipe.selection import devices_of_step
-from labrtn.sequences.ring import Counts
-from labrtn.sequences.temperature import ROOM, plan_temperature
-from labrtn.sequences.wait import Wait
+from labrtn.engine.execution.temperature import TemperatureStage
+from labrtn.engine.planning.step import PlanContext, Step, at_key
 
 
-def plan_stages(recipe: Recipe, bench: BenchFile) -> Iterator[Stage]:
-    """Yield the stages in the order of running.
+class StepOnDevices(NamedTuple):
+    """A step of a recipe, with the devices that the recipe selects for it."""
 
-    On a probe station each device goes through all the steps up to the next `temperature` before the probes
-    move on, so that no other device's turn comes between its stress and its next measurement.
+    key: str  # its name in the recipe, such as "stress"
+    step: Step
+    # Empty for a step that acts on the whole bench. None for a pause, which acts on no device of its own.
+    devices: tuple[Device, ...] | None
+
+
+def plan_stages(steps: Iterable[StepOnDevices], bench: BenchFile) -> list[Stage]:
+    """Return the stages of these steps in the order of running.
+
+    On a probe station, each device goes through all the steps up to the next change of temperature before
+    the probes move on. No other device is then measured between a stress and the measurement after it.
+
+    Raises:
+        ConfigError: If the bench does not allow a step. The error's key path leads to that step.
     """
-    celsius, earlier, stages = ROOM, list[Action](), list[Stage]()
-    try:
-        for index, step in enumerate(recipe.steps):
-            if step.temperature is not None:
-                yield from _in_order(stages, bench)
-                with within("steps", index, "temperature"):
-                    yield plan_temperature(bench, index, celsius, step.temperature)
-                celsius, stages = step.temperature, []
-                continue
-            action = action_of(recipe, index, bench)
-            for devices in _groups(recipe, index, bench, action, stages):
-                with within("steps", index, step.key):
-                    stages += _planned(action, PlanContext(bench, index, devices, tuple(earlier)))
-            earlier.append(action)
-    except MistakeError as error:
-        raise recipe.mistake(error.place, str(error)) from None
-    yield from _in_order(stages, bench)
+    stages, earlier = list[Stage](), list[Step]()
+    for index, (key, step, devices) in enumerate(steps):
+        for group in _device_groups(devices, bench, stages):
+            with at_key("steps", index, key):
+                stages += _plan_step(step, PlanContext(bench, index, group, tuple(earlier)))
+        earlier.append(step)
+    if not bench.fixture:
+        return stages
+    blocks = (block for _, block in groupby(stages, _keeps_temperature))
+    return [stage for block in blocks for stage in sorted(block, key=lambda s: [d.number for d in s.devices])]
 
 
-def action_of(recipe: Recipe, index: int, bench: BenchFile) -> Action:
-    """Return a step's action. That of a plug-in is checked against its schema only now."""
-    key = recipe.steps[index].key
-    value: Any = getattr(recipe.steps[index], key) if key in ACTIONS else None
-    if isinstance(value, Action):
-        return value
-    if (schema := registry.find("step", key, bench.plugins)) is None:
-        known = choices(key, [*ACTIONS, "devices", *registry.names("step", bench.plugins)])
-        raise MistakeError(("steps", index, key), f"unknown key; {known}")
-    if not (isinstance(schema, type) and issubclass(schema, Action)):
-        raise InputError(f"the plug-in step '{key}' must be a subclass of labrtn.plugins.Step")
-    data = (recipe.steps[index].model_extra or {})[key]
-    return recipe.part(schema, {} if data is None else data, ("steps", index, key))
-
-
-def _groups(
-    recipe: Recipe, index: int, bench: BenchFile, action: Action, before: list[Stage]
+def _device_groups(
+    devices: tuple[Device, ...] | None, bench: BenchFile, before: list[Stage]
 ) -> list[tuple[Device, ...]]:
-    """List the sets of devices for which a step is planned. `before` holds this temperature's stages."""
-    if isinstance(action, Wait) and not action.has_bias:
-        visited = {device.number: device for stage in before for device in stage.devices}
-        return [(device,) for device in visited.values()] if bench.fixture and visited else [()]
-    if bool(bench.rings) != isinstance(action, Counts):
-        has = "only ring oscillators" if bench.rings else "no ring oscillators; see drivers/bench-rings.yaml"
-        raise MistakeError(("steps", index, recipe.steps[index].key), f"the chip ({bench.name}) has {has}")
-    devices = devices_of_step(recipe, index, bench)
-    return [(device,) for device in devices] if bench.fixture else [devices]
+    """List the groups of devices for which a step is planned: one on an array chip, else one per device."""
+    if not bench.fixture:
+        return [devices or ()]
+    if devices is None:  # each device that has been probed at this temperature gets its own pause
+        at_this_temperature = takewhile(_keeps_temperature, reversed(before))
+        devices = tuple({device: None for stage in at_this_temperature for device in stage.devices})
+    return [(device,) for device in devices] or [()]
 
 
-def _planned(action: Action, context: PlanContext) -> list[Stage]:
-    stages = list(action.plan(context))
+def _keeps_temperature(stage: Stage) -> bool:
+    return not isinstance(stage, TemperatureStage)
+
+
+def _plan_step(step: Step, context: PlanContext) -> list[Stage]:
+    stages = list(step.plan(context))
     if not all(isinstance(stage, Stage) for stage in stages):
-        raise MistakeError((), "the plug-in's `plan` must yield stages, such as those of `on_each_device`")
+        raise ConfigError((), "the plug-in's `plan` must yield stages, such as those of `on_each_device`")
     return stages
-
-
-def _in_order(stages: list[Stage], bench: BenchFile) -> list[Stage]:
-    return sorted(stages, key=lambda s: [d.number for d in s.devices]) if bench.fixture else stages

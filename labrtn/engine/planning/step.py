@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from labrtn.config.bench import BenchFile
-from labrtn.config.models import MistakeError, Section
+from labrtn.config.models import ConfigError, Section
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.device import Device, Mode
 from labrtn.engine.execution.stages import Stage
 
 
-class Action(Section):
+class Step(Section):
     """A step of a recipe. Its fields are the recipe's keys."""
 
     @abstractmethod
@@ -21,7 +21,7 @@ class Action(Section):
         """Check this step against the bench, and yield its stages. Touch no instrument.
 
         Raises:
-            MistakeError: At the key at fault, if the bench or its limits do not allow the step.
+            ConfigError: At the key at fault, if the bench or its limits do not allow the step.
         """
 
 
@@ -32,22 +32,22 @@ class PlanContext:
     bench: BenchFile
     step: int
     devices: tuple[Device, ...]
-    earlier: tuple[Action, ...] = ()  # the recipe's steps before this one
+    earlier: tuple[Step, ...] = ()  # the recipe's steps before this one
     _cycles: Counter[str] = field(default_factory=Counter)
 
     def check_bias(self, mode: Mode, vg: float, vd: float, *, any_sign: bool = True) -> None:
-        """Raise MistakeError, at `vg` or `vd`, unless the devices may have this bias in this mode.
+        """Raise ConfigError, at `vg` or `vd`, unless the devices may have this bias in this mode.
 
         `mode` is "stress" or "measure". Without `any_sign`, the gate must be driven towards inversion.
         """
         self.bench.check_bias(self.devices[0].number, mode, vg, vd, any_sign=any_sign)
         if mode == "measure" and vd == 0:
-            raise MistakeError(("vd",), "no current flows at 0 V")
+            raise ConfigError(("vd",), "no current flows at 0 V")
 
     def acquisition(
         self, interval: float, duration: float, points_per_decade: int | None = None
     ) -> AcquisitionPlan:
-        """Return how the drain's meter takes this record. Raises MistakeError if it cannot."""
+        """Return how the drain's meter takes this record. Raises ConfigError if it cannot."""
         role = self.bench.role(self.devices[0].number, "measure", "drain")
         return self.bench.acquisition(role, interval, duration, points_per_decade)
 
@@ -58,10 +58,10 @@ class PlanContext:
 
 
 @contextmanager
-def within(*place: str | int, **renamed: str) -> Iterator[None]:
-    """Put the mistakes of this block below `place`, and rename their key, as in `vg="stop"`."""
+def at_key(*key_path: str | int, **renamed: str) -> Iterator[None]:
+    """Put the mistakes of this block below `key_path`, and rename their key, as in `vg="stop"`."""
     try:
         yield
-    except MistakeError as error:
-        keys = (renamed.get(str(key), key) for key in error.place)
-        raise MistakeError((*place, *keys), str(error)) from None
+    except ConfigError as error:
+        keys = (renamed.get(str(key), key) for key in error.key_path)
+        raise ConfigError((*key_path, *keys), str(error)) from None

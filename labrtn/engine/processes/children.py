@@ -31,7 +31,7 @@ def spawn(module: str, *arguments: str, stdout: int, stderr: int | IO[bytes]) ->
     return start(start_new_session=True)
 
 
-def let_go(process: "subprocess.Popen[bytes]") -> None:
+def detach(process: "subprocess.Popen[bytes]") -> None:
     """Close a process's pipes, and leave it to end in its own time."""
     for pipe in (process.stdin, process.stdout):
         with suppress(OSError):
@@ -40,7 +40,7 @@ def let_go(process: "subprocess.Popen[bytes]") -> None:
     threading.Thread(target=process.wait, name="labrtn-child", daemon=True).start()
 
 
-def tell(process: "subprocess.Popen[bytes]", message: bytes) -> bool:
+def send(process: "subprocess.Popen[bytes]", message: bytes) -> bool:
     """Whether the process was there to take it."""
     try:
         return process.stdin is not None and process.stdin.write(message) == len(message)
@@ -48,6 +48,6 @@ def tell(process: "subprocess.Popen[bytes]", message: bytes) -> bool:
         return False
 
 
-def reap(process: "subprocess.Popen[bytes]") -> None:
+def kill_and_wait(process: "subprocess.Popen[bytes]") -> None:
     with process:  # closes its pipes, and waits
         process.kill()

@@ -15,7 +15,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from labrtn.engine.processes.children import let_go, spawn
+from labrtn.engine.processes.children import detach, spawn
 from labrtn.store.layout import NOTIFICATIONS
 
 _MAX_SECONDS = 120.0
@@ -31,7 +31,7 @@ def notify(variables: Iterable[str], run: Path, outcome: str, details: str = "")
         )
         arguments, quiet = (str(run.resolve()), title, body, *names), subprocess.DEVNULL
         with suppress(OSError, ValueError):
-            let_go(spawn("labrtn.engine.processes.notify", *arguments, stdout=quiet, stderr=quiet))
+            detach(spawn("labrtn.engine.processes.notify", *arguments, stdout=quiet, stderr=quiet))
 
 
 def check_variable(name: str) -> str | None:

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import psutil
 
-from labrtn.engine.processes.children import reap, spawn, tell
+from labrtn.engine.processes.children import kill_and_wait, send, spawn
 
-_STARTS = 4
+_MAX_STARTS = 4
 _POLL = 0.1
 
 
@@ -37,7 +37,7 @@ class OnlineAnalysis:
         self._thread.join()
 
     def _supervise(self) -> None:
-        for _ in range(_STARTS):
+        for _ in range(_MAX_STARTS):
             try:
                 self.failure = self._attempt()
             except OSError as error:
@@ -57,8 +57,8 @@ class OnlineAnalysis:
                 )
             told = False
             while process.poll() is None and not self._stopping.wait(_POLL):
-                told = told or (self._finishing.is_set() and tell(process, b"\n"))
-            reap(process)
+                told = told or (self._finishing.is_set() and send(process, b"\n"))
+            kill_and_wait(process)
             if process.returncode == 0 or self._stopping.is_set():
                 return None
             errors.seek(0)

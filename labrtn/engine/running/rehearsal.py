@@ -9,9 +9,9 @@ from labrtn.drivers import trials
 from labrtn.drivers.trials import Figures, Trial
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.stages import Stage
-from labrtn.engine.planning.plan import Plan, make_plan
+from labrtn.engine.planning.plan import Plan
 from labrtn.errors import BenchError, InputError
-from labrtn.sequences.sweeps import SweepStage
+from labrtn.store.layout import SWEEPS
 
 _MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # of the plan that the user agreed to: a share, plus seconds
 _SWEEP_TO = 0.01  # volts
@@ -47,9 +47,10 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
         figures |= _confirm(timing, measure)
         widened = earlier | trials.shortfalls(timing, figures)
         fitted = _replan(plan, widened) if widened else plan
-    recorder.note("timing", measured=figures, allowed=widened)
+    recorder.log_event("timing", measured=figures, allowed=widened)
     bench.allow(widened)
-    for device in [stage.devices[0].number for stage in stages if isinstance(stage, SweepStage)][:1]:
+    swept = [stage.devices[0].number for stage in stages if stage.storage_needed().keys() & SWEEPS]
+    for device in swept[:1]:
         gate, drain = (
             bench.settings.role(device, "measure", "gate"),
             bench.settings.role(device, "measure", "drain"),
@@ -72,7 +73,7 @@ def _replan(plan: Plan, widened: Figures) -> Plan:
     slower = f"the bench is slower than its file says, and needs {needs}"
     remedy = "Put these figures, or those of `labrtn doctor --outputs`, into the bench file"
     try:
-        fitted = make_plan(plan.recipe, plan.bench.with_timing(widened))
+        fitted = plan.replan(plan.bench.with_timing(widened))
     except InputError as error:
         raise BenchError(f"{slower}. The recipe then does not fit: {error}. {remedy}") from None
     before, after = (each.summary()["duration_s"] for each in (plan, fitted))

@@ -1,25 +1,25 @@
 """The runner: takes a plan's stages in order, from wherever the journal says that the run stands."""
 
 from labrtn.drivers.bench import Bench, Shutdown, noting
+from labrtn.engine.execution.fingerprint import check_fingerprint
 from labrtn.engine.execution.history import History
-from labrtn.engine.execution.online_results import Findings
+from labrtn.engine.execution.online_results import OnlineResults
 from labrtn.engine.execution.recorder import Recorder
-from labrtn.engine.execution.screening import check_die
 from labrtn.engine.execution.stages import Stage
+from labrtn.engine.execution.temperature import TemperatureStage
 from labrtn.engine.planning.plan import Plan
 from labrtn.engine.running.rehearsal import rehearse
 from labrtn.errors import BenchError
-from labrtn.sequences.temperature import TemperatureStage
 from labrtn.store.layout import Flag
 from labrtn.store.writer import RunWriter
 
 
 class Runner:
     def __init__(
-        self, plan: Plan, bench: Bench, writer: RunWriter, history: History, findings: Findings
+        self, plan: Plan, bench: Bench, writer: RunWriter, history: History, online_results: OnlineResults
     ) -> None:
         self._plan, self._bench, self._history = plan, bench, history
-        self._recorder = Recorder(bench, writer, history, findings)
+        self._recorder = Recorder(bench, writer, history, online_results)
         self._began = False  # whether every stress still open in the journal is this runner's own
         self._held_until = 0.0  # after a stop: until when the stress was surely on
 
@@ -29,14 +29,14 @@ class Runner:
         if faults := bench.make_safe(rest_temperature=False).faults:
             raise BenchError("\n".join(faults))
         recorder.sources_off(at=bench.clock.now())
-        recorder.close_loose_ends()
+        recorder.close_open_stresses()
         self._began = True
         if not (stages := self._still_to_do()):
             return
         recorder.later_stages = sum(stage.duration for stage in stages)
         bench.power_up()
         self._plan = rehearse(recorder, self._plan, stages)
-        check_die(recorder, self._plan.devices)
+        check_fingerprint(recorder, self._plan.devices)
         stages = self._still_to_do()
         for position, stage in enumerate(stages, 1):
             recorder.later_stages = sum(later.duration for later in stages[position:])
@@ -51,11 +51,11 @@ class Runner:
             bench.meters.zero()
             zeroed = bench.clock.now()
         if after_fault and self._began:
-            recorder.note_fault()
+            recorder.log_fault()
         with noting([]):
-            recorder.salvage(zeroed or bench.clock.now(), Flag.INTERRUPTED)
+            recorder.store_partial_trace(zeroed or bench.clock.now(), Flag.INTERRUPTED)
         with noting([]):
-            recorder.store_unchecked(Flag.BENCH_FAULT if after_fault else Flag(0))
+            recorder.store_without_check(Flag.BENCH_FAULT if after_fault else Flag(0))
         return self.switch_off(None if after_fault else zeroed)
 
     def switch_off(self, zeroed: float | None = None) -> Shutdown:
@@ -67,7 +67,7 @@ class Runner:
                 if zeroed is not None and shutdown.sources_off is not None:
                     off = zeroed + bench.settings.timing.command
                 recorder.sources_off(at=off, held_until=self._held_until)
-                recorder.close_loose_ends()
+                recorder.close_open_stresses()
                 self._began = False
         return shutdown
 

@@ -13,7 +13,7 @@ from labrtn.drivers.bench import Bench
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.connection.traffic import traffic_log
 from labrtn.engine.execution.history import History
-from labrtn.engine.execution.online_results import Findings
+from labrtn.engine.execution.online_results import OnlineResults
 from labrtn.engine.planning.plan import Plan
 from labrtn.engine.processes.notify import check_variable, notify
 from labrtn.engine.processes.online import OnlineAnalysis
@@ -21,15 +21,17 @@ from labrtn.engine.running.ledger import Ledger
 from labrtn.engine.running.runner import Runner
 from labrtn.engine.safety.locks import holding_bench
 from labrtn.engine.safety.stopping import StoppableClock, Stopped
-from labrtn.engine.safety.watchdog import UNSAFE, Guardian
+from labrtn.engine.safety.watchdog import UNSAFE, Watchdog
 from labrtn.errors import BenchError
 from labrtn.sim.truth import FOLDER as TRUTH
 from labrtn.store.journal import Journal
 from labrtn.store.layout import TRAFFIC
 from labrtn.store.writer import RunWriter
 
-_THREAD_TURN = 5e-4  # seconds; at Python's default, the store's thread could hold up each DAQ write by 5 ms
-_KEEP_TRYING = 60.0  # seconds, to switch off a bench that does not answer; then the guardian tries
+_THREAD_SWITCH_INTERVAL = (
+    5e-4  # seconds; at Python's default, the store's thread could hold up each DAQ write by 5 ms
+)
+_SHUTDOWN_RETRY_TIME = 60.0  # seconds, to switch off a bench that does not answer; then the watchdog tries
 _RETRY = 3.0
 
 _log = logging.getLogger("labrtn")
@@ -41,19 +43,19 @@ class Session:
     """The caller holds the run's lock."""
 
     def __init__(
-        self, path: Path, plan: Plan, setup: Setup, clock: Clock, origin: float, analyse: bool
+        self, path: Path, plan: Plan, setup: Setup, clock: Clock, origin: float, analyze: bool
     ) -> None:
-        self._path, self._plan, self._setup, self._origin, self._analyse = path, plan, setup, origin, analyse
+        self._path, self._plan, self._setup, self._origin, self._analyze = path, plan, setup, origin, analyze
         self._bench_clock, self._clock = clock, StoppableClock(clock)
-        self._guardian: Guardian | None = None
+        self._watchdog: Watchdog | None = None
         self._kept_awake = False
 
-    def conduct(self, open_journal: OpenJournal) -> None:
+    def execute(self, open_journal: OpenJournal) -> None:
         with self._clock.catching_stops(), ExitStack() as stack, ExitStack() as on_the_bench:
             bench = self._take_bench(on_the_bench)
             identities = bench.identify()
             journal = open_journal(identities)
-            stack.callback(self._leave_guardian)
+            stack.callback(self._leave_watchdog)
             writer = RunWriter(journal)
             stack.callback(writer.close)
             writer.start(
@@ -62,10 +64,10 @@ class Session:
                 kept_awake=self._kept_awake,
                 plugins=self._plan.plugins,
             )
-            online = OnlineAnalysis(self._path) if self._analyse else None
+            online = OnlineAnalysis(self._path) if self._analyze else None
             if online:
                 stack.callback(online.stop)
-            findings = Findings(self._path, lambda: online is not None and online.is_alive())
+            online_results = OnlineResults(self._path, lambda: online is not None and online.is_alive())
             try:
                 with on_the_bench:
                     ledger = Ledger.of(self._setup)
@@ -73,7 +75,7 @@ class Session:
                         writer.note({"event": "ledger", "t": self._clock.now(), "seconds": earlier})
                     history = History(journal.events())
                     with ledger.recording(self._path, self._origin, self._plan.stress, history):
-                        self._measure(Runner(self._plan, bench, writer, history, findings))
+                        self._measure(Runner(self._plan, bench, writer, history, online_results))
                 writer.finish()
                 writer.raise_if_failed()
                 note = self._await_analysis(online) if online else None
@@ -100,7 +102,7 @@ class Session:
             if not self._kept_awake and self._setup.is_real:
                 _log.warning("labrtn: this computer could not be kept awake; turn its sleep off")
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-        sys.setswitchinterval(_THREAD_TURN)
+        sys.setswitchinterval(_THREAD_SWITCH_INTERVAL)
         log = stack.enter_context(traffic_log(self._path / TRAFFIC, self._clock))
         return stack.enter_context(
             self._setup.connect(
@@ -115,9 +117,9 @@ class Session:
     def _measure(self, runner: Runner) -> None:
         try:
             if not self._setup.simulator:  # a bench inside this process dies with it
-                self._guardian = Guardian(self._setup.bench, self._path, self._origin)
-                self._guardian.wait_until_ready()
-                self._clock.heartbeat = self._guardian.beat
+                self._watchdog = Watchdog(self._setup.bench, self._path, self._origin)
+                self._watchdog.wait_until_ready()
+                self._clock.heartbeat = self._watchdog.beat
             runner.run()
         except BaseException as error:
             if alarm := self._shut_down(runner, after_fault=not isinstance(error, Stopped)):
@@ -128,13 +130,13 @@ class Session:
 
     def _shut_down(self, runner: Runner, *, after_fault: bool) -> str | None:
         """Switch the bench off, and return the alarm if that could not be confirmed."""
-        self._clock.shield()
+        self._clock.ignore_stops()
         shutdown = runner.shut_down(after_fault=after_fault)
         if shutdown.faults:
             self._notify(UNSAFE, _unsafe(shutdown.faults))
         if not shutdown.powered_down:
             _log.error("labrtn: %s\nStill trying.", _unsafe(shutdown.faults))
-            until, requests = self._clock.now() + _KEEP_TRYING, len(self._clock.requests)
+            until, requests = self._clock.now() + _SHUTDOWN_RETRY_TIME, len(self._clock.requests)
             while (
                 not shutdown.powered_down
                 and self._clock.now() < until
@@ -144,16 +146,16 @@ class Session:
                 shutdown = runner.switch_off()
             if not shutdown.faults:
                 self._notify("is safe now", "The instruments answered again, and were switched off.")
-        if self._guardian and shutdown.powered_down:
-            self._guardian.dismiss()
-            self._guardian = None
-        still_trying = "\nThe guardian process goes on trying." * bool(self._guardian)
+        if self._watchdog and shutdown.powered_down:
+            self._watchdog.dismiss()
+            self._watchdog = None
+        still_trying = "\nThe watchdog process goes on trying." * bool(self._watchdog)
         return _unsafe(shutdown.faults) + still_trying if shutdown.faults else None
 
-    def _leave_guardian(self) -> None:
+    def _leave_watchdog(self) -> None:
         """Hand over a bench that is still on. This comes last, when its locks and the journal are free."""
-        if self._guardian:
-            self._guardian.hand_over()
+        if self._watchdog:
+            self._watchdog.hand_over()
 
     def _await_analysis(self, online: OnlineAnalysis) -> str | None:
         online.catch_up(give_up=lambda: bool(self._clock.requests))

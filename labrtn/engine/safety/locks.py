@@ -16,8 +16,8 @@ from labrtn.errors import InputError
 from labrtn.store.journal import this_process
 from labrtn.store.layout import LOCK
 
-_DYING = 1.0  # seconds that a process may need to let go
-_SHUTTING_DOWN = 300.0  # a chip with no reset line takes minutes to put in standby
+_RELEASE_TIMEOUT = 1.0  # seconds that a process may need to let go
+_SHUTDOWN_TIMEOUT = 300.0  # a chip with no reset line takes minutes to put in standby
 
 
 def _lock_file(name: str) -> Path:
@@ -29,28 +29,28 @@ def _lock_file(name: str) -> Path:
     )
 
 
-def guardian_lock(bench: BenchFile) -> BaseFileLock:
+def watchdog_lock(bench: BenchFile) -> BaseFileLock:
     return FileLock(_lock_file(f"guardian {bench.addresses[0]}"), mode=0o666)
 
 
 @contextmanager
-def holding_bench(bench: BenchFile, purpose: str, *, evict: bool = False) -> Iterator[None]:
-    """With `evict`, a run that holds the bench is asked to stop, which it does safely."""
+def holding_bench(bench: BenchFile, purpose: str, *, force: bool = False) -> Iterator[None]:
+    """With `force`, a run that holds the bench is asked to stop, which it does safely."""
     names = bench.addresses + ([f"{bench.daq.port} {bench.simulator_port}"] if bench.daq else [])
     with ExitStack() as stack:
         for name in names:
             lock, note = FileLock(_lock_file(name), mode=0o666), _lock_file(name).with_suffix(".holder")
             try:
-                stack.enter_context(lock.acquire(timeout=_DYING))
+                stack.enter_context(lock.acquire(timeout=_RELEASE_TIMEOUT))
             except Timeout:
-                with _evicting(note, evict):
+                with _stopping_holder(note, force):
                     stack.enter_context(_after_shutdown(lock))
             with suppress(OSError):
                 note.write_text(
                     json.dumps(this_process() | {"purpose": purpose, "takes_requests": True}), "utf-8"
                 )
                 stack.callback(note.unlink, missing_ok=True)
-        with _after_shutdown(guardian_lock(bench)):  # an earlier runner's guardian may still be at work
+        with _after_shutdown(watchdog_lock(bench)):  # an earlier runner's watchdog may still be at work
             pass
         yield
 
@@ -87,12 +87,12 @@ def requesting_stop(process: psutil.Process) -> Iterator[None]:
             request.unlink()
 
 
-def _evicting(note: Path, evict: bool) -> AbstractContextManager[None]:
+def _stopping_holder(note: Path, force: bool) -> AbstractContextManager[None]:
     who = "another process"
     with suppress(OSError, ValueError, psutil.Error):
         holder = json.loads(note.read_text("utf-8"))
         who = f"{holder['purpose']} (process {holder['pid']})"
-        if evict and abs((process := psutil.Process(holder["pid"])).create_time() - holder["born"]) < 2:
+        if force and abs((process := psutil.Process(holder["pid"])).create_time() - holder["born"]) < 2:
             if holder.get("takes_requests"):
                 return requesting_stop(process)
             process.terminate()  # an earlier release
@@ -103,7 +103,7 @@ def _evicting(note: Path, evict: bool) -> AbstractContextManager[None]:
 @contextmanager
 def _after_shutdown(lock: BaseFileLock) -> Iterator[None]:
     try:
-        held = lock.acquire(timeout=_SHUTTING_DOWN)
+        held = lock.acquire(timeout=_SHUTDOWN_TIMEOUT)
     except Timeout:
         raise InputError("another labrtn process is still shutting the bench down") from None
     with held:
@@ -113,7 +113,7 @@ def _after_shutdown(lock: BaseFileLock) -> Iterator[None]:
 @contextmanager
 def holding_run(path: Path) -> Iterator[None]:
     try:
-        held = FileLock(path / LOCK).acquire(timeout=_DYING)
+        held = FileLock(path / LOCK).acquire(timeout=_RELEASE_TIMEOUT)
     except Timeout:
         raise InputError(f"{path} is in use by a run that is still going") from None
     except OSError as error:

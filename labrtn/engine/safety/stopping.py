@@ -36,7 +36,7 @@ class StoppableClock:
     """Raises `Stopped` from a wait, once. Nothing can then interrupt the shutdown."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._shielded = clock, False
+        self._clock, self._ignoring_stops = clock, False
         self.requests: list[Stopped] = []
         self.heartbeat: Callable[[], None] = lambda: None
 
@@ -45,13 +45,13 @@ class StoppableClock:
 
     def wait(self, until: float) -> None:
         self.heartbeat()
-        if self.requests and not self._shielded:
-            self.shield()
+        if self.requests and not self._ignoring_stops:
+            self.ignore_stops()
             raise self.requests[0]
         self._clock.wait(until)
 
-    def shield(self) -> None:
-        self._shielded = True
+    def ignore_stops(self) -> None:
+        self._ignoring_stops = True
 
     @contextmanager
     def catching_stops(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""The guardian: a process that makes the bench safe if the runner is killed or hangs.
+"""The watchdog: a process that makes the bench safe if the runner is killed or hangs.
 
 Its standard input carries a byte for each of the runner's heartbeats, and closes when the runner dies.
 It keeps trying for as long as a source or a rail may be on.
@@ -21,9 +21,9 @@ from labrtn.core.pipes import read_waiting
 from labrtn.drivers.bench import Shutdown
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.connection.traffic import traffic_log
-from labrtn.engine.processes.children import let_go, reap, spawn, tell
+from labrtn.engine.processes.children import detach, kill_and_wait, send, spawn
 from labrtn.engine.processes.notify import notify
-from labrtn.engine.safety.locks import bench_is_held, guardian_lock, requesting_stop
+from labrtn.engine.safety.locks import bench_is_held, requesting_stop, watchdog_lock
 from labrtn.engine.safety.stopping import STOP_SIGNALS, delaying_exit
 from labrtn.errors import BenchError
 from labrtn.store.layout import JOURNAL, TRAFFIC
@@ -34,16 +34,16 @@ UNSAFE = "COULD NOT BE MADE SAFE"
 _BEAT, _POLL, _RETRY = 0.25, 0.02, 3.0  # real seconds
 _HAND_OVER = b"!"
 _ATTEMPTS = 3
-_SETTINGS = (
+_BENCH_FILE = (
     "guardian.json"  # the bench as this runner has it, whose addresses may differ from the first start's
 )
 
 
-class Guardian:
+class Watchdog:
     """The runner's end of the pipe."""
 
     def __init__(self, bench: BenchFile, run: Path, origin: float) -> None:
-        self._file = run.resolve() / _SETTINGS
+        self._file = run.resolve() / _BENCH_FILE
         self._file.write_text(bench.model_dump_json(), "utf-8")
         self._arguments = str(run.resolve()), repr(origin), str(os.getpid())
         self._next_beat = 0.0
@@ -51,23 +51,23 @@ class Guardian:
 
     def wait_until_ready(self) -> None:
         if not (self._process.stdout and self._process.stdout.readline()):
-            raise BenchError("the guardian process did not start, so the run would be unprotected")
+            raise BenchError("the watchdog process did not start, so the run would be unprotected")
 
     def beat(self) -> None:
         if time.monotonic() > self._next_beat:
             self._next_beat = time.monotonic() + _BEAT
-            if not tell(self._process, b"."):
-                reap(self._process)
+            if not send(self._process, b"."):
+                kill_and_wait(self._process)
                 self._start()
 
     def dismiss(self) -> None:
-        reap(self._process)
+        kill_and_wait(self._process)
         self._file.unlink(missing_ok=True)
 
     def hand_over(self) -> None:
         """Leave it to go on trying to switch off a bench that the runner could not."""
-        tell(self._process, _HAND_OVER)
-        let_go(self._process)
+        send(self._process, _HAND_OVER)
+        detach(self._process)
 
     def _start(self) -> None:
         self._process = spawn(
@@ -78,10 +78,10 @@ class Guardian:
         )
 
 
-def _guard(run: Path, origin: float, pid: int) -> None:
-    bench = BenchFile.model_validate_json((run / _SETTINGS).read_bytes())
+def _watch(run: Path, origin: float, pid: int) -> None:
+    bench = BenchFile.model_validate_json((run / _BENCH_FILE).read_bytes())
     session_ends = threading.Event()
-    with guardian_lock(bench), delaying_exit(lambda _: session_ends.set(), last=True):
+    with watchdog_lock(bench), delaying_exit(lambda _: session_ends.set(), last=True):
         if (runner := _report_ready(pid)) is None:
             return  # a new runner may have the bench by now
         cause, clock = _wait_for_trouble(runner, bench.hang_timeout, session_ends), RealClock(origin)
@@ -118,11 +118,11 @@ def _report(bench: BenchFile, run: Path, clock: Clock, cause: str, shutdown: Shu
     """Tell people first, since the journal's disk may be what failed."""
     faults = "; ".join(shutdown.faults)
     outcome = f"could not make the bench safe: {faults}" if faults else "made the bench safe"
-    reason = f"{cause}; the guardian {outcome}"
+    reason = f"{cause}; the watchdog {outcome}"
     notify(
         bench.notify_variables,
         run,
-        UNSAFE if faults else "stopped, and the guardian made the bench safe",
+        UNSAFE if faults else "stopped, and the watchdog made the bench safe",
         reason,
     )
     with suppress(OSError):
@@ -168,5 +168,5 @@ def _wait_for_trouble(
 if __name__ == "__main__":
     for stop_signal in STOP_SIGNALS:
         signal.signal(stop_signal, signal.SIG_IGN)
-    _guard(Path(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3]))
+    _watch(Path(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3]))
     os._exit(0)

@@ -17,7 +17,7 @@ from labrtn.engine.scheduling.window import Window
 Spans = NDArray[np.float64]  # rows of (from, to)
 
 _EPSILON = 1e-6  # seconds of overlap that are only rounding
-_WORTH_SHORTER_PAUSES = 1.05  # a schedule this much longer is still preferred if its pauses are shorter
+_ACCEPTED_LENGTH_RATIO = 1.05  # a schedule this much longer is still preferred if its pauses are shorter
 _PERIODS_TRIED = 6
 
 
@@ -50,10 +50,10 @@ class Schedule:
 
     def window_work_spans(self) -> Spans:
         w = self.window
-        work = np.array([(-w.lead, w.settle), *w.joins, (w.length - w.switch, w.length + w.tail)])
+        work = np.array([(-w.lead, w.settle), *w.retriggers, (w.length - w.switch, w.length + w.tail)])
         return _repeated(work, self.offsets)
 
-    def most_in_stress(self) -> int:
+    def max_stressed(self) -> int:
         spans = _repeated(np.column_stack([self.offsets - self.stress, self.offsets]), self.starts)
         begins, ends = np.sort(spans, axis=0).T
         return int(np.max(np.arange(1, len(begins) + 1) - np.searchsorted(ends, begins, "right")))
@@ -65,16 +65,16 @@ def schedule(
     window: Window,
     *,
     strict: bool = False,
-    most_in_stress: int | None = None,
+    max_stressed: int | None = None,
 ) -> Schedule:
     """Stress times are 0 or at least `window.shortest_stress`; when strict, later ones outlast a read-out."""
     times = np.array(stress, float)
     build = _without_pauses if strict else _on_a_grid
     whole = build(devices, times, window)
-    if most_in_stress is None or whole.most_in_stress() <= most_in_stress:
+    if max_stressed is None or whole.max_stressed() <= max_stressed:
         return whole
-    batch = build(most_in_stress, times, window)
-    batch_number, place = np.divmod(np.arange(devices), most_in_stress)
+    batch = build(max_stressed, times, window)
+    batch_number, place = np.divmod(np.arange(devices), max_stressed)
     return replace(batch, starts=batch.starts[place] + batch_number * batch.duration)
 
 
@@ -87,10 +87,10 @@ def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:
     slot = window.slot
     while True:
         if _stress_starts_are_free(stress[stress > 0], window, slot):
-            fewest = np.ceil((window.length + window.tail + window.switch + stress[1:]) / slot).astype(int)
-            tilings = list(_tilings(devices, fewest.tolist()))
+            min_gaps = np.ceil((window.length + window.tail + window.switch + stress[1:]) / slot).astype(int)
+            tilings = list(_tilings(devices, min_gaps.tolist()))
             best = min(starts[-1] + gaps.sum() for starts, gaps in tilings)
-            starts, gaps = next(t for t in tilings if t[0][-1] + t[1].sum() <= _WORTH_SHORTER_PAUSES * best)
+            starts, gaps = next(t for t in tilings if t[0][-1] + t[1].sum() <= _ACCEPTED_LENGTH_RATIO * best)
             return Schedule(
                 window,
                 stress,
@@ -114,25 +114,28 @@ def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool
     return not (hits_window.any() or hits_other.any())
 
 
-def _tilings(devices: int, fewest: list[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+def _tilings(devices: int, min_gaps: list[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
     """Ways to fill the grid: each device's first slot, and the slots between windows. Shortest first.
 
     Devices go in blocks, and a block starts every `cycles` block-lengths. No two windows then collide if each
     cycle's offset, in blocks, leaves a different remainder when divided by `cycles`.
     """
-    cycles, numbers = len(fewest) + 1, np.arange(devices)
+    cycles, numbers = len(min_gaps) + 1, np.arange(devices)
     for block in sorted(
         {math.ceil(devices / parts) for parts in np.geomspace(2, 2 * devices, 16)} - {devices}
     ):
         offsets, taken = [0], {0}
-        for gap in fewest:
+        for gap in min_gaps:
             offset = offsets[-1] + math.ceil(gap / block)
             while offset % cycles in taken:
                 offset += 1
             offsets.append(offset)
             taken.add(offset % cycles)
         yield numbers // block * block * cycles + numbers % block, block * np.diff(offsets)
-    yield numbers, np.maximum(np.array(fewest, np.int64), devices)  # every device through each cycle in turn
+    yield (
+        numbers,
+        np.maximum(np.array(min_gaps, np.int64), devices),
+    )  # every device through each cycle in turn
 
 
 def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:

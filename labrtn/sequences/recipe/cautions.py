@@ -3,17 +3,18 @@
 from collections.abc import Collection, Iterator, Sequence
 
 from labrtn.engine.execution.stages import Stage, TraceStage
+from labrtn.engine.execution.temperature import TemperatureStage
 from labrtn.engine.execution.timed import TimedStage
 from labrtn.errors import Diagnostic
 from labrtn.sequences.survey import SurveyStage
 from labrtn.sequences.sweeps import SweepStage
-from labrtn.sequences.temperature import ROOM, TemperatureStage
+from labrtn.sequences.temperature import ROOM_CELSIUS
 from labrtn.store.layout import SAME_CELSIUS, SWEEP
 
 _MAX_NAMED = 8
 
 
-def cautions(stages: Sequence[Stage], stressed_before: Collection[int]) -> Iterator[Diagnostic]:
+def plan_warnings(stages: Sequence[Stage], stressed_before: Collection[int]) -> Iterator[Diagnostic]:
     """Yield a warning for devices that are not fresh, and for traces that no sweep can convert."""
     if reused := {device.number for stage in stages for device in stage.devices} & set(stressed_before):
         yield Diagnostic(
@@ -21,7 +22,7 @@ def cautions(stages: Sequence[Stage], stressed_before: Collection[int]) -> Itera
             f"The die's ledger shows that an earlier run stressed {_named(reused)}. "
             "Add `fresh: true` to `devices` to take unused ones.",
         )
-    celsius = ROOM
+    celsius = ROOM_CELSIUS
     sweeps: dict[int, list[tuple[float, float]]] = {}  # by device: drain voltage and temperature
     stresses: dict[int, set[tuple[float, ...]]] = {}
     parts: dict[

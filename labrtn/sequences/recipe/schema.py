@@ -9,17 +9,17 @@ from pydantic import ConfigDict, Field, model_validator
 
 from labrtn.config import builtin
 from labrtn.config.chip import DeviceType, Ranges
-from labrtn.config.models import AnyCase, MistakeError, OneOrMany, Section, UserFile, choices
-from labrtn.config.yamlfile import Source
-from labrtn.core.units import Celsius, Volts
+from labrtn.config.models import AnyCase, ConfigError, OneOrMany, Section, UserFile, choices
+from labrtn.config.yamlfile import SourceMap
+from labrtn.core.units import Celsius
 from labrtn.errors import InputError
+from labrtn.sequences.matrix import Matrix
 from labrtn.sequences.ring import Counts
-from labrtn.sequences.stress import Recording, Stress
+from labrtn.sequences.rtn import Recording
+from labrtn.sequences.stress import Stress
 from labrtn.sequences.survey import Survey
 from labrtn.sequences.sweeps import OutputSweep, Sweep
 from labrtn.sequences.wait import WaitOrDuration
-
-_MAX_LEVELS = 30  # of a matrix's voltages, and of its temperatures
 
 
 class Selection(Section):
@@ -36,19 +36,7 @@ class Selection(Section):
     """Keep only this many, in order of number."""
 
 
-class Matrix(Stress):
-    """Cycles at each pair of a gate voltage and a temperature. Each such cell gets its own fresh devices."""
-
-    vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1, max_length=_MAX_LEVELS)  # type: ignore[assignment]
-    temperature: Annotated[tuple[Celsius, ...], OneOrMany] = Field((), max_length=_MAX_LEVELS)
-    """Without it, the temperature stays as it is."""
-    per_cell: int | None = Field(None, ge=1)
-    """Devices of each geometry in each cell. Without it, all the fresh ones are shared out."""
-    idvg: Sweep | None = None
-    """Taken before and after the stress. By default it runs from 0 V to twice the recovery's gate voltage."""
-
-
-class Step(Section):
+class RecipeStep(Section):
     """One action. `devices` replaces the recipe's selection for this step.
 
     Any other single key names the step of a plug-in, whose keys stay plain data until the recipe is planned.
@@ -74,26 +62,29 @@ class Step(Section):
 
     @property
     def _keys(self) -> list[str]:
-        return [*(name for name in ACTIONS if getattr(self, name) is not None), *(self.model_extra or ())]
+        return [
+            *(name for name in BUILT_IN_STEPS if getattr(self, name) is not None),
+            *(self.model_extra or ()),
+        ]
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
         if len(self._keys) > 1 and self.model_extra:
             key = self._keys[-1]
-            raise MistakeError((key,), f"unknown key; {choices(key, type(self).model_fields)}")
+            raise ConfigError((key,), f"unknown key; {choices(key, type(self).model_fields)}")
         if len(self._keys) != 1:
-            raise ValueError(f"a step starts with '- ' and holds exactly one of: {', '.join(ACTIONS)}")
+            raise ValueError(f"a step starts with '- ' and holds exactly one of: {', '.join(BUILT_IN_STEPS)}")
         return self
 
 
-ACTIONS = [name for name in Step.model_fields if name != "devices"]
+BUILT_IN_STEPS = [name for name in RecipeStep.model_fields if name != "devices"]
 
 
 class Recipe(UserFile):
     name: str
     notes: str = ""
     devices: Selection | None = None
-    steps: tuple[Step, ...] = Field(min_length=1)
+    steps: tuple[RecipeStep, ...] = Field(min_length=1)
 
 
 RecipeLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -106,7 +97,7 @@ def builtin_recipes() -> dict[str, Path]:
 def load_recipe(recipe: RecipeLike) -> Recipe:
     """From a file, a built-in name, or a dict that is laid out like the file."""
     if isinstance(recipe, Mapping):
-        return Recipe.parse(recipe, Source("the recipe"))
+        return Recipe.parse(recipe, SourceMap("the recipe"))
     if Path(recipe).is_file():
         return Recipe.load(Path(recipe))
     names = builtin_recipes()

@@ -3,8 +3,8 @@
 from collections.abc import Container
 
 from labrtn.config.bench import BenchFile
-from labrtn.config.models import MistakeError, choices
-from labrtn.config.yamlfile import Place
+from labrtn.config.models import ConfigError, choices
+from labrtn.config.yamlfile import KeyPath
 from labrtn.core.device import Device
 from labrtn.sequences.recipe.schema import Recipe, Selection
 
@@ -14,21 +14,21 @@ def devices_of_step(
 ) -> tuple[Device, ...]:
     """Return a step's devices, which are all of one type. `stressed` holds those that are not fresh."""
     own = recipe.steps[step].devices
-    place: Place = ("steps", step, "devices") if own else ("devices",)
+    key_path: KeyPath = ("steps", step, "devices") if own else ("devices",)
     if (selection := own or recipe.devices or (Selection() if bench.fixture else None)) is None:
-        raise MistakeError(
+        raise ConfigError(
             ("steps", step), "no devices are selected; add `devices:` to the recipe or to this step"
         )
-    devices = _select(selection, bench, place, stressed)
+    devices = _select(selection, bench, key_path, stressed)
     if len({device.type for device in devices}) > 1:
-        raise MistakeError(
-            place, "nMOS and pMOS need voltages of opposite sign; add `type: nmos` or `type: pmos`"
+        raise ConfigError(
+            key_path, "nMOS and pMOS need voltages of opposite sign; add `type: nmos` or `type: pmos`"
         )
     return devices
 
 
 def _select(
-    selection: Selection, bench: BenchFile, place: Place, stressed: Container[int]
+    selection: Selection, bench: BenchFile, key_path: KeyPath, stressed: Container[int]
 ) -> tuple[Device, ...]:
     devices = list(bench.devices.values())
     conditions = {"geometry": "geometry", "rows": "row", "columns": "column", "numbers": "number"}
@@ -42,15 +42,15 @@ def _select(
                     if key == "geometry"
                     else f"it has {min(present)} to {max(present)}"
                 )
-                raise MistakeError((*place, key), f"the chip has no {attribute} {unknown[0]}; {allowed}")
+                raise ConfigError((*key_path, key), f"the chip has no {attribute} {unknown[0]}; {allowed}")
             members = set(wanted)
             chosen = [device for device in chosen if getattr(device, attribute) in members]
     if not chosen:
-        raise MistakeError(place, "no device meets all these conditions")
+        raise ConfigError(key_path, "no device meets all these conditions")
     if selection.fresh and not (chosen := [device for device in chosen if device.number not in stressed]):
-        raise MistakeError(
-            (*place, "fresh"), "every device that meets the other conditions has been stressed"
+        raise ConfigError(
+            (*key_path, "fresh"), "every device that meets the other conditions has been stressed"
         )
     if selection.first and selection.first > len(chosen):
-        raise MistakeError((*place, "first"), f"only {len(chosen)} devices meet the other conditions")
+        raise ConfigError((*key_path, "first"), f"only {len(chosen)} devices meet the other conditions")
     return tuple(chosen[: selection.first])

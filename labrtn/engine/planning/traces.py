@@ -1,0 +1,44 @@
+"""TODO"""
+
+from typing import Any
+
+from labrtn.core.acquisition import AcquisitionPlan
+from labrtn.core.units import show
+from labrtn.engine.execution.parallel import ParallelStage
+from labrtn.engine.execution.screening import screening_time
+from labrtn.engine.execution.serial import SerialStage
+from labrtn.engine.execution.stages import StressCycles, TraceStage
+from labrtn.engine.planning.step import PlanContext
+from labrtn.engine.scheduling import durations
+from labrtn.engine.scheduling.scheduler import schedule
+from labrtn.engine.scheduling.window import Window
+
+
+def trace_stage(
+    context: PlanContext, vg: float, vd: float, sampling: AcquisitionPlan, stress: StressCycles | None = None
+) -> TraceStage:
+    """Time the records of a step's devices: side by side on an array chip, and else one after another."""
+    bench, count, times = context.bench, len(context.devices), stress.cycles if stress else (0.0,)
+    screening = count * screening_time(bench)
+    shared: dict[str, Any] = {
+        "step": context.step,
+        "devices": context.devices,
+        "cycles": context.cycles(len(times)),
+    }
+    shared |= {"vg": vg, "vd": vd, "sampling": sampling, "stress": stress, "stress_time": sum(times)}
+    if bench.chip is None:
+        each = sum(durations.burst_time(bench, sampling, seconds) for _, seconds in sampling.bursts)
+        each += durations.read_out_time(bench, sampling) + 2 * bench.switch_time + bench.timing.check
+        return SerialStage(**shared, text="", duration=screening + count * (sum(times) + len(times) * each))
+    window = Window.of(sampling, bench)
+    most = bench.chip.limits.cells_with_drain_stress if stress and stress.vd else None
+    timed = schedule(count, times, window, strict=bool(stress and stress.strict), max_stressed=most)
+    measuring, pause = len(times) * window.slot, timed.pauses.max()
+    return ParallelStage(
+        **shared,
+        text=f"Standby of up to {show(pause, 's')} before a stress" if pause else "No pauses",
+        duration=screening + timed.duration,
+        serial_s=screening + count * (sum(times) + measuring),
+        lower_bound_s=screening + max(count * measuring, sum(times) + len(times) * window.length),
+        schedule=timed,
+    )

@@ -1,0 +1,29 @@
+"""TODO"""
+
+from labrtn.config.bench import MESSAGES_PER_COMMAND, BenchFile
+from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan
+
+HEAD_START = 0.1  # seconds by which a meter is armed early, so that jitter cannot prolong a stress
+
+_SLACK = 0.02  # seconds, for a meter that rounds its settling time up
+
+
+def arming_time(bench: BenchFile) -> float:
+    return bench.switch_time + 2 * MESSAGES_PER_COMMAND * bench.timing.command
+
+
+def burst_time(bench: BenchFile, plan: AcquisitionPlan, seconds: float) -> float:
+    """Return the time from the trigger to the end of a burst of so many seconds."""
+    start = (
+        bench.timing.trigger_latency
+        + bench.meter(plan.role).settling
+        + plan.interval * bench.meter(plan.role).buffered
+    )
+    return start + seconds * (1 + CLOCK_TOLERANCE) + _SLACK
+
+
+def read_out_time(bench: BenchFile, plan: AcquisitionPlan) -> float:
+    """Return the time that it takes to read all of a record's bursts."""
+    timing = bench.timing
+    each = timing.data_delay + 3 * MESSAGES_PER_COMMAND * timing.command
+    return len(plan.bursts) * each + plan.samples * plan.bytes_per_sample / timing.transfer

@@ -1,0 +1,48 @@
+"""TODO"""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from labrtn.config.models import ConfigError, OneOrMany
+from labrtn.core.device import Device
+from labrtn.core.units import Celsius, Volts
+from labrtn.sequences.stress import Stress
+from labrtn.sequences.sweeps import Sweep
+
+_MAX_LEVELS = 30  # of a matrix's voltages, and of its temperatures
+
+
+class Matrix(Stress):
+    """Cycles at each pair of a gate voltage and a temperature. Each such cell gets its own fresh devices."""
+
+    vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1, max_length=_MAX_LEVELS)  # type: ignore[assignment]
+    temperature: Annotated[tuple[Celsius, ...], OneOrMany] = Field((), max_length=_MAX_LEVELS)
+    """Without it, the temperature stays as it is."""
+    per_cell: int | None = Field(None, ge=1)
+    """Devices of each geometry in each cell. Without it, all the fresh ones are shared out."""
+    idvg: Sweep | None = None
+    """Taken before and after the stress. By default it runs from 0 V to twice the recovery's gate voltage."""
+
+
+def assign_devices(fresh: list[Device], matrix: Matrix, step: int) -> list[list[Device]]:
+    """Deal devices to the cells in a randomised block design.
+
+    Each block of neighbours gives one device to every cell, so a gradient across the chip biases no cell.
+    """
+    cells: list[list[Device]] = [[] for _ in range(len(matrix.vg) * max(len(matrix.temperature), 1))]
+    rng = np.random.default_rng(0)  # the same recipe on the same die gets the same devices
+    for geometry in dict.fromkeys(device.geometry for device in fresh) or ["any size"]:
+        alike = [device for device in fresh if device.geometry == geometry]
+        blocks = matrix.per_cell or max(len(alike) // len(cells), 1)
+        if len(alike) < blocks * len(cells):
+            raise ConfigError(
+                ("steps", step, "matrix", "per_cell"),
+                f"{len(cells)} cells of {blocks} need {blocks * len(cells)} fresh devices of {geometry}, "
+                f"but the selection has {len(alike)}",
+            )
+        for block in np.array_split(np.arange(len(alike)), blocks):
+            for cell, position in zip(cells, rng.permutation(block), strict=False):
+                cell.append(alike[position])
+    return cells
