@@ -147,7 +147,7 @@ def test_the_statistics_of_a_ring_run_have_raw_and_corrected_fits(tmp_path):
     run = labrtn.run(recipe(24, gates=1500), tmp_path / "run", sim=True)
     report = run_statistics(run)
     assert report["rings"][0].table["used"].tolist() == [24]
-    assert report["ring_fit"][0].result.devices == 24
+    assert report["ring_fit"][0].result.devices == report["ring_fit"][0].tallies[0].used == 24
     assert "100" in report["ring_series"][0].warnings[0]  # the rings that the correction needs
     assert (run.traces["df_variance"] < (run.traces["df_over_f_raw"] / 2) ** 2).all()
 

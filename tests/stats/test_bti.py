@@ -166,24 +166,37 @@ def test_the_measured_cet_map_puts_a_defect_in_its_rectangle():
     assert np.isinf(large["emission_to"].iloc[[0, 2]]).all()
 
 
-@pytest.mark.parametrize(("sigma", "fits"), [(0.3, 1), (1.2, 3)])
-def test_the_percentile_follows_the_defects_own_amplitudes(sigma, fits):
-    """The two true percentiles differ by a factor of two. A heavy tail's estimate scatters by about 15%."""
-    rng = np.random.default_rng(0)
+def lognormal_shifts(rng, sigma, mean, devices):
+    counts = rng.poisson(mean / 2e-3, devices)
+    steps = 2e-3 * rng.lognormal(-(sigma**2) / 2, sigma, counts.sum())
+    return np.bincount(np.repeat(np.arange(devices), counts), steps, devices)
 
-    def shifts(mean, devices):
-        counts = rng.poisson(mean / 2e-3, devices)
-        steps = 2e-3 * rng.lognormal(-(sigma**2) / 2, sigma, counts.sum())
-        return np.bincount(np.repeat(np.arange(devices), counts), steps, devices)
 
-    stresses, found = np.array([10, 100, 1e3, 1e4]), []
+def lifetime_with_lognormal_steps(rng, sigma):
+    stresses = np.array([10, 100, 1e3, 1e4])
+    added = [lognormal_shifts(rng, sigma, more, 600) for more in np.diff(3e-3 * stresses**0.2, prepend=0)]
     table = pd.DataFrame({"device": np.tile(np.arange(600), 4), "stress_time": stresses.repeat(600)})
     table = table.assign(stress_voltage=2, temperature_c=25, recovery_time=0.01)
-    for _ in range(fits):
-        grown = np.cumsum([shifts(more, 600) for more in np.diff(3e-3 * stresses**0.2, prepend=0)], axis=0)
-        found += [fit_bti(table.assign(shift=grown.ravel())).lifetime(years=1e6 / TEN_YEARS).percentile_shift]
-    truth = np.quantile(shifts(3e-3 * 1e5**0.2, 100_000), 0.999)
-    assert np.mean([each.value for each in found]) == pytest.approx(truth, rel=0.25)
+    return fit_bti(table.assign(shift=np.cumsum(added, axis=0).ravel())).lifetime(years=1e6 / TEN_YEARS)
+
+
+@pytest.mark.parametrize(("sigma", "widest"), [(0.3, 1.5), (1.0, 2)])
+def test_the_percentile_follows_the_defects_own_amplitudes(sigma, widest):
+    rng = np.random.default_rng(0)
+    life = lifetime_with_lognormal_steps(rng, sigma)
+    truth = np.quantile(lognormal_shifts(rng, sigma, life.mean_shift.value, 100_000), 0.999)
+    assert life.percentile_shift.value == pytest.approx(truth, rel=0.2)
+    assert life.percentile_shift.holds(truth)
+    assert life.percentile_shift.high < widest * life.percentile_shift.low
+
+
+def test_the_percentile_follows_a_very_heavy_tail_on_average():
+    """One such estimate scatters by about 15%, so three are averaged."""
+    rng = np.random.default_rng(0)
+    found = [lifetime_with_lognormal_steps(rng, 1.2).percentile_shift for _ in range(3)]
+    truth = np.quantile(lognormal_shifts(rng, 1.2, 3e-3 * 1e5**0.2, 100_000), 0.999)
+    assert np.mean([each.value for each in found]) == pytest.approx(truth, rel=0.2)
+    assert all(each.high < 2.5 * each.low for each in found)
 
 
 @pytest.mark.parametrize(

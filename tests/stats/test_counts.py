@@ -4,6 +4,7 @@ import pytest
 from labrtn import InputError
 from labrtn.stats import fit_counts
 from labrtn.stats.distributions.counts import correct_for_limit
+from labrtn.stats.distributions.steps import EXPONENTIAL
 
 
 def test_the_interval_is_garwoods():
@@ -22,6 +23,17 @@ def test_clumped_counts_are_noticed_and_still_covered():
     fits = [fit_counts(rng.poisson(rng.gamma(2, 3, 100))) for _ in range(200)]
     assert all("devices may differ" in str(fit) for fit in fits[:10])
     assert np.mean([fit.mean.holds(6) for fit in fits]) >= 0.9
+
+
+def test_the_correction_for_the_limit_covers_if_the_family_is_known(monkeypatch):
+    """`benchmarks/intervals.py limit` measures the same rate with all the families, which takes longer."""
+    monkeypatch.setattr("labrtn.stats.distributions.counts.STEP_FAMILIES", (EXPONENTIAL,))
+    rng, fits = np.random.default_rng(0), []
+    for _ in range(400):
+        counts = rng.poisson(2 * np.exp(-2.5 / 3), 100)
+        fits.append(correct_for_limit(2.5 + rng.exponential(3, counts.sum()), counts, 2.5))
+    assert np.mean([count.holds(2) for count, _ in fits]) == pytest.approx(0.95, abs=0.03)
+    assert np.mean([eta.holds(3) for _, eta in fits]) == pytest.approx(0.95, abs=0.03)
 
 
 @pytest.mark.parametrize("sigma", [None, 0.7])

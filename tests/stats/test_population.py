@@ -8,7 +8,7 @@ from labrtn.stats import fit_area_scaling, fit_population, population_yaml
 from labrtn.stats.bti.defects.cycles import Cycles
 from labrtn.stats.bti.defects.log_time_bins import CellLikelihood, Cells, cut
 from labrtn.stats.bti.defects.occupancy import EmittingShare
-from labrtn.stats.distributions.steps import LOGNORMAL, STEP_FAMILIES
+from labrtn.stats.distributions.steps import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES
 from labrtn.stats.likelihood import jacobian
 from tests.stats.helpers import campaign, draw_defects, play
 
@@ -62,15 +62,18 @@ def test_the_gradient_is_the_likelihoods_slope(family):
     model = CellLikelihood(cells, np.zeros_like(cells.row), EmittingShare(slots), family)
     theta = np.r_[np.log([14, 2e-3]), SHAPE + 0.2, family.usual + 0.1]
     assert model(theta).gradient == pytest.approx(
-        jacobian(lambda t: np.array(model(t).value), theta), rel=0.01, abs=0.1
+        jacobian(lambda t: np.array(model(t).value), theta), rel=1e-4
     )
 
 
-def test_intervals_cover_when_the_same_defects_return_in_every_cycle():
+@pytest.mark.parametrize(("families", "widest"), [((EXPONENTIAL,), 2), (STEP_FAMILIES, 2.6)])
+def test_intervals_cover_when_the_same_defects_return_in_every_cycle(monkeypatch, families, widest):
+    """The count's interval is wider if the family of the steps is unknown, as it always is in use."""
+    monkeypatch.setattr("labrtn.stats.bti.defects.population.STEP_FAMILIES", families)
     stresses, population = np.repeat([1, 30, 1000], 4), {"count": 5, "capture": (10, 1), "emission": (2, 0.8)}
-    fits = [fit_population(*campaign(seed, 40, stresses, **population)) for seed in range(12)]
-    assert np.mean([[fit.count.holds(5), fit.amplitude.holds(3e-3)] for fit in fits]) >= 0.83
-    assert np.median([fit.count.high / fit.count.low for fit in fits]) < 3
+    fits = [fit_population(*campaign(seed, 40, stresses, **population)) for seed in range(20)]
+    assert np.mean([[fit.count.holds(5), fit.amplitude.holds(3e-3)] for fit in fits]) >= 0.87
+    assert np.median([fit.count.high / fit.count.low for fit in fits]) < widest
 
 
 def test_geometries_share_the_time_constants_and_show_the_area_law():

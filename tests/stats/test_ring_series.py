@@ -35,9 +35,10 @@ def measure(rng, layers, rings):
 
 def test_both_layers_come_back_from_the_time_series():
     layers = [(2.0, 0.15e-3), (0.12, 4e-3)]
-    fit = fit_ring_series(
-        *measure(np.random.default_rng(0), layers, 840), ring=RING, gate=GATE, duration=GATE * GATES
-    )
+    traps, variances = measure(np.random.default_rng(0), layers, 840)
+    fit = fit_ring_series(traps, variances, ring=RING, gate=GATE, duration=GATE * GATES)
+    (tally,), small = fit.tallies, (traps["amplitude"] <= fit.limit).sum()
+    assert (tally.total, tally.used, tally.left_out) == (len(traps), fit.traps, {"in_the_background": small})
     for n, eta, (true_n, true_eta) in zip(fit.n, fit.eta, layers, strict=True):
         assert n.holds(true_n)
         assert eta.holds(true_eta)

@@ -11,7 +11,7 @@ from labrtn.formats import Numbers
 from labrtn.reports.statistics.pool import Pool, left_out
 from labrtn.reports.statistics.report import Report
 from labrtn.stats.distributions.compound import DefectCentric
-from labrtn.stats.results import drop_rows
+from labrtn.stats.results import Caution, Tally, drop_rows
 from labrtn.stats.rings.ranges import RingDesign
 from labrtn.stats.rings.series import fit_ring_series
 from labrtn.store.layout import RING
@@ -36,7 +36,8 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
         )
         notes = []
         if first["supply"] != chip["characterised_at"]:
-            notes.append(f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is scaled wrongly here")
+            message = f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is scaled wrongly here"
+            notes.append(Caution("other_supply", message))
         tally = {
             "rings": len(traces),
             "used": len(used),
@@ -54,12 +55,13 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
             [counts],
         )
         with here.attempt("ring_series"):
-            traps = pool.traps.merge(used[["kind", "trace", "frequency"]])
-            traps["amplitude"] /= traps["frequency"]
+            found = pool.traps.merge(traces[["kind", "trace", "frequency"]])
+            found["amplitude"] /= found["frequency"]
+            traps, taken = drop_rows(found, "traps", of_unused_rings=~found["trace"].isin(used["trace"]))
             series = fit_ring_series(
                 traps, used["df_variance"], ring=ring, gate=first["dt"], duration=first["duration"]
             )
-            here.add_result("ring_series", series, "Corrected")
+            here.add_result("ring_series", series, "Corrected", tallies=[counts, taken])
             total = ring.shifts(DefectCentric(*np.array([series.n, series.eta])[:, :, 0]))
             sums = pd.DataFrame({"sigma": range(7), "shift": [total.at_sigma(sigma) for sigma in range(7)]})
             here.add(
@@ -75,6 +77,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
                 ring,
                 floor,
                 "Raw: each range taken as the sum of all amplitudes",
+                tallies=[counts],
             )
 
 
@@ -94,9 +97,10 @@ def _add_fit(
     floor: float | None,
     about: str,
     notes: Sequence[str] = (),
+    tallies: Sequence[Tally] = (),
 ) -> None:
     fit = stats.fit_ring_oscillators(shifts, stages=ring.stages, k_n=ring.k_n, k_p=ring.k_p, floor=floor)
-    report.add_result("ring_fit", fit, about, notes)
+    report.add_result("ring_fit", fit, about, notes, tallies)
     report.add(
         "ring_prediction", "dF/Fmax within one such record at n sigma, beside the lognormal", fit.predict()
     )

@@ -11,7 +11,7 @@ from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.likelihood import student
-from labrtn.stats.results import Estimate, Result, around, table_of
+from labrtn.stats.results import Caution, Estimate, Result, around, table_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -61,7 +61,8 @@ def fit_area_scaling(geometries: pd.DataFrame) -> AreaScaling:
             _last_coefficient(np.ones((len(errors), 1)), columns[name] - ideal * log_area, errors)
         )
         if not exponents[-1].holds(ideal):
-            warnings.append(f"the {name} goes with area to the power {exponents[-1]}, not {ideal}")
+            message = f"the {name} goes with area to the power {exponents[-1]}, not {ideal}"
+            warnings.append(Caution("not_ideal_scaling", message))
     return AreaScaling(
         count_exponent=exponents[0],
         amplitude_exponent=exponents[1],

@@ -11,7 +11,7 @@ from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.likelihood import by_differences, maximize
-from labrtn.stats.results import Estimate, Result, table_of
+from labrtn.stats.results import Caution, Estimate, Result, table_of
 
 FEWEST_TRAPS = 10
 SHAPE_NAMES = ("capture_median", "capture_decades", "emission_median", "emission_decades", "correlation")
@@ -86,11 +86,13 @@ def fit_time_constants(
     if inside.sum() < FEWEST_TRAPS:
         raise InputError(f"only {inside.sum()} traps lie within the window; {FEWEST_TRAPS} are needed")
     corrected, share = _fit(points[:, inside], ends)
-    warnings = []
+    warnings: list[str] = []
     if not inside.all():
-        warnings.append(f"{np.count_nonzero(~inside)} traps outside the window count in the raw fit only")
+        message = f"{np.count_nonzero(~inside)} traps outside the window count in the raw fit only"
+        warnings.append(Caution("outside_window", message))
     if share < _LITTLE_SEEN:
-        warnings.append("the window shows too little of the distribution to place it; record a wider range")
+        message = "the window shows too little of the distribution to place it; record a wider range"
+        warnings.append(Caution("narrow_window", message))
     return TimeConstantFit(
         raw=_fit(points, None)[0],
         corrected=corrected,

@@ -26,7 +26,7 @@ from labrtn.stats.distributions.defect_centric import (
     fit_layers,
 )
 from labrtn.stats.likelihood import jacobian
-from labrtn.stats.results import around, number, table_of
+from labrtn.stats.results import Caution, around, number, table_of
 from labrtn.stats.rings import simplex as ring_simplex
 
 
@@ -179,7 +179,7 @@ def _match(
         bic=np.nan,
         p_one_layer=np.nan,
         distance=match.distance,
-        warnings=() if match.p > ring_simplex.P_THRESHOLD else (missed,),
+        warnings=() if match.p > ring_simplex.P_THRESHOLD else (Caution("no_match", missed),),
     )
 
 

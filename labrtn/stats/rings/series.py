@@ -18,7 +18,7 @@ from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants, fit_time_constants
 from labrtn.stats.likelihood import by_differences, maximize
-from labrtn.stats.results import Estimate, Result, around, table_of
+from labrtn.stats.results import Caution, Estimate, Result, Tally, around, drop_rows, table_of
 from labrtn.stats.rings.ranges import RingDesign
 
 _QUIET = 0.2  # the quantile of the rings' variances that stands for the background
@@ -42,6 +42,7 @@ class RingSeriesFit(Result):
     share_found: float
     time_constants: TimeConstantFit
     warnings: tuple[str, ...]
+    tallies: tuple[Tally, ...] = ()
 
     def title(self) -> str:
         return (
@@ -71,7 +72,7 @@ def fit_ring_series(
     if not (background := float(np.quantile(spread, _QUIET))) > 0:
         raise InputError("the quiet rings show no fluctuation, so there is no second layer to correct for")
     limit, window = _CLEAR * np.sqrt(background), (_FASTEST * gate, _SLOWEST * duration)
-    large = traps[traps["amplitude"] > limit]
+    large, tally = drop_rows(traps, "traps", in_the_background=~(traps["amplitude"] > limit))
     timed = large[
         large[["tau_capture", "tau_emission"]].apply(lambda taus: taus.between(*window)).all(axis=1)
     ]
@@ -81,7 +82,8 @@ def fit_ring_series(
     n, eta = _large_layer(large["amplitude"].to_numpy(), limit, len(spread), ring, share)
     small_n, small_eta, warnings = _small_layer(spread, model, model.variances(n.value) * eta.value**2)
     if small_eta.value * max(ring.k_n, ring.k_p) > limit / 6:
-        warnings.append("the layers overlap, so some small traps count as large ones")
+        message = "the layers overlap, so some small traps count as large ones"
+        warnings.append(Caution("layers_overlap", message))
     return RingSeriesFit(
         n=(small_n, n),
         eta=(small_eta, eta),
@@ -90,6 +92,7 @@ def fit_ring_series(
         share_found=share,
         time_constants=taus,
         warnings=(*taus.warnings, *warnings),
+        tallies=(tally,),
     )
 
 
@@ -173,9 +176,10 @@ def _small_layer(observed: Floats, model: _RingModel, large: Floats) -> tuple[Es
         Estimate(float(grid.flat[best]), float(grid[near].min() / half), float(grid[near].max() * half))
         for grid, half in ((tried, cell), (etas, np.sqrt(cell)))
     )
-    warnings = []
+    warnings: list[str] = []
     if near[0].any() or near[-1].any():
         n = Estimate(n.value, 0.0 if near[0].any() else n.low, np.inf if near[-1].any() else n.high)
         eta = Estimate(eta.value, 0.0 if near[-1].any() else eta.low, np.inf if near[0].any() else eta.high)
-        warnings.append("the background does not fix the small layer's N and eta apart, only N eta^2")
+        message = "the background does not fix the small layer's N and eta apart, only N eta^2"
+        warnings.append(Caution("small_layer_open", message))
     return n, eta, warnings

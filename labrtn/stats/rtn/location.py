@@ -20,7 +20,7 @@ from labrtn.core.arrays import Floats
 from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.results import UNKNOWN, Estimate, Result, around, table_of
+from labrtn.stats.results import UNKNOWN, Caution, Estimate, Result, around, table_of
 from labrtn.stats.rtn import tracks as bias_tracks
 
 MIN_SWITCHES = 10  # below this, the error of a log time constant is far from normal
@@ -95,7 +95,8 @@ def locate_traps(
         traps=table_of(traps) if traps else _no_traps(),
         sightings=sightings.assign(trap=table["trap"].to_numpy(), left_out=table["left_out"].to_numpy()),
         warnings=tuple(
-            f"{count} of {len(table)} sightings left out: {why}" for why, count in reasons.items()
+            Caution("sightings_left_out", f"{count} of {len(table)} sightings left out: {why}")
+            for why, count in reasons.items()
         ),
     )
 
