@@ -130,6 +130,21 @@ def test_a_defect_found_as_an_rtn_trap_still_counts():
     assert first[1] - first[0] == pytest.approx(in_window, rel=0.15)
 
 
+@pytest.mark.parametrize(("quiet", "codes"), [(150, []), (20, ["rtn_in_steps"])])
+def test_rtn_edges_stay_out_of_the_step_sizes_or_are_warned_of(quiet, codes):
+    traces, emissions = campaign(0, 300)
+    traps = pd.DataFrame({"device": range(quiet, 300), "cycle": 0, "amplitude": 5e-3, "tau_emission": 1.0})
+    hit = (emissions["device"] >= quiet) & (np.arange(len(emissions)) % 5 == 0)
+    clean, spoilt = (
+        fit_population(traces, table, traps=traps)
+        for table in (emissions, emissions.assign(amplitude=emissions["amplitude"] + 5e-3 * hit))
+    )
+    before, after = (fit.steps[0].combined_tail(limit=0.025)["ppm_above"][0] for fit in (clean, spoilt))
+    assert [warning.code for warning in spoilt.steps[0].warnings if "rtn" in warning.code] == codes
+    assert (after == pytest.approx(before, rel=0.1)) == (not codes)
+    assert spoilt.step_tally.left_out == ({} if codes else {"of_devices_with_rtn": 5 * 150})
+
+
 def test_one_stress_time_gives_no_total_count():
     fit = fit_population(*campaign(0, 200, [100]))
     assert np.isnan(fit.count.value)

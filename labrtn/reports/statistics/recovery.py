@@ -175,9 +175,9 @@ def _add_population(
         "population", fit, f"Geometry {geometries['geometry'][0]}", notes, [counts, found_counts, trap_counts]
     )
     report = report.doubting(fit.steps[0].warnings)
-    report.add(
-        "step_families", "The families of step sizes that the corrections average over", fit.steps[0].table()
-    )
+    title = "The families of step sizes that the corrections average over"
+    sized = counts.then(fit.tallies[0]).then(fit.step_tally)
+    report.add("step_families", title, fit.steps[0].table(), tallies=[sized])
     title = "Emissions per trace and their mean size: as found, and corrected for the detection limit"
     report.add("cycles", title, cycles.drop(columns=["width", "length"]))
     if len(geometries) > 1:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from labrtn.core.arrays import Floats, Ints
+from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.averaging import averaged, excess_over, plus
@@ -35,6 +35,12 @@ _FEWEST_IN_A_CYCLE = 5
 _FEWEST_STRESS_TIMES = 3  # the count, and the capture constants' median and width, are three unknowns
 _LARGEST_CORRECTION = 100.0
 _MISFIT = 0.002
+_MIN_SHARE_WITHOUT_RTN = 0.25  # of the drops; the errors of the step sizes then double at most
+_RTN_IN_STEPS = Caution(
+    "rtn_in_steps",
+    "too few devices are free of RTN, so the step sizes come from all of them. Some RTN edges are taken for "
+    "emissions, so the steps may be a little too large, and their tail several times too high",
+)
 _POORLY_KNOWN = Caution(
     "count_poorly_known",
     "the total count is poorly known, as it rests on time constants outside the window and on steps below "
@@ -70,6 +76,7 @@ class PopulationFit(Result):
     steps: tuple[Steps, ...]  # for each geometry: the families of step sizes, and the count's dispersion
     warnings: tuple[str, ...]
     tallies: tuple[Tally, ...] = ()
+    step_tally: Tally  # the fitted traces that `steps` rests on
 
     @property
     def count(self) -> Estimate:
@@ -125,7 +132,8 @@ def fit_population(
     size, is_trap = geometry[events["row"]], np.arange(len(events)) >= len(found)
     seen = (size >= 0) & (cell >= 0) & cells.seen[cell]
     of_traps = np.bincount(size[seen], is_trap[seen]) / (np.bincount(size[seen]) + 1)
-    fit = _Campaign(cycles, found, cells[fitted], slots, geometry, of_traps).fit(warnings)
+    with_rtn = np.isin(cycles.device, cycles.device[events["row"][is_trap]])
+    fit = _Campaign(cycles, found, cells[fitted], slots, geometry, of_traps, with_rtn).fit(warnings)
     rare = geometry < 0
     reasons = {
         "of_a_rare_geometry": rare[events["row"]],
@@ -177,15 +185,17 @@ class _Campaign:
     slots: Slots
     geometry: Ints
     of_traps: Floats  # for each geometry: the share of the steps seen that are RTN traps
+    with_rtn: Bools  # for each cycle: whether its device showed an RTN trap in any cycle
 
     def fit(self, warnings: list[str]) -> PopulationFit:
         """Fit all else under the best family of steps, and add the family's doubt to each interval."""
         sizes, share = self.geometry.max() + 1, EmittingShare(self.slots)
         best = self._maximum(share, EXPONENTIAL, EXPONENTIAL.usual, self._starts(share))
-        families = self._families(share, best)
+        sizing = replace(self, cells=self.cells[self._for_sizes[self.cells.row]])
+        families = sizing._families(share, best)
         if (chosen := next(iter(families))).family is not EXPONENTIAL:
             start = np.r_[chosen.best.theta[: 2 * sizes], best.theta[2 * sizes :]]
-            families = self._families(share, self._maximum(share, chosen.family, chosen.shape, [start]))
+            families = sizing._families(share, self._maximum(share, chosen.family, chosen.shape, [start]))
             chosen = next(iter(families))
             start[: 2 * sizes] = chosen.best.theta[: 2 * sizes]
             best = self._maximum(share, chosen.family, chosen.shape, [start])
@@ -201,8 +211,11 @@ class _Campaign:
             return best.profile(i, reach[i]) if placed or (i % 2 and i < 2 * sizes) else UNKNOWN
 
         log_share = share(best.theta[2 * sizes :])[0]
-        doubts = self._family_doubts(families, log_share)
+        doubts = sizing._family_doubts(families, log_share)
         of_sizes, of_times = self._misfits(share, chosen, best.theta)
+        if (self.with_rtn & self._for_sizes).any():
+            of_sizes += (_RTN_IN_STEPS,)
+        fitted = self.cycles.usable & (self.geometry >= 0)
         by_cycle = [self._cycles_of(size, log_share, chosen, doubts[size]) for size in range(sizes)]
         counts = [plus(profile(2 * size), doubts[size][0]).exp() for size in range(sizes)]
         if not placed:
@@ -241,7 +254,21 @@ class _Campaign:
             below_limit=float(np.clip(1 - above.value, 0, 1)),
             steps=steps,
             warnings=(*warnings, *of_sizes, *of_times),
+            step_tally=drop_rows(
+                self.cycles.table[fitted], "traces", of_devices_with_rtn=~self._for_sizes[fitted]
+            )[1],
         )
+
+    @cached_property
+    def _for_sizes(self) -> Bools:
+        """Mark the cycles that give the step sizes: those of devices without RTN, where these suffice."""
+        chosen, drops = np.zeros(len(self.cycles), bool), self.cells.row[self.cells.seen]
+        for size in range(self.geometry.max() + 1):
+            own = self.cycles.usable & (self.geometry == size)
+            quiet = own & ~self.with_rtn
+            enough = quiet[drops].sum() >= max(_MIN_SHARE_WITHOUT_RTN * own[drops].sum(), _FEWEST_DROPS)
+            chosen |= quiet if enough and len(set(self.cycles.device[quiet])) >= FEWEST_DEVICES else own
+        return chosen
 
     @cached_property
     def device(self) -> Ints:
