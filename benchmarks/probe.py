@@ -11,6 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 import labrtn
 from labrtn.sim.truth import planted_activity
 from labrtn.testing import SimulatedBench
@@ -20,7 +22,13 @@ LOG_STEP = 10 ** (1 / 100) - 1  # between two samples of fast-nbti
 
 
 def emissions(run, log_spaced):
-    """Yield each planted emission's time from the end of stress, and whether it was returned."""
+    """Return each planted emission's time from the end of stress, and whether it was returned."""
+    return list(matched_emissions(run, log_spaced)[["time", "returned"]].itertuples(False, None))
+
+
+def matched_emissions(run, log_spaced):
+    """Return a row for each planted emission that counts."""
+    rows = []
     planted = planted_activity(run.path / "truth").query(
         "occupied_at_start and switches == 1 and amplitude > 1.5e-3"
     )
@@ -31,7 +39,9 @@ def emissions(run, log_spaced):
             reach = 3 * max(trace.dt, LOG_STEP * time * log_spaced)
             if time > trace.delay + trace.settling + reach:
                 alike = abs(found["amplitude"] / row.amplitude - 1) < 0.25
-                yield time, bool((alike & (abs(found["time"] - time) < reach)).any())
+                returned = bool((alike & (abs(found["time"] - time) < reach)).any())
+                rows.append((trace.trace, row.defect, row.amplitude, time, returned))
+    return pd.DataFrame(rows, columns=["trace", "defect", "amplitude", "time", "returned"])
 
 
 def measure(folder, simulator, recipe, seed):

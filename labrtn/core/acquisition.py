@@ -19,10 +19,11 @@ class AcquisitionPlan:
     interval: float
     duration: float
     points_per_decade: int | None
-    aperture: float  # the integration time of each sample
+    aperture: float  # the integration time of the first sample, and of all unless `max_aperture` is given
     max_samples: int  # in one burst; a longer record is a chain of bursts
     bytes_per_sample: int  # to read out after a burst; 0 if each sample is read as it is taken
     role: Role = ""  # whose current is recorded
+    max_aperture: float | None = None  # lets the aperture of a log-spaced record grow up to this
 
     @property
     def intervals(self) -> int:
@@ -46,6 +47,18 @@ class AcquisitionPlan:
         """Return when each of a burst's samples is due, from the first."""
         steps = log_indices(self.points_per_decade, count) - 1 if self.points_per_decade else np.arange(count)
         return steps.astype(np.float64) * self.interval
+
+    def apertures(self, count: int) -> NDArray[np.float64]:
+        """Return the integration time of each of a burst's samples, in seconds.
+
+        With `max_aperture`, it doubles whenever the time between samples has doubled. It changes no more
+        often than that, because frequent changes can overrun the buffer of a B1530A (unverified).
+        """
+        if not (self.points_per_decade and self.max_aperture):
+            return np.full(count, self.aperture)
+        gaps = np.diff(log_indices(self.points_per_decade, count), prepend=0)
+        shortest_ahead = np.minimum.accumulate(gaps[::-1])[::-1]  # rounding makes the gaps alternate
+        return np.minimum(self.aperture * np.exp2(np.floor(np.log2(shortest_ahead))), self.max_aperture)
 
 
 class Limit(NamedTuple):

@@ -29,6 +29,7 @@ class Trace:
     quantity: Quantity = "current"
     kind: Kind = "rtn"
     is_shift: bool = False  # whether its name calls it a change of threshold, as in dVth
+    apertures: Floats | None = None  # seconds that each sample integrates, if the file has such a column
     voltage: Floats | None = None  # the swept voltage of a sweep
     swept: str = ""  # its terminal: "gate", "drain", "source", "body", or "" if the file does not tell
     bias: dict[str, float] = field(default_factory=dict)  # the constant voltages, by terminal
@@ -84,7 +85,7 @@ def on_grid(trace: Trace) -> tuple[Trace, float]:
         values = np.full(slots[-1] + 1, np.nan)
         values[slots] = trace.values
     times = trace.times[0] + dt * np.arange(len(values))
-    return replace(trace, times=times, values=values).noting(*notes), dt
+    return replace(trace, times=times, values=values, apertures=None).noting(*notes), dt
 
 
 def _check_steady_rate(name: str, steps: Floats) -> None:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from labrtn.core import hooks
 from labrtn.errors import InputError
+from labrtn.store.apertures import changing_apertures
 from labrtn.store.arrays import StoredSamples, column_values
 from labrtn.store.corrections import Corrections, correction_rows
 from labrtn.store.journal import Journal, trace_name
@@ -40,6 +41,7 @@ _DEVICE = ["row", "column", "type", "geometry", "width", "length"]
 _MEASURED = [name for name in COLUMNS if name not in (*_IDENTITY, "stored")]
 _TRACE_NUMBERS = [
     "noise",
+    "first_noise",
     "detection_limit",
     "shift_start",
     "shift_end",
@@ -163,6 +165,8 @@ class Run(hooks.NotebookDisplay):
             axis_name: (axis_name, samples.axis, {"units": axis.units}),
             "status": (axis_name, samples.status),
         }
+        if (apertures := changing_apertures(entry, len(samples.axis))) is not None:
+            coordinates["aperture"] = (axis_name, apertures, {"units": "s"})
         details = {"aperture": math.nan} | {c: entry[c] for c in COLUMNS if entry.get(c) is not None}
         return xr.DataArray(
             samples.signal,

@@ -77,7 +77,6 @@ def _left_out(data: ReportData, section: Section) -> list[str]:
         "untrusted": "are untrusted and were left out of the counts. Those are often the busiest, so the "
         "counts may be too low; --untrusted takes them in",
         "flagged_device": "were left out, as their device has a flagged trace; --flagged takes them in",
-        "ac_stress": "follow AC stress, which only the section on the lifetime takes",
         "earlier_stress": "were left out of all but TDDS, as their device had been stressed before",
     }
     notes = [

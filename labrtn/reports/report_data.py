@@ -10,6 +10,7 @@ import pandas as pd
 from labrtn.errors import InputError
 from labrtn.pipeline.run import Run
 from labrtn.reports.statistics import Options, Pool, Report, load_runs, run_statistics
+from labrtn.reports.statistics.pool import is_ac
 from labrtn.reports.statistics.report import describe
 from labrtn.reports.statistics.totals import with_totals
 from labrtn.store.layout import RING
@@ -62,6 +63,8 @@ class ReportData:
         if "run" in conditions:
             traces = traces[traces["run"] == self.pool.names.index(conditions.pop("run"))]
             traces = traces.assign(step=traces["run_step"])
+        if "stress_vg" in conditions and "stress_frequency" not in conditions:
+            traces = traces[~is_ac(traces)]
         for name, value in conditions.items():
             if name in traces and not pd.isna(value):
                 if isinstance(value, str):

@@ -64,7 +64,7 @@ COLUMNS = {
     "cycle": ArraySpec("int32", "1", "stress cycle within the step, from 0"),
     "t_start": ArraySpec("float64", "s", "time zero of the trace, since the run was created"),
     "dt": ArraySpec("float64", "s", "nominal sampling interval"),
-    "aperture": ArraySpec("float64", "s", "time that each sample integrates", optional=True),
+    "aperture": ArraySpec("float64", "s", "time that the first sample integrates", optional=True),
     "vg": ArraySpec("float64", "V", "gate voltage"),
     "vd": ArraySpec("float64", "V", "drain voltage"),
     "supply": ArraySpec("float64", "V", "supply voltage of a ring oscillator"),

@@ -4,11 +4,13 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import labrtn
+from benchmarks import fast_emissions
 from benchmarks.probe import emissions
 from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import Burst, Change, Limit, TimedStress
@@ -17,7 +19,7 @@ from labrtn.drivers.keysight.b1530a import B1530ASettings
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.doctor.checks import BenchCheck
 from labrtn.reports.lifetime.ac import ac_shifts
-from labrtn.reports.statistics import load_runs
+from labrtn.reports.statistics import load_runs, run_statistics
 from labrtn.sim.physics import telegraph
 from labrtn.store.layout import Flag
 from tests.benches import READ, SWEEP, interrupt_at
@@ -159,6 +161,10 @@ def test_no_waveform_leaves_the_limits_or_ends_at_a_stress_level(
     assert wave.stress_time == pytest.approx(seconds, abs=max(1 / hertz if hertz else 0, 3e-7) + 1e-7)
     times = wave.sample_times
     assert times - wave.step_time == pytest.approx(1e-6 + plan.times(plan.samples), abs=5e-8, rel=1e-9)
+    apertures = 1e-8 * np.concatenate([np.full(e.points, e.average) for e in wave.patterns[-1].events])
+    assert apertures == pytest.approx(plan.apertures(plan.samples))
+    assert np.all(np.diff(apertures) >= 0)
+    assert np.all(apertures[:-1] <= 0.51 * np.diff(times))
     assert set(np.interp(times, *wave.corners("gate", times[0], times[-1]))) == {read[0].volts}
 
 
@@ -179,7 +185,7 @@ def test_the_closed_form_agrees_with_defects_that_are_followed_period_by_period(
 
 def test_fast_nbti_returns_emissions_from_ten_microseconds_to_ten_seconds(simulated_bench):
     family = {"count": 1.5, "amplitude": 8e-3, "capture": {"median": 1e-4, "decades": 0}, "depth": [0.9, 0.9]}
-    population = {"pmos": [family | {"emission": {"median": tau, "decades": 0}} for tau in (2e-5, 1e-2, 8)]}
+    population = {"pmos": [family | {"emission": {"median": tau, "decades": 0}} for tau in (2e-5, 1e-2, 10)]}
     population["pmos"][2]["capture"] = {"median": 1, "decades": 0}
     bench = simulated_bench("probe-wgfmu", seed=303, population=population)  # a device with one of each
     run = labrtn.reanalyze(bench.run("fast-nbti").path, workers=1)
@@ -191,6 +197,38 @@ def test_fast_nbti_returns_emissions_from_ten_microseconds_to_ten_seconds(simula
     assert (run.traces["delay"].tolist(), run.status["flags"]) == ([1e-6] * 4, {})
     assert bytes(run.trace("recovery", 0)["status"].to_numpy()[:7]) == b"XXXXXNN"
     assert_safe(bench)
+
+
+def test_fast_nbti_returns_the_defects_of_every_decade(tmp_path):
+    tables, runs = zip(
+        *(fast_emissions.measure(tmp_path / str(seed), seed) for seed in range(3)), strict=True
+    )
+    planted = pd.concat(tables)
+    assert sorted(set(planted.query("returned")["tau"])) == pytest.approx(fast_emissions.TIME_CONSTANTS)
+    assert planted["returned"].mean() >= 0.85  # the benchmark gives 0.97, and two emissions may coincide
+    assert sum(map(fast_emissions.unplanted, runs)) <= 1
+
+
+@pytest.mark.parametrize("suffix", ["csv", "mat"])
+def test_the_aperture_grows_and_is_stored_and_exported(simulated_bench, tmp_path, suffix):
+    bench = simulated_bench("probe-wgfmu", population={}, noise={"white": 0, "flicker": 0})
+    run = bench.run(recipe(stress(recovery=FAST | {"duration": 10, "points_per_decade": 100})))
+    run = labrtn.reanalyze(run.path, workers=1)
+    trace = run.trace("recovery", 0)[10:]
+    apertures, row = trace["aperture"].to_numpy(), run.traces.iloc[0]
+    assert (row["aperture"], apertures[0], apertures[-1]) == pytest.approx((5e-7, 5e-7, 0.02))
+    assert np.all(apertures[1:] >= np.minimum(np.diff(trace["time"]) / 5, 0.02))
+    # The unit's noise is 2.5 nA in 1 us. A third of the samples gives it to 5%.
+    scaled = (trace.to_numpy() - np.median(trace)) * np.sqrt(apertures / 1e-6)
+    assert [part.std() for part in np.array_split(scaled, 3)] == pytest.approx([2.5e-9] * 3, rel=0.2)
+    assert row["first_noise"] == pytest.approx(2.5e-9 * 2**0.5, rel=0.4)
+    assert row["noise"] < row["first_noise"] / 5
+    file = tmp_path / f"traces.{suffix}"
+    assert command("export", run.path, "--samples", "--out", file).code == 0
+    assert command("analyze", file, "--kind", "recovery", "--out", tmp_path / "again").code == 0
+    again = labrtn.open_run(tmp_path / "again")
+    assert again.trace("recovery", 0)["aperture"][10:].to_numpy() == pytest.approx(apertures)
+    assert again.traces["noise"][0] < row["first_noise"] / 5
 
 
 @pytest.mark.parametrize(("phase", "last"), [(None, -2.5), (0.8, 0.5)])
@@ -289,17 +327,21 @@ def test_the_doctor_contradicts_a_false_assumption_and_no_other(
 def test_the_plan_draws_a_waveform_and_the_report_sets_ac_beside_dc(simulated_bench, tmp_path):
     bench = simulated_bench("probe-wgfmu", bench={"fixture": fixture(*[{"width": 2e-6}] * 4)})
     waves = [{"times": [0.01, 1, 100]}] * 2 + [
-        {"times": [100], "frequency": 1e3, "duty": duty} for duty in (0.1, 0.9)
+        {"times": [100], "frequency": 1e3, "duty": duty, "vg_off": rest}
+        for duty, rest in ((0.1, 0), (0.9, -0.6))
     ]
     steps = recipe(
         {"idvg": SWEEP["idvg"] | {"points": 13}},
         *(stress(**wave) | {"devices": {"numbers": n}} for n, wave in enumerate(waves)),
     )
     run = labrtn.reanalyze(bench.run(steps).path, workers=1)
-    assert load_runs(run).traces.query("device > 1")["verdict"].tolist() == ["ac_stress"] * 2
-    shifts = ac_shifts(load_runs(run), labrtn.lifetime(run).fit)
+    sections = run_statistics(run)["shifts"]
+    counts = {section.conditions.get("stress_duty"): section.table["traces"].sum() for section in sections}
+    assert counts == {None: 6, 0.1: 1, 0.9: 1}
+    shifts = ac_shifts(load_runs(run), labrtn.lifetime(run).fit).sort_values("stress_duty", ignore_index=True)
     assert shifts["shift"].to_numpy() == pytest.approx(run.traces["shift_start"][-2:])
     assert 0 < shifts["predicted"][0] < shifts["predicted"][1] < run.traces["shift_start"].max()
+    assert shifts["prediction"].tolist() == ["upper bound", "estimate"]
     assert command("report", run.path, "--out", tmp_path / "r.html").code == 0
     assert "Shift against duty" in (tmp_path / "r.html").read_text("utf-8")
     assert command("plan", "fast-nbti", "--sim", "--plot", tmp_path / "w.svg").code == 0

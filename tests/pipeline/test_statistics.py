@@ -101,7 +101,6 @@ def test_every_trace_left_out_is_counted_under_its_reason():
         "not_analysed": 1,
         "flagged_device": 3,
         "not_converted": 1,
-        "ac_stress": 0,
         "untrusted": 6,
         "not_selected": 0,
         "excluded": 0,

@@ -86,7 +86,15 @@ class B1530ASettings(MeterSettings):
         if interval < self.shortest_interval or abs(interval / TICK - compiler.ticks(interval)) > 1e-3:
             raise ConfigError(("interval",), "the B1530A samples every 100 ns or more, in steps of 10 ns")
         aperture = TICK * min(compiler.ticks(interval) // 2, compiler.ticks(_LONGEST_APERTURE))
-        return AcquisitionPlan(interval, duration, points_per_decade, aperture, self.max_samples, 8)
+        return AcquisitionPlan(
+            interval,
+            duration,
+            points_per_decade,
+            aperture,
+            self.max_samples,
+            8,
+            max_aperture=_LONGEST_APERTURE,
+        )
 
     def waveform(self, burst: Burst, limits: Mapping[Role, Limit]) -> Waveform:
         compiled = compiler.compile_burst(burst, dict.fromkeys(self.roles, 0.0), self.edge, self.settling)
@@ -212,9 +220,8 @@ class B1530A:
         read_out = ReadOut(first_byte - began, self._clock.now() - first_byte, 8 * len(values))
         due = waveform.sample_times
         readings, taken = Readings.missing(due - due[0]), min(len(values), len(due))
-        if np.any(
-            np.abs(middles[:taken] - burst.plan.aperture / 2 - due[:taken]) > 1e-6 + 1e-12 * due[:taken]
-        ):
+        expected = (due + burst.plan.apertures(len(due)) / 2)[:taken]
+        if np.any(np.abs(middles[:taken] - expected) > 1e-6 + 1e-12 * expected):
             raise BenchError(f"{self._name} did not sample at the times that were compiled")
         over = np.abs(values[:taken]) >= _FULL_SCALE * size
         readings.current[:taken], readings.status[:taken] = (

@@ -89,11 +89,13 @@ def compile_burst(burst: Burst, held: Mapping[Role, float], edge: float, first_s
     middle = builder.elapsed + builder.edge / 2
     builder.ramp(dict(burst.step))
     first = max(math.ceil(middle + first_sample / TICK - 1e-6), builder.elapsed)
-    starts, average = first + np.round(plan.times(burst.count) / TICK).astype(np.int64), ticks(plan.aperture)
-    builder.hold(int(starts[-1]) + average + 1 - builder.elapsed)
+    starts = first + np.round(plan.times(burst.count) / TICK).astype(np.int64)
+    averages = np.round(plan.apertures(burst.count) / TICK).astype(np.int64)
+    builder.hold(int(starts[-1] + averages[-1]) + 1 - builder.elapsed)
     if burst.stress or burst.ends_at_zero:
         builder.ramp(dict.fromkeys(held, 0.0))
-    builder.close(events=tuple(_events(starts, average)))
+    runs = np.split(np.array([starts, averages]), np.flatnonzero(np.diff(averages)) + 1, axis=1)
+    builder.close(events=tuple(event for at, average in runs for event in _events(at, int(average[0]))))
     before = Waveform(tuple(builder.patterns), TICK, _GAP).starts[-2]
     stress_time = stress_ticks * TICK + _GAP * (len(builder.patterns) > 2)
     step_time = float(before + middle * TICK) if burst.step else None

@@ -11,6 +11,7 @@ from labrtn.core.readings import Readings
 from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import SourceMeter
 from labrtn.engine.execution.stages import TraceStage
+from labrtn.store.apertures import aperture_entry
 from labrtn.store.lines import Entry
 
 HEADROOM = 2.0  # of the fixed range over the current seen before the record
@@ -51,7 +52,8 @@ class OpenRecord:
         runs += [Readings.missing(np.full(count, np.nan)) for count, _ in self.plan.bursts[len(runs) :]]
         for run, trigger in zip(runs, chain(self.triggers, repeat(math.nan)), strict=False):
             starts.append(run.start if math.isfinite(run.start) else trigger)
-            ends = run.start + run.start_error + run.axis * (1 + CLOCK_TOLERANCE) + self.plan.aperture
+            apertures = self.plan.apertures(len(run.axis))
+            ends = run.start + run.start_error + run.axis * (1 + CLOCK_TOLERANCE) + apertures
             gone = ~(ends <= self.bias_until)
             run.current[gone], run.status[gone] = np.nan, 0
         return replace(
@@ -64,7 +66,12 @@ class OpenRecord:
 
 
 def sampling_entry(plan: AcquisitionPlan, readings: Readings) -> Entry:
-    spacing = {"points_per_decade": plan.points_per_decade} if plan.points_per_decade else {}
+    spacing: Entry = {}
+    if plan.points_per_decade:
+        spacing = {
+            "points_per_decade": plan.points_per_decade,
+            **aperture_entry(plan.apertures(plan.samples)),
+        }
     return {
         "t_start": readings.start,
         "dt": plan.interval,

@@ -13,7 +13,7 @@ from labrtn.errors import Diagnostic, InputError
 from labrtn.formats import limits
 from labrtn.formats.infer import heuristics, plausibility, quantities, rivals, selection, timebase
 from labrtn.formats.infer.names import TERMINALS, VOLTAGES, Role
-from labrtn.formats.table import Column, Table, listing, note
+from labrtn.formats.table import Column, Rows, Table, listing, note
 from labrtn.formats.trace import Kind, Trace
 
 _SHORTEST_TRACE_AT_A_BIAS = 20
@@ -240,6 +240,7 @@ def _time_traces(
                 name="",
                 times=times,
                 values=values[a:b][rows],
+                apertures=_apertures(table, a, b, rows),
                 unit=unit,
                 quantity=quantity,
                 kind=kind,
@@ -247,6 +248,15 @@ def _time_traces(
                 bias=bias,
                 chosen=f"{time_text}, signal from {signal} ({unit_text})",
             ).noting(*_unsettled(own, request, signal, clock))
+
+
+def _apertures(table: Table, start: int, stop: int, rows: Rows) -> Floats | None:
+    """Return these rows of a column that is called `aperture`, if they all hold positive times."""
+    for column in table.columns:
+        if column.name.lower() == "aperture" and column.symbol == "s":
+            seconds = quantities.in_si(column)[start:stop][rows]
+            return seconds if np.all(seconds > 0) else None
+    return None
 
 
 def _unsettled(

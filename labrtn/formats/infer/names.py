@@ -53,7 +53,7 @@ def _of(quantity: str, letters: str, words: str) -> str:
 _PATTERNS = (
     (
         Role.AUXILIARY,
-        r"temp|.*temperatur.*|gm.*|gds|.*conductance|date|.*(?:dens|fit)",
+        r"temp|.*temperatur.*|gm.*|gds|.*conductance|date|aperture|.*(?:dens|fit)",
     ),
     (Role.VTH, r"(?:d|δ|delta)?(?:vth?|vtlin|vtsat)(?:shift)?|.*threshold.*|.*vth.*"),
     (Role.TIME, r".*time.*|t(?:rel|relax|rec|recovery|r|s|str|stress|meas|abs)?|elapsed.*|sec|seconds?"),

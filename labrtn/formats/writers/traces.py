@@ -35,6 +35,8 @@ def _arrays(trace: Trace) -> dict[tuple[str, str], Floats]:
     arrays = {} if trace.times is None else {("time", "s"): trace.times}
     if trace.voltage is not None:
         arrays[f"{trace.swept} voltage".strip(), "V"] = trace.voltage
+    if trace.apertures is not None:
+        arrays["aperture", "s"] = trace.apertures
     if any(len(array) != len(trace.values) for array in arrays.values()):
         raise InputError(f"{trace.name}: its times, voltages and values differ in length")
     return arrays | {(trace.quantity, trace.unit or "a.u."): trace.values}

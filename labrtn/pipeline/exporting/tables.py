@@ -42,7 +42,7 @@ _UNITS = {
 }
 _UNITS |= dict.fromkeys(("raw_amplitude", "mean_shift", "fitted", "at_3_sigma", "at_5_sigma"), _SIGNAL)
 _UNITS |= {"capture_median": "s", "emission_median": "s"}
-_UNITS |= {"step_size": _SIGNAL, "rate": "1/s"}
+_UNITS |= {"first_noise": _SIGNAL, "step_size": _SIGNAL, "rate": "1/s"}
 _log = logging.getLogger("labrtn")
 
 

@@ -12,6 +12,7 @@ from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.trace import signals
 from labrtn.pipeline.trace.analyzer import STRESS, TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker
+from labrtn.store.apertures import changing_apertures
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import SWEEP, SWEEPS
 from labrtn.store.reader import SampleReader
@@ -50,10 +51,12 @@ class RunTraces:
             axis, signal = samples.axis, signals.measured(entry, samples)
         placed, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
         voltages = {"gate": entry.get("vg"), "drain": entry.get("vd")}
+        apertures = changing_apertures(entry, len(axis))
         return Trace(
             name=trace_name(entry) if "name" in entry else f"{trace_name(entry)} device {entry['device']}",
             times=None if is_sweep else axis[placed] + (entry.get("delay") or 0.0),
             values=signal.values[placed],
+            apertures=None if apertures is None else apertures[placed],
             unit=signal.unit,
             quantity=signal.quantity,
             kind="sweep" if is_sweep else entry["kind"] if entry["kind"] in ("recovery", STRESS) else "rtn",

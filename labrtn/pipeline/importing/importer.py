@@ -17,6 +17,7 @@ from labrtn.formats import Trace, on_grid, read_traces
 from labrtn.formats.infer.assemble import MayBeSweepError
 from labrtn.pipeline.importing.filenames import NamePattern, labels
 from labrtn.pipeline.trace.diagnostics import stored_quality_warnings
+from labrtn.store.apertures import aperture_entry
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import SWEEP
 from labrtn.store.lines import Entry
@@ -135,6 +136,8 @@ class Importer:
         stress_time = entry.pop("stress_time", None)
         if trace.kind != "rtn":
             entry |= {"stress_planned": stress_time, "stress_time": stress_time}
+        if trace.apertures is not None and "aperture" not in entry:
+            entry |= {"aperture": float(trace.apertures[0]), **aperture_entry(trace.apertures)}
         if trace.is_shift:
             entry["is_shift"] = True
         if trace.kind == "recovery":

@@ -27,6 +27,7 @@ from labrtn.store.lines import Entry
 
 __all__ = ["STRESS", "Job", "JobMaker", "SampleSource", "TraceAnalyzer", "failure_line", "result_line"]
 
+_NOISE_SAMPLES = 40  # enough to give a standard deviation to about 10%
 _CURVE_FIGURES = ("polarity", "vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope")
 
 Step = TypeVar("Step", Trap, Emission)
@@ -76,7 +77,7 @@ class TraceAnalyzer:
         if entry["kind"] in ("recovery", STRESS):
             samples = without(recovery_samples(entry, times, signal, settings), cuts)
             result = fit_recovery(samples, settings.method, settings.traps)
-            figures = _ends(result.clean, signal)
+            figures = _ends(result.clean, signal) | _first_noise(result, samples.apertures)
         else:
             result = _fit_rtn(without(rtn_samples(entry, times, signal, settings), cuts), settings)
             figures = ring_figures(result) if entry["kind"] == RING else {}
@@ -170,6 +171,15 @@ def _described(signal: PreparedSignal) -> Entry:
 def _ends(values: Floats, signal: PreparedSignal) -> Entry:
     known = values[np.isfinite(values)]
     return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
+
+
+def _first_noise(result: RecoveryResult, apertures: Floats | None) -> Entry:
+    """Return the noise at the first aperture, from the earliest residuals, if the aperture changes."""
+    if apertures is None:
+        return {}
+    residuals = (result.values - result.fitted) * np.sqrt(apertures / apertures[0])
+    earliest = residuals[np.isfinite(residuals)][:_NOISE_SAMPLES]
+    return {"first_noise": float(np.sqrt(np.mean(earliest**2)))} if len(earliest) else {}
 
 
 def _with_scale_error(result: RtnResult | RecoveryResult, share: float) -> RtnResult | RecoveryResult:

@@ -14,6 +14,7 @@ from labrtn.formats.trace import Trace, on_grid
 from labrtn.pipeline.trace.jobs import is_imported
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.trace.signals import PreparedSignal
+from labrtn.store.apertures import changing_apertures
 from labrtn.store.layout import RING
 from labrtn.store.lines import Entry
 
@@ -54,7 +55,11 @@ def recovery_samples(entry: Entry, times: Floats, signal: PreparedSignal, settin
     """Return a trace after stress, with its times from the end of that stress."""
     timed = np.isfinite(times)
     since_stress = times[timed] + (entry.get("delay") or 0.0)
-    return _checked(entry, replace(signal, values=signal.values[timed]), None, since_stress, settings)
+    apertures = changing_apertures(entry, len(times))
+    signal = replace(signal, values=signal.values[timed])
+    return _checked(
+        entry, signal, None, since_stress, settings, None if apertures is None else apertures[timed]
+    )
 
 
 def without(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
@@ -73,16 +78,27 @@ def without(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
 
 
 def _checked(
-    entry: Entry, signal: PreparedSignal, dt: float | None, times: Floats | None, settings: Settings
+    entry: Entry,
+    signal: PreparedSignal,
+    dt: float | None,
+    times: Floats | None,
+    settings: Settings,
+    apertures: Floats | None = None,
 ) -> Samples:
     """Check the samples, and add the stored aperture as far as it fits between them."""
     response = 0.0 if entry["kind"] == RING and settings.response is None else settings.response  # a counter
     samples = check_samples(
-        signal.values, dt, signal.quantity, times=times, response=response, unit=signal.unit
+        signal.values,
+        dt,
+        signal.quantity,
+        times=times,
+        aperture=apertures,
+        response=response,
+        unit=signal.unit,
     )
     samples = replace(samples, diagnostics=(*signal.diagnostics, *samples.diagnostics))
     aperture = entry.get("aperture")
-    if aperture is None or not aperture >= 0:
+    if apertures is not None or aperture is None or not aperture >= 0:
         return samples
     if aperture <= MAX_OVERLAP * samples.dt:
         return replace(samples, aperture=min(aperture, samples.dt))

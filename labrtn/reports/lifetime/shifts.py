@@ -13,6 +13,7 @@ from labrtn.pipeline.trace.analyzer import STRESS
 from labrtn.pipeline.trace.diagnostics import import_quality_warnings
 from labrtn.reports.statistics import Pool
 from labrtn.reports.statistics.pool import is_ac
+from labrtn.store.apertures import changing_apertures
 
 KINDS = ("recovery", STRESS)
 # Why a trace is left out. The first reason that applies counts.
@@ -144,7 +145,9 @@ def _signals(pool: Pool, traces: pd.DataFrame) -> Iterator[tuple[int, str, Float
             job, times, signal = reader.read(kind, row)
             entry, curve, values = job.trace, job.curve, signal.values
             # A sample stands for the middle of its aperture.
-            times = times + np.nansum([entry.get("delay") or 0.0, (entry.get("aperture") or 0.0) / 2])
+            if (apertures := changing_apertures(entry, len(times))) is None:
+                apertures = np.nan_to_num(entry.get("aperture") or 0.0)
+            times = times + np.nan_to_num(entry.get("delay") or 0.0) + apertures / 2
             reason = ""
             if import_quality_warnings(entry) and not pool.options.untrusted:
                 reason = "doubtful_reading"

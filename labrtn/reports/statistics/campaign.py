@@ -7,12 +7,12 @@ import pandas as pd
 from labrtn.errors import InputError
 from labrtn.reports.statistics.corrections import correction_warnings
 from labrtn.reports.statistics.locations import add_locations
-from labrtn.reports.statistics.pool import REASONS, Pool, RunLike, load_runs, names_cycles
+from labrtn.reports.statistics.pool import REASONS, Pool, RunLike, is_ac, load_runs, names_cycles
 from labrtn.reports.statistics.recovery import add_recovery
 from labrtn.reports.statistics.report import Options, Report
 from labrtn.reports.statistics.rings import add_rings
 from labrtn.reports.statistics.rtn import add_rtn
-from labrtn.stats.bti.defects.cycles import CONDITIONS
+from labrtn.stats.bti.defects.cycles import AC_CONDITIONS, CONDITIONS
 from labrtn.stats.results import Caution
 from labrtn.store.layout import RING, STRESS
 
@@ -35,7 +35,8 @@ def run_statistics(runs: RunLike | Iterable[RunLike] | Pool, options: Options | 
     for kind, add in (("recovery", add_recovery), ("rtn", add_rtn)):
         for _, group in traces[traces["kind"] == kind].groupby("condition"):
             if group["verdict"].isin(["used", "earlier_stress"]).any():
-                first = group[_CONDITIONS[kind]].iloc[:1].round({"temperature_c": 0})
+                names = [*_CONDITIONS[kind], *(AC_CONDITIONS if is_ac(group).any() else ())]
+                first = group[names].iloc[:1].round({"temperature_c": 0})
                 conditions = {str(name): value for name, value in first.to_dict("records")[0].items()}
                 add(report.under(kind=kind, **conditions), pool, group.sort_values(["device", "order"]))
     add_locations(report, pool, traces[traces["kind"] == "rtn"])

@@ -15,7 +15,7 @@ from labrtn.pipeline.run import Run, open_run
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.trace.diagnostics import import_quality_warnings
 from labrtn.reports.statistics.report import Options
-from labrtn.stats.bti.defects.cycles import CONDITIONS, condition_labels
+from labrtn.stats.bti.defects.cycles import AC_CONDITIONS, CONDITIONS, condition_labels
 from labrtn.store.corrections import APPLIED
 from labrtn.store.layout import RING
 from labrtn.store.results import ONLINE, SetName
@@ -29,7 +29,6 @@ REASONS = [
     "not_analysed",
     "flagged_device",
     "not_converted",
-    "ac_stress",
     "untrusted",
     "earlier_stress",
 ]
@@ -198,7 +197,8 @@ def _by_step(traces: pd.DataFrame) -> pd.DataFrame:
         unit=steps["unit"].transform("first").mask(converted, "V").fillna(""),
         temperature_c=traces.groupby("step")["temperature_c"].transform("median").astype(float),
     )
-    labels = [condition_labels(traces[name]) for name in ("kind", *CONDITIONS)]
+    names = ["kind", *CONDITIONS, *(name for name in AC_CONDITIONS if name in traces)]
+    labels = [condition_labels(traces[name]) for name in names]
     return traces.assign(condition=traces.groupby(labels).ngroup())
 
 
@@ -215,11 +215,10 @@ def _with_history(traces: pd.DataFrame, runs: Sequence[Run]) -> pd.DataFrame:
     keys = keys.sort_values(["device", "began", "step", "cycle", "recovers", "trace"])
     stress = traces["stress_time"].fillna(0).where(keys["recovers"], 0)[keys.index]
     error = traces["stress_time_error"].fillna(0)[keys.index].groupby(traces["device"]).cumsum()
-    steady = stress.mask(is_ac(traces), 0.0)  # AC stress is unlike that of any condition
-    alike = steady.groupby([traces["device"], traces["condition"]]).cumsum()
+    alike = stress.groupby([traces["device"], traces["condition"]]).cumsum()
     in_all = stress.groupby(traces["device"]).cumsum().where(known, alike)
     earlier = np.fmax(traces["earlier_stress"], in_all - stress)
-    other = earlier - (alike - steady)
+    other = earlier - (alike - stress)
     return traces.assign(
         order=keys.groupby("device").cumcount(),
         order_known=known,
@@ -256,7 +255,6 @@ def _verdicts(
         ~traces["analyzed"] | traces["noise"].isna(),
         flagged & ~traces["accepted"] & (not options.flagged),
         units.fillna("") != traces["unit"],
-        is_ac(traces),
         ~traces["trusted"] & ~flagged_too & ~excused & (not options.untrusted),
         (traces["kind"] == "recovery") & (traces["other_stress"] > 0),
     ]

@@ -8,7 +8,7 @@ import pandas as pd
 from labrtn import stats
 from labrtn.errors import InputError
 from labrtn.reports.statistics.dies import add_dies
-from labrtn.reports.statistics.pool import Pool, left_out
+from labrtn.reports.statistics.pool import Pool, is_ac, left_out
 from labrtn.reports.statistics.report import Options, Report, add_amplitudes
 from labrtn.reports.statistics.timing import with_timing
 from labrtn.reports.statistics.totals import with_totals
@@ -23,6 +23,10 @@ from labrtn.stats.results import Caution, Estimate, Tally, code_of, drop_rows, t
 
 _MOST_GRADUAL = 0.2  # of a geometry's traces: beyond it, those with steps are just the ones with few defects
 _FLOOR = 3.0  # noises: a smaller total shift counts only as "small", as RTN can even make it negative
+_AC_CAPTURE = (
+    "the stress was AC, so each capture time is an effective one: it counts the rests too, "
+    "and it holds only for this frequency and duty"
+)
 _NO_ZERO = (
     "the threshold of the fresh devices is not known. Give --vg with --idvg, "
     "or name a column of shifts as such, as in dVth"
@@ -32,6 +36,7 @@ _NO_ZERO = (
 def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     """Add every section of one condition. `traces` are all of its own, by device and in order of time."""
     traces = with_timing(pool, with_totals(pool, traces))
+    traces["first_noise"] = traces.reindex(columns=["first_noise", "noise"]).max(axis=1)
     traces["stressed_for"] = traces.groupby("device")["stress_planned"].cumsum()
     traces["cycle"] = traces.groupby("device").cumcount()
     gradual = traces["gradual"].where(traces["verdict"].isin(["used", "untrusted", "earlier_stress"]))
@@ -77,7 +82,7 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
 
 def _of(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
     """Return the emissions or traps of these traces, under their new cycle numbers."""
-    wanted = ["kind", "trace", "cycle", "middle", "verdict", "gradual", "noise", "delay", "dt"]
+    wanted = ["kind", "trace", "cycle", "middle", "verdict", "gradual", "first_noise", "delay", "dt"]
     return found.drop(columns="cycle").merge(traces[wanted], on=["kind", "trace"])
 
 
@@ -146,12 +151,15 @@ def _add_tdds(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame) -> 
     traces, emissions = (t.replace({"verdict": {"earlier_stress": "used"}}) for t in (traces, emissions))
     (used, counts), (found, found_counts) = _stepped(traces, "traces"), _stepped(emissions, "emissions")
     defects = stats.find_defects(_with_history(traces, used), found)
-    report.add_result("tdds", defects, "TDDS", tallies=[counts, found_counts])
+    notes = [Caution("ac_capture", _AC_CAPTURE)] if is_ac(traces).any() else []
+    report.add_result("tdds", defects, "TDDS", notes, tallies=[counts, found_counts])
 
 
 def _add_population(
     report: Report, traces: pd.DataFrame, emissions: pd.DataFrame, traps: pd.DataFrame
 ) -> PopulationFit:
+    if is_ac(traces).any():
+        raise InputError("its model assumes that no defect emits during the stress, so it needs DC stress")
     used, counts = _stepped(traces, "traces")
     if used.empty:
         raise InputError("every trace recovers gradually, with no single steps")
@@ -202,7 +210,7 @@ def _add_emissions(
     counts = found["trace"].value_counts().reindex(last["trace"], fill_value=0)
     report.add_result("counts", stats.fit_counts(counts), f"{about}, as found", tallies=[tally])
     limit = common_threshold(last["noise"].to_numpy(), last["detection_limit"].to_numpy())
-    blind = samples_needed(found["noise"].to_numpy(), limit) * found["dt"]
+    blind = samples_needed(found["first_noise"].to_numpy(), limit) * found["dt"]
     clear, clear_tally = drop_rows(
         found,
         "emissions",
@@ -224,7 +232,7 @@ def _add_emissions(
 
 def _add_defect_centric(report: Report, traces: pd.DataFrame, tally: Tally, steps: Steps | None) -> None:
     def fit(own: pd.DataFrame, layers: int) -> DefectCentricFit:
-        noise = float(own["noise"].median())
+        noise = float(own["first_noise"].median())
         return stats.fit_defect_centric(own["shift_start"], layers=layers, noise=noise, floor=_FLOOR * noise)
 
     two = fit(longest := _after_longest(traces), 2)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _NO_CHANNEL, _NO_PATTERN, _NAME_TAKEN, _NOT_RUNNING, _OUT_OF_DATE = -9, -10, -12
 _FAST_IV, _SMU, _CURRENT = 2001, 2003, 4001
 _COMPLETED, _RUNNING, _ABORTED, _IDLE = 10000, 10002, 10003, 10006
 _VOLTS = {3000: (-10, 10), 3001: (-3, 3), 3002: (-5, 5), 3003: (-10, 0), 3004: (0, 10)}
+_AVERAGING_CHANGE = 10  # ticks, at least, between the starts of two events whose averaging differs
 # Calls that stay within the computer: they need no session, and take no time.
 _ON_THE_HOST = (
     "clear",
@@ -211,6 +213,11 @@ class WgfmuModel(OneReplyModel, MeterModel):
             len(shapes) <= unit.max_entries and all(1 <= entry.loops <= 2**40 for entry in channel.sequence),
             sum(points * entry.loops for (_, points, _, _), entry in events) <= unit.max_points,
             all(average <= interval <= 2**27 and average < 2**21 for (_, _, interval, average), _ in events),
+            all(
+                later[0] - earlier[0] >= _AVERAGING_CHANGE or later[3] == earlier[3]
+                for shape in shapes
+                for earlier, later in pairwise(shape.events)
+            ),
             all(
                 t + step * (n - 1) + max(average, 1) <= entry.shape.ticks[-1]
                 for (t, n, step, average), entry in events

@@ -81,6 +81,7 @@ class Playback:
         self._length = 0.0
         self._spans = list(self._lay_out(sequences))
         self._due = {role: np.concatenate(blocks, axis=1) for role, blocks in self._samples.items()}
+        self._flicker = {role: pink_noise(rng, due.shape[1]) for role, due in self._due.items()}
         self._taken: dict[str, list[Floats]] = {role: [np.empty((2, 0))] for role in tracks}
         self._before = dict.fromkeys(tracks, 0.0)  # each role's current before the latest change
         self._changed_at, self._played, self._next = -math.inf, 0.0, 0
@@ -162,17 +163,18 @@ class Playback:
         """Take the samples that end by this time. All of them have the present bias."""
         for role, (starts, apertures) in self._due.items():
             count = int(np.searchsorted(starts + apertures, until, "right"))
-            self._due[role] = self._due[role][:, count:]
+            flicker = self._flicker[role]
+            self._due[role], self._flicker[role] = self._due[role][:, count:], flicker[count:]
             for part in (
                 np.split(np.arange(count), np.flatnonzero(np.diff(apertures[:count])) + 1) if count else ()
             ):
-                self._take(role, starts[part], float(apertures[part[0]]))
+                self._take(role, starts[part], float(apertures[part[0]]), flicker[part])
 
-    def _take(self, role: str, starts: Floats, aperture: float) -> None:
+    def _take(self, role: str, starts: Floats, aperture: float, flicker: Floats) -> None:
         size, settling, noise, window = _RANGES[self._ranges[role]]
         drawn = np.zeros(len(starts))
         if role in self._live:
-            drawn = self._chip.sample(role, self.start + starts, aperture, pink_noise(self._rng, len(starts)))
+            drawn = self._chip.sample(role, self.start + starts, aperture, flicker)
         tau = self._unit.settling_factor * settling / math.log(1 / 0.003)
         left = (
             np.exp(-np.maximum(starts - self._changed_at, 0) / tau)

@@ -88,7 +88,11 @@ class Cell:
         self, rng: np.random.Generator, times: Floats, aperture: float, flicker: Floats, celsius: float
     ) -> Floats:
         """The drain current at each time. `flicker` is 1/f noise of unit size."""
+        before = self.occupied if self.watched else []
         self.advance(rng, times[0], celsius)
+        if self.watched:  # a switch between two blocks of samples belongs to the record too
+            for defect in set(before) ^ set(self.occupied):
+                self.watched["switches"].setdefault(defect, [0, times[0]])[0] += 1
         shift = self._follow(rng, times, aperture, celsius) if len(times) > 1 else self._shift
         white = self._noise.white * np.sqrt(_NOISE_APERTURE / aperture) * rng.normal(size=len(times))
         shift = shift + self._noise_scale * (white + self._noise.flicker * flicker)

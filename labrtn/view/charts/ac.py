@@ -3,7 +3,7 @@
 import pandas as pd
 
 from labrtn.core.formatting import quantity_text
-from labrtn.reports.lifetime.ac import WAVE
+from labrtn.reports.lifetime.ac import UPPER_BOUND, WAVE
 from labrtn.view.charts.chart import Axis, Chart, Line, Mark, Points, y_whiskers
 from labrtn.view.charts.common import ends
 from labrtn.view.charts.style import color
@@ -11,6 +11,10 @@ from labrtn.view.charts.style import color
 _CAPTION = (
     "Filled points are the mean shift of fresh devices at the first settled sample. Hollow points are "
     "what the CET model predicts from the DC stress alone. Both have 95% intervals."
+)
+_BOUND_CAPTION = (
+    " A prediction is only an upper bound unless the gate rests at the read bias, because the DC data do not "
+    "show how much faster defects emit at the resting voltage. Set vg_off to the read bias to test the model."
 )
 
 
@@ -32,7 +36,11 @@ def _against(table: pd.DataFrame, name: str) -> Chart:
             quantity_text(first["stress_frequency"], "Hz") if by_duty else f"duty {first['stress_duty']:g}"
         )
         label = ", ".join(
-            [other, quantity_text(first["stress_vg"], "V"), quantity_text(first["stress_planned"], "s")]
+            [
+                other,
+                " to ".join(quantity_text(first[key], "V") for key in ("stress_vg_off", "stress_vg")),
+                quantity_text(first["stress_planned"], "s"),
+            ]
         )
         measured = Points(along, own["shift"].to_numpy(), color(number), label)
         model = Points(along, own["predicted"].to_numpy(), color(number), symbol="square", hollow=True)
@@ -44,4 +52,5 @@ def _against(table: pd.DataFrame, name: str) -> Chart:
                 model,
             ]
     what = "duty" if by_duty else "frequency"
-    return Chart(f"ac-{what}", f"Shift against {what}", x, y, marks, _CAPTION)
+    caption = _CAPTION + _BOUND_CAPTION * bool(table["prediction"].eq(UPPER_BOUND).any())
+    return Chart(f"ac-{what}", f"Shift against {what}", x, y, marks, caption)

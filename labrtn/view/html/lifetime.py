@@ -10,6 +10,7 @@ from labrtn.reports.findings import Finding, FindingGroup, estimate_finding
 from labrtn.reports.lifetime import LifetimeReport, pool_lifetime, text
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import Pool
+from labrtn.reports.statistics.pool import is_ac
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.bti import Use
 from labrtn.view.charts.ac import ac_charts
@@ -35,7 +36,7 @@ def lifetime_section(pool: Pool, use: Use | None) -> LifetimeSection | None:
     cells = (
         recoveries.round({"temperature_c": 0}).groupby(["stress_vg", "temperature_c"], dropna=False).ngroups
     )
-    has_ac = traces["verdict"].eq("ac_stress").any()
+    has_ac = is_ac(traces).any()
     if not (
         use
         or has_ac

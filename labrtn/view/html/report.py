@@ -42,7 +42,6 @@ _VERDICTS = {
     "flagged_device": "device has a flagged trace",
     "not_converted": "not converted to volts",
     "not_analysed": "not analysed",
-    "ac_stress": "follows AC stress",
     "earlier_stress": "device was stressed before",
     "not_selected": "not selected",
 }

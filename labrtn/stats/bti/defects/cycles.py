@@ -11,6 +11,7 @@ from labrtn.errors import InputError
 from labrtn.stats import inputs
 
 CONDITIONS = ["type", "temperature_c", "stress_vg", "stress_vd", "vg", "vd", "unit"]
+AC_CONDITIONS = ["stress_frequency", "stress_duty", "stress_phase", "stress_vg_off"]  # NaN after DC stress
 _KEY = ["device", "cycle"]
 _MEASURED = ["delay", "dt", "duration", "noise", "detection_limit"]
 _CERTAIN_STEP = 8.0  # standard errors at which any step finder sees a step
@@ -35,9 +36,11 @@ class Cycles:
             "length": np.nan,
             "points_per_decade": np.nan,
             "gm_error": np.nan,
+            "first_noise": np.nan,
         }
         table = traces.assign(**{name: value for name, value in defaults.items() if name not in traces})
         table = table.sort_values(_KEY, ignore_index=True).fillna({"pause": 0.0})  # as before a first cycle
+        table["first_noise"] = np.fmax(table["first_noise"], table["noise"])
         if table.duplicated(_KEY).any() or table[_KEY].isna().any(axis=None):
             raise InputError("each trace needs a device and a cycle, and no two may share both")
         if table["usable"].dtype != bool:
@@ -83,8 +86,18 @@ class Cycles:
             limit[alike.index] = _typical_limit(self["noise"][alike.index], limit[alike.index])
         return limit
 
+    def noise_at(self, rows: Ints, elapsed: Floats) -> Floats:
+        """Return the white noise of these cycles, `elapsed` seconds after their first sample.
+
+        In a log-spaced trace whose aperture grows, it falls from `first_noise` to `noise`. The aperture
+        is taken to have grown by half as much as the time between samples, which is the least that it does.
+        """
+        gap = elapsed * (1 - 10 ** (-1 / self["points_per_decade"][rows]))
+        growth = np.fmax(gap / (2 * self["dt"][rows]), 1)
+        return np.asarray(np.maximum(self["noise"][rows], self["first_noise"][rows] / np.sqrt(growth)))
+
     def require_one_condition(self) -> None:
-        for name in self.table.columns.intersection(CONDITIONS):
+        for name in self.table.columns.intersection([*CONDITIONS, *AC_CONDITIONS]):
             if condition_labels(self.table.loc[self.usable, name]).any():
                 raise InputError(f"the traces differ in {name}; fit each condition by itself")
 
@@ -122,17 +135,20 @@ def condition_labels(column: "pd.Series[Any]") -> Ints:
     return inputs.alike(column.fillna(-1e9) + (273.15 if column.name == "temperature_c" else 0), 0.01)
 
 
-def certain_amplitude(noise: Floats, detection_limit: Floats, samples_before: Floats) -> Floats:
-    """The step size from which nearly every step is found; early steps have few samples to stand out from."""
+def certain_amplitude(noise: Floats, detection_limit: Floats, level_error: Floats | float = 0.0) -> Floats:
+    """The step size from which nearly every step is found.
+
+    `level_error` is the standard error of the level before the step, which is large early in a trace.
+    """
     slow = np.sqrt(np.maximum(detection_limit**2 - (_WHITE_LIMIT * noise) ** 2, 0))
     anywhere = np.maximum(_CERTAIN_LIMITS * detection_limit, _CERTAIN_SLOW_LIMITS * slow)
-    return np.maximum(anywhere, _CERTAIN_STEP * noise / np.sqrt(samples_before))
+    return np.maximum(anywhere, _CERTAIN_STEP * level_error)
 
 
 def common_threshold(noise: Floats, detection_limit: Floats) -> float:
     """One step size from which nearly every step is found in nearly every trace, away from its start."""
     typical = _typical_limit(noise, detection_limit)
-    return float(np.quantile(certain_amplitude(noise, typical, np.full(len(noise), np.inf)), 0.9))
+    return float(np.quantile(certain_amplitude(noise, typical), 0.9))
 
 
 def _typical_limit(noise: Floats, detection_limit: Floats) -> Floats:

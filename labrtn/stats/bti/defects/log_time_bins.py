@@ -89,7 +89,8 @@ def cut(cycles: Cycles, emissions: pd.DataFrame) -> tuple[Cells, Slots, Ints]:
         drop = np.bincount(place, amplitude[inside], len(own) * count).astype(float)
         cell_of[inside] = place + sum(len(each[0]) for each in cells)
         before = np.fmin(edges[:-1] + 1, cycles["points_per_decade"][own, None] / 4)
-        threshold = certain_amplitude(cycles["noise"][own, None], limit[own, None], before)
+        level_error = cycles.noise_at(own[:, None], dt * edges[:-1]) / np.sqrt(before)
+        threshold = certain_amplitude(cycles["noise"][own, None], limit[own, None], level_error)
         slot = np.tile(len(slots) + np.arange(count), len(own))
         cells.append((np.repeat(own, count), slot, np.exp(_SIZE_GRID * _bin(threshold)).ravel(), drop))
         slots += [(history[own[0]], delay + dt * edges[i], delay + dt * edges[i + 1]) for i in range(count)]

@@ -118,7 +118,8 @@ def fit_population(
     """Count, mean amplitude and time constants of the defects, from recovery traces under one condition.
 
     `traces` has a row for each cycle of each device: device, cycle, stress_time, delay, dt, duration, noise
-    and detection_limit, and optionally pause, width, length, usable and points_per_decade. `emissions` has
+    and detection_limit, and optionally pause, width, length, usable, points_per_decade and first_noise (the
+    noise of the first samples, if the aperture grows along the trace). `emissions` has
     device, cycle, time and amplitude. `traps` (device, cycle, amplitude, tau_emission) are the defects that
     were charged again within the window; each counts as one emission, at a time drawn with `seed`.
     """

@@ -108,7 +108,9 @@ class _Device:
         self.height = found["amplitude"].to_numpy(float)
         delay, dt = cycles["delay"][self.row], cycles["dt"][self.row]
         self.after, self.time = found["after"].to_numpy(float), found["time"].to_numpy(float)
-        error = cycles["noise"][self.row] / np.sqrt(np.minimum((self.time - delay) / dt, 25))
+        error = cycles.noise_at(self.row, self.time - delay) / np.sqrt(
+            np.minimum((self.time - delay) / dt, 25)
+        )
         if "amplitude_high" in found:  # the lower end also allows for a hidden neighbour
             stated = (found["amplitude_high"].to_numpy(float) - self.height) / Z95
             common = np.nan_to_num(cycles["gm_error"][self.row]) * self.height
@@ -197,7 +199,7 @@ class _Device:
         cycles, amplitude = self.cycles, self._amplitude(own)
         moves = [self._amplitude(other).value - amplitude.value for other, _ in others if other.any()]
         amplitude = plus(amplitude, between_imputations(moves))
-        blind = samples_needed(cycles["noise"], amplitude.value)
+        blind = samples_needed(cycles["first_noise"], amplitude.value)
         if cramped := np.isfinite(self._record(credited, blind).time).sum() < FEWEST_EMISSIONS:
             blind = np.zeros(len(cycles))
         record = self._record(credited, blind)
