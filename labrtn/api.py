@@ -4,9 +4,10 @@ import logging
 import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from labrtn.config.yamlfile import SourceMap
+from labrtn.core.records import RunAttributes
 from labrtn.engine.connection.setup import PathLike, Setup
 from labrtn.engine.planning.plan import Plan
 from labrtn.engine.processes.online import OnlineAnalysis
@@ -119,7 +120,7 @@ def _complete_analysis(path: Path) -> None:
         raise BenchError(f"the analysis failed: {online.failure}")
 
 
-def _attributes(planned: Plan) -> dict[str, Any]:
+def _attributes(planned: Plan) -> RunAttributes:
     devices = [asdict(device) for device in planned.devices]
     return {
         "name": planned.name,

@@ -16,11 +16,10 @@ import numpy as np
 from labrtn.analysis.results import _aligned, _counted, _found, _ranged, _state_lines
 from labrtn.cli.options import _strict, command_line
 from labrtn.core.formatting import engineering
+from labrtn.core.records import Json, to_float
 from labrtn.errors import InputError
-from labrtn.pipeline.listing import number
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.layout import RESULTS, SWEEP, SWEEPS
-from labrtn.store.lines import Entry
 from labrtn.store.results import ONLINE, set_file
 
 _MAX_IN_FULL = 12  # traces of a run; more are summed up
@@ -37,7 +36,7 @@ _FIGURES = {
 class Printer:
     def __init__(self, *, as_json: bool) -> None:
         self._as_json, self._printed = as_json, 0
-        self._rest: dict[str, list[Entry]] = {"sweeps": [], "result_sets": [], "errors": []}
+        self._rest: dict[str, list[Json]] = {"sweeps": [], "result_sets": [], "errors": []}
         self._failures = Counter[str]()
 
     def refuse(self, path: object, error: Exception) -> None:
@@ -46,7 +45,7 @@ class Printer:
             self._rest["errors"].append({"path": str(path), "message": str(error)})
         self._failures["input" if isinstance(error, InputError) else "fault"] += 1
 
-    def files(self, records: Iterable[Entry], *, collected_in: Path | None = None) -> None:
+    def files(self, records: Iterable[Json], *, collected_in: Path | None = None) -> None:
         tally = _Tally()
         for record in records:
             self._one(record, tally, in_full=True)
@@ -57,7 +56,7 @@ class Printer:
             )
             self._say(f"Collected into {collected_in}. Next: {command_line('stats', collected_in)}")
 
-    def run(self, run: Path, file: Path, settings: Settings, records: Iterable[Entry]) -> None:
+    def run(self, run: Path, file: Path, settings: Settings, records: Iterable[Json]) -> None:
         tally = _Tally()
         traces = tally.without_sweeps(records)
         first = list(islice(traces, _MAX_IN_FULL + 1))
@@ -76,7 +75,7 @@ class Printer:
             print(("\n  ]," if self._printed else '{\n  "traces": [],') + rest[1:])
         return 1 if self._failures["fault"] else 2 if self._failures["input"] else 0
 
-    def _one(self, record: Entry, tally: "_Tally", *, in_full: bool) -> None:
+    def _one(self, record: Json, tally: "_Tally", *, in_full: bool) -> None:
         tally.add(record)
         if not self._as_json:
             if in_full:
@@ -107,7 +106,7 @@ class _Tally:
         self._kinds: dict[str, Counter[str]] = defaultdict(Counter)
         self._warnings, self._examples = Counter[str](), dict[str, str]()  # by the text without its numbers
 
-    def add(self, record: Entry) -> None:
+    def add(self, record: Json) -> None:
         self.total += 1
         found = {name: len(record.get(name, ())) for name in ("traps", "emissions")}
         self._kinds[record["kind"]].update(found, count=1, trusted=int(record.get("trusted", False)))
@@ -119,7 +118,7 @@ class _Tally:
                 self._warnings[gist] += 1
                 self._examples.setdefault(gist, text)
 
-    def without_sweeps(self, records: Iterable[Entry]) -> Iterator[Entry]:
+    def without_sweeps(self, records: Iterable[Json]) -> Iterator[Json]:
         """A run's sweeps are only counted."""
         for record in records:
             if record["kind"] in SWEEPS:
@@ -152,7 +151,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def described(record: Entry) -> str:
+def described(record: Json) -> str:
     body = [f"read: {record['chosen']}"] if "chosen" in record else []
     if record["kind"] in SWEEPS:
         polarity = f", {record['polarity']}-type" if "polarity" in record else ""
@@ -167,7 +166,7 @@ def described(record: Entry) -> str:
     return f"{record['name']}: {headline}\n" + indent("\n".join(lines), "  ")
 
 
-def _verdict(record: Entry) -> str:
+def _verdict(record: Json) -> str:
     if "noise" not in record:
         return ""
     found = [_found(len(record["traps"]), len(record.get("defects", ())))]
@@ -181,7 +180,7 @@ def _verdict(record: Entry) -> str:
     return f": {', '.join(found)}; {'trusted' if record['trusted'] else 'NOT trusted'}"
 
 
-def _figures(record: Entry) -> list[str]:
+def _figures(record: Json) -> list[str]:
     unit = record.get("unit", "")
     figures = [
         ("interval", record.get("dt") if "levels" in record else None, "s"),
@@ -193,11 +192,13 @@ def _figures(record: Entry) -> list[str]:
         ("shift from", record.get("shift_start"), unit),
         ("to", record.get("shift_end"), unit),
     ]
-    known = [f"{label} {_shown(value, its)}" for label, value, its in figures if math.isfinite(number(value))]
+    known = [
+        f"{label} {_shown(value, its)}" for label, value, its in figures if math.isfinite(to_float(value))
+    ]
     return [", ".join(known).replace(", to ", " to ")] if known else []
 
 
-def _levels(record: Entry) -> list[str]:
+def _levels(record: Json) -> list[str]:
     """Tabulate each multi-state defect, or else the levels if independent traps do not explain them."""
     if defects := record.get("defects"):
         tables = [[np.array(defect[name]) for name in ("levels", "occupancy", "rates")] for defect in defects]
@@ -208,15 +209,15 @@ def _levels(record: Entry) -> list[str]:
         ]
     rows = []
     for level, rates in zip(record.get("levels", ()), record.get("rates", ()), strict=False):
-        leaving = sum(rate for rate in map(number, rates) if rate > 0)
+        leaving = sum(rate for rate in map(to_float, rates) if rate > 0)
         rows.append((_shown(level, record["unit"], digits=5), _shown(1 / leaving, "s") if leaving else "-"))
     return _aligned(("level", "value", "mean dwell"), rows)
 
 
-def _tables(record: Entry) -> list[str]:
+def _tables(record: Json) -> list[str]:
     unit = record.get("unit", "")
 
-    def ranged(found: Entry, name: str, unit: str) -> str:
+    def ranged(found: Json, name: str, unit: str) -> str:
         value, low, high = (found[name + end] for end in ("", "_low", "_high"))
         return _ranged(value, (low, high), unit) if unit else f"{value:.4g} [{low:.4g}, {high:.4g}]"
 
@@ -237,7 +238,7 @@ def _tables(record: Entry) -> list[str]:
 
 
 def _shown(value: Any, unit: str, *, digits: int = 3) -> str:
-    return engineering(number(value), unit, digits=digits)
+    return engineering(to_float(value), unit, digits=digits)
 
 
 def _warning(text: str) -> str:

@@ -6,11 +6,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from labrtn.core.records import RunStatus
 from labrtn.core.units import show
 from labrtn.engine.connection.operator import ConsoleOperator
 from labrtn.store.journal import Journal
@@ -22,7 +22,7 @@ _REFRESH = 0.5
 _LOG_PERIOD = 5.0  # between lines when there is no terminal; it grows with the run's age
 
 
-def counts(now: dict[str, Any]) -> str:
+def counts(now: RunStatus) -> str:
     kinds = (("traces", now), ("sweeps", now["sweeps"]))
     parts = [
         f"{n['stored']:,} of {n['planned']:,} {name} stored, {n['analyzed']:,} analysed"
@@ -32,13 +32,11 @@ def counts(now: dict[str, Any]) -> str:
     return "; ".join(parts) or "nothing to measure"
 
 
-def statistics(now: dict[str, Any]) -> str:
+def statistics(now: RunStatus) -> str:
     summary = now["summary"]
-    if not summary.get("mean_amplitude_v"):
+    if not (amplitude := summary.get("mean_amplitude_v")):
         return ""
-    return (
-        f"{summary['defects_per_device']:.1f} defects a device, mean {show(summary['mean_amplitude_v'], 'V')}"
-    )
+    return f"{summary['defects_per_device']:.1f} defects a device, mean {show(amplitude, 'V')}"
 
 
 @contextmanager
@@ -75,8 +73,12 @@ def _show(run: Path, simulated: bool, done: threading.Event) -> None:
                     next_line = age + min(max(_LOG_PERIOD, age / 10), 600)
 
 
-def _describe(now: dict[str, Any], simulated: bool) -> tuple[int, int, str]:
+def _describe(now: RunStatus, simulated: bool) -> tuple[int, int, str]:
     planned, stored, analysed = (now[key] + now["sweeps"][key] for key in ("planned", "stored", "analyzed"))
-    left = f"{show(now['remaining_s'], 's')} {'of bench time ' * simulated}left" if stored < planned else ""
+    left = (
+        f"{show(now['remaining_s'] or 0.0, 's')} {'of bench time ' * simulated}left"
+        if stored < planned
+        else ""
+    )
     parts = (f"{stored}/{planned} stored, {analysed} analysed", left, statistics(now))
     return stored + analysed, 2 * planned, " | ".join(filter(None, parts))

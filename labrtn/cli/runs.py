@@ -1,11 +1,11 @@
 """The commands that look at a stored run."""
 
 from pathlib import Path
-from typing import Any
 
 import typer
 
 from labrtn.cli.options import Json, RunPath, print_json
+from labrtn.core.records import RunStatus
 
 
 def status(run: RunPath, as_json: Json = False) -> None:
@@ -55,7 +55,7 @@ def describe_run(run: Path, *, with_reason: bool = True) -> str:
     return "\n  ".join(lines)
 
 
-def _status(run: Path) -> dict[str, Any]:
+def _status(run: Path) -> RunStatus:
     from labrtn.store.journal import Journal
     from labrtn.store.results import ResultReader
     from labrtn.store.status import status

@@ -1,9 +1,12 @@
-"""The results of files or of a run, trace by trace, in one form."""
+"""Lists results trace by trace for `labrtn analyze`, in the same form for files and for stored runs.
+
+Each item is what `labrtn analyze --json` prints for one trace: its name and conditions, and its result.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
+from labrtn.core.records import Json, ResultLine, TraceEntry, to_float
 from labrtn.pipeline.importing.importer import Imported
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.trace.jobs import Job
@@ -11,41 +14,41 @@ from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.workers.executor import Executor
 from labrtn.pipeline.workers.tasks import InMemorySamples, Task
 from labrtn.store.journal import trace_name
-from labrtn.store.lines import Entry
 from labrtn.store.results import ResultReader, key_of
 
-_OF_THE_ENTRY = ("source", "chosen", "label", "device", "cycle", "dt", "vg", "vd", "stress_time")
-_INTERNAL = ("event", "row", "device", "flags", "crc", "curve")
+_SHOWN_ENTRY_KEYS = ("source", "chosen", "label", "device", "cycle", "dt", "vg", "vd", "stress_time")
+_HIDDEN_RESULT_KEYS = ("event", "row", "device", "flags", "curve")
 
 
-def analyze_files(items: Iterable[Imported], settings: Settings, executor: Executor) -> Iterator[Entry]:
-    """With the same jobs as if the files had been collected into a run first."""
+def analyze_files(items: Iterable[Imported], settings: Settings, executor: Executor) -> Iterator[Json]:
+    """Analyze imported traces without storing them. The results equal those of a run made of the files."""
     tasks = (file_task(item, settings) for item in items)
-    return (record(done.job.trace, line) for done, line in executor.results(tasks))
+    return (listed_result(task.job.trace, line) for task, line in executor.results(tasks))
 
 
 def file_task(item: Imported, settings: Settings) -> Task:
+    """Return the task of analyzing an imported trace, with its samples and those of its sweep."""
     samples = InMemorySamples({key_of(part.entry): part.samples for part in (item, item.curve) if part})
     return Task(Job(item.entry, item.curve.entry if item.curve else None), samples, settings)
 
 
-def list_run(run: Path, file: Path, selected: Callable[[Entry], bool]) -> Iterator[Entry]:
+def list_run(run: Path, file: Path, selected: Callable[[TraceEntry], bool]) -> Iterator[Json]:
+    """Yield the results that the result set in `file` has for the selected traces of a run."""
     results = ResultReader(run, file).caught_up()
     for entry in filter(selected, stored_traces(run)):
         if line := results.get(key_of(entry)):
-            yield record(entry, line)
+            yield listed_result(entry, line)
 
 
-def record(entry: Entry, line: Entry) -> Entry:
-    about = {name: entry[name] for name in _OF_THE_ENTRY if entry.get(name) is not None}
-    found = {name: value for name, value in line.items() if name not in _INTERNAL}
-    for name in {"traps", "emissions"} & set(found):
-        found[name] = [{key: number(value) for key, value in item.items()} for item in found[name]]
-    return {"name": trace_name(entry), **about, **found} | {
-        name: number(found[name]) for name in ("noise", "detection_limit") if name in found
-    }
-
-
-def number(stored: Any) -> Any:
-    """A result line holds NaN as null, and an infinity as text."""
-    return float("nan" if stored is None else stored) if stored is None or isinstance(stored, str) else stored
+def listed_result(entry: TraceEntry, line: ResultLine) -> Json:
+    """Join a trace's name and conditions with its result. NaN and infinity become floats again."""
+    conditions = {name: value for name in _SHOWN_ENTRY_KEYS if (value := entry.get(name)) is not None}
+    result: Json = {name: value for name, value in line.items() if name not in _HIDDEN_RESULT_KEYS}
+    for name in {"traps", "emissions"} & set(result):
+        result[name] = [
+            {key: value if key in ("switches", "sources") else to_float(value) for key, value in item.items()}
+            for item in result[name]
+        ]
+    for name in {"noise", "detection_limit"} & set(result):
+        result[name] = to_float(result[name])
+    return {"name": trace_name(entry), **conditions, **result}

@@ -1,14 +1,20 @@
-"""A person's corrections to the automatic results of a run. Samples and automatic results never change."""
+"""`labrtn.review`: the interface through which a person corrects the automatic results of a run.
+
+The command `labrtn review` and the live page use it too. It checks each correction, makes the new fit that
+some corrections need, and hands both to `labrtn.store.corrections`. The samples and the automatic results
+never change.
+"""
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from labrtn.analysis.inputs import check_trap_count
+from labrtn.core.records import Json, ResultLine
 from labrtn.errors import InputError
-from labrtn.pipeline import listing
+from labrtn.pipeline.listing import listed_result
 from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.corrections import (
@@ -16,14 +22,14 @@ from labrtn.store.corrections import (
     Corrections,
     CorrectionWriter,
     Refit,
-    edited,
+    apply_edits,
     trace_id,
     writing_corrections,
 )
-from labrtn.store.edits import identity, outline
+from labrtn.store.edits import CorrectionDetails, Identity, finding_counts, identity
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import STRESS, SWEEPS
-from labrtn.store.lines import Entry, to_strict_json
+from labrtn.store.lines import to_strict_json
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE, SetName, existing_results, key_of
 
@@ -32,19 +38,18 @@ if TYPE_CHECKING:
 
 
 class Review:
-    """Makes corrections to one run, which may still be going on.
+    """Makes corrections to one run, which may still be going on. `labrtn.review` returns one.
 
-    A `trace` is named as in "recovery/12", or by an imported trace's own name. Traps and emissions are
-    numbered from 1, as the corrected result lists them. `reason` is free text that is kept with the
-    correction. Each method returns its `Correction` once that is safely on disk, and raises `InputError`
-    if what it names does not exist. Nothing is written then.
+    A trace is named as in "recovery/12", or by its own name if it was imported. Traps and emissions are
+    numbered from 1, in the order of the result as corrected so far. A method returns once its correction is
+    safely on the disk. If it raises an error, it has stored no correction. `labrtn.review` has an example.
     """
 
     def __init__(self, path: Path, results: SetName = ONLINE) -> None:
         self.path, self._set_name = path, results
         self._journal, self._results = Journal(path), existing_results(path, results)
         self._known, self._maker = Corrections(path), JobMaker()
-        self._jobs: dict[str, Job] = {}
+        self._jobs: dict[str, Job] = {}  # by `trace_id`
 
     @property
     def corrections(self) -> "pd.DataFrame":
@@ -53,13 +58,34 @@ class Review:
 
         return open_run(self.path, results=self._set_name).corrections
 
-    def record(self, trace: str) -> Entry:
-        """Return a trace's result as corrected so far, in the form of `labrtn analyze --json`."""
-        job, result = self._fitted(trace)
-        return listing.record(job.trace, result)
+    def record(self, trace: str) -> Json:
+        """Return a trace's result as corrected so far.
+
+        Args:
+            trace: The trace's name.
+
+        Returns:
+            A dictionary in the form that `labrtn analyze --json` prints for one trace.
+
+        Raises:
+            InputError: If there is no such trace, or if it has no fitted result.
+        """
+        job, result = self._corrected_result(trace)
+        return listed_result(job.trace, result)
 
     def exclude_device(self, device: int, *, reason: str = "") -> Correction:
-        """Leave out every trace and sweep of a device, those still to come included."""
+        """Leave out every trace and sweep of a device, including those that are still to come.
+
+        Args:
+            device: The device's number.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the run has no such device, or if it is excluded already.
+        """
         if device not in self._journal.attributes.get("devices", {}).get("number", ()):
             raise InputError(f"{self.path} has no device {device!r}")
         with writing_corrections(self.path, self._known) as writer:
@@ -67,46 +93,148 @@ class Review:
             return writer.correct("exclude_device", reason, device=device)
 
     def exclude_trace(self, trace: str, *, reason: str = "") -> Correction:
-        """Leave out one trace or sweep. The stress before it still counts in its device's history."""
-        link = trace_id(self._job(trace).trace)
+        """Leave out one trace or sweep. The stress before it still counts in its device's history.
+
+        Args:
+            trace: The trace's name.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If there is no such trace, or if it is excluded already.
+        """
+        target = trace_id(self._job(trace).trace)
         with writing_corrections(self.path, self._known) as writer:
-            self._refuse_repeat("exclude_trace", trace=link)
-            return writer.correct("exclude_trace", reason, trace=link)
+            self._refuse_repeat("exclude_trace", trace=target)
+            return writer.correct("exclude_trace", reason, trace=target)
 
     def accept(self, trace: str, *, reason: str = "") -> Correction:
-        """Trust a result as it stands, whatever its warnings."""
-        job, result = self._fitted(trace)
+        """Mark a result as trusted, in spite of its warnings and flags.
+
+        Args:
+            trace: The trace's name.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the trace has no fitted result, or if that is trusted already.
+        """
+        job, result = self._corrected_result(trace)
         if result["trusted"] and not job.trace["flags"]:
             raise InputError(f"{trace} is trusted already")
-        return self._add(job, "accept", {"accepted": outline(result)}, reason)
+        return self._add(job, "accept", {"accepted": finding_counts(result)}, reason)
 
     def drop_trap(self, trace: str, trap: int, *, reason: str = "") -> Correction:
-        """Take one trap out of a result."""
-        return self._edit(trace, "drop_trap", "traps", [trap], reason)
+        """Remove one trap from a result.
+
+        Args:
+            trace: The trace's name.
+            trap: The trap's number, from 1.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the trace has no fitted result, or no such trap.
+        """
+        job, result = self._corrected_result(trace)
+        traps = _identities(result["traps"], [trap], f"{trace} has no trap")
+        return self._add(job, "drop_trap", {"traps": traps, "unit": result["unit"]}, reason)
 
     def merge_traps(self, trace: str, traps: Sequence[int], *, reason: str = "") -> Correction:
-        """Make one trap of several that are the same defect, as when its step varies in size."""
+        """Replace several traps by one, as when the fit has split a defect whose step varies in size.
+
+        Args:
+            trace: The trace's name.
+            traps: The numbers of two or more traps, from 1.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the trace has no such traps, or if they overlap too much in time to be one.
+        """
         if len(set(traps)) < max(len(traps), 2):
             raise InputError(f"give two or more different traps to merge, not {list(traps)}")
-        return self._edit(trace, "merge_traps", "traps", traps, reason)
+        job, result = self._corrected_result(trace)
+        parts = _identities(result["traps"], traps, f"{trace} has no trap")
+        return self._add(job, "merge_traps", {"traps": parts, "unit": result["unit"]}, reason)
 
     def drop_emission(self, trace: str, emission: int, *, reason: str = "") -> Correction:
-        """Take one emission out of a recovery's result. Its measured shift stays."""
-        return self._edit(trace, "drop_emission", "emissions", [emission], reason)
+        """Remove one emission from the result of a recovery. The measured threshold shift stays as it is.
+
+        Args:
+            trace: The trace's name.
+            emission: The emission's number, from 1.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the trace has no fitted result, or no such emission.
+        """
+        job, result = self._corrected_result(trace)
+        emissions = _identities(result["emissions"], [emission], f"{trace} has no emission")
+        return self._add(job, "drop_emission", {"emissions": emissions, "unit": result["unit"]}, reason)
 
     def cut(self, trace: str, start: float, end: float, *, reason: str = "") -> Correction:
-        """Fit a trace again without the samples from `start` to `end`, in seconds as its plot shows them."""
+        """Fit a trace again without the samples in a span of time.
+
+        Args:
+            trace: The trace's name.
+            start: The start of the span in seconds, on the time axis of the trace's plot.
+            end: Its end, likewise.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the trace has no fitted result, or if the span holds none or all of its samples.
+        """
         if not -math.inf < start < end < math.inf:
             raise InputError(f"a cut runs from an earlier time to a later one, not from {start:g} to {end:g}")
-        return self._add(self._fitted(trace)[0], "cut", {"start": float(start), "end": float(end)}, reason)
+        job, _ = self._corrected_result(trace)
+        return self._add(job, "cut", {"start": float(start), "end": float(end)}, reason)
 
     def force_traps(self, trace: str, count: int, *, reason: str = "") -> Correction:
-        """Fit a trace again with `count` traps, by the default method."""
+        """Fit a trace again with a given number of traps, by the default method.
+
+        Args:
+            trace: The trace's name.
+            count: The number of traps, which may be 0.
+            reason: Free text that is stored with the correction.
+
+        Returns:
+            The stored correction.
+
+        Raises:
+            InputError: If the trace has no fitted result, or if the count is out of range.
+        """
         check_trap_count(count)
-        return self._add(self._fitted(trace)[0], "force_traps", {"count": int(count)}, reason)
+        job, _ = self._corrected_result(trace)
+        return self._add(job, "force_traps", {"count": int(count)}, reason)
 
     def undo(self, number: int, *, reason: str = "") -> Correction:
-        """Withdraw a correction. It stays in the list, as undone."""
+        """Withdraw a correction. It stays in the list, with the status "undone".
+
+        Args:
+            number: The correction's number.
+            reason: Free text that is stored with the withdrawal.
+
+        Returns:
+            The correction that was withdrawn.
+
+        Raises:
+            InputError: If there is no such correction, or if it is undone already.
+        """
         with writing_corrections(self.path, self._known) as writer:
             if not (made := self._known.all.get(number)):
                 raise InputError(f"{self.path} has no correction {number}; --list shows them")
@@ -118,55 +246,60 @@ class Review:
             return writer.undo(number, reason)
 
     def refit(self) -> int:
-        """Make the refits that the corrections lack for this result set, and return their number."""
+        """Make the new fits that the cuts and the forced numbers of traps need in this result set.
+
+        Call this after a reanalysis with other settings.
+
+        Returns:
+            The number of traces that were fitted.
+        """
         with writing_corrections(self.path, self._known) as writer:
-            jobs = map(self._job, dict.fromkeys(filter(None, (c.trace for c in self._known.all.values()))))
-            return sum(self._refit(job, self._known.of(job.trace), writer) for job in jobs)
+            traces = dict.fromkeys(each.trace for each in self._known.all.values() if each.trace)
+            return sum(self._refit(job, self._known.of(job.trace), writer) for job in map(self._job, traces))
 
     def _job(self, trace: str) -> Job:
+        """Read what the run has added, and return the job of the trace that the user has named."""
         self._journal.refresh()
         self._results.caught_up()
         new = self._maker.jobs(self._journal.traces[len(self._jobs) :])
         self._jobs |= {trace_id(job.trace): job for job in new}
         if trace in self._jobs:
             return self._jobs[trace]
-        named = [link for link, job in self._jobs.items() if trace_name(job.trace) == trace]
-        if len(named) != 1:
-            cure = f"choose one of {', '.join(named)}" if named else "name it as in recovery/12 or rtn/0"
-            raise InputError(f"{self.path} has {len(named) or 'no'} traces named {trace!r}; {cure}")
-        return self._jobs[named[0]]
+        matches = [key for key, job in self._jobs.items() if trace_name(job.trace) == trace]
+        if len(matches) != 1:
+            advice = (
+                f"choose one of {', '.join(matches)}" if matches else "name it as in recovery/12 or rtn/0"
+            )
+            raise InputError(f"{self.path} has {len(matches) or 'no'} traces named {trace!r}; {advice}")
+        return self._jobs[matches[0]]
 
-    def _fitted(self, trace: str) -> tuple[Job, Entry]:
+    def _corrected_result(self, trace: str) -> tuple[Job, ResultLine]:
         """Return a trace's job, and its result line as corrected so far."""
-        job, _ = self._job(trace), self._known.refresh()
+        job = self._job(trace)
+        self._known.refresh()
         if job.trace["kind"] in (*SWEEPS, STRESS):
-            raise InputError(f"no traps are sought in {trace}, so it can only be excluded")
+            raise InputError(f"labrtn does not look for traps in {trace}, so it can only be excluded")
         if not (result := self._results.get(key_of(job.trace))):
             raise InputError(f"{trace} has no result in the set '{self._results.name}' yet")
         return job, self._known.apply(job.trace, result, self._results.about)[0]
 
-    def _edit(self, trace: str, action: str, kind: str, numbers: Sequence[int], reason: str) -> Correction:
-        job, result = self._fitted(trace)
-        for number in set(numbers) - set(range(1, len(result[kind]) + 1)):
-            raise InputError(f"{trace} has no {kind[:-1]} {number}; it has {len(result[kind])}")
-        named = [identity(result[kind][number - 1]) for number in numbers]
-        return self._add(job, action, {kind: named, "unit": result["unit"]}, reason)
-
-    def _add(self, job: Job, action: str, details: Entry, reason: str) -> Correction:
-        """Store a correction if it fits. Its refit goes first, so that a kill leaves no half of it."""
-        new = Correction(0, "", action, details=to_strict_json(details))
+    def _add(self, job: Job, action: str, details: CorrectionDetails, reason: str) -> Correction:
+        """Store a correction if it can be applied. Its refit is stored first, so that a crash is harmless."""
+        new, target = Correction(0, "", action, details=to_strict_json(details)), trace_id(job.trace)
         with writing_corrections(self.path, self._known) as writer:
             self._refit(job, [*self._known.of(job.trace), new], writer)
-            for problem in edited(self._fitted(trace_id(job.trace))[1], [new])[1].values():
-                raise InputError(f"{trace_id(job.trace)}: {problem}")
-            return writer.correct(action, reason, trace=trace_id(job.trace), details=details)
+            _, problems = apply_edits(self._corrected_result(target)[1], [new])
+            if problems:
+                raise InputError(f"{target}: {problems[new.number]}")
+            return writer.correct(action, reason, trace=target, details=details)
 
     def _refit(self, job: Job, corrections: Sequence[Correction], writer: CorrectionWriter) -> bool:
+        """Make and store the fit that the corrections need. Return False if none is needed, or it exists."""
         refit, about = Refit.of(corrections), self._results.about
         if not refit or self._known.refitted(job.trace, refit.request(about)):
             return False
         line = TraceAnalyzer.of(SampleReader(self.path, self._journal.groups), about).refit(job, refit)
-        writer.keep_refit(job.trace, refit.request(about), line)
+        writer.store_refit(job.trace, refit.request(about), line)
         return True
 
     def _refuse_repeat(self, action: str, *, device: int | None = None, trace: str | None = None) -> None:
@@ -175,14 +308,43 @@ class Review:
                 raise InputError(f"correction {each.number} already says: {each}")
 
 
+def _identities(found: Sequence[Mapping[str, Any]], numbers: Sequence[int], complaint: str) -> list[Identity]:
+    """Return the identities of the traps or emissions with these numbers, counted from 1."""
+    for number in numbers:
+        if number not in range(1, len(found) + 1):
+            raise InputError(f"{complaint} {number}; it has {len(found)}")
+    return [identity(found[number - 1]) for number in numbers]
+
+
 def review(path: str | os.PathLike[str], *, results: SetName = ONLINE) -> Review:
     """Open a run for corrections by hand.
 
     Args:
         path: The run's folder.
-        results: The result set whose traps and emissions the corrections name.
+        results: The result set in which the traps and emissions are numbered. The corrections themselves
+            belong to the run, and apply to every set.
+
+    Returns:
+        An object with a method for each kind of correction.
 
     Raises:
-        InputError: If the folder is no run, or has no such result set.
+        InputError: If the folder is not a run, or has no such result set.
+
+    Example:
+        >>> import labrtn
+        >>> rtn = {"vg": -0.6, "vd": -0.1, "duration": 2, "interval": 0.01}
+        >>> recipe = {"name": "example", "devices": {"numbers": 28}, "steps": [{"rtn": rtn}]}
+        >>> run = labrtn.run(recipe, "example", sim=True, analyze=False)
+        >>> run = labrtn.reanalyze("example")
+        >>> reviewer = labrtn.review("example")
+        >>> print(reviewer.cut("rtn/0", 0.5, 0.7, reason="the door slammed"))
+        cut 0.5 s to 0.7 s out of rtn/0
+        >>> mistake = reviewer.exclude_device(28)
+        >>> reviewer.undo(mistake.number).undone
+        True
+        >>> reviewer.corrections[["number", "action", "status"]]
+           number          action   status
+        0       1             cut  applied
+        1       2  exclude_device   undone
     """
     return Review(Path(path), results)

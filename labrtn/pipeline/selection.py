@@ -8,11 +8,11 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from labrtn.config.models import choices
+from labrtn.core.records import TraceEntry
 from labrtn.core.units import parse_quantity
 from labrtn.errors import InputError
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import COLUMNS
-from labrtn.store.lines import Entry
 
 _WORDS = ("kind", "name", "type", "geometry")
 _UNITS = {
@@ -37,7 +37,7 @@ class TraceFilter:
         numbers = self._devices.get("number", ()) if self._tests else ()
         self._positions = {number: position for position, number in enumerate(numbers)}
 
-    def __call__(self, entry: Entry) -> bool:
+    def __call__(self, entry: TraceEntry) -> bool:
         return all(
             (value := self._field(entry, name)) is not None and test(value) for name, test in self._tests
         )
@@ -45,7 +45,7 @@ class TraceFilter:
     def nothing_matches(self, run: object) -> InputError:
         return InputError(f"no trace of {run} has {' and '.join(self.conditions)}")
 
-    def _field(self, entry: Entry, name: str) -> Any:
+    def _field(self, entry: TraceEntry, name: str) -> Any:
         if name in ("type", "geometry", "row", "column", "width", "length"):
             position = self._positions.get(entry.get("device"))
             return None if position is None or name not in self._devices else self._devices[name][position]

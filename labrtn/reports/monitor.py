@@ -3,14 +3,14 @@
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from labrtn.core.records import JournalEvent, Json, ResultLine, RunStatus
 from labrtn.pipeline.trace.diagnostics import flag_diagnostic
 from labrtn.pipeline.trace.jobs import HISTORY_FLAGS, Job, JobMaker
-from labrtn.store.corrections import Corrections, correction_rows, trace_id
-from labrtn.store.journal import Journal, trace_name
-from labrtn.store.layout import JOURNAL, SWEEPS
-from labrtn.store.lines import Entry, LineReader
+from labrtn.store.corrections import CorrectionRow, Corrections, correction_rows, trace_id
+from labrtn.store.journal import Journal, journal_lines, trace_name
+from labrtn.store.layout import SWEEPS
 from labrtn.store.results import ONLINE, existing_results, key_of
 from labrtn.store.status import status
 
@@ -30,7 +30,7 @@ class ResultSummary(NamedTuple):
     largest: float  # of its traps' and emissions' amplitudes
 
     @classmethod
-    def of(cls, result: Entry) -> "ResultSummary":
+    def of(cls, result: ResultLine) -> "ResultSummary":
         reasons = () if result["trusted"] else tuple(result["warnings"] or ["The analysis gave no reason."])
         counts = len(result["traps"]), len(result["emissions"])
         figures = result.get("shift_start"), result.get("df_over_f")
@@ -53,7 +53,7 @@ class RunMonitor:
         self.results, self._counted = existing_results(path, results), existing_results(path, results)
         columns = self.attributes.get("devices", {})
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-        self.devices: dict[int, Entry] = {row["number"]: row for row in rows if "row" in row}  # on a chip
+        self.devices: dict[int, Json] = {row["number"]: row for row in rows if "row" in row}  # on a chip
         self.corrections = Corrections(path if review else None)
         self.summaries: dict[str, ResultSummary] = {}  # by link, as corrected; an excluded trace has none
         self._settled: set[str] = set()  # the traces that a person has excluded or accepted
@@ -61,9 +61,9 @@ class RunMonitor:
         self.jobs: dict[str, Job] = {}  # by link, in the order stored
         self.links: dict[int | None, list[str]] = {}  # by device
         self.modes: dict[int, tuple[str, int]] = {}  # "stress" or "measure", and the cycle; else in standby
-        self.reading: Entry = {}  # the latest temperature and rails
-        self.status: dict[str, Any] = {}
-        self._maker, self._events = JobMaker(), LineReader(path / JOURNAL)
+        self.reading: JournalEvent = {}  # the latest temperature and rails
+        self.status: RunStatus
+        self._maker, self._events = JobMaker(), journal_lines(path)
         self.refresh()
 
     def refresh(self) -> None:
@@ -94,7 +94,7 @@ class RunMonitor:
         """Changes when a trace is analysed or corrected, and when the run's state does."""
         return f"{len(self.results.done)} {self.corrections.version} {self.status['state']}"
 
-    def listed_corrections(self) -> list[Entry]:
+    def listed_corrections(self) -> list[CorrectionRow]:
         return correction_rows(
             self.corrections, {k: why for own in self._misfits.values() for k, why in own.items()}
         )
@@ -127,7 +127,7 @@ class RunMonitor:
             link for link, job in self.jobs.items() if link in named or job.trace.get("device", -1) in named
         ]
 
-    def _take(self, result: Entry) -> None:
+    def _take(self, result: ResultLine) -> None:
         link, excluded = trace_id(result), self.corrections.excludes(result)
         if self.corrections.of(result) or link in self._misfits:
             result, self._misfits[link] = self.corrections.apply(result, result, self.results.about)
@@ -137,7 +137,7 @@ class RunMonitor:
         elif result["kind"] not in SWEEPS:
             self.summaries[link] = ResultSummary.of(result)
 
-    def _follow(self, event: Entry) -> None:
+    def _follow(self, event: JournalEvent) -> None:
         name, device = event["event"], event.get("device", -1)
         if name == "reading":
             self.reading |= event  # one that ends a change of temperature has no rails

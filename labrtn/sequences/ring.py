@@ -11,6 +11,7 @@ from labrtn.config.array import MIN_RAIL_FRACTION, check_gate, check_pins
 from labrtn.config.chip import Rings
 from labrtn.config.models import ConfigError
 from labrtn.core.readings import NORMAL, Readings
+from labrtn.core.records import TraceEntry
 from labrtn.core.units import Duration, Volts, show
 from labrtn.drivers.protocols import RingFixture
 from labrtn.engine.execution.recorder import Recorder
@@ -79,7 +80,7 @@ class RingStage(Stage):
                         "highest_frequency, "
                         "so its counts may be wrong. Correct that figure, the divider or the counter's bits"
                     )
-                entry = {
+                entry: TraceEntry = {
                     "kind": RING,
                     "step": self.step,
                     "device": device.number,

@@ -156,7 +156,7 @@ class _SurveyRunner:
             step=self._stage.step,
             device=device.number,
             cycle=cycle,
-            next=decision.next and decision.next.model_dump(),
+            next=decision.next.model_dump() if decision.next else None,
             reason=decision.reason,
             traps=decision.traps,
             unneeded=unneeded,

@@ -1,17 +1,18 @@
 """What a survey does next with a device, given the analysis of its last record."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from pydantic import Field
 
 from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import Section
 from labrtn.core.intervals import Z95
+from labrtn.core.records import DefectRecord, Json, ResultLine
 from labrtn.core.units import Duration, show
 from labrtn.sequences.rtn import RecordSettings
-from labrtn.store.lines import Entry
 from labrtn.store.results import quality_warning_codes, stored_defects
 
 _INTERVALS = [step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)]  # which suit any meter
@@ -41,7 +42,7 @@ class Decision:
     traps: int = 0  # multi-state defects too
 
 
-def is_precise(trap: Entry, precision: float) -> bool:
+def is_precise(trap: Mapping[str, Any], precision: float) -> bool:
     """Whether both 95% intervals span no more than a factor of 1 + precision each way."""
     bounds = [(float(trap[f"{tau}_low"] or 0), float(trap[f"{tau}_high"] or math.inf)) for tau in _TAUS]
     return all(high <= low * (1 + precision) ** 2 for low, high in bounds)
@@ -51,7 +52,7 @@ def decide(
     survey: SurveyGoals,
     last: RecordSettings,
     flagged: bool,
-    result: Entry | None,
+    result: ResultLine | None,
     spent: float,
     is_last_record: bool,
     meter: MeterSettings,
@@ -85,7 +86,7 @@ def decide(
     return Decision(_record(duration, interval, meter), reason, found)
 
 
-def _as_traps(defect: Entry, duration: float) -> Iterator[Entry]:
+def _as_traps(defect: DefectRecord, duration: float) -> Iterator[Json]:
     """Describe each state of a defect as a trap that is occupied in that state, and empty in the others."""
     for share, rates in zip(defect["occupancy"], defect["rates"], strict=True):
         visits = max(share * duration * sum(rates), 1.0)
@@ -98,7 +99,7 @@ def _as_traps(defect: Entry, duration: float) -> Iterator[Entry]:
 
 
 def _record_needed(
-    trap: Entry, precision: float, last: RecordSettings, meter: MeterSettings
+    trap: Mapping[str, Any], precision: float, last: RecordSettings, meter: MeterSettings
 ) -> RecordSettings | None:
     """The record that would time one trap. The log of a mean of m dwells has a standard error of 1/root m."""
     capture, emission = (float(trap[tau] or math.inf) for tau in _TAUS)

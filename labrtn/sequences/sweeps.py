@@ -10,6 +10,7 @@ from labrtn.clock import sleep
 from labrtn.config.bench import MESSAGES_PER_COMMAND, Terminal
 from labrtn.config.models import ConfigError, OneOrMany
 from labrtn.core.device import POLARITY
+from labrtn.core.records import TraceEntry
 from labrtn.core.units import Volts
 from labrtn.engine.execution.history import History
 from labrtn.engine.execution.recorder import Recorder
@@ -115,9 +116,13 @@ class SweepStage(Stage):
         if (readings := next(filter(None, attempts), None)) is None:
             raise BenchError(f"the analyser returned no sweep of device {device}, {_ATTEMPTS} times")
         bench.switch(device, "standby")
-        entry = {"kind": self.kind, "step": self.step, "device": device, "cycle": cycle, "t_start": began}
-        entry |= {
-            "vd" if self.kind == SWEEP else "vg": held,
-            "aperture": bench.settings.meter(drain).spot_aperture,
+        entry: TraceEntry = {
+            "kind": self.kind,
+            "step": self.step,
+            "device": device,
+            "cycle": cycle,
+            "t_start": began,
         }
+        entry["vd" if self.kind == SWEEP else "vg"] = held
+        entry["aperture"] = bench.settings.meter(drain).spot_aperture
         recorder.check_and_store(entry, readings, Flag(0), remaining)

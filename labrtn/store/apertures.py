@@ -4,25 +4,23 @@ A trace's line in the journal has `aperture`, which is that of its first sample.
 for longer, the line also has `aperture_changes`: pairs of a sample's index and the aperture from there on.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.core.records import TraceEntry, to_float
 
 
-def aperture_entry(apertures: Floats) -> dict[str, list[tuple[int, float]]]:
+def aperture_entry(apertures: Floats) -> TraceEntry:
     """Return the key that a trace's line needs for these apertures, or none if they are all alike."""
     changes = [(int(index), float(apertures[index])) for index in np.flatnonzero(np.diff(apertures)) + 1]
     return {"aperture_changes": changes} if changes else {}
 
 
-def changing_apertures(entry: Mapping[str, Any], count: int) -> Floats | None:
+def changing_apertures(entry: TraceEntry, count: int) -> Floats | None:
     """Return the aperture of each of a trace's `count` samples in seconds, or None if it never changes."""
     if not (changes := entry.get("aperture_changes")):
         return None
-    apertures = np.full(count, float(entry["aperture"]))
+    apertures = np.full(count, to_float(entry["aperture"]))
     for index, seconds in changes:
         apertures[index:] = seconds
     return apertures

@@ -1,4 +1,10 @@
-"""The Zarr side of a run: sized in advance, a chunk for each trace, and a checksum on every chunk."""
+"""Creates, writes and reads the Zarr arrays of a run.
+
+There is a Zarr group for each kind of trace. It has three arrays over (trace, sample), for the signal, its
+axis and its status, and one array over (trace) for each of `layout.COLUMNS`. The arrays get their final size
+when the run is created. No chunk holds samples of two traces, so writing a trace never touches an earlier
+one, and every chunk has a checksum. Other modules use this one through `RunWriter` and `SampleReader`.
+"""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -16,17 +22,18 @@ from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
+from labrtn.core.records import RunAttributes, TraceEntry
 from labrtn.store.files import with_retries, write_durably
 from labrtn.store.layout import COLUMNS, ArraySpec, Flag, Group, sample_arrays
-from labrtn.store.lines import Entry, to_strict_json
+from labrtn.store.lines import to_strict_json
 
-_MOST_SAMPLES_IN_A_CHUNK = 2**20
-_ROWS_IN_A_CHUNK = 1024
-_BLOSC = Blosc("zstd", 1, Blosc.SHUFFLE)  # as `_create` declares it
+_MAX_SAMPLES_PER_CHUNK = 2**20
+_ROWS_PER_CHUNK = 1024
+_BLOSC = Blosc("zstd", 1, Blosc.SHUFFLE)  # must match the codec that `_create_array` declares
 
 
 class _DurableStore(LocalStore):
-    """Zarr's own store never syncs, so a power cut could leave empty chunks."""
+    """A Zarr store that syncs each file. Zarr's own does not, so a power cut could leave empty files."""
 
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
@@ -35,9 +42,11 @@ class _DurableStore(LocalStore):
 
 @dataclass(frozen=True)
 class StoredSamples:
-    signal: NDArray[Any]
-    axis: NDArray[np.float64]  # seconds from the trace's start, or gate volts
-    status: NDArray[np.uint8]
+    """The samples of one trace or sweep, as they are stored."""
+
+    signal: NDArray[Any]  # amperes, counts, or the unit of an imported trace
+    axis: NDArray[np.float64]  # seconds from the trace's start, or the swept voltage
+    status: NDArray[np.uint8]  # the ASCII code of the instrument's status letter; 0 if missing
 
     @property
     def arrays(self) -> list[NDArray[Any]]:
@@ -45,10 +54,12 @@ class StoredSamples:
 
     @property
     def checksum(self) -> int:
+        """The CRC-32 of the three arrays, which the journal stores."""
         return zlib.crc32(b"".join(array.tobytes() for array in self.arrays))
 
 
-def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, Group]) -> None:
+def create_arrays(path: Path, attributes: RunAttributes, groups: Mapping[str, Group]) -> None:
+    """Create the empty arrays for each kind of trace, under a root group with these attributes."""
     root = zarr.open_group(
         _DurableStore(path), mode="a", zarr_format=3, attributes=to_strict_json(attributes)
     )
@@ -60,8 +71,8 @@ def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str
         node, per_sample = root.create_group(kind, overwrite=True), sample_arrays(kind, group)
         coordinates = {"coordinates": " ".join([*COLUMNS, list(per_sample)[1]])}
         for name, column in per_sample.items():
-            chunks = (1, min(group.samples, _MOST_SAMPLES_IN_A_CHUNK))
-            _create(
+            chunks = (1, min(group.samples, _MAX_SAMPLES_PER_CHUNK))
+            _create_array(
                 node,
                 name,
                 column,
@@ -70,17 +81,19 @@ def create_arrays(path: Path, attributes: Mapping[str, Any], groups: Mapping[str
                 coordinates if name == group.signal else {},
             )
         for name, column in COLUMNS.items():
-            chunk = min(group.rows, _ROWS_IN_A_CHUNK)
-            _create(node, name, column, (group.rows,), (chunk,), flag_attributes if name == "flags" else {})
+            chunk = min(group.rows, _ROWS_PER_CHUNK)
+            _create_array(
+                node, name, column, (group.rows,), (chunk,), flag_attributes if name == "flags" else {}
+            )
 
 
-def _create(
+def _create_array(
     node: zarr.Group,
     name: str,
     column: ArraySpec,
     shape: tuple[int, ...],
     chunks: tuple[int, ...],
-    more: Mapping[str, Any],
+    attributes: Mapping[str, Any],
 ) -> None:
     node.create_array(
         name,
@@ -91,35 +104,38 @@ def _create(
         compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},  # "/" would make a folder for each trace
         dimension_names=("trace", "sample")[: len(shape)],
-        attributes=column.attributes | dict(more),
+        attributes=column.attributes | dict(attributes),
     )
 
 
 class Arrays:
+    """The arrays in the Zarr folder `path`. `groups` gives their size for each kind of trace."""
+
     def __init__(self, path: Path, groups: Mapping[str, Group], *, writable: bool = False) -> None:
         self._groups = groups
         self._store = _DurableStore(path, read_only=not writable)
         self._open: dict[str, zarr.Array[Any]] = {}
 
     def write_samples(self, kind: str, row: int, samples: StoredSamples) -> int:
-        """Returns the checksum of the samples as they will read back."""
+        """Write one trace, padded to the length of its row. Return the checksum that it has when read."""
         group = self._groups[kind]
         arrays = sample_arrays(kind, group)
         padded = [np.full(group.samples, column.fill, column.dtype) for column in arrays.values()]
         for name, values, whole in zip(arrays, samples.arrays, padded, strict=True):
-            # A chunk that holds nothing is left out, so only the fill's own NaN is sure to read back.
+            # NaN has many bit patterns. Keep that of the fill value, as an empty chunk reads back as it.
             np.copyto(whole[: len(values)], values, where=~np.isnan(values), casting="same_kind")
             self._write_chunks(
-                f"{kind}/{name}/c.{row}.", whole, min(len(whole), _MOST_SAMPLES_IN_A_CHUNK), arrays[name]
+                f"{kind}/{name}/c.{row}.", whole, min(len(whole), _MAX_SAMPLES_PER_CHUNK), arrays[name]
             )
         return StoredSamples(*(whole[: len(samples.signal)] for whole in padded)).checksum
 
     def read_samples(self, kind: str, row: int, count: int) -> StoredSamples:
+        """Return the first `count` samples of a row, without checking them against the journal."""
         names = sample_arrays(kind, self._groups[kind])
         return StoredSamples(*(self._read(kind, name, (row, slice(count))) for name in names))
 
     def columns(self, kind: str) -> list[str]:
-        """List the columns that this run has. Its metadata never change, so an older run gains none."""
+        """Return the names of the columns that this run has. A run of an earlier release has fewer."""
         folder = self._store.root / kind
         return [
             name
@@ -127,14 +143,14 @@ class Arrays:
             if not column.optional or (folder / name / "zarr.json").exists()
         ]
 
-    def write_columns(self, kind: str, entries: Sequence[Entry], start: int) -> None:
-        """Write the chunks that hold `entries[start:]`. Whole chunks, so that a damaged one is mended."""
-        start -= start % _ROWS_IN_A_CHUNK
-        stop = min(self._groups[kind].rows, -(-len(entries) // _ROWS_IN_A_CHUNK) * _ROWS_IN_A_CHUNK)
+    def write_columns(self, kind: str, entries: Sequence[TraceEntry], start: int) -> None:
+        """Write the columns of `entries[start:]`. Whole chunks are rewritten, which repairs damaged ones."""
+        start -= start % _ROWS_PER_CHUNK
+        stop = min(self._groups[kind].rows, -(-len(entries) // _ROWS_PER_CHUNK) * _ROWS_PER_CHUNK)
         for name in self.columns(kind) if stop > start else ():
             values, size = (
                 column_values(name, entries[start:], stop - start),
-                min(self._groups[kind].rows, _ROWS_IN_A_CHUNK),
+                min(self._groups[kind].rows, _ROWS_PER_CHUNK),
             )
             self._write_chunks(f"{kind}/{name}/c.", values, size, COLUMNS[name], start // size)
 
@@ -144,7 +160,11 @@ class Arrays:
     def _write_chunks(
         self, prefix: str, values: NDArray[Any], size: int, column: ArraySpec, first: int = 0
     ) -> None:
-        """Encode whole chunks as Zarr would. Its own writer spends ten times as long on its event loop."""
+        """Write `values` as chunks of `size` items, in files named `prefix` and a number from `first`.
+
+        The chunks are encoded here exactly as Zarr would encode them, because Zarr's own writer takes ten
+        times as long. As in Zarr, a chunk that holds only the fill value has no file.
+        """
         self._store._check_writable()
         for number, start in enumerate(range(0, len(values), size), first):
             chunk, part = (
@@ -168,8 +188,8 @@ class Arrays:
         return self._open[key]
 
 
-def column_values(name: str, entries: Sequence[Entry], length: int) -> NDArray[Any]:
-    """A column as the journal has it."""
+def column_values(name: str, entries: Sequence[Mapping[str, Any]], length: int) -> NDArray[Any]:
+    """Return a column of the given length from the journal's entries, with its fill value where they end."""
     column = COLUMNS[name]
     values = np.full(length, column.fill, column.dtype)
     known = (1 if name == "stored" else entry.get(name) for entry in entries)

@@ -1,7 +1,11 @@
-"""A person's corrections to a run: an append-only file, and how they change a result line when it is read.
+"""Stores the corrections that a person makes to a run's results, and applies them when a result is read.
 
-A `correction` line holds one decision, and an `undo` line withdraws one. A `refit` line holds the result of a
-trace that was analysed again for its corrections, so that opening a run never has to analyse.
+The samples and the automatic results never change. The corrections are lines in the append-only file
+`review.jsonl`. A `correction` line holds one decision, and an `undo` line withdraws one. Two actions, `cut`
+and `force_traps`, need a new fit of the trace. A `refit` line holds the result of that fit, so that opening a
+run never has to analyze anything.
+
+`labrtn.pipeline.review` is the interface through which users make corrections.
 """
 
 from collections import defaultdict
@@ -10,39 +14,61 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
+from labrtn.core.records import AboutLine, Json, ResultLine, TraceEntry, to_float
 from labrtn.errors import InputError
-from labrtn.store.edits import EDITS, MisfitError
+from labrtn.store.edits import EDITS, CorrectionDetails, NotApplicableError
 from labrtn.store.layout import REVIEW
-from labrtn.store.lines import Entry, LineReader, LineWriter, to_strict_json
+from labrtn.store.lines import LineReader, LineWriter, to_strict_json
 
+# The values of a correction's `status`.
 APPLIED, UNDONE, DOES_NOT_FIT, DAMAGED = "applied", "undone", "does not fit", "damaged"
-REFITS = ("cut", "force_traps")
-_PATIENCE = 30.0  # seconds to wait for another reviewer's write
+
+_EXCLUSIONS = ("exclude_device", "exclude_trace")
+_REFITS = ("cut", "force_traps")
+_NO_REFIT = "the trace has no refit with this result set's settings; `labrtn review --refit` makes one"
+_LOCK_TIMEOUT = 30.0  # seconds to wait while another process writes a correction
+
+Problems = dict[int, str]  # why a correction cannot be applied, by the correction's number
 
 
 @dataclass(frozen=True)
 class Correction:
-    """One decision. It concerns a whole `device`, or else the `trace` named as in "recovery/12"."""
+    """One decision of a person about a whole device, or about one trace.
+
+    Attributes:
+        number: Counts the run's corrections, from 1. `Review.undo` takes it.
+        time: When it was made, in ISO 8601 and UTC.
+        action: "exclude_device", "exclude_trace", "accept", "drop_trap", "merge_traps", "drop_emission",
+            "cut" or "force_traps".
+        reason: The person's own words.
+        device: The device's number, if the action is "exclude_device".
+        trace: Otherwise the trace, as in "recovery/12".
+        details: The action's arguments, in SI units.
+        undone: Whether it has been withdrawn.
+    """
 
     number: int
-    time: str  # ISO 8601, in UTC
-    action: str  # "exclude_device", "exclude_trace", or one of REFITS or EDITS
+    time: str
+    action: str
     reason: str = ""
     device: int | None = None
     trace: str | None = None
-    details: Entry = field(default_factory=dict)
+    details: CorrectionDetails = field(default_factory=lambda: CorrectionDetails())
     undone: bool = False
 
     def __str__(self) -> str:
         details = self.details
-        found: list[Entry] = details.get("traps") or details.get("emissions") or []
-        sizes = " and ".join(engineering(each["amplitude"], details.get("unit", "")) for each in found)
+        found = details.get("traps") or details.get("emissions") or []
+        sizes = " and ".join(
+            engineering(to_float(each["amplitude"]), details.get("unit", "")) for each in found
+        )
         match self.action:
             case "exclude_device":
                 return f"exclude device {self.device}"
@@ -59,15 +85,39 @@ class Correction:
         return f"{self.action.removesuffix('_trace')} {self.trace}"
 
 
+class RefitRequest(TypedDict):
+    """Everything that determines the result of a refit. A stored refit is used only for an equal request."""
+
+    cuts: list[list[float]]
+    traps: int | None
+    method: str
+    settings: Json
+
+
+class CorrectionRow(TypedDict):
+    """One row of `Run.corrections`."""
+
+    number: int  # -1 for a damaged line
+    time: str
+    action: str
+    trace: str  # "" unless it concerns one trace
+    device: int  # -1 unless it concerns a whole device
+    what: str  # the correction in words
+    reason: str
+    status: str  # APPLIED, UNDONE, DOES_NOT_FIT or DAMAGED
+    problem: str  # why it does not fit, or what the damage has cost
+
+
 @dataclass(frozen=True)
 class Refit:
-    """What the corrections ask of the analysis of one trace."""
+    """What the corrections of one trace change in its fit. It is false if they change nothing."""
 
-    cuts: tuple[tuple[float, float], ...] = ()  # s, on the time axis of the trace's plot
-    traps: int | None = None
+    cuts: tuple[tuple[float, float], ...] = ()  # from and to, in seconds on the time axis of the trace's plot
+    traps: int | None = None  # the number of traps to fit
 
     @classmethod
     def of(cls, corrections: Sequence[Correction]) -> "Refit":
+        """Combine the corrections: all of their cuts, and the latest number of traps."""
         cuts = sorted((c.details["start"], c.details["end"]) for c in corrections if c.action == "cut")
         counts = [c.details["count"] for c in corrections if c.action == "force_traps"]
         return cls(tuple(cuts), counts[-1] if counts else None)
@@ -77,33 +127,39 @@ class Refit:
 
     def cut_mask(self, times: Floats) -> NDArray[np.bool_]:
         """Return True for each of the times, in seconds, that lies within a cut, ends included."""
-        starts, ends = np.reshape(self.cuts, (-1, 2)).T
-        return np.asarray(((starts[:, None] <= times) & (times <= ends[:, None])).any(axis=0))
+        is_cut = np.zeros(len(times), bool)
+        for start, end in self.cuts:
+            is_cut |= (start <= times) & (times <= end)
+        return is_cut
 
-    def request(self, about: Entry) -> Entry:
-        """Return all that decides the refit's result. `about` tells how the result set was made."""
-        made = {"method": about.get("method", "auto"), "settings": about.get("settings", {})}
-        return {"cuts": to_strict_json(self.cuts), "traps": self.traps, **made}
+    def request(self, about: AboutLine) -> RefitRequest:
+        """Return the request for this refit with the method and the settings of a result set."""
+        return {
+            "cuts": to_strict_json(self.cuts),
+            "traps": self.traps,
+            "method": about.get("method", "auto"),
+            "settings": about.get("settings", {}),
+        }
 
 
-def trace_id(entry: Entry) -> str:
-    """Name a trace as in "recovery/12". A user's own name for it need not be unique."""
-    return f"{entry['kind']}/{entry['row']}"
+def trace_id(line: TraceEntry | ResultLine) -> str:
+    """Return a trace's kind and row as in "recovery/12". Unlike an imported trace's name, this is unique."""
+    return f"{line['kind']}/{line['row']}"
 
 
 class Corrections:
-    """Follows a run's corrections, from any process. With no run, there are none."""
+    """Reads a run's corrections, from any process. With `run=None` it has none."""
 
     def __init__(self, run: Path | None) -> None:
-        self.all: dict[int, Correction] = {}
-        self.version = 0  # rises with every change
-        self._lines = LineReader(run / REVIEW) if run else None
+        self.all: dict[int, Correction] = {}  # by number, undone ones included
+        self.version = 0  # rises with every line read
+        self._lines = LineReader[Json](run / REVIEW) if run else None
         self._numbers: dict[str | int | None, list[int]] = defaultdict(list)  # by trace, or else by device
-        self._refits: dict[str, list[Entry]] = defaultdict(list)
+        self._refits: dict[str, list[tuple[RefitRequest, ResultLine]]] = defaultdict(list)  # by trace
         self.refresh()
 
     def refresh(self) -> bool:
-        """Read what was added, and tell whether there was anything."""
+        """Read the lines added since the last call, and return True if there were any."""
         before = self.version
         for line in self._lines.new_entries() if self._lines else ():
             self.version += 1
@@ -114,69 +170,79 @@ class Corrections:
             elif line["event"] == "undo" and line["number"] in self.all:
                 self.all[line["number"]] = replace(self.all[line["number"]], undone=True)
             elif line["event"] == "refit":
-                self._refits[line["trace"]].append(line)
+                self._refits[line["trace"]].append((line["request"], line["result"]))
         return self.version != before
 
     @property
     def damaged_lines(self) -> list[int]:
+        """The numbers of the lines whose checksum does not match, from 1."""
         return self._lines.damaged if self._lines else []
 
-    def of(self, entry: Entry) -> list[Correction]:
-        """Return the corrections in force on a trace and on its device, in the order made."""
-        numbers = [*self._numbers.get(trace_id(entry), ()), *self._numbers.get(entry.get("device"), ())]
+    def of(self, trace: TraceEntry | ResultLine) -> list[Correction]:
+        """Return the corrections in force on a trace and on its device, oldest first."""
+        numbers = [*self._numbers.get(trace_id(trace), ()), *self._numbers.get(trace.get("device"), ())]
         return [self.all[number] for number in sorted(numbers) if not self.all[number].undone]
 
-    def excludes(self, entry: Entry) -> bool:
-        return any(each.action in ("exclude_device", "exclude_trace") for each in self.of(entry))
+    def excludes(self, trace: TraceEntry | ResultLine) -> bool:
+        """Return True if the trace, or its whole device, is excluded."""
+        return any(each.action in _EXCLUSIONS for each in self.of(trace))
 
-    def refitted(self, entry: Entry, request: Entry) -> Entry | None:
-        """Return the stored result of a refit, if there is one."""
-        lines = reversed(self._refits.get(trace_id(entry), ()))
-        return next((line["result"] for line in lines if line["request"] == request), None)
+    def refitted(self, trace: TraceEntry | ResultLine, request: RefitRequest) -> ResultLine | None:
+        """Return the stored result of the latest refit of a trace for this request, if there is one."""
+        refits = reversed(self._refits.get(trace_id(trace), ()))
+        return next((result for stored, result in refits if stored == request), None)
 
-    def apply(self, entry: Entry, result: Entry, about: Entry) -> tuple[Entry, dict[int, str]]:
-        """Return a trace's result line as corrected, and by number why a correction does not fit it."""
-        own, misfits = self.of(entry), {}
+    def apply(
+        self, trace: TraceEntry | ResultLine, result: ResultLine, about: AboutLine
+    ) -> tuple[ResultLine, Problems]:
+        """Return a trace's corrected result, and the corrections that cannot be applied to it.
+
+        `about` describes the set to which the result belongs.
+        """
+        own, problems = self.of(trace), {}
         if refit := Refit.of(own):
-            result = (refitted := self.refitted(entry, refit.request(about))) or result
-            why = "the trace has no refit with this result set's settings; `labrtn review --refit` makes one"
-            misfits = {each.number: why for each in own if each.action in REFITS and not refitted}
-        result, more = edited(result, own)
-        return result, misfits | more
+            if refitted := self.refitted(trace, refit.request(about)):
+                result = refitted
+            else:
+                problems = {each.number: _NO_REFIT for each in own if each.action in _REFITS}
+        result, more = apply_edits(result, own)
+        return result, problems | more
 
 
-def edited(result: Entry, corrections: Sequence[Correction]) -> tuple[Entry, dict[int, str]]:
-    """Return a result line after the corrections that need no refit, and why any of them does not fit."""
-    misfits = {}
+def apply_edits(result: ResultLine, corrections: Sequence[Correction]) -> tuple[ResultLine, Problems]:
+    """Apply the corrections that need no new fit. Return the result, and those that cannot be applied."""
+    problems = {}
     for each in corrections:
         try:
             if each.action in EDITS:
                 result = EDITS[each.action](result, each.details)
-            elif each.action not in (*REFITS, "exclude_device", "exclude_trace"):
-                raise MisfitError("a later version of labrtn made it")
-        except MisfitError as misfit:
-            misfits[each.number] = str(misfit)
-    return result, misfits
+            elif each.action not in (*_REFITS, *_EXCLUSIONS):
+                raise NotApplicableError("a later version of labrtn made it")
+        except NotApplicableError as problem:
+            problems[each.number] = str(problem)
+    return result, problems
 
 
 class CorrectionWriter:
-    """Appends lines durably. A kill leaves each one whole or absent."""
+    """Appends lines to a run's corrections, and syncs each to the disk. `writing_corrections` makes one."""
 
     def __init__(self, known: Corrections, lines: LineWriter) -> None:
         self._known, self._lines = known, lines
 
-    def correct(self, action: str, reason: str, **target: object) -> Correction:
-        # A damaged line may have held the next number.
+    def correct(self, action: str, reason: str, **fields: object) -> Correction:
+        """Store a new correction and return it. `fields` are its `device`, or its `trace` and `details`."""
+        # Skip a number for each damaged line, which may have held a correction.
         number = max(self._known.all, default=0) + 1 + len(self._known.damaged_lines)
-        self._append("correction", number=number, action=action, reason=reason, **target)
+        self._append("correction", number=number, action=action, reason=reason, **fields)
         return self._known.all[number]
 
     def undo(self, number: int, reason: str) -> Correction:
+        """Withdraw a correction, and return it marked as undone."""
         self._append("undo", number=number, reason=reason)
         return self._known.all[number]
 
-    def keep_refit(self, entry: Entry, request: Entry, result: Entry) -> None:
-        self._append("refit", trace=trace_id(entry), request=request, result=result)
+    def store_refit(self, trace: TraceEntry, request: RefitRequest, result: ResultLine) -> None:
+        self._append("refit", trace=trace_id(trace), request=request, result=result)
 
     def _append(self, event: str, **fields: object) -> None:
         now = datetime.now(UTC).isoformat(timespec="seconds")
@@ -187,15 +253,18 @@ class CorrectionWriter:
 
 @contextmanager
 def writing_corrections(run: Path, known: Corrections) -> Iterator[CorrectionWriter]:
-    """Be the one writer of a run's corrections, with `known` brought up to date."""
+    """Lock a run's corrections, bring `known` up to date, and yield a writer.
+
+    Raises InputError if another process keeps the lock, or if the run's folder is read-only.
+    """
     from filelock import FileLock, Timeout
 
     try:
-        held = FileLock((run / REVIEW).with_suffix(".lock")).acquire(timeout=_PATIENCE)
+        held = FileLock((run / REVIEW).with_suffix(".lock")).acquire(timeout=_LOCK_TIMEOUT)
     except Timeout:
         raise InputError(f"another process is writing a correction to {run}; try again") from None
     except OSError as error:
-        raise InputError(f"{run} cannot take corrections: {error.strerror}") from None
+        raise InputError(f"corrections cannot be written in {run}: {error.strerror}") from None
     with held:
         lines = LineWriter(run / REVIEW)
         try:
@@ -205,18 +274,33 @@ def writing_corrections(run: Path, known: Corrections) -> Iterator[CorrectionWri
             lines.close()
 
 
-def correction_rows(corrections: Corrections, misfits: dict[int, str]) -> list[Entry]:
-    """Return a row for each correction, with its `status`, and one for each damaged line."""
+def correction_rows(corrections: Corrections, problems: Problems) -> list[CorrectionRow]:
+    """Return a row for each correction, and then one for each damaged line."""
     rows = [
-        {"number": each.number, "time": each.time, "action": each.action, "trace": each.trace or ""}
-        | {"device": -1 if each.device is None else each.device, "what": str(each), "reason": each.reason}
-        | {"status": UNDONE if each.undone else DOES_NOT_FIT if each.number in misfits else APPLIED}
-        | {"problem": misfits.get(each.number, "")}
+        CorrectionRow(
+            number=each.number,
+            time=each.time,
+            action=each.action,
+            trace=each.trace or "",
+            device=-1 if each.device is None else each.device,
+            what=str(each),
+            reason=each.reason,
+            status=UNDONE if each.undone else DOES_NOT_FIT if each.number in problems else APPLIED,
+            problem=problems.get(each.number, ""),
+        )
         for each in corrections.all.values()
     ]
-    blank = dict.fromkeys(("time", "action", "trace", "reason"), "") | {"number": -1, "device": -1}
-    lost = "it cannot be read, so a correction or an undo is lost"
     return rows + [
-        blank | {"what": f"line {line} of {REVIEW}", "status": DAMAGED, "problem": lost}
+        CorrectionRow(
+            number=-1,
+            time="",
+            action="",
+            trace="",
+            device=-1,
+            what=f"line {line} of {REVIEW}",
+            reason="",
+            status=DAMAGED,
+            problem="it cannot be read, so a correction or an undo is lost",
+        )
         for line in corrections.damaged_lines
     ]

@@ -1,109 +1,157 @@
-"""The corrections that change a result line without analysing the trace again.
+"""Applies the corrections by hand that change a result line without a new fit.
 
-A correction names a trap or an emission by its values and not by its number, so it finds the same one in a
-later analysis, or else says that it does not fit.
+These are: accept a result, drop a trap, drop an emission, and merge traps. `labrtn.store.corrections` calls
+them through `EDITS` whenever a result is read.
+
+A correction identifies a trap or an emission by its values, and not by its position in the list. It therefore
+finds the same one in a later analysis of the trace, or else raises `NotApplicableError`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, TypeVar, cast
 
 import numpy as np
 
-from labrtn.store.lines import Entry
+from labrtn.core.arrays import Floats
+from labrtn.core.records import EmissionRecord, ResultLine, StoredFloat, TrapRecord, to_float
 
-# How far a trap or an emission may have moved and still be the same, as the log of a ratio.
-_TOLERANCES = {"amplitude": math.log(1.15), "tau_capture": math.log(2), "tau_emission": math.log(2)}
-_TOLERANCES |= {"time": math.log(1.05)}
+Identity = dict[str, StoredFloat]  # the values by which a trap or an emission is recognized
+Found = TypeVar("Found", TrapRecord, EmissionRecord)
 
-
-class MisfitError(Exception):
-    """A correction does not fit the result that it is applied to."""
-
-
-def identity(found: Entry) -> Entry:
-    """Return the values by which a trap or an emission is known again."""
-    return {name: _number(found[name]) for name in _TOLERANCES if name in found}
-
-
-def outline(result: Entry) -> Entry:
-    """Return what a person saw who accepted a result."""
-    return {name: len(result.get(name, ())) for name in ("traps", "emissions", "defects")}
+# How far each value may have moved in a later analysis, as the logarithm of a ratio.
+_TOLERANCES = {
+    "amplitude": math.log(1.15),
+    "tau_capture": math.log(2),
+    "tau_emission": math.log(2),
+    "time": math.log(1.05),
+}
 
 
-def _accept(result: Entry, details: Entry) -> Entry:
+class CorrectionDetails(TypedDict, total=False):
+    """The arguments of a correction, as they are stored. Each comment begins with the actions concerned."""
+
+    start: float  # cut: in seconds, on the time axis of the trace's plot
+    end: float  # cut
+    count: int  # force_traps: the number of traps to fit
+    accepted: dict[str, int]  # accept: the `finding_counts` of the result that the person saw
+    traps: list[Identity]  # drop_trap, merge_traps
+    emissions: list[Identity]  # drop_emission
+    unit: str  # drop_trap, merge_traps, drop_emission: of the amplitudes
+
+
+class NotApplicableError(Exception):
+    """A correction cannot be applied to a result. The message says why."""
+
+
+def identity(found: Mapping[str, Any]) -> Identity:
+    """Return the values by which a trap or an emission is recognized in another result."""
+    return {name: to_float(found[name]) for name in _TOLERANCES if name in found}
+
+
+def finding_counts(result: ResultLine) -> dict[str, int]:
+    """Return the numbers of `traps`, `emissions` and `defects` in a result."""
+    return {
+        "traps": len(result.get("traps", ())),
+        "emissions": len(result.get("emissions", ())),
+        "defects": len(result.get("defects", ())),
+    }
+
+
+def _accept(result: ResultLine, details: CorrectionDetails) -> ResultLine:
     if "noise" not in result:
-        raise MisfitError("the trace has no fit")
-    if (now := outline(result)) != (then := details["accepted"]):
+        raise NotApplicableError("the trace has no fit")
+    if (now := finding_counts(result)) != (then := details["accepted"]):
         changes = (f"{now[name]} {name} where it had {then[name]}" for name in now if now[name] != then[name])
-        raise MisfitError(f"the result now has {', and '.join(changes)}")
-    return (
-        result | {"trusted": True, "accepted": True} | ({"only_rough": False} if "levels" in result else {})
-    )
+        raise NotApplicableError(f"the result now has {', and '.join(changes)}")
+    accepted = result | {"trusted": True, "accepted": True}
+    return accepted | {"only_rough": False} if "levels" in result else accepted
 
 
-def _drop(kind: str) -> Callable[[Entry, Entry], Entry]:
-    return lambda result, details: result | {kind: _split(result, details, kind)[1]}
+def _drop_trap(result: ResultLine, details: CorrectionDetails) -> ResultLine:
+    _check_unit(result, details)
+    return result | {"traps": _split(result.get("traps", []), details["traps"], "trap")[1]}
 
 
-def _merge_traps(result: Entry, details: Entry) -> Entry:
-    parts, others = _split(result, details, "traps")
+def _drop_emission(result: ResultLine, details: CorrectionDetails) -> ResultLine:
+    _check_unit(result, details)
+    return result | {"emissions": _split(result.get("emissions", []), details["emissions"], "emission")[1]}
+
+
+def _merge_traps(result: ResultLine, details: CorrectionDetails) -> ResultLine:
+    _check_unit(result, details)
+    parts, others = _split(result.get("traps", []), details["traps"], "trap")
     return result | {"traps": sorted([*others, _merged(parts)], key=lambda trap: -trap["amplitude"])}
 
 
-EDITS = {
+# By action: the function that returns the corrected result. It leaves its arguments unchanged.
+EDITS: dict[str, Callable[[ResultLine, CorrectionDetails], ResultLine]] = {
     "accept": _accept,
-    "drop_trap": _drop("traps"),
-    "drop_emission": _drop("emissions"),
+    "drop_trap": _drop_trap,
+    "drop_emission": _drop_emission,
     "merge_traps": _merge_traps,
 }
 
 
-def _split(result: Entry, details: Entry, kind: str) -> tuple[list[Entry], list[Entry]]:
-    """Return the result's traps or emissions that the correction names, and the others."""
-    named, others = [], list(result.get(kind, ()))
+def _check_unit(result: ResultLine, details: CorrectionDetails) -> None:
     if result.get("unit", details["unit"]) != details["unit"]:
-        raise MisfitError(f"the result is now in {result['unit'] or 'another unit'}")
-    for wanted in details[kind]:
-        distances = [_distance(wanted, each) for each in others]
+        raise NotApplicableError(f"the result is now in {result['unit'] or 'another unit'}")
+
+
+def _split(
+    found: list[Found], wanted: list[Identity], noun: Literal["trap", "emission"]
+) -> tuple[list[Found], list[Found]]:
+    """Return the closest match in `found` for each of `wanted`, and the rest of `found`."""
+    matches, others = [], list(found)
+    for target in wanted:
+        distances = [_distance(target, each) for each in others]
         if min(distances, default=math.inf) > 1:
-            raise MisfitError(f"the result has no such {kind[:-1]}")
-        named.append(others.pop(distances.index(min(distances))))
-    return named, others
+            raise NotApplicableError(f"the result has no such {noun}")
+        matches.append(others.pop(distances.index(min(distances))))
+    return matches, others
 
 
-def _distance(wanted: Entry, found: Entry) -> float:
-    """Return the largest difference between two traps or two emissions, in tolerances."""
-    pairs = ((_number(wanted[name]), _number(found[name]), _TOLERANCES[name]) for name in wanted)
-    return max(
-        0.0 if a == b or math.isnan(a + b) else abs(math.log(a / b)) / limit if 0 < a * b < math.inf else 2.0
-        for a, b, limit in pairs
-    )
+def _distance(wanted: Identity, found: Mapping[str, Any]) -> float:
+    """Return the largest difference between two traps or two emissions, in units of the tolerances."""
+
+    def difference(name: str) -> float:
+        a, b = to_float(wanted[name]), to_float(found[name])
+        if a == b or math.isnan(a + b):  # an unknown value agrees with any other
+            return 0.0
+        return abs(math.log(a / b)) / _TOLERANCES[name] if 0 < a * b < math.inf else math.inf
+
+    return max(map(difference, wanted))
 
 
-def _merged(parts: list[Entry]) -> Entry:
-    """Describe the one trap whose excursions from its usual state are those of all the parts."""
+def _merged(parts: Sequence[Mapping[str, Any]]) -> TrapRecord:
+    """Return the one trap that makes all the excursions of the parts.
+
+    The parts are taken to share their usual state, which is the one with the longer total dwell time. Their
+    visits to the other state add up, in number and in time. Each time constant is the time in its state over
+    the number of visits, with the Jeffreys interval of an exponential distribution.
+    """
     from scipy.special import gammaincinv
 
-    def column(name: str) -> np.ndarray:
-        return np.array([_number(part[name]) for part in parts])
+    def column(name: str) -> Floats:
+        return np.array([to_float(part[name]) for part in parts])
 
-    counts = np.maximum(column("switches"), 1) / 2
+    visits = np.maximum(column("switches"), 1) / 2
     taus = {name: column(name) for name in ("tau_capture", "tau_emission")}
-    brief, usual = sorted(taus, key=lambda name: counts @ taus[name])
-    duration, away = np.average(counts * (taus[brief] + taus[usual]), weights=counts), counts @ taus[brief]
-    if not away < duration:
-        raise MisfitError("the traps overlap too much in time to be one")
-    shape, amplitude = counts.sum() + 0.5, np.average(column("amplitude"), weights=counts)
-    trap = {"amplitude": amplitude, "amplitude_low": column("amplitude_low").min()}
-    trap |= {"amplitude_high": column("amplitude_high").max()}
-    for name, time in sorted({brief: away, usual: duration - away}.items()):
-        low, high = time / gammaincinv(shape, [0.975, 0.025])  # Jeffreys' interval
-        trap |= {name: time / counts.sum(), f"{name}_low": low, f"{name}_high": high}
-    sources = [source for part in parts for source in part.get("sources", ())]
-    kept = {"switches": int(column("switches").sum())} | ({"sources": sources} if sources else {})
-    return {name: float(value) for name, value in trap.items()} | kept
-
-
-def _number(stored: object) -> float:
-    """Read a number from a line, which holds NaN as null and an infinity as text."""
-    return math.nan if stored is None else float(stored)  # type: ignore[arg-type]
+    brief, usual = sorted(taus, key=lambda name: visits @ taus[name])
+    duration = np.average(visits * (taus[brief] + taus[usual]), weights=visits)
+    time_away = visits @ taus[brief]
+    if not time_away < duration:
+        raise NotApplicableError("the traps overlap too much in time to be one")
+    values = {
+        "amplitude": np.average(column("amplitude"), weights=visits),
+        "amplitude_low": column("amplitude_low").min(),
+        "amplitude_high": column("amplitude_high").max(),
+    }
+    for name, time in sorted({brief: time_away, usual: duration - time_away}.items()):
+        low, high = time / gammaincinv(visits.sum() + 0.5, [0.975, 0.025])
+        values |= {name: time / visits.sum(), f"{name}_low": low, f"{name}_high": high}
+    trap = cast(TrapRecord, {name: float(value) for name, value in values.items()})
+    trap["switches"] = int(column("switches").sum())
+    if sources := [source for part in parts for source in part.get("sources", ())]:
+        trap["sources"] = sources
+    return trap

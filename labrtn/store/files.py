@@ -1,4 +1,4 @@
-"""Writes that survive a power cut, and patience with files that another program holds open."""
+"""File operations that survive a power cut, or another program that holds the file open for a moment."""
 
 import os
 import time
@@ -8,12 +8,15 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_RETRY_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds
 
 
 def with_retries(action: Callable[[], T]) -> T:
-    """On Windows a reader, virus scanner or sync client makes an open or a rename fail for a moment."""
-    for wait in _WAITS:
+    """Call `action` and return its result. Retry for about four seconds while it raises PermissionError.
+
+    On Windows, a reader, a virus scanner or a sync client can make an open or a rename fail for a moment.
+    """
+    for wait in _RETRY_WAITS:
         try:
             return action()
         except PermissionError:
@@ -22,7 +25,7 @@ def with_retries(action: Callable[[], T]) -> T:
 
 
 def write_durably(path: Path, data: bytes | memoryview) -> None:
-    """The file appears whole or not at all."""
+    """Write a file atomically, so that after a power cut it has either all the new bytes or the old ones."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + ".partial")
     try:

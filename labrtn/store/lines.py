@@ -1,4 +1,9 @@
-"""Append-only files of JSON lines, each with a checksum, which other processes can follow."""
+"""Append-only files of JSON lines, which other processes can read while they grow.
+
+The journal, the result sets and the corrections of a run are such files. Each line is a JSON object whose
+last key, `crc`, is the CRC-32 of the bytes before that key. A reader can therefore tell a damaged line, and a
+last line that is only partly written, from a good one.
+"""
 
 import json
 import math
@@ -7,16 +12,20 @@ import threading
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-Entry = dict[str, Any]
+Line = TypeVar("Line")
 
 _ENDING = b',"crc":"%08x"}\n'
 _ENDING_LENGTH = len(_ENDING % 0)
+_MAX_LINE_BYTES = 2**24  # how far back a writer looks for the start of a partly written last line
 
 
 def to_strict_json(value: Any) -> Any:
-    """Strict JSON: NaN becomes null, and an infinity the text "inf" or "-inf"."""
+    """Return a copy of `value` as it reads back from a line.
+
+    Arrays and tuples become lists, NaN becomes None, and an infinity becomes the text "inf" or "-inf".
+    """
     if isinstance(value, Mapping):
         return {key: to_strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -33,48 +42,61 @@ def _encode(entry: Mapping[str, Any]) -> bytes:
     return body + _ENDING % zlib.crc32(body)
 
 
-def _decode(line: bytes) -> Entry | None:
+def _decode(line: bytes) -> Any:
+    """Return the object in a line, without its `crc`, or None if the checksum does not match."""
     body = line[:-_ENDING_LENGTH]
     if not body or line[-_ENDING_LENGTH:] != _ENDING % zlib.crc32(body):
         return None
-    entry: Entry = json.loads(body + b"}")
-    return entry
+    return json.loads(body + b"}")
 
 
-class LineReader:
+def _is_partial(line: bytes) -> bool:
+    """Return True if the line is only partly written. A whole line whose newline is damaged is not."""
+    return not line.endswith(b"\n") and not _decode(line[:-1] + b"\n")
+
+
+class LineReader(Generic[Line]):
+    """Reads the lines of a file that may still grow, or may not exist yet. `Line` is the type of a line."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.position = 0
-        self.damaged: list[int] = []  # line numbers
-        self._line = 0
+        self.position = 0  # the byte at which the next line begins
+        self.damaged: list[int] = []  # the numbers of the damaged lines so far, from 1
+        self._line_number = 0
 
-    def new_entries(self) -> Iterator[Entry]:
-        """Those added since the last call. A last line that is still being written is left for the next."""
+    def new_entries(self) -> Iterator[Line]:
+        """Yield the good lines added since the last call. A partly written last line waits for the next."""
         if not self.path.exists():
             return
         with self.path.open("rb") as file:
             file.seek(self.position)
             for line in file:
-                if not line.endswith(b"\n") and not _decode(line[:-1] + b"\n"):
+                if _is_partial(line):
                     return
-                self.position, self._line = self.position + len(line), self._line + 1
+                self.position += len(line)
+                self._line_number += 1
                 if entry := _decode(line):
                     yield entry
                 else:
-                    self.damaged.append(self._line)
+                    self.damaged.append(self._line_number)
 
 
 class LineWriter:
-    """A line outlives the process once appended, and a power cut once synced. Threads may share it."""
+    """Appends lines to a file. Several threads may share one writer.
+
+    A line survives the death of the process once it is appended, and a power cut once it is synced. If a
+    crash has left a partly written last line, opening the writer removes it.
+    """
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("a+b", buffering=0)
         self._lock = threading.Lock()
         self._size = self._file.seek(0, os.SEEK_END)
         self._unsynced = False
-        self._drop_torn_line()
+        self._drop_partial_line()
 
     def append(self, entry: Mapping[str, Any]) -> None:
+        """Append one line. If that raises OSError, as on a full disk, no part of the line remains."""
         line = _encode(entry)
         with self._lock:
             try:
@@ -87,6 +109,7 @@ class LineWriter:
             self._size, self._unsynced = self._size + len(line), True
 
     def sync(self) -> None:
+        """Wait until every appended line is on the disk."""
         if self._unsynced:
             self._unsynced = False
             os.fsync(self._file.fileno())
@@ -95,8 +118,8 @@ class LineWriter:
         with self._file:
             self.sync()
 
-    def _drop_torn_line(self) -> None:
-        self._file.seek(max(self._size - 2**24, 0))
-        torn = self._file.read().rpartition(b"\n")[2]
-        if torn and not _decode(torn[:-1] + b"\n"):
-            self._size = self._file.truncate(self._size - len(torn))
+    def _drop_partial_line(self) -> None:
+        self._file.seek(max(self._size - _MAX_LINE_BYTES, 0))
+        tail = self._file.read().rpartition(b"\n")[2]
+        if tail and _is_partial(tail):
+            self._size = self._file.truncate(self._size - len(tail))

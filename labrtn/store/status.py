@@ -1,25 +1,27 @@
-"""How far a run has come."""
+"""Reports how far a run has come, for `labrtn status`, the progress bar, the live page and `Run.status`."""
 
 from collections import Counter
-from typing import Any
 
+from labrtn.core.records import RunStatus, TraceCounts
 from labrtn.store.journal import Journal
 from labrtn.store.layout import SWEEPS, flag_names
 from labrtn.store.results import ResultReader
 
 
-def status(journal: Journal, results: ResultReader) -> dict[str, Any]:
-    """Brings both up to date. The counts are of traces in time; sweeps are counted apart."""
-    results.refresh()  # first, so that no more are analysed than stored
+def status(journal: Journal, results: ResultReader) -> RunStatus:
+    """Bring both readers up to date, and return the run's state, counts and running statistics."""
+    results.refresh()  # first, so that the number analyzed never exceeds the number stored
     state = journal.state()
     analyzed = Counter(kind in SWEEPS for kind, _ in results.done)
 
-    def counts(sweeps: bool) -> dict[str, int]:
+    def counts(sweeps: bool) -> TraceCounts:
         planned, stored = journal.counts(sweeps=sweeps)
         return {"planned": planned, "stored": stored, "analyzed": analyzed[sweeps]}
 
     died = "the runner died" if state == "interrupted" else None
     flags = (name for entry in journal.traces if entry.get("flags") for name in flag_names(entry["flags"]))
+    summary = results.summary.copy()
+    summary.pop("event", None)
     return {
         "name": journal.attributes.get("name", ""),
         "state": state,
@@ -30,5 +32,5 @@ def status(journal: Journal, results: ResultReader) -> dict[str, Any]:
         "remaining_s": journal.remaining(state),
         "flags": dict(Counter(flags)),
         "retired": {str(device): reason for device, reason in journal.retired.items()},
-        "summary": {key: value for key, value in results.summary.items() if key != "event"},
+        "summary": summary,
     }

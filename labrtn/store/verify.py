@@ -1,4 +1,7 @@
-"""Checks every stored byte of a run."""
+"""Checks every stored byte of a run against its checksum, for `labrtn verify`.
+
+This covers the metadata, the journal, the samples, the columns, the result sets and the corrections.
+"""
 
 import zlib
 from collections.abc import Iterator
@@ -16,7 +19,7 @@ from labrtn.store.results import ResultReader, result_sets
 
 
 def find_damage(path: Path) -> Iterator[str]:
-    """One sentence for each damaged part."""
+    """Yield one sentence for each damaged part of the run at `path`. The run may still be going on."""
     try:
         journal = Journal(path)
     except DamagedRunError as error:
@@ -41,14 +44,15 @@ def find_damage(path: Path) -> Iterator[str]:
         results = ResultReader(path, name)
         results.refresh()
         for line in results.damaged_lines:
-            yield f"result set '{name}' is damaged at line {line}; analyse the run again to replace it"
+            yield f"result set '{name}' is damaged at line {line}; analyze the run again to replace it"
     for line in Corrections(path).damaged_lines:
         yield f"{REVIEW} is damaged at line {line}, so a correction or an undo is lost"
 
 
 def _column_damage(journal: Journal, reader: SampleReader, kind: str) -> Iterator[str]:
+    """Yield the damage to the columns of one kind of trace, found by comparing them with the journal."""
     finished, columns = journal.state() == "finished", {}
-    # `stored` first: in a running run, the others are then at least as new.
+    # Read `stored` first. It is written last, so the other columns are then at least as new.
     for name in reversed(reader.arrays.columns(kind)):
         try:
             columns[name] = reader.arrays.read_column(kind, name)

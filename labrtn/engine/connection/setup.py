@@ -13,6 +13,7 @@ from labrtn.clock import Clock, RealClock, VirtualClock
 from labrtn.config import builtin
 from labrtn.config.bench import BenchFile
 from labrtn.config.yamlfile import SourceMap
+from labrtn.core.records import RunAttributes
 from labrtn.drivers.bench import Bench, open_visa
 from labrtn.drivers.bus import LibraryCall, Log, Operator
 from labrtn.engine.connection.operator import ConsoleOperator, SimulatedOperator
@@ -62,7 +63,7 @@ class Setup:
         return cls(simulator.bench, simulator=simulator, seed=seed or 0)
 
     @classmethod
-    def of_run(cls, attributes: dict[str, Any], bench: PathLike | None) -> Self:
+    def of_run(cls, attributes: RunAttributes, bench: PathLike | None) -> Self:
         """The setup with which to resume. Refuses a bench file that describes another experiment."""
         if "bench" not in attributes:
             raise InputError("this run holds imported files, so there is nothing to resume")
@@ -74,7 +75,7 @@ class Setup:
                 attributes["simulator"] | {"bench": stored}, SourceMap("the run's simulator")
             )
             return cls(stored, simulator=simulator, seed=attributes["seed"])
-        path = Path(bench or attributes["bench_path"])
+        path = Path(bench or attributes["bench_path"] or "")
         if bench is None and not path.exists():
             raise InputError(f"the run's bench file, {path}, is gone; name it with --bench")
         setup = cls.choose(path, False)
@@ -90,8 +91,8 @@ class Setup:
     def is_real(self) -> bool:
         return not self.simulator and not self.bench.simulator_port
 
-    def attributes(self) -> dict[str, Any]:
-        simulator = self.simulator and self.simulator.model_dump(mode="json", exclude={"bench"})
+    def attributes(self) -> RunAttributes:
+        simulator = self.simulator.model_dump(mode="json", exclude={"bench"}) if self.simulator else None
         return {
             "bench": self.bench.model_dump(mode="json"),
             "bench_path": self.bench_path,

@@ -8,11 +8,11 @@ import numpy as np
 
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Change
 from labrtn.core.readings import Readings
+from labrtn.core.records import TraceEntry
 from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import SourceMeter
 from labrtn.engine.execution.stages import TraceStage
 from labrtn.store.apertures import aperture_entry
-from labrtn.store.lines import Entry
 
 HEADROOM = 2.0  # of the fixed range over the current seen before the record
 LATE_ABOVE = 0.05  # seconds
@@ -65,8 +65,8 @@ class OpenRecord:
         )
 
 
-def sampling_entry(plan: AcquisitionPlan, readings: Readings) -> Entry:
-    spacing: Entry = {}
+def sampling_entry(plan: AcquisitionPlan, readings: Readings) -> TraceEntry:
+    spacing: TraceEntry = {}
     if plan.points_per_decade:
         spacing = {
             "points_per_decade": plan.points_per_decade,
@@ -77,13 +77,14 @@ def sampling_entry(plan: AcquisitionPlan, readings: Readings) -> Entry:
         "dt": plan.interval,
         "aperture": plan.aperture,
         "duration": plan.duration,
-    } | spacing
+        **spacing,
+    }
 
 
-def trace_entry(stage: TraceStage, device: int, index: int, readings: Readings) -> Entry:
+def trace_entry(stage: TraceStage, device: int, index: int, readings: Readings) -> TraceEntry:
     """Describe the trace of a stage's cycle with this index."""
     stress = stage.stress
-    entry = {
+    entry: TraceEntry = {
         "kind": stage.kind,
         "step": stage.step,
         "device": device,

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TypedDict
 
+from labrtn.core.records import JournalEvent, TraceEntry
 from labrtn.store.layout import STRESS, SWEEPS
-from labrtn.store.lines import Entry
 
 Cycle = tuple[int, int, int]  # step, device, cycle
 
@@ -30,21 +31,29 @@ class _OpenStressEntry:
     began: float | None = None  # unknown if the runner died while switching
 
 
-def cycle_of(entry: Entry) -> Cycle:
+def cycle_of(entry: TraceEntry) -> Cycle:
     return entry["step"], entry["device"], entry["cycle"]
 
 
-def cycle_fields(cycle: Cycle) -> Entry:
-    return dict(zip(("step", "device", "cycle"), cycle, strict=True))
+class CycleFields(TypedDict):
+    """The keys with which a journal line names a cycle."""
+
+    step: int
+    device: int
+    cycle: int
+
+
+def cycle_fields(cycle: Cycle) -> CycleFields:
+    return {"step": cycle[0], "device": cycle[1], "cycle": cycle[2]}
 
 
 class History:
-    def __init__(self, events: Iterable[Entry] = ()) -> None:
+    def __init__(self, events: Iterable[JournalEvent] = ()) -> None:
         self.stored: set[Cycle] = set()  # the cycles whose trace is stored
         self.stored_others: set[tuple[str, int, int, int]] = (
             set()
         )  # sweeps and records under stress, with their kind
-        self.calls: dict[Cycle, Entry] = {}  # the completed calls of procedures
+        self.calls: dict[Cycle, JournalEvent] = {}  # the completed calls of procedures
         self.recorded_until: dict[
             tuple[int, int], float
         ] = {}  # by step and device: when its last trace ended
@@ -55,7 +64,7 @@ class History:
         self.retired: set[int] = set()
         self.reference_readings: dict[int, float] = {}
         self.timing: dict[str, float] = {}  # allowances that were widened to suit the bench
-        self.decisions: dict[Cycle, Entry] = {}  # of surveys
+        self.decisions: dict[Cycle, JournalEvent] = {}  # of surveys
         self.with_traps: set[int] = set()
         self._open: dict[int, _OpenStressEntry] = {}
         self._under_way: set[tuple[int, int]] = (
@@ -80,12 +89,12 @@ class History:
         in_this_run = self.stress.get(device, 0.0) - self.stress_bounds.get(cycle, StressTimeBounds()).upper
         return self._from_other_runs.get(device, 0.0) + max(in_this_run, 0.0)
 
-    def apply(self, event: Entry) -> None:
+    def apply(self, event: JournalEvent) -> None:
         self._apply_stress(event)
         self._apply_work(event)
         self._apply_bias(event)
 
-    def _apply_stress(self, event: Entry) -> None:
+    def _apply_stress(self, event: JournalEvent) -> None:
         kind, device = event["event"], event.get("device", -1)
         if kind == "stress_due":
             self._open[device] = _OpenStressEntry(cycle_of(event), event["t"])
@@ -107,7 +116,7 @@ class History:
                 for cycle, bounds in self.stress_bounds.items()
             }
 
-    def _apply_work(self, event: Entry) -> None:
+    def _apply_work(self, event: JournalEvent) -> None:
         kind, device = event["event"], event.get("device", -1)
         if kind in ("trace", "skipped") and event.get("kind") in (*SWEEPS, STRESS):
             self.stored_others.add((event["kind"], *cycle_of(event)))
@@ -135,29 +144,29 @@ class History:
         elif kind == "witnesses":
             self.reference_readings = {int(number): value for number, value in event["readings"].items()}
 
-    def remember_trace_end(self, entry: Entry) -> None:
+    def remember_trace_end(self, entry: TraceEntry) -> None:
         """Keep when a recovery trace ended, which may be well before it is stored."""
         if entry.get("kind") == "recovery" and entry["t_start"] is not None:
             self.recorded_until[entry["step"], entry["device"]] = entry["t_start"] + entry["duration"]
 
-    def _apply_bias(self, event: Entry) -> None:
+    def _apply_bias(self, event: JournalEvent) -> None:
         """Keep the last moment at which the stress was surely on, and the first at which it was off."""
         if event["event"] in ("stress_due", "stress_began", "stress_ended", "reading"):
             self._held_until, self._off_by = event["t"], None
         elif event["event"] == "sources_off" and self._off_by is None:
             self._held_until, self._off_by = event.get("held_until", self._held_until), event["t"]
 
-    def open_stress_events(self) -> list[Entry]:
+    def open_stress_events(self) -> list[JournalEvent]:
         """After `sources_off`: the events that close each stress that was cut short, and flag devices."""
-        events: list[Entry] = []
+        events: list[JournalEvent] = []
         if self._off_by is None:
             raise RuntimeError("the sources are not known to be off")
-        for device, stress in self._open.items():
-            step, _, cycle = stress.cycle
+        for stress in self._open.values():
             least = 0.0 if stress.began is None else max(self._held_until - stress.began, 0.0)
             most = max(self._off_by - (stress.due if stress.began is None else stress.began), least)
-            cut = {"step": step, "device": device, "cycle": cycle, "least": least, "most": most}
-            events.append({"event": "stress_cut", **cut, "ended": self._off_by})
+            step, device, cycle = stress.cycle
+            cut: JournalEvent = {"event": "stress_cut", "step": step, "device": device, "cycle": cycle}
+            events.append(cut | {"least": least, "most": most, "ended": self._off_by})
         if self._under_way:
             events.append(
                 {"event": "disturbed", "devices": sorted({device for _, device in self._under_way})}

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from labrtn.clock import Clock, sleep
+from labrtn.core.records import ResultLine, TraceEntry
 from labrtn.engine.execution.history import Cycle, cycle_of
 from labrtn.store.journal import Journal
-from labrtn.store.lines import Entry
 from labrtn.store.results import Key, ResultReader, key_of
 
 _TIMEOUT = 120.0  # real seconds with no new result at all; the first use compiles for up to a minute
@@ -20,11 +20,11 @@ class OnlineResults:
     def __init__(self, run: Path, analysis_is_running: Callable[[], bool]) -> None:
         self._run, self._analysis_is_running = run, analysis_is_running
         self._readers: tuple[Journal, ResultReader] | None = None
-        self._traces: dict[Cycle, Entry] = {}
-        self._results: dict[Key, Entry] = {}
+        self._traces: dict[Cycle, TraceEntry] = {}
+        self._results: dict[Key, ResultLine] = {}
         self._seen, self._last_progress, self._timed_out = 0, 0.0, False
 
-    def wait_for(self, cycle: Cycle, clock: Clock) -> tuple[bool, Entry | None]:
+    def wait_for(self, cycle: Cycle, clock: Clock) -> tuple[bool, ResultLine | None]:
         """Whether the trace is flagged, and its result unless the analysis has failed."""
         self._last_progress = time.monotonic()
         while True:
@@ -38,7 +38,7 @@ class OnlineResults:
             sleep(clock, 0)
             time.sleep(_POLL)
 
-    def _refresh(self, cycle: Cycle) -> Entry | None:
+    def _refresh(self, cycle: Cycle) -> TraceEntry | None:
         journal, results = self._readers = self._readers or (Journal(self._run), ResultReader(self._run))
         journal.refresh()
         fresh, self._seen = journal.traces[self._seen :], len(journal.traces)

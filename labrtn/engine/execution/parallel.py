@@ -8,8 +8,9 @@ from itertools import zip_longest
 
 from labrtn.clock import sleep_until
 from labrtn.core.readings import Readings
+from labrtn.core.records import TraceEntry
 from labrtn.engine.execution.bursts import HEADROOM, LATE_ABOVE, OpenRecord, is_on_time, trace_entry
-from labrtn.engine.execution.history import StressTimeBounds, cycle_fields
+from labrtn.engine.execution.history import CycleFields, StressTimeBounds, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.screening import current_has_vanished, screen
 from labrtn.engine.execution.stages import TraceStage
@@ -17,7 +18,6 @@ from labrtn.engine.execution.timeline import Action, busy, timeline
 from labrtn.engine.scheduling.scheduler import Schedule
 from labrtn.errors import BenchError
 from labrtn.store.layout import Flag
-from labrtn.store.lines import Entry
 
 _STALL_ABOVE = 0.25  # seconds, or half a window if that is longer
 _HEAD_START = 0.15  # seconds by which an idle runner prepares a switch early, so that jitter cannot delay it
@@ -181,7 +181,7 @@ class _ParallelRunner:
         sleep_until(self._clock, action.at)
         return self._fixture.latch()
 
-    def _cycle(self, action: Action) -> Entry:
+    def _cycle(self, action: Action) -> CycleFields:
         return cycle_fields((self._stage.step, action.device, self._stage.cycles[action.cycle]))
 
     def _hold_partial_trace(self, window: _OpenWindow, flags: Flag) -> None:
@@ -189,7 +189,7 @@ class _ParallelRunner:
         if readings.status.any():
             self._recorder.hold(entry, readings, flags | late)
 
-    def _close(self, window: _OpenWindow) -> tuple[Entry, Readings, Flag]:
+    def _close(self, window: _OpenWindow) -> tuple[TraceEntry, Readings, Flag]:
         """Return the window's journal entry, its samples, and whether it was late."""
         stage, action, readings = self._stage, window.action, window.record.joined()
         entry = trace_entry(stage, action.device, action.cycle, readings) | {"lateness": window.lateness}

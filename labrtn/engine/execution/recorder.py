@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol, Unpack
 
 import numpy as np
 
 from labrtn.clock import sleep_until
 from labrtn.core.readings import Readings
+from labrtn.core.records import EventDetails, EventName, JournalEvent, TraceEntry, trace_event
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import PostponedError
 from labrtn.drivers.protocols import SourceMeter
@@ -19,7 +20,6 @@ from labrtn.engine.execution.online_results import OnlineResults
 from labrtn.errors import BenchError
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Flag
-from labrtn.store.lines import Entry
 from labrtn.store.writer import RunWriter
 
 _CHECK_PERIOD = 60.0
@@ -32,7 +32,7 @@ _MAX_MISSING = 0.01
 class _Unchecked:
     """A trace that waits for the check of the bench which decides its flags."""
 
-    entry: Entry
+    entry: TraceEntry
     readings: Readings
     flags: Flag
     taken_by: float
@@ -71,12 +71,13 @@ class Recorder:
         """The planned seconds until the run ends."""
         return max(self.stage_ends - self.clock.now(), 0.0) + self.later_stages
 
-    def log_event(self, event: str, **details: Any) -> None:
+    def log_event(self, event: EventName, **details: Unpack[EventDetails]) -> None:
         self._write({"event": event, "t": self.clock.now(), **details})
 
     def sources_off(self, *, at: float, held_until: float | None = None) -> None:
         """Record that no device has been under stress since `at`, and what that leaves unfinished."""
-        self.log_event("sources_off", t=at, **({} if held_until is None else {"held_until": held_until}))
+        held: EventDetails = {} if held_until is None else {"held_until": held_until}
+        self._write({"event": "sources_off", "t": at, **held})
 
     def log_fault(self) -> None:
         """Whatever stress was applied since the last good check is now in doubt."""
@@ -147,13 +148,13 @@ class Recorder:
         while self._unchecked and self._unchecked[0].taken_by <= self.verified_at:
             self._store(self._unchecked.pop(0))
 
-    def check_and_store(self, entry: Entry, readings: Readings, flags: Flag, remaining: float) -> None:
+    def check_and_store(self, entry: TraceEntry, readings: Readings, flags: Flag, remaining: float) -> None:
         """Store a trace once the bench has been checked. If that fails, call `store_without_check`."""
         self.stage_ends = self.clock.now() + remaining
         self.hold(entry, readings, flags)
         self.check()
 
-    def hold(self, entry: Entry, readings: Readings, flags: Flag) -> None:
+    def hold(self, entry: TraceEntry, readings: Readings, flags: Flag) -> None:
         """Keep a trace until the next check of the bench."""
         entry = entry | {"earlier_stress": self.history.stress_before(cycle_of(entry))}
         self.history.remember_trace_end(entry)
@@ -191,7 +192,7 @@ class Recorder:
             line | {"remaining": self.remaining},
             StoredSamples(readings.current, readings.axis, readings.status),
         )
-        self.history.apply({"event": "trace", **line})
+        self.history.apply(trace_event(line))
 
     def _supply_may_have_failed(self, deadline: float) -> bool:
         try:
@@ -207,12 +208,13 @@ class Recorder:
 
     def _read_back(self, sampling: bool) -> None:
         rails, forcer = self.bench.fixture.check(), self.bench.settings.forcer
-        others = {"readings": found} if (found := self.bench.readings(sampling=sampling)) else {}
+        others: EventDetails = (
+            {"readings": found} if (found := self.bench.readings(sampling=sampling)) else {}
+        )
         if forcer:
             self._celsius = self.bench.forcer.temperature()
-        self.log_event(
-            "reading", temperature_c=self._celsius, rails=rails, remaining=self.remaining, **others
-        )
+        reading: EventDetails = {"temperature_c": self._celsius, "rails": rails, "remaining": self.remaining}
+        self.log_event("reading", **(reading | others))
         if forcer and self.set_point is not None:
             off = abs(self._celsius - self.set_point)
             if off > forcer.window_c:
@@ -222,6 +224,6 @@ class Recorder:
                     f"the chip is at {self._celsius:g} °C, far from the set point of {self.set_point:g} °C"
                 )
 
-    def _write(self, event: Entry) -> None:
+    def _write(self, event: JournalEvent) -> None:
         self._writer.note(event)
         self.history.apply(event)

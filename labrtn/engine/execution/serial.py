@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from labrtn.clock import sleep_until
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.readings import Readings
+from labrtn.core.records import TraceEntry, to_float
 from labrtn.engine.execution.bursts import (
     HEADROOM,
     LATE_ABOVE,
@@ -21,7 +22,6 @@ from labrtn.engine.execution.stages import TraceStage
 from labrtn.engine.execution.switching import OpenStress, TimeBounds, switch
 from labrtn.engine.scheduling.durations import HEAD_START, arming_time, burst_time
 from labrtn.store.layout import STRESS, Flag, Group
-from labrtn.store.lines import Entry
 
 _UNWATCHED = 60.0  # seconds at the start of a burst in which no check takes a software-timed meter's turn
 
@@ -103,7 +103,11 @@ class _DeviceRunner:
             readings, bias = record.joined(), self._stage.stress
             assert bias is not None
             stress.began = _timed_step(readings) or stress.began
-            entry = {"kind": STRESS, **cycle_fields(cycle), **sampling_entry(record.plan, readings)}
+            entry: TraceEntry = {
+                "kind": STRESS,
+                **cycle_fields(cycle),
+                **sampling_entry(record.plan, readings),
+            }
             entry |= {"vg": bias.vg, "vd": bias.vd, "stress_vg": bias.vg, "stress_vd": bias.vd}
             self._hold(entry | _delay(readings, stress.began), readings, flags)
 
@@ -140,7 +144,7 @@ class _DeviceRunner:
             entry = trace_entry(stage, self._device, index, readings)
             if stage.stress:
                 entry |= self._after_stress(index, readings, stress, timed or switched, due)
-                flags |= Flag.LATE * (not self._is_on_time(index, entry["delay"]))
+                flags |= Flag.LATE * (not self._is_on_time(index, to_float(entry["delay"])))
             failed = current_has_vanished(readings, self._screened)
             self._hold(entry, readings, flags | Flag.DEVICE_FAILED * failed)
             return failed
@@ -172,7 +176,7 @@ class _DeviceRunner:
 
     def _after_stress(
         self, index: int, readings: Readings, stress: OpenStress | None, ended: TimeBounds, due: float
-    ) -> Entry:
+    ) -> TraceEntry:
         stage = self._stage
         if stress is None:  # it was complete before a stop
             bounds = self._history.stress_bounds.get(
@@ -191,13 +195,13 @@ class _DeviceRunner:
         planned = stage.stress.cycles[index] if stage.stress else 0.0
         return is_on_time((bounds.lower + bounds.upper) / 2, planned) and delay <= allowed
 
-    def _hold(self, entry: Entry, readings: Readings, flags: Flag) -> None:
+    def _hold(self, entry: TraceEntry, readings: Readings, flags: Flag) -> None:
         errors, self._errors = self._errors, {}
         if not flags & Flag.INTERRUPTED or readings.status.any():
             self._recorder.hold(entry | ({"errors": errors} if errors else {}), readings, flags)
 
 
-def _delay(readings: Readings, change: TimeBounds) -> Entry:
+def _delay(readings: Readings, change: TimeBounds) -> TraceEntry:
     """Return the time from a change of bias to the first sample: by the meter's clock if possible."""
     if math.isfinite(readings.delay):
         return {"delay": readings.delay, "delay_error": readings.delay_error}

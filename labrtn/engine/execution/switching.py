@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from labrtn.core.records import EventName
 from labrtn.engine.execution.bursts import (
     OpenRecord,
 )
@@ -44,7 +45,7 @@ class OpenStress:
         least, most = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
         self._note("stress_timed", least - self._noted[0], most - self._noted[1], ended)
 
-    def _note(self, event: str, least: float, most: float, ended: TimeBounds) -> None:
+    def _note(self, event: EventName, least: float, most: float, ended: TimeBounds) -> None:
         self._recorder.log_event(
             event, **cycle_fields(self._cycle), least=least, most=most, ended=ended.middle
         )

@@ -64,8 +64,12 @@ class TimedStage(TraceStage):
                     flags | Flag.LATE,
                 )
             if self.timed.frequency:
-                entry |= {f"stress_{key}": getattr(self.timed, key) for key in ("frequency", "duty", "phase")}
-                entry["stress_vg_off"] = self.timed.low[0].volts
+                entry |= {
+                    "stress_frequency": self.timed.frequency,
+                    "stress_duty": self.timed.duty,
+                    "stress_phase": self.timed.phase,
+                    "stress_vg_off": self.timed.low[0].volts,
+                }
             failed = current_has_vanished(readings, screened)
             if not flags & Flag.INTERRUPTED or readings.status.any():
                 recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED * failed)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
+from labrtn.core.records import Json
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.execution.history import History
 from labrtn.errors import InputError
@@ -37,7 +38,7 @@ class Ledger:
         """Return the seconds of stress by device, from all runs but the one with the origin `without`."""
         if self.path is None:
             return {}
-        lines = LineReader(self.path)
+        lines = LineReader[Json](self.path)
         try:
             runs = {entry["origin"]: entry["seconds"] for entry in lines.new_entries()}
         except OSError as error:

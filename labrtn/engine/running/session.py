@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from labrtn.clock import Clock, sleep
+from labrtn.core.records import RunState
 from labrtn.drivers.bench import Bench
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.connection.traffic import traffic_log
@@ -81,7 +82,7 @@ class Session:
                 note = self._await_analysis(online) if online else None
             except BaseException as error:
                 writer.finish()
-                state = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+                state: RunState = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
                 reason = "; ".join([str(error) or repr(error), *getattr(error, "__notes__", [])])
                 if not (isinstance(error, Stopped) and error.number == signal.SIGINT):  # the user is there
                     self._notify("failed" if state == "failed" else "was interrupted", reason)
@@ -170,7 +171,7 @@ class Session:
         simulated = "" if self._setup.is_real else " (simulated)"
         notify(self._setup.bench.notify_variables, self._path, outcome + simulated, details)
 
-    def _end(self, writer: RunWriter, state: str, reason: str | None) -> None:
+    def _end(self, writer: RunWriter, state: RunState, reason: str | None) -> None:
         writer.note({"event": "ended", "t": self._clock.now(), "state": state, "reason": reason})
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.formats import Trace
+from labrtn.formats.trace import Kind
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.trace import signals
@@ -17,6 +18,8 @@ from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import SWEEP, SWEEPS
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import SetName, existing_results
+
+_KINDS: dict[str, Kind] = {"recovery": "recovery", STRESS: "stress"}
 
 
 class RunTraces:
@@ -59,7 +62,7 @@ class RunTraces:
             apertures=None if apertures is None else apertures[placed],
             unit=signal.unit,
             quantity=signal.quantity,
-            kind="sweep" if is_sweep else entry["kind"] if entry["kind"] in ("recovery", STRESS) else "rtn",
+            kind="sweep" if is_sweep else _KINDS.get(entry["kind"], "rtn"),
             voltage=axis[placed] if is_sweep else None,
             swept=("gate" if entry["kind"] == SWEEP else "drain") * is_sweep,
             bias={terminal: volts for terminal, volts in voltages.items() if volts is not None},

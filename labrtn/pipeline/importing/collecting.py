@@ -11,12 +11,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import IO
 
+from labrtn.core.records import Json, RunAttributes, TraceEntry
 from labrtn.errors import InputError
 from labrtn.pipeline.importing.importer import Imported
 from labrtn.store.files import with_retries
 from labrtn.store.journal import Journal, is_run
 from labrtn.store.layout import Group
-from labrtn.store.lines import Entry
 from labrtn.store.writer import RunWriter, create_run
 
 UNKNOWN = "unknown"
@@ -29,7 +29,7 @@ def check_new_folder(out: Path) -> None:
         raise InputError(f"{out} exists and is not an empty folder")
 
 
-def collect(items: Iterable[Imported], out: Path, how: Entry) -> bool:
+def collect(items: Iterable[Imported], out: Path, how: Json) -> bool:
     """Whether there was anything to collect. The run appears whole or not at all."""
     out = out.resolve()
     draft = out.with_name(f".{out.name}.{os.getpid()}.partial")
@@ -54,7 +54,7 @@ def collect(items: Iterable[Imported], out: Path, how: Entry) -> bool:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _spooled(items: Iterable[Imported], spool: IO[bytes]) -> list[Entry]:
+def _spooled(items: Iterable[Imported], spool: IO[bytes]) -> list[TraceEntry]:
     entries = []
     for item in items:
         pickle.dump(Imported(item.entry, item.samples), spool)
@@ -62,7 +62,7 @@ def _spooled(items: Iterable[Imported], spool: IO[bytes]) -> list[Entry]:
     return entries
 
 
-def _groups(entries: list[Entry]) -> dict[str, Group]:
+def _groups(entries: list[TraceEntry]) -> dict[str, Group]:
     by_kind = defaultdict(list)
     for entry in entries:
         by_kind[entry["kind"]].append(entry)
@@ -74,7 +74,7 @@ def _groups(entries: list[Entry]) -> dict[str, Group]:
     return groups
 
 
-def _attributes(name: str, entries: list[Entry], how: Entry) -> Entry:
+def _attributes(name: str, entries: list[TraceEntry], how: Json) -> RunAttributes:
     devices = {entry["device"]: entry for entry in reversed(entries) if "device" in entry}
     firsts = [devices[number] for number in sorted(devices)]
     return {

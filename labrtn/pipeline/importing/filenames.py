@@ -7,9 +7,9 @@ from itertools import takewhile
 from pathlib import Path
 
 from labrtn.config.models import choices
+from labrtn.core.records import Json
 from labrtn.core.units import parse_quantity
 from labrtn.errors import InputError
-from labrtn.store.lines import Entry
 
 _UNITS = {"stress_time": "s", "stress_vg": "V", "vg": "V", "vd": "V", "temperature_c": "°C", "pause": "s"}
 _SIZES = ("width", "length")
@@ -41,13 +41,13 @@ class NamePattern:
             expression += f"(?P<{name}>{_FIELDS[name]}){_literal(text)}"
         self._expression = re.compile(rf"(?:^|/){expression}$", re.IGNORECASE)
 
-    def read(self, file: Path) -> Entry:
+    def read(self, file: Path) -> Json:
         path = file.absolute().as_posix()
         match = self._expression.search(path.removesuffix(file.suffix)) or self._expression.search(path)
         if not match:
             raise InputError(f"{file}: its name does not fit --names {self._pattern}")
         try:
-            found: Entry = {name: _value(name, text) for name, text in match.groupdict().items()}
+            found: Json = {name: _value(name, text) for name, text in match.groupdict().items()}
         except ValueError as error:
             raise InputError(f"{file}: in its name, {error}") from None
         if sizes := [f"{1e9 * found[name]:g}" for name in _SIZES if name in found]:

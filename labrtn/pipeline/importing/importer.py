@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.core.records import Json, TraceEntry
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
 from labrtn.formats.infer.assemble import MayBeSweepError
@@ -20,7 +21,6 @@ from labrtn.pipeline.trace.diagnostics import stored_quality_warnings
 from labrtn.store.apertures import aperture_entry
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import SWEEP
-from labrtn.store.lines import Entry
 
 _SAME_VOLTS = 0.01
 _UNIX_TIME = 1e9  # s; no recovery is watched for thirty years
@@ -38,7 +38,7 @@ class ImportOptions:
 
 @dataclass(frozen=True)
 class Imported:
-    entry: Entry  # as the journal will have it
+    entry: TraceEntry  # as the journal will have it
     samples: StoredSamples
     curve: "Imported | None" = None
 
@@ -47,7 +47,7 @@ class Imported:
 class _File:
     path: Path
     label: str
-    conditions: Entry
+    conditions: Json
     idvg: Path | None = None
 
 
@@ -91,7 +91,7 @@ class Importer:
             key=lambda f: (*(f.conditions.get(name, 0) for name in ("cycle", "stress_time")), given[f.path]),
         )
 
-    def _idvg_for(self, path: Path, conditions: Entry) -> Path | None:
+    def _idvg_for(self, path: Path, conditions: Json) -> Path | None:
         """A name that is not found here is sought beside each file, so that each device can have its own."""
         if not self._stated.idvg:
             return None
@@ -117,7 +117,8 @@ class Importer:
                 self._refuse(file.path, InputError(f"{file.path}: {error}"))
 
     def _trace(self, file: _File, trace: Trace) -> Iterator[Imported]:
-        entry, notes = dict(file.conditions), list(trace.warnings)
+        entry: Json = dict(file.conditions)
+        notes = list(trace.warnings)
         is_said = "kind" in self._stated.reading or re.search(
             r"(?<![a-z])rt[ns](?![a-z])", file.label.lower()
         )
@@ -157,7 +158,7 @@ class Importer:
             notes += [doubt.message for doubt in doubts]
         yield self._imported(file, trace, trace.times, self._numbered(entry, trace) | {"notes": notes}, curve)
 
-    def _numbered(self, entry: Entry, trace: Trace) -> Entry:
+    def _numbered(self, entry: Json, trace: Trace) -> Json:
         """The traces of one kind under the same conditions make a step."""
         label = entry.get("device")
         identity = (label, entry.get("type"), entry.get("geometry")) if label else object()
@@ -184,7 +185,7 @@ class Importer:
         return imported
 
     def _imported(
-        self, file: _File, trace: Trace, axis: Floats, more: Entry, curve: Imported | None = None
+        self, file: _File, trace: Trace, axis: Floats, more: Json, curve: Imported | None = None
     ) -> Imported:
         status = np.where(np.isnan(trace.values), 0, ord("N")).astype(np.uint8)
         entry = {
@@ -200,7 +201,7 @@ class Importer:
             **{name: value for name, value in more.items() if value is not None},
         }
         self._rows[more["kind"]] += 1
-        return Imported(entry, StoredSamples(trace.values, axis, status), curve)
+        return Imported(cast(TraceEntry, entry), StoredSamples(trace.values, axis, status), curve)
 
 
 def _read_idvg(file: Path) -> list[Trace]:

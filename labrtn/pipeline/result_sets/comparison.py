@@ -1,57 +1,75 @@
-"""Where two result sets of one run agree, and where they do not."""
+"""Compares two result sets of one run, for `labrtn compare`.
+
+Within each trace, the traps and the emissions of one set are paired with those of the other. The comparison
+counts the pairs and the unpaired findings, and gives the ratios of the paired values, second over first.
+"""
 
 import heapq
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
+from labrtn.core.records import Json, ResultLine, TraceEntry, to_float
 from labrtn.errors import InputError
-from labrtn.pipeline.listing import number
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.store.journal import Journal, trace_name
 from labrtn.store.layout import SWEEPS
-from labrtn.store.lines import Entry
 from labrtn.store.results import SetName, describe_set, existing_results, key_of
 
-_COMPARED = {"traps": ("amplitude", "tau_capture", "tau_emission"), "emissions": ("amplitude",)}
-_THRESHOLDS = ("vth_constant_current", "vth_max_gm")
-# Two findings are one defect within these factors. They are wide, so that a bias shows as a ratio.
-_SAME_AMPLITUDE, _SAME_TAU, _SAME_TIME = 1.5, 10.0, 1.05
-_SAME_TIME_SAMPLES = 3.5
-_MOST_NAMED = 10
+_Kind = Literal["traps", "emissions"]
+_Finding = Mapping[str, Any]  # a TrapRecord or an EmissionRecord
+
+_COMPARED: dict[_Kind, tuple[str, ...]] = {
+    "traps": ("amplitude", "tau_capture", "tau_emission"),
+    "emissions": ("amplitude",),
+}
+# Two findings can be paired if they agree within these factors. They are wide, so that a bias of one method
+# shows as a ratio and not as unpaired findings.
+_AMPLITUDE_FACTOR, _TAU_FACTOR, _TIME_FACTOR = 1.5, 10.0, 1.05
+_TIME_SAMPLES = 3.5  # the times of two emissions may also differ by this many sampling intervals
+_MAX_NAMED = 10  # traces in `most_different`
 
 
-def compare_sets(run: Path, first: SetName, second: SetName, *, select: Iterable[str] = ()) -> Entry:
-    """Defects are paired within each trace that both sets hold in one unit. Ratios are second over first."""
+def compare_sets(run: Path, first: SetName, second: SetName, *, select: Iterable[str] = ()) -> Json:
+    """Return the comparison as `labrtn compare --json` prints it.
+
+    Raises InputError if a set does not exist, or if the two have none of the selected traces in common.
+    """
     selected = TraceFilter(select, Journal(run, keep_traces=False).attributes.get("devices"))
     readers = [existing_results(run, name, or_main=False).caught_up() for name in (first, second)]
-    tally = _Comparison()
+    comparison = _Comparison()
     for entry in filter(selected, stored_traces(run)):
-        tally.add(entry, *(reader.get(key_of(entry)) for reader in readers))
-    if not tally.traces["in_both"] + tally.sweeps["in_both"]:
-        among = " among those selected" * bool(selected.conditions)
+        comparison.add(entry, *(reader.get(key_of(entry)) for reader in readers))
+    if not comparison.traces["in_both"] + comparison.sweeps["in_both"]:
+        among = " among those selected" if selected.conditions else ""
         raise InputError(f"'{readers[0].name}' and '{readers[1].name}' have no trace in common{among}")
     return {
         "sets": [{"name": reader.name, **describe_set(reader.about)} for reader in readers],
-        **tally.result(),
+        **comparison.result(),
     }
 
 
 class _Comparison:
+    """Accumulates the counts and the ratios, one trace at a time."""
+
     def __init__(self) -> None:
         presence = dict.fromkeys(("in_both", "only_first", "only_second", "identical"), 0)
         verdicts = dict.fromkeys(("different_units", "trusted_first", "trusted_second"), 0)
         self.traces, self.sweeps = Counter(presence | verdicts), Counter(presence)
-        self._found = {what: Counter(first=0, second=0, paired=0) for what in _COMPARED}
-        self._ratios = {(what, name): array("d") for what, names in _COMPARED.items() for name in names}
-        self._vth_gap = 0.0
-        self._worst: list[tuple[int, int, Entry]] = []  # a heap
+        self._found = {kind: Counter(first=0, second=0, paired=0) for kind in _COMPARED}
+        self._ratios = {(kind, name): array("d") for kind, names in _COMPARED.items() for name in names}
+        self._largest_vth_difference = 0.0
+        self._most_different: list[tuple[int, int, Json]] = []  # a heap; of equals, the earlier trace wins
 
-    def add(self, entry: Entry, first: Entry | None, second: Entry | None) -> None:
+    def add(self, entry: TraceEntry, first: ResultLine | None, second: ResultLine | None) -> None:
+        """Compare the two results of one trace. A failed analysis counts as no result."""
         counts = self.sweeps if entry["kind"] in SWEEPS else self.traces
         first, second = (None if not line or line.get("failed") else line for line in (first, second))
         if not (first and second):
@@ -59,67 +77,75 @@ class _Comparison:
             return
         counts.update(in_both=1, identical=int(first == second))
         if entry["kind"] in SWEEPS:
-            gaps = (abs(number(first.get(name)) - number(second.get(name))) for name in _THRESHOLDS)
-            self._vth_gap = max(self._vth_gap, *gaps)  # a NaN is never the larger
+            differences = abs(_thresholds(first) - _thresholds(second))
+            self._largest_vth_difference = float(np.nanmax([self._largest_vth_difference, *differences]))
             return
         counts.update(trusted_first=int(first["trusted"]), trusted_second=int(second["trusted"]))
         if first["unit"] != second["unit"]:
             counts["different_units"] += 1
-        elif unpaired := sum(self._pair(what, entry, first[what], second[what]) for what in _COMPARED):
-            sizes = {what: [len(first[what]), len(second[what])] for what in _COMPARED}
+        elif unpaired := sum(self._pair(kind, entry, first[kind], second[kind]) for kind in _COMPARED):
+            sizes = {str(kind): [len(first[kind]), len(second[kind])] for kind in _COMPARED}
             row = {"name": trace_name(entry), "device": entry.get("device"), "unpaired": unpaired, **sizes}
-            keep = heapq.heappush if len(self._worst) < _MOST_NAMED else heapq.heappushpop
-            keep(self._worst, (unpaired, -counts["in_both"], row))
+            keep = heapq.heappush if len(self._most_different) < _MAX_NAMED else heapq.heappushpop
+            keep(self._most_different, (unpaired, -counts["in_both"], row))
 
-    def _pair(self, what: str, entry: Entry, first: list[Entry], second: list[Entry]) -> int:
-        """Returns how many found no partner."""
-        slack = _SAME_TIME_SAMPLES * (entry.get("dt") or 0.0)
-        pairs = _pairs(first, second, _trap_gap if what == "traps" else lambda a, b: _step_gap(a, b, slack))
-        self._found[what].update(first=len(first), second=len(second), paired=len(pairs))
-        for name in _COMPARED[what]:
-            self._ratios[what, name].extend(_ratio(a, b, name) for a, b in pairs)
+    def _pair(
+        self, kind: _Kind, entry: TraceEntry, first: Sequence[_Finding], second: Sequence[_Finding]
+    ) -> int:
+        """Pair the traps or the emissions of one trace, and return how many are left unpaired."""
+        slack = _TIME_SAMPLES * (entry.get("dt") or 0.0)
+        distance = _trap_distance if kind == "traps" else partial(_emission_distance, slack=slack)
+        pairs = _pairs(first, second, distance)
+        self._found[kind].update(first=len(first), second=len(second), paired=len(pairs))
+        for name in _COMPARED[kind]:
+            self._ratios[kind, name].extend(_ratio(a, b, name) for a, b in pairs)
         return len(first) + len(second) - 2 * len(pairs)
 
-    def result(self) -> Entry:
-        found: Entry = {what: dict(counts) for what, counts in self._found.items()}
-        for (what, name), ratios in self._ratios.items():
+    def result(self) -> Json:
+        found: Json = {kind: dict(counts) for kind, counts in self._found.items()}
+        for (kind, name), ratios in self._ratios.items():
             known = np.array(ratios)[np.isfinite(ratios)]
-            ends = np.percentile(known, [50, 5, 95]).tolist() if len(known) else [np.nan] * 3
-            found[what][f"{name}_ratio"] = dict(zip(("median", "p5", "p95"), ends, strict=True))
+            percentiles = np.percentile(known, [50, 5, 95]).tolist() if len(known) else [np.nan] * 3
+            found[kind][f"{name}_ratio"] = dict(zip(("median", "p5", "p95"), percentiles, strict=True))
         return {
             "traces": dict(self.traces),
-            "sweeps": {**self.sweeps, "largest_vth_difference": self._vth_gap},
+            "sweeps": {**self.sweeps, "largest_vth_difference": self._largest_vth_difference},
             **found,
-            "most_different": [row for *_, row in sorted(self._worst, reverse=True)],
+            "most_different": [row for *_, row in sorted(self._most_different, reverse=True)],
         }
 
 
+def _thresholds(sweep: ResultLine) -> Floats:
+    return np.array([to_float(sweep.get("vth_constant_current")), to_float(sweep.get("vth_max_gm"))])
+
+
 def _pairs(
-    first: list[Entry], second: list[Entry], gap: Callable[[Entry, Entry], float]
-) -> list[tuple[Entry, Entry]]:
-    """As many as can be made, and of those the closest. A gap above 1 is too wide."""
+    first: Sequence[_Finding], second: Sequence[_Finding], distance: Callable[[_Finding, _Finding], float]
+) -> list[tuple[_Finding, _Finding]]:
+    """Solve the assignment problem: the most pairs with a distance up to 1, and of those the closest."""
     from scipy.optimize import linear_sum_assignment
 
-    gaps = np.array([[gap(a, b) for b in second] for a in first]).reshape(len(first), len(second))
-    rows, columns = linear_sum_assignment(np.where(gaps <= 1, gaps, gaps.size + 1))
-    return [(first[i], second[j]) for i, j in zip(rows, columns, strict=True) if gaps[i, j] <= 1]
+    costs = np.array([[distance(a, b) for b in second] for a in first]).reshape(len(first), len(second))
+    rows, columns = linear_sum_assignment(np.where(costs <= 1, costs, costs.size + 1))
+    return [(first[i], second[j]) for i, j in zip(rows, columns, strict=True) if costs[i, j] <= 1]
 
 
-def _trap_gap(a: Entry, b: Entry) -> float:
-    taus = (_apart(a, b, name, _SAME_TAU) for name in ("tau_capture", "tau_emission"))
-    return max(_apart(a, b, "amplitude", _SAME_AMPLITUDE), *taus)
+def _trap_distance(a: _Finding, b: _Finding) -> float:
+    taus = (_log_distance(a, b, name, _TAU_FACTOR) for name in ("tau_capture", "tau_emission"))
+    return max(_log_distance(a, b, "amplitude", _AMPLITUDE_FACTOR), *taus)
 
 
-def _step_gap(a: Entry, b: Entry, slack: float) -> float:
-    allowed = max(slack, (_SAME_TIME - 1) * min(abs(a["time"]), abs(b["time"]))) or 1e-300
-    return float(max(_apart(a, b, "amplitude", _SAME_AMPLITUDE), abs(a["time"] - b["time"]) / allowed))
+def _emission_distance(a: _Finding, b: _Finding, slack: float) -> float:
+    allowed = max(slack, (_TIME_FACTOR - 1) * min(abs(a["time"]), abs(b["time"]))) or 1e-300
+    in_time = abs(a["time"] - b["time"]) / allowed
+    return float(max(_log_distance(a, b, "amplitude", _AMPLITUDE_FACTOR), in_time))
 
 
-def _apart(a: Entry, b: Entry, name: str, factor: float) -> float:
-    """A figure that either set left open is no evidence against a pair."""
+def _log_distance(a: _Finding, b: _Finding, name: str, factor: float) -> float:
+    """Return how far two values are apart, where 1 means `factor`. It is 0 if either is unknown."""
     return float(np.nan_to_num(abs(np.log(_ratio(a, b, name))) / np.log(factor)))
 
 
-def _ratio(a: Entry, b: Entry, name: str) -> float:
-    first, second = number(a[name]), number(b[name])
-    return float(second / first) if 0 < first < np.inf and 0 < second < np.inf else np.nan
+def _ratio(a: _Finding, b: _Finding, name: str) -> float:
+    first, second = to_float(a[name]), to_float(b[name])
+    return second / first if 0 < first < np.inf and 0 < second < np.inf else np.nan

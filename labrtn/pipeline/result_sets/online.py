@@ -14,7 +14,7 @@ import numpy as np
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.core.pipes import read_waiting
-from labrtn.pipeline.result_sets.writer import filling
+from labrtn.pipeline.result_sets.writer import open_set
 from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE
@@ -24,13 +24,13 @@ _PATIENCE = 60.0  # for the follower of an earlier runner to leave
 
 
 def follow(run: Path, finishing: threading.Event) -> None:
-    with filling(run, ONLINE, patience=_PATIENCE) as results:
+    with open_set(run, ONLINE, timeout=_PATIENCE) as results:
         analyzer = TraceAnalyzer(SampleReader(run, results.journal.groups), **asdict(results.settings))
         while True:
             last_round = finishing.is_set()
             for job in results.new_jobs():
                 results.add(analyzer.analyze(job))
-            results.summarise()
+            results.summarize()
             if last_round:
                 return
             time.sleep(_POLL)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from labrtn.analysis.api import RECOVERY_METHODS
 from labrtn.errors import InputError
-from labrtn.pipeline.result_sets.writer import filling, stored_traces
+from labrtn.pipeline.result_sets.writer import open_set, stored_traces
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.workers.executor import Executor
@@ -94,7 +94,7 @@ def analyze_into_set(
     if name == ONLINE and settings != Settings() and "imported" not in journal.attributes:
         raise InputError(f"the name '{ONLINE}' is kept for the default settings; use another --name")
     file = _place(run, name or settings.set_name, into)
-    with filling(run, file, settings) as results:
+    with open_set(run, file, settings) as results:
         total = sum(selection(entry) and results.lacks(entry) for entry in stored_traces(run))
         if total and selection.conditions:
             results.note_selection(selection.conditions)

@@ -1,41 +1,48 @@
-"""Statistics that are cheap enough to update after every trace. `labrtn stats` gives the corrected ones."""
+"""Keeps the running statistics of a result set, which `labrtn status` and the progress bar show.
 
+They are cheap enough to update after every trace. `labrtn stats` gives the statistics that are corrected for
+the defects that a measurement misses.
+"""
+
+from labrtn.core.records import ResultLine, SummaryLine
 from labrtn.store.layout import SWEEPS
-from labrtn.store.lines import Entry
 
 
 class RunningStatistics:
-    """A defect shows again in later cycles, so each device counts through its one richest trace.
+    """The number of defects per device and their mean amplitude, over the results added so far.
 
-    That is a lower bound: it misses defects that are too small, too fast, too slow or not yet charged.
+    The same defect appears in several traces of a device, so only one trace of each device counts: the one
+    with the most traps and emissions. The count is a lower bound, because it misses the defects that are too
+    small, too fast, too slow or not yet charged.
     """
 
     def __init__(self) -> None:
-        self._richest: dict[int, tuple[int, float]] = {}  # the number of defects, and their summed amplitude
+        self._best: dict[int | None, tuple[int, float]] = {}  # by device: defects, and their summed amplitude
         self._left_out = 0
 
-    def add(self, result: Entry) -> None:
+    def add(self, result: ResultLine) -> None:
+        """Count a result, unless it is flagged, untrusted, or not in threshold shifts."""
         if result["kind"] in SWEEPS:
             return
-        if (
-            result.get("flags")
-            or not (result["trusted"] or result.get("only_rough"))
-            or result["unit"] != "V"
-        ):
+        is_usable = not result.get("flags") and (result["trusted"] or result.get("only_rough"))
+        if not is_usable or result["unit"] != "V":
             self._left_out += 1
             return
-        amplitudes = [found["amplitude"] for found in (*result["traps"], *result["emissions"])]
-        if len(amplitudes) > self._richest.get(device := result.get("device", -1), (-1, 0))[0]:
-            self._richest[device] = len(amplitudes), sum(amplitudes)
+        amplitudes = [trap["amplitude"] for trap in result["traps"]]
+        amplitudes += [emission["amplitude"] for emission in result["emissions"]]
+        device = result.get("device")
+        if device not in self._best or len(amplitudes) > self._best[device][0]:
+            self._best[device] = len(amplitudes), sum(amplitudes)
 
-    def line(self) -> Entry:
-        devices, defects = len(self._richest), sum(count for count, _ in self._richest.values())
+    def line(self) -> SummaryLine:
+        """Return the statistics as a line for the result set."""
+        devices = len(self._best)
+        defects = sum(count for count, _ in self._best.values())
+        volts = sum(total for _, total in self._best.values())
         return {
             "event": "summary",
             "devices": devices,
             "defects_per_device": defects / devices if devices else None,
-            "mean_amplitude_v": sum(total for _, total in self._richest.values()) / defects
-            if defects
-            else None,
+            "mean_amplitude_v": volts / defects if defects else None,
             "traces_left_out": self._left_out,
         }

@@ -1,6 +1,6 @@
 """One trace in, one result line out. Online analysis, reanalysis and users' files all come through here."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, Protocol, TypeVar
 
@@ -8,12 +8,21 @@ import numpy as np
 
 from labrtn.analysis import inputs
 from labrtn.analysis.api import fit_recovery, fit_rtn
-from labrtn.analysis.results import Z95, Emission, Interval, RecoveryResult, RtnResult, Trap
+from labrtn.analysis.results import Z95, Defect, Emission, RecoveryResult, RtnResult, Trap
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
 from labrtn.core.arrays import Floats
+from labrtn.core.records import (
+    AboutLine,
+    DefectRecord,
+    DiagnosticRecord,
+    EmissionRecord,
+    ResultLine,
+    TraceEntry,
+    TrapRecord,
+)
 from labrtn.errors import Diagnostic, InputError
 from labrtn.pipeline.trace import signals
-from labrtn.pipeline.trace.diagnostics import flag_diagnostic, reading_diagnostics
+from labrtn.pipeline.trace.diagnostics import flag_diagnostic, import_diagnostics
 from labrtn.pipeline.trace.jobs import HISTORY_FLAGS, Job, JobMaker, is_imported
 from labrtn.pipeline.trace.plugin_method import PluginMethod
 from labrtn.pipeline.trace.ring import ring_figures
@@ -23,18 +32,16 @@ from labrtn.pipeline.trace.timebase import recovery_samples, rtn_samples, withou
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.corrections import Refit
 from labrtn.store.layout import OUTPUT_SWEEP, RING, STRESS, SWEEP
-from labrtn.store.lines import Entry
 
 __all__ = ["STRESS", "Job", "JobMaker", "SampleSource", "TraceAnalyzer", "failure_line", "result_line"]
 
 _NOISE_SAMPLES = 40  # enough to give a standard deviation to about 10%
-_CURVE_FIGURES = ("polarity", "vth_constant_current", "vth_max_gm", "gm_max", "subthreshold_slope")
 
 Step = TypeVar("Step", Trap, Emission)
 
 
 class SampleSource(Protocol):
-    def read(self, entry: Entry) -> StoredSamples: ...
+    def read(self, entry: TraceEntry) -> StoredSamples: ...
 
 
 class TraceAnalyzer:
@@ -44,15 +51,15 @@ class TraceAnalyzer:
         self.samples, self._settings = samples, Settings(method, **settings)
 
     @classmethod
-    def of(cls, samples: SampleSource, about: Entry) -> "TraceAnalyzer":
+    def of(cls, samples: SampleSource, about: AboutLine) -> "TraceAnalyzer":
         """Repeat the analysis that a result set's `about` line describes."""
         return cls(samples, about.get("method", "auto"), **about.get("settings", {}))
 
-    def refit(self, job: Job, refit: Refit) -> Entry:
+    def refit(self, job: Job, refit: Refit) -> ResultLine:
         """Return the result line of a trace that a person has cut, or given a number of traps."""
         return _heading(job.trace) | self.fit(job, refit)[1]
 
-    def analyze(self, job: Job) -> Entry:
+    def analyze(self, job: Job) -> ResultLine:
         """Never raises: one bad trace must not cost the results of the others."""
         entry = job.trace
         try:
@@ -66,13 +73,13 @@ class TraceAnalyzer:
             return failure_line(entry, error)
         return _heading(entry) | line
 
-    def fit(self, job: Job, refit: Refit | None = None) -> tuple[RtnResult | RecoveryResult, Entry]:
+    def fit(self, job: Job, refit: Refit | None = None) -> tuple[RtnResult | RecoveryResult, ResultLine]:
         """A trace's whole result, with its per-sample arrays, and the line that is stored for it."""
         entry, settings, cuts = job.trace, self._settings, refit.cuts if refit else ()
         if refit and refit.traps is not None:
             settings = replace(settings, method="auto", traps=refit.traps, plugin_sha256=None)
         times, signal = self.signal(job)
-        found = reading_diagnostics(entry)
+        found = import_diagnostics(entry)
         result: RtnResult | RecoveryResult
         if entry["kind"] in ("recovery", STRESS):
             samples = without(recovery_samples(entry, times, signal, settings), cuts)
@@ -109,22 +116,28 @@ class TraceAnalyzer:
             return samples.axis, signals.through_gm(signal, gm)
         curve, gates = self._curve(job.curve)
         shifts = signals.through_curve(signal, curve, entry.get("vg"), gates)
-        used = {"curve": job.curve["row"]} if shifts.details else {}
+        used: ResultLine = {"curve": job.curve["row"]} if shifts.details else {}
         return samples.axis, replace(shifts, details=used | shifts.details)
 
-    def _sweep(self, entry: Entry) -> Entry:
+    def _sweep(self, entry: TraceEntry) -> ResultLine:
         curve, _ = self._curve(entry)
-        figures = {name: getattr(curve, name) for name in _CURVE_FIGURES}
-        return figures | {"warnings": [*entry.get("notes", ()), *curve.warnings]}
+        return {
+            "polarity": curve.polarity,
+            "vth_constant_current": curve.vth_constant_current,
+            "vth_max_gm": curve.vth_max_gm,
+            "gm_max": curve.gm_max,
+            "subthreshold_slope": curve.subthreshold_slope,
+            "warnings": [*entry.get("notes", ()), *curve.warnings],
+        }
 
-    def _stress(self, job: Job) -> Entry:
+    def _stress(self, job: Job) -> ResultLine:
         _, signal = self.signal(job)
         note = "Steps are not sought in a stress trace."
         note += " If this is a recovery, give --kind recovery." * is_imported(job.trace)
         found = _nothing_found(job.trace, *signal.diagnostics, Diagnostic("stress_trace", note))
         return _described(signal) | _ends(signal.values, signal) | found
 
-    def _curve(self, sweep: Entry) -> tuple[TransferCurve, Floats]:
+    def _curve(self, sweep: TraceEntry) -> tuple[TransferCurve, Floats]:
         samples = self.samples.read(sweep)
         points = np.array([samples.axis, signals.measured(sweep, samples).values]).tobytes()
         return _fit_curve(points, sweep.get("vd"), self._settings.threshold_current), samples.axis
@@ -144,36 +157,46 @@ def _fit_curve(points: bytes, vd: float | None, threshold_current: float) -> Tra
     return analyze_idvg(gates, currents, vd=vd, threshold_current=threshold_current)
 
 
-def failure_line(entry: Entry, error: Exception) -> Entry:
+def failure_line(entry: TraceEntry, error: Exception) -> ResultLine:
     """`failed` says who is to blame, and has the next reanalysis try the trace again."""
     found = _nothing_found(entry, Diagnostic("failed", f"Not analysed: {str(error) or repr(error)}"))
     return _heading(entry) | found | {"failed": "input" if isinstance(error, InputError) else "fault"}
 
 
-def _heading(entry: Entry) -> Entry:
-    known = {name: entry.get(name) for name in ("kind", "row", "device", "flags")}
-    return {"event": "result", **known, "samples": entry["n_valid"]}
+def _heading(entry: TraceEntry) -> ResultLine:
+    return {
+        "event": "result",
+        "kind": entry["kind"],
+        "row": entry["row"],
+        "device": entry.get("device"),
+        "flags": entry.get("flags"),
+        "samples": entry["n_valid"],
+    }
 
 
-def _nothing_found(entry: Entry, *why: Diagnostic) -> Entry:
-    remarks = _remarks(*reading_diagnostics(entry), *why)
+def _nothing_found(entry: TraceEntry, *why: Diagnostic) -> ResultLine:
+    remarks = _remarks(*import_diagnostics(entry), *why)
     return {"traps": [], "emissions": [], "defects": [], "trusted": False, **remarks}
 
 
-def _remarks(*diagnostics: Diagnostic) -> Entry:
-    return {"warnings": [d.message for d in diagnostics], "diagnostics": [asdict(d) for d in diagnostics]}
+def _remarks(*diagnostics: Diagnostic) -> ResultLine:
+    records = [
+        DiagnosticRecord(code=d.code, message=d.message, withholds_trust=d.withholds_trust)
+        for d in diagnostics
+    ]
+    return {"warnings": [d.message for d in diagnostics], "diagnostics": records}
 
 
-def _described(signal: PreparedSignal) -> Entry:
+def _described(signal: PreparedSignal) -> ResultLine:
     return {"unit": signal.unit, "quantity": signal.quantity, **signal.details}
 
 
-def _ends(values: Floats, signal: PreparedSignal) -> Entry:
+def _ends(values: Floats, signal: PreparedSignal) -> ResultLine:
     known = values[np.isfinite(values)]
     return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
 
 
-def _first_noise(result: RecoveryResult, apertures: Floats | None) -> Entry:
+def _first_noise(result: RecoveryResult, apertures: Floats | None) -> ResultLine:
     """Return the noise at the first aperture, from the earliest residuals, if the aperture changes."""
     if apertures is None:
         return {}
@@ -201,36 +224,55 @@ def _may_be_recovery(result: RtnResult) -> bool:
     return emits_once or any(found.code in ("shifts", "restless") for found in result.diagnostics)
 
 
-def result_line(result: RtnResult | RecoveryResult) -> Entry:
-    """A result without its per-sample arrays."""
-    line: Entry = {
+def result_line(result: RtnResult | RecoveryResult) -> ResultLine:
+    """Return the part of a result that is stored: all but its per-sample arrays."""
+    line: ResultLine = {
         "noise": result.noise,
         "detection_limit": result.detection_limit,
-        "traps": [
-            _with_interval("amplitude", trap.amplitude, trap.amplitude_interval)
-            | _with_interval("tau_capture", trap.tau_capture, trap.tau_capture_interval)
-            | _with_interval("tau_emission", trap.tau_emission, trap.tau_emission_interval)
-            | {"switches": trap.switches}
-            for trap in result.traps
-        ],
+        "traps": [_trap_record(trap) for trap in result.traps],
         "emissions": [],
-        "defects": [
-            {name: getattr(defect, name) for name in ("levels", "rates", "occupancy", "switches")}
-            for defect in result.multi_state_defects
-        ],
+        "defects": [_defect_record(defect) for defect in result.multi_state_defects],
         "trusted": bool(result.trusted),
         **_remarks(*result.diagnostics),
     }
-    if isinstance(result, RtnResult):
-        rates = {} if result.independent else {"rates": result.rates}  # otherwise the traps tell them
-        verdicts = {"independent": bool(result.independent), "only_rough": result.only_rough}
-        return line | {"levels": result.levels, **rates, **verdicts}
-    line["emissions"] = [
-        {"time": e.time} | _with_interval("amplitude", e.amplitude, e.amplitude_interval)
-        for e in result.emissions
-    ]
-    return line | {"gradual": bool(result.gradual)}
+    if isinstance(result, RecoveryResult):
+        emissions = [_emission_record(emission) for emission in result.emissions]
+        return line | {"emissions": emissions, "gradual": bool(result.gradual)}
+    line["levels"] = result.levels.tolist()
+    if not result.independent:  # otherwise the rates follow from the traps
+        line["rates"] = result.rates.tolist()
+    return line | {"independent": bool(result.independent), "only_rough": result.only_rough}
 
 
-def _with_interval(name: str, value: float, interval: Interval) -> Entry:
-    return {name: value, f"{name}_low": interval[0], f"{name}_high": interval[1]}
+def _trap_record(trap: Trap) -> TrapRecord:
+    return {
+        "amplitude": trap.amplitude,
+        "amplitude_low": trap.amplitude_interval[0],
+        "amplitude_high": trap.amplitude_interval[1],
+        "tau_capture": trap.tau_capture,
+        "tau_capture_low": trap.tau_capture_interval[0],
+        "tau_capture_high": trap.tau_capture_interval[1],
+        "tau_emission": trap.tau_emission,
+        "tau_emission_low": trap.tau_emission_interval[0],
+        "tau_emission_high": trap.tau_emission_interval[1],
+        "switches": trap.switches,
+    }
+
+
+def _emission_record(emission: Emission) -> EmissionRecord:
+    low, high = emission.amplitude_interval
+    return {
+        "time": emission.time,
+        "amplitude": emission.amplitude,
+        "amplitude_low": low,
+        "amplitude_high": high,
+    }
+
+
+def _defect_record(defect: Defect) -> DefectRecord:
+    return {
+        "levels": defect.levels.tolist(),
+        "rates": defect.rates.tolist(),
+        "occupancy": defect.occupancy.tolist(),
+        "switches": defect.switches,
+    }

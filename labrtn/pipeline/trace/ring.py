@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from labrtn.analysis.results import RtnResult
-from labrtn.store.lines import Entry
+from labrtn.core.records import ResultLine
 
 
-def ring_figures(result: RtnResult) -> Entry:
+def ring_figures(result: RtnResult) -> ResultLine:
     """Fmax, and dF/Fmax both raw and with the reach of the noise taken off each end.
 
     Noise is whatever changes from gate to gate, and is at least the rounding to whole counts.

@@ -7,10 +7,10 @@ import numpy as np
 from labrtn.analysis.results import Quantity
 from labrtn.analysis.threshold import TransferCurve
 from labrtn.core.arrays import Floats
+from labrtn.core.records import ResultLine, TraceEntry
 from labrtn.errors import Diagnostic
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import RING
-from labrtn.store.lines import Entry
 
 _MOST_OFF_CURVE = 0.01  # of a trace's samples
 _LARGEST_SHIFT = (
@@ -24,7 +24,7 @@ class PreparedSignal:
     unit: str
     quantity: Quantity
     is_shift: bool = False  # whether zero is the fresh device
-    details: Entry = field(default_factory=dict)  # for the result line
+    details: ResultLine = field(default_factory=lambda: ResultLine())  # for the result line
     diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
@@ -36,7 +36,7 @@ class PreparedSignal:
         return replace(self, diagnostics=(*self.diagnostics, note))
 
 
-def measured(entry: Entry, samples: StoredSamples) -> PreparedSignal:
+def measured(entry: TraceEntry, samples: StoredSamples) -> PreparedSignal:
     """In SI units. A reading in compliance or unsettled says nothing about the device."""
     values = np.where(np.isin(samples.status, list(b"CTVX")), np.nan, samples.signal.astype(np.float64))
     if entry["kind"] == RING:
@@ -89,7 +89,7 @@ def through_curve(
         return signal.noting(
             "not_converted", f"The {what} outside the Id-Vg curve, so amplitudes are in amperes."
         )
-    details = {"gm": float(curve.gm(read_at)), "gm_error": float(curve.gm_error(typical))}
+    details: ResultLine = {"gm": float(curve.gm(read_at)), "gm_error": float(curve.gm_error(typical))}
     shifts = PreparedSignal(shift, "V", "vth", is_shift=vg is not None, details=details)
     note = f"{off_curve} samples lie outside the Id-Vg curve."
     return shifts.noting("off_curve", note) if off_curve else shifts

@@ -9,6 +9,7 @@ from labrtn.analysis.descriptors import find_gaps
 from labrtn.analysis.inputs import Samples, check_samples
 from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
+from labrtn.core.records import TraceEntry
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.trace import Trace, on_grid
 from labrtn.pipeline.trace.jobs import is_imported
@@ -16,7 +17,6 @@ from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.trace.signals import PreparedSignal
 from labrtn.store.apertures import changing_apertures
 from labrtn.store.layout import RING
-from labrtn.store.lines import Entry
 
 EVEN = 1e-6  # of the interval: the spread that floating point leaves in an even clock
 FINE = 0.01  # of the interval: rounding below this does no harm
@@ -24,7 +24,7 @@ COARSE = 0.2  # of the interval: rounding above this hides any jitter
 MAX_OVERLAP = 1.1  # the aperture over the interval, as far as rounding and clock errors explain it
 
 
-def rtn_samples(entry: Entry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
+def rtn_samples(entry: TraceEntry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
     """Return a trace at constant bias with its own times from 0, or on an even grid where that is better.
 
     The published methods need the grid, and it is truer than stamps with too few digits.
@@ -51,7 +51,7 @@ def rtn_samples(entry: Entry, times: Floats, signal: PreparedSignal, settings: S
     return _checked(entry, replace(signal, values=values), entry["dt"], None, settings)
 
 
-def recovery_samples(entry: Entry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
+def recovery_samples(entry: TraceEntry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
     """Return a trace after stress, with its times from the end of that stress."""
     timed = np.isfinite(times)
     since_stress = times[timed] + (entry.get("delay") or 0.0)
@@ -78,7 +78,7 @@ def without(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
 
 
 def _checked(
-    entry: Entry,
+    entry: TraceEntry,
     signal: PreparedSignal,
     dt: float | None,
     times: Floats | None,

@@ -8,10 +8,10 @@ from concurrent.futures import CancelledError
 from importlib.metadata import version
 from typing import Any
 
+from labrtn.core.records import ResultLine
 from labrtn.errors import InputError
 from labrtn.pipeline.trace.analyzer import failure_line
 from labrtn.pipeline.workers.tasks import Task, blas
-from labrtn.store.lines import Entry
 
 _CONNECT_SECONDS = 10
 _COUNT_PERIOD = 5.0  # seconds between looks at the cluster's size
@@ -44,15 +44,15 @@ class Cluster:
             self._count_due = time.monotonic() + _COUNT_PERIOD
         return max(self._threads, 1)
 
-    def submit(self, task: Task) -> Callable[[], Entry]:
+    def submit(self, task: Task) -> Callable[[], ResultLine]:
         packed = task.packed()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self._asking(lambda: self._client.submit(_perform, packed, self._version, pure=False))
 
-        def wait() -> Entry:
+        def wait() -> ResultLine:
             try:
-                line: Entry = self._asking(future.result)
+                line: ResultLine = self._asking(future.result)
             except self._dask.KilledWorker:
                 cause = "every worker that took it died, perhaps for lack of memory"
                 return failure_line(task.job.trace, ChildProcessError(cause))
@@ -79,7 +79,7 @@ class Cluster:
             ) from error
 
 
-def _perform(task: Task, wanted: str) -> Entry:
+def _perform(task: Task, wanted: str) -> ResultLine:
     if (found := version("labrtn")) != wanted:
         raise InputError(f"a worker has labrtn {found}, but this computer has {wanted}; install the same")
     blas().limit(limits=1)  # for good, as the worker's other threads share the setting

@@ -12,10 +12,10 @@ from contextlib import ExitStack, closing, suppress
 from itertools import chain
 from typing import Any, Protocol
 
+from labrtn.core.records import ResultLine
 from labrtn.errors import InputError
 from labrtn.pipeline.trace.analyzer import failure_line
 from labrtn.pipeline.workers.tasks import Task, blas
-from labrtn.store.lines import Entry
 
 # Starting a worker costs as much as analysing this many samples.
 _SAMPLES_WORTH_WORKERS = 500_000
@@ -31,7 +31,7 @@ class WorkerPool(Protocol):
     @property
     def size(self) -> int: ...
 
-    def submit(self, task: Task) -> Callable[[], Entry]:
+    def submit(self, task: Task) -> Callable[[], ResultLine]:
         """Returns the function that waits for the result."""
 
     def close(self) -> None: ...
@@ -58,7 +58,7 @@ class Executor:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def results(self, tasks: Iterable[Task]) -> Generator[tuple[Task, Entry], None, None]:
+    def results(self, tasks: Iterable[Task]) -> Generator[tuple[Task, ResultLine], None, None]:
         waiting = iter(tasks)
         if not self._pool:
             count, waiting = self._staff(waiting)
@@ -91,9 +91,9 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _in_order(pool: WorkerPool, tasks: Iterator[Task]) -> Iterator[tuple[Task, Entry]]:
+def _in_order(pool: WorkerPool, tasks: Iterator[Task]) -> Iterator[tuple[Task, ResultLine]]:
     """Only so many tasks are out at a time, so that memory stays flat."""
-    out, samples = deque[tuple[Task, Callable[[], Entry]]](), 0
+    out, samples = deque[tuple[Task, Callable[[], ResultLine]]](), 0
     for task in tasks:
         out.append((task, pool.submit(task)))
         samples += task.size
@@ -118,7 +118,7 @@ class _Local:
         self._processes: dict[int, subprocess.Popen[bytes]] = {}  # by thread
         self._lock, self._closed = threading.Lock(), False
 
-    def submit(self, task: Task) -> Callable[[], Entry]:
+    def submit(self, task: Task) -> Callable[[], ResultLine]:
         return self._threads.submit(self._delegate, task).result
 
     def close(self) -> None:
@@ -130,7 +130,7 @@ class _Local:
         for thread in list(self._processes):
             self._bury(thread)
 
-    def _delegate(self, task: Task) -> Entry:
+    def _delegate(self, task: Task) -> ResultLine:
         thread = threading.get_ident()
         for _ in range(_ATTEMPTS):
             ready = False
@@ -141,7 +141,7 @@ class _Local:
                 ready = True
                 pickle.dump(task, process.stdin)
                 process.stdin.flush()
-                line: Entry = pickle.load(process.stdout)
+                line: ResultLine = pickle.load(process.stdout)
                 return line
             except (EOFError, OSError, pickle.UnpicklingError) as error:
                 ending = self._bury(thread) or str(error)

@@ -10,13 +10,14 @@ from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+from labrtn.core.records import ResultLine, TraceEntry
 from labrtn.errors import DamagedRunError
 from labrtn.pipeline.trace.analyzer import SampleSource, TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Group
-from labrtn.store.lines import Entry, to_strict_json
+from labrtn.store.lines import to_strict_json
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import Key, key_of
 
@@ -30,7 +31,7 @@ class OnDiskSamples:
     run: Path
     groups: tuple[tuple[str, Group], ...]
 
-    def read(self, entry: Entry) -> StoredSamples:
+    def read(self, entry: TraceEntry) -> StoredSamples:
         return self._reader.read(entry)
 
     @cached_property
@@ -53,7 +54,7 @@ class InMemorySamples:
     samples: dict[Key, StoredSamples | DamagedRunError]
 
     @classmethod
-    def taken(cls, source: SampleSource, entries: Iterable[Entry]) -> "InMemorySamples":
+    def taken(cls, source: SampleSource, entries: Iterable[TraceEntry]) -> "InMemorySamples":
         taken = cls({})
         for entry in entries:
             try:
@@ -62,7 +63,7 @@ class InMemorySamples:
                 taken.samples[key_of(entry)] = error
         return taken
 
-    def read(self, entry: Entry) -> StoredSamples:
+    def read(self, entry: TraceEntry) -> StoredSamples:
         found = self.samples[key_of(entry)]
         if isinstance(found, DamagedRunError):
             raise found
@@ -84,9 +85,11 @@ class Task:
         entries = filter(None, (self.job.trace, self.job.curve))
         return Task(self.job, InMemorySamples.taken(self.samples, entries), self.settings)
 
-    def perform(self) -> Entry:
+    def perform(self) -> ResultLine:
         """The result line, as it will read back."""
-        line: Entry = to_strict_json(TraceAnalyzer(self.samples, **asdict(self.settings)).analyze(self.job))
+        line: ResultLine = to_strict_json(
+            TraceAnalyzer(self.samples, **asdict(self.settings)).analyze(self.job)
+        )
         return line
 
 

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from labrtn.core.records import TraceEntry
 from labrtn.errors import InputError
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.run import Run, open_run
@@ -157,7 +158,7 @@ class Pool:
             selection = TraceFilter(self.options.select, run.attributes.get("devices"))
             for row in run.traces.to_dict("records"):
                 known = {str(name): value for name, value in row.items() if value == value}  # drops NaN
-                selected.append(selection(known | {"row": row["trace"]}))
+                selected.append(selection(cast(TraceEntry, known | {"row": row["trace"]})))
         if not any(selected):
             raise selection.nothing_matches(" or ".join(self.names))
         return np.array(selected)

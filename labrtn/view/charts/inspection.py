@@ -1,13 +1,15 @@
 """One stored trace, read again and fitted again, since a result set keeps no per-sample arrays."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from labrtn.analysis.results import RecoveryResult
 from labrtn.core.formatting import counted, interval_text, quantity_text, setting_text
+from labrtn.core.records import TraceEntry
 from labrtn.errors import DamagedRunError, InputError
 from labrtn.pipeline.trace.analyzer import STRESS, TraceAnalyzer
 from labrtn.pipeline.trace.corrected import corrected_fit
@@ -17,7 +19,6 @@ from labrtn.reports.tables import TextTable
 from labrtn.store.corrections import Correction
 from labrtn.store.journal import trace_name
 from labrtn.store.layout import SWEEP, SWEEPS
-from labrtn.store.lines import Entry
 from labrtn.store.reader import SampleReader
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.classic import classic_charts
@@ -32,7 +33,7 @@ _OF_A_SWEEP = {
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
-    entry: Entry
+    entry: TraceEntry
     timeline: Callable[[Window], Chart]
     warnings: Sequence[str] = ()
     summary: str = ""
@@ -62,7 +63,7 @@ class Inspection:
         return ", ".join([*parts, counted(entry["n_valid"], "sample")])
 
 
-def _text(entry: Entry, key: str, unit: str) -> str:
+def _text(entry: Mapping[str, Any], key: str, unit: str) -> str:
     return setting_text(entry[key], unit)
 
 
@@ -163,8 +164,9 @@ def inspect_fit(
     )
 
 
-def _sweep(analyzer: TraceAnalyzer, entry: Entry) -> Inspection:
-    samples, line = analyzer.samples.read(entry), analyzer.analyze(Job(entry, None))
+def _sweep(analyzer: TraceAnalyzer, entry: TraceEntry) -> Inspection:
+    samples = analyzer.samples.read(entry)
+    line: Mapping[str, Any] = analyzer.analyze(Job(entry, None))
     figures = [
         words.format(quantity_text(line[name], "V"))
         for name, words in _OF_A_SWEEP.items()

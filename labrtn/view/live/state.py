@@ -186,8 +186,8 @@ class LivePage:
         text = trace_name(entry)
         if stress := entry.get("stress_planned"):
             text += f", after {setting_text(stress, 's')}"
-        elif entry.get("vg") is not None:
-            text += f", at {setting_text(entry['vg'], 'V')}"
+        elif (vg := entry.get("vg")) is not None:
+            text += f", at {setting_text(vg, 'V')}"
         return text + " (untrusted)" * bool(summary and not summary.trusted)
 
 
