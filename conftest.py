@@ -4,7 +4,10 @@ import sys
 
 import pytest
 
+from labrtn.circuit import ngspice
+
 collect_ignore = [] if sys.platform == "win32" else ["labrtn/engine/safety/windows.py"]
+collect_ignore += [] if ngspice.executable() else ["labrtn/circuit/ring.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -24,7 +24,7 @@ from tests.view.helpers import browser_page, command, place, telegraph, watching
 
 Figure = tuple[str, float, str, float | None]  # what, value, unit, limit
 
-DRAWN = "shelves.timeline.panels.get('trace')?.plot?.document.get_model_by_name('lines').data.xs[0]"
+DRAWN = "panelGroups.timeline.panels.get('trace')?.plot?.document.get_model_by_name('lines').data.xs[0]"
 # Notes when each trace's name is first painted; its plot is filled before its name is.
 NOTING = """() => {
     window.seen = {};
@@ -55,7 +55,7 @@ def opening(run: Path, _: Path) -> Iterator[Figure]:
             yield "From the command to its URL", time.perf_counter() - began, "s", None
             began = time.perf_counter()
             page.goto(server.url)
-            page.wait_for_function(f"{DRAWN} && shelves.map.panels.get('chip')?.plot")
+            page.wait_for_function(f"{DRAWN} && panelGroups.map.panels.get('chip')?.plot")
             yield "From the URL to the map and a trace", time.perf_counter() - began, "s", 3
             page.wait_for_selector("#findings table")
             yield "To the population's fits", time.perf_counter() - began, "s", None

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from labrtn import open_run
+from labrtn.reports.examples import example_links
 from labrtn.reports.monitor import RunMonitor
 from labrtn.reports.report_data import ReportData
 from labrtn.reports.statistics import Options
@@ -12,7 +13,6 @@ from labrtn.view.charts import matplotlib_backend
 from labrtn.view.charts.chip import chip_chart
 from labrtn.view.charts.inspection import Inspector
 from labrtn.view.charts.population import population_charts
-from labrtn.view.html.report import example_links
 
 WIDTH, HEIGHT = 11.0, 5.3  # inches
 

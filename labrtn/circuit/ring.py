@@ -1,4 +1,9 @@
-"""A ring oscillator in ngspice, with its thresholds shifted through `delvto`."""
+"""`SpiceRing`: simulates how threshold shifts change the frequency of a ring oscillator, with ngspice.
+
+The sensitivities that it measures let `stats.fit_ring_oscillators` convert frequency shifts to defects. Its
+Monte Carlo simulation checks that this linear conversion holds. dF/F is the relative fall of the frequency. A
+run is one simulation, with one threshold shift for each transistor.
+"""
 
 import os
 import re
@@ -14,27 +19,51 @@ from numpy.typing import ArrayLike
 from labrtn.circuit import builtin
 from labrtn.circuit.ngspice import Netlist
 from labrtn.circuit.results import MonteCarlo, Sensitivities, ThresholdSamples
-from labrtn.circuit.tail import Tail, estimate_tail, linear_sum
+from labrtn.circuit.tail import TailQuantile, estimate_tail, linear_sum
 from labrtn.core.arrays import Floats
 from labrtn.core.text import read_text
 from labrtn.errors import InputError
 from labrtn.stats import DefectCentric, inputs
+from labrtn.stats.results import Caution
 from labrtn.stats.rings.ranges import check_stages
 
 SWEEP = np.array([2.5e-3, 5e-3])  # volts; Yabuuchi et al. sweep to 5 mV
 
 _BATCH = 50  # runs for each start of ngspice
-_STEADY = 0.02  # how far the periods of one run may differ
-_MIN_STEPS = 8  # of the transient, for each stage and period
-_TOLERANCE = 0.05  # of a sensitivity
+_MAX_PERIOD_SPREAD = 0.02  # relative, within one run
+_MIN_STEPS = 8  # time steps for each stage and period
+_TOLERANCE = 0.05  # relative, for the warnings about the sensitivities
 _MAX_BYTES = 2**28
 
 
 class SpiceRing:
-    """The ring in `netlist`, whose .tran line covers four periods or more of `node`; or the built-in ring.
+    """A ring oscillator that is simulated in ngspice. It is simulated once without shifts when it is made.
 
-    Only the MOSFETs whose expanded names (such as m.x1.mn) match the pattern `transistors` get shifts.
-    The built-in ring has 7 stages and a `vdd` of 0.65 V unless told otherwise.
+    Args:
+        netlist: The file of your own ring. Its .tran line must cover four periods or more, and its
+            transistor models must have `delvto`, as BSIM4 does. By default, the built-in ring is used.
+        node: A node that oscillates. It is required with a netlist.
+        stages: The number of stages. It is required with a netlist, and is 7 for the built-in ring.
+        vdd: The built-in ring's supply, from 0.4 to 1.2 V. The default is 0.65 V.
+        transistors: A wildcard pattern. Only MOSFETs whose expanded names (such as m.x1.mn) match it
+            get threshold shifts.
+
+    Attributes:
+        stages: The number of stages.
+        transistors: The expanded names of the MOSFETs that get shifts.
+        frequency: The frequency without shifts, in hertz.
+
+    Raises:
+        InputError: If an argument is wrong, if ngspice rejects the netlist, or if the ring does not
+            oscillate steadily.
+        FileNotFoundError: If ngspice is not installed.
+
+    Example:
+        >>> ring = SpiceRing(stages=3)
+        >>> ring.transistors[:2]
+        ('m.x1.mn', 'm.x1.mp')
+        >>> 1e9 < ring.frequency < 1e10
+        True
     """
 
     def __init__(
@@ -53,7 +82,7 @@ class SpiceRing:
         self.stages = check_stages(7 if stages is None else stages)
         self._node = builtin.NODE if node is None else node
         if not re.fullmatch(r"[\w.:#]+", self._node):
-            raise InputError(f"'{node}' is not the name of a node; write it bare, as in out or x1.out")
+            raise InputError(f"'{node}' is not the name of a node; write it without v(), as in out or x1.out")
         if netlist is None:
             text = builtin.ring_netlist(self.stages, 0.65 if vdd is None else vdd)
             self._netlist = Netlist("the built-in ring", text)
@@ -67,12 +96,27 @@ class SpiceRing:
 
     @property
     def netlist(self) -> str:
+        """The text of the netlist."""
         return self._netlist.text
 
     def simulate(self, shifts: ArrayLike, *, progress: Callable[[int], object] | None = None) -> Floats:
-        """dF/F for each row of `shifts`, which gives the rise of |Vth| in volts for each of `transistors`.
+        """Simulate the ring with given threshold shifts.
 
-        `progress` is told how many more runs have ended.
+        Args:
+            shifts: The rise of |Vth| in volts, with a row for each run and a column for each of
+                `transistors`.
+            progress: Is called now and then with the number of runs that have ended since its last call.
+
+        Returns:
+            dF/F for each run, as a fraction. It is positive if the ring is slower.
+
+        Raises:
+            InputError: If `shifts` has the wrong shape, or if the ring stops oscillating steadily.
+
+        Example:
+            >>> unshifted, shifted = SpiceRing(stages=3).simulate([[0.0] * 6, [0.005] * 6])
+            >>> print(unshifted == 0, shifted > 0.01)
+            True True
         """
         rows = np.asarray(shifts, dtype=float)
         if rows.ndim != 2 or rows.shape[1] != len(self.transistors) or not np.isfinite(rows).all():
@@ -86,12 +130,21 @@ class SpiceRing:
                 if progress:
                     progress(len(batch))
 
-        # Rounded far below what a transient resolves, so that no shift gives exactly zero.
+        # Rounded far below the transient's resolution, so that a run without shifts gives exactly zero.
         return np.asarray(1 - 1 / (np.fromiter(periods(), float) * self.frequency)).round(9)
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
-        """From a sweep of each transistor's threshold in turn, and a straight line through zero."""
+        """The dF/F per volt of threshold shift, for each transistor and for each type.
+
+        Each transistor's |Vth| is raised in turn by 2.5 mV and 5 mV, and a straight line through zero is
+        fitted. The simulations run on first use.
+
+        Example:
+            >>> found = SpiceRing(stages=3).sensitivities
+            >>> 0 < found.k_n < found.k_p
+            True
+        """
         count = len(self.transistors)
         swept = self.simulate(np.kron(np.eye(count), SWEEP[:, None])).reshape(count, -1)
         k = swept @ SWEEP / (SWEEP @ SWEEP)
@@ -111,20 +164,37 @@ class SpiceRing:
             frequency=self.frequency,
             transistors=table,
             sweep=pd.DataFrame(swept.T, pd.Index(SWEEP, name="shift"), list(self.transistors)),
-            warnings=tuple(self._doubts(table)),
+            warnings=tuple(self._warnings(table)),
         )
 
     def sample(
         self, defects: DefectCentric, *, runs: int = 840, area: float | None = None, seed: int = 0
     ) -> ThresholdSamples:
-        """Threshold shifts drawn from `defects`, such as the `distribution` of a fit.
+        """Draw random threshold shifts for each transistor, without simulating them.
 
-        `area` is the gate area in square metres for which `defects` holds. Without it, sizes play no part.
+        Args:
+            defects: The distribution of one transistor's shift in volts, such as a fit's `distribution`.
+            runs: How many sets of shifts to draw.
+            area: The gate area in square metres for which `defects` holds. It is then scaled to each
+                transistor's own area. Without it, all transistors get the same distribution.
+            seed: The seed of the random numbers.
+
+        Returns:
+            The shifts, which can be exported for another simulator.
+
+        Raises:
+            InputError: If `defects` includes noise, or if `runs` or `area` is out of range.
+
+        Example:
+            >>> SpiceRing(stages=3).sample(DefectCentric(2, 1e-3), runs=100).shifts.shape
+            (100, 6)
         """
         if not isinstance(runs, Integral) or runs < 1:
             raise InputError(f"runs must be a whole number above zero, not {runs!r}")
         rng = np.random.default_rng(seed)
-        shifts = np.column_stack([each.sample(runs, seed=rng) for each in self._sized(defects, area)])
+        shifts = np.column_stack(
+            [each.sample(runs, seed=rng) for each in self._per_transistor(defects, area)]
+        )
         index = pd.RangeIndex(runs, name="run")
         return ThresholdSamples(
             *(pd.DataFrame(each, index, list(self.transistors)) for each in (shifts, self._delvto(shifts)))
@@ -139,11 +209,30 @@ class SpiceRing:
         seed: int = 0,
         progress: Callable[[int], object] | None = None,
     ) -> MonteCarlo:
-        """Simulates each run of `sample`, beside what the sensitivities predict for it."""
+        """Simulate rings with random defects, and compare them with the linear model.
+
+        Args:
+            defects: The distribution of one transistor's shift in volts, such as a fit's `distribution`.
+            runs: How many rings to simulate.
+            area: The gate area in square metres for which `defects` holds, as in `sample`.
+            seed: The seed of the random numbers.
+            progress: Is called with the number of further runs that have ended, as in `simulate`.
+
+        Returns:
+            Each run's dF/F from ngspice and from the sensitivities, and a test of their agreement.
+
+        Raises:
+            InputError: For the same reasons as `sample` and `simulate`.
+
+        Example:
+            >>> result = SpiceRing(stages=3).monte_carlo(DefectCentric(2, 5e-4), runs=3)
+            >>> np.allclose(result.spice, result.linear, rtol=0.1)
+            True
+        """
         samples = self.sample(defects, runs=runs, area=area, seed=seed)
         return MonteCarlo(
             samples=samples,
-            prediction=linear_sum(self._sized(defects, area), self._k),
+            prediction=linear_sum(self._per_transistor(defects, area), self._k),
             spice=self.simulate(samples.shifts, progress=progress),
             linear=samples.shifts.to_numpy() @ self._k,
         )
@@ -157,32 +246,56 @@ class SpiceRing:
         area: float | None = None,
         seed: int = 0,
         progress: Callable[[int], object] | None = None,
-    ) -> Tail:
-        """dF/F at a far normal quantile, from ngspice itself, by importance sampling."""
+    ) -> TailQuantile:
+        """Estimate a far quantile of dF/F with ngspice, by importance sampling.
+
+        Args:
+            defects: The distribution of one transistor's shift in volts, such as a fit's `distribution`.
+            sigma: The quantile, in standard deviations of a normal distribution, from 3 to 7.
+            runs: How many rings to simulate, 50 or more.
+            area: The gate area in square metres for which `defects` holds, as in `sample`.
+            seed: The seed of the random numbers.
+            progress: Is called with the number of further runs that have ended, as in `simulate`.
+
+        Returns:
+            dF/F at that quantile: `spice` with its 95% interval, and `linear` from the sensitivities.
+
+        Raises:
+            InputError: If `sigma` or `runs` is out of range, or for the same reasons as `monte_carlo`.
+
+        Example:
+            >>> tail = SpiceRing(stages=3).tail(DefectCentric(1, 2e-4), sigma=5, runs=50)
+            >>> abs(tail.spice.value / tail.linear - 1) < 0.1
+            True
+        """
         simulate = partial(self.simulate, progress=progress)
-        return estimate_tail(self._sized(defects, area), self._k, simulate, sigma=sigma, runs=runs, seed=seed)
+        return estimate_tail(
+            self._per_transistor(defects, area), self._k, simulate, sigma=sigma, runs=runs, seed=seed
+        )
 
     @property
     def _k(self) -> Floats:
         return self.sensitivities.transistors["k"].to_numpy()
 
-    def _sized(self, defects: DefectCentric, area: float | None) -> list[DefectCentric]:
+    def _per_transistor(self, defects: DefectCentric, area: float | None) -> list[DefectCentric]:
+        """Return each transistor's distribution of shifts, scaled to its area if `area` is given."""
         if not isinstance(defects, DefectCentric) or defects.noise:
             raise InputError("defects must be a DefectCentric without noise, such as a fit's `distribution`")
         if area is None:
             return [defects] * len(self._transistors)
         if inputs.positive([area], "areas")[0] > 1e-6:
             raise InputError(
-                f"the area is in square metres (44 nm by 88 nm is 3.9e-15), so cannot be {area:g}"
+                f"the area is in square metres (44 nm by 88 nm is 3.9e-15), so it cannot be {area:g}"
             )
         return [defects.scaled(each.area / area) for each in self._transistors]
 
     def _delvto(self, shifts: Floats) -> Floats:
+        """Convert rises of |Vth| to the signed `delvto` that ngspice takes."""
         own, sign = np.transpose([(each.delvto, each.sign) for each in self._transistors])
         return np.asarray(own + sign * shifts)
 
     def _period(self, wave: Floats) -> float:
-        """Between rising edges, leaving out the start."""
+        """Return the mean time in seconds between rising edges. The first period is left out."""
         times, volts = wave
         late = volts[times > times[-1] / 2]
         level = (late.min() + late.max()) / 2
@@ -194,29 +307,35 @@ class SpiceRing:
                 f"{self._netlist.name}: '{self._node}' rises {len(edges)} times in {times[-1]:.3g} s; "
                 "4 are needed, even with shifted thresholds. Start the ring with .ic, or lengthen .tran"
             )
-        if np.ptp(periods) > _STEADY * periods.mean():
+        if np.ptp(periods) > _MAX_PERIOD_SPREAD * periods.mean():
             raise InputError(
                 f"{self._netlist.name}: the periods of '{self._node}' differ by "
                 f"{np.ptp(periods) / periods.mean():.0%}. Give .tran a finer step, or a later start time"
             )
         return float(periods.mean())
 
-    def _doubts(self, table: pd.DataFrame) -> Iterator[str]:
+    def _warnings(self, table: pd.DataFrame) -> Iterator[str]:
         times = self._nominal[0]
         steps = len(times) / (np.ptp(times) * self.frequency * self.stages)
         if steps < _MIN_STEPS or table["off_line"].max() > _TOLERANCE * table["k"].abs().max() * SWEEP[-1]:
-            yield "the sweep is coarse or not straight: give .tran a finer step, and see whether k changes"
-        if len(faster := table[table["k"] < -_TOLERANCE * table["k"].abs().max()]):
-            yield (
-                f"a higher threshold in {', '.join(faster['transistor'])} speeds the ring up, "
-                "which the predicted distribution and fit_ring_oscillators leave out"
+            message = (
+                "the time step is coarse, or dF/F is not proportional to the shift. "
+                "Give .tran a finer step, and check whether k changes"
             )
+            yield Caution("coarse_sweep", message)
+        if len(faster := table[table["k"] < -_TOLERANCE * table["k"].abs().max()]):
+            message = (
+                f"a higher threshold in {', '.join(faster['transistor'])} speeds the ring up. "
+                "The predicted distribution and fit_ring_oscillators ignore this"
+            )
+            yield Caution("negative_sensitivity", message)
         for kind in ("nmos", "pmos"):
             k = table["k"][table["kind"] == kind].to_numpy()
             if k.sum() <= 0:
-                yield f"no chosen {kind} slows the ring"
-            elif abs((sharing := k.sum() ** 2 / (k @ k)) / self.stages - 1) > _TOLERANCE:
-                yield (
-                    f"the {kind} transistors act like {sharing:.1f} equal ones, not {self.stages}, "
-                    "so fit_ring_oscillators would misjudge n and eta by about that ratio"
+                yield Caution("no_sensitivity", f"none of the chosen {kind} transistors slows the ring")
+            elif abs((effective_count := k.sum() ** 2 / (k @ k)) / self.stages - 1) > _TOLERANCE:
+                message = (
+                    f"the {kind} transistors act like {effective_count:.1f} equal ones, not {self.stages}, "
+                    "so n and eta from fit_ring_oscillators would be wrong by about that ratio"
                 )
+                yield Caution("unequal_transistors", message)

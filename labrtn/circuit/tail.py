@@ -1,7 +1,10 @@
-"""The far tail of a circuit's response, by importance sampling.
+"""Estimates a far quantile of a ring's dF/F, such as that at 6 sigma, by importance sampling.
 
-Weighting the draws by exp(tilt * linear shift) keeps each transistor defect-centric, with n and eta both
-divided by 1 - tilt * k * eta. Runs then land near the wanted quantile, and carry weights that undo the tilt.
+Plain Monte Carlo would need billions of runs. Instead, the threshold shifts are drawn from an exponentially
+tilted distribution, whose density is multiplied by exp(tilt * linear dF/F). Each transistor's shift is then
+still defect-centric, with its defect count n and its mean step eta both divided by 1 - tilt * k * eta. The
+runs land near the wanted quantile, and each has a weight that undoes the tilt. `SpiceRing.tail` is the
+caller.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,18 +18,28 @@ from scipy import optimize, special
 from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import DefectCentric
-from labrtn.stats.results import Estimate, Result, table_of
+from labrtn.stats.results import Caution, Estimate, Result, table_of
 
 MIN_RUNS = 50
 
-_SIMULATED = (0.4, 1.3)  # shares of the linear quantile; draws outside count as below it and above it
-_RESAMPLES = 400
+_SIMULATED = (0.4, 1.3)  # only draws within this range, relative to the linear quantile, are simulated
+_NOT_LINEAR = Caution("not_linear", "the ring is too far from linear, so this estimate is not reliable")
+_RESAMPLES = 400  # of the bootstrap
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Tail(Result):
+class TailQuantile(Result):
+    """The dF/F that is exceeded as rarely as a normal variable exceeds `sigma` standard deviations.
+
+    Attributes:
+        sigma: The quantile, in standard deviations.
+        spice: The estimate from ngspice. Its 95% interval covers only the error of the sampling.
+        linear: The exact quantile of the linear model.
+        warnings: Reasons why the estimate may be wrong.
+    """
+
     sigma: float
-    spice: Estimate  # the interval is that of the sampling alone
+    spice: Estimate
     linear: float
     warnings: tuple[str, ...]
 
@@ -38,7 +51,10 @@ class Tail(Result):
 
 
 def linear_sum(defects: Sequence[DefectCentric], k: Floats) -> DefectCentric:
-    """Of the transistors that slow the ring; the sensitivities' warnings name any that speed it up."""
+    """Return the distribution of the sum of each transistor's shift times its sensitivity `k`.
+
+    Transistors that speed the ring up are left out. The warnings of the sensitivities name them.
+    """
     slowing = [(each, weight) for each, weight in zip(defects, k, strict=True) if weight > 0]
     if not slowing:
         raise InputError("none of the chosen transistors slows the ring")
@@ -56,14 +72,18 @@ def estimate_tail(
     sigma: float,
     runs: int,
     seed: int,
-) -> Tail:
-    """The quantile of `simulate(shifts)`, which is close to `shifts @ k` for small shifts."""
+) -> TailQuantile:
+    """Estimate the quantile of `simulate(shifts)` at `sigma`, with a bootstrap interval.
+
+    `defects` and `k` give each transistor's distribution of shifts and its sensitivity. `simulate` is called
+    once with at most `runs` rows of shifts, and should be close to `shifts @ k` for small ones.
+    """
     if not isinstance(runs, Integral) or runs < MIN_RUNS:
         raise InputError(f"the tail needs {MIN_RUNS} runs or more, not {runs!r}")
     total, k = linear_sum(defects, k), np.maximum(k, 0)
     target = total.at_sigma(sigma)
     if sigma < 3 or target <= total.mean:
-        raise InputError(f"{sigma:g} sigma is not in the far tail; the plain Monte Carlo reaches it")
+        raise InputError(f"{sigma:g} sigma is not in the far tail; use the plain Monte Carlo for it")
     n, eta = np.array(total.n), np.array(total.eta)
     tilt = optimize.brentq(lambda s: n @ (eta / (1 - s * eta) ** 2) - target, 0, (1 - 1e-9) / eta.max())
 
@@ -76,7 +96,7 @@ def estimate_tail(
     low, high = np.multiply(_SIMULATED, target)
     near = shifts[(low < shifts @ k) & (shifts @ k < high)]
     linear, response = near[:runs] @ k, simulate(near[:runs])
-    # What lies beyond the simulated range is known exactly, and is a small part of the whole.
+    # The probability beyond the simulated range is small, and is taken from the linear model.
     beyond, between = float(total.sf(high)), len(near) / len(shifts)
     weights = between / len(linear) * np.exp(n @ (1 / (1 - tilt * eta) - 1) - tilt * linear)
 
@@ -88,10 +108,10 @@ def estimate_tail(
     value = quantile(np.arange(len(linear)))
     resampled = list(map(quantile, rng.integers(len(linear), size=(_RESAMPLES, len(linear)))))
     reaching = linear[response >= value]
-    sound = reaching.min() > 1.2 * low and response[np.argmax(linear)] > value
-    return Tail(
+    reliable = reaching.min() > 1.2 * low and response[np.argmax(linear)] > value
+    return TailQuantile(
         sigma=sigma,
         spice=Estimate(value, *np.quantile(resampled, [0.025, 0.975]).tolist()),
         linear=target,
-        warnings=() if sound else ("the ring is too far from linear for the sampling to be relied on",),
+        warnings=() if reliable else (_NOT_LINEAR,),
     )

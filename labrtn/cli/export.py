@@ -76,8 +76,8 @@ def _fit_tables(run: "Run") -> "dict[str, pd.DataFrame]":
 
 def _review_effect(run: "Run") -> "dict[str, pd.DataFrame]":
     from labrtn.reports.report_data import ReportData
+    from labrtn.reports.review_effect import effect_of_review
     from labrtn.reports.statistics import Options
-    from labrtn.reports.summary import effect_of_review
 
     effect = effect_of_review(ReportData.of(run, Options()).with_statistics())
     return {} if effect is None else {"review_effect": effect}

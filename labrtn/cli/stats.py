@@ -57,7 +57,7 @@ def stats(
 ) -> None:
     """Fit the defect population of runs, or a table of amplitudes or of oscillator shifts."""
     from labrtn.formats import read_column
-    from labrtn.reports import summary
+    from labrtn.reports import review_effect, summary
     from labrtn.reports.report_data import ReportData
     from labrtn.reports.statistics import Options, amplitude_statistics, load_runs, ring_statistics
     from labrtn.stats.rings.ranges import RingDesign
@@ -78,7 +78,7 @@ def stats(
         data = ReportData.of(load_runs(paths, options, results=results or ONLINE).runs, options)
         if (data := data.with_statistics()).statistics_error:
             raise InputError(data.statistics_error)
-        report, effect = data.statistics, summary.effect_of_review(data)
+        report, effect = data.statistics, review_effect.effect_of_review(data)
     else:
         numbers = read_column(paths[0], column=column)
         _refuse("a run", shift=shift, percentile=percentile, untrusted=untrusted, flagged=flagged)
@@ -100,7 +100,7 @@ def stats(
         more["review_effect"] = [] if effect is None else effect.to_dict("records")
         print_json(report.as_dict() | more)
     else:
-        moved = [] if effect is None else [summary.effect_text(effect)]
+        moved = [] if effect is None else [review_effect.effect_text(effect)]
         print(summary.summary_text(report), *moved, *[report] * (not brief), sep="\n\n")
     if population:
         text, conditions = report.population_yaml()

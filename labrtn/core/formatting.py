@@ -1,15 +1,18 @@
-"""Numbers as the page and the report word them."""
+"""Writes numbers with their units as text, for messages, tables and charts.
+
+`engineering` uses only characters that every console can show. The functions that end in `_text` are for
+pages and figures, and use µ, − and ∞.
+"""
 
 import math
 import re
 
-PREFIXED = ("A", "V", "s", "Hz")  # the units that take engineering notation
-FRACTION = "fraction"  # a unit: such values are shown in per cent
-_WIDEST = 1e4  # the ratio of an interval's ends
+PREFIXED = ("A", "V", "s", "Hz")  # the units that take an SI prefix
+FRACTION = "fraction"  # a pseudo-unit: values with this unit are shown in per cent
 
 
 def engineering(value: float, unit: str, *, digits: int = 3) -> str:
-    """Write a value with an SI prefix, such as "12.3 nA". Without a unit, a prefix would read as one."""
+    """Write a value with an SI prefix, such as "12.3 nA". A value without a unit gets no prefix."""
     from quantiphy import Quantity
 
     if not unit:
@@ -18,7 +21,7 @@ def engineering(value: float, unit: str, *, digits: int = 3) -> str:
 
 
 def quantity_text(value: float, unit: str, digits: int = 3) -> str:
-    """As results print it, but with the µ and the minus that not every console can show."""
+    """Write a value with its unit, such as "−3.20 µA" or "1.23 %". NaN becomes a dash."""
     if math.isnan(value):
         return "–"
     if math.isinf(value):
@@ -33,12 +36,12 @@ def quantity_text(value: float, unit: str, digits: int = 3) -> str:
 
 
 def setting_text(value: float, unit: str) -> str:
-    """A value that was chosen and not measured needs no trailing zeros."""
+    """Write a value that was set and not measured, without trailing zeros: "10 ks", not "10.0 ks"."""
     return re.sub(r"\.?0+(?= )", "", text) if "." in (text := quantity_text(value, unit)) else text
 
 
 def interval_text(low: float, high: float, unit: str) -> str:
-    """With as many digits as it takes to tell the ends apart."""
+    """Write an interval such as "1.20 V to 1.35 V", with enough digits to tell its ends apart."""
     if math.isnan(low) and math.isnan(high):
         return "–"
     digits = next((n for n in range(3, 7) if f"{low:.{n}g}" != f"{high:.{n}g}"), 3)
@@ -46,9 +49,10 @@ def interval_text(low: float, high: float, unit: str) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, such as "1 trap" or "1,200 traps"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def determined(estimate: tuple[float, float, float]) -> bool:
-    """Tell whether a positive value's interval is narrow enough for the value to be worth stating."""
-    return not estimate[2] > _WIDEST * estimate[1]
+def typeset(text: str) -> str:
+    """Replace the console's "25 C" and "-1.2" by "25 °C" and "−1.2", for a page or a figure."""
+    return re.sub(r"(?<= )-(?=\d)", "−", re.sub(r"(?<=\d) C\b", " °C", text))

@@ -1,4 +1,10 @@
-"""Follows a run and keeps what the page and the report say about it. It only reads, and only what is new."""
+"""Follows a run's files while they grow, and keeps a short summary of each trace and result in memory.
+
+The live page refreshes one `RunMonitor` several times a second, and the HTML report reads one once. It never
+writes to the run, and each refresh reads only what was appended since the last.
+
+A trace is named by its link, which is its kind and its row, such as "rtn/12".
+"""
 
 import re
 from collections import Counter
@@ -7,31 +13,36 @@ from typing import NamedTuple
 
 from labrtn.core.records import JournalEvent, Json, ResultLine, RunStatus
 from labrtn.pipeline.trace.diagnostics import flag_diagnostic
-from labrtn.pipeline.trace.jobs import HISTORY_FLAGS, Job, JobMaker
+from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.corrections import CorrectionRow, Corrections, correction_rows, trace_id
 from labrtn.store.journal import Journal, journal_lines, trace_name
 from labrtn.store.layout import SWEEPS
 from labrtn.store.results import ONLINE, existing_results, key_of
 from labrtn.store.status import status
 
+# A number with its unit, but not the 1 of "1/f".
 _NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: [fpnumkMG]?(?:A|V|s|Hz)\b)?(?!/)")
 
 
 class ResultSummary(NamedTuple):
-    """The little that is kept of a result."""
+    """The few values of one trace's result that the chip map and the lists of traces need."""
 
-    fitted: bool
+    fitted: bool  # false if the analysis failed
     trusted: bool
     warnings: tuple[str, ...]  # of an untrusted trace only
     traps: int
     emissions: int
-    shift: float | None
+    shift: float | None  # the threshold shift at the first sample, in volts
     swing: float | None  # a ring's dF/Fmax
-    largest: float  # of its traps' and emissions' amplitudes
+    largest: float  # the largest amplitude of its traps and emissions
 
     @classmethod
     def of(cls, result: ResultLine) -> "ResultSummary":
-        reasons = () if result["trusted"] else tuple(result["warnings"] or ["The analysis gave no reason."])
+        """Summarize a line of a result set."""
+        warnings = [] if result["trusted"] else result["warnings"] or ["The analysis gave no reason."]
+        # The flags are reported from the trace's own entry, which is there before any result.
+        about_flags = {d["message"] for d in result.get("diagnostics", ()) if d["code"] == "flagged"}
+        reasons = tuple(warning for warning in warnings if warning not in about_flags)
         counts = len(result["traps"]), len(result["emissions"])
         figures = result.get("shift_start"), result.get("df_over_f")
         largest = max((each["amplitude"] or 0 for each in result["traps"] + result["emissions"]), default=0.0)
@@ -39,6 +50,8 @@ class ResultSummary(NamedTuple):
 
 
 class UntrustedTrace(NamedTuple):
+    """A trace that is untrusted or flagged, with the warnings that say why."""
+
     link: str
     name: str
     device: int | None
@@ -46,34 +59,43 @@ class UntrustedTrace(NamedTuple):
 
 
 class RunMonitor:
+    """The current state of one run: its status, its traces, their results, and each device's mode.
+
+    Args:
+        path: The run's folder.
+        results: The name of the result set to show.
+        review: Whether to apply the corrections by hand.
+    """
+
     def __init__(self, path: Path, results: str = ONLINE, *, review: bool = True) -> None:
         self.path, self.asked_results, self.journal = path, results, Journal(path)
         self.attributes = self.journal.attributes
-        # Two readers, since `status` uses up the new results of the one that it is given.
-        self.results, self._counted = existing_results(path, results), existing_results(path, results)
+        # Two readers, because `status` consumes the new results of the reader that it is given.
+        self.results, self._status_reader = existing_results(path, results), existing_results(path, results)
         columns = self.attributes.get("devices", {})
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         self.devices: dict[int, Json] = {row["number"]: row for row in rows if "row" in row}  # on a chip
         self.corrections = Corrections(path if review else None)
         self.summaries: dict[str, ResultSummary] = {}  # by link, as corrected; an excluded trace has none
         self._settled: set[str] = set()  # the traces that a person has excluded or accepted
-        self._misfits: dict[str, dict[int, str]] = {}  # by link and number
+        self._inapplicable: dict[str, dict[int, str]] = {}  # the reasons, by link and correction
         self.jobs: dict[str, Job] = {}  # by link, in the order stored
         self.links: dict[int | None, list[str]] = {}  # by device
-        self.modes: dict[int, tuple[str, int]] = {}  # "stress" or "measure", and the cycle; else in standby
-        self.reading: JournalEvent = {}  # the latest temperature and rails
+        self.modes: dict[int, tuple[str, int]] = {}  # ("stress" or "measure", cycle); others are in standby
+        self.reading: JournalEvent = {}  # the latest temperature and supply voltages
         self.status: RunStatus
         self._maker, self._events = JobMaker(), journal_lines(path)
         self.refresh()
 
     def refresh(self) -> None:
+        """Read what has been appended to the journal, the result set and the corrections."""
         for link in self._corrected() if self.corrections.refresh() else ():
             if result := self.results.get(key_of(self.jobs[link].trace)):
-                self._take(result)
+                self._add_result(result)
         for result in self.results.new_results():
-            self._take(result)
-        self.journal.refresh()  # or a runner that has just started would be taken for dead
-        self.status = status(self.journal, self._counted)
+            self._add_result(result)
+        self.journal.refresh()  # otherwise a runner that has just started would seem to have died
+        self.status = status(self.journal, self._status_reader)
         for job in self._maker.jobs(self.journal.traces[len(self.jobs) :]):
             self.jobs[link := trace_id(job.trace)] = job
             self.links.setdefault(self.device_of(link), []).append(link)
@@ -82,65 +104,69 @@ class RunMonitor:
             self.modes.clear()
         else:
             for event in self._events.new_entries():
-                self._follow(event)
+                self._apply_event(event)
 
     @property
     def stamp(self) -> str:
-        """Changes when a trace is stored or analysed, and when the run's state does."""
+        """A text that changes when a trace is stored, analyzed or corrected, or the run's state changes."""
         return f"{len(self.jobs)} {self.results_stamp}"
 
     @property
     def results_stamp(self) -> str:
-        """Changes when a trace is analysed or corrected, and when the run's state does."""
+        """A text that changes when a trace is analyzed or corrected, or the run's state changes."""
         return f"{len(self.results.done)} {self.corrections.version} {self.status['state']}"
 
     def listed_corrections(self) -> list[CorrectionRow]:
+        """Return a row for each correction by hand, with its status."""
         return correction_rows(
-            self.corrections, {k: why for own in self._misfits.values() for k, why in own.items()}
+            self.corrections, {k: why for own in self._inapplicable.values() for k, why in own.items()}
         )
 
     @property
     def journal_position(self) -> int:
+        """How far the journal has been read. It grows whenever a device may have changed its mode."""
         return self._events.position
 
     def device_of(self, link: str) -> int | None:
+        """Return the number of a trace's device, or None if it has no place on a chip."""
         device: int | None = self.jobs[link].trace.get("device")
         return device if device in self.devices else None
 
-    def doubts(self) -> list[UntrustedTrace]:
-        """The traces that are untrusted or flagged, in the order stored, but for those settled by hand."""
+    def untrusted_traces(self) -> list[UntrustedTrace]:
+        """Return the untrusted or flagged traces, except those that were accepted or excluded by hand."""
         found = []
         for link, job in self.jobs.items():
             entry, summary = job.trace, self.summaries.get(link)
             reasons = summary.warnings if summary else ()
             if entry.get("flags"):
-                spoilt = flag_diagnostic(entry["flags"] & ~HISTORY_FLAGS).message  # the analysis gave it too
-                reasons = (flag_diagnostic(entry["flags"]).message, *(r for r in reasons if r != spoilt))
+                reasons = tuple(dict.fromkeys((flag_diagnostic(entry["flags"]).message, *reasons)))
             if reasons and link not in self._settled:
                 found.append(UntrustedTrace(link, trace_name(entry), self.device_of(link), reasons))
         return found
 
     def _corrected(self) -> list[str]:
-        """Return the traces that any correction has ever concerned."""
+        """Return the links of all traces that a correction names, even one that was undone."""
         named = {each.trace or each.device for each in self.corrections.all.values()}
         return [
             link for link, job in self.jobs.items() if link in named or job.trace.get("device", -1) in named
         ]
 
-    def _take(self, result: ResultLine) -> None:
+    def _add_result(self, result: ResultLine) -> None:
+        """Apply the corrections to a result, and keep its summary."""
         link, excluded = trace_id(result), self.corrections.excludes(result)
-        if self.corrections.of(result) or link in self._misfits:
-            result, self._misfits[link] = self.corrections.apply(result, result, self.results.about)
+        if self.corrections.of(result) or link in self._inapplicable:
+            result, self._inapplicable[link] = self.corrections.apply(result, result, self.results.about)
         (self._settled.add if excluded or result.get("accepted") else self._settled.discard)(link)
         if excluded:
             self.summaries.pop(link, None)
         elif result["kind"] not in SWEEPS:
             self.summaries[link] = ResultSummary.of(result)
 
-    def _follow(self, event: JournalEvent) -> None:
+    def _apply_event(self, event: JournalEvent) -> None:
+        """Update the last reading and the devices' modes from one event of the journal."""
         name, device = event["event"], event.get("device", -1)
         if name == "reading":
-            self.reading |= event  # one that ends a change of temperature has no rails
+            self.reading |= event  # merged, because a reading after a change of temperature has no rails
         elif name in ("stress_began", "stress_ended"):
             self.modes[device] = "stress" if name == "stress_began" else "measure", event["cycle"]
         elif name == "sources_off":
@@ -149,8 +175,8 @@ class RunMonitor:
             del self.modes[device]  # a device may be under its next stress before its trace is stored
 
 
-def count_reasons(doubts: list[UntrustedTrace]) -> list[tuple[str, int]]:
-    """How many traces have each reason, commonest first. Reasons that differ only in numbers are one."""
+def count_reasons(traces: list[UntrustedTrace]) -> list[tuple[str, int]]:
+    """Count the traces that have each warning, most common first. Numbers in a warning are ignored."""
     return Counter(
-        reason for doubt in doubts for reason in dict.fromkeys(_NUMBER.sub("…", r) for r in doubt.reasons)
+        reason for trace in traces for reason in dict.fromkeys(_NUMBER.sub("…", r) for r in trace.reasons)
     ).most_common()

@@ -1,4 +1,7 @@
-"""Where a report's data come from, and how they were analysed."""
+"""The last two sections of the HTML report: how the data were analyzed, and where they come from.
+
+All facts come from the run's stored attributes and its result set, through a `RunMonitor`.
+"""
 
 import hashlib
 
@@ -11,37 +14,43 @@ from labrtn.store.layout import JOURNAL, RING, SWEEP
 from labrtn.store.results import describe_set
 
 _METHODS = {
-    "auto": "Each trace is fitted with one model of independent two-state traps, one-off steps and the "
-    "bench's own noise. The number of traps is chosen from the data, and the fit is checked against the "
-    "samples. A trace that fails a check is untrusted.",
-    "mle": "Each trace's levels are found by maximum likelihood, after Saraza-Canflanca et al.",
-    "mcmc": "Each trace's traps are found by Markov-chain Monte Carlo, after Awano et al.",
-    "gmm": "Each trace's levels are found by a Gaussian mixture with one variance, after Shimizu et al.",
+    "auto": "Each trace is fitted with a hidden Markov model of its defects, steps that occur only once, and "
+    "the noise of the bench. The number of traps is chosen from the data, and the fit is then checked "
+    "against the samples. A trace that fails a check is called untrusted.",
+    "mle": "Each trace's levels are found by maximum likelihood, following Saraza-Canflanca et al.",
+    "mcmc": "Each trace's traps are found by Markov-chain Monte Carlo, following Awano et al.",
+    "gmm": "Each trace's levels are found by a Gaussian mixture with one variance, following Shimizu et al.",
 }
 _BY_KIND = {
-    SWEEP: "Where a trace has an Id-Vg sweep of its device, its currents are turned into threshold shifts "
-    "through that curve, so that the steps of several traps add.",
-    "recovery": "An emission is a step of the recovery that RTN does not explain. Its time counts from the "
-    "end of stress, and is one draw from an exponential: only repeated cycles give an emission constant.",
-    "rtn": "The capture constant τc is the mean time that a trap spends empty, and the emission constant τe "
-    "the mean time that it spends occupied. A trace counts if its only doubt is a trap too slow to be timed.",
-    RING: "A ring's swing ΔF / Fmax is the range of its frequency, with the reach of the noise taken off "
-    "each end. It needs no trap model, so a ring counts even if its fit is untrusted.",
+    SWEEP: "If a device has an Id-Vg sweep, the currents of its traces are converted to threshold shifts "
+    "through that curve. The steps of several traps then add up.",
+    "recovery": "An emission is a step in the recovery that random telegraph noise (RTN) does not explain. "
+    "Its time is counted from the end of stress. That time is random, with an exponential distribution, so a "
+    "defect's emission time constant can be found only by repeating the stress and recovery many times. That "
+    "method is called time-dependent defect spectroscopy (TDDS).",
+    "rtn": "The capture time constant τc is the mean time that a trap stays empty. The emission time "
+    "constant τe is the mean time that it stays occupied. An untrusted trace is still used if its only "
+    "problem is a trap that switches too rarely for precise time constants.",
+    RING: "A ring oscillator's swing ΔF / Fmax is the range of its frequency divided by the highest "
+    "frequency. The part of the range that is due to noise is subtracted. The swing does not depend on the "
+    "fitted traps, so a ring is used even if its fit is untrusted.",
 }
 _STATISTICS = (
-    "The statistics are those of “labrtn stats”. They {untrusted} untrusted traces and {flagged} devices "
-    "that have a flagged trace. “As found” counts what the traces show. A corrected figure allows for the "
-    "defects that are too small, too fast or too slow to show, and rests on the model that is fitted. "
-    "Distributions are fitted by maximum likelihood and ranked by BIC. Intervals are at 95%, and take their "
-    "model for granted."
+    "The statistics are the same as those of “labrtn stats”. They {untrusted} untrusted traces, and they "
+    "{flagged} devices that have a flagged trace. A value “as detected” counts only what the traces show. A "
+    "corrected value also counts the defects that are too small, too fast or too slow to be detected, so it "
+    "depends on the fitted model. Distributions are fitted by maximum likelihood and ranked by the Bayesian "
+    "information criterion (BIC), where lower is better. On a Z-score axis, a value stands at z if the same "
+    "share of all values lies below it as lies below z standard deviations of a normal distribution. All "
+    "intervals are 95% intervals, and they assume that their model is right."
 )
 
 
-def method(monitor: RunMonitor, options: Options) -> list[str]:
-    """Paragraphs, for the kinds of measurement that the run has stored."""
+def method_paragraphs(monitor: RunMonitor, options: Options) -> list[str]:
+    """Return paragraphs that explain the analysis, for the kinds of measurement that the run holds."""
     kinds = {entry["kind"] for entry in monitor.journal.traces}
     if not monitor.summaries:
-        return ["No trace in time has been analysed."]
+        return ["No RTN, recovery or ring trace has been analyzed."]
     verbs = {name: "use" if getattr(options, name) else "leave out" for name in ("untrusted", "flagged")}
     return [
         _METHODS.get(monitor.results.about.get("method", ""), "The result set does not name its method."),
@@ -51,6 +60,7 @@ def method(monitor: RunMonitor, options: Options) -> list[str]:
 
 
 def provenance(monitor: RunMonitor) -> dict[str, str]:
+    """Return the facts that identify the run, its instruments and its software, each under its label."""
     attributes, bench, made = (
         monitor.attributes,
         monitor.attributes.get("bench") or {},
@@ -80,8 +90,8 @@ def provenance(monitor: RunMonitor) -> dict[str, str]:
     return {name: str(fact) for name, fact in facts.items() if fact}
 
 
-def recipe(monitor: RunMonitor) -> str:
-    """In SI units. For an imported run, what was said about its files."""
+def recipe_yaml(monitor: RunMonitor) -> str:
+    """Return the recipe as YAML in SI units, or for an imported run, the options given on import."""
     given = monitor.attributes.get("recipe_as_written", monitor.attributes.get("recipe")) or {
         k: v for k, v in monitor.attributes.get("imported", {}).items() if v
     }

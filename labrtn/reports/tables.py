@@ -1,4 +1,4 @@
-"""Tables as text, ready for a template."""
+"""Converts a DataFrame to a table of strings, which an HTML template can show as it is."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,13 +12,19 @@ _HEADINGS = {"tau_capture": "τc", "tau_emission": "τe", "temperature_c": "°C"
 
 
 class TextTable(NamedTuple):
+    """A table whose cells are formatted already."""
+
     header: list[str]
     rows: list[list[str]]
-    omitted: int = 0  # rows
+    omitted: int = 0  # the number of further rows that are not shown
 
 
 def text_table(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> TextTable:
-    """Each interval stands beside its value. `units` has each column's unit, or the column with it."""
+    """Format the first 500 rows of a DataFrame.
+
+    A column `x` that has `x_low` and `x_high` becomes one column, such as "2.86 mV [2.80, 2.91]". For each
+    column, `units` gives either its unit or the name of the column that holds the unit of each row.
+    """
     units = units or {}
     ends = {f"{name}{end}" for name in frame.columns for end in ("_low", "_high")}
     names = [str(name) for name in frame.columns if name not in ends and name not in units.values()]

@@ -1,3 +1,5 @@
+"""`SpiceRing` and `labrtn spice`, against ngspice's own measurements and edited model cards."""
+
 import json
 import subprocess
 
@@ -149,7 +151,7 @@ def test_a_coarse_step_is_pointed_out(tmp_path):
     [
         ("", "", {"node": "nowhere"}, "node 'nowhere'"),
         ("", "", {"node": "vdd"}, "are needed"),
-        ("", "", {"node": "v(a)"}, "write it bare"),
+        ("", "", {"node": "v(a)"}, "write it without v"),
         ("", "", {"node": None}, "name a `node`"),
         ("", "", {"vdd": 1.0}, "its own supply"),
         ("", "", {"transistors": "q*"}, "no MOSFET"),

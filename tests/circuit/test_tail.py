@@ -1,3 +1,5 @@
+"""Importance sampling of the far tail, against exact quantiles and plain Monte Carlo."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -82,9 +82,7 @@ def test_exports_and_the_report_show_it(collected, tmp_path):
     assert "multi_state" in json.loads(traces["codes"][0])
     assert labrtn("report", path, "--out", tmp_path / "report.html").code == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert all(
-        words in page for words in ("Multi-state defects", "rate to 2", "lane of a multi-state defect")
-    )
+    assert all(words in page for words in ("Multi-state defects", "rate to 2", "row of a multi-state defect"))
 
 
 def test_the_meter_and_the_number_of_traps_can_be_given(tmp_path):

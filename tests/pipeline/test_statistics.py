@@ -146,7 +146,7 @@ def test_currents_give_a_population_but_no_shifts_and_no_file():
 
 def test_too_few_devices_cost_only_the_sections_that_need_more():
     report = run_statistics(run_of(step(devices=3)))
-    assert "No population: a population needs" in str(report)
+    assert "defect population could not be computed: a population needs" in str(report)
     assert len(report["shifts"][0].table) == 3
 
 

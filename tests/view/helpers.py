@@ -16,8 +16,8 @@ BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome", "msedge")
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 # Where a value of a panel's axes lies in the window, once the axes' labels have taken their room.
-_PLACE = """async ([shelf, name, x, y]) => {
-    const panel = shelves[shelf].panels.get(name);
+_PLACE = """async ([group, name, x, y]) => {
+    const panel = panelGroups[group].panels.get(name);
     const { view, holder } = panel.plots.get(panel.chart.frame);
     await view.ready;
     await new Promise((painted) => requestAnimationFrame(() => setTimeout(painted)));
@@ -55,14 +55,14 @@ def watching(run, *more):
 
 
 @contextmanager
-def browser_page(patience=120):
+def browser_page(timeout=120):
     """Its `complaints` are the console's errors and warnings, and `requests` the addresses asked for."""
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=find_browser(), args=_QUIET)
         page = browser.new_page(viewport={"width": 1400, "height": 1000})
-        page.set_default_timeout(1000 * patience)
+        page.set_default_timeout(1000 * timeout)
         page.complaints, page.requests = [], []
         page.on(
             "console", lambda said: said.type in ("error", "warning") and page.complaints.append(said.text)
@@ -73,5 +73,5 @@ def browser_page(patience=120):
         browser.close()
 
 
-def place(page, shelf, name, x, y):
-    return page.evaluate(_PLACE, [shelf, name, x, y])
+def place(page, group, name, x, y):
+    return page.evaluate(_PLACE, [group, name, x, y])

@@ -31,9 +31,10 @@ from labrtn.stats import (
 from labrtn.stats.rings.ranges import RingDesign
 from labrtn.view.charts import ageing, classic, distributions, kinetics, matplotlib_backend
 from labrtn.view.charts.amplitudes import amplitude_charts
-from labrtn.view.charts.chart import Axis, Chart, Line, Points, stairs, y_whiskers
+from labrtn.view.charts.chart import Axis, Chart, Line, Points, stairs, y_error_bars
 from labrtn.view.charts.chart_data import numbers_csv
-from labrtn.view.charts.common import overlaid, z_errors, z_scores
+from labrtn.view.charts.overlay import overlaid
+from labrtn.view.charts.probability_plot import z_error_bars, z_scores
 from labrtn.view.charts.trace import SignalLabel, samples_chart
 from labrtn.view.live import bokeh_backend
 from tests.view.helpers import telegraph
@@ -186,7 +187,7 @@ def test_an_ellipse_holds_its_share_of_the_time_constants():
     logs = stats.multivariate_normal([1, -1], [[2, 0.9], [0.9, 1]]).rvs(2000, random_state=0)
     law = fit_time_constants(*10**logs.T).corrected
     (chart,) = overlaid(
-        [(SimpleNamespace(conditions={}), SimpleNamespace(time_constants=law))], kinetics._population
+        [(SimpleNamespace(conditions={}), SimpleNamespace(time_constants=law))], kinetics._population_chart
     )
     for label, share in ("90%", 0.9), ("50%", 0.5):
         area = labelled(chart, label)
@@ -210,7 +211,7 @@ def test_a_trap_is_drawn_at_its_planted_depth():
 @pytest.mark.parametrize("log", [False, True])
 def test_an_axis_widens_to_show_every_interval_and_an_open_one_runs_to_its_edge(log):
     points = Points(np.array([1.0, 2.0]), np.array([5.0, 6.0]), label="=1+1")
-    marks = [y_whiskers(points, [0.01, 4.0], [700.0, np.inf]), points]
+    marks = [y_error_bars(points, [0.01, 4.0], [700.0, np.inf]), points]
     chart = Chart("a", "", Axis("t", "s"), Axis("ΔVth", "V", (4.0, 7.0), log), marks)
     assert chart.y.limits[0] < 0.01 < 700 < chart.y.limits[1]
     np.testing.assert_array_equal(chart.drawn[0].y, [0.01, 700, np.nan, 4, chart.y.limits[1], np.nan])
@@ -222,7 +223,7 @@ def test_an_axis_widens_to_show_every_interval_and_an_open_one_runs_to_its_edge(
 def test_the_bars_of_z_scores_hold_the_true_quantile():
     held = []
     for seed in range(200):
-        bars = z_errors(z_scores(0, np.random.default_rng(seed).normal(size=60)))
+        bars = z_error_bars(z_scores(0, np.random.default_rng(seed).normal(size=60)))
         drawn = np.isfinite(bars.low)
         held += list(((bars.low < bars.points.x) & (bars.points.x < bars.high))[drawn])
     assert np.mean(held) == pytest.approx(0.95, abs=0.03)

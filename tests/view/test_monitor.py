@@ -76,14 +76,14 @@ def test_a_dead_runner_is_told_from_a_live_one_and_from_a_failed_run(empty):
         {"event": "ended", "state": "failed", "reason": "the supply tripped"},
     )
     assert failed.alarms == ["The run failed: the supply tripped"]
-    assert failed.warnings == ["Retired devices: 0 (open)."]
+    assert failed.warnings == ["Devices that failed and are no longer measured: 0 (open)."]
 
 
 def test_a_flagged_trace_is_listed_and_a_damaged_one_says_so(empty):
     entry = {"event": "trace", "kind": "recovery", "row": 0, "device": 1, "n_valid": 10, "checksum": 0}
     append(empty / JOURNAL, entry | {"flags": int(Flag.LATE)})
     monitor = RunMonitor(empty)
-    assert monitor.doubts() == [
+    assert monitor.untrusted_traces() == [
         UntrustedTrace("recovery/0", "recovery/0", 1, ("The measurement is flagged: late.",))
     ]
     damaged = Inspector(monitor).fit("recovery/0")
@@ -108,14 +108,14 @@ def test_reasons_that_differ_only_in_numbers_are_counted_together():
     ]
 
 
-def test_doubtful_traces_come_by_their_influence_and_leave_once_settled(copied):
+def test_untrusted_traces_come_by_their_influence_and_leave_once_settled(copied):
     monitor = RunMonitor(copied)
     usual, far = [
         link for link, job in monitor.jobs.items() if "recovery" in link and not job.trace["cycle"]
     ][:2]
     monitor.summaries[far] = monitor.summaries[far]._replace(shift=1.0)
-    doubts = [UntrustedTrace(link, link, None, ("why",)) for link in (usual, far)]
-    assert by_influence(monitor, doubts) == [far, usual]
+    untrusted_traces = [UntrustedTrace(link, link, None, ("why",)) for link in (usual, far)]
+    assert by_influence(monitor, untrusted_traces) == [far, usual]
 
     review(copied).exclude_trace(far)
     monitor.refresh()

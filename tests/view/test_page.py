@@ -25,7 +25,7 @@ pytestmark = pytest.mark.skipif(
     not find_browser(), reason=f"no browser: put one of {', '.join(BROWSERS)} on PATH, or set LABRTN_BROWSER"
 )
 
-TRACE = "shelves.timeline.panels.get('trace')"
+TRACE = "panelGroups.timeline.panels.get('trace')"
 SAMPLES = f"{TRACE}.plot.document.get_model_by_name('lines').data.xs[0]"
 HESITATION = 600  # ms with the button down; Bokeh by itself ignores what follows 300 ms
 
@@ -60,7 +60,7 @@ def test_the_page_follows_a_campaign_until_its_runner_dies(page, tmp_path):
             assert "Time left" in page.inner_text("#overview")
 
             page.wait_for_selector("#map .plot canvas")
-            page.wait_for_function("shelves.map.panels.get('chip').plot?.x_range.start > 20")
+            page.wait_for_function("panelGroups.map.panels.get('chip').plot?.x_range.start > 20")
             for device in (PMOS + 2, PMOS):
                 page.mouse.click(*place(page, "map", "chip", device, 0))
                 page.wait_for_function(
@@ -75,7 +75,7 @@ def test_the_page_follows_a_campaign_until_its_runner_dies(page, tmp_path):
             assert runner.poll() is None
             runner.kill()
             runner.wait()
-            page.wait_for_selector(".alarm:has-text('The runner has died')")
+            page.wait_for_selector(".alarm:has-text('has stopped unexpectedly')")
             assert page.evaluate("window.injected") is None
             assert page.complaints == []
             assert all(url.startswith((server.url, "data:")) for url in page.requests)
@@ -85,7 +85,7 @@ def test_the_page_follows_a_campaign_until_its_runner_dies(page, tmp_path):
 def test_a_slow_click_and_a_second_quick_click_open_their_devices(page, campaign):
     with watching(campaign) as server:
         page.goto(server.url)
-        page.wait_for_function("shelves.map.panels.get('chip')?.plot?.x_range.start > 20")
+        page.wait_for_function("panelGroups.map.panels.get('chip')?.plot?.x_range.start > 20")
         first, second, third = (place(page, "map", "chip", PMOS + k, 0) for k in range(3))
 
         page.mouse.click(*first, delay=HESITATION)
@@ -98,7 +98,7 @@ def test_a_slow_click_and_a_second_quick_click_open_their_devices(page, campaign
         assert page.complaints == []
 
 
-def test_an_imported_run_zooms_and_lists_its_doubts(page, imported):
+def test_an_imported_run_zooms_and_lists_its_untrusted_traces(page, imported):
     with watching(imported) as server:
         page.goto(server.url)
         page.wait_for_selector("#trace-heading:has-text('trap&amp;') .badge:text-is('trusted')")
@@ -115,7 +115,7 @@ def test_an_imported_run_zooms_and_lists_its_doubts(page, imported):
         times = page.evaluate(f"Array.from({SAMPLES})")
         assert times == pytest.approx([times[0] + 1e-3 * k for k in range(len(times))])  # every sample
         assert (times[0], times[-1]) == pytest.approx((1.0, 1.2), abs=0.02)
-        page.wait_for_function("shelves.timeline.panels.get('traps').plot.x_range.start > 0.9")
+        page.wait_for_function("panelGroups.timeline.panels.get('traps').plot.x_range.start > 0.9")
         page.keyboard.press("ArrowRight")
         page.wait_for_function(f"{SAMPLES}[0] > 1.08")
         page.mouse.dblclick(*place(page, "timeline", "trace", 1.2, 0.99e-6))
@@ -168,11 +168,11 @@ def test_a_correction_by_keyboard_changes_the_statistics_and_an_undo_restores_th
     ]
 
 
-def test_the_keys_step_through_the_doubtful_traces(page, imported, tmp_path):
+def test_the_keys_step_through_the_untrusted_traces(page, imported, tmp_path):
     with watching(shutil.copytree(imported, tmp_path / "copy"), "--review") as server:
         page.goto(server.url)
-        page.wait_for_selector("#queue:has-text('1 doubtful trace')")
+        page.wait_for_selector("#queue:has-text('1 untrusted trace')")
         page.keyboard.press("j")
         page.wait_for_selector(".trace-name:text-is('flat')")
         page.keyboard.press("x")
-        page.wait_for_selector("#queue:text-is('0 doubtful traces')")
+        page.wait_for_selector("#queue:text-is('0 untrusted traces')")

@@ -94,7 +94,7 @@ def test_an_empty_run_has_a_report_that_says_so(empty, tmp_path):
 
 def test_a_run_without_results_says_how_to_get_them(tmp_path):
     api.run(bti(devices=1, times=(1,)), tmp_path / "run", sim=True, analyze=False)
-    assert "“labrtn analyze” makes one" in report(tmp_path / "run", tmp_path).text
+    assert "“labrtn analyze” makes a new result set" in report(tmp_path / "run", tmp_path).text
 
 
 @pytest.mark.parametrize(
@@ -121,5 +121,6 @@ def test_a_reviewed_report_lists_the_corrections_and_how_far_they_moved_the_find
     assert "script" not in {tag for tag, _ in page.tags}
     assert "excluded by hand" in page.text
     assert (
-        "Mean threshold shift after 1 ks" in page.text.partition("How far they moved the findings")[2][:3000]
+        "Mean threshold shift after 1 ks"
+        in page.text.partition("How the corrections changed the findings")[2][:3000]
     )

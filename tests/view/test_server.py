@@ -49,7 +49,7 @@ def test_every_part_of_a_finished_run_is_served_and_the_run_is_left_untouched(ca
     before = contents(campaign)
     with serving(campaign) as server:
         note = once(server, "/state", lambda state: "…" not in state["population_note"])["population_note"]
-        assert "From 64 analysed traces." in note
+        assert "From 64 analyzed traces." in note
         population = json.loads(get(server, "/population")[1])
         assert {"shift", "tdds-map", "amplitudes"} <= {panel["name"] for panel in population["panels"]}
         assert "Mean threshold shift after 1 ks of stress" in population["findings"]
@@ -67,9 +67,9 @@ def test_every_part_of_a_finished_run_is_served_and_the_run_is_left_untouched(ca
 
 def test_an_empty_run_has_a_page_and_bad_requests_are_refused(empty):
     with serving(empty) as server:
-        assert "The runner has died" in get(server, "/")[1]
+        assert "has stopped unexpectedly" in get(server, "/")[1]
         assert "no trace to show" in get(server, "/trace")[1]
-        assert "Nothing of this device" in get(server, "/trace?link=device/1")[1]
+        assert "No trace of this device" in get(server, "/trace?link=device/1")[1]
         assert "No trace is untrusted" in get(server, "/doubts")[1]
         assert all(get(server, f"/chip?colouring={name}")[0] == 200 for name in ("mode", "shift", "traps"))
         for path in (

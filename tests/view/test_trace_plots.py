@@ -1,3 +1,5 @@
+"""The figure of `result.plot()`, for each kind of result and each method."""
+
 from dataclasses import replace
 
 import matplotlib as mpl
@@ -8,7 +10,7 @@ from matplotlib.figure import Figure
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.analysis.results import Defect, Meter
 from labrtn.errors import Diagnostic
-from labrtn.view.charts.style import decimate
+from labrtn.view.charts.trace import decimate
 from tests.analysis.published.traces import trace
 
 

@@ -21,8 +21,27 @@ from labrtn.stats.distributions.amplitudes import CLASSIC, MIN_FOR_TAILS
 from labrtn.stats.distributions.steps import Steps
 from labrtn.stats.results import Caution, Result, Tally, code_of, drop_rows, text_of
 
+Conditions = dict[str, Any]  # such as {"kind": "rtn", "type": "pmos", "temperature_c": 25.0, "vg": -0.6}
+
 _GUARD_TRIALS = 200
 _TAIL_DOUBTS = ("rounded", "few_amplitudes")
+_SECTION_LABELS = {
+    "amplitudes": "fit of the amplitude distribution",
+    "area_scaling": "scaling with gate area",
+    "defect_centric": "fit of the defect-centric distribution to the shifts",
+    "dies": "comparison of the dies",
+    "error_trend": "trend of the fit's error with the number of traps",
+    "guard_bands": "guard bands of the amplitude fit",
+    "lifetime": "lifetime at this stress",
+    "population": "fit of the defect population",
+    "ring_fit": "raw fit of the rings' frequency swings",
+    "ring_series": "corrected fit of the rings' traps",
+    "shifts": "mean threshold shift",
+    "tdds": "TDDS analysis of single defects",
+    "time_constants": "distribution of the time constants",
+    "trap_locations": "trap depths and energy levels",
+    "traps": "trap count corrected for the detection limit",
+}
 _WORDING = {
     "temperature_c": "{:.0f} C",
     "stress_vg": "stress Vg {:g} V",
@@ -70,7 +89,7 @@ class Section:
 
     def __str__(self) -> str:
         if self.table is None:
-            return f"No {self.name.replace('_', ' ')}: {self.warnings[0]}"
+            return f"The {section_label(self.name)} could not be computed: {self.warnings[0]}"
         remarks = [f"({tally})" for tally in self.tallies if tally.left_out] + [
             f"! {w}" for w in self.warnings
         ]
@@ -183,6 +202,11 @@ class Report(hooks.NotebookDisplay):
         best = max(fits, key=lambda key: sum(fit.geometries["devices"].sum() for fit in fits[key].values()))
         text = population_yaml(fits[best], stress_vg=best[0], read_vg=best[1], temperature_c=best[2])
         return text, f"{' and '.join(fits[best])}, {describe(dict(zip(names, best, strict=True)))}"
+
+
+def section_label(name: str) -> str:
+    """Return what the section with this name holds, in words."""
+    return _SECTION_LABELS.get(name, name.replace("_", " "))
 
 
 def describe(conditions: dict[str, Any]) -> str:

@@ -1,16 +1,21 @@
-"""The shift after AC stress against its duty and its frequency."""
+"""Charts of the threshold shift after AC stress, against the duty cycle and against the frequency.
+
+The input is the table of `reports.lifetime.ac.ac_shifts`. The charts appear in the report's section on the
+lifetime.
+"""
 
 import pandas as pd
 
 from labrtn.core.formatting import quantity_text
 from labrtn.reports.lifetime.ac import UPPER_BOUND, WAVE
-from labrtn.view.charts.chart import Axis, Chart, Line, Mark, Points, y_whiskers
-from labrtn.view.charts.common import ends
+from labrtn.view.charts.chart import Axis, Chart, Line, Mark, Points, y_error_bars
+from labrtn.view.charts.marks import interval_ends
 from labrtn.view.charts.style import color
 
 _CAPTION = (
-    "Filled points are the mean shift of fresh devices at the first settled sample. Hollow points are "
-    "what the CET model predicts from the DC stress alone. Both have 95% intervals."
+    "Filled points show the mean shift of fresh devices at the first sample after the current has settled. "
+    "Hollow points show what the capture/emission time (CET) model predicts from the DC stress alone. "
+    "Bars are 95% intervals."
 )
 _BOUND_CAPTION = (
     " A prediction is only an upper bound unless the gate rests at the read bias, because the DC data do not "
@@ -19,15 +24,26 @@ _BOUND_CAPTION = (
 
 
 def ac_charts(table: pd.DataFrame) -> list[Chart]:
-    """Return a chart for each of the duty and the frequency that varies, or else one against the duty."""
+    """Return a chart against the duty if it varies, and one against the frequency if that varies.
+
+    If neither varies, return one against the duty.
+    """
     varying = [name for name in ("stress_duty", "stress_frequency") if table[name].nunique() > 1]
     return [_against(table, name) for name in varying or ["stress_duty"] * bool(len(table))]
 
 
 def _against(table: pd.DataFrame, name: str) -> Chart:
+    """Draw the measured and predicted shifts against column `name`, with a series for each other setting."""
     by_duty = name == "stress_duty"
     x = Axis.around("Duty", "", 0, 1) if by_duty else Axis.around("Frequency", "Hz", table[name], log=True)
-    y = Axis.around("Mean ΔVth", "V", 0, table["shift"], *ends(table, "shift"), *ends(table, "predicted"))
+    y = Axis.around(
+        "Mean ΔVth",
+        "V",
+        0,
+        table["shift"],
+        *interval_ends(table, "shift"),
+        *interval_ends(table, "predicted"),
+    )
     fixed = [key for key in WAVE if key not in (name, "stress_phase")]
     marks: list[Mark] = []
     for number, (_, own) in enumerate(table.sort_values(name).groupby(fixed, dropna=False)):
@@ -44,11 +60,11 @@ def _against(table: pd.DataFrame, name: str) -> Chart:
         )
         measured = Points(along, own["shift"].to_numpy(), color(number), label)
         model = Points(along, own["predicted"].to_numpy(), color(number), symbol="square", hollow=True)
-        marks += [y_whiskers(measured, *ends(own, "shift")), measured]
+        marks += [y_error_bars(measured, *interval_ends(own, "shift")), measured]
         if own["predicted"].notna().any():
             marks += [
                 Line(along, model.y, model.color, width=0.6, dashed=True),
-                y_whiskers(model, *ends(own, "predicted")),
+                y_error_bars(model, *interval_ends(own, "predicted")),
                 model,
             ]
     what = "duty" if by_duty else "frequency"

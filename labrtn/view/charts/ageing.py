@@ -1,4 +1,8 @@
-"""The mean shift against stress time and recovery time, and its spread between devices."""
+"""Charts of the threshold shift after BTI stress: its growth, its recovery, and its spread between devices.
+
+They draw the sections "shifts", "power_law" and "defect_centric" of the statistics. `population` collects
+them for the report and the live page.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,52 +14,52 @@ from labrtn.reports.report_data import ReportData, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.bti.defects.power_law import PowerLaw
 from labrtn.stats.distributions.compound import DefectCentric
-from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, y_whiskers
-from labrtn.view.charts.common import (
-    ConditionGroup,
-    ends,
-    overlaid,
-    results,
-    series,
-    tables,
-    z_axis,
-    z_curve,
-    z_errors,
-    z_scores,
-)
+from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, y_error_bars
+from labrtn.view.charts.marks import interval_ends, series
+from labrtn.view.charts.overlay import ConditionGroup, overlaid, results, tables
+from labrtn.view.charts.probability_plot import ABOUT_BARS, z_axis, z_curve, z_error_bars, z_scores
 
 _MEAN = "Mean ΔVth"
-_MAX_SERIES = 6
+_MAX_SERIES = 6  # that can be told apart on one chart
 _CURVE_POINTS = 60
 
 
 def growth_charts(report: Report) -> list[Chart]:
-    """Return the shift against stress time: with its power law if there is one, and else as measured."""
+    """Return the charts of the mean shift against stress time: the power-law fits, and the plain means.
+
+    If several conditions have a power law, the plain means are left out.
+    """
     laws = overlaid(results(report, PowerLaw), _power_laws)
     several = len(list(results(report, PowerLaw))) > 1
     return [*laws, *([] if several else overlaid(tables(report, "shifts"), _shifts))]
 
 
-def _shifts(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
-    cases = [c for c in cases if c.subject["stress_time"].max() > 1.1 * c.subject["stress_time"].min()]
-    if not cases:  # files need not tell the stress time at all
+def _shifts(groups: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
+    """Draw the mean shift against stress time, or return None if there is only one stress time."""
+    groups = [g for g in groups if g.subject["stress_time"].max() > 1.1 * g.subject["stress_time"].min()]
+    if not groups:  # imported files may have no stress time
         return None
     sizes = [
-        (case, str(size), own) for case in cases for size, own in case.subject.groupby("geometry", sort=False)
+        (group, str(size), own)
+        for group in groups
+        for size, own in group.subject.groupby("geometry", sort=False)
     ]
     if len(sizes) > 1:
-        several = len(sizes) > len(cases)
-        parts = [(", ".join(filter(None, (c.label, size * several))), own, "total") for c, size, own in sizes]
+        several = len(sizes) > len(groups)
+        parts = [(", ".join(filter(None, (g.label, size * several))), own, "total") for g, size, own in sizes]
         caption = "The mean shift at the first sample after each stress"
     else:
-        parts = [("first sample", cases[0].subject, "total"), ("last sample", cases[0].subject, "remainder")]
-        caption = "The mean shift at both ends of the recovery after each stress"
+        parts = [
+            ("first sample", groups[0].subject, "total"),
+            ("last sample", groups[0].subject, "remainder"),
+        ]
+        caption = "The mean shift at the first and the last sample of the recovery after each stress"
     marks: list[Mark] = []
     for index, (label, own, name) in enumerate(parts):
-        points = series(index, own["stress_time"], own[name], label, tips=_texts(own[name]))
+        points = series(index, own["stress_time"], own[name], label, tips=_tips(own[name]))
         marks += [
             Line(points.x, points.y, points.color, width=0.6),
-            y_whiskers(points, *ends(own, name)),
+            y_error_bars(points, *interval_ends(own, name)),
             points,
         ]
     x = Axis.around("Stress time", "s", *(own["stress_time"] for _, own, _ in parts), log=True)
@@ -63,36 +67,37 @@ def _shifts(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
     return Chart("shift", "Shift against stress time", x, y, marks, f"{caption}, with 95% intervals.")
 
 
-def _power_laws(cases: list[ConditionGroup[PowerLaw]]) -> Chart:
-    measured = pd.concat([case.subject.table() for case in cases])
+def _power_laws(groups: list[ConditionGroup[PowerLaw]]) -> Chart:
+    """Draw each condition's mean shifts and its fit of A t^n, on logarithmic axes."""
+    measured = pd.concat([group.subject.table() for group in groups])
     x = Axis.around("Total stress time", "s", measured["stress_time"], log=True, margin=0.08)
     y = Axis.around(_MEAN, "V", measured[["mean_shift", "fitted"]], log=True)
     marks: list[Mark] = []
-    for case in cases:
-        law, table, along = case.subject, case.subject.table(), np.array(x.limits)
-        label = f"{case.label or 'measured'}: n = {law.exponent.value:.2f}"
-        points = case.points(
-            table["stress_time"], table["mean_shift"], label, tips=_texts(table["mean_shift"])
+    for group in groups:
+        law, table, along = group.subject, group.subject.table(), np.array(x.limits)
+        label = f"{group.label or 'measured'}: n = {law.exponent.value:.2f}"
+        points = group.points(
+            table["stress_time"], table["mean_shift"], label, tips=_tips(table["mean_shift"])
         )
-        marks.append(Line(along, law.prefactor.value * along**law.exponent.value, case.color, width=0.7))
-        marks += [y_whiskers(points, *ends(table, "mean_shift")), points]
+        marks.append(Line(along, law.prefactor.value * along**law.exponent.value, group.color, width=0.7))
+        marks += [y_error_bars(points, *interval_ends(table, "mean_shift")), points]
     caption = "The mean shift at the first sample after stress, with 95% intervals. Lines are fits of A tⁿ."
-    return Chart("power-law", "Power law", x, y, marks, caption, wide=len(cases) > _MAX_SERIES)
+    return Chart("power-law", "Power law", x, y, marks, caption, wide=len(groups) > _MAX_SERIES)
 
 
-def _texts(shifts: "pd.Series[float]") -> list[str]:
+def _tips(shifts: "pd.Series[float]") -> list[str]:
     return [quantity_text(shift, "V") for shift in shifts]
 
 
 def recovery_charts(data: ReportData) -> list[Chart]:
     """Return the family of recovery curves, under the condition with the largest shift."""
 
-    def design(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
-        case = max(cases, key=lambda each: each.subject["total"].max())
-        traces = data.used(**case.section.conditions).dropna(subset=["shift_start", "duration"])
+    def draw(groups: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
+        group = max(groups, key=lambda each: each.subject["total"].max())
+        traces = data.used(**group.section.conditions).dropna(subset=["shift_start", "duration"])
         stresses = [own for _, own in traces[~traces["gradual"]].groupby("stress_planned") if len(own) > 2]
         marks: list[Mark] = []
-        for index, own in enumerate(_spread_out(stresses)):
+        for index, own in enumerate(_evenly_chosen(stresses)):
             times, (mean, low, high) = _mean_recovery(own, data.found("emissions", own))
             shade, label = series(index, [], []).color, setting_text(own["stress_planned"].iloc[0], "s")
             marks.insert(0, Area(np.r_[times, times[::-1]], np.r_[low, high[::-1]], shade, opacity=0.18))
@@ -102,10 +107,10 @@ def recovery_charts(data: ReportData) -> list[Chart]:
         x = Axis.around("Recovery time", "s", times, log=True, margin=0.01)
         y = Axis.around(_MEAN, "V", 0, *(mark.y for mark in marks if isinstance(mark, Area)))
         caption = "The mean recovery after each stress time, summed from the emissions, with its 95% band."
-        title = "Recovery curves" + f": {case.label}" * bool(case.label)
+        title = "Recovery curves" + f": {group.label}" * bool(group.label)
         return Chart("recovery-curves", title, x, y, marks, caption)
 
-    return overlaid(tables(data.statistics, "shifts"), design)
+    return overlaid(tables(data.statistics, "shifts"), draw)
 
 
 def _mean_recovery(traces: pd.DataFrame, emissions: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -123,23 +128,27 @@ def _mean_recovery(traces: pd.DataFrame, emissions: pd.DataFrame) -> tuple[Float
     return times, np.array([mean, mean - reach, mean + reach])
 
 
-def _spread_out(items: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Return few enough of the items to tell apart, the first and the last among them."""
+def _evenly_chosen(items: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Return at most six of the items, evenly spaced, including the first and the last."""
     return [
         items[k] for k in np.unique(np.linspace(0, len(items) - 1, _MAX_SERIES).round().astype(int)) if items
     ]
 
 
 def spread_charts(data: ReportData) -> list[Chart]:
-    """Return the devices' shifts after each stress time, or after the longest of each condition."""
+    """Return probability plots of the devices' shifts, with their defect-centric fits.
 
-    def design(cases: list[ConditionGroup[pd.DataFrame]]) -> Chart:
+    With one condition there is a series for each stress time. With several, there is one for each condition's
+    longest stress.
+    """
+
+    def draw(groups: list[ConditionGroup[pd.DataFrame]]) -> Chart:
         shown: list[tuple[Points, DefectCentric]] = []
-        for case in cases:
-            traces = data.under(**case.section.conditions).dropna(subset="shift_start")
+        for group in groups:
+            traces = data.under(**group.section.conditions).dropna(subset="shift_start")
             traces = traces[traces["verdict"].isin(["used", "untrusted"])]
-            rows = [case.subject.iloc[[k]] for k in range(len(case.subject))]
-            for index, row in enumerate(_spread_out(rows) if len(cases) == 1 else rows[-1:]):
+            rows = [group.subject.iloc[[k]] for k in range(len(group.subject))]
+            for index, row in enumerate(_evenly_chosen(rows) if len(groups) == 1 else rows[-1:]):
                 time, n, eta = row[["stress_time", "effective_n", "effective_eta"]].to_numpy(float)[0]
                 own = traces[np.isclose(traces["stress_planned"], time, 1e-9, 0, equal_nan=True)]
                 own, label = (
@@ -148,15 +157,16 @@ def spread_charts(data: ReportData) -> list[Chart]:
                 )
                 points = z_scores(index, own["shift_start"], label, links(own), size=2.6)
                 fit = DefectCentric(n, eta, noise=float(traces["noise"].median()))
-                shown.append((case.restyled(points) if len(cases) > 1 else points, fit))
+                shown.append((group.restyled(points) if len(groups) > 1 else points, fit))
         x = Axis.around("ΔVth", "V", *(points.x for points, _ in shown))
         marks: list[Mark] = [z_curve(x, fit.sf, color=points.color, width=0.8) for points, fit in shown]
-        marks += [mark for points, _ in shown for mark in (z_errors(points), points)]
+        marks += [mark for points, _ in shown for mark in (z_error_bars(points), points)]
         caption = (
-            f"Each device's shift at the first sample after {'each' if len(cases) == 1 else 'the longest'} "
-            "stress. Lines are defect-centric fits, and bars are 95% intervals of the rank."
+            "The distribution of the devices' shifts at the first sample after "
+            f"{'each' if len(groups) == 1 else 'the longest'} stress. Lines are fits of the defect-centric "
+            f"model: a Poisson number of defects, each with an exponentially distributed step. {ABOUT_BARS}"
         )
-        y, wide = z_axis(*(points for points, _ in shown)), len(cases) > _MAX_SERIES
+        y, wide = z_axis(*(points for points, _ in shown)), len(groups) > _MAX_SERIES
         return Chart("shift-spread", "Spread of the shift", x, y, marks, caption, wide=wide)
 
-    return overlaid(tables(data.statistics, "defect_centric"), design)
+    return overlaid(tables(data.statistics, "defect_centric"), draw)

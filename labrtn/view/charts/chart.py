@@ -1,4 +1,8 @@
-"""A figure as data. `paper` draws it with matplotlib and `screen` with Bokeh, so each is designed once."""
+"""Describes a figure as plain data: a `Chart` has two axes and a list of marks, such as lines and points.
+
+Each figure is designed once in this form. `matplotlib_backend` draws it for reports and notebooks, and
+`live.bokeh_backend` sends it to the live page. Coordinates are in SI units.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,19 +18,22 @@ from labrtn.view.charts.style import MODEL, tint
 Symbol = Literal["circle", "square", "triangle", "diamond"]
 SYMBOLS: tuple[Symbol, ...] = ("circle", "square", "triangle", "diamond")
 
-_ROUNDING = 1e-12  # values this close, relatively, are one
+_ROUNDING = 1e-12  # values that differ by less than this, relatively, count as equal
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Ticks are in engineering notation for the units that take it. Any other unit moves into the name."""
+    """An axis or a colour scale.
+
+    With the units A, V, s and Hz, the ticks get an SI prefix. Any other unit is appended to the name.
+    """
 
     name: str
     unit: str = ""
     limits: tuple[float, float] = (0.0, 1.0)
     log: bool = False
     whole: bool = False  # ticks at whole numbers only
-    names: tuple[str, ...] = ()  # of the ticks at 0, 1, 2...
+    names: tuple[str, ...] = ()  # labels for the ticks at 0, 1, 2, ..., on an axis of categories
 
     def __post_init__(self) -> None:
         if self.unit not in (*PREFIXED, FRACTION, ""):
@@ -37,7 +44,10 @@ class Axis:
     def around(
         cls, name: str, unit: str, *values: ArrayLike, log: bool = False, margin: float = 0.05
     ) -> "Axis":
-        """An axis that shows all of the values that it can. A logarithmic one spans a decade or more."""
+        """Return an axis that spans the finite values, plus a `margin` as a share of their range.
+
+        A logarithmic axis ignores values that are not positive, and spans at least one decade.
+        """
         seen = np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in values])
         seen = seen[np.isfinite(seen) & (seen > 0 if log else True)]
         ends = np.array([seen.min(), seen.max()] if len(seen) else [1.0, 1.0])
@@ -51,8 +61,8 @@ class Axis:
         low, high = 10**ends if log else ends
         return cls(name, unit, (float(low), float(high)), log)
 
-    def showing(self, *values: Floats) -> "Axis":
-        """Return the axis, widened if need be to show all of the values that it can."""
+    def widened_to(self, *values: Floats) -> "Axis":
+        """Return the axis, widened if necessary so that it includes the finite values."""
         seen = np.concatenate([np.ravel(part) for part in values])
         seen = seen[np.isfinite(seen) & (seen > 0 if self.log else True)]
         low, high = self.limits
@@ -64,19 +74,20 @@ class Axis:
         )
 
     def at(self, share: ArrayLike) -> Floats:
-        """The values that lie these shares of the way along."""
+        """Return the values at these positions, where 0 is the start of the axis and 1 is its end."""
         low, high = self.limits
         along = np.asarray(share, dtype=float)
         return np.asarray(low * (high / low) ** along if self.log else low + (high - low) * along)
 
     def share(self, values: Floats) -> Floats:
+        """Return the positions of these values, from 0 to 1. This is the inverse of `at`."""
         low, high = self.limits
         return np.log(values / low) / np.log(high / low) if self.log else (values - low) / (high - low)
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """NaN breaks the line."""
+    """A line through points. A NaN leaves a gap. The width is in printer's points."""
 
     x: Floats
     y: Floats
@@ -88,7 +99,7 @@ class Line:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """On the page, each point may have a tip, and a link: the trace that a click opens."""
+    """Markers. On the live page, each may have a tooltip, and a link to the trace that a click opens."""
 
     x: Floats
     y: Floats
@@ -102,8 +113,11 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
-class Whiskers:
-    """The intervals of some points. A chart widens its axes to show them. An open end runs to the edge."""
+class ErrorBars:
+    """The intervals of some points along one axis.
+
+    A chart widens its axes to show them. A bar with an infinite end runs to the edge of the plot.
+    """
 
     points: Points
     along: Literal["x", "y"]
@@ -112,6 +126,7 @@ class Whiskers:
     faint: bool = False
 
     def line(self, axis: Axis) -> Line:
+        """Return all bars as one broken line, clipped to the axis."""
         low, high = np.clip([self.low, self.high], min(axis.limits), max(axis.limits))
         x, y = self.points.x, self.points.y
         corners = segments(low, y, high, y) if self.along == "x" else segments(x, low, x, high)
@@ -131,7 +146,7 @@ class Area:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Rectangles, each of its own colour."""
+    """Rectangles, each with its own colour, and on the live page its own tooltip and link."""
 
     left: Floats
     right: Floats
@@ -140,81 +155,90 @@ class Cells:
     colors: Sequence[str]
     tips: Sequence[str] = ()
     links: Sequence[str] = ()
-    values: Floats | None = None  # that the colours stand for
+    values: Floats | None = None  # the numbers behind the colours
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """Fills the axes. Colours are over (row from the top, column, RGB)."""
+    """An image that fills the axes. `colors` is indexed by row from the top, column, and RGB."""
 
     colors: NDArray[np.uint8]
-    values: Floats  # that the colours stand for, over (row, column)
+    values: Floats  # the numbers behind the colours, by row and column
 
 
 @dataclass(frozen=True)
 class Note:
+    """A short text that hangs below the point (x, y)."""
+
     x: float
     y: float
     text: str
     align: Literal["left", "center", "right"] = "center"
 
 
-Drawn = Line | Points | Area | Cells | Picture | Note
-Mark = Drawn | Whiskers
-Labelled = Line | Points | Area
+Drawn = Line | Points | Area | Cells | Picture | Note  # what a backend must be able to draw
+Mark = Drawn | ErrorBars
+Labelled = Line | Points | Area  # what can appear in a legend
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    name: str  # for files and for the page's panels
+    """One figure. Its marks are drawn in order, so later ones cover earlier ones."""
+
+    name: str  # identifies it in file names and on the live page
     title: str
     x: Axis
     y: Axis
     marks: Sequence[Mark]
     caption: str = ""
-    scale: Axis | None = None  # what the colours of cells or of a picture stand for
-    wide: bool = False
-    under: "Chart | None" = field(default=None, repr=False)  # shares the x axis
+    scale: Axis | None = None  # the colour scale of cells or of a picture
+    wide: bool = False  # as wide as a page, not as a column
+    under: "Chart | None" = field(default=None, repr=False)  # a second panel, with the same x axis
 
     def __post_init__(self) -> None:
         for mark in self.marks:
-            if isinstance(mark, Whiskers):
-                object.__setattr__(self, mark.along, getattr(self, mark.along).showing(mark.low, mark.high))
+            if isinstance(mark, ErrorBars):
+                object.__setattr__(
+                    self, mark.along, getattr(self, mark.along).widened_to(mark.low, mark.high)
+                )
 
     @property
     def drawn(self) -> list[Drawn]:
-        return [m.line(getattr(self, m.along)) if isinstance(m, Whiskers) else m for m in self.marks]
+        """The marks, with error bars converted to lines."""
+        return [m.line(getattr(self, m.along)) if isinstance(m, ErrorBars) else m for m in self.marks]
 
     @classmethod
     def blank(cls, name: str, title: str, why: str, *, wide: bool = False) -> "Chart":
+        """Return a chart without marks, whose caption says `why` there is nothing to draw."""
         return cls(name, title, Axis(""), Axis(""), (), why, wide=wide)
 
     @property
     def legend(self) -> list[Labelled]:
+        """The marks that have a label."""
         return [mark for mark in self.marks if isinstance(mark, Labelled) and mark.label]
 
 
-def key(label: str, color: str) -> Area:
-    """An entry for the legend alone."""
+def legend_entry(label: str, color: str) -> Area:
+    """Return a mark that appears in the legend but draws nothing."""
     return Area(np.empty(0), np.empty(0), color, label)
 
 
 def segments(x0: ArrayLike, y0: ArrayLike, x1: ArrayLike, y1: ArrayLike) -> tuple[Floats, Floats]:
-    """The corners of one broken line that draws many separate ones."""
+    """Return the x and y of one line, broken by NaN, that draws a segment from each (x0, y0) to (x1, y1)."""
     x0, y0, x1, y1, gaps = np.broadcast_arrays(np.atleast_1d(x0), y0, x1, y1, np.nan)
     return np.column_stack([x0, x1, gaps]).ravel(), np.column_stack([y0, y1, gaps]).ravel()
 
 
-def x_whiskers(points: Points, low: ArrayLike, high: ArrayLike) -> Whiskers:
-    return Whiskers(points, "x", np.asarray(low, float), np.asarray(high, float))
+def x_error_bars(points: Points, low: ArrayLike, high: ArrayLike) -> ErrorBars:
+    return ErrorBars(points, "x", np.asarray(low, float), np.asarray(high, float))
 
 
-def y_whiskers(points: Points, low: ArrayLike, high: ArrayLike) -> Whiskers:
-    return Whiskers(points, "y", np.asarray(low, float), np.asarray(high, float))
+def y_error_bars(points: Points, low: ArrayLike, high: ArrayLike) -> ErrorBars:
+    return ErrorBars(points, "y", np.asarray(low, float), np.asarray(high, float))
 
 
 def stairs(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The corners of a line that holds each value until the next x."""
+    """Return the corners of a staircase that holds each value until the next x."""
     if len(x) < 2:
         return x, y
     changes = np.r_[True, (y[1:] != y[:-1]) & ~(np.isnan(y[1:]) & np.isnan(y[:-1]))]
@@ -222,5 +246,10 @@ def stairs(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def bars(edges: Floats, heights: Floats) -> tuple[Floats, Floats]:
-    """The outline of a histogram."""
+    """Return the corners of a histogram's outline."""
     return np.repeat(edges, 2), np.r_[0.0, np.repeat(heights, 2), 0.0]
+
+
+def band(x: Floats, low: Floats, high: Floats, fill: str, opacity: float) -> Area:
+    """Return the area between two curves."""
+    return Area(np.r_[x, x[::-1]], np.r_[low, high[::-1]], fill, opacity=opacity)

@@ -1,4 +1,7 @@
-"""The numbers behind a chart, as CSV, so that a figure can be drawn again in another program."""
+"""Writes the numbers behind a chart as CSV, so that the figure can be drawn again in another program.
+
+`labrtn report --figures` saves one such file beside each picture.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,13 +11,16 @@ import pandas as pd
 
 from labrtn.core.formatting import FRACTION
 from labrtn.formats.writers.common import escape_formula
-from labrtn.view.charts.chart import Area, Axis, Cells, Chart, Line, Mark, Picture, Points, Whiskers
+from labrtn.view.charts.chart import Area, Axis, Cells, Chart, ErrorBars, Line, Mark, Picture, Points
 
 _COLUMNS = ["panel", "series", "mark", "x", "y", "x_low", "x_high", "y_low", "y_high", "value"]
 
 
 def numbers_csv(chart: Chart) -> bytes:
-    """Return a row for each point, corner or cell, in SI units. A cell's sides are its `_low` and `_high`."""
+    """Return a CSV file with a row for each point, corner or cell of the chart, in SI units.
+
+    The columns that end in `_low` and `_high` hold a point's interval, or the sides of a cell.
+    """
     tables = [
         pd.DataFrame(columns).assign(
             panel=panel.name, series=escape_formula(name), mark=type(mark).__name__.lower()
@@ -35,12 +41,13 @@ def _heading(column: str, axis: Axis) -> str:
 
 
 def _series(chart: Chart) -> Iterator[tuple[str, Mark, dict[str, Any]]]:
+    """Yield the name, the mark and the columns of each mark that holds data."""
     labels = {mark.color: mark.label for mark in reversed(chart.legend)}  # a fit has its points' colour
     for number, mark in enumerate(chart.marks, 1):
         if isinstance(mark, Line | Points | Area) and len(mark.x):
             columns = {"x": mark.x, "y": mark.y}
             for each in chart.marks:
-                if isinstance(each, Whiskers) and each.points is mark:
+                if isinstance(each, ErrorBars) and each.points is mark:
                     columns |= {f"{each.along}_low": each.low, f"{each.along}_high": each.high}
             yield mark.label or f"{labels.get(mark.color, 'series')} ({number})", mark, columns
         elif isinstance(mark, Cells):

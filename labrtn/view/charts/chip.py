@@ -1,24 +1,31 @@
-"""The chip map: a cell for each device of the recipe."""
+"""The chip map: a grid with a coloured cell for each device, at its row and column on the array chip.
+
+The input is a `RunMonitor`. The colour shows a result of each device's latest trace, or the device's mode. On
+the live page, a click on a cell opens that device.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.core.arrays import Floats
+from labrtn.core.arrays import Bools, Floats
 from labrtn.core.formatting import FRACTION, quantity_text
 from labrtn.reports.monitor import ResultSummary, RunMonitor
 from labrtn.store.layout import RING, SWEEPS
-from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key
+from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, legend_entry
 from labrtn.view.charts.style import ALERT, FAINT, MODEL, color, shades
 
 MODE = "mode"
 _MODES = {"standby": FAINT, "stress": color(1), "measure": color(0), "retired": MODEL}
-_HALF = 0.46  # of a cell, so that a gap is left
+_HALF_WIDTH = 0.46  # of a cell; less than 0.5, to leave a gap
 
 
 class Colouring(NamedTuple):
+    """A quantity by which the cells can be coloured, and how to get it from a result."""
+
     name: str
+    symbol: str  # beside the colour scale
     unit: str
     caption: str
     value: Callable[[ResultSummary], float | None]
@@ -27,24 +34,26 @@ class Colouring(NamedTuple):
 _COLOURINGS = {
     "shift": Colouring(
         "Threshold shift",
+        "ΔVth",
         "V",
         "The threshold shift at the first sample after each device's latest stress.",
         lambda summary: summary.shift,
     ),
     "swing": Colouring(
-        "ΔF / Fmax", FRACTION, "The frequency swing of each ring.", lambda summary: summary.swing
+        "ΔF / Fmax", "ΔF / Fmax", FRACTION, "The frequency swing of each ring.", lambda summary: summary.swing
     ),
     "traps": Colouring(
         "Trap count",
+        "Trap count",
         "",
-        "The emissions and RTN traps in each device's latest trace.",
+        "The number of emissions and RTN traps in each device's latest trace.",
         lambda summary: summary.traps + summary.emissions,
     ),
 }
 
 
 def colourings(monitor: RunMonitor) -> dict[str, str]:
-    """The names of those that suit the run, the most telling first."""
+    """Return the key and the title of each colouring that suits the run, the most informative first."""
     if not monitor.devices:
         return {}
     kinds = monitor.journal.groups
@@ -57,6 +66,7 @@ def colourings(monitor: RunMonitor) -> dict[str, str]:
 
 
 def chip_chart(monitor: RunMonitor, colouring: str, selected: int | None = None) -> Chart:
+    """Draw the map in one of the `colourings`, with a frame around the `selected` device."""
     devices = monitor.devices.values()
     rows, columns = (np.array([device[name] for device in devices], float) for name in ("row", "column"))
     x = Axis("Column", limits=(columns.min() - 0.6, columns.max() + 0.6), whole=True)
@@ -64,18 +74,24 @@ def chip_chart(monitor: RunMonitor, colouring: str, selected: int | None = None)
     if colouring == MODE:
         texts = [_mode(monitor, number) for number in monitor.devices]
         colors, scale, values = [_MODES[mode] for mode in texts], None, None
-        marks: list[Mark] = [key(mode, shade) for mode, shade in _MODES.items()]
-        title, caption = "Cell mode", "The mode of each cell, as far as the journal tells it."
+        marks: list[Mark] = [legend_entry(mode, shade) for mode, shade in _MODES.items()]
+        title, caption = "Cell mode", "Whether each device is in standby, under stress or being measured."
     else:
         chosen = _COLOURINGS[colouring]
-        colors, texts, scale, values = _by_value(monitor, chosen)
-        doubted = np.array([text.endswith("untrusted") for text in texts])
-        marks = [key("no result", FAINT)] if FAINT in colors else []
-        marks += [Points(columns[doubted], rows[doubted], ALERT, "untrusted", 2.8)] * bool(doubted.any())
+        values, untrusted = _latest_values(monitor, chosen)
+        texts = [
+            ("no result" if np.isnan(value) else quantity_text(value, chosen.unit)) + ", untrusted" * marked
+            for value, marked in zip(values, untrusted.tolist(), strict=True)
+        ]
+        colors, scale = _colors(values, chosen)
+        marks = [legend_entry("no result", FAINT)] if FAINT in colors else []
+        marks += [Points(columns[untrusted], rows[untrusted], ALERT, "untrusted", 2.8)] * bool(
+            untrusted.any()
+        )
         title, caption = chosen.name, chosen.caption
     tips = [f"device {number}: {text}" for number, text in zip(monitor.devices, texts, strict=True)]
     links = [f"device/{number}" for number in monitor.devices]
-    sides = columns - _HALF, columns + _HALF, rows + _HALF, rows - _HALF
+    sides = columns - _HALF_WIDTH, columns + _HALF_WIDTH, rows + _HALF_WIDTH, rows - _HALF_WIDTH
     marks.insert(0, Cells(*sides, colors, tips, links, values))
     if selected in monitor.devices:
         corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) / 2
@@ -88,23 +104,24 @@ def _mode(monitor: RunMonitor, device: int) -> str:
     return "retired" if device in monitor.journal.retired else monitor.modes.get(device, ("standby", 0))[0]
 
 
-def _by_value(monitor: RunMonitor, colouring: Colouring) -> tuple[list[str], list[str], Axis | None, Floats]:
-    """Each device's colour and text, by its latest trace that has the value."""
-    values, texts = np.full(len(monitor.devices), np.nan), ["no result"] * len(monitor.devices)
+def _latest_values(monitor: RunMonitor, colouring: Colouring) -> tuple[Floats, Bools]:
+    """Return each device's value from its latest trace that has one, and whether that trace is untrusted.
+
+    The value is NaN if there is no such trace, or if the analysis of a later trace failed.
+    """
+    values, untrusted = np.full(len(monitor.devices), np.nan), np.zeros(len(monitor.devices), bool)
     for index, device in enumerate(monitor.devices):
         for summary in filter(None, map(monitor.summaries.get, reversed(monitor.links.get(device, [])))):
-            if not summary.fitted:
-                texts[index] = "no result, untrusted"
-            elif (value := colouring.value(summary)) is None:
-                continue
-            else:
-                values[index] = value
-                texts[index] = quantity_text(value, colouring.unit) + ", untrusted" * (not summary.trusted)
-            break
+            if (value := colouring.value(summary) if summary.fitted else np.nan) is not None:
+                values[index], untrusted[index] = value, not (summary.fitted and summary.trusted)
+                break
+    return values, untrusted
+
+
+def _colors(values: Floats, colouring: Colouring) -> tuple[list[str], Axis | None]:
+    """Return each device's colour, and the colour scale if any device has a value."""
     known = values[~np.isnan(values)]
     limits = known.min(initial=0), known.max(initial=0) or (0.01 if colouring.unit else 1)
-    scale = Axis(
-        colouring.name.replace("Threshold shift", "ΔVth"), colouring.unit, limits, whole=not colouring.unit
-    )
+    scale = Axis(colouring.symbol, colouring.unit, limits, whole=not colouring.unit)
     colors = np.where(np.isnan(values), FAINT, shades(scale.share(np.nan_to_num(values))))
-    return colors.tolist(), texts, scale if len(known) else None, values
+    return colors.tolist(), scale if len(known) else None

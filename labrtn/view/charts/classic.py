@@ -1,4 +1,8 @@
-"""The classic views of one trace: the time-lag plot, the histogram, the dwell times and the spectrum."""
+"""The four standard charts of one RTN trace: time-lag plot, histogram, dwell times and power spectrum.
+
+Each takes the result of the trace's analysis, and compares the samples with the fit. If a chart cannot be
+made, a blank one says why.
+"""
 
 from dataclasses import replace
 
@@ -7,17 +11,29 @@ from scipy.special import gammaincinv
 
 from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
 from labrtn.core.arrays import Floats
-from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Picture, Points, bars, y_whiskers
+from labrtn.view.charts.chart import (
+    SYMBOLS,
+    Area,
+    Axis,
+    Chart,
+    Line,
+    Mark,
+    Picture,
+    Points,
+    band,
+    bars,
+    y_error_bars,
+)
 from labrtn.view.charts.style import MEASURED, MODEL, color, shade_bytes
 from labrtn.view.charts.trace import Fitted, SignalLabel
 
-_FAINTEST = 1e-5
-_EVEN_WITHIN = 0.02
+_MIN_DENSITY = 1e-5  # the low end of the time-lag plot's colour scale
+_MAX_UNEVENNESS = 0.02  # the relative difference between the mean and the median time step
 _MEASURED_LINE = "#707070"
 
 
 def classic_charts(result: Fitted, signal: SignalLabel) -> list[Chart]:
-    """The time-lag plot, the histogram, the dwell times and the spectrum; each blank if it cannot be made."""
+    """Return all four charts. For a recovery, the last two show the trace with its recovery subtracted."""
     charts = [time_lag_chart(result, signal), histogram_chart(result, signal)]
     if isinstance(result, RtnResult):
         return [*charts, dwell_chart(result), spectrum_chart(result, signal)]
@@ -29,8 +45,9 @@ def classic_charts(result: Fitted, signal: SignalLabel) -> list[Chart]:
 
 
 def _without_recovery(result: RecoveryResult) -> RtnResult | None:
+    """Return the RTN that is left after subtracting the recovery, or None if the sampling is uneven."""
     steps = np.diff(result.times)
-    if not len(steps) or abs(steps.mean() / np.median(steps) - 1) > _EVEN_WITHIN:
+    if not len(steps) or abs(steps.mean() / np.median(steps) - 1) > _MAX_UNEVENNESS:
         return None
     common = {name: getattr(result, name) for name in TraceResult.__dataclass_fields__}
     common |= {"values": result.values - result.clean, "fitted": result.fitted - result.clean}
@@ -38,28 +55,33 @@ def _without_recovery(result: RecoveryResult) -> RtnResult | None:
     return RtnResult(**common, dt=float(steps.mean()), independent=True)
 
 
-def _varies(result: TraceResult) -> bool:
+def varies(result: TraceResult) -> bool:
+    """Return whether the trace has at least two different values."""
     values = result.values
     return bool(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
 
 
 def time_lag_chart(result: TraceResult, signal: SignalLabel) -> Chart:
+    """Draw the density of each sample against the next one."""
     name, title = "lag", "Weighted time-lag plot"
-    if not _varies(result) or not len((lag := result.weighted_time_lag()).axis):
+    if not varies(result) or not len((lag := result.weighted_time_lag()).axis):
         return Chart.blank(name, title, "The samples do not vary")
     x = Axis(f"{signal.symbol}(t)", signal.unit, (float(lag.axis[0]), float(lag.axis[-1])))
-    scale = Axis("Density", limits=(_FAINTEST, 1.0), log=True)
+    scale = Axis("Density", limits=(_MIN_DENSITY, 1.0), log=True)
     density = lag.density.T[::-1]
-    picture = Picture(shade_bytes(scale.share(density.clip(_FAINTEST))), density * (density > _FAINTEST))
-    caption = "Each sample against the next. Levels lie on the diagonal, and jumps beside it."
+    picture = Picture(
+        shade_bytes(scale.share(density.clip(_MIN_DENSITY))), density * (density > _MIN_DENSITY)
+    )
+    caption = "Each sample against the next one. Levels lie on the diagonal, and transitions lie off it."
     return Chart(
         name, title, x, Axis(f"{signal.symbol}(t + Δt)", signal.unit, x.limits), [picture], caption, scale
     )
 
 
 def histogram_chart(result: TraceResult, signal: SignalLabel) -> Chart:
+    """Draw the histogram of the samples, and the density of the fitted values plus Gaussian noise."""
     name, title = "histogram", "Histogram"
-    if not _varies(result):
+    if not varies(result):
         return Chart.blank(name, title, "The samples do not vary")
     seen = ~np.isnan(result.values)
     counts, edges = np.histogram(result.values[seen], _bin_edges(result.values[seen]))
@@ -79,20 +101,21 @@ def histogram_chart(result: TraceResult, signal: SignalLabel) -> Chart:
 
 
 def _bin_edges(values: Floats) -> Floats:
-    """Rounded readings get bins of whole steps, or the histogram would be a comb."""
+    """Return bins that are a whole number of the meter's steps wide. Others would give a comb pattern."""
     distinct, most = np.unique(values), int(np.clip(1.5 * np.sqrt(len(values)), 10, 120))
     span, step = distinct[-1] - distinct[0], float(np.median(np.diff(distinct)))
     width = step * np.ceil(span / most / step)
     return np.asarray(distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2))
 
 
-def _timed(result: RtnResult) -> bool:
+def _has_time_constants(result: RtnResult) -> bool:
     return all(0 < trap.tau_capture * trap.tau_emission < np.inf for trap in result.traps)
 
 
 def dwell_chart(result: RtnResult) -> Chart:
+    """Draw the histograms of each trap's empty and occupied times, with the fitted exponentials."""
     name, title = "dwells", "Dwell times"
-    if not result.traps or not _timed(result) or max(trap.switches for trap in result.traps) < 2:
+    if not result.traps or not _has_time_constants(result) or max(trap.switches for trap in result.traps) < 2:
         return Chart.blank(name, title, "No trap switches back and forth")
     marks: list[Mark] = []
     lines = []
@@ -103,7 +126,7 @@ def dwell_chart(result: RtnResult) -> Chart:
             counts, symbol = dwells.counts[some], SYMBOLS[k % len(SYMBOLS)]
             points = Points(middles[some], counts, color(k), label, 3.5, symbol, hollow=empty)
             lines.append(Line(middles, dwells.expected, color(k), width=0.8, dashed=empty))
-            marks += [y_whiskers(points, *poisson_interval(counts)), points]
+            marks += [y_error_bars(points, *poisson_interval(counts)), points]
     x = Axis.around("Dwell time", "s", *(line.x for line in lines), log=True)
     y = Axis("Count", limits=(0, 1.1 * max(line.y.max(initial=1) for line in lines)), whole=True)
     caption = "Each trap's dwell times, with 95% intervals. Lines are what its time constants predict."
@@ -116,18 +139,23 @@ def poisson_interval(counts: Floats) -> tuple[Floats, Floats]:
 
 
 def spectrum_chart(result: RtnResult, signal: SignalLabel) -> Chart:
+    """Draw the measured power spectral density, each defect's Lorentzian, and the whole fit."""
     name, title = "spectrum", "Spectrum"
-    if not _varies(result) or not _timed(result) or not np.any((spectrum := result.spectrum()).measured > 0):
-        return Chart.blank(name, title, "There is too little to make a spectrum")
+    if (
+        not varies(result)
+        or not _has_time_constants(result)
+        or not np.any((spectrum := result.spectrum()).measured > 0)
+    ):
+        return Chart.blank(name, title, "There are too few samples for a spectrum")
     frequency, model = spectrum.frequency, "defects + noise" if result.defects else "white noise"
     multi_state = spectrum.defects[[len(defect.levels) > 2 for defect in result.defects]]
     own = {f"trap {k}": each for k, each in enumerate(spectrum.lorentzians, 1)}
     own |= {f"defect {k}": each for k, each in enumerate(multi_state, 1)}
-    # A band of n lines under a Hann window holds about n / 2 independent ones.
+    # With a Hann window, a band of n frequencies holds about n / 2 independent values, each chi-squared.
     shapes = np.maximum(np.gradient(frequency) / frequency[0] / 2, 1) if len(frequency) > 1 else np.ones(1)
     low, high = spectrum.measured * shapes / gammaincinv(shapes, [[0.975], [0.025]])
     marks: list[Mark] = [
-        Area(np.r_[frequency, frequency[::-1]], np.r_[low, high[::-1]], MEASURED, opacity=0.3),
+        band(frequency, low, high, MEASURED, 0.3),
         Line(frequency, spectrum.measured, _MEASURED_LINE, "measured", 1.0),
         *(Line(frequency, density, color(k), label) for k, (label, density) in enumerate(own.items())),
         Line(frequency, spectrum.model, MODEL, model, dashed=True),
@@ -143,5 +171,10 @@ def spectrum_chart(result: RtnResult, signal: SignalLabel) -> Chart:
         margin=0.03,
     )
     return Chart(
-        name, title, x, y, marks, "The power spectrum with its 95% band, and the fit's, through the meter."
+        name,
+        title,
+        x,
+        y,
+        marks,
+        "The measured spectrum with its 95% band. The fitted spectrum includes the meter's filtering.",
     )

@@ -1,4 +1,8 @@
-"""Distributions over the devices: counts of defects, ring oscillators' swings and threshold voltages."""
+"""Charts of how three quantities vary between devices: defect count, frequency swing and threshold voltage.
+
+The counts and the ring oscillators' fits come from the statistics, and the thresholds from the Id-Vg sweeps.
+`population` collects these charts for the report and the live page.
+"""
 
 from typing import Any
 
@@ -7,30 +11,47 @@ import pandas as pd
 from scipy import stats
 
 from labrtn.core.formatting import FRACTION, counted, setting_text
-from labrtn.reports.report_data import ReportData, distinguishing_labels, links
+from labrtn.reports.conditions import distinguishing_labels
+from labrtn.reports.report_data import ReportData, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.distributions.counts import CountFit
 from labrtn.stats.rings.ranges import RingFit
 from labrtn.store.layout import RING
-from labrtn.view.charts.chart import Axis, Cells, Chart, Line, Mark, Points, key, x_whiskers, y_whiskers
+from labrtn.view.charts.chart import (
+    Axis,
+    Cells,
+    Chart,
+    Line,
+    Mark,
+    Points,
+    legend_entry,
+    x_error_bars,
+    y_error_bars,
+)
 from labrtn.view.charts.classic import poisson_interval
-from labrtn.view.charts.common import ConditionGroup, overlaid, results, z_axis, z_curve, z_errors, z_scores
+from labrtn.view.charts.overlay import ConditionGroup, overlaid, results
+from labrtn.view.charts.probability_plot import (
+    ABOUT_BARS,
+    MIN_VALUES,
+    z_axis,
+    z_curve,
+    z_error_bars,
+    z_scores,
+)
 from labrtn.view.charts.style import MEASURED, color
 
-_FEWEST = 5  # values that make a distribution
-_MIN_DEVICES = 20  # that make a histogram
-_BARS = "Bars are 95% intervals of the rank."
+_MIN_DEVICES = 20  # that are worth drawing as a histogram
 
 
 def count_charts(report: Report) -> list[Chart]:
-    """Return the histogram of the defects per device, or their mean under each of several conditions."""
+    """Return the histogram of the defects per device. With several conditions, draw each one's mean."""
 
-    def design(cases: list[ConditionGroup[CountFit]]) -> Chart | None:
-        kind = cases[0].section.conditions.get("kind", "")
+    def draw(groups: list[ConditionGroup[CountFit]]) -> Chart | None:
+        kind = groups[0].section.conditions.get("kind", "")
         noun = {"recovery": "Emissions", "rtn": "RTN traps"}.get(kind, "Defects")
-        return _mean_counts(cases, noun) if len(cases) > 1 else _count_histogram(cases[0].subject, noun)
+        return _mean_counts(groups, noun) if len(groups) > 1 else _count_histogram(groups[0].subject, noun)
 
-    return overlaid(results(report, CountFit), design)
+    return overlaid(results(report, CountFit), draw)
 
 
 def _count_histogram(fit: CountFit, noun: str) -> Chart | None:
@@ -42,38 +63,38 @@ def _count_histogram(fit: CountFit, noun: str) -> Chart | None:
     tops = Points(counts, devices, color(0), size=1.5)
     marks: list[Mark] = [
         Cells(counts - 0.42, counts + 0.42, 0 * devices, devices, [color(4)] * len(counts), tips),
-        key("measured", color(4)),
-        y_whiskers(tops, *poisson_interval(devices)),
+        legend_entry("measured", color(4)),
+        y_error_bars(tops, *poisson_interval(devices)),
         tops,
         Line(counts, expected, width=0.6),
         Points(counts, expected, label=f"Poisson, mean {fit.mean.value:.3g}", size=3.0),
     ]
     x = Axis(f"{noun} per device", limits=(-0.6, counts[-1] + 0.6), whole=True)
     y = Axis("Devices", limits=(0, 1.1 * max(devices.max(), expected.max())), whole=True)
-    caption = f"{noun} as found in one trace of each of {devices.sum():,.0f} devices, with 95% intervals."
+    caption = f"{noun} detected in one trace from each of {devices.sum():,.0f} devices, with 95% intervals."
     return Chart("counts", f"{noun} per device", x, y, marks, caption)
 
 
-def _mean_counts(cases: list[ConditionGroup[CountFit]], noun: str) -> Chart:
+def _mean_counts(groups: list[ConditionGroup[CountFit]], noun: str) -> Chart:
     marks: list[Mark] = []
-    for row, case in enumerate(cases):
-        mean, low, high = case.subject.mean
-        points = Points(np.array([mean]), np.array([float(row)]), case.color, symbol=case.symbol)
-        marks += [x_whiskers(points, [low], [high]), points]
-    x = Axis.around(f"{noun} per device, mean", "", 0, [c.subject.mean.value for c in cases])
-    y = Axis("", limits=(len(cases) - 0.5, -0.5), names=tuple(case.label for case in cases))
-    caption = f"{noun} as found in one trace of each device, with 95% intervals of the mean."
+    for row, group in enumerate(groups):
+        mean, low, high = group.subject.mean
+        points = Points(np.array([mean]), np.array([float(row)]), group.color, symbol=group.symbol)
+        marks += [x_error_bars(points, [low], [high]), points]
+    x = Axis.around(f"{noun} per device, mean", "", 0, [g.subject.mean.value for g in groups])
+    y = Axis("", limits=(len(groups) - 0.5, -0.5), names=tuple(group.label for group in groups))
+    caption = f"{noun} detected in one trace from each device, with 95% intervals of the mean."
     return Chart("counts", f"{noun} per device", x, y, marks, caption)
 
 
 def ring_charts(data: ReportData) -> list[Chart]:
-    """Return the rings' swings under each condition, with their fits if the statistics have them."""
+    """Return a probability plot of the rings' frequency swings, with the fits if there are any."""
     groups: list[tuple[dict[str, Any], RingFit | None]]
     groups = [(section.conditions, fit) for section, fit in results(data.statistics, RingFit)]
     groups = groups or [({"kind": RING, "supply": v}, None) for v in data.used(kind=RING)["supply"].unique()]
     labels = distinguishing_labels([conditions for conditions, _ in groups])
     rings = [(data.used(**where), fit, label) for (where, fit), label in zip(groups, labels, strict=True)]
-    if not (rings := [each for each in rings if (each[0]["df_over_f"] > 0).sum() >= _FEWEST]):
+    if not (rings := [each for each in rings if (each[0]["df_over_f"] > 0).sum() >= MIN_VALUES]):
         return []
     shown = [
         z_scores(k, own["df_over_f"], label or "without noise", links(own))
@@ -88,10 +109,12 @@ def ring_charts(data: ReportData) -> list[Chart]:
         *(1.5 * each.x.max() for each in shown),
         log=True,
     )
-    marks: list[Mark] = [*raw, *(mark for points in shown for mark in (z_errors(points), points))]
-    caption = f"The frequency swing of {counted(len(traces), 'ring')}. {_BARS}"
+    marks: list[Mark] = [*raw, *(mark for points in shown for mark in (z_error_bars(points), points))]
+    caption = f"The distribution of the frequency swing of {counted(len(traces), 'ring')}. {ABOUT_BARS}"
     if still := sum(int((own["df_over_f"] == 0).sum()) for own, _, _ in rings):
-        caption += f" Those that do not swing beyond their noise ({still:,}) keep their ranks, off the plot."
+        caption += (
+            f" Rings whose swing is within the noise ({still:,}) count for the Z-scores but are not drawn."
+        )
     if raw and fit:
         (median, spread), along = fit.lognormal, np.array(x.limits)
         marks.append(z_curve(x, fit.shifts().sf, label="defect-centric"))
@@ -103,9 +126,15 @@ def ring_charts(data: ReportData) -> list[Chart]:
 
 
 def threshold_charts(data: ReportData) -> list[Chart]:
-    """From the Id-Vg sweeps: a series for each temperature and age if there is one size, or for each size."""
+    """Return a probability plot of the threshold voltages, for each device type.
+
+    There is a series for each gate size. If all devices have one size, there is one for each temperature and
+    amount of earlier stress.
+    """
     curves = data.pool.curves.dropna(subset="vth_max_gm")
-    kinds = [(name, own) for name, own in curves.fillna({"type": ""}).groupby("type") if len(own) >= _FEWEST]
+    kinds = [
+        (name, own) for name, own in curves.fillna({"type": ""}).groupby("type") if len(own) >= MIN_VALUES
+    ]
     charts = []
     for (_, own), title in zip(
         kinds, distinguishing_labels([{"type": name} for name, _ in kinds]), strict=True
@@ -113,27 +142,30 @@ def threshold_charts(data: ReportData) -> list[Chart]:
         if own["geometry"].nunique() > 1:
             first = own.groupby("device").head(1).sort_values(["length", "width"])
             groups = [(str(size), part) for size, part in first.groupby("geometry", sort=False)]
-            caption = "in each device's first sweep, by its size."
+            caption = "Each device's first sweep is shown, grouped by gate size."
         else:
             own = own.assign(temperature_c=own.groupby("step")["temperature_c"].transform("median").round())
             parts = own.groupby(["temperature_c", own.apply(_age, axis=1)], dropna=False, sort=False)
             where = distinguishing_labels([{"temperature_c": key[0], "age": key[1]} for key, _ in parts])
             groups = [(label, part) for label, (_, part) in zip(where, parts, strict=True)]
-            caption = "by temperature and by the stress before the sweep."
+            caption = "The sweeps are grouped by temperature and by the stress before them."
         points = [
             z_scores(index, part["vth_max_gm"].abs(), label or "measured", links(part), size=2.6)
             for index, (label, part) in enumerate(groups)
         ]
         x = Axis.around("Threshold voltage |Vth|", "V", *(each.x for each in points))
-        caption = f"The threshold, from the tangent at the highest gm, {caption} {_BARS}"
+        caption = (
+            f"The threshold voltage, from the tangent to Id-Vg at the highest gm. {caption} {ABOUT_BARS}"
+        )
         title = "Threshold voltage" + f": {title}" * bool(title)
         charts.append(
-            Chart("thresholds", title, x, z_axis(*points), [*map(z_errors, points), *points], caption)
+            Chart("thresholds", title, x, z_axis(*points), [*map(z_error_bars, points), *points], caption)
         )
     return charts
 
 
 def _age(sweep: "pd.Series[Any]") -> str:
+    """Return a label for the stress that came before a sweep, such as "fresh" or "after 1 ks"."""
     if np.isnan(stress := sweep["earlier_stress"]):  # the first release did not store it
         return f"step {sweep['run_step'] + 1}"
     return f"after {setting_text(float(f'{stress:.2g}'), 's')}" if stress else "fresh"

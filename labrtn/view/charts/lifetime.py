@@ -1,4 +1,8 @@
-"""The shift against time, voltage and temperature, the CET map, and hot-carrier losses."""
+"""Charts of a lifetime prediction, for the HTML report and for notebooks.
+
+They show the measured mean shifts and their joint fit against stress time, recovery time, voltage and
+temperature. They also show the capture/emission time (CET) map, and the losses under hot-carrier stress.
+"""
 
 from collections.abc import Sequence
 
@@ -6,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from labrtn.core.arrays import Floats
-from labrtn.core.formatting import FRACTION, quantity_text
+from labrtn.core.formatting import FRACTION, quantity_text, typeset
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.lifetime.losses import QUANTITIES
 from labrtn.reports.lifetime.text import cell_text
 from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS
 from labrtn.stats.bti.lifetime.points import YEAR, thermal_energy
-from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, y_whiskers
-from labrtn.view.charts.common import ends, series
+from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, band, y_error_bars
+from labrtn.view.charts.marks import interval_ends, series
 from labrtn.view.charts.style import MEASURED, color, shades
 
 _SHIFT = "Mean ΔVth"
@@ -21,7 +25,7 @@ _CURVE_POINTS = 20
 
 
 def lifetime_charts(report: LifetimeReport) -> list[Chart]:
-    """Return the charts that the data allow."""
+    """Return each chart for which the report has enough data."""
     measured = report.fit.measured
     soonest = measured.groupby([*CONDITION_COLUMNS, "stress_time"], dropna=False)["recovery_time"].transform(
         "min"
@@ -40,6 +44,7 @@ def lifetime_charts(report: LifetimeReport) -> list[Chart]:
 
 
 def _growth(report: LifetimeReport, first: pd.DataFrame) -> Chart | None:
+    """Draw the shift against stress time, with the prediction out to the end of use."""
     if first["stress_time"].nunique() < 2:
         return None
     end = report.lifetime.use.years * YEAR
@@ -47,7 +52,12 @@ def _growth(report: LifetimeReport, first: pd.DataFrame) -> Chart | None:
     curve = report.lifetime.curve.dropna()
     curve = curve[curve["seconds"].between(x.limits[0] / 4, 4 * x.limits[1])]
     y = Axis.around(
-        _SHIFT, "V", first["mean_shift"], *ends(first, "mean_shift")[1:], *ends(curve, "mean_shift"), log=True
+        _SHIFT,
+        "V",
+        first["mean_shift"],
+        *interval_ends(first, "mean_shift")[1:],
+        *interval_ends(curve, "mean_shift"),
+        log=True,
     )
     marks: list[Mark] = []
     if len(curve):
@@ -56,15 +66,17 @@ def _growth(report: LifetimeReport, first: pd.DataFrame) -> Chart | None:
         marks.append(
             Line(np.array([end, end]), np.array(y.limits), label="end of use", width=0.6, dashed=True)
         )
-    marks += _by_cell(first, "stress_time")
+    marks += _by_condition(first, "stress_time")
     caption = (
-        "The mean shift at the first reading after each stress, with 95% intervals and the joint fit. "
-        f"The band is the 95% interval in use, and the dashed line marks {report.lifetime.use.years:g} years."
+        "The mean shift at the first reading after each stress, with 95% intervals. The coloured lines are "
+        "one fit to all conditions. The black line and its 95% band are the prediction at the conditions of "
+        f"use. The dashed line marks {report.lifetime.use.years:g} years."
     )
     return Chart("lifetime", "Shift against stress time", x, y, marks, caption, wide=True)
 
 
 def _recovery(measured: pd.DataFrame) -> Chart | None:
+    """Draw the shift against recovery time, after each condition's longest stress."""
     after = measured[measured["recovery_time"] > 0]
     after = after[
         after["stress_time"] == after.groupby(CONDITION_COLUMNS, dropna=False)["stress_time"].transform("max")
@@ -72,13 +84,13 @@ def _recovery(measured: pd.DataFrame) -> Chart | None:
     if after["recovery_time"].nunique() < 2:
         return None
     x = Axis.around("Recovery time", "s", after["recovery_time"], log=True)
-    y = Axis.around(_SHIFT, "V", 0, after["mean_shift"], *ends(after, "mean_shift"))
-    caption = "The mean shift after the longest stress, with 95% intervals and the joint fit."
-    return Chart("joint-recovery", "Recovery", x, y, _by_cell(after, "recovery_time"), caption)
+    y = Axis.around(_SHIFT, "V", 0, after["mean_shift"], *interval_ends(after, "mean_shift"))
+    caption = "The mean shift after the longest stress, with 95% intervals. Lines are the joint fit."
+    return Chart("joint-recovery", "Recovery", x, y, _by_condition(after, "recovery_time"), caption)
 
 
-def _by_cell(table: pd.DataFrame, across: str) -> list[Mark]:
-    """Draw each cell's means and its fit. Colour tells the voltage, and shape the temperature."""
+def _by_condition(table: pd.DataFrame, across: str) -> list[Mark]:
+    """Draw each condition's means and fit. The colour shows the voltage, and the shape the temperature."""
     marks: list[Mark] = []
     table = table.sort_values(across)
     volts, celsius = (
@@ -87,15 +99,15 @@ def _by_cell(table: pd.DataFrame, across: str) -> list[Mark]:
     for hue, shape in np.unique(np.c_[volts, celsius], axis=0):
         own = table[(volts == hue) & (celsius == shape)]
         x, shifts = own[across].to_numpy(), own["mean_shift"].to_numpy()
-        label = _cell(own) or "measured"
+        label = _condition_label(own) or "measured"
         points = Points(x, shifts, color(hue), label, symbol=SYMBOLS[shape % len(SYMBOLS)])
         fit = Line(x, own["fitted"].to_numpy(), points.color, width=0.6)
-        marks += [fit, y_whiskers(points, *ends(own, "mean_shift")), points]
+        marks += [fit, y_error_bars(points, *interval_ends(own, "mean_shift")), points]
     return marks
 
 
 def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> Chart | None:
-    """Draw the shift after the longest stress against the voltage, or against 1/kT, out to that of use."""
+    """Draw the shift after the longest stress against voltage or 1/kT, extended to the value in use."""
     if longest[name].nunique() < 2:
         return None
     use, by_voltage = report.lifetime.use, name == "stress_voltage"
@@ -103,7 +115,7 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
     span = [*longest[name], *([] if asked is None else [asked])]
     grid, time = np.linspace(min(span), max(span), _CURVE_POINTS), float(longest["stress_time"].median())
 
-    def place(values: "pd.Series[float] | Floats") -> Floats:
+    def position(values: "pd.Series[float] | Floats") -> Floats:
         return np.asarray(values) if by_voltage else 1 / thermal_energy(values)
 
     groups = [own for _, own in longest.groupby(other, dropna=False)]
@@ -111,20 +123,24 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
     curves = [
         report.fit.predict(grid if by_voltage else each, each if by_voltage else grid, time) for each in fixed
     ]
-    x = Axis.around(*(("Stress voltage", "V") if by_voltage else ("1/kT", "1/eV")), place(grid))
+    x = Axis.around(*(("Stress voltage", "V") if by_voltage else ("1/kT", "1/eV")), position(grid))
     y = Axis.around(
-        _SHIFT, "V", longest["mean_shift"], *(end for c in curves for end in ends(c, "mean_shift")), log=True
+        _SHIFT,
+        "V",
+        longest["mean_shift"],
+        *(end for c in curves for end in interval_ends(c, "mean_shift")),
+        log=True,
     )
     marks: list[Mark] = []
     for index, (own, curve) in enumerate(zip(groups, curves, strict=True)):
-        label = _cell(own, [other]) or "measured"
-        points = series(index, place(own[name]), own["mean_shift"], label)
+        label = _condition_label(own, [other]) or "measured"
+        points = series(index, position(own[name]), own["mean_shift"], label)
         if curve["mean_shift"].notna().all():
             marks += [
-                _band(place(grid), curve, points.color),
-                Line(place(grid), curve["mean_shift"].to_numpy(), points.color),
+                _band(position(grid), curve, points.color),
+                Line(position(grid), curve["mean_shift"].to_numpy(), points.color),
             ]
-        marks += [y_whiskers(points, *ends(own, "mean_shift")), points]
+        marks += [y_error_bars(points, *interval_ends(own, "mean_shift")), points]
     caption = (
         f"The mean shift after {quantity_text(time, 's')} of stress, and the joint fit, with 95% intervals."
     )
@@ -133,6 +149,7 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
 
 
 def _cet_map(table: pd.DataFrame) -> Chart | None:
+    """Draw the measured CET map of the condition with the largest total shift."""
     if table.empty:
         return None
     own = max(
@@ -146,27 +163,29 @@ def _cet_map(table: pd.DataFrame) -> Chart | None:
     x = Axis.around("Emission time", "s", left, right, log=True, margin=0)
     y = Axis.around("Capture time", "s", bottom, top, log=True, margin=0)
     caption = (
-        "The shift of the defects in each rectangle, from differences of the recovery curves. "
-        "The bottom row holds all faster captures, and the last column all slower emissions."
+        "The capture/emission time map, from differences between the recovery curves. Each rectangle shows "
+        "the shift caused by the defects with those capture and emission times. The bottom row includes all "
+        "shorter capture times, and the last column includes all longer emission times."
     )
-    where = _cell(own)
+    where = _condition_label(own)
     return Chart("cet-map", "Measured CET map" + f": {where}" * bool(where), x, y, [cells], caption, scale)
 
 
 def _losses(table: pd.DataFrame) -> Chart | None:
+    """Draw the relative loss of current and gm against the time under hot-carrier stress."""
     if table.empty:
         return None
     x = Axis.around("Stress time", "s", table["stress_time"], log=True)
-    y = Axis.around("Mean loss", FRACTION, 0, table["mean_loss"], *ends(table, "mean_loss"))
+    y = Axis.around("Mean loss", FRACTION, 0, table["mean_loss"], *interval_ends(table, "mean_loss"))
     marks: list[Mark] = []
     for index, (_, own) in enumerate(
         table.groupby(["quantity", *CONDITION_COLUMNS], dropna=False, sort=False)
     ):
-        label = f"{QUANTITIES[own['quantity'].iloc[0]]}, {_cell(own)}"
+        label = f"{QUANTITIES[own['quantity'].iloc[0]]}, {_condition_label(own)}"
         points = series(index, own["stress_time"], own["mean_loss"], label)
         marks += [
             Line(points.x, points.y, points.color, width=0.6),
-            y_whiskers(points, *ends(own, "mean_loss")),
+            y_error_bars(points, *interval_ends(own, "mean_loss")),
             points,
         ]
     caption = "The loss after hot-carrier stress as a share of the fresh value, with 95% intervals."
@@ -174,9 +193,8 @@ def _losses(table: pd.DataFrame) -> Chart | None:
 
 
 def _band(x: Floats, curve: pd.DataFrame, fill: str) -> Area:
-    low, high = ends(curve, "mean_shift")
-    return Area(np.r_[x, x[::-1]], np.r_[low, high[::-1]], fill, opacity=0.25)
+    return band(x, *interval_ends(curve, "mean_shift"), fill, 0.25)
 
 
-def _cell(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
-    return cell_text(rows, names).replace(" C", " °C")
+def _condition_label(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
+    return typeset(cell_text(rows, names))

@@ -1,4 +1,7 @@
-"""Draws charts with matplotlib, for print. Nothing here touches pyplot or leaves a global setting changed."""
+"""Draws a `Chart` with matplotlib, in a size and style that suit a journal.
+
+It does not use pyplot and changes no global setting, so it cannot disturb a user's own figures.
+"""
 
 from io import BytesIO
 from typing import Any
@@ -37,15 +40,16 @@ _METADATA: dict[str, dict[str, None]] = {
 
 
 class _NotebookFigure(Figure):
+    """A figure that a notebook can show without pyplot."""
+
     def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure although pyplot has never heard of it."""
         picture = BytesIO()
         self.savefig(picture, format="png")
         return picture.getvalue()
 
 
 class _Ticks(ticker.Formatter):
-    """Ticks are bare numbers, and their one unit, with its prefix, goes into the axis's name."""
+    """Formats ticks as plain numbers. Their common unit and SI prefix go into the axis label, `name`."""
 
     def __init__(self, axis: Axis) -> None:
         self.log, self.scale, self.name = axis.log, 1.0, axis.name
@@ -54,7 +58,7 @@ class _Ticks(ticker.Formatter):
         elif axis.unit:
             size = np.sqrt(np.prod(axis.limits)) * 10 if axis.log else np.abs(axis.limits).max()
             power = int(np.clip(3 * np.floor(np.log10(size) / 3), -24, 24))
-            power = 0 if axis.unit in ("s", "Hz") and (axis.log or 0 < power < 6) else power  # as is usual
+            power = 0 if axis.unit in ("s", "Hz") and (axis.log or 0 < power < 6) else power  # no prefix
             prefix = ticker.EngFormatter.ENG_PREFIXES[power]
             self.scale, self.name = 10.0**power, f"{axis.name} ({prefix}{axis.unit})"
 
@@ -75,16 +79,16 @@ class _Ticks(ticker.Formatter):
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Sizes are in inches."""
+    """Return an empty figure with this size in inches."""
     figure = _NotebookFigure((width, height), dpi=110, facecolor="white")
-    figure.set_layout_engine("none")  # whatever the user's settings say
+    figure.set_layout_engine("none")  # even if the user's matplotlibrc chooses one
     return figure
 
 
 def print_figure(chart: Chart) -> Figure:
-    """One column or one page wide. It has no title, since a caption goes with it.
+    """Draw a chart as a figure that is one column or one page wide. It has no title, as it gets a caption.
 
-    The margins are reckoned here because matplotlib's layout engines take longer than the drawing.
+    The margins are computed here, because matplotlib's layout engines take longer than the drawing.
     """
     width = PAGE if chart.wide else COLUMN
     lanes = 0.1 + 0.2 * len(chart.under.y.names) if chart.under else 0.0
@@ -104,7 +108,7 @@ def print_figure(chart: Chart) -> Figure:
 
 
 def saved(figure: Figure, kind: str, dpi: int | None = None) -> bytes:
-    """As "pdf", "svg" or "png". The default resolution is that for print."""
+    """Return the figure's bytes as "pdf", "svg" or "png". The default resolution is that for print."""
     file = BytesIO()
     with mpl.rc_context(_SAVING):
         figure.savefig(
@@ -114,7 +118,10 @@ def saved(figure: Figure, kind: str, dpi: int | None = None) -> bytes:
 
 
 def draw(axes: Axes, chart: Chart, *, width: float, bar: Box | None = None, legend: bool = True) -> None:
-    """`width` is the room for the axes, in inches. `bar` places the colour scale, in shares of the axes."""
+    """Draw a chart into existing axes that are `width` inches wide.
+
+    `bar` places the colour scale: its left, bottom, width and height, as shares of the axes.
+    """
     with mpl.rc_context({"text.parse_math": False}):  # any text may hold a user's dollar signs
         if chart.marks:
             _draw(axes, chart, width, bar, legend)
@@ -157,7 +164,7 @@ def _draw(axes: Axes, chart: Chart, width: float, bar: Box | None, legend: bool)
 
 
 def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
-    """Name an axis, and give it as many ticks as fit into `room` inches."""
+    """Label an axis, and give it as many ticks as fit into `room` inches."""
     formatter = _Ticks(axis)
     drawn.set_label_text(formatter.name, fontsize=FONT_SIZE, parse_math=False)
     drawn.set_tick_params(labelsize=FONT_SIZE - 1, width=0.6, length=0 if axis.names else 3)
@@ -184,11 +191,12 @@ def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
 
 
 def legend_rows(chart: Chart, width: float) -> int:
+    """Return the number of rows that the legend needs, in a chart `width` inches wide."""
     return -(-len(chart.legend) // _legend_columns(chart, width))
 
 
 def _legend_columns(chart: Chart, width: float) -> int:
-    """As many as fit. matplotlib fills one column after another."""
+    """Return the number of columns for the legend. matplotlib fills one column after another."""
     widths = np.array([0.28 + 0.053 * len(mark.label) for mark in chart.legend])
     fitting = (
         columns

@@ -1,4 +1,7 @@
-"""All of the population's charts, in the order in which they are shown."""
+"""Lists the charts that describe all devices of a run together, in the order in which they are shown.
+
+The HTML report, the live page and the display in a notebook all get their charts here.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -11,7 +14,7 @@ from labrtn.view.charts.chart import Chart
 
 
 def population_charts(data: ReportData) -> list[Chart]:
-    """Return those that the runs have data for."""
+    """Return every chart for which the runs have data."""
     report = data.statistics
     return _numbered(
         distributions.ring_charts(data),
@@ -29,7 +32,7 @@ def population_charts(data: ReportData) -> list[Chart]:
 
 
 def fit_charts(report: Report) -> list[Chart]:
-    """Return those that need only the fits, and not the traces."""
+    """Return the charts that need only the fitted statistics, and not the traces."""
     return _numbered(
         ageing.growth_charts(report),
         kinetics.device_maps(report),
@@ -41,7 +44,7 @@ def fit_charts(report: Report) -> list[Chart]:
 
 
 def _numbered(*groups: Iterable[Chart]) -> list[Chart]:
-    """A second chart of one sort has "-2" after its name, and so on."""
+    """Join the lists and make the names unique: the second chart with a name gets "-2", and so on."""
     charts, seen = [], Counter[str]()
     for chart in (chart for group in groups for chart in group):
         seen[chart.name] += 1

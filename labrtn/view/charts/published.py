@@ -1,6 +1,7 @@
-"""The figures of the papers behind labrtn's methods.
+"""Charts that follow the figures in the papers behind labrtn's published methods.
 
-docs/reference/gallery.md says which command draws each.
+`result.plot()` adds them for the methods "mle", "mcmc" and "gmm", and `labrtn spice --plot` draws the ring's
+sensitivity. docs/reference/gallery.md lists them.
 """
 
 from typing import TYPE_CHECKING
@@ -10,7 +11,8 @@ import numpy as np
 from labrtn.analysis.descriptors import weighted_time_lag
 from labrtn.analysis.results import Criteria, Posterior, RtnResult, TraceResult
 from labrtn.core.formatting import FRACTION, quantity_text
-from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Points, bars, y_whiskers
+from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Chart, Line, Mark, Points, bars, y_error_bars
+from labrtn.view.charts.classic import varies
 from labrtn.view.charts.style import MEASURED, MODEL, color
 from labrtn.view.charts.trace import SignalLabel
 
@@ -22,17 +24,18 @@ _BIN_COUNTS = 60, 200  # those of Saraza-Canflanca et al., Figure 3
 
 
 def method_charts(result: TraceResult, signal: SignalLabel) -> list[Chart]:
-    """Return the charts that go with a published method, or none."""
+    """Return the charts that belong to the method that made this result. The default method has none."""
     if isinstance(result, RtnResult) and result.posterior and result.traps:
         return [_posterior(result.posterior, name, signal) for name in _PARAMETERS]
     if isinstance(result, RtnResult) and result.criteria:
         return [_criteria(result.criteria, len(result.levels))]
-    varies = np.fmax.reduce(result.values, initial=-np.inf) > np.fmin.reduce(result.values, initial=np.inf)
-    return [_diagonal(result, signal, bins) for bins in _BIN_COUNTS if result.method == "mle" and varies]
+    return [
+        _diagonal(result, signal, bins) for bins in _BIN_COUNTS if result.method == "mle" and varies(result)
+    ]
 
 
 def _posterior(posterior: Posterior, name: str, signal: SignalLabel) -> Chart:
-    """Draw one parameter's posterior for each trap, over its median, so that all traps share an axis."""
+    """Draw one parameter's posterior for each trap, relative to its median so that all share one axis."""
     draws = getattr(posterior, name).reshape(-1, posterior.amplitude.shape[-1]).T
     marks: list[Mark] = []
     unit, shares = signal.unit if name == "amplitude" else "s", []
@@ -41,13 +44,14 @@ def _posterior(posterior: Posterior, name: str, signal: SignalLabel) -> Chart:
         counts, edges = np.histogram(relative, 30)
         label = f"{k + 1}: {quantity_text(float(np.median(own)), unit)}"
         marks.append(Area(*bars(edges, counts / counts.max()), color(k), label, 0.45))
-    x = Axis.around(f"{_PARAMETERS[name]}, from its median", FRACTION, *shares)
+    x = Axis.around(f"{_PARAMETERS[name]}, relative to its median", FRACTION, *shares)
     y = Axis("Posterior density (peak = 1)", limits=(0, 1.05))
-    caption = "The posterior distribution for each trap, whose median is in the legend."
+    caption = "The posterior distribution for each trap. The legend gives its median."
     return Chart(f"posterior-{name}", f"Posterior of the {_PARAMETERS[name].lower()}", x, y, marks, caption)
 
 
 def _criteria(criteria: Criteria, chosen: int) -> Chart:
+    """Draw AIC and BIC against the number of levels of the Gaussian mixture (Shimizu et al.)."""
     levels, marks = np.arange(1.0, len(criteria.bic) + 1), list[Mark]()
     above = {name: 1 + own - own.min() for name, own in (("AIC", criteria.aic), ("BIC", criteria.bic))}
     for k, (name, own) in enumerate(above.items()):
@@ -58,7 +62,7 @@ def _criteria(criteria: Criteria, chosen: int) -> Chart:
     y = Axis.around("Criterion − its minimum + 1", "", *above.values(), log=True)
     marks.append(Line(np.full(2, chosen), np.array(y.limits), MODEL, "levels found", 0.6, dashed=True))
     x = Axis("Number of levels M", limits=(0.6, levels[-1] + 0.4), whole=True)
-    caption = "The search stops once the criterion has risen twice running."
+    caption = "The search stops when the criterion has risen twice in a row."
     return Chart("criteria", "Information criteria", x, y, marks, caption)
 
 
@@ -76,7 +80,7 @@ def _diagonal(result: TraceResult, signal: SignalLabel, bins: int) -> Chart:
         Points(lag.axis[peaks], psi[peaks], color(5), f"{len(peaks)} peaks", 3.0),
     ]
     x, y = Axis.around(*signal, edges), Axis("Count", limits=(0, 1.1 * counts.max()), whole=True)
-    caption = "Peaks of the diagonal depend on the bins, which is why the levels are fitted by likelihood."
+    caption = "The peaks depend on the number of bins. The levels are therefore fitted by likelihood."
     return Chart(f"diagonal-{bins}", f"Histogram with {bins} bins", x, y, marks, caption)
 
 
@@ -91,7 +95,7 @@ def sensitivity_chart(found: "Sensitivities") -> Chart:
             points = Points(shifts, own.mean(axis=1), color(k), label, symbol=SYMBOLS[k])
             mean_slope, along = slope * found.stages / own.shape[1], np.array([0, shifts.max()])
             marks += [Line(along, mean_slope * along, color(k), width=0.7)]
-            marks += [y_whiskers(points, own.min(axis=1), own.max(axis=1)), points]
+            marks += [y_error_bars(points, own.min(axis=1), own.max(axis=1)), points]
     y = Axis.around("ΔF / Fmax", FRACTION, 0, found.sweep)
-    caption = "The mean over the transistors of each kind, with their range, and the line of the sensitivity."
+    caption = "The mean and the range over the transistors of each type. A line's slope is the sensitivity."
     return Chart("sensitivity", "Sensitivity of the ring", x, y, marks, caption)

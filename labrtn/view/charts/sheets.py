@@ -1,4 +1,7 @@
-"""Writes pictures for `--plot`: one trace with all of its charts, or contact sheets of many."""
+"""Writes the picture files of the option `--plot`, for `labrtn analyze` and `labrtn spice`.
+
+One trace is drawn with all of its charts. Several traces are drawn small, on sheets of up to 18.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -23,21 +26,22 @@ if TYPE_CHECKING:
 _KINDS = ("png", "pdf", "svg")
 _COLUMNS, _ROWS = 3, 6  # of a sheet
 _CELL = 3.9, 2.1  # inches
-_DPI = 200  # of a picture that is for looking at, and not for a journal
+_DPI = 200  # enough for a screen; figures for print get more
 
 
 def check_picture(out: Path) -> None:
-    """Raise `InputError` unless a picture can be written to `out`, so that no analysis is wasted."""
+    """Raise `InputError` unless `out` names a PNG, PDF or SVG file. Call it before a long analysis."""
     if out.suffix.lower()[1:] not in _KINDS or out.is_dir():
         raise InputError(f"--plot must name a file that ends in .png, .pdf or .svg, not {out}")
 
 
 def write_sensitivities(found: "Sensitivities", out: Path) -> None:
+    """Draw a ring oscillator's sensitivity to threshold shifts."""
     _write(matplotlib_backend.print_figure(sensitivity_chart(found)), out)
 
 
 def write_plots(traces: Iterable[Inspection], out: Path) -> list[Path]:
-    """Draw one trace in full, or several on contact sheets, and return the files.
+    """Draw one trace in full, or several on sheets, and return the files that were written.
 
     The second sheet's name ends in "-2", and so on.
     """
@@ -56,19 +60,17 @@ def write_plots(traces: Iterable[Inspection], out: Path) -> list[Path]:
 
 
 def _sheets(traces: Iterator[Inspection]) -> Iterator[Figure]:
-    while page := [
-        (t.name, t.summary, t.trusted, t.timeline(None)) for t in islice(traces, _COLUMNS * _ROWS)
-    ]:
+    while page := [(t.name, t.found, t.trusted, t.timeline(None)) for t in islice(traces, _COLUMNS * _ROWS)]:
         columns = min(len(page), _COLUMNS)
         rows = -(-len(page) // columns)
         figure = matplotlib_backend.new_figure(_CELL[0] * columns, _CELL[1] * rows)
         figure.set_layout_engine("constrained")
-        for number, (name, summary, trusted, chart) in enumerate(page, 1):
+        for number, (name, found, trusted, chart) in enumerate(page, 1):
             axes = figure.add_subplot(rows, columns, number)
             matplotlib_backend.draw(axes, replace(chart, under=None), width=_CELL[0] - 0.8, legend=False)
             verdict = {True: "; trusted", False: "; NOT trusted", None: ""}[trusted]
-            found = shorten(summary.partition(";")[0], 52, placeholder="…") + verdict
-            title = f"{'…' * (len(name) > 56)}{name[-56:]}\n{found}"
+            summary = shorten(found, 52, placeholder="…") + verdict
+            title = f"{'…' * (len(name) > 56)}{name[-56:]}\n{summary}"
             shade = ALERT if trusted is False else MODEL
             axes.set_title(
                 title, loc="left", fontsize=matplotlib_backend.FONT_SIZE - 1, color=shade, parse_math=False

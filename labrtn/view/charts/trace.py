@@ -1,4 +1,8 @@
-"""Charts of one trace: the samples with their fit, and each defect's states."""
+"""Charts of one trace against time: the samples, their fit, and the state of each defect. Also of one sweep.
+
+A long trace is thinned to about two points for each column of pixels. The live page asks for a narrower
+window of time when the user zooms in, and so gets more detail.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,39 +16,59 @@ from labrtn.analysis.results import RecoveryResult, RtnResult
 from labrtn.core.arrays import Floats
 from labrtn.core.formatting import quantity_text
 from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Note, Points, segments, stairs
-from labrtn.view.charts.style import ALERT, MEASURED, color, decimate
+from labrtn.view.charts.style import ALERT, MEASURED, color
 
 Fitted = RtnResult | RecoveryResult
-Window = tuple[float, float] | None  # the times on show; None for all
+Window = tuple[float, float] | None  # the range of times that is shown, in seconds; None for all
 
 _NAMES = {("current", "A"): "Current I", ("vth", "V"): "ΔVth", ("frequency", "Hz"): "Frequency f"}
-_LARGEST_SHIFT = 0.3  # V
+_MAX_SHIFT = 0.3  # V; a column whose values are all larger holds the threshold itself
 _TIMES = {"recovery": "Recovery time", "stress": "Stress time"}
-_APART = 0.004  # of the plot
-_SAMPLE = "#808080"
-_MAX_NOTES = 12  # emissions beyond the largest of these get a mark but no text
-_NOTE_WIDTH = 0.075  # of the plot
+_MIN_VISIBLE_GAP = 0.004  # as a share of the plot's width
+_SAMPLE_COLOR = "#808080"
+_MAX_NOTES = 12  # only this many of the largest emissions are labelled with their size
+_NOTE_WIDTH = 0.075  # as a share of the plot's width
 
 
 class SignalLabel(NamedTuple):
+    """The name and the unit of a trace's signal, for its axis."""
+
     name: str
     unit: str
 
     @classmethod
     def of(cls, quantity: str, unit: str, values: Floats) -> "SignalLabel":
-        """A file's signal may be in any unit, and its threshold column may hold the threshold itself."""
+        """Choose the name from the quantity and its unit. An imported signal may have any unit."""
         name = _NAMES.get((quantity, unit), "SignalLabel")
-        if name == "ΔVth" and np.fmin.reduce(values, initial=np.inf) > _LARGEST_SHIFT:
+        if name == "ΔVth" and np.fmin.reduce(values, initial=np.inf) > _MAX_SHIFT:
             name = "Vth"
         return cls(name, unit)
 
     @property
     def symbol(self) -> str:
+        """The last word of the name, such as "I" of "Current I"."""
         return self.name.rpartition(" ")[2]
 
 
+def decimate(x: Floats, y: Floats, *, columns: int = 2000, log: bool = False) -> tuple[Floats, Floats]:
+    """Keep only the lowest and the highest y in each column of the plot, so that no spike is lost.
+
+    `x` must increase, and with `log` it must be positive. A column that holds only NaN stays NaN, and shows
+    as a gap.
+    """
+    if len(x) <= 2 * columns:
+        return x, y
+    borders = (np.geomspace if log else np.linspace)(x[0], x[-1], columns, endpoint=False)
+    starts = np.unique(np.searchsorted(x, borders))
+    ends = np.r_[starts[1:], len(x)] - 1
+    low, high = np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)
+    falling = y[starts] > y[ends]
+    first, second = np.where(falling, high, low), np.where(falling, low, high)
+    return np.column_stack([x[starts], x[ends]]).ravel(), np.column_stack([first, second]).ravel()
+
+
 class _Timeline:
-    """The samples within a window, thinned to the plot's columns."""
+    """The time axis of a trace within a window, which thins any series of samples for drawing on it."""
 
     def __init__(self, times: Floats, window: Window, kind: str) -> None:
         # Recovery is shown in log time, if that hides no sample and spans a decade or more.
@@ -53,49 +77,50 @@ class _Timeline:
         if window and (window[0] > 0 or not log):
             self.axis = replace(self.axis, limits=window)
         gaps = np.zeros(0, np.intp) if kind in _TIMES else find_gaps(times)
-        wide = times[gaps] - times[gaps - 1] > _APART * np.ptp(self.axis.limits)
-        self._breaks = times[gaps[wide] - 1]  # no line may cross a gap in the clock
+        wide = times[gaps] - times[gaps - 1] > _MIN_VISIBLE_GAP * np.ptp(self.axis.limits)
+        self._breaks = times[gaps[wide] - 1]  # no line may cross a gap in the time stamps
         first, last = np.searchsorted(times, self.axis.limits)
         self._times, self._part = times, slice(max(first - 1, 0), last + 1)
 
     def thinned(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the times and values to draw, with a NaN at each gap in the time stamps."""
         x, y = decimate(self._times[self._part], values[self._part], columns=1500, log=self.axis.log)
         breaks = self._breaks[(x[0] <= self._breaks) & (self._breaks < x[-1])]
         at = np.searchsorted(x, breaks, "right")
         return np.insert(x, at, breaks), np.insert(y, at, np.nan)
 
     def measured(self, values: Floats) -> list[Line | Points]:
-        """Samples are points too where they are far apart, and where a line cannot show them."""
+        """Return a line through the samples, and dots for samples that are far apart or between two gaps."""
         x, y = self.thinned(values)
         gaps = np.r_[True, np.isnan(y), True]
-        apart = np.diff(self.axis.share(x), append=np.inf) > _APART
+        apart = np.diff(self.axis.share(x), append=np.inf) > _MIN_VISIBLE_GAP
         apart[-1] = apart[-2:].all()
         dotted = (gaps[:-2] & gaps[2:]) | apart
-        return [Line(x, y, MEASURED, "measured", 0.6), Points(x[dotted], y[dotted], _SAMPLE, size=2.2)]
+        return [Line(x, y, MEASURED, "measured", 0.6), Points(x[dotted], y[dotted], _SAMPLE_COLOR, size=2.2)]
 
 
 def samples_chart(
     times: Floats, values: Floats, signal: SignalLabel, kind: str, window: Window = None
 ) -> Chart:
-    """A trace that has no fit."""
+    """Draw the samples of a trace without a fit."""
     timed = np.isfinite(times)
     if not np.isfinite(values[timed]).any():
         return Chart.blank("trace", "Trace", "No usable samples", wide=True)
     timeline = _Timeline(times[timed], window, kind)
     marks = timeline.measured(values[timed])
     y = Axis.around(*signal, marks[0].y)
-    return Chart("trace", "Trace", timeline.axis, y, marks, "The samples, with no fit.", wide=True)
+    return Chart("trace", "Trace", timeline.axis, y, marks, "The measured samples, without a fit.", wide=True)
 
 
 def trace_chart(result: Fitted, signal: SignalLabel, window: Window = None) -> Chart:
-    """The samples, the fit and the emissions, over a lane for each trap and multi-state defect."""
+    """Draw the samples, the fit and the emissions, above a panel with a lane (a row) for each defect."""
     missing = np.isnan(result.values)
     if missing.all():
         return Chart.blank("trace", "Trace", "No usable samples", wide=True)
     timeline = _Timeline(result.times, window, "recovery" if isinstance(result, RecoveryResult) else "rtn")
 
     def model(values: Floats, *, smooth: bool = False) -> tuple[Floats, Floats]:
-        """Draw stairs only for values that are flat between their steps."""
+        """Return the corners of a fitted curve: a staircase if it is flat between its steps."""
         smooth = bool(smooth or 2 * np.count_nonzero(np.diff(values)) > len(values))
         return timeline.thinned(values) if smooth else stairs(*timeline.thinned(values))
 
@@ -104,26 +129,26 @@ def trace_chart(result: Fitted, signal: SignalLabel, window: Window = None) -> C
     measured = timeline.measured(result.values)
     y = Axis.around(*signal, measured[0].y, fit.y)
     marks: list[Mark] = [measured[0], fit]
-    caption = "The samples and their fit."
+    caption = "The measured samples and their fit."
     if isinstance(result, RecoveryResult):
         marks.append(Line(*model(result.clean), ALERT, "without RTN", 1.3))
         if result.emissions:
             y = replace(y, limits=(y.limits[0], float(y.at(1.22))))  # room for the notes
             marks = [*_emissions(result, signal, timeline.axis, y), *marks]
-            caption = "The samples, their fit, and each emission with its size."
+            caption = "The measured samples and their fit. Dashed lines mark the emissions, with their sizes."
     marks.append(measured[1])
     under = None
     if result.traps or result.multi_state_defects:
         under = _lanes(result, signal, timeline, missing)
     if result.traps:
-        caption += " Below, a lane for each RTN trap, filled while it is occupied."
+        caption += " Each row below shows one RTN trap, and is filled while the trap is occupied."
     if result.multi_state_defects:
-        caption += " The lane of a multi-state defect shows its state, from state 0 at the bottom."
+        caption += " The row of a multi-state defect shows its state, with state 0 at the bottom."
     return Chart("trace", "Trace", timeline.axis, y, marks, caption, wide=True, under=under)
 
 
 def _emissions(result: RecoveryResult, signal: SignalLabel, x: Axis, y: Axis) -> list[Mark]:
-    """A line at each emission, and its size above if there is room; the largest choose first."""
+    """Return a vertical line at each emission, and labels with the sizes that fit, largest first."""
     shown = [emission for emission in result.emissions if x.limits[0] <= emission.time <= x.limits[1]]
     times = np.array([emission.time for emission in shown])
     notes, rows = [], [[np.inf] for _ in range(3)]
@@ -139,6 +164,7 @@ def _emissions(result: RecoveryResult, signal: SignalLabel, x: Axis, y: Axis) ->
 
 
 def _lanes(result: Fitted, signal: SignalLabel, timeline: _Timeline, missing: NDArray[np.bool_]) -> Chart:
+    """Draw a lane for each trap and each multi-state defect, which shows its state against time."""
     lanes = {
         f"{k}: {quantity_text(trap.amplitude, signal.unit)}": trap.occupied.astype(np.float64)
         for k, trap in enumerate(result.traps, 1)
@@ -159,22 +185,25 @@ def _lanes(result: Fitted, signal: SignalLabel, timeline: _Timeline, missing: ND
 
 
 def separated_chart(result: RtnResult, signal: SignalLabel) -> Chart:
-    """Each trap by itself, at its own amplitude, over the samples less the other traps (Awano et al.)."""
+    """Draw each trap alone, over the samples with the other traps subtracted (as Awano et al. do)."""
     timeline, marks, floor = _Timeline(result.times, None, "rtn"), list[Mark](), 0.0
     residual = polarity(result.values, result.quantity) * (result.values - result.fitted)
     for k, trap in reversed(list(enumerate(result.traps))):
         own = floor + trap.amplitude * trap.occupied
-        marks.insert(0, Line(*timeline.thinned(own + residual), MEASURED, "less the others" * (k == 0), 0.4))
+        marks.insert(
+            0, Line(*timeline.thinned(own + residual), MEASURED, "other traps subtracted" * (k == 0), 0.4)
+        )
         marks.append(Line(*stairs(*timeline.thinned(own)), color(k), f"trap {k + 1}", 0.8))
         floor += trap.amplitude + max(8 * result.noise, result.traps[0].amplitude / 4)
-    y = Axis.around("Step, offset", signal.unit, *(mark.y for mark in marks if isinstance(mark, Line)))
-    caption = "Each trap by itself, over the samples less the other traps. The traps are offset for clarity."
+    y = Axis.around("Signal of each trap", signal.unit, *(mark.y for mark in marks if isinstance(mark, Line)))
+    caption = "Each trap alone, over the samples with the other traps subtracted. The curves are offset."
     return Chart("separated-traps", "Separated traps", timeline.axis, y, marks, caption, wide=True)
 
 
 def sweep_chart(
     volts: Floats, current: Floats, unit: str, window: Window = None, *, swept: str = "gate"
 ) -> Chart:
+    """Draw the drain current of a sweep against the voltage of the terminal that was `swept`."""
     size, title = np.where(np.abs(current) > 0, np.abs(current), np.nan), f"Id-V{swept[0]} sweep"
     if not np.isfinite(size + volts).any():
         return Chart.blank("trace", title, "No usable samples", wide=True)
@@ -187,6 +216,6 @@ def sweep_chart(
         replace(x, limits=window or x.limits),
         y,
         marks,
-        "The size of the drain current.",
+        "The magnitude of the drain current.",
         wide=True,
     )

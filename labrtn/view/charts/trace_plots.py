@@ -1,4 +1,7 @@
-"""The figure that `result.plot()` gives: all charts of one analysed trace."""
+"""Lays out all charts of one analyzed trace in one matplotlib figure.
+
+This is what `result.plot()` returns, through `labrtn.core.hooks`, and what `labrtn analyze --plot` saves.
+"""
 
 from textwrap import fill
 
@@ -18,9 +21,16 @@ _MAX_WARNINGS = 4
 def plot_result(
     result: TraceResult, figure: Figure | None = None, *, signal: SignalLabel | None = None, name: str = ""
 ) -> Figure:
-    """Draw the trace with its fit, the defects' states, the classic views of RTN, and its method's charts."""
+    """Draw the trace with its fit, the defects' states, the standard RTN charts, and its method's charts.
+
+    Args:
+        result: The result of `analyze_rtn` or `analyze_recovery`.
+        figure: The figure to draw into. By default a new one is made.
+        signal: The label of the y axis, if it is not the result's own quantity and unit.
+        name: The trace's name, for the title.
+    """
     if not isinstance(result, RtnResult | RecoveryResult):
-        raise TypeError(f"A {type(result).__name__} has no times to be plotted against.")
+        raise TypeError(f"A {type(result).__name__} has no time axis, so it cannot be plotted.")
     notes = [fill(text, 165) for text in result.warnings[:_MAX_WARNINGS]]
     if len(result.warnings) > _MAX_WARNINGS:
         notes.append(f"... and {len(result.warnings) - _MAX_WARNINGS} more in .warnings")

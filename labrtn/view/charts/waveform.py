@@ -1,4 +1,4 @@
-"""Draws the waveform of one stress cycle."""
+"""Draws the voltages that a fast measurement unit will apply in one stress cycle, for `labrtn plan`."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,13 +9,22 @@ from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.view.charts.style import color
 
-Corners = Callable[[str, float, float], tuple[Floats, Floats]]  # of a role, between two times
+Corners = Callable[[str, float, float], tuple[Floats, Floats]]  # (terminal, start, end) -> times, volts
 
 
 def draw_waveform(
     out: Path, corners: Corners, roles: Sequence[str], step_time: float, samples: Floats, span: float
 ) -> None:
-    """Save three views: the start of the stress, its end, and the recovery in log time. Times in seconds."""
+    """Save a picture with three panels: the start of the stress, its end, and the recovery in log time.
+
+    Args:
+        out: The picture file.
+        corners: Returns the times and voltages of one terminal's waveform between two times.
+        roles: The terminals to draw.
+        step_time: When the stress ends, in seconds.
+        samples: When the samples are taken, in seconds from the start of the stress.
+        span: How much of the stress the first two panels show, in seconds.
+    """
     from matplotlib.figure import Figure
 
     figure = Figure((11, 3.2), layout="constrained")
@@ -32,7 +41,7 @@ def draw_waveform(
         for axes, scale in ((end, 1e6), (recovery, 1.0)) if number == len(roles) - 1 else ():
             axes.plot(scale * after, level, "|", color="black", markersize=5, label="samples")
     start.set(title="Start of the stress", xlabel="Time (µs)", ylabel="Voltage (V)")
-    end.set(title="End of the stress", xlabel="Time from its end (µs)")
+    end.set(title="End of the stress", xlabel="Time from the end of stress (µs)")
     recovery.set(title=f"Recovery, with {len(samples):,} samples", xlabel="Time from the end of stress (s)")
     end.legend(loc="lower right")
     try:

@@ -1,4 +1,7 @@
-"""The HTML templates. Every value is escaped, so a user's words stay text."""
+"""Renders the Jinja templates in the folder `templates`, for the report, the live page and notebooks.
+
+Every value is escaped, so text from a user's files can never become markup.
+"""
 
 import re
 from functools import cache
@@ -12,7 +15,7 @@ from labrtn.view.charts.style import shades
 
 
 def _capital(text: str) -> str:
-    """Only a plain first word: pMOS and a file's name stay as they are."""
+    """Capitalize the first word, but only if it is a plain one: "pMOS" and file names stay as they are."""
     return text[:1].upper() + text[1:] if re.match(r"[a-z'-]+([ ,:]|$)", text) else text
 
 
@@ -37,9 +40,10 @@ def _environment() -> Environment:
 
 
 def render(template: str, **values: Any) -> str:
+    """Return a whole page, made from the template with this file name."""
     return _environment().get_template(template).render(values)
 
 
 def part(macro: str, *values: Any) -> str:
-    """One of the macros of parts.html."""
+    """Return a piece of a page, made by calling one of the macros in parts.html."""
     return str(getattr(_environment().get_template("parts.html").module, macro)(*values))

@@ -1,8 +1,11 @@
-"""Shows a run, a result or a fit in a notebook, as tables and pictures. Users' text stays text."""
+"""Shows a run, the result of one trace, a fit or a lifetime in a Jupyter notebook, as tables and pictures.
+
+Their `_repr_html_` methods reach `html` through `labrtn.core.hooks`.
+"""
 
 import base64
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import singledispatch
 
 from matplotlib.figure import Figure
@@ -10,9 +13,10 @@ from matplotlib.figure import Figure
 from labrtn.analysis.results import RecoveryResult, RtnResult, TraceResult
 from labrtn.circuit.results import Sensitivities
 from labrtn.pipeline.run import Run
+from labrtn.reports.conditions import conditions_label
 from labrtn.reports.findings import section_findings
 from labrtn.reports.lifetime import LifetimeReport
-from labrtn.reports.report_data import ReportData, conditions_label
+from labrtn.reports.report_data import ReportData
 from labrtn.reports.statistics import Options, Report, Section
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.results import Result
@@ -31,15 +35,17 @@ _DPI = 130
 
 @dataclass(frozen=True)
 class _Display:
+    """What to show for one object."""
+
     title: str
     tables: Sequence[TextTable] = ()
     warnings: Sequence[str] = ()
     charts: Sequence[Chart] = ()
-    figures: Sequence[Figure] = field(default=())
+    figures: Sequence[Figure] = ()  # that matplotlib has drawn already
 
 
 def html(subject: object) -> str:
-    """Return the markup that a notebook shows for `subject`."""
+    """Return the HTML that a notebook shows for `subject`, with its pictures embedded as PNG."""
     shown = _display(subject)
     pictures = [("", figure) for figure in shown.figures]
     pictures += [
@@ -62,6 +68,7 @@ def html(subject: object) -> str:
 
 @singledispatch
 def _display(subject: object) -> _Display:
+    """Choose what to show, by the type of `subject`. A function is registered below for each type."""
     return _Display(repr(subject))
 
 
@@ -74,10 +81,10 @@ def _(result: TraceResult) -> _Display:
 
 @_display.register
 def _(run: Run) -> _Display:
-    """Without the statistics, which take seconds."""
+    """Show the counts, the corrections and the charts that need no statistics, since those take seconds."""
     counts = run.traces.groupby("kind").agg(
         traces=("kind", "size"),
-        analysed=("analyzed", "sum"),
+        analyzed=("analyzed", "sum"),
         trusted=("trusted", "sum"),
         traps=("traps", "sum"),
         emissions=("emissions", "sum"),
@@ -107,12 +114,17 @@ def _(report: Report) -> _Display:
         for found in section_findings(section)
     ]
     warnings = dict.fromkeys(w for each in report.sections if each.table is not None for w in each.warnings)
-    table = TextTable(["conditions", "figure", "value", "95% interval"], rows)
-    return _Display("Statistics; print() gives every table", [table], list(warnings), fit_charts(report))
+    table = TextTable(["conditions", "result", "value", "95% interval"], rows)
+    return _Display(
+        "Main results of the statistics. Use print() to see every table",
+        [table],
+        list(warnings),
+        fit_charts(report),
+    )
 
 
 @_display.register
 def _(report: LifetimeReport) -> _Display:
     found = lifetime_findings(report)
     table = TextTable(["", "value", "95% interval"], [list(row[:3]) for row in found.rows])
-    return _Display(found.conditions, [table], found.cautions, lifetime_charts(report))
+    return _Display(found.conditions, [table], found.warnings, lifetime_charts(report))

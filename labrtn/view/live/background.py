@@ -1,4 +1,8 @@
-"""Slow work for the live page, kept away from its requests."""
+"""Runs the live page's slow work in other threads and processes, so that no request has to wait for it.
+
+There are three kinds: building the empty Bokeh plots (`FrameStore`), fitting the trace on screen
+(`BackgroundCache`), and fitting the statistics of the whole run (`PopulationWorker`).
+"""
 
 import gc
 import multiprocessing
@@ -6,23 +10,26 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar
 
 import psutil
 
 from labrtn.errors import InputError
 
+if TYPE_CHECKING:
+    from labrtn.view.charts.chart import Chart
+
 T = TypeVar("T")
 
-_KEPT = 4  # fits; one of a million samples takes tens of megabytes
-_REST = 2.0  # after an update of the population, this many times as long as it took
-_FRAMES = [  # those that the page needs first come first
+_MAX_CACHED = 4  # fits; one of a million samples takes tens of megabytes
+_REST_FACTOR = 2.0  # after an update, the worker rests this many times as long as the update took
+_FRAMES = [  # in the order in which the page needs them
     f"{shape}-{across}-{up}"
     for up in ("linear", "lanes", "log")
     for across in ("linear", "log")
@@ -31,7 +38,7 @@ _FRAMES = [  # those that the page needs first come first
 
 
 def _spawn(work: Callable[..., None], *arguments: Any) -> tuple[Connection, BaseProcess]:
-    """Our end of a pipe, and a process that runs `work` with the other end as its first argument."""
+    """Start a process that runs `work(pipe, *arguments)`. Return our end of the pipe, and the process."""
     ours, theirs = multiprocessing.Pipe()
     worker = multiprocessing.get_context("spawn").Process(target=work, args=(theirs, *arguments), daemon=True)
     worker.start()
@@ -40,13 +47,14 @@ def _spawn(work: Callable[..., None], *arguments: Any) -> tuple[Connection, Base
 
 
 class FrameStore:
-    """From a short-lived process, since importing Bokeh takes a second."""
+    """Holds the empty plots of `frames.py`. Another process builds them, since Bokeh is slow to import."""
 
     def __init__(self) -> None:
         self._made: dict[str, Future[Any]] = {name: Future() for name in _FRAMES}
         threading.Thread(target=self._receive, args=_spawn(_send_frames), daemon=True).start()
 
     def get(self, name: str) -> Any:
+        """Return the frame with this name, and wait for it if it is not built yet."""
         if name not in self._made:
             raise InputError(f"there is no frame {name!r}")
         return self._made[name].result()
@@ -57,7 +65,7 @@ class FrameStore:
                 try:
                     made.set_result(pipe.recv())
                 except (EOFError, OSError):
-                    made.set_exception(RuntimeError("Bokeh failed to start; start `labrtn watch` again"))
+                    made.set_exception(RuntimeError("Bokeh failed to start. Start `labrtn watch` again"))
         worker.join()
 
 
@@ -72,7 +80,11 @@ def _send_frames(pipe: Connection) -> None:
 
 
 class BackgroundCache(Generic[T]):
-    """Computes one thing at a time on a thread, and keeps the last few. Nothing queues: callers ask again."""
+    """Computes one value at a time on a thread, and keeps the four most recently used.
+
+    There is no queue. A caller whose value is not ready asks again later, so nothing is computed for a trace
+    that the user has already left.
+    """
 
     def __init__(self, compute: Callable[[str], T]) -> None:
         self._compute, self._lock = compute, threading.Lock()
@@ -81,11 +93,15 @@ class BackgroundCache(Generic[T]):
 
     @property
     def has_any(self) -> bool:
+        """Whether any computation has finished."""
         return bool(self._done)
 
-    def get(self, key: str, patience: float) -> T | None:
-        """None if it is not ready within `patience` seconds."""
-        deadline = time.monotonic() + patience
+    def get(self, key: str, timeout: float) -> T | None:
+        """Return the value for `key`, or None if it is not ready within `timeout` seconds.
+
+        If the computation raised an exception, raise that.
+        """
+        deadline = time.monotonic() + timeout
         while True:
             with self._lock:
                 if key in self._done:
@@ -109,27 +125,37 @@ class BackgroundCache(Generic[T]):
             found = error
         with self._lock:
             self._done[key] = found
-            if len(self._done) > _KEPT:
+            if len(self._done) > _MAX_CACHED:
                 del self._done[next(iter(self._done))]
 
 
-class PopulationWorker:
-    """The findings and the population's charts, from a process of low priority.
+class PopulationUpdate(TypedDict):
+    """What the worker sends. Its values are plain, so the server need not import the statistics."""
 
-    The fits take seconds. It works only when asked and rests in between, so that the runner keeps its cores.
+    charts: "list[Chart]"
+    findings: list[dict[str, Any]]  # each `FindingGroup` as a dictionary, for the template
+    traces: int | None  # how many are analyzed; None until the results have been read
+    statistics_error: str
+
+
+class PopulationWorker:
+    """Computes the findings and the population charts in a process of low priority.
+
+    The fits take seconds. The worker runs only when asked and rests between updates, so that it leaves the
+    processor to the measurement.
     """
 
-    def __init__(self, run: Path, results: str, taking: dict[str, Any]) -> None:
-        self.version = 0
-        self.latest: dict[str, Any] = _nothing()
-        self.is_behind = True
-        self._arguments, self._wanted, self._asked = (run, results, taking), "", threading.Event()
+    def __init__(self, run: Path, results: str, options: Mapping[str, Any]) -> None:
+        self.version = 0  # counts the updates
+        self.latest: PopulationUpdate = _no_population()
+        self.is_behind = True  # whether a newer update is on its way
+        self._arguments, self._wanted, self._asked = (run, results, options), "", threading.Event()
         self._worker: BaseProcess | None = None
         self._closed = False
         threading.Thread(target=self._work, name="labrtn-population", daemon=True).start()
 
     def ask(self, stamp: str) -> None:
-        """For the run as it stands at this stamp."""
+        """Request an update if `stamp` shows that the run has changed. The update arrives in `latest`."""
         if stamp != self._wanted:
             self._wanted, self.is_behind = stamp, True
             self._asked.set()
@@ -140,17 +166,21 @@ class PopulationWorker:
             self._worker.terminate()
 
     def _work(self) -> None:
+        """Start the worker process on the first request, and again on the next request if it dies."""
         while self._asked.wait() and not self._closed:
-            ours, worker = _spawn(_serve, *self._arguments)
+            ours, worker = _spawn(_population_loop, *self._arguments)
             self._worker = worker
             with suppress(EOFError, OSError), ours:
-                self._follow(ours)
+                self._request_updates(ours)
             worker.join()
             self._publish(
-                _nothing("The statistics' process has died. The next result starts it again."), True
+                _no_population(
+                    "The process that computes the statistics has stopped. It restarts with the next result."
+                ),
+                True,
             )
 
-    def _follow(self, pipe: Connection) -> None:
+    def _request_updates(self, pipe: Connection) -> None:
         while self._asked.wait():
             self._asked.clear()
             began, final = time.monotonic(), False
@@ -158,19 +188,19 @@ class PopulationWorker:
             while not final:
                 latest, final = pipe.recv()
                 self._publish(latest, final)
-            time.sleep(_REST * (time.monotonic() - began))
+            time.sleep(_REST_FACTOR * (time.monotonic() - began))
 
-    def _publish(self, latest: dict[str, Any], final: bool) -> None:
+    def _publish(self, latest: PopulationUpdate, final: bool) -> None:
         self.latest, self.is_behind = latest, not final or self._asked.is_set()
         self.version += 1
 
 
-def _nothing(statistics_error: str = "") -> dict[str, Any]:
+def _no_population(statistics_error: str = "") -> PopulationUpdate:
     return {"charts": [], "findings": [], "traces": None, "statistics_error": statistics_error}
 
 
-def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, Any]) -> None:
-    """Ends when the server does, however that ends."""
+def _population_loop(pipe: Connection, run: Path, results: str, options: Mapping[str, Any]) -> None:
+    """Run the worker: answer each request with the current statistics, until the server's pipe closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with suppress(psutil.Error):
         psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
@@ -181,20 +211,21 @@ def _serve(pipe: Connection, run: Path, results: str, taking: dict[str, Any]) ->
     from labrtn.reports.statistics import Options
     from labrtn.view.charts.population import population_charts
 
-    def shown(data: ReportData) -> dict[str, Any]:
+    def shown(data: ReportData) -> PopulationUpdate:
         groups = [{**vars(group), "rows": [row._asdict() for row in group.rows]} for group in findings(data)]
-        counts = {"traces": int(data.traces["analyzed"].sum()), "statistics_error": ""}
-        # Plain values, so that the server need not import the statistics to read them.
-        return {"charts": population_charts(data), "findings": groups, **counts}
+        analyzed = int(data.traces["analyzed"].sum())
+        return PopulationUpdate(
+            charts=population_charts(data), findings=groups, traces=analyzed, statistics_error=""
+        )
 
     first = True
     with suppress(EOFError, OSError):
         while pipe.recv() is None:
             try:
-                data = ReportData.of(open_run(run, results=results), Options(**taking))
+                data = ReportData.of(open_run(run, results=results), Options(**options))
                 if first:  # something to look at while the fits are made
                     pipe.send((shown(data), first := False))
                 latest = shown(data.with_statistics())
             except Exception as error:  # the rest of the page must go on
-                latest = _nothing(f"The statistics failed: {error!r}")
+                latest = _no_population(f"The statistics failed: {error!r}")
             pipe.send((latest, True))

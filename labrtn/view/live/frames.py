@@ -1,7 +1,7 @@
-"""Empty Bokeh plots for the live page, with a renderer for each kind of mark.
+"""Builds frames: empty Bokeh plots for the live page, with a renderer for each kind of mark.
 
-The page builds each frame once and from then on only swaps its columns, which is quick and keeps the
-browser's memory flat.
+The page embeds each frame once, and then only replaces its data with the columns from `bokeh_backend`. That
+is quick, and the browser's memory does not grow.
 """
 
 from typing import Any
@@ -18,7 +18,11 @@ _FONT = "system-ui, sans-serif"
 
 
 def frame(name: str) -> Any:
-    """For `Bokeh.embed.embed_item`. A wide frame zooms along x only, and lanes have named ticks."""
+    """Return a frame as JSON for `Bokeh.embed.embed_item`.
+
+    The name gives the shape, the x scale and the y scale, as in "wide-log-linear". A wide frame zooms only
+    along x. The scale "lanes" has names for ticks.
+    """
     shape, across, up = name.split("-")
     wide = shape == "wide"
     scales = [models.LogScale() if scale == "log" else models.LinearScale() for scale in (across, up)]
@@ -37,9 +41,11 @@ def frame(name: str) -> Any:
     for name, glyph in _glyphs().items():
         source = models.ColumnDataSource({column: [] for column in COLUMNS[name]}, name=name)
         renderers[name] = plot.add_glyph(source, glyph, selection_glyph=None, nonselection_glyph=None)
-    for dimension, (side, scale, most) in enumerate([("below", across, 10 if wide else 4), ("left", up, 7)]):
+    for dimension, (side, scale, max_ticks) in enumerate(
+        [("below", across, 10 if wide else 4), ("left", up, 7)]
+    ):
         axis = models.LogAxis() if scale == "log" else models.LinearAxis()
-        _style(axis, scale, most)
+        _style(axis, scale, max_ticks)
         plot.add_layout(axis, side)
         plot.add_layout(models.Grid(dimension=dimension, axis=axis, grid_line_color="#f1f3f4"))
 
@@ -55,7 +61,7 @@ def frame(name: str) -> Any:
 
 
 def _glyphs() -> dict[str, Any]:
-    """From the bottom layer to the top. Each string names a column."""
+    """Return the glyph of each source, from the bottom layer to the top. Their strings name columns."""
     corners = {side: side for side in ("left", "right", "bottom", "top")}
     font = {"text_font": {"value": _FONT}, "text_font_size": "11px", "text_color": _INK}
     return {
@@ -68,7 +74,8 @@ def _glyphs() -> dict[str, Any]:
     }
 
 
-def _style(drawn: Any, scale: str, most: int) -> None:
+def _style(drawn: Any, scale: str, max_ticks: int) -> None:
+    """Set an axis's fonts and colours, and let `static/plots.js` place and label its ticks."""
     drawn.update(
         axis_label_text_font_style="normal",
         axis_label_text_font_size="12px",
@@ -87,8 +94,8 @@ def _style(drawn: Any, scale: str, most: int) -> None:
         drawn.ticker = models.FixedTicker(ticks=[])  # the page fills in the names
         return
     drawn.ticker = models.CustomJSTicker(
-        args={"log": scale == "log", "whole": False, "most": most},
-        major_code="return tickPlaces(cb_data.start, cb_data.end, log, whole, most)",
+        args={"log": scale == "log", "whole": False, "maxTicks": max_ticks},
+        major_code="return tickPlaces(cb_data.start, cb_data.end, log, whole, maxTicks)",
         minor_code="return []",
     )
     drawn.formatter = models.CustomJSTickFormatter(

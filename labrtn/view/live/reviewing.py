@@ -1,4 +1,8 @@
-"""What the live page needs for a review: the order of the doubtful traces, and its requests carried out."""
+"""The server's side of `labrtn watch --review`, in which a person corrects results on the live page.
+
+It orders the untrusted traces so that the most important are reviewed first. It also checks each request from
+the page, and passes it to `pipeline.review.Review`.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -27,10 +31,11 @@ _ACTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def by_influence(monitor: RunMonitor, doubts: Sequence[UntrustedTrace]) -> list[str]:
-    """Return the links of the doubtful traces, first those that would move a mean by most standard errors.
+def by_influence(monitor: RunMonitor, traces: Sequence[UntrustedTrace]) -> list[str]:
+    """Return the links of the traces, ordered by how much each one changes a mean of the statistics.
 
-    The means are of the counts, the shift, the swing and the largest amplitude, over a trace's own cycle.
+    The change is measured in standard errors. The means are those of the counts, the shift, the frequency
+    swing and the largest amplitude, over all traces of the same kind, step and cycle.
     """
     peers, influence = defaultdict(list), dict[str, float]()
     for link, job in monitor.jobs.items():
@@ -40,12 +45,12 @@ def by_influence(monitor: RunMonitor, doubts: Sequence[UntrustedTrace]) -> list[
         summaries = map(monitor.summaries.__getitem__, links)
         table = np.array([(d.traps, d.emissions, d.shift, d.swing, d.largest) for d in summaries], float)
         values = np.ma.masked_invalid(table)
-        moves = abs(values - values.mean(axis=0)) / (values.std(axis=0) * np.sqrt(len(links)))
-        influence |= zip(links, moves.filled(0.0).max(axis=1).tolist(), strict=True)
-    return sorted((doubt.link for doubt in doubts), key=lambda link: -influence.get(link, 0.0))
+        effects = abs(values - values.mean(axis=0)) / (values.std(axis=0) * np.sqrt(len(links)))
+        influence |= zip(links, effects.filled(0.0).max(axis=1).tolist(), strict=True)
+    return sorted((trace.link for trace in traces), key=lambda link: -influence.get(link, 0.0))
 
 
-def carry_out(review: "Review", request: dict[str, Any]) -> Correction:
+def make_correction(review: "Review", request: dict[str, Any]) -> Correction:
     """Make the correction that a request names. Raises `InputError` if the request is malformed."""
     from pydantic import TypeAdapter, ValidationError
 

@@ -1,4 +1,9 @@
-"""Serves the live page. Everything that the page needs comes from here, so it works with no network."""
+"""The HTTP server of the live page.
+
+It serves the page, its scripts and its data, so the page works without a network. GET requests only read. The
+one POST request makes a correction, and only with `labrtn watch --review`. The answers come from
+`state.LivePage`.
+"""
 
 import errno
 import hmac
@@ -22,8 +27,8 @@ from labrtn.errors import InputError
 if TYPE_CHECKING:
     from labrtn.view.live.state import LivePage
 
-USUAL_PORT = 5006
-_LONGEST_REQUEST = 100_000  # bytes
+DEFAULT_PORT = 5006
+_MAX_REQUEST_BYTES = 100_000
 
 _SCRIPTS = {  # the package and the file
     "/bokeh.js": ("bokeh", "server/static/js/bokeh.min.js"),
@@ -31,7 +36,7 @@ _SCRIPTS = {  # the package and the file
     "/review.js": ("labrtn.view.live", "static/review.js"),
     "/plots.js": ("labrtn.view.live", "static/plots.js"),
 }
-# Were a user's words ever to slip through as markup, the browser would still run no script of theirs.
+# Even if text from a user's file ever got into the page as markup, the browser would not run it as a script.
 _POLICY = (
     "default-src 'none'; script-src 'self' 'unsafe-eval'; style-src 'unsafe-inline'; "
     "img-src data:; connect-src 'self'"
@@ -39,9 +44,15 @@ _POLICY = (
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """With no `port`, it takes the usual one if that is free. Browsers that come early wait for `serve`.
+    """A server that listens from the moment it is made. Requests wait until `serve` is called.
 
-    With `review` it takes corrections, but only from this computer and with its `token`.
+    Args:
+        address: The address to listen on.
+        port: The port, or 0 for any free one. With None it takes 5006, or any free one if that is in use.
+        review: Whether to accept corrections. They must come from this computer and carry the `token`.
+
+    Raises:
+        InputError: If it cannot listen there, or if `review` is set for an address that others can reach.
     """
 
     live: "LivePage"
@@ -52,15 +63,15 @@ class Server(socketserver.ThreadingTCPServer):
     def __init__(self, address: str, port: int | None, *, review: bool = False) -> None:
         self.token = secrets.token_urlsafe(24) if review else ""
         self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        for attempt in [USUAL_PORT, 0] if port is None else [port]:
+        for attempt in [DEFAULT_PORT, 0] if port is None else [port]:
             try:
                 super().__init__((address, attempt), _Handler)
                 break
             except OSError as error:
                 if port is not None or error.errno != errno.EADDRINUSE:
-                    cure = "; --port 0 takes any free one" * (error.errno == errno.EADDRINUSE)
+                    advice = "; --port 0 chooses a free port" * (error.errno == errno.EADDRINUSE)
                     raise InputError(
-                        f"cannot serve on {address}, port {attempt}: {error.strerror}{cure}"
+                        f"cannot serve on {address}, port {attempt}: {error.strerror}{advice}"
                     ) from None
         if review and not self.is_local:
             self.server_close()
@@ -72,11 +83,13 @@ class Server(socketserver.ThreadingTCPServer):
 
     @property
     def url(self) -> str:
+        """The address to open in a browser, with the token if there is one."""
         address, port = ipaddress.ip_address(str(self.server_address[0])), self.server_address[1]
         host = "localhost" if address.is_unspecified else f"[{address}]" if address.version == 6 else address
         return f"http://{host}:{port}/" + f"?token={self.token}" * bool(self.token)
 
     def serve(self, live: "LivePage") -> None:
+        """Answer requests until the server is shut down, and then close `live`."""
         self.live = live
         with closing(live):
             self.serve_forever()
@@ -87,10 +100,12 @@ class Server(socketserver.ThreadingTCPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers one request."""
+
     server: Server
 
     def do_GET(self) -> None:
-        # A web site could otherwise read the run, by pointing a name of its own at this computer.
+        # Against DNS rebinding: a web site could read the run by pointing its own name at this computer.
         if self.server.is_local and not _is_local_name(self.headers.get("Host", "")):
             return self._send("The page answers only to localhost.", "text/plain", HTTPStatus.FORBIDDEN)
         url = urlsplit(self.path)
@@ -106,13 +121,13 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send(str(error), "text/plain", HTTPStatus.NOT_FOUND)
         except ConnectionError:
             raise
-        except Exception as error:  # the page says so, and goes on asking
+        except Exception as error:  # the page shows the error and keeps polling
             return self._send(repr(error), "text/plain", HTTPStatus.INTERNAL_SERVER_ERROR)
 
     def do_POST(self) -> None:
         length = self.headers.get("Content-Length", "")
-        fits = length.isdecimal() and int(length) <= _LONGEST_REQUEST
-        body = self.rfile.read(int(length)) if fits else b""  # first, or closing could lose the answer
+        fits = length.isdecimal() and int(length) <= _MAX_REQUEST_BYTES
+        body = self.rfile.read(int(length)) if fits else b""  # read first, or the reply could be lost
         if why := self._why_forbidden():
             return self._send(why, "text/plain", HTTPStatus.FORBIDDEN)
         try:
@@ -127,18 +142,20 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send(repr(error), "text/plain", HTTPStatus.INTERNAL_SERVER_ERROR)
 
     def _why_forbidden(self) -> str:
+        """Return why this request may not make a correction, or "" if it may."""
         host, token = self.headers.get("Host", ""), self.headers.get("X-Review-Token", "")
         if not self.server.token:
-            return "This page only reads. Start it with `labrtn watch --review` to make corrections."
+            return "This page is read-only. Start it with `labrtn watch --review` to make corrections."
         if not (ipaddress.ip_address(self.client_address[0]).is_loopback and _is_local_name(host)):
-            return "Corrections are taken only from this computer."
+            return "Corrections are accepted only from this computer."
         if self.headers.get("Origin", f"http://{host}") != f"http://{host}":  # browsers always send it
-            return "Corrections are not taken from other web pages."
+            return "Corrections are not accepted from other web pages."
         if not hmac.compare_digest(token.encode(errors="replace"), self.server.token.encode()):
             return "The token is missing or old. Open the address that `labrtn watch --review` printed."
         return ""
 
     def _answer(self, path: str, query: dict[str, str]) -> Any:
+        """Return the data that a GET request asks for."""
         live = self.server.live
         match path:
             case "/state":
@@ -152,7 +169,7 @@ class _Handler(BaseHTTPRequestHandler):
             case "/population":
                 return live.population()
             case "/doubts":
-                return live.doubts()
+                return live.untrusted_traces()
             case "/frame":
                 return live.frames.get(query.get("name", ""))
         raise InputError("there is no such page")
@@ -171,7 +188,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Several requests a second would flood the terminal."""
+        """Log nothing. Several requests a second would flood the terminal."""
 
 
 def _is_local_name(header: str) -> bool:
@@ -183,6 +200,7 @@ def _is_local_name(header: str) -> bool:
 
 
 def _window(query: dict[str, str]) -> tuple[float, float] | None:
+    """Return the range of times that the query asks for, or None for the whole trace."""
     if "from" not in query:
         return None
     try:
@@ -190,5 +208,5 @@ def _window(query: dict[str, str]) -> tuple[float, float] | None:
     except (KeyError, ValueError):
         start = end = math.nan
     if not -math.inf < start < end < math.inf:
-        raise InputError("a window runs from a lower number to a higher one")
+        raise InputError("'from' and 'to' must be numbers, and 'from' must be the smaller one")
     return start, end

@@ -1,4 +1,9 @@
-"""What the live page asks for, as values that JSON can carry. Each browser keeps its own choices."""
+"""Builds the answer to each request of the live page, as HTML or as values that JSON can carry.
+
+`server` calls one method of `LivePage` for each route, and `static/page.js` shows the answers. The server
+keeps nothing about a browser, so several browsers can show different traces. A link names a trace, as in
+"rtn/12", or a device, as in "device/28".
+"""
 
 import threading
 from collections.abc import Sequence
@@ -17,7 +22,7 @@ from labrtn.view.charts.trace import Window
 from labrtn.view.html.markup import part, render
 from labrtn.view.live import bokeh_backend
 from labrtn.view.live.background import BackgroundCache, FrameStore, PopulationWorker
-from labrtn.view.live.reviewing import by_influence, carry_out
+from labrtn.view.live.reviewing import by_influence, make_correction
 
 if TYPE_CHECKING:
     from labrtn.pipeline.review import Review
@@ -25,32 +30,36 @@ if TYPE_CHECKING:
 
 Answer = dict[str, Any]
 
-_PATIENCE = 0.5  # seconds to wait for a fit, before the samples are shown without it
-_MAX_DOUBTS = 200
-_MAX_CHOICES = 1000
+_FIT_TIMEOUT = 0.5  # seconds to wait for a fit before the samples are shown without it
+_MAX_LISTED = 200  # untrusted traces, and corrections
+_MAX_CHOICES = 1000  # in the menu of traces
 
 
 class LivePage:
-    """Threads may share it. `taking` holds the statistics' options `untrusted`, `flagged` and `review`."""
+    """The contents of the live page for one run. Several threads may call it at once.
 
-    def __init__(self, monitor: RunMonitor, frames: FrameStore, taking: dict[str, bool]) -> None:
+    Args:
+        monitor: Follows the run.
+        frames: The empty plots that the page will ask for.
+        options: The statistics' options `untrusted`, `flagged` and `review`.
+    """
+
+    def __init__(self, monitor: RunMonitor, frames: FrameStore, options: dict[str, bool]) -> None:
         self._monitor, self._lock = monitor, threading.Lock()
         self.frames = frames
         self._review: Review | None = None
-        self._reviewing = threading.Lock()  # of its own, since a refit must not hold up the page
+        self._reviewing = threading.Lock()  # a separate lock, so that a refit does not block the page
         self._inspector = ThreadPoolExecutor(1).submit(_inspector_of, monitor)
-        self._fits, self._population = (
-            BackgroundCache(lambda key: self._inspector.result().fit(key.partition(" ")[0])),
-            PopulationWorker(monitor.path, monitor.asked_results, taking),
-        )
-
+        self._fits = BackgroundCache(lambda key: self._inspector.result().fit(key.partition(" ")[0]))
+        self._population = PopulationWorker(monitor.path, monitor.asked_results, options)
         if latest := self._latest():
-            self._fits.get(self._key(latest), 0)  # loads the kernels while the browser starts
+            self._fits.get(self._key(latest), 0)  # loads the compiled analysis code while the browser starts
 
     def close(self) -> None:
         self._population.close()
 
     def page(self, *, reviewing: bool = False) -> str:
+        """Return the HTML of the page. With `reviewing`, it has the buttons for corrections."""
         monitor = self._monitor
         with self._lock:
             monitor.refresh()
@@ -65,7 +74,10 @@ class LivePage:
             )
 
     def state(self) -> Answer:
-        """Each stamp changes when its part of the page does."""
+        """Refresh the run, and return its header and a stamp for each other part of the page.
+
+        The page polls this, and fetches a part again only when the part's stamp has changed.
+        """
         monitor = self._monitor
         with self._lock:
             monitor.refresh()
@@ -86,6 +98,7 @@ class LivePage:
             }
 
     def chip(self, colouring: str, link: str) -> Answer:
+        """Return the chip map in this colouring, with a frame around the device of `link`."""
         with self._lock:
             if colouring not in colourings(self._monitor):
                 raise InputError(f"this run has no map of {colouring!r}")
@@ -93,7 +106,11 @@ class LivePage:
             return {"panels": _panels([chip_chart(self._monitor, colouring, device)], name="chip")}
 
     def trace(self, link: str, window: Window) -> Answer:
-        """`link` names a trace, or a device for its latest. A window gives only the zoomed plots."""
+        """Return the plots and tables of a trace, or of a device's latest trace.
+
+        If the fit is not ready, the answer has only the samples and is marked `pending`. With a `window`, it
+        has only the plots against time, for that range.
+        """
         monitor = self._monitor
         with self._lock:
             device = monitor.device_of(link) if link in monitor.jobs else _device_in(link)
@@ -115,8 +132,8 @@ class LivePage:
                 "views": [],
                 "tables": "",
             }
-        # The first fit loads the kernels, which is not worth waiting for.
-        fitted = self._fits.get(self._key(link), _PATIENCE if self._fits.has_any and not window else 0)
+        # The first fit loads the compiled analysis code, which takes too long to wait for.
+        fitted = self._fits.get(self._key(link), _FIT_TIMEOUT if self._fits.has_any and not window else 0)
         found = fitted or self._inspector.result().read(link)
         timeline = found.timeline(window)
         answer = {"pending": not fitted, "timeline": _panels([timeline, *filter(None, [timeline.under])])}
@@ -130,22 +147,27 @@ class LivePage:
         }
 
     def choices(self, link: str) -> Answer:
+        """Return the entries of the menu of traces, for the device of this trace."""
         with self._lock:
             known = link in self._monitor.jobs
             return {"choices": self._choices(self._monitor.device_of(link), link) if known else []}
 
     def population(self) -> Answer:
+        """Return the latest findings and population charts."""
         latest = self._population.latest
         return {"findings": part("findings", latest["findings"]), "panels": _panels(latest["charts"])}
 
-    def doubts(self) -> Answer:
+    def untrusted_traces(self) -> Answer:
+        """Return the list of untrusted traces, their order for a review, and the list of corrections."""
         with self._lock:
-            doubts, corrections = self._monitor.doubts(), self._monitor.listed_corrections()
-            queue = by_influence(self._monitor, doubts)
+            traces, corrections = self._monitor.untrusted_traces(), self._monitor.listed_corrections()
+            queue = by_influence(self._monitor, traces)
         return {
-            "html": part("doubts", count_reasons(doubts), doubts[: -_MAX_DOUBTS - 1 : -1], len(doubts), True),
+            "html": part(
+                "untrusted_traces", count_reasons(traces), traces[: -_MAX_LISTED - 1 : -1], len(traces), True
+            ),
             "queue": queue,
-            "corrections": part("corrections", corrections[: -_MAX_DOUBTS - 1 : -1], len(corrections)),
+            "corrections": part("corrections", corrections[: -_MAX_LISTED - 1 : -1], len(corrections)),
         }
 
     def correct(self, request: Answer) -> Answer:
@@ -154,34 +176,38 @@ class LivePage:
 
         with self._reviewing:
             self._review = self._review or Review(self._monitor.path, self._monitor.asked_results)
-            made = carry_out(self._review, request)
+            made = make_correction(self._review, request)
         return {"number": made.number, "text": f"{'Undone' if made.undone else 'Done'}: {made}."}
 
     def _key(self, link: str) -> str:
-        """Name a trace's fit, which is another one after each correction."""
+        """Return the key of a trace's fit in the cache. It changes with each correction of the trace."""
         return (
             f"{link} {[each.number for each in self._monitor.corrections.of(self._monitor.jobs[link].trace)]}"
         )
 
     def _latest(self) -> str:
-        """While the run goes on, whatever was stored last; afterwards, a trace tells more than a sweep."""
+        """Return the link to show by default. After the run has ended, prefer a trace to a sweep."""
         if self._monitor.status["state"] == "running":
             return next(reversed(self._monitor.jobs), "")
         return self._latest_of(list(self._monitor.jobs))
 
     @staticmethod
     def _latest_of(links: list[str]) -> str:
+        """Return the last link that is not a sweep, or else the last link, or else ""."""
         return next(
             (link for link in reversed(links) if link.partition("/")[0] not in SWEEPS), "".join(links[-1:])
         )
 
     def _choices(self, device: int | None, link: str) -> list[tuple[str, str]]:
-        """The device's traces, or all if there is no chip. Of very many, those around this one."""
+        """Return the link and label of each trace of the device, or of the 1,000 around `link`.
+
+        A run without a chip lists all of its traces.
+        """
         links = self._monitor.links.get(device, [])
         start = max(links.index(link) - _MAX_CHOICES // 2, 0) if link else 0
-        return [(each, self._described(each)) for each in links[start : start + _MAX_CHOICES]]
+        return [(each, self._menu_label(each)) for each in links[start : start + _MAX_CHOICES]]
 
-    def _described(self, link: str) -> str:
+    def _menu_label(self, link: str) -> str:
         entry, summary = self._monitor.jobs[link].trace, self._monitor.summaries.get(link)
         text = trace_name(entry)
         if stress := entry.get("stress_planned"):
@@ -192,18 +218,20 @@ class LivePage:
 
 
 def _inspector_of(monitor: RunMonitor) -> "Inspector":
-    """Its imports take a second, in which the browser can already load the page."""
+    """Return an `Inspector`. Its imports take a second, so this runs on a thread while the page loads."""
     from labrtn.view.charts.inspection import Inspector
 
     return Inspector(monitor)
 
 
 def _device_in(link: str) -> int | None:
+    """Return the number in a link such as "device/28", or None."""
     number = link.removeprefix("device/")
     return int(number) if number.isdecimal() else None
 
 
 def _panels(charts: Sequence[Chart], name: str = "") -> list[Answer]:
+    """Convert charts to the panels that `static/plots.js` shows."""
     return [
         {
             "name": name or chart.name,

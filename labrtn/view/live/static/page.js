@@ -1,27 +1,28 @@
-// The live page. It asks how the run stands, and fetches only the parts whose stamps have changed.
-// The address after "#" names the trace or the device on show; with none, the page follows the latest trace.
+// Keeps the live page up to date. It polls the server (state.py) for the state of the run. The answer has a stamp
+// for each part of the page, and a part is fetched again only when its stamp has changed.
+// The address after "#" names the trace or device that is shown. Without one, the page follows the latest trace.
 
-import { Shelf, ask } from "./plots.js";
+import { PanelGroup, ask } from "./plots.js";
 import { Reviewer } from "./review.js";
 
 const POLL_MS = 300;
 const $ = (id) => document.getElementById(id);
 const chosen = () => location.hash.slice(1);
 const listener = { opened: open };
-const shelves = {
-  map: new Shelf($("map"), listener),
-  timeline: new Shelf($("timeline"), { ...listener, zoomed: zoom }),
-  views: new Shelf($("views"), listener),
-  population: new Shelf($("population"), listener),
+const panelGroups = {
+  map: new PanelGroup($("map"), listener),
+  timeline: new PanelGroup($("timeline"), { ...listener, zoomed: zoom }),
+  views: new PanelGroup($("views"), listener),
+  population: new PanelGroup($("population"), listener),
 };
-window.shelves = shelves; // for the tests
+window.panelGroups = panelGroups; // for the tests
 
-let state = null;
-let shown = { link: "", pending: false };
-let span = null; // the zoomed times
+let state = null; // the server's latest answer to a poll
+let shown = { link: "", pending: false }; // the trace on screen; it is pending until its fit has arrived
+let span = null; // the range of times that is zoomed into
 const reviewer = $("review") && new Reviewer({ open, view: () => ({ ...shown, span, stale: (chosen() || shown.link) !== shown.link }), corrected });
 
-// Keeps the corrected trace on show, and draws it afresh.
+// After a correction, keeps that trace on screen and zooms out.
 function corrected(link) {
   if (!chosen()) history.replaceState(null, "", `#${link}`);
   span = null;
@@ -33,25 +34,27 @@ function open(link) {
 
 function zoom(limits) {
   span = limits;
-  if (limits && !chosen()) history.replaceState(null, "", `#${shown.link}`); // or a new trace would end the zoom
+  if (limits && !chosen()) history.replaceState(null, "", `#${shown.link}`); // otherwise a new trace would end the zoom
   update();
 }
 
+// Replaces an element's HTML, but only if it has changed.
 function fill(id, html) {
   if ($(id).filled !== html) $(id).innerHTML = $(id).filled = html; // escaped by the server
 }
 
-const troubles = new Map();
+// Shows the first error of any part in a banner. A null error clears that part's entry.
+const errors = new Map();
 function report(part, error) {
-  error ? troubles.set(part, error) : troubles.delete(part);
-  const [first] = troubles.values();
+  error ? errors.set(part, error) : errors.delete(part);
+  const [first] = errors.values();
   $("lost").hidden = !first;
-  $("lost").textContent = first instanceof TypeError && troubles.has("state")
+  $("lost").textContent = first instanceof TypeError && errors.has("state")
     ? "This page has lost contact with “labrtn watch”, so it is out of date. That does not affect the run."
     : `A part of this page could not be updated: ${first?.message}`;
 }
 
-// A part is drawn again when its stamp changes, and never twice at once.
+// Returns a function that calls `draw` if the part's stamp has changed, and never twice at the same time.
 function part(name, stamp, draw) {
   let drawn, busy;
   return async function check() {
@@ -71,11 +74,11 @@ function part(name, stamp, draw) {
   };
 }
 
-let attempts = 0; // at a fit that is not ready
+let attempts = 0; // grows while a fit is not ready, which changes the stamp and so asks again
 async function drawTrace() {
   const link = chosen() || state.latest;
   if (span && link === shown.link && !shown.pending) {
-    return shelves.timeline.show((await ask("trace", { link, from: span[0], to: span[1] })).timeline);
+    return panelGroups.timeline.show((await ask("trace", { link, from: span[0], to: span[1] })).timeline);
   }
   const answer = await ask("trace", { link });
   const unchanged = answer.link === shown.link && answer.pending && shown.pending;
@@ -86,15 +89,16 @@ async function drawTrace() {
   if (answer.pending) attempts++;
   shown = { link: answer.link || link, pending: answer.pending, device: answer.owner, axis: answer.timeline[0]?.plot?.x };
   const timeline = span ? (await ask("trace", { link, from: span[0], to: span[1] })).timeline : answer.timeline;
-  if (!unchanged || span) await shelves.timeline.show(timeline);
+  if (!unchanged || span) await panelGroups.timeline.show(timeline);
   fill("trace-heading", answer.html);
   fill("trace-tables", answer.tables);
   offer(answer.choices, answer.link);
   $("hint").hidden = !answer.link;
   $("details").hidden = !answer.views.length && !$("trace-tables").textContent.trim();
-  await shelves.views.show(answer.views);
+  await panelGroups.views.show(answer.views);
 }
 
+// Fills the menu of traces.
 function offer(choices, link) {
   const select = $("choices");
   select.replaceChildren(...choices.map(([value, text]) => new Option(text, value, false, value === link)));
@@ -111,7 +115,7 @@ const parts = [
   part("map", () => $("colouring") && [$("colouring").value, shown.link, state.traces, state.modes].join(), async () => {
     if (!$("colouring")) return;
     const { panels } = await ask("chip", { colouring: $("colouring").value, link: shown.link });
-    await shelves.map.show(panels, { keepZoom: true });
+    await panelGroups.map.show(panels, { keepZoom: true });
   }),
   part("doubts", () => state.traces, async () => {
     const scrolled = $("doubts").querySelector(".scroll")?.scrollTop;
@@ -124,7 +128,7 @@ const parts = [
   part("note", () => state.population_note, () => fill("population-note", state.population_note)),
   part("population", () => state.population, async () => {
     const answer = await ask("population");
-    await shelves.population.show(answer.panels, { keepZoom: true });
+    await panelGroups.population.show(answer.panels, { keepZoom: true });
     fill("findings", answer.findings);
   }),
 ];
@@ -158,6 +162,7 @@ $("follow").onchange = () => {
   span = null;
   update();
 };
+// The arrow keys pan a zoomed trace by half of its visible width.
 addEventListener("keydown", ({ key, target }) => {
   const direction = { ArrowLeft: -1, ArrowRight: 1 }[key];
   if (!direction || !span || !shown.axis || target.matches("select, input")) return;

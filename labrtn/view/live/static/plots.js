@@ -1,4 +1,5 @@
-// Puts charts into Bokeh frames. screen.py and frames.py make them; an embedded frame is used again and again.
+// Draws the live page's charts with BokehJS. frames.py builds empty plots, called frames, and bokeh_backend.py
+// builds the data of each chart. A frame is embedded once, and after that only its data are replaced.
 
 const PREFIXES = ["a", "f", "p", "n", "µ", "m", "", "k", "M", "G", "T"];
 const frames = new Map();
@@ -11,30 +12,31 @@ try {
   console.warn("This version of Bokeh may drop quick and slow clicks.", error);
 }
 
+// Fetches JSON from the server.
 export async function ask(path, query = {}) {
   const response = await fetch(`${path}?${new URLSearchParams(query)}`);
   if (!response.ok) throw new Error(await response.text());
   return response.json();
 }
 
-// Bokeh's own ticks turn linear on a short logarithmic axis. About `most` are made.
-window.tickPlaces = (start, end, log, whole, most) => {
+// Returns the positions of about `maxTicks` ticks. Bokeh's own ticks become linear on a short logarithmic axis.
+window.tickPlaces = (start, end, log, whole, maxTicks) => {
   const [low, high] = [Math.min(start, end), Math.max(start, end)];
   const multiples = (step, from, to) =>
     Array.from({ length: Math.floor(to / step) - Math.ceil(from / step) + 1 }, (_, i) => (Math.ceil(from / step) + i) * step);
   if (!(high > low)) return [];
   const decades = Math.log10(high / low);
   if (log && decades > 0.7) {
-    const powers = multiples(Math.ceil(decades / (most + 0.5)), Math.log10(low) - 1, Math.log10(high));
-    const digits = decades < 1.3 || 3 * decades <= most ? [1, 2, 5] : decades < 2 ? [1, 3] : [1];
+    const powers = multiples(Math.ceil(decades / (maxTicks + 0.5)), Math.log10(low) - 1, Math.log10(high));
+    const digits = decades < 1.3 || 3 * decades <= maxTicks ? [1, 2, 5] : decades < 2 ? [1, 3] : [1];
     return powers.flatMap((power) => digits.map((digit) => digit * 10 ** power)).filter((at) => low <= at && at <= high);
   }
-  const least = Math.max((high - low) / (whole ? most + 3 : most + 0.5), whole ? 1 : 0);
-  const power = 10 ** Math.floor(Math.log10(least));
-  return multiples(power * [1, 2, 5, 10].find((digit) => digit * power >= least), low, high);
+  const minStep = Math.max((high - low) / (whole ? maxTicks + 3 : maxTicks + 0.5), whole ? 1 : 0);
+  const power = 10 ** Math.floor(Math.log10(minStep));
+  return multiples(power * [1, 2, 5, 10].find((digit) => digit * power >= minStep), low, high);
 };
 
-// As paper.py words them: a linear axis has one prefix, and enough digits to tell its ticks apart.
+// Returns a tick's label. All ticks of a linear axis share one SI prefix, and have enough digits to differ.
 window.tickText = (tick, ticks, unit, log) => {
   const plain = (value) => String(Number(value.toPrecision(10))).replace("-", "−");
   if (unit === "fraction") return `${plain(100 * tick)} %`;
@@ -53,6 +55,7 @@ window.tickText = (tick, ticks, unit, log) => {
   return `${text.replace("-", "−")} ${PREFIXES[step + 6]}${unit}`;
 };
 
+// Decodes an array that bokeh_backend.py sent as base64.
 function unpacked(value) {
   if (value?.float64 === undefined) return value;
   const text = atob(value.float64);
@@ -61,7 +64,7 @@ function unpacked(value) {
   return new Float64Array(bytes.buffer);
 }
 
-// A titled plot. It tells `listener` of clicks on links, and of zooms by the user.
+// One chart with its title, legend and caption. It tells `listener` when the user clicks a link or zooms.
 class Panel {
   constructor(name, listener) {
     this.element = document.createElement("figure");
@@ -143,8 +146,8 @@ function label(axis, { name, unit, log, whole, names }) {
   }
 }
 
-// The panels in one element of the page. Those that are not wanted are hidden, to be used again.
-export class Shelf {
+// The panels in one element of the page. A panel that is not needed is hidden and kept for later.
+export class PanelGroup {
   constructor(element, listener) {
     Object.assign(this, { element, listener, panels: new Map() });
   }

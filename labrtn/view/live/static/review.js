@@ -1,4 +1,5 @@
-// The review bar. It steps through the doubtful traces, and sends a person's corrections to the server.
+// The buttons and keys of `labrtn watch --review`. They step through the untrusted traces, and send each of the
+// user's corrections to the server (reviewing.py).
 
 const $ = (id) => document.getElementById(id);
 const token = new URLSearchParams(location.search).get("token") ?? "";
@@ -15,6 +16,7 @@ export class Reviewer {
     });
   }
 
+  // Takes the links of the untrusted traces, in the order in which to review them.
   offer(queue) {
     this.queue = queue;
     this.show();
@@ -23,8 +25,8 @@ export class Reviewer {
   show() {
     const at = this.queue.indexOf(this.page.view().link);
     if (at >= 0) this.place = at;
-    const count = `${this.queue.length} doubtful trace${this.queue.length === 1 ? "" : "s"}`;
-    $("queue").textContent = at < 0 ? count : `${at + 1} of ${count}, by influence`;
+    const count = `${this.queue.length} untrusted trace${this.queue.length === 1 ? "" : "s"}`;
+    $("queue").textContent = at < 0 ? count : `${at + 1} of ${count}, ordered by their effect on the statistics`;
   }
 
   pressed(event) {
@@ -39,12 +41,13 @@ export class Reviewer {
     event.preventDefault();
   }
 
+  // Carries out the action of a key, or of the button that shows this key.
   act(key) {
     const { link: trace, device, span, stale } = this.page.view();
     const numbers = $("numbers").value.split(/[ ,]+/).filter(Boolean).map(Number);
     if (key === "j" || key === "k") return this.step(key === "j" ? 1 : -1, trace);
     if (key === "u") return this.made.length ? this.send({ action: "undo", number: this.made.at(-1) }) : this.say("Nothing was corrected since this page opened. The list below can undo earlier corrections.", true);
-    if (stale) return this.say("Wait until the trace is on show.", true);
+    if (stale) return this.say("Wait until the trace is shown.", true);
     if (key === "c" && !span) return this.say("First drag across the trace, to zoom in on the time to cut.", true);
     if (key === "d" && device == null) return this.say("This trace belongs to no device.", true);
     if ("fte".includes(key) && numbers.length !== 1) return this.say("First type one number.", true);
@@ -60,12 +63,12 @@ export class Reviewer {
     }[key]);
   }
 
-  // A trace that was just settled has left the queue, so the next one has moved into its place.
+  // A trace that was just accepted or excluded has left the queue, so the next one has moved into its place.
   step(by, trace) {
     const from = location.hash.slice(1) || trace;
     const at = this.queue.indexOf(from);
     const to = this.queue[at >= 0 && location.hash ? at + by : Math.max(location.hash ? this.place - (by < 0) : 0, 0)];
-    to ? this.page.open(to) : this.say("There are no more doubtful traces that way.");
+    to ? this.page.open(to) : this.say("There are no more untrusted traces in that direction.");
   }
 
   async send(request) {

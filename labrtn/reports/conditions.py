@@ -1,0 +1,35 @@
+"""Labels for the conditions of a measurement, as the report's headings and the charts' legends show them.
+
+Conditions are a dictionary such as `{"kind": "rtn", "type": "pmos", "temperature_c": 25.0, "vg": -0.6}`.
+Every section of the statistics carries one.
+"""
+
+import re
+from collections.abc import Sequence
+
+from labrtn.core.formatting import typeset
+from labrtn.reports.statistics.report import Conditions, describe
+
+_PROPER_NAMES = {"pmos": "pMOS", "nmos": "nMOS", "rtn": "RTN"}
+
+
+def conditions_label(conditions: Conditions) -> str:
+    """Return a label such as "pMOS, 25 °C, read Vg −0.6 V"."""
+    shown = {
+        name: _PROPER_NAMES.get(value, value)
+        for name, value in conditions.items()
+        if name != "unit" and (name != "stress_vd" or value)
+    }
+    return re.sub(r" (?=V\b|°C)", "\N{NO-BREAK SPACE}", typeset(describe(shown)))
+
+
+def distinguishing_labels(all_conditions: Sequence[Conditions]) -> list[str]:
+    """Return a label for each set of conditions, naming only what differs among those of the same `kind`."""
+
+    def differs(name: str, own: Conditions) -> bool:
+        same_kind = [other for other in all_conditions if other.get("kind") == own.get("kind")]
+        return len({str(other.get(name)) for other in same_kind}) > 1
+
+    return [
+        conditions_label({name: own[name] for name in own if differs(name, own)}) for own in all_conditions
+    ]

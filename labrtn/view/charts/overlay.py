@@ -1,0 +1,80 @@
+"""Puts the results for several measurement conditions on one chart, each in its own colour and shape.
+
+The statistics have a section for each condition. A chart module picks its sections with `results` or
+`tables`, and hands them to `overlaid` together with a function that draws one chart.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from labrtn.reports.conditions import conditions_label, distinguishing_labels
+from labrtn.reports.statistics import Report, Section
+from labrtn.view.charts.chart import SYMBOLS, Chart, Points, Symbol
+from labrtn.view.charts.marks import series
+from labrtn.view.charts.style import color
+
+T = TypeVar("T")
+
+
+def results(report: Report, cls: type[T]) -> Iterator[tuple[Section, T]]:
+    """Yield each section whose fit is an instance of `cls`, with that fit."""
+    return ((each, each.result) for each in report.sections if isinstance(each.result, cls))
+
+
+def tables(report: Report, name: str) -> Iterator[tuple[Section, pd.DataFrame]]:
+    """Yield each section with this name whose table is not empty, with that table."""
+    return ((each, each.table) for each in report[name] if each.table is not None and len(each.table))
+
+
+@dataclass(frozen=True)
+class ConditionGroup(Generic[T]):
+    """One condition on a chart: its section of the statistics, and its label, colour and shape."""
+
+    section: Section
+    subject: T  # the section's fit or table
+    label: str  # names what differs from the other conditions; empty if there are no others
+    color: str
+    symbol: Symbol
+
+    def points(self, x: ArrayLike, y: ArrayLike, label: str = "", **more: Any) -> Points:
+        """Return points in this condition's colour and shape."""
+        return replace(self.restyled(series(0, x, y, **more)), label=label or self.label)
+
+    def restyled(self, points: Points) -> Points:
+        """Return the points with this condition's colour, shape and label."""
+        return replace(points, color=self.color, symbol=self.symbol, label=self.label or points.label)
+
+
+def overlaid(
+    found: Iterable[tuple[Section, T]], draw: Callable[[list[ConditionGroup[T]]], Chart | None]
+) -> list[Chart]:
+    """Call `draw` once for each kind of trace and unit, with all its conditions, and return the charts."""
+    by_kind: dict[tuple[object, ...], list[tuple[Section, T]]] = {}
+    for section, subject in found:
+        by_kind.setdefault(tuple(map(section.conditions.get, ("kind", "unit"))), []).append(
+            (section, subject)
+        )
+    return [chart for pairs in by_kind.values() if (chart := draw(_styled(pairs)))]
+
+
+def _styled(pairs: list[tuple[Section, T]]) -> list[ConditionGroup[T]]:
+    """Give each condition its label, colour and shape.
+
+    If both the stress voltage and something else vary, the colour shows the voltage and the shape shows the
+    rest. Otherwise each condition has its own colour and shape.
+    """
+    conditions = [section.conditions for section, _ in pairs]
+    hues = pd.factorize(np.array([abs(each.get("stress_vg", 0.0)) for each in conditions]), sort=True)[0]
+    shapes = pd.factorize(np.array([conditions_label(each | {"stress_vg": 0.0}) for each in conditions]))[0]
+    if min(hues.max(), shapes.max()) < 1 or shapes.max() >= len(SYMBOLS):
+        hues = shapes = np.arange(len(pairs))
+    labels = [label.replace("stress Vg ", "") for label in distinguishing_labels(conditions)]
+    return [
+        ConditionGroup(*pair, label, color(int(hue)), SYMBOLS[shape % len(SYMBOLS)])
+        for pair, label, hue, shape in zip(pairs, labels, hues, shapes, strict=True)
+    ]
