@@ -39,7 +39,7 @@ class SignalLabel(NamedTuple):
     @classmethod
     def of(cls, quantity: str, unit: str, values: Floats) -> "SignalLabel":
         """Choose the name from the quantity and its unit. An imported signal may have any unit."""
-        name = _NAMES.get((quantity, unit), "SignalLabel")
+        name = _NAMES.get((quantity, unit), "Signal")
         if name == "ΔVth" and np.fmin.reduce(values, initial=np.inf) > _MAX_SHIFT:
             name = "Vth"
         return cls(name, unit)
