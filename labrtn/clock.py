@@ -1,4 +1,8 @@
-"""Time, passed in so that days can run in seconds."""
+"""The clocks by which a run keeps time: a real one for instruments, and a virtual one for simulation.
+
+The engine and the drivers are given a `Clock`, and never sleep by themselves. On the virtual clock, a
+simulated campaign of several days therefore takes seconds.
+"""
 
 import sys
 import time
@@ -6,48 +10,64 @@ from typing import Protocol
 
 
 class Clock(Protocol):
+    """A source of time that can also wait."""
+
     def now(self) -> float:
-        """Seconds since the run began."""
+        """Return the seconds since the run was created."""
 
     def wait(self, until: float) -> None:
-        """Wait for `until`, but a tenth of a real second at most, so that callers can be stopped."""
+        """Wait towards the time `until`. Return after `MAX_WAIT` at most, so that a stop request can act."""
 
 
 MAX_WAIT = 0.1  # real seconds
 
 
 def sleep_until(clock: Clock, until: float) -> None:
+    """Wait until the clock reads `until`, in seconds. A stop request can act even if that time is past."""
     clock.wait(until)
     while clock.now() < until:
         clock.wait(until)
 
 
 def sleep(clock: Clock, seconds: float) -> None:
+    """Wait for this many seconds. A wait of 0 seconds only gives a stop request the chance to act."""
     sleep_until(clock, clock.now() + seconds)
 
 
-def _steady() -> float:
-    """Goes on while the computer sleeps, as the stress does. On Linux, `perf_counter` would stand still."""
+def _monotonic() -> float:
+    """Return a monotonic time in seconds that keeps counting while the computer is suspended.
+
+    A stress goes on during a suspend. On Linux, `perf_counter` would stand still.
+    """
     if sys.platform == "linux":
         return time.clock_gettime(time.CLOCK_BOOTTIME)
     return time.perf_counter()
 
 
 class RealClock:
-    """Counts from a Unix time, and is deaf to later changes of the computer's date."""
+    """Real time, counted from the Unix time `origin`.
+
+    Later changes of the computer's date do not affect it.
+    """
 
     def __init__(self, origin: float) -> None:
-        self._offset = time.time() - origin - _steady()
+        self._offset = time.time() - origin - _monotonic()
 
     def now(self) -> float:
-        return _steady() + self._offset
+        return _monotonic() + self._offset
 
     def wait(self, until: float) -> None:
         time.sleep(min(max(until - self.now(), 0), MAX_WAIT))
 
 
 class VirtualClock:
-    """Moves only when told to wait. With a `speed` it is paced; its readings are the same either way."""
+    """Simulated time, which advances only in `wait`.
+
+    Args:
+        start: The first reading, in seconds.
+        speed: Simulated seconds per real second. With None, a wait returns at once. The clock's readings are
+            the same at any speed.
+    """
 
     def __init__(self, start: float = 0.0, speed: float | None = None) -> None:
         self._now = start

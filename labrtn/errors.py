@@ -1,11 +1,20 @@
-"""The ways in which labrtn refuses to go on, or says that it is in doubt."""
+"""The exceptions that labrtn raises, and `Diagnostic`, a warning that carries a code.
+
+Programs tell errors apart by their type, and warnings by their code. Only people read the messages.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """A remark on a result. Programs read the code, and people read the message."""
+    """A warning or a remark on a result or a plan.
+
+    Attributes:
+        code: A short, stable name for programs, such as "no_matching_sweep".
+        message: The explanation for people. Its wording may change.
+        withholds_trust: Whether the result is marked as not trusted because of it.
+    """
 
     code: str
     message: str
@@ -13,11 +22,31 @@ class Diagnostic:
 
 
 class InputError(ValueError):
-    """The user's file, argument or array is at fault. The message names the cause and the cure."""
+    """A file, an argument or an array from the user is not valid.
+
+    The message names the cause and says what to do. The command line exits with the code 2.
+
+    Example:
+        >>> import labrtn
+        >>> try:
+        ...     labrtn.open_run("no-such-run")
+        ... except labrtn.InputError as error:
+        ...     print("no-such-run" in str(error))
+        True
+    """
 
 
 class BenchError(RuntimeError):
-    """An instrument or the disk failed, refused a command or did not answer."""
+    """An instrument or the disk failed, refused a command or did not answer.
+
+    A run that raises it has first tried to switch the bench off. The command line exits with the code 1. A
+    plug-in's driver raises it for any fault of its instrument.
+
+    Example:
+        >>> raise BenchError("the SMU reports that it is too hot")
+        Traceback (most recent call last):
+        labrtn.errors.BenchError: the SMU reports that it is too hot
+    """
 
 
 class NoAnswerError(BenchError):
@@ -25,4 +54,11 @@ class NoAnswerError(BenchError):
 
 
 class DamagedRunError(RuntimeError):
-    """Stored bytes are missing, or are not those that were written."""
+    """Stored data are missing, or do not match their checksum.
+
+    `labrtn verify RUN` lists every damaged place. The command line exits with the code 1.
+
+    Example:
+        >>> issubclass(DamagedRunError, InputError)  # so `except InputError` does not hide damage
+        False
+    """

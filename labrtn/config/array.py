@@ -1,4 +1,9 @@
-"""The sections of a bench file that an array chip needs: its supply and its DAQ, and what they can do."""
+"""The sections `supply` and `daq` of a bench file, which only a bench with an array chip has.
+
+The E3631A supply powers the chip's rails. The NI DAQ selects the chip's cells, and counts the periods of its
+ring oscillators. The functions here check the wiring and the counting against the instruments' ratings. They
+use no instrument, so the planner can call them.
+"""
 
 import re
 from typing import Annotated, Literal, NamedTuple
@@ -14,8 +19,8 @@ ROLES = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
 
 # For each E3631A output: the lowest and highest volts, and the highest amperes.
 SUPPLY_RATINGS = {"P6V": (0, 6, 5), "P25V": (0, 25, 1), "N25V": (-25, 0, 1)}
-RISE_TIME, FALL_TIME = 0.06, 0.4  # of a rail, to within 1%, at the worst load
-MIN_RAIL_FRACTION = 0.55  # of a rail's voltage, at which the chip's logic is taken still to work
+RISE_TIME, FALL_TIME = 0.06, 0.4  # seconds for a rail to settle to within 1%, at the worst load
+MIN_RAIL_FRACTION = 0.55  # of a rail's nominal voltage; the chip's logic is assumed to work down to this
 
 _DAQ_COUNTER_BITS = 32
 _TIMEBASE = 100e6  # Hz, of the X Series
@@ -24,6 +29,8 @@ Output = Annotated[Literal["P6V", "P25V", "N25V"], BeforeValidator(lambda name: 
 
 
 class Supply(Connection):
+    """The E3631A power supply that feeds the chip's rails."""
+
     address: str
     outputs: dict[str, Output]
     """The output wired to each of the chip's rails."""
@@ -32,8 +39,10 @@ class Supply(Connection):
 
 
 class DaqSpec(NamedTuple):
+    """The ratings of one DAQ model."""
+
     highest_clock: float | None  # Hz; None if the model has no hardware timing
-    clocked_lines: int
+    clocked_lines: int  # how many digital lines it can read with its sample clock
     highest_input: float  # Hz, at a counter
 
 
@@ -49,17 +58,20 @@ DAQ_MODELS = {
 
 
 class Counting(Section):
-    """How the DAQ is wired to a chip of ring oscillators."""
+    """How the DAQ is wired to count ring oscillators. A gate is the time over which one count is taken."""
 
     model: Annotated[str, AnyCase]
     gate_counter: str = Field(pattern=r"^[^/]+/ctr\d$")
     """The counter that makes the gate pulses, such as Dev1/ctr1."""
     input: str = Field(pattern=r"^[^/]+/(port0|ctr\d)$")
-    """Port 0 for a counter on the chip, with its lowest bit on line 0; else the counter to use."""
+    """Port 0 if the chip has its own counter, with its lowest bit on line 0. Otherwise the DAQ's counter."""
     terminal: str
-    """The pin that takes the gate pulses to the chip's counter; else the pin at which the ring arrives."""
+    """The DAQ's pin that sends the gate pulses to the chip's counter.
+
+    Otherwise the pin for the ring's signal.
+    """
     highest_input: Hertz | None = None
-    """Replaces labrtn's figure for the model."""
+    """The highest frequency that the DAQ can count. It replaces labrtn's value for the model."""
 
     @field_validator("model")
     @classmethod
@@ -70,19 +82,22 @@ class Counting(Section):
 
 
 class Daq(Section):
+    """The NI DAQ whose digital port selects the chip's cells."""
+
     port: str = Field(pattern=r"^[^/]+/port\d+$")
-    """Such as Dev1/port0."""
+    """The port's name, such as Dev1/port0."""
     counting: Counting | None = None
 
 
 class Array(NamedTuple):
-    """The sections that go together."""
+    """The three sections that describe an array bench, with the checks that need more than one of them."""
 
     chip: Chip
     supply: Supply
     daq: Daq
 
     def check_rails(self) -> None:
+        """Raise ConfigError unless each rail has a supply output of its own that can deliver it."""
         outputs, key_path = self.supply.outputs, ("supply", "outputs")
         names = [rail.name for rail in self.chip.rails]
         if sorted(outputs) != sorted(names) or len(set(outputs.values())) < len(outputs):
@@ -96,6 +111,7 @@ class Array(NamedTuple):
                 raise ConfigError((*key_path, rail.name), problem)
 
     def check_counting(self) -> None:
+        """Raise ConfigError unless a chip of rings is wired to a counting input that suits it."""
         rings, counting = self.chip.rings, self.daq.counting
         if rings and not counting:
             raise ConfigError(("daq", "counting"), "this key is required for a chip of rings")
@@ -112,11 +128,15 @@ class Array(NamedTuple):
 
 
 def counter_bits(rings: Rings) -> int:
+    """Return the width of the counter in use: the chip's own if it has one, or else the DAQ's."""
     return rings.counter_bits or _DAQ_COUNTER_BITS
 
 
 def check_pins(port: str, counting: Counting) -> str | None:
-    """Return what is wrong if the terminal is a control line. An X Series' ports 1 and 2 are its PFIs."""
+    """Return a message if the counting terminal is also a line of the control port, or else None.
+
+    On an X Series DAQ, the lines of ports 1 and 2 are the same pins as PFI0 to PFI15.
+    """
     if not (pin := re.fullmatch(r"/?(?:([^/]+)/)?pfi ?(\d+)", counting.terminal.strip().lower())):
         return None
     device, number = pin[1] or counting.gate_counter.lower().partition("/")[0], int(pin[2])
@@ -130,7 +150,10 @@ def check_pins(port: str, counting: Counting) -> str | None:
 
 
 def check_gate(gate: float, rings: Rings, counting: Counting) -> str | None:
-    """Return what keeps this bench from counting truly with this gate. A miscount raises no error."""
+    """Return a message if this bench cannot count correctly with a gate of so many seconds, or else None.
+
+    This must be checked in advance, because the DAQ reports no error when it miscounts.
+    """
     model, name = DAQ_MODELS[counting.model], counting.model.upper()
     fastest, limit = rings.highest_frequency / rings.divider, counting.highest_input or model.highest_input
     if model.highest_clock is None:
@@ -145,5 +168,5 @@ def check_gate(gate: float, rings: Rings, counting: Counting) -> str | None:
         )
     if fastest * gate >= 2 ** counter_bits(rings) - 1:
         longest = show((2 ** counter_bits(rings) - 1) / fastest, "s")
-        return f"the counter could go round within one gate, which must be under {longest}"
+        return f"the counter could overflow within one gate; the gate must be under {longest}"
     return None

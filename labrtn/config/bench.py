@@ -1,4 +1,10 @@
-"""The bench file: instruments, wiring, limits and timing. It answers a plan's questions without any I/O."""
+"""The schema of a bench file, which describes the instruments, their wiring, their limits and their timing.
+
+The planner asks a `BenchFile` whether a bias is allowed and how a trace will be sampled. It answers without
+using an instrument. `labrtn.drivers.bench` builds the drivers from the same object.
+
+A role is the job of one SMU, such as "gate" or "stress_drain". A meter is an instrument that holds SMUs.
+"""
 
 import re
 from collections.abc import Mapping
@@ -39,9 +45,9 @@ from labrtn.errors import InputError
 
 Terminal = Literal["gate", "drain"]
 
-MESSAGES_PER_COMMAND = 3  # messages in a checked command: itself, the error query and its reply
+MESSAGES_PER_COMMAND = 3  # the command itself, the query for errors, and the reply
 
-# For each section: the model that it has by default, and what its driver must be.
+# For each named section: its default model, the base class of its schema, and what it is in words.
 SECTIONS: dict[str, tuple[str, type[InstrumentSettings], str]] = {
     "analyzer": ("b1500a", MeterSettings, "an SMU"),
     "forcer": ("thermonics", ControllerSettings, "a temperature controller"),
@@ -63,7 +69,7 @@ PluginFile = Annotated[
 
 
 def _section(name: str, data: Any, info: ValidationInfo) -> Any:
-    """Check an instrument's section against the schema of the driver that it names."""
+    """Validate an instrument's section against the schema of the driver that its key `model` names."""
     if not isinstance(data, Mapping):
         return data
     (default, kind, what), plugins = (
@@ -85,19 +91,19 @@ def _section(name: str, data: Any, info: ValidationInfo) -> Any:
     if name not in SECTIONS and issubclass(schema, ControllerSettings | ProberSettings):
         raise ConfigError(("model",), f"'{model}' belongs in the section `forcer` or `prober`")
     absent = [method for method in ("identify", "check", "make_safe", "close") if not hasattr(driver, method)]
-    if lacking := absent + sorted(getattr(driver, "__abstractmethods__", ())):
-        raise ConfigError(("model",), f"the driver lacks the methods {', '.join(lacking)}")
+    if missing := absent + sorted(getattr(driver, "__abstractmethods__", ())):
+        raise ConfigError(("model",), f"the driver lacks the methods {', '.join(missing)}")
     settings = schema.model_validate({**data, "model": model}, context=info.context)
     settings._driver = driver
     return settings
 
 
-def _further(data: Any, info: ValidationInfo) -> Any:
+def _other_instrument(data: Any, info: ValidationInfo) -> Any:
     return _section("instruments", data, info)
 
 
 def _variable_name(name: Any) -> Any:
-    """Refuse anything but a name, without repeating it: it may be the secret itself."""
+    """Accept only the name of an environment variable. The message omits the value, which may be a secret."""
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII)):
         raise ValueError(
             "give the name of an environment variable, such as LABRTN_NOTIFY, and put the URL in that "
@@ -114,13 +120,16 @@ class Notify(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _names_alone(cls, data: Any) -> Any:
-        """Take `notify: NAME` too."""
+    def _accept_names_alone(cls, data: Any) -> Any:
+        """Accept the short form `notify: NAME`."""
         return {"variables": data} if isinstance(data, str | list) else data
 
 
 class BenchFile(UserFile):
-    """An array bench has `chip`, `supply` and `daq`. A probe station has `fixture` instead."""
+    """The instruments of one bench.
+
+    An array bench has `chip`, `supply` and `daq`; a probe station has `fixture`.
+    """
 
     plugins: Annotated[tuple[PluginFile, ...], OneOrMany] = ()
     """Python files with the lab's own instruments and steps, relative to this file."""
@@ -129,47 +138,49 @@ class BenchFile(UserFile):
     chip_id: str
     """The label of the die or the wafer."""
     visa_library: str = ""
-    """As PyVISA takes it. Empty picks the vendor's library, or else pyvisa-py."""
+    """The VISA library, as PyVISA names it. By default it is the vendor's library, or else pyvisa-py."""
     analyzer: SerializeAsAny[MeterSettings] | None = None
     supply: Supply | None = None
     forcer: SerializeAsAny[ControllerSettings] | None = None
     prober: SerializeAsAny[ProberSettings] | None = None
-    instruments: dict[str, Annotated[SerializeAsAny[InstrumentSettings], BeforeValidator(_further)]] = Field(
-        default_factory=dict
-    )
+    instruments: dict[
+        str, Annotated[SerializeAsAny[InstrumentSettings], BeforeValidator(_other_instrument)]
+    ] = Field(default_factory=dict)
     """More SMUs, and any other instruments, each under a name of your choice."""
     daq: Daq | None = None
     timing: Annotated[Timing, included(Timing)] = Timing()
     notify: Notify | None = None
     hang_timeout: Duration = 30.0
-    """The watchdog ends a runner that has been silent this long."""
+    """The watchdog ends a run that has shown no sign of life for this long, and switches the bench off."""
     simulator_port: int | None = Field(None, ge=1, le=65535)
     """Set by `labrtn serve` in the bench file that it writes."""
 
     @cached_property
     def array(self) -> Array:
+        """Return the sections of an array bench. Raises InputError on a probe station."""
         if not (self.chip and self.supply and self.daq):
             raise InputError("this bench has no array chip")
         return Array(self.chip, self.supply, self.daq)
 
     @cached_property
     def sections(self) -> dict[str, InstrumentSettings]:
-        """Every instrument that has a driver of its own, by name."""
+        """Return the section of each instrument, by name, apart from the supply and the DAQ."""
         named = {name: getattr(self, name) for name in SECTIONS}
         return {name: section for name, section in named.items() if section} | self.instruments
 
     @cached_property
     def meters(self) -> dict[str, MeterSettings]:
+        """Return the sections of the instruments that hold SMUs, by name."""
         return {name: s for name, s in self.sections.items() if isinstance(s, MeterSettings)}
 
     @cached_property
     def meter_names(self) -> dict[Role, str]:
-        """The name of the instrument that drives each role."""
+        """Return the name of the instrument that drives each role."""
         return {role: name for name, meter in self.meters.items() for role in meter.channels}
 
     @property
     def addresses(self) -> list[str]:
-        """Those of all the instruments. The first stands for the whole bench."""
+        """Return the VISA addresses of all instruments. The locks use the first to identify the bench."""
         connections: list[Connection | None] = [self.supply, *self.meters.values(), *self.sections.values()]
         return list(dict.fromkeys(each.address for each in connections if each and each.address))
 
@@ -179,14 +190,17 @@ class BenchFile(UserFile):
 
     @property
     def name(self) -> str:
+        """Return the name of the chip or the probe station."""
         return self._layout.name
 
     @property
     def devices(self) -> Mapping[int, Device]:
+        """Return every device, by number."""
         return self.fixture.by_number if self.fixture else self.array.chip.devices
 
     @property
     def probe(self) -> Probe | None:
+        """Return the harmless bias at which devices are tested. A chip of rings has none."""
         return self._layout.probe
 
     @property
@@ -195,14 +209,14 @@ class BenchFile(UserFile):
 
     @property
     def switch_time(self) -> float:
-        """The seconds that it takes to change a device's mode."""
+        """Return the seconds that it takes to change a device's mode."""
         if self.fixture:
             return 2 * MESSAGES_PER_COMMAND * self.timing.command
         return self.array.chip.writes_per_frame * self.timing.line_write
 
     @property
     def power_time(self) -> float:
-        """The seconds that it takes to switch the bench on and off."""
+        """Return the seconds that it takes to switch the bench on and off."""
         return 2 * (len(self.chip.rails if self.chip else ()) * FALL_TIME + self.timing.check)
 
     def role(self, device: int, mode: Mode, terminal: Terminal) -> Role:
@@ -210,23 +224,27 @@ class BenchFile(UserFile):
         return str(getattr(self.fixture.devices[device], terminal)) if self.fixture else f"{mode}_{terminal}"
 
     def meter(self, role: Role) -> MeterSettings:
+        """Return the section of the instrument that drives this role."""
         return self.meters[self.meter_names[role]]
 
     def acquisition(
         self, role: Role, interval: float, duration: float, points_per_decade: int | None = None
     ) -> AcquisitionPlan:
-        """Return how this role's meter takes a record. Raises ConfigError, at the key at fault."""
+        """Return how this role's meter samples a trace.
+
+        Times are in seconds. Raises ConfigError if it cannot.
+        """
         if round(duration / interval) < 2:
             raise ConfigError(("interval",), "the duration must be two intervals or more")
         return replace(self.meter(role).acquisition(interval, duration, points_per_decade), role=role)
 
     def waveform(self, burst: Burst) -> Waveform:
-        """Return what the meter would play for this burst. Raises ConfigError if that does not fit."""
+        """Return the waveform that the meter would play for this burst. Raises ConfigError if it cannot."""
         meter = self.meter(burst.plan.role)
         return meter.waveform(burst, {role: self.limit(role) for role in meter.channels})
 
     def limit(self, role: Role) -> Limit:
-        """Return the lower of the device's and the meter's limits."""
+        """Return a role's limits of voltage and current: the lower of the device's and the meter's."""
         if self.fixture:
             volts, amperes = self.fixture.max_volts(role), self.fixture.limits.current
         else:
@@ -237,9 +255,10 @@ class BenchFile(UserFile):
         return Limit(min(volts, meter.max_voltage), min(amperes, meter.max_current))
 
     def check_bias(self, device: int, mode: Mode, vg: float, vd: float, *, any_sign: bool = True) -> None:
-        """Raise ConfigError, at `vg` or `vd`, unless a device may have this bias.
+        """Raise ConfigError, for the key `vg` or `vd`, unless a device may have this bias in volts.
 
-        Without `any_sign`, the gate voltage must also be of the sign that turns the device on.
+        The drain voltage must have the sign of the device's type. Without `any_sign`, so must the gate
+        voltage.
         """
         kind = self.devices[device].type
         terminals: tuple[tuple[str, Terminal, float], ...] = (("vg", "gate", vg), ("vd", "drain", vd))
@@ -251,14 +270,16 @@ class BenchFile(UserFile):
                 raise ConfigError(
                     (key,), f"{whom}the bench and chip allow {low:g} to {high:g} V, not {volts:g} V"
                 )
-        if self.fixture and abs(vg - vd) > (most := self.fixture.limits.across):
-            raise ConfigError(("vg",), f"gate and drain may be {most:g} V apart, not {abs(vg - vd):g} V")
+        if self.fixture and abs(vg - vd) > (allowed := self.fixture.limits.across):
+            raise ConfigError(("vg",), f"gate and drain may be {allowed:g} V apart, not {abs(vg - vd):g} V")
 
     def temperature_limits(self, forcer: ControllerSettings) -> tuple[float, float]:
+        """Return the lowest and highest temperature, in °C, that both the devices and the forcer allow."""
         low, high = zip(self._layout.limits.temperature_c, forcer.range_c, strict=True)
         return max(low), min(high)
 
     def with_timing(self, figures: Mapping[str, float]) -> Self:
+        """Return a copy in which these values replace those of the section `timing`."""
         return self.model_copy(update={"timing": self.timing.model_copy(update=figures)})
 
     @property
@@ -267,7 +288,7 @@ class BenchFile(UserFile):
 
     @field_validator(*SECTIONS, mode="before")
     @classmethod
-    def _by_its_driver(cls, data: Any, info: ValidationInfo) -> Any:
+    def _validate_by_driver(cls, data: Any, info: ValidationInfo) -> Any:
         return _section(str(info.field_name), data, info)
 
     @model_validator(mode="after")
@@ -285,7 +306,7 @@ class BenchFile(UserFile):
             if self.prober:
                 raise ConfigError(("prober",), "an array chip needs no prober")
             if bool(self.rings) == bool(self.meters):
-                problem = "a chip of transistors needs an analyser, and a chip of rings has none"
+                problem = "a chip of transistors needs an analyzer, and a chip of rings has none"
                 raise ConfigError(("analyzer",), problem)
         return self
 

@@ -1,4 +1,4 @@
-"""The YAML files that ship with labrtn."""
+"""Finds the folder that holds the built-in YAML files: `drivers/`, `sequences/` and `sim/`."""
 
 from pathlib import Path
 

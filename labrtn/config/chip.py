@@ -1,4 +1,9 @@
-"""The chip description: its cells, its serial protocol and its limits."""
+"""The schema of a chip description: the file that tells labrtn how an array chip is built and addressed.
+
+An array chip holds a grid of cells, each with one transistor or ring oscillator. To change a cell's mode, the
+DAQ shifts a frame of bits (row, column and mode) into the chip, and then pulses the latch line. The
+description also gives the chip's supply rails and its limits. A bench file names it under `chip`.
+"""
 
 import re
 from functools import cached_property
@@ -16,6 +21,7 @@ _MAX_CELLS = 1_000_000
 
 
 def _expand_ranges(value: Any) -> list[int]:
+    """Return the numbers that a text such as "0-13, 20", or a list of such parts, stands for."""
     parts = value if isinstance(value, list | tuple | range) else re.split(r"[,;]", str(value))
     numbers: list[int] = []
     for part in parts:
@@ -30,16 +36,18 @@ def _expand_ranges(value: Any) -> list[int]:
 
 Ranges = Annotated[tuple[int, ...], BeforeValidator(_expand_ranges, json_schema_input_type=Any)]
 Magnitude = Annotated[Volts, Field(gt=0)]
-Line = Annotated[int, Field(ge=0, le=31)]
+Line = Annotated[int, Field(ge=0, le=31)]  # the number of a line in a digital port of the DAQ
 
 
 class Geometry(Section):
+    """The size of a transistor's channel."""
+
     width: Metres
     length: Metres
 
 
 class Block(Section):
-    """A rectangle of like devices."""
+    """A rectangle of cells whose devices have the same type and size."""
 
     type: DeviceType
     geometry: Annotated[str, AnyCase]
@@ -56,8 +64,9 @@ class Lines(Section):
     latch: Line
     """The addressed cell takes its new mode when this line becomes active."""
     reset: Line | None = None
-    """Puts every cell in standby. Without it, each cell is addressed in turn."""
+    """The line that puts every cell in standby. Without it, each cell is addressed in turn."""
     active_low: tuple[Literal["data", "clock", "latch", "reset"], ...] = ()
+    """The pins that are active at a low voltage."""
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -66,28 +75,36 @@ class Lines(Section):
         return self
 
     def bit(self, pin: str) -> int:
+        """Return the mask of a pin's line in the port, or 0 if the chip has no such pin."""
         line = getattr(self, pin)
         return 0 if line is None else 1 << int(line)
 
     @cached_property
     def idle(self) -> int:
-        """The port word with every pin inactive."""
+        """Return the value of the port at which every pin is inactive."""
         return sum(self.bit(pin) for pin in set(self.active_low))
 
 
 class FrameField(Section):
+    """One field of the frame, which is the series of bits that selects a cell and its mode."""
+
     field: Literal["row", "column", "mode"]
     bits: int = Field(ge=1, le=32)
     first: Literal["msb", "lsb"] = "msb"
+    """Whether the most or the least significant bit is sent first."""
 
 
 class Modes(Section):
+    """The code of each mode in the frame."""
+
     standby: int = Field(ge=0)
     stress: int | None = Field(None, ge=0)
     measure: int = Field(ge=0)
 
 
 class Rail(Section):
+    """One supply voltage of the chip."""
+
     name: Annotated[str, AnyCase]
     voltage: Volts
     maximum: Magnitude
@@ -102,12 +119,16 @@ class Rail(Section):
 
 
 class PathLimits(Section):
+    """The largest magnitudes that the stress path or the measure path of the chip may carry."""
+
     gate: Magnitude
     drain: Magnitude
     current: Amperes
 
 
 class Limits(Section):
+    """What the chip can bear."""
+
     stress: PathLimits | None = None
     measure: PathLimits | None = None
     temperature_c: tuple[Celsius, Celsius]
@@ -116,19 +137,21 @@ class Limits(Section):
 
 
 class Rings(Section):
-    """For a chip of ring oscillators. A ring runs, and reaches the counter, while its mode is `measure`."""
+    """The ring oscillators of a chip. A ring runs, and reaches the counter, while its mode is `measure`."""
 
     stages: int = Field(ge=3)
     rail: Annotated[str, AnyCase]
-    """The rail that feeds them. A recipe may lower it."""
+    """The rail that feeds the rings. A recipe may lower its voltage."""
     highest_frequency: Hertz
-    """Of the fastest ring, at the rail's own voltage."""
+    """The frequency of the fastest ring, at the rail's nominal voltage."""
     divider: int = Field(1, ge=1)
+    """The factor by which the chip divides the frequency before it is counted."""
     counter_bits: int | None = Field(None, ge=4, le=32)
-    """Of a free-running counter on the chip. Without it, the DAQ counts the divided signal."""
+    """The width of a free-running counter on the chip. Without it, the DAQ counts the divided signal."""
     k_n: float = Field(gt=0)
-    """The fall of dF/F per volt of threshold shift in one nMOS; `labrtn spice` measures it."""
+    """The relative fall in frequency per volt of threshold shift in one nMOS. `labrtn spice` measures it."""
     k_p: float = Field(gt=0)
+    """The same for one pMOS."""
     characterised_at: Magnitude
     """The supply voltage at which k_n and k_p hold."""
 
@@ -141,6 +164,8 @@ class Probe(Section):
 
 
 class Chip(UserFile):
+    """The description of an array chip: its devices, how they are addressed, its rails and its limits."""
+
     name: str
     verified: bool = False
     """Whether a lab has checked this description against the chip's own documents."""
@@ -150,16 +175,17 @@ class Chip(UserFile):
     blocks: tuple[Block, ...]
     lines: Lines
     frame: tuple[FrameField, ...]
-    """In the order sent."""
+    """The fields of the frame, in the order in which they are sent."""
     modes: Modes
     rails: tuple[Rail, ...] = Field(min_length=1)
-    """In the order raised. They are lowered in reverse."""
+    """The rails, in the order in which they are switched on. They are switched off in reverse order."""
     limits: Limits
     probe: Probe | None = None
     rings: Rings | None = None
 
     @cached_property
     def devices(self) -> dict[int, Device]:
+        """Return every device, in order of number. Raises ConfigError if a block is not valid."""
         found: dict[int, Device] = {}
         for index, block in enumerate(self.blocks):
             if block.geometry not in self.geometries:
@@ -177,7 +203,7 @@ class Chip(UserFile):
 
     @property
     def writes_per_frame(self) -> int:
-        """Two for each bit, and two for the latch."""
+        """Return the number of writes to the DAQ's port for one frame: two per bit, and two for the latch."""
         return 2 * sum(field.bits for field in self.frame) + 2
 
     @model_validator(mode="after")
@@ -190,7 +216,9 @@ class Chip(UserFile):
             raise ConfigError(("frame",), "needs row, column and mode, once each")
         for index, field in enumerate(self.frame):
             if largest[field.field] >> field.bits:
-                raise ConfigError(("frame", index, "bits"), f"too few to hold {largest[field.field]}")
+                raise ConfigError(
+                    ("frame", index, "bits"), f"these bits are too few to hold {largest[field.field]}"
+                )
         if not self.devices:
             raise ConfigError(("blocks",), "the chip has no device")
         return self

@@ -1,4 +1,8 @@
-"""The section `fixture` of a bench file: devices that are wired straight to the SMUs."""
+"""The section `fixture` of a bench file, which describes a probe station.
+
+On a probe station each transistor is wired directly to SMUs. A role is the name of one SMU's job, such as
+"gate". Devices with the same roles share one set of probes, which is moved from one device to the next.
+"""
 
 from functools import cached_property
 from typing import Annotated, Literal, Self
@@ -17,10 +21,18 @@ _TERMINALS = ("gate", "drain", "source", "bulk")
 
 
 class Site(Section):
-    """One transistor. Its number is its position in the list, from 0."""
+    """One transistor on a probe station. Its device number is its position in the list, counted from 0.
+
+    A prober's driver gets it in `move_to`. Its width and length are in metres.
+
+    Example:
+        >>> site = Site(name="die 3, T1", type="pmos", width="80 nm", length="60 nm")
+        >>> site.width, site.wiring
+        (8e-08, {'gate': 'gate', 'drain': 'drain'})
+    """
 
     name: str
-    """What the operator or the prober knows it by."""
+    """The name by which the operator or the prober knows it."""
     type: Annotated[Literal["nmos", "pmos"], AnyCase]
     width: Metres
     length: Metres
@@ -28,12 +40,12 @@ class Site(Section):
     """The role of the SMU on its gate. Devices that share a role are reached by moving the probes."""
     drain: RoleName = "drain"
     source: RoleName | None = None
-    """The role of an SMU that holds it at 0 V. Leave it out if it is wired to the common."""
+    """The role of an SMU that holds the source at 0 V. Leave it out if the source is wired to the common."""
     bulk: RoleName | None = None
 
     @property
     def wiring(self) -> dict[str, Role]:
-        """The role on each terminal that has an SMU."""
+        """Return the role on each terminal that has an SMU."""
         return {terminal: role for terminal in _TERMINALS if (role := getattr(self, terminal))}
 
 
@@ -43,23 +55,26 @@ class DirectLimits(Section):
     gate: Magnitude
     drain: Magnitude
     gate_drain: Magnitude | None = None
-    """Between gate and drain. By default, the larger of the two above."""
+    """The limit between gate and drain. By default it is the larger of `gate` and `drain`."""
     current: Amperes
     temperature_c: tuple[Celsius, Celsius] = (-40.0, 150.0)
 
     @property
     def across(self) -> float:
+        """Return the largest voltage that is allowed between gate and drain."""
         return self.gate_drain or max(self.gate, self.drain)
 
     @model_validator(mode="after")
     def _any_source_may_drop(self) -> Self:
         if self.across < max(self.gate, self.drain):
-            problem = "must be at least `gate` and `drain`, since a stop may zero either terminal first"
+            problem = "must be at least `gate` and `drain`, since a stop may set either one to 0 V first"
             raise ConfigError(("gate_drain",), problem)
         return self
 
 
 class Direct(Section):
+    """A probe station: its transistors, how they are wired, and their limits."""
+
     name: str = "probe station"
     devices: tuple[Site, ...] = Field(min_length=1)
     limits: DirectLimits
@@ -68,6 +83,7 @@ class Direct(Section):
 
     @cached_property
     def by_number(self) -> dict[int, Device]:
+        """Return every device, by number. Its geometry is named by its width and length in nanometres."""
         return {
             n: Device(n, 0, n, s.type, f"{1e9 * s.width:g}x{1e9 * s.length:g}", s.width, s.length)
             for n, s in enumerate(self.devices)
@@ -75,14 +91,15 @@ class Direct(Section):
 
     @cached_property
     def roles(self) -> dict[Role, str]:
-        """The terminal that each role drives."""
+        """Return the terminal that each role drives."""
         return {role: terminal for site in self.devices for terminal, role in site.wiring.items()}
 
     def max_volts(self, role: Role) -> float:
+        """Return the largest voltage that a role may apply. It is 0 V for a source or a bulk."""
         return {"gate": self.limits.gate, "drain": self.limits.drain}.get(self.roles[role], 0.0)
 
     def sharing(self, device: int) -> list[int]:
-        """List the devices that take turns with this one under the same probes, itself included."""
+        """List the devices that use the same probes as this one, including itself."""
         return self._by_gate[self.devices[device].gate]
 
     @cached_property
@@ -106,7 +123,7 @@ class Direct(Section):
                     )
             first = self.devices[self.sharing(number)[0]]
             if gates.setdefault(site.drain, site.gate) != site.gate or first.drain != site.drain:
-                problem = "two devices share the SMUs of both gate and drain, or of neither"
+                problem = "two devices must share the SMUs of both gate and drain, or of neither"
                 raise ConfigError(("devices", number), problem)
         if self.probe.vg > self.limits.gate or self.probe.vd > self.limits.drain:
             raise ConfigError(("probe",), "this bias is beyond the limits")

@@ -1,4 +1,8 @@
-"""The base of every file that users write, and the messages for their mistakes."""
+"""The pydantic base classes of every file that users write, and the error messages for such files.
+
+A schema is made of `Section` classes, with a `UserFile` at the top. A check anywhere in it raises
+`ConfigError` with the key at fault. `UserFile` turns that into an `InputError` that names the file and line.
+"""
 
 import logging
 import re
@@ -27,18 +31,23 @@ M = TypeVar("M", bound=BaseModel)
 _MAX_ERRORS_SHOWN = 10
 _log = logging.getLogger("labrtn")
 
+# Annotates a text field in which upper and lower case mean the same.
 AnyCase = BeforeValidator(lambda value: plain_word(value) if isinstance(value, str) else value)
 
 
 class _OrPlain(BeforeValidator):
-    """Also takes one plain value, and says so in the schema."""
+    """A validator that also accepts one number or text, and adds that to the JSON Schema."""
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
         return {"anyOf": [handler(schema), {"type": ["number", "string"]}]}
 
 
 def _as_list(value: Any, info: ValidationInfo) -> Any:
-    """Wrap a single value in a list, unless its comma may part two values rather than mark decimals."""
+    """Wrap a single value in a list.
+
+    Raises:
+        ValueError: If the value has a comma that may be either a decimal comma or a separator, as in "1,10".
+    """
     if not isinstance(value, str | int | float):
         return value
     text = plain_word(str(value))
@@ -46,7 +55,7 @@ def _as_list(value: Any, info: ValidationInfo) -> Any:
         return [value]
     decimal = re.fullmatch(r"([-+−]?\d*),(\d+) ?([^,;]*)", text) if len(text) < 100 else None
     if decimal and not (re.fullmatch(r"\+?[1-9]\d*", decimal[1]) and decimal[2][0] != "0"):
-        return [value]  # 0,5 and -1,2 and 1,05 make no lists
+        return [value]  # 0,5 and -1,2 and 1,05 can only be decimals
     if decimal and decimal[3] and (len(decimal[2]) == 1 or decimal[3].endswith("v")):
         _log.warning("%s: '%s' is read as one value, with a decimal comma.", info.field_name, value)
         return [value]
@@ -55,11 +64,22 @@ def _as_list(value: Any, info: ValidationInfo) -> Any:
     raise ValueError(f"'{excerpt(value)}' is not one clear value; write a list in brackets, [{listed}]{one}")
 
 
-OneOrMany = _OrPlain(_as_list)
+OneOrMany = _OrPlain(_as_list)  # annotates a tuple field for which the user may also write a single value
 
 
 class ConfigError(ValueError):
-    """A mistake at a place below the model that is being checked."""
+    """A value in a user's file is not allowed. labrtn adds the file and the line to the message.
+
+    Args:
+        key_path: The keys and list positions that lead to the value, from the section that is being checked.
+            An empty path means that section itself.
+        problem: What is wrong, and what is allowed.
+
+    Example:
+        >>> error = ConfigError(("recovery", "vg"), "must be negative for a pMOS")
+        >>> error.key_path, str(error)
+        (('recovery', 'vg'), 'must be negative for a pMOS')
+    """
 
     def __init__(self, key_path: KeyPath, problem: str) -> None:
         super().__init__(problem)
@@ -67,21 +87,37 @@ class ConfigError(ValueError):
 
 
 def choices(wrong: str, allowed: Iterable[str]) -> str:
+    """Return the part of a message that lists the allowed names, and suggests the one closest to `wrong`."""
     names = list(allowed)
     close = get_close_matches(excerpt(wrong), names, n=1)
     return f"{f'did you mean {close[0]!r}? ' if close else ''}Allowed: {', '.join(names)}"
 
 
+def _describe_briefly(schema: dict[str, Any]) -> None:
+    """Keep only the first paragraph of a class's docstring for editors. The rest is for programmers."""
+    if "description" in schema:
+        schema["description"] = schema["description"].partition("\n\n")[0]
+
+
 class Section(BaseModel):
-    """Part of a user's file. An unknown key is an error."""
+    """A mapping of keys in a user's file. It is immutable, and an unknown key is an error.
+
+    The docstrings of a subclass and of its fields go into the JSON Schema, from which editors show help.
+    """
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+        json_schema_extra=_describe_briefly,
     )
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        """Refuse an unknown key, and read an empty text field as "" rather than None."""
         if not isinstance(data, Mapping) or cls.model_config["extra"] == "allow":
             return data
         for key in data:
@@ -92,17 +128,19 @@ class Section(BaseModel):
 
 
 class UserFile(Section):
-    """A whole file, which remembers its lines so that later checks can point at them."""
+    """A whole file. It keeps the line of each key, so that a later check can name the line too."""
 
     _source: SourceMap = PrivateAttr(default_factory=lambda: SourceMap("given in Python"))
 
     @classmethod
     def load(cls, path: Path) -> Self:
+        """Read and validate a YAML file. Raises InputError, which lists the errors with their lines."""
         data, source = read_yaml(path)
         return cls.parse(data, source, path.parent)
 
     @classmethod
     def parse(cls, data: Any, source: SourceMap, folder: Path = Path()) -> Self:
+        """Validate data that have been read already. Paths in them are relative to `folder`."""
         try:
             parsed = cls.model_validate(data, context=folder)
         except ValidationError as error:
@@ -112,7 +150,7 @@ class UserFile(Section):
         return parsed
 
     def part(self, kind: type[M], data: Any, key_path: KeyPath) -> M:
-        """Check the data at one place in this file against a schema that was not known when it was read."""
+        """Validate the data at `key_path` against a schema that was not known when the file was read."""
         try:
             return kind.model_validate(data)
         except ValidationError as error:
@@ -120,11 +158,12 @@ class UserFile(Section):
             raise InputError("\n".join(_explain(self._source, details) for details in moved)) from None
 
     def input_error(self, key_path: KeyPath, problem: str) -> InputError:
+        """Return an error that names this file, and the line of the value at `key_path`."""
         return InputError(self._source.describe(key_path, problem))
 
 
 def included(kind: type[UserFile]) -> BeforeValidator:
-    """A value that is written in place, or is the path of another file, relative to this one."""
+    """Return a validator for a section that may also be given as the relative path of another file."""
 
     def load(value: Any, info: ValidationInfo) -> Any:
         if not isinstance(value, str):
@@ -135,13 +174,14 @@ def included(kind: type[UserFile]) -> BeforeValidator:
 
 
 def _causes(error: ValidationError) -> list[Any]:
-    """Return the mistakes, without that of a list which is too short only because its entries are bad."""
-    mistakes = error.errors()
-    parents = {mistake["loc"][:k] for mistake in mistakes for k in range(len(mistake["loc"]))}
-    return [m for m in mistakes if not (m["type"] == "too_short" and m["loc"] in parents)]
+    """List pydantic's errors. Leave out "too short" for a list that is so only because of bad entries."""
+    errors = error.errors()
+    parents = {each["loc"][:k] for each in errors for k in range(len(each["loc"]))}
+    return [m for m in errors if not (m["type"] == "too_short" and m["loc"] in parents)]
 
 
 def _explain(source: SourceMap, details: Mapping[str, Any]) -> str:
+    """Reword one of pydantic's errors for the user."""
     key_path, cause = details["loc"], details.get("ctx", {}).get("error")
     if cause is not None:
         return source.describe((*key_path, *getattr(cause, "key_path", ())), str(cause))

@@ -1,6 +1,8 @@
-"""YAML files as plain text values, with the line of each. Nothing in a file is ever executed.
+"""Reads a YAML file into dicts, lists and text, and records the line of each value for error messages.
 
-Every scalar stays text until a model types it, so YAML's own guesses (`no`, `010`, `1:30`) never apply.
+Every scalar stays text until a schema in `labrtn.config.models` gives it a type. YAML's own guesses, which
+read `no` as False and `1:30` as 90, therefore never apply. Nothing in a file is executed, and the limits on
+size and depth keep a damaged file from using up the memory.
 """
 
 import re
@@ -27,12 +29,16 @@ KeyPath = tuple[str | int, ...]  # the keys and list positions that lead to a va
 
 @dataclass
 class SourceMap:
-    """Where some data came from, for messages."""
+    """The name of a file, and the line on which each of its keys stands."""
 
     name: str
     lines: dict[KeyPath, int] = field(default_factory=dict)
 
     def describe(self, key_path: Sequence[str | int], problem: str) -> str:
+        """Return a message of the form "file, line 7: steps.stress.vg: problem".
+
+        If the key is not in the file, the line is that of the nearest section around it.
+        """
         known = (tuple(key_path[:length]) for length in range(len(key_path), -1, -1))
         line = next((f", line {self.lines[start]}" for start in known if start in self.lines), "")
         keys = ".".join(excerpt(key) for key in key_path if isinstance(key, str))
@@ -40,19 +46,24 @@ class SourceMap:
 
 
 def plain_word(text: str) -> str:
-    """In lower case, and in ASCII letters if an East Asian keyboard typed wide ones."""
+    """Return a word in lower case. Full-width letters from an East Asian keyboard become ASCII."""
     return unicodedata.normalize("NFKC", text).strip().lower()
 
 
 class _Loader(yaml.BaseLoader):
     def fetch_flow_collection_start(self, token_class: Any) -> None:
-        """PyYAML takes seconds to reach Python's own limit."""
+        """Stop early at deeply nested brackets. PyYAML takes seconds to reach Python's recursion limit."""
         if self.flow_level > MAX_DEPTH:
             raise RecursionError
         super().fetch_flow_collection_start(token_class)
 
 
 def read_yaml(path: Path) -> tuple[Any, SourceMap]:
+    """Return a file's data and the lines of its keys. Keys are in lower case, and an empty value is None.
+
+    Raises:
+        InputError: If the file cannot be read, is not valid YAML, repeats a key or exceeds a limit.
+    """
     text = read_text(path, max_bytes=MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
     text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)  # as pasted from a web page
@@ -73,11 +84,13 @@ def read_yaml(path: Path) -> tuple[Any, SourceMap]:
         raise InputError(f"{path}: nested deeper than {MAX_DEPTH} levels") from None
     if root is None:
         raise InputError(f"{path}: the file is empty")
-    walker = _Walker(SourceMap(str(path)))
-    return walker.value(root, ()), walker.source
+    converter = _NodeConverter(SourceMap(str(path)))
+    return converter.value(root, ()), converter.source
 
 
-class _Walker:
+class _NodeConverter:
+    """Converts PyYAML's tree of nodes to plain data, and fills in a `SourceMap` on the way."""
+
     def __init__(self, source: SourceMap) -> None:
         self.source = source
         self._values = 0
@@ -118,7 +131,7 @@ class _Walker:
         return merged | own
 
     def _refuse_split_numbers(self, nodes: Sequence[yaml.Node]) -> None:
-        """Inside brackets a comma ends the value, so `[1,5 s]` would silently be 1 s and 5 s."""
+        """Refuse a decimal comma inside brackets, where YAML would read `[1,5 s]` as the values 1 and 5 s."""
         for first, second in pairwise(nodes):
             touching = first.end_mark.index + 1 == second.start_mark.index
             both = ",".join(node.value for node in (first, second) if isinstance(node, yaml.ScalarNode))

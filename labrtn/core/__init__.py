@@ -1,1 +1,4 @@
-"""Small types and helpers that every other package may use."""
+"""Small data types and helpers that every other package may import.
+
+Nothing here uses an instrument or a run.
+"""

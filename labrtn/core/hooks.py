@@ -1,4 +1,4 @@
-"""Lets a low layer offer a convenience that a higher layer carries out, without importing that layer.
+"""Lets a low layer of the package call a function of a higher layer, without importing that layer.
 
 `result.plot()` is an example: a result belongs to `analysis`, but drawing belongs to `view`. The low layer
 calls a hook by its name. The package's `__init__.py`, which stands above every layer and always runs first,

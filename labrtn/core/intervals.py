@@ -1,3 +1,3 @@
-"""The confidence level of labrtn's intervals, which is 95%."""
+"""The factor that turns a standard error into the half-width of a 95% confidence interval."""
 
 Z95 = 1.959964  # the 97.5% quantile of the standard normal distribution

@@ -1,13 +1,13 @@
-"""Reads a pipe without ever waiting in the read.
+"""Reads from a pipe without blocking. The child processes of a run use it for their standard input.
 
-On Windows, a thread that waits in a read of standard input can hang every other thread that loads a library.
+On Windows, a thread that is blocked in a read of standard input can hang every thread that loads a library.
 """
 
 import os
 import select
 import sys
 
-_BLOCK = 4096
+_BLOCK = 4096  # bytes in one read
 
 
 def read_waiting(descriptor: int) -> bytes | None:

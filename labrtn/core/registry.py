@@ -1,4 +1,8 @@
-"""Finds instruments, steps and analysis methods by name: built in, in a plug-in file, or by entry point."""
+"""Finds instrument drivers, recipe steps and analysis methods by their names.
+
+A name may be built in, come from a plug-in (a lab's own Python file), or come from an entry point of an
+installed package. The bench file, the recipe and the analysis settings look their names up here.
+"""
 
 import hashlib
 import inspect
@@ -17,8 +21,8 @@ from labrtn.errors import InputError
 Kind = Literal["instrument", "step", "method"]
 T = TypeVar("T")
 
-# As text, so that a bench imports only the drivers that it uses. "manual prober" is `model: manual` in
-# the section `prober`.
+# The classes are named as text, so that a bench imports only the drivers that it uses. A key of two words is
+# a model and a section of the bench file: "manual prober" is `model: manual` in the section `prober`.
 BUILT_IN_INSTRUMENTS = {
     "b1500a": "labrtn.drivers.keysight.b1500a:B1500A",
     "b1530a": "labrtn.drivers.keysight.b1530a:B1530A",
@@ -30,11 +34,11 @@ BUILT_IN_INSTRUMENTS = {
     "manual prober": "labrtn.drivers.manual:ManualProber",
 }
 
-_MARK = "__labrtn_plugin__"
+_MARK = "__labrtn_plugin__"  # the attribute in which `provides` stores the kind and the name
 
 
 def provides(kind: Kind, name: str) -> Callable[[T], T]:
-    """Return a decorator that gives a class or a function of a plug-in file its name."""
+    """Return a decorator that marks a class or a function, so that `load_plugin` finds it under this name."""
 
     def mark(thing: T) -> T:
         setattr(thing, _MARK, (kind, name.lower()))
@@ -45,7 +49,7 @@ def provides(kind: Kind, name: str) -> Callable[[T], T]:
 
 @dataclass(frozen=True, eq=False)
 class Plugin:
-    """A Python file that has been executed, with what it provides."""
+    """A plug-in file that has been executed, with the things that it provides by kind and name."""
 
     path: str
     sha256: str
@@ -62,11 +66,12 @@ def load_plugin(path: Path) -> Plugin:
 
 @cache
 def _execute(path: str, source: bytes) -> Plugin:
+    """Execute a plug-in's source as a new module. The same path and source are executed only once."""
     digest = hashlib.sha256(source).hexdigest()
     module = ModuleType(f"labrtn_plugin_{digest[:16]}")
     module.__file__, sys.modules[module.__name__] = path, module
     try:
-        exec(compile(source, path, "exec"), vars(module))  # the very bytes that were hashed
+        exec(compile(source, path, "exec"), vars(module))  # exactly the bytes that were hashed
     except Exception as error:
         raise InputError(f"the plug-in {path} failed to load: {error!r}") from error
     marked = (thing for thing in vars(module).values() if _MARK in getattr(thing, "__dict__", ()))
@@ -89,9 +94,9 @@ def find(kind: Kind, name: str, plugins: Iterable[Plugin]) -> Any:
 
 
 def find_instrument(model: str, section: str, plugins: Iterable[Plugin]) -> Any:
-    """Return the driver class of a model, or None. A built-in name cannot be taken over."""
-    home = BUILT_IN_INSTRUMENTS.get(f"{model} {section}") or BUILT_IN_INSTRUMENTS.get(model)
-    return resolve_name(home) if home else find("instrument", model, plugins)
+    """Return the driver class of a model, or None. A plug-in cannot replace a built-in name."""
+    built_in = BUILT_IN_INSTRUMENTS.get(f"{model} {section}") or BUILT_IN_INSTRUMENTS.get(model)
+    return resolve_name(built_in) if built_in else find("instrument", model, plugins)
 
 
 def names(kind: Kind, plugins: Iterable[Plugin]) -> list[str]:
@@ -101,7 +106,10 @@ def names(kind: Kind, plugins: Iterable[Plugin]) -> list[str]:
 
 
 def hashes(plugins: Iterable[Plugin], used: Iterable[Any]) -> dict[str, str]:
-    """Return the SHA-256, by path, of each plug-in file and of each other outside module that is used."""
+    """Return the SHA-256 of each source file from outside labrtn, by path, for the run's record.
+
+    These are the plug-in files, and the modules that define the classes in `used`.
+    """
     found = {plugin.path: plugin.sha256 for plugin in plugins}
     for thing in used:
         source = inspect.getsourcefile(thing)

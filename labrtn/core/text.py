@@ -1,4 +1,8 @@
-"""Bytes to text, however the file was saved."""
+"""Reads a text file in any encoding that a lab's computer may have used.
+
+It recognizes UTF-8, UTF-16, UTF-32 and the common Windows code pages. The readers of YAML files, data files
+and netlists use it. `excerpt` shortens a user's text for an error message.
+"""
 
 import codecs
 import re
@@ -6,8 +10,8 @@ from pathlib import Path
 
 from labrtn.errors import InputError
 
-_SAMPLE_BYTES = 1 << 16
-_MARKS = (
+_SAMPLE_BYTES = 1 << 16  # the part of a file from which its encoding is guessed
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,18 +23,28 @@ _MICRO_UNIT = re.compile(r"(?<![^\W\d_])[µμ](?:[AVsm]|sec)(?![^\W\d_])")
 
 
 def excerpt(value: object, longest: int = 80) -> str:
-    """Return a user's text for a message, with the middle left out if it is long."""
+    """Return a value as text for a message.
+
+    If it is longer than `longest` characters, leave out its middle.
+    """
     text = str(value)
     return text if len(text) <= longest else f"{text[: longest // 2]} ... {text[-longest // 2 :]}"
 
 
 def read_text(path: Path, *, max_bytes: int) -> str:
-    """The file's text, with no byte-order mark and with LF line ends."""
+    """Return a file's text, with LF line ends and no byte-order mark.
+
+    Raises InputError as `read_utf8` does.
+    """
     return plain_text(read_utf8(path, max_bytes=max_bytes))
 
 
 def read_utf8(path: Path, *, max_bytes: int) -> bytes:
-    """The file in UTF-8, for a reader too hurried to decode it all. `plain_text` finishes any part of it."""
+    """Return a file's contents as UTF-8 bytes, for a reader that decodes only a part with `plain_text`.
+
+    Raises:
+        InputError: If the file cannot be read, is larger than `max_bytes`, or is not text.
+    """
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > max_bytes
@@ -47,9 +61,10 @@ def read_utf8(path: Path, *, max_bytes: int) -> bytes:
 
 
 def plain_text(utf8: bytes) -> str:
+    """Decode UTF-8, change all line ends to LF, and remove the characters that are only padding."""
     # Python's csv module leaves CR CR LF on Windows.
     text = utf8.decode(errors="replace").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    # Joined files keep their marks, fixed-width exports pad with NUL, and DOS ends with Ctrl-Z.
+    # Joined files keep their byte-order marks, fixed-width exports pad with NUL, and DOS ends with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
 
 
@@ -68,7 +83,7 @@ def _to_utf8(data: bytes) -> bytes:
 
 
 def _decode_legacy(data: bytes, start: int) -> str:
-    """Goes by the lines from `start` on, where the first bytes that are not UTF-8 lie."""
+    """Decode data that are not UTF-8. The code page is guessed from the lines after the byte `start`."""
     lines = data[start : start + _SAMPLE_BYTES].splitlines()
     if start + _SAMPLE_BYTES < len(data) and len(lines) > 1:
         lines.pop()  # it may end in half a character
@@ -79,8 +94,11 @@ def _decode_legacy(data: bytes, start: int) -> str:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, known by its mark or by where the zero bytes of its ASCII characters fall."""
-    for mark, name in _MARKS:
+    """Return the name of the UTF-16 or UTF-32 encoding, or None if the text is in neither.
+
+    Without a byte-order mark, the positions of the zero bytes in ASCII characters show the encoding.
+    """
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
     zeros = "".join("0" if head[k::4].count(0) > len(head) / 8 else "x" for k in range(4))
@@ -88,7 +106,10 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _code_page(lines: bytes) -> str:
-    """The legacy encoding of these lines. The micro sign comes first, since it alone changes a number."""
+    """Guess the code page of these lines, each of which has bytes that are not ASCII.
+
+    A code page that gives a unit such as µA is preferred, because only the micro sign can change a number.
+    """
     fitting = [name for name in _CODE_PAGES if "\ufffd" not in lines.decode(name, errors="replace")]
     for unit in (_MICRO_UNIT, _CELSIUS):
         fitting = [name for name in fitting if unit.search(lines.decode(name))] or fitting
@@ -108,7 +129,10 @@ def _code_page(lines: bytes) -> str:
 
 
 def _read_as_western(error: UnicodeError) -> tuple[str, int]:
-    """Serves both a cp1252 file and a UTF-8 file in which an editor left a few cp1252 bytes."""
+    """Decode as cp1252 the bytes that are not valid UTF-8. This is an error handler for `bytes.decode`.
+
+    It reads both a cp1252 file and a UTF-8 file in which an editor left a few cp1252 bytes.
+    """
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
 

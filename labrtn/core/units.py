@@ -1,4 +1,8 @@
-"""Quantities as people type them: `100 ms`, `10µs`, `1,5 V`, `1e-3`. A bare number is in SI units."""
+"""Parses quantities as people type them, such as `100 ms`, `10µs`, `1,5 V` or `1e-3`, and writes them back.
+
+A number without a unit is in SI units. The types at the end, such as `Volts`, make a pydantic field accept
+such text. Recipes, bench files and the command line all use this module.
+"""
 
 import math
 import re
@@ -12,9 +16,10 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 from labrtn.core.text import excerpt
 
 _MAX_CHARACTERS = 100
-_PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
+_PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15}  # powers of ten
 _IN_WORDS = {"msec": "ms", "usec": "us", "μsec": "us", "second": "s", "minute": "min", "hour": "h", "hr": "h"}
 _IN_WORDS |= {"sec": "s", "min": "min", "volt": "V"}
+# By unit: further units in lower case, each with its factor.
 _OTHER_SPELLINGS = {
     "s": {"min": 60, "h": 3600, "d": 86400, "day": 86400, "days": 86400},
     "°C": {"c": 1, "degc": 1, "oc": 1},  # "º" is often typed for "°", and normalises to "o"
@@ -26,7 +31,12 @@ _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def parse_quantity(value: object, unit: str) -> float:
-    """The value in `unit`. Raises ValueError, with a message for the user, on anything doubtful."""
+    """Return a number or a text such as "100 ms" as a float in `unit`.
+
+    Raises:
+        ValueError: If the value is not a quantity of this unit, or is ambiguous, as "1,000" is. The message
+            is meant for the user.
+    """
     text = unicodedata.normalize("NFKC", str(value)).replace("−", "-").replace("–", "-").strip()
     match = _QUANTITY.fullmatch(text) if len(text) <= _MAX_CHARACTERS else None
     if not match:
@@ -42,6 +52,7 @@ def parse_quantity(value: object, unit: str) -> float:
 
 
 def _scale(written: str, unit: str) -> Decimal:
+    """Return the factor from the unit that was written to `unit`."""
     written = _IN_WORDS.get(written.lower().removesuffix("s"), written)
     prefix = written[: -len(unit)]
     prefix = prefix.lower() if prefix in ("K", "U", "N") else prefix  # M and P may be mega and peta
@@ -54,7 +65,7 @@ def _scale(written: str, unit: str) -> Decimal:
 
 
 def show(value: float, unit: str) -> str:
-    """Engineering notation, with hours and days for long times."""
+    """Write a value with an SI prefix and up to three digits. A long time is in minutes, hours or days."""
     from quantiphy import Quantity
 
     if unit == "s":
@@ -65,6 +76,7 @@ def show(value: float, unit: str) -> str:
 
 
 def _in(unit: str) -> BeforeValidator:
+    """Return a pydantic validator that parses a quantity in this unit."""
     return BeforeValidator(partial(parse_quantity, unit=unit))
 
 
@@ -73,8 +85,8 @@ _NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
 Volts = Annotated[float, _in("V"), _NUMBER_OR_TEXT]
 Celsius = Annotated[float, _in("°C"), _NUMBER_OR_TEXT]
 ElectronVolts = Annotated[float, _in("eV"), _NUMBER_OR_TEXT]
-Seconds = Annotated[float, Field(ge=0), _in("s"), _NUMBER_OR_TEXT]
-Duration = Annotated[float, Field(gt=0), _in("s"), _NUMBER_OR_TEXT]
+Seconds = Annotated[float, Field(ge=0), _in("s"), _NUMBER_OR_TEXT]  # may be 0
+Duration = Annotated[float, Field(gt=0), _in("s"), _NUMBER_OR_TEXT]  # seconds, more than 0
 Amperes = Annotated[float, Field(gt=0), _in("A"), _NUMBER_OR_TEXT]
 Metres = Annotated[float, Field(gt=0), _in("m"), _NUMBER_OR_TEXT]
 Hertz = Annotated[float, Field(gt=0), _in("Hz"), _NUMBER_OR_TEXT]

@@ -1,4 +1,9 @@
-"""A stage that calls a function for each device, such as a plug-in's. It gets limits, journal and resume."""
+"""Lets a step be written as a plain function, a procedure, that stresses and measures one device.
+
+A plug-in's step yields `on_each_device(context, procedure, ...)` from its `plan`. When the run reaches that
+stage, the procedure is called for each device with a `RunContext`. The context checks the limits, writes the
+journal and makes the step resumable. The built-in step `wait` uses this too.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +12,7 @@ from typing import Any
 
 from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import AcquisitionPlan
-from labrtn.core.device import Device, Mode
+from labrtn.core.device import POLARITY, Device, Mode
 from labrtn.engine.execution.history import Cycle, History, StressTimeBounds, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.screening import screen, screening_time
@@ -19,22 +24,30 @@ from labrtn.errors import BenchError, InputError
 from labrtn.sequences.rtn import Recording
 from labrtn.store.layout import Group
 
-_MAX_CALLS = 1_000_000  # on one device
+_MAX_CALLS = 1_000_000  # of a `RunContext` for one device; each call takes one cycle number
 
 
 class _RetiredError(Exception):
-    """The device has failed, so the rest of its procedure is left out."""
+    """Ends a procedure early, because its device has failed."""
 
 
 class RunContext:
-    """One device, as a procedure sees it. The device is at 0 V between calls.
+    """The object through which a procedure stresses and measures one device. It is at 0 V between calls.
 
-    Every call is journalled. After a stop, the procedure is called again from its start: each call that was
-    completed returns what it returned before and does nothing, and a stress that was cut short gets only what
-    it lacks. So a procedure must decide only by its step's keys and by what these calls return.
+    Every call is written to the journal. After a stop, the procedure is called again from its start. A call
+    that was completed then does nothing, and returns the same value as before. A stress that was cut short
+    gets only its remaining time. A procedure must therefore decide only by its step's keys and by the values
+    that these calls return. If it makes another call than before, the resume raises InputError.
 
     Attributes:
-        device: Its `number`, `type`, `geometry`, `width` and `length`.
+        device: The device, with its `number`, `type`, `geometry`, and `width` and `length` in metres.
+
+    Example:
+        >>> def measure_loss(device: RunContext) -> None:
+        ...     fresh = device.current(-0.6, -0.1)
+        ...     device.stress(-2.5, 0.0, seconds=100)
+        ...     device.wait(seconds=1)
+        ...     device.note(loss=1 - device.current(-0.6, -0.1) / fresh)
     """
 
     def __init__(self, recorder: Recorder, stage: "ProcedureStage", device: Device) -> None:
@@ -43,26 +56,46 @@ class RunContext:
         self._cycles, self._records = iter(stage.cycles[:-1]), 0
 
     def stress(self, vg: float, vd: float, seconds: float) -> None:
-        """Hold this bias, in volts, for so many seconds. Raises BenchError if it is beyond the limits."""
+        """Stress the device at a constant bias.
+
+        Args:
+            vg: The gate voltage, in volts.
+            vd: The drain voltage, in volts.
+            seconds: The stress time.
+
+        Raises:
+            BenchError: If the bias is beyond the limits, or the time is negative or not finite.
+        """
 
         def apply(cycle: Cycle) -> None:
             recorder, fixture = self._recorder, self._bench.fixture
             if (
-                lacking := seconds - recorder.history.stress_bounds.get(cycle, StressTimeBounds()).upper
+                remaining := seconds - recorder.history.stress_bounds.get(cycle, StressTimeBounds()).upper
             ) <= 0:
                 return
             self._set_bias("stress", vg, vd)
             stress = OpenStress(recorder, cycle)
-            recorder.wait_until(stress.began.middle + lacking - self._bench.settings.switch_time)
+            recorder.wait_until(stress.began.middle + remaining - self._bench.settings.switch_time)
             fixture.load(self.device.number, "standby")
-            recorder.wait_until(stress.began.middle + lacking - fixture.latch_time / 2)
+            recorder.wait_until(stress.began.middle + remaining - fixture.latch_time / 2)
             stress.end(switch(recorder))
             recorder.check()
 
-        self._once(f"stress({vg:g}, {vd:g}, {_seconds(seconds):g})", apply)
+        self._once(f"stress({vg:g}, {vd:g}, {_checked_time(seconds):g})", apply)
 
     def current(self, vg: float, vd: float) -> float:
-        """Measure the drain current once at this bias, in volts. Returns amperes, with their sign."""
+        """Measure the drain current once.
+
+        Args:
+            vg: The gate voltage, in volts.
+            vd: The drain voltage, in volts.
+
+        Returns:
+            The current in amperes, with its sign. It is NaN if the SMU was in compliance or overflowed.
+
+        Raises:
+            BenchError: If the bias is beyond the limits.
+        """
 
         def measure(_: Cycle) -> float:
             bench, number = self._bench, self.device.number
@@ -77,15 +110,29 @@ class RunContext:
         return math.nan if result is None else float(result)
 
     def wait(self, seconds: float) -> None:
-        """Leave the device at 0 V for so many seconds. A wait that was cut short starts again."""
-        until = self._recorder.clock.now() + _seconds(seconds)
+        """Leave the device at 0 V. A wait that was cut short starts again when the run is resumed.
+
+        Args:
+            seconds: The time to wait.
+
+        Raises:
+            BenchError: If the time is negative or not finite.
+        """
+        until = self._recorder.clock.now() + _checked_time(seconds)
         self._once(f"wait({seconds:g})", lambda _: self._recorder.wait_until(until))
 
     def record(self, recording: Recording) -> None:
-        """Take an RTN trace, which is stored and analysed. It must be one of the plan's `records`."""
+        """Take an RTN trace, which is stored and analyzed like any other.
+
+        Args:
+            recording: The bias and the sampling. It must be one of the `records` given to `on_each_device`.
+
+        Raises:
+            BenchError: If it is not in that list, or if more traces are taken than the list has entries.
+        """
         stage, self._records = self._stage, self._records + 1
         if recording not in stage.records or self._records > len(stage.records):
-            raise BenchError("a plug-in took a record that it had not listed in `records`")
+            raise BenchError("a plug-in took a trace that it had not listed in `records`")
 
         def take(cycle: Cycle) -> None:
             context = PlanContext(self._bench.settings, stage.step, (self.device,))
@@ -95,11 +142,25 @@ class RunContext:
         self._once(f"record({recording.vg:g}, {recording.vd:g}, {recording.duration:g})", take)
 
     def note(self, **values: float | str) -> None:
-        """Add these values to the journal, as the `result` of an event `call`."""
+        """Write values to the journal. They become the `result` of an event `call` in `run.events`.
+
+        Args:
+            **values: Numbers or texts, each under a name of your choice.
+        """
         self._once("note", lambda _: values)
 
     def instrument(self, name: str) -> Any:
-        """Return the driver of one of the bench file's `instruments`. Calls to it are repeated on resume."""
+        """Return the driver of another instrument. Calls to it are not journalled, so a resume repeats them.
+
+        Args:
+            name: Its name under `instruments` in the bench file.
+
+        Returns:
+            The driver.
+
+        Raises:
+            BenchError: If there is no such instrument, or if it is an SMU.
+        """
         if name not in self._bench.settings.instruments or name in self._bench.settings.meters:
             raise BenchError(f"'{name}' is an SMU, or is not among the bench file's `instruments`")
         return self._bench.instrument(name)
@@ -112,21 +173,26 @@ class RunContext:
         self._bench.fixture.set_bias(mode, vg, vd)
 
     def _once(self, call: str, action: Callable[[Cycle], Any]) -> Any:
+        """Carry out `action` and journal its result, unless the journal already has it. Return that result.
+
+        `call` describes the call, so that a resume can check that the procedure makes the same one.
+        """
         recorder, cycle = self._recorder, (self._stage.step, self.device.number, next(self._cycles))
         if (earlier := recorder.history.calls.get(cycle)) is None:
             if self.device.number in recorder.history.retired:
                 raise _RetiredError
-            recorder.wait_until(recorder.clock.now())  # a point at which to be stopped
+            recorder.wait_until(recorder.clock.now())  # lets a stop request act
             recorder.log_event("call", **cycle_fields(cycle), call=call, result=action(cycle))
         elif earlier["call"] != call:
             raise InputError(
                 f"step {cycle[0] + 1} now asks for {call} where it asked for {earlier['call']} "
-                "before the stop; its plug-in has changed, or does not decide by its calls' results alone"
+                "before the stop; its plug-in has changed, or depends on more than its calls' results"
             )
         return recorder.history.calls[cycle]["result"]
 
 
-def _seconds(seconds: float) -> float:
+def _checked_time(seconds: float) -> float:
+    """Return a time unchanged. Raises BenchError if it is negative or not finite."""
     if not 0 <= seconds < math.inf:
         raise BenchError(f"a step asked for {seconds} seconds")
     return seconds
@@ -134,14 +200,19 @@ def _seconds(seconds: float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class ProcedureStage(Stage):
+    """A stage that tests each device, and then calls the procedure for it.
+
+    The last of its cycle numbers is kept for the journal's event that marks a device as done.
+    """
+
     procedure: Callable[[RunContext], object]
     records: tuple[Recording, ...]
-    plans: tuple[AcquisitionPlan, ...]  # of the records
+    plans: tuple[AcquisitionPlan, ...]  # the sampling of each of `records`
 
     def run(self, recorder: Recorder) -> None:
         probe = recorder.bench.settings.probe
         for device in self.pending_devices(recorder.history):
-            context, sign = RunContext(recorder, self, device), 1 if device.type == "nmos" else -1
+            context, sign = RunContext(recorder, self, device), POLARITY[device.type]
             try:
                 if probe is None or screen(recorder, [device], sign * probe.vg, sign * probe.vd):
                     self.procedure(context)
@@ -179,15 +250,27 @@ def on_each_device(
     """Return a stage that calls `procedure` for each of the step's devices in turn.
 
     Args:
-        context: As given to the step's `plan`.
-        procedure: Takes a `RunContext`, through which it stresses and measures.
-        text: What the printed plan says.
-        duration: The most seconds that one device takes.
-        stress_time: The most seconds of stress that one device gets, for the die's ledger.
-        records: Every trace that it may take of one device, so that the run has room for them.
+        context: The context that the step's `plan` was given.
+        procedure: A function that takes a `RunContext`, through which it stresses and measures.
+        text: The description in the printed plan.
+        duration: The longest time that one device takes, in seconds.
+        stress_time: The longest stress that one device gets, in seconds, for the die's ledger.
+        records: Every trace that it may take of one device, so that the run reserves space for them.
+
+    Returns:
+        The stage, which the step's `plan` yields.
 
     Raises:
-        ConfigError: If the bench cannot take one of the records.
+        ConfigError: If the bench cannot take one of the traces.
+
+    Example:
+        >>> import labrtn
+        >>> planned = labrtn.plan({"name": "pause", "steps": [{"wait": 1}]}, sim=True)
+        >>> context = PlanContext(planned.bench, step=0, devices=(planned.bench.devices[0],))
+        >>> def age(device):
+        ...     device.stress(-2.5, 0.0, seconds=100)
+        >>> on_each_device(context, age, text="Age", duration=100, stress_time=100).stress_time
+        100
     """
     for recording in records:
         context.check_bias("measure", recording.vg, recording.vd)

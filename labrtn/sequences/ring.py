@@ -1,4 +1,8 @@
-"""The step `ring`: counts of ring oscillators. A record that is cut short is harmless to take again."""
+"""The recipe step `ring`: the frequency of each ring oscillator over time.
+
+The DAQ counts a ring's periods in a series of equal time windows, called gates. The counts are stored as a
+trace. Counting applies no stress, so a trace that was cut short is simply taken again.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,16 +26,20 @@ from labrtn.store.layout import RING, Flag, Group
 
 
 class Counts(Step):
-    """Gated counts of each ring oscillator in turn."""
+    """A series of counts of each ring oscillator in turn."""
 
     vdd: Volts
+    """The supply voltage of the rings."""
     gate: Duration
+    """The time over which one count is taken."""
     gates: int = Field(ge=2, le=10_000_000)
+    """The number of counts in a trace."""
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Check the supply voltage and the gate time against the bench, and yield one stage."""
         bench, rings = context.bench, context.bench.rings
         counting = bench.array.daq.counting
-        assert rings is not None  # the planner has seen to that
+        assert rings is not None  # `make_plan` refuses this step on a chip of transistors
         assert counting is not None
         nominal = next(rail.voltage for rail in bench.array.chip.rails if rail.name == rings.rail)
         if not MIN_RAIL_FRACTION * nominal <= self.vdd <= nominal:
@@ -39,10 +47,10 @@ class Counts(Step):
                 ("vdd",),
                 f"the chip allows {MIN_RAIL_FRACTION * nominal:g} to {nominal:g} V, not {self.vdd:g} V",
             )
-        if why := check_pins(bench.array.daq.port, counting):
-            raise ConfigError((), why)
-        if why := check_gate(self.gate, rings, counting):
-            raise ConfigError(("gate",), why)
+        if problem := check_pins(bench.array.daq.port, counting):
+            raise ConfigError((), problem)
+        if problem := check_gate(self.gate, rings, counting):
+            raise ConfigError(("gate",), problem)
         overheads = 2 * bench.switch_time + bench.timing.check
         yield RingStage(
             step=context.step,
@@ -57,6 +65,8 @@ class Counts(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class RingStage(Stage):
+    """A stage that lowers the rings' supply, and takes one trace of counts from each ring."""
+
     counts: Counts
     rings: Rings
 

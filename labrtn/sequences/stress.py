@@ -1,4 +1,9 @@
-"""The steps `rtn` and `stress`: records of the drain current, without and with stress before each."""
+"""The recipe step `stress`: cycles of a stress and a recovery trace, as in a BTI experiment.
+
+This module checks the step and chooses how it runs. On an array chip, many devices are stressed at once. On a
+probe station, the devices take turns. A B1530A plays each cycle as one waveform, which also allows AC stress.
+The stages for these three cases are in `labrtn.engine.execution`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
@@ -22,11 +27,11 @@ from labrtn.sequences.sweeps import OutputSweep, Sweep
 
 _MAX_CYCLES = 2000
 _MAX_TRACES = 1_000_000
-_MAX_ROUNDING = 0.02  # the share by which whole periods and the grid may change a stress time
+_MAX_ROUNDING = 0.02  # the fraction by which a waveform's whole periods and ticks may change a stress time
 
 
 class OnTheFly(Section):
-    """A record of the drain current under stress."""
+    """A trace of the drain current during the stress."""
 
     interval: Duration
     points_per_decade: int | None = Field(None, ge=1, le=MAX_PER_DECADE)
@@ -35,36 +40,50 @@ class OnTheFly(Section):
 
 
 class Stress(Step):
-    """Cycles of stress, each followed at once by a recovery trace."""
+    """Cycles of stress, each followed at once by a recovery trace.
+
+    Times are in seconds, and voltages in volts.
+
+    Example:
+        >>> recovery = Recording(vg=-0.6, vd=-0.1, duration=100, interval=0.01)
+        >>> Stress(vg="-2.5 V", times=["1 s", "1 min"], repeat=2, recovery=recovery).cycles
+        (1.0, 1.0, 60.0, 60.0)
+    """
 
     vg: Volts
     vd: Volts = 0.0
-    """Other than 0 V, this is hot-carrier stress."""
+    """The drain voltage. Any value other than 0 V makes this a hot-carrier stress."""
     times: Annotated[tuple[Duration, ...], OneOrMany] = Field(min_length=1)
+    """The stress times, in the order in which they are applied."""
     repeat: int = Field(1, ge=1)
-    """Cycles at each stress time."""
+    """The number of cycles at each stress time."""
     strict: bool = False
     """Allow no standby pause between a recovery trace and the next stress."""
     frequency: Hertz | None = None
-    """Makes it an AC stress: a square wave on the gate, between `vg` and `vg_off`."""
+    """Makes this an AC stress: a square wave on the gate, between `vg` and `vg_off`."""
     duty: float | None = Field(None, gt=0, lt=1)
-    """The share of each period at `vg`, with which it begins. The default is 0.5."""
+    """The fraction of each period at `vg`. A period begins at `vg`. The default is 0.5."""
     phase: float | None = Field(None, gt=0, le=1)
-    """The share of the last period after which the recovery begins. The default is `duty`."""
+    """The fraction of the last period after which the recovery begins. The default is `duty`."""
     vg_off: Volts | None = None
-    """The default is 0 V."""
+    """The gate voltage between the pulses of an AC stress. The default is 0 V."""
     recovery: Recording
     on_the_fly: OnTheFly | None = None
     sweep: Sweep | None = None
     """An Id-Vg sweep after each recovery trace."""
     output_sweep: OutputSweep | None = None
-    """Id-Vd sweeps after that."""
+    """Id-Vd sweeps after each recovery trace, and after `sweep`."""
 
     @property
     def cycles(self) -> tuple[float, ...]:
+        """Return the stress time of each cycle, in seconds."""
         return tuple(time for time in self.times for _ in range(self.repeat))
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Check the step against the bench, and yield its stages. See `Step.plan`.
+
+        All cycles form one stage, unless there are sweeps between them.
+        """
         context.check_bias("stress", self.vg, self.vd, any_sign=False)
         with at_key("recovery"):
             context.check_bias("measure", self.recovery.vg, self.recovery.vd)
@@ -92,6 +111,7 @@ class Stress(Step):
                     yield from (replace(s, text=f"After each cycle, {s.text}") for s in sweep.plan(context))
 
     def _description(self, context: PlanContext) -> Iterator[str]:
+        """Yield the step's lines in the printed plan."""
         times = ", ".join(f"{time:g} s" for time in self.times) + f", {self.repeat} times each" * (
             self.repeat > 1
         )
@@ -106,6 +126,7 @@ class Stress(Step):
             yield "The channel is off during recovery, so its trace will show no defects"
 
     def _check_times(self, context: PlanContext, sampling: AcquisitionPlan) -> None:
+        """Raise ConfigError if there are too many cycles, or if SMUs cannot switch fast enough for them."""
         bench, window = context.bench, Window.of(sampling, context.bench)
         if len(context.devices) * len(self.cycles) > _MAX_TRACES:
             raise ConfigError((), f"one step holds up to {_MAX_TRACES:,} traces")
@@ -127,7 +148,7 @@ class Stress(Step):
         return self.duty or 0.5, self.phase or self.duty or 0.5
 
     def _as_waveforms(self, context: PlanContext, stage: TraceStage) -> TimedStage:
-        """Compile each cycle into one waveform."""
+        """Return the stage with each cycle compiled into one waveform for a B1530A."""
         bench, device, sampling = context.bench, context.devices[0].number, stage.sampling
         gate, drain = bench.role(device, "stress", "gate"), sampling.role
         for key in ("on_the_fly", "strict"):
@@ -136,7 +157,9 @@ class Stress(Step):
                     (key,), "a B1530A plays each cycle as one waveform, which does not allow this"
                 )
         if gate not in bench.meter(drain).channels:
-            raise ConfigError((), "the gate and the drain must be on one B1530A, to change in step")
+            raise ConfigError(
+                (), "the gate and the drain must be on one B1530A, so that they change together"
+            )
         if len(sampling.bursts) > 1:
             raise ConfigError(
                 ("recovery",), f"the B1530A holds {sampling.max_samples:,} samples; give `points_per_decade`"
@@ -163,7 +186,10 @@ class Stress(Step):
         )
 
     def _with_on_the_fly(self, context: PlanContext, stage: TraceStage, asked: OnTheFly) -> TraceStage:
-        """Add a record to each stress. It ends early enough to be read out before the recovery begins."""
+        """Return the stage with a trace during each stress.
+
+        It ends in time to be read before the recovery.
+        """
         bench, plans = context.bench, []
         if not isinstance(stage, SerialStage) or stage.stress is None:
             raise ConfigError(
@@ -178,7 +204,7 @@ class Stress(Step):
                 )
                 if len(whole.bursts) > 1:
                     problem = (
-                        f"this record holds up to {whole.max_samples:,} samples; give `points_per_decade`"
+                        f"this trace holds up to {whole.max_samples:,} samples; give `points_per_decade`"
                     )
                     raise ConfigError(("interval",), problem)
             margin = (
@@ -201,5 +227,5 @@ class Stress(Step):
             if getattr(self, key) is not None and not self.frequency:
                 raise ConfigError((key,), "this belongs to an AC stress; give `frequency` too")
         if self.strict and (self.sweep or self.output_sweep):
-            raise ConfigError(("strict",), "a sweep between the cycles is a pause")
+            raise ConfigError(("strict",), "`strict` allows no pause, but a sweep between the cycles is one")
         return self

@@ -1,6 +1,8 @@
-"""The step `survey`: rounds of RTN records, each decided by the online analysis of the one before.
+"""The recipe step `survey`: RTN traces whose length and sampling follow from what the analysis finds.
 
-A whole round passes before a device comes up again, so its result is normally there already.
+Every device first gets a short trace, the screen. The online analysis, which runs in another process, finds
+its traps. `labrtn.sequences.survey_decisions` then decides whether the device needs another trace. The survey
+goes through the devices in rounds, so a result is normally ready before its device comes up again.
 """
 
 from collections.abc import Iterator
@@ -24,28 +26,29 @@ from labrtn.sequences.rtn import RecordSettings
 from labrtn.sequences.survey_decisions import Decision, SurveyGoals, decide
 from labrtn.store.layout import Group
 
-_MAX_RECORDS = 4  # at most, of one device at one bias
+_MAX_RECORDS = 4  # traces of one device at one bias
 
 
 class Survey(SurveyGoals, Step):
-    """RTN records whose length and speed follow from what the online analysis finds."""
+    """RTN traces whose length and sampling follow from what the online analysis finds."""
 
     vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1)
-    """The survey is made at each in turn."""
+    """The gate voltages. The survey is made at each in turn."""
     vd: Volts
     follow: bool = False
     """Take only the devices in which an earlier survey found a trap."""
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Check the step, and yield one stage for each gate voltage. Its duration is an upper limit."""
         bench, count = context.bench, len(context.devices)
         for vg in self.vg:
             context.check_bias("measure", vg, self.vd, any_sign=False)
         if self.follow and not any(isinstance(action, Survey) for action in context.earlier):
             raise ConfigError(("follow",), "there is no earlier survey to follow")
         brief, fixed = self._sampling(context, "screen"), self._sampling(context, "fixed")
-        most, screening, meter = brief.max_samples, screening_time(bench), bench.meter(brief.role)
-        longest = Window.of(context.acquisition(1.0, most), bench)
-        overheads = screening + bench.timing.check + longest.slot - most
+        max_samples, screening, meter = brief.max_samples, screening_time(bench), bench.meter(brief.role)
+        longest = Window.of(context.acquisition(1.0, max_samples), bench)  # at one sample a second
+        overheads = screening + bench.timing.check + longest.slot - max_samples
         fastest = max(1e-3, meter.shortest_interval)
         whom = "those that showed a trap" if self.follow else "all"
         for vg in self.vg:
@@ -60,28 +63,32 @@ class Survey(SurveyGoals, Step):
                 shortest_s=screening if self.follow else count * (screening + Window.of(brief, bench).slot),
                 survey=self,
                 vg=vg,
-                plans=(brief, fixed, context.acquisition(fastest, most * fastest)),
+                plans=(brief, fixed, context.acquisition(fastest, max_samples * fastest)),
             )
 
     def _sampling(self, context: PlanContext, name: str) -> AcquisitionPlan:
+        """Return the sampling of the trace `screen` or `fixed`, which must fit into the meter's buffer."""
         with at_key(name):
             plan: AcquisitionPlan = getattr(self, name).sampling(context)
             if len(plan.bursts) > 1:
-                raise ConfigError((), f"a survey's record holds up to {plan.max_samples:,} samples")
+                raise ConfigError((), f"a survey's trace holds up to {plan.max_samples:,} samples")
         return plan
 
     @model_validator(mode="after")
     def _within_the_budget(self) -> Self:
         if self.screen.duration + self.fixed.duration > self.budget:
-            raise ConfigError(("budget",), "must cover the screen and the fixed record together")
+            raise ConfigError(("budget",), "must be at least the durations of `screen` and `fixed` together")
         return self
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyStage(Stage):
+    """A survey at one gate voltage."""
+
     survey: Survey
     vg: float
-    plans: tuple[AcquisitionPlan, ...]  # the screen, the fixed record and the longest
+    # The sampling of the screen, of the fixed trace, and of the fastest full buffer.
+    plans: tuple[AcquisitionPlan, ...]
 
     def run(self, recorder: Recorder) -> None:
         _SurveyRunner(recorder, self).run()
@@ -98,13 +105,17 @@ class SurveyStage(Stage):
 
 
 class _SurveyRunner:
-    """The decision noted under a cycle is the one that follows that cycle's record."""
+    """Runs the rounds of a survey. Each round is one cycle number.
+
+    The decision that follows a cycle's trace is journalled under that cycle, so a resume repeats it exactly.
+    """
 
     def __init__(self, recorder: Recorder, stage: SurveyStage) -> None:
         self._recorder, self._stage = recorder, stage
         self._history, self._survey = recorder.history, stage.survey
 
     def run(self) -> None:
+        """Go through the rounds. One extra round at the end only journals the last decisions."""
         stage, later = self._stage, self._recorder.later_stages
         for cycle in range(stage.cycles.start, stage.cycles.stop + 1):
             waiting = stage.pending_devices(self._history)
@@ -124,11 +135,14 @@ class _SurveyRunner:
         replace(traces, cycles=range(cycle, cycle + 1)).run(recorder)
 
     def _wanted(self, device: Device, cycle: int) -> RecordSettings | None:
-        """The record for this cycle: the screen, or what was decided after the last one."""
+        """Return the trace that a device needs in this cycle, or None.
+
+        Decide now if the journal does not say.
+        """
         stage, history = self._stage, self._history
         if cycle == stage.cycles.start:
             if self._survey.follow and device.number not in history.with_traps:
-                self._note(
+                self._log_decision(
                     device, cycle, Decision(None, "no trap in an earlier survey"), unneeded=len(stage.cycles)
                 )
                 return None
@@ -145,12 +159,13 @@ class _SurveyRunner:
             decision = decide(
                 self._survey, taken[-1], flagged, result, spent, cycle == stage.cycles.stop, meter
             )
-            self._note(
+            self._log_decision(
                 device, cycle - 1, decision, unneeded=0 if decision.next else stage.cycles.stop - cycle
             )
         return RecordSettings(**planned) if (planned := history.decisions[last]["next"]) else None
 
-    def _note(self, device: Device, cycle: int, decision: Decision, unneeded: int) -> None:
+    def _log_decision(self, device: Device, cycle: int, decision: Decision, unneeded: int) -> None:
+        """Journal a decision. `unneeded` is the number of planned traces that will now not be taken."""
         self._recorder.log_event(
             "decision",
             step=self._stage.step,

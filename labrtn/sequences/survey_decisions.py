@@ -1,4 +1,9 @@
-"""What a survey does next with a device, given the analysis of its last record."""
+"""Decides whether a device in an RTN survey needs another trace, and how long and how fast it should be.
+
+`labrtn.sequences.survey` calls `decide` with the analysis of the device's last trace. The goal is to know
+every time constant to a given precision, within a budget of measuring time. Dwells are exponentially
+distributed, so the logarithm of the mean of m dwells has the standard error 1 / sqrt(m).
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,35 +20,38 @@ from labrtn.core.units import Duration, show
 from labrtn.sequences.rtn import RecordSettings
 from labrtn.store.results import quality_warning_codes, stored_defects
 
-_INTERVALS = [step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)]  # which suit any meter
+# Seconds; any meter accepts these.
+_INTERVALS = [step * 10.0**power for power in range(-4, 2) for step in (1, 2, 5)]
 _SAMPLES_PER_DWELL = 10
-_MIN_PER_DWELL = 2  # below this a trap cannot be timed at all
-_MARGIN = 1.2  # on the dwells needed, since their number in a record varies
+_MIN_PER_DWELL = 2  # samples; with fewer, a trap's time constants cannot be measured
+_MARGIN = 1.2  # a factor on the duration needed, because the number of dwells in a trace varies
 _TAUS = ("tau_capture", "tau_emission")
 
 
 class SurveyGoals(Section):
-    """The keys of a survey by which it decides."""
+    """The keys of a survey that its decisions depend on."""
 
     screen: RecordSettings
-    """The first, brief record of every device."""
+    """The first, short trace of every device."""
     fixed: RecordSettings
-    """Follows the screen if the analysis fails."""
+    """The trace that follows the screen if the analysis fails."""
     budget: Duration
-    """The most recording time for one device at one gate voltage."""
+    """The longest total time of the traces of one device at one gate voltage."""
     precision: float = Field(0.2, gt=0, le=1)
-    """The aim for each time constant's 95% interval: 0.2 is within 20%."""
+    """The goal for each time constant's 95% interval: 0.2 means within 20%."""
 
 
 @dataclass(frozen=True)
 class Decision:
-    next: RecordSettings | None
-    reason: str
-    traps: int = 0  # multi-state defects too
+    """What to do next with a device."""
+
+    next: RecordSettings | None  # None if the device is done
+    reason: str  # for people; it goes into the journal
+    traps: int = 0  # how many were found, including multi-state defects
 
 
 def is_precise(trap: Mapping[str, Any], precision: float) -> bool:
-    """Whether both 95% intervals span no more than a factor of 1 + precision each way."""
+    """Return whether both time constants are known to within a factor of 1 + `precision` each way."""
     bounds = [(float(trap[f"{tau}_low"] or 0), float(trap[f"{tau}_high"] or math.inf)) for tau in _TAUS]
     return all(high <= low * (1 + precision) ** 2 for low, high in bounds)
 
@@ -57,14 +65,24 @@ def decide(
     is_last_record: bool,
     meter: MeterSettings,
 ) -> Decision:
-    """`spent` is the device's recording time so far. No `result` means that the analysis failed."""
+    """Return the next trace for a device, if it needs one, and the reason.
+
+    Args:
+        survey: The goals.
+        last: The settings of the device's last trace.
+        flagged: Whether something went wrong while that trace was measured.
+        result: Its analysis, or None if the analysis failed.
+        spent: The total duration of the device's traces so far, in seconds.
+        is_last_record: Whether the run has no space for another trace of this device.
+        meter: The instrument that takes the traces.
+    """
     left = 0.0 if is_last_record else survey.budget - spent
     if flagged and last.duration <= left:
-        return Decision(last, "the record is flagged, so it is taken again")
+        return Decision(last, "the trace is flagged, so it is taken again")
     if result is None:
         if last == survey.fixed or survey.fixed.duration > left:
-            return Decision(None, "no analysis, and the fixed schedule is done")
-        return Decision(survey.fixed, "no analysis, so the fixed schedule takes over")
+            return Decision(None, "there is no analysis, and the fixed trace is taken or does not fit")
+        return Decision(survey.fixed, "there is no analysis, so the fixed trace is taken")
     defects = stored_defects(result)
     if not (found := len(result["traps"]) + len(defects)):
         if result.get("trusted", True):
@@ -77,7 +95,7 @@ def decide(
     needs = [need for trap in imprecise if (need := _record_needed(trap, survey.precision, last, meter))]
     if not (affordable := [need for need in needs if need.duration <= left]):
         shortest = min((need.duration for need in needs), default=None)
-        why = f"would need {show(shortest, 's')}" if shortest else "is too fast or too lopsided to time"
+        why = f"would need {show(shortest, 's')}" if shortest else "has dwells too short to measure"
         what = "a defect" if defects else "a trap"
         return Decision(None, f"{what} {why}; {show(left, 's')} of the budget is left", found)
     duration, interval = max(need.duration for need in affordable), min(need.interval for need in affordable)
@@ -101,11 +119,11 @@ def _as_traps(defect: DefectRecord, duration: float) -> Iterator[Json]:
 def _record_needed(
     trap: Mapping[str, Any], precision: float, last: RecordSettings, meter: MeterSettings
 ) -> RecordSettings | None:
-    """The record that would time one trap. The log of a mean of m dwells has a standard error of 1/root m."""
+    """Return the trace that would measure one trap's time constants to `precision`, or None if none can."""
     capture, emission = (float(trap[tau] or math.inf) for tau in _TAUS)
     if not math.isfinite(capture + emission):
         return None
-    # The period is known only from the cycles seen so far, so allow one standard error more.
+    # The time constants are only estimates from the switches seen so far, so allow one standard error more.
     margin = _MARGIN * math.exp(1 / math.sqrt(max(trap["switches"], 1)))
     duration = margin * (Z95 / math.log1p(precision)) ** 2 * (capture + emission)
     shortest = min(capture, emission)
@@ -114,7 +132,7 @@ def _record_needed(
         duration / meter.max_samples,
         meter.shortest_interval,
     )
-    if interval > last.interval / 2:  # no finer than before, so only a longer record can help
+    if interval > last.interval / 2:  # no finer than before, so only a longer trace can help
         duration = max(duration, 2 * last.duration)
     if interval > _INTERVALS[-1] or shortest < _MIN_PER_DWELL * interval:
         return None
@@ -122,7 +140,7 @@ def _record_needed(
 
 
 def _record(duration: float, interval: float, meter: MeterSettings) -> RecordSettings:
-    """At the nearest interval that the analyser takes and that needs no chain of runs."""
+    """Return a trace near this duration and interval, in seconds, that fits into the meter's buffer."""
     possible = (step for step in _INTERVALS if round(step, 6) >= meter.shortest_interval)
     fitting = [step for step in possible if duration / step <= meter.max_samples] or _INTERVALS[-1:]
     step = round(max((step for step in fitting if step <= interval), default=fitting[0]), 6)

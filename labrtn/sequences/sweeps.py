@@ -1,4 +1,7 @@
-"""The steps `idvg` and `idvd`. A sweep that is lost or cut short is harmless to take again."""
+"""The recipe steps `idvg` and `idvd`: sweeps of the drain current against the gate or the drain voltage.
+
+A sweep applies no stress, so one that is lost or cut short is simply taken again.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,11 +27,14 @@ _ATTEMPTS = 3
 
 
 class _Staircase(Step):
+    """The keys of both kinds of sweep. The swept voltage goes from `start` to `stop` in equal steps."""
+
     start: Volts = 0.0
     stop: Volts
     points: int = Field(61, ge=2, le=10_001)
 
     def _stage(self, context: PlanContext, kind: str, held: tuple[float, ...], text: str) -> "SweepStage":
+        """Return a stage with one sweep per voltage in `held`. The swept range replaces "{}" in `text`."""
         if self.start == self.stop:
             raise ConfigError(("stop",), "must differ from start")
         bench, devices = context.bench, context.devices
@@ -49,13 +55,24 @@ class _Staircase(Step):
 
 
 class Sweep(_Staircase):
-    """The drain current against the gate voltage."""
+    """An Id-Vg sweep: the drain current against the gate voltage, which goes from `start` to `stop`.
+
+    Voltages are in volts.
+
+    Example:
+        >>> sweep = Sweep(stop="-1.2 V", vd="-100 mV")
+        >>> sweep.start, sweep.stop, sweep.points
+        (0.0, -1.2, 61)
+    """
 
     vd: Volts
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Check both ends of the sweep against the limits, and yield one stage. See `Step.plan`."""
         sign = POLARITY[context.devices[0].type]
-        never_on = max(sign * self.start, sign * self.stop) <= 0  # it may start or stop in accumulation
+        never_on = (
+            max(sign * self.start, sign * self.stop) <= 0
+        )  # one end may be in accumulation, but not both
         for key, volts in (("start", self.start), ("stop", self.stop)):
             with at_key(vg=key):
                 context.check_bias("measure", volts, self.vd)
@@ -65,11 +82,19 @@ class Sweep(_Staircase):
 
 
 class OutputSweep(_Staircase):
-    """The drain current against the drain voltage, at each gate voltage in turn."""
+    """Id-Vd sweeps: the drain current against the drain voltage, at each gate voltage in turn.
+
+    Voltages are in volts.
+
+    Example:
+        >>> OutputSweep(stop="-1.2 V", vg=["-0.6 V", "-0.9 V"]).vg
+        (-0.6, -0.9)
+    """
 
     vg: Annotated[tuple[Volts, ...], OneOrMany] = Field(min_length=1, max_length=100)
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Check every bias against the limits, and yield one stage. See `Step.plan`."""
         for vg in self.vg:
             for key in (key for key in ("start", "stop") if getattr(self, key)):  # one end may be 0 V
                 with at_key(vd=key):
@@ -80,7 +105,9 @@ class OutputSweep(_Staircase):
 
 @dataclass(frozen=True, kw_only=True)
 class SweepStage(Stage):
-    kind: str
+    """A stage that takes the sweeps of one device after another."""
+
+    kind: str  # "idvg" or "idvd"
     sweep: _Staircase
     held: tuple[float, ...]  # by cycle: the voltage of the terminal that is not swept
 
@@ -102,10 +129,11 @@ class SweepStage(Stage):
         return all((self.kind, self.step, device, cycle) in history.stored_others for cycle in self.cycles)
 
     def _take(self, recorder: Recorder, device: int, cycle: int, held: float, remaining: float) -> None:
+        """Take and store one sweep. `remaining` is the stage's planned time after it, in seconds."""
         bench, sweep = recorder.bench, self.sweep
         terminal: Terminal = "gate" if self.kind == SWEEP else "drain"
         swept, drain = (bench.settings.role(device, "measure", each) for each in (terminal, "drain"))
-        sleep(bench.clock, 0)
+        sleep(bench.clock, 0)  # lets a stop request act
         bench.fixture.set_bias(
             "measure", *((sweep.start, held) if self.kind == SWEEP else (held, sweep.start))
         )
@@ -114,7 +142,7 @@ class SweepStage(Stage):
             bench.meters.sweep(swept, drain, sweep.start, sweep.stop, sweep.points) for _ in range(_ATTEMPTS)
         )
         if (readings := next(filter(None, attempts), None)) is None:
-            raise BenchError(f"the analyser returned no sweep of device {device}, {_ATTEMPTS} times")
+            raise BenchError(f"the analyzer returned no sweep of device {device} in {_ATTEMPTS} attempts")
         bench.switch(device, "standby")
         entry: TraceEntry = {
             "kind": self.kind,

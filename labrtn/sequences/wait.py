@@ -1,4 +1,4 @@
-"""The step `wait`: let time pass, in standby or at a bias."""
+"""The recipe step `wait`: let time pass, with the devices in standby or at a bias."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,11 +13,11 @@ from labrtn.engine.execution.stages import Stage
 from labrtn.engine.planning.step import PlanContext, Step
 from labrtn.sequences.procedure import on_each_device
 
-_NO_DEVICE = -1
+_NO_DEVICE = -1  # the device number in the journal for a wait that concerns the whole bench
 
 
 class Wait(Step):
-    """With a bias, each device gets it in turn, and it counts as stress."""
+    """A pause. With `vg` or `vd`, each device gets that bias in turn, and the time counts as stress."""
 
     duration: Duration
     vg: Volts = 0.0
@@ -28,6 +28,7 @@ class Wait(Step):
         return bool(self.vg or self.vd)
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:
+        """Yield one stage: a plain pause, or a stress of each device in turn."""
         text = f"Wait for {show(self.duration, 's')}"
         if not self.has_bias:
             cycles = context.cycles(2)
@@ -46,6 +47,7 @@ class Wait(Step):
 
 
 def _duration_alone(value: Any) -> Any:
+    """Accept the short form `wait: 10 min`."""
     return value if isinstance(value, Mapping | Wait) else {"duration": value}
 
 
@@ -54,7 +56,11 @@ WaitOrDuration = Annotated[Wait, BeforeValidator(_duration_alone, json_schema_in
 
 @dataclass(frozen=True, kw_only=True)
 class WaitStage(Stage):
-    """Its end is journalled as it begins, so time for which the run was stopped counts as waited."""
+    """A pause with every device in standby.
+
+    The time at which it will end is journalled when it begins. If the run is stopped in between, the time
+    until the resume therefore counts as waited.
+    """
 
     def run(self, recorder: Recorder) -> None:
         if not self.has_work(history := recorder.history):

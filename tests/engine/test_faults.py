@@ -356,5 +356,5 @@ def test_a_dead_analysis_is_restarted_and_cannot_stop_the_run(tmp_path, monkeypa
         patch.setattr(online, "spawn", spawn_and_kill)
         now = labrtn.run(bti(2), tmp_path, sim=True).status
     assert (now["state"], now["stored"], now["analyzed"]) == ("finished", 4, 4 * (deaths == 1))
-    assert deaths == 1 or "kept dying" in now["reason"]
+    assert deaths == 1 or "kept failing" in now["reason"]
     assert labrtn.resume(tmp_path).status["analyzed"] == 4

@@ -69,7 +69,7 @@ def test_the_frequency_follows_the_supply_that_is_really_there(tmp_path):
         ({"bench__daq__counting__model": "usb-6341"}, {}, "too few for a 24-bit counter"),
         ({"bench__daq__counting__model": "usb-6343"}, {"gate": 5e-7}, "times gates from 1 us"),
         ({}, {"gate": 2.200005e-3}, "steps of 10 ns"),
-        ({}, {"gate": 0.02}, "could go round within one gate, which must be under 18.6 ms"),
+        ({}, {"gate": 0.02}, "overflow within one gate; the gate must be under 18.6 ms"),
         (
             DIVIDER | {"bench__chip__rings__divider": 32},
             {},

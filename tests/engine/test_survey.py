@@ -95,5 +95,5 @@ def test_without_analysis_the_fixed_schedule_takes_over_and_a_stop_loses_nothing
     whole = run.traces.query("flags == 0")
     assert whole.groupby("device")["duration"].agg(list).tolist() == [[10, 20]] * 6
     assert len(run.traces) == run.status["planned"] == 13  # the record that was cut short is kept too
-    assert decisions(run)["reason"].str.contains("fixed schedule takes over").sum() == 6
+    assert decisions(run)["reason"].str.contains("so the fixed trace is taken").sum() == 6
     assert list(find_damage(tmp_path)) == []

@@ -31,7 +31,7 @@ def after_screen(result, flagged=False, last_chance=False):
         ([], "quiet"),
         ([trap(0.1, 0.1, 1.19)], "within 20%"),
         ([trap(50, 50)], "would need"),
-        ([trap(10, 1e-3)], "lopsided"),
+        ([trap(10, 1e-3)], "too short to measure"),
     ],
 )
 def test_reasons_to_move_on(traps, reason):

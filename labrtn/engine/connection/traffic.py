@@ -1,4 +1,7 @@
-"""A bounded log of the instruments' traffic, kept with the run for bug reports."""
+"""Logs the messages to and from the instruments in the run's folder, for bug reports.
+
+Only about the last two megabytes are kept. When the file is full, it is renamed to end in ".1".
+"""
 
 from collections import deque
 from collections.abc import Iterator
@@ -14,7 +17,10 @@ _MAX_WAITING = 50_000  # lines kept in memory while the file cannot be written
 
 
 class _TrafficLog:
-    """Neither a full disk nor a program that holds the file open may disturb the run, or cost a line."""
+    """A rotating log file that never raises an error.
+
+    While the disk is full, or another program has locked the file, the lines wait in memory.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._rotate_at, self._size = path, _MAX_BYTES, 0
@@ -44,7 +50,7 @@ class _TrafficLog:
         return self._size
 
     def _rotate(self) -> None:
-        """Start a new file. Windows cannot rename one that is open elsewhere, so that grows for now."""
+        """Start a new file. Windows cannot rename a file that is open elsewhere, so then try again later."""
         self._close_file()
         self._rotate_at = self._path.stat().st_size + _MAX_BYTES // 10
         self._path.replace(self._path.with_name(self._path.name + ".1"))
@@ -59,6 +65,7 @@ class _TrafficLog:
 
 @contextmanager
 def traffic_log(path: Path, clock: Clock) -> Iterator[Log]:
+    """Yield a function that writes a line to the log at `path`, with the clock's time in front."""
     log = _TrafficLog(path)
     try:
         yield lambda line: log.add(f"{clock.now():.4f} {line}")

@@ -1,4 +1,4 @@
-"""The files that `labrtn doctor --outputs` writes: the measured timing, and a report to send with a bug."""
+"""Writes the two files of `labrtn doctor --outputs`: the measured timing, and a report to send with a bug."""
 
 import platform
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ TIMING, REPORT = "doctor-timing.yaml", "doctor-report.txt"
 
 
 def write_timing(folder: Path, figures: Figures) -> Path:
-    """Write allowances that a bench file can name as its `timing`."""
+    """Write a file that a bench file can name as its `timing`, from the measured figures. Return its path."""
     lines = [
         f"# Measured by labrtn doctor --outputs on {datetime.now():%Y-%m-%d}.",
         f"# Each allowance is {MARGIN} times the measured time, unless labrtn's default is enough.",
@@ -33,7 +33,10 @@ def write_timing(folder: Path, figures: Figures) -> Path:
 def write_report(
     folder: Path, bench: BenchFile, visa: str, findings: Iterable[str], traffic: Iterable[str]
 ) -> Path:
-    """Write the versions, the findings, the bench file and all the traffic. It holds no secret."""
+    """Write the versions, the checks' results, the bench file and the instruments' traffic. Return the path.
+
+    The report holds no password, because a bench file names only the variables that hold notification URLs.
+    """
     installed = versions() | {"pyvisa-py": version("pyvisa-py"), "system": platform.platform(), "VISA": visa}
     sections = {
         "Versions": [f"{name}: {value}" for name, value in installed.items()],

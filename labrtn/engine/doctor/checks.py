@@ -1,4 +1,8 @@
-"""Checks a bench without harming it, and switches one off by hand."""
+"""The checks of `labrtn doctor`: the chip description, the computer, and each instrument.
+
+Each check yields results that the command prints as they come. A problem's text says how to fix it, and a
+failed check does not stop the others. No output is switched on unless the user asks for `--outputs`.
+"""
 
 import math
 import time
@@ -24,20 +28,22 @@ from labrtn.engine.safety.stopping import StoppableClock
 from labrtn.engine.safety.switch_off import holding_unless_simulated
 from labrtn.errors import BenchError, InputError, NoAnswerError
 
-_MIN_DISK = 2e9  # bytes; bti-784 needs a third of this
-_MAX_OVERSLEEP = 0.01
-_MAX_CLOCK_ERROR = 0.05
-_SHORT_GATE = 1e-5  # which any bench that can count at all can time
+_MIN_DISK = 2e9  # bytes; the built-in recipe bti-784 needs a third of this
+_MAX_OVERSLEEP = 0.01  # seconds by which a wait may usually end late
+_MAX_CLOCK_ERROR = 0.05  # seconds by which the date may jump during the test
+_SHORT_GATE = 1e-5  # seconds; any bench that can count rings can time this gate
 
-Remarks = Iterator[tuple[str, bool]]  # a text, and whether all is well
+Remarks = Iterator[tuple[str, bool]]  # what a check yields: a text, and whether all is well
 
 
 @dataclass(frozen=True)
 class CheckResult:
-    subject: str
+    """One line of the doctor's output."""
+
+    subject: str  # what was checked, such as "disk" or "analyzer"
     text: str
     ok: bool = True
-    doubtful: bool = False  # no problem for campaigns, but not confirmed either
+    doubtful: bool = False  # it does not affect runs, but an assumption was not confirmed
 
     def __str__(self) -> str:
         mark = "PROBLEM" if not self.ok else "note" if self.doubtful else "ok"
@@ -45,7 +51,14 @@ class CheckResult:
 
 
 class BenchCheck:
-    """One visit of the doctor. With `outputs`, it powers the chip and tries every path at harmless bias."""
+    """One run of all the checks.
+
+    Args:
+        setup: The bench, and how to reach it.
+        folder: Where the files are written. The free space on its disk is checked.
+        outputs: Also power the chip, and try every kind of measurement at a harmless bias.
+        notify: Also send a test message.
+    """
 
     def __init__(self, setup: Setup, folder: Path, *, outputs: bool, notify: bool = False) -> None:
         self._setup, self._folder, self._outputs, self._notify = setup, folder, outputs, notify
@@ -53,12 +66,13 @@ class BenchCheck:
         self._figures: Figures = {}
 
     def findings(self) -> Iterator[CheckResult]:
+        """Run the checks, and yield each result as soon as it is known."""
         for finding in self._examine():
             self._findings.append(finding)
             yield finding
 
     def write_files(self) -> list[Path]:
-        """Write the report, and the timing if any was measured."""
+        """Write the report, and the timing if any was measured. Return their paths."""
         report = write_report(
             self._folder, self._setup.bench, self._visa, map(str, self._findings), self._traffic
         )
@@ -97,6 +111,10 @@ class BenchCheck:
             yield CheckResult("bench", str(error), ok=False)
 
     def _with_outputs(self, bench: Bench, waits: StoppableClock) -> Iterator[CheckResult]:
+        """Power the bench, test the drivers' assumptions and measure the timing.
+
+        Then switch the bench off.
+        """
         self._setup.require_verified_chip()
         bench.identify()
         commissioning = Commissioning(bench)
@@ -112,12 +130,15 @@ class BenchCheck:
             text = f"{verdict.assumption} {verdict.outcome}: {verdict.evidence}"
             yield CheckResult("outputs", text, verdict.ok, doubtful=verdict.outcome != "confirmed")
         self._figures = commissioning.figures
-        for name in (name for name in self._figures if name not in ("line_write", "command")):  # told above
+        for name in (
+            name for name in self._figures if name not in ("line_write", "command")
+        ):  # already shown
             yield CheckResult("outputs", *_allowance(self._setup.bench.timing, name, self._figures[name]))
         yield from (CheckResult("outputs", fault, ok=False) for fault in faults)
 
 
 def _attempt(subject: str, check: Remarks, *, is_b1500a: bool = False) -> Iterator[CheckResult]:
+    """Yield a check's results. If the check raises an error, yield that as a problem."""
     try:
         for text, ok in check:
             yield CheckResult(subject, text, ok)
@@ -126,11 +147,12 @@ def _attempt(subject: str, check: Remarks, *, is_b1500a: bool = False) -> Iterat
         remedy = ". Check its power, its cable and its address in the bench file" if silent else ""
         remedy += "; close EasyEXPERT" if silent and is_b1500a else ""
         yield CheckResult(subject, f"{error}{remedy}", ok=False)
-    except Exception as error:  # a plug-in's own
+    except Exception as error:  # a plug-in's driver may raise anything
         yield CheckResult(subject, repr(error), ok=False)
 
 
 def _chip(setup: Setup) -> Remarks:
+    """Check the chip description and the limits, without using an instrument."""
     bench, count = setup.bench, len(setup.bench.devices)
     yield f"{bench.chip_id}: {bench.name}, {count:,} device{'s' * (count > 1)}", True
     if bench.rings and (counting := bench.array.daq.counting):
@@ -153,29 +175,31 @@ def _chip(setup: Setup) -> Remarks:
 def _disk(folder: Path) -> Remarks:
     free = free_space(folder)
     yield (
-        f"{show(free, 'B')} free in {folder.resolve()}" + ("" if free > _MIN_DISK else "; make room"),
+        f"{show(free, 'B')} free in {folder.resolve()}" + ("" if free > _MIN_DISK else "; free some space"),
         free > _MIN_DISK,
     )
 
 
 def _host_clock() -> Remarks:
+    """Check that the date does not jump, and that this computer wakes from short waits on time."""
     wall, steady, late = time.time(), time.perf_counter(), []
     for _ in range(40):
         due = time.perf_counter() + 0.005
         time.sleep(0.005)
         late.append(time.perf_counter() - due)
     if abs((time.time() - wall) - (time.perf_counter() - steady)) > _MAX_CLOCK_ERROR:
-        yield "the date jumped against the steady clock; let time synchronisation settle", False
+        yield "the computer's date jumped during the test; wait until its time is synchronized", False
     usual = float(np.quantile(late, 0.9))
     remedy = "" if usual < _MAX_OVERSLEEP else "; close other programs and turn off power saving"
     yield f"9 in 10 waits end within {show(usual, 's')}{remedy}", not remedy
 
 
 def _meter(bench: Bench, name: str) -> Remarks:
+    """Check that an SMU instrument answers, that its outputs are off, and how long a command takes."""
     meter = bench.instrument(name)
     yield meter.identify(), True
     if errors := meter.errors():
-        yield f"cleared from its queue: {describe_errors(errors)}", True
+        yield f"old errors, now cleared: {describe_errors(errors)}", True
     if roles := [role for role, state in meter.outputs().items() if state != "off"]:
         yield f"the outputs of {', '.join(roles)} are on; run `labrtn safe`", False
     yield _allowance(bench.settings.timing, "command", timed(bench.clock, meter.errors, 10) / 2)
@@ -190,6 +214,7 @@ def _forcer(bench: Bench, name: str) -> Remarks:
 
 
 def _other(bench: Bench, name: str) -> Remarks:
+    """Check any other instrument by its identity and its readings."""
     instrument = bench.instrument(name)
     yield (
         ", ".join(
@@ -206,6 +231,7 @@ def _supply(array: Any) -> Remarks:
 
 
 def _daq(bench: Bench, array: Any) -> Remarks:
+    """Check that the DAQ is there. If the chip is unpowered, also time the writes to its port."""
     chip = array.chip
     yield f"{bench.settings.array.daq.port} is there", True
     try:
@@ -217,6 +243,7 @@ def _daq(bench: Bench, array: Any) -> Remarks:
 
 
 def _notifications(setup: Setup, send: bool) -> Remarks:
+    """Check each variable that holds notification URLs. With `send`, send a test message to each."""
     if send and not setup.bench.notify:
         yield "the bench file has no `notify` section", False
     for name in setup.bench.notify_variables:
@@ -231,6 +258,7 @@ def _notifications(setup: Setup, send: bool) -> Remarks:
 
 
 def _allowance(timing: Timing, name: str, measured: float) -> tuple[str, bool]:
+    """Compare a measured figure with its allowance in `timing`. Return a text, and whether it is enough."""
     needed = shortfalls(timing, {name: measured}).get(name)
     remedy = "" if needed is None else f"; set timing.{name} to {show_figure(name, needed)}"
     found, allowed = show_figure(name, measured), show_figure(name, getattr(timing, name))

@@ -1,4 +1,8 @@
-"""Joins the bursts of one record into a trace, and describes the trace for the journal."""
+"""Takes a trace from a meter burst by burst, joins the bursts, and describes the trace for the journal.
+
+A burst is as much of a trace as fits into the meter's buffer. The parallel, serial and timed stages all use
+this module. Times are in seconds on the run's clock.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -14,40 +18,48 @@ from labrtn.drivers.protocols import SourceMeter
 from labrtn.engine.execution.stages import TraceStage
 from labrtn.store.apertures import aperture_entry
 
-HEADROOM = 2.0  # of the fixed range over the current seen before the record
-LATE_ABOVE = 0.05  # seconds
-_LATE_SHARE = 0.02
+HEADROOM = 2.0  # the measuring range must hold this multiple of the current seen before the trace
+LATE_ABOVE = 0.05  # a switch or a stress time may always be off by this much
+_LATE_SHARE = 0.02  # a stress time may also be off by this fraction of its length
 
 
 @dataclass
 class OpenRecord:
-    """A record that is being taken, as a chain of bursts."""
+    """A trace that is being measured."""
 
     meters: Meters
     plan: AcquisitionPlan
-    current: float  # amperes that the range must hold
-    triggers: list[float] = field(default_factory=list)
-    bursts: list[Readings] = field(default_factory=list)
-    bias_until: float = math.inf  # until when the device surely had the record's bias
+    current: float  # the largest current that the measuring range must hold, in amperes
+    triggers: list[float] = field(default_factory=list)  # when each burst was started
+    bursts: list[Readings] = field(default_factory=list)  # those that have been read
+    bias_until: float = math.inf  # until when the device surely had the trace's bias
 
     @property
     def meter(self) -> SourceMeter:
         return self.meters.of(self.plan.role)
 
     def arm(self, step: tuple[Change, ...] = ()) -> None:
-        """A meter that can do so goes back to 0 V by itself after the last burst."""
+        """Prepare the next burst. `step` holds the changes of bias that the meter makes as it starts.
+
+        A meter that plays waveforms is told to go to 0 V after the last burst.
+        """
         count, is_last = self.plan.bursts[len(self.bursts)][0], len(self.bursts) == len(self.plan.bursts) - 1
         self.meters.arm(Burst(self.plan, count, self.current, step, ends_at_zero=is_last))
 
     def trigger(self) -> None:
+        """Start the burst that is armed."""
         self.triggers.append(self.meter.trigger())
 
     def collect(self) -> None:
+        """Read the running burst, if there is one, whether it has finished or not."""
         if len(self.bursts) < len(self.triggers):
             self.bursts.append(self.meter.collect())
 
     def joined(self) -> Readings:
-        """Join the bursts. A sample that may have ended after the device left counts as missing."""
+        """Return the whole trace.
+
+        A sample that was not taken, or may have ended after `bias_until`, is NaN.
+        """
         runs, starts = list(self.bursts), []
         runs += [Readings.missing(np.full(count, np.nan)) for count, _ in self.plan.bursts[len(runs) :]]
         for run, trigger in zip(runs, chain(self.triggers, repeat(math.nan)), strict=False):
@@ -66,6 +78,7 @@ class OpenRecord:
 
 
 def sampling_entry(plan: AcquisitionPlan, readings: Readings) -> TraceEntry:
+    """Return the journal's keys that say when and how a trace was sampled."""
     spacing: TraceEntry = {}
     if plan.points_per_decade:
         spacing = {
@@ -82,7 +95,7 @@ def sampling_entry(plan: AcquisitionPlan, readings: Readings) -> TraceEntry:
 
 
 def trace_entry(stage: TraceStage, device: int, index: int, readings: Readings) -> TraceEntry:
-    """Describe the trace of a stage's cycle with this index."""
+    """Return the journal entry for a device's trace in the stage's cycle with this index."""
     stress = stage.stress
     entry: TraceEntry = {
         "kind": stage.kind,
@@ -99,6 +112,6 @@ def trace_entry(stage: TraceStage, device: int, index: int, readings: Readings) 
     return entry | {"stress_vg": stress.vg, "stress_vd": stress.vd, "stress_planned": stress.cycles[index]}
 
 
-def is_on_time(had: float, planned: float) -> bool:
-    """Return whether a stress of `had` seconds is within its tolerance."""
-    return abs(had - planned) <= max(LATE_ABOVE, _LATE_SHARE * planned)
+def is_on_time(applied: float, planned: float) -> bool:
+    """Return whether a stress of `applied` seconds is within the tolerance of the planned time."""
+    return abs(applied - planned) <= max(LATE_ABOVE, _LATE_SHARE * planned)

@@ -1,4 +1,9 @@
-"""TODO"""
+"""Checks that a resumed run is on the same die as before, by comparing a fingerprint of the die.
+
+Small transistors vary at random. The currents of a few reference devices (or the frequencies of a few rings)
+therefore identify a die. The runner calls `check_fingerprint` at the start of every session, before any
+stress. The first readings are stored in the journal's event `witnesses`.
+"""
 
 import math
 from collections.abc import Collection
@@ -16,17 +21,24 @@ from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.screening import OPEN_BELOW, set_probe_bias, spot_check
 from labrtn.errors import BenchError, InputError
 
-REFERENCE_DEVICES = 16  # devices whose currents or frequencies tell one die from another
+REFERENCE_DEVICES = 16  # how many are measured
 
-_SAME_DIE_ABOVE = 0.7  # correlation. Sixteen devices of another die reach it once in 800 times.
+_SAME_DIE_ABOVE = 0.7  # a correlation; sixteen devices of another die exceed it once in 800 times
 
-_MIN_REFERENCES = 8
+_MIN_REFERENCES = 8  # with fewer working devices, no comparison is made
 
 
 def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
-    """Take an array's fingerprint, its time-zero variability, at the first start, and compare it later."""
+    """Measure the reference devices. Store the readings in the first session, and compare them in later ones.
+
+    `used` holds the devices that the plan uses.
+
+    Raises:
+        BenchError: If at most half of the reference devices work, as with an empty socket.
+        InputError: If the readings do not correlate with the stored ones.
+    """
     bench, known, settings = recorder.bench, recorder.history.reference_readings, recorder.bench.settings
-    if settings.chip is None:  # on a probe station it would take sixteen moves
+    if settings.chip is None:  # on a probe station, the probes would have to move sixteen times
         return
     references = [settings.devices[number] for number in known] or _reference_devices(settings, set(used))
     readings = (
@@ -52,7 +64,10 @@ def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
 
 
 def _reference_devices(bench: BenchFile, used: set[Device]) -> list[Device]:
-    """Like devices of the smallest size, which vary most. Those outside the recipe will not have aged."""
+    """Choose devices of one type and of the smallest size, because these vary most.
+
+    Devices that the plan does not use come first, because they will not age.
+    """
     ranked = sorted(bench.devices.values(), key=lambda d: (d.width * d.length, d in used, d.type))
     return [d for d in ranked if (d.type, d.geometry) == (ranked[0].type, ranked[0].geometry)][
         :REFERENCE_DEVICES
@@ -60,6 +75,7 @@ def _reference_devices(bench: BenchFile, used: set[Device]) -> list[Device]:
 
 
 def _currents(bench: Bench, devices: list[Device]) -> list[float]:
+    """Return the magnitude of each device's drain current at the probe bias, in amperes."""
     set_probe_bias(bench, devices[0])
     currents = [abs(spot_check(bench, device)[0]) for device in devices]
     bench.fixture.set_bias("measure", 0, 0)
@@ -67,7 +83,10 @@ def _currents(bench: Bench, devices: list[Device]) -> list[float]:
 
 
 def _frequencies(bench: Bench, rings: Rings, devices: list[Device]) -> list[float]:
-    """In counts, with a gate that is short enough for any counter."""
+    """Return a count for each ring that is proportional to its frequency.
+
+    The gate cannot overflow the counter.
+    """
     gate = min(
         1e-3, math.floor(1e6 * 2 ** (counter_bits(rings) - 1) * rings.divider / rings.highest_frequency) / 1e6
     )

@@ -1,4 +1,9 @@
-"""What has been done to each device, as it follows from the journal. A resumed run starts from this."""
+"""The state of a run, computed from its journal: what has been measured, and how much stress was applied.
+
+The journal is the run's append-only list of events. The recorder applies each new event to a `History`, and a
+resumed run rebuilds the same `History` from the stored events. Stages read it to find what is left to do.
+Times are in seconds on the run's clock.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -7,31 +12,37 @@ from typing import TypedDict
 from labrtn.core.records import JournalEvent, TraceEntry
 from labrtn.store.layout import STRESS, SWEEPS
 
-Cycle = tuple[int, int, int]  # step, device, cycle
+Cycle = tuple[int, int, int]  # (step, device, cycle): it identifies one stress and the trace after it
 
 
 @dataclass(frozen=True)
 class StressTimeBounds:
-    """Bounds on the stress that one cycle has had, in seconds, and when it ended."""
+    """Lower and upper bounds on the stress time that one cycle has had, and when that stress ended.
+
+    The bounds differ because the time of a switch is uncertain, above all after a crash.
+    """
 
     lower: float = 0.0
     upper: float = 0.0
     ended: float | None = None
 
     def unverified_after(self, moment: float) -> "StressTimeBounds":
-        """The bias may have failed at any time after this moment."""
+        """Return the bounds for the case that the bias may have failed at any time after `moment`."""
         unverified = 0.0 if self.ended is None else max(self.ended - moment, 0.0)
         return replace(self, lower=max(min(self.lower, self.upper - unverified), 0.0))
 
 
 @dataclass
 class _OpenStressEntry:
+    """A stress that has been switched on, and whose end the journal does not have yet."""
+
     cycle: Cycle
     due: float  # the stress began no earlier
     began: float | None = None  # unknown if the runner died while switching
 
 
 def cycle_of(entry: TraceEntry) -> Cycle:
+    """Return the step, the device and the cycle of a journal entry."""
     return entry["step"], entry["device"], entry["cycle"]
 
 
@@ -44,57 +55,61 @@ class CycleFields(TypedDict):
 
 
 def cycle_fields(cycle: Cycle) -> CycleFields:
+    """Return a cycle as the keys of a journal entry."""
     return {"step": cycle[0], "device": cycle[1], "cycle": cycle[2]}
 
 
 class History:
+    """What has been done in a run so far."""
+
     def __init__(self, events: Iterable[JournalEvent] = ()) -> None:
         self.stored: set[Cycle] = set()  # the cycles whose trace is stored
-        self.stored_others: set[tuple[str, int, int, int]] = (
-            set()
-        )  # sweeps and records under stress, with their kind
-        self.calls: dict[Cycle, JournalEvent] = {}  # the completed calls of procedures
-        self.recorded_until: dict[
-            tuple[int, int], float
-        ] = {}  # by step and device: when its last trace ended
-        self.stress_bounds: dict[Cycle, StressTimeBounds] = {}  # of cycles that have no trace yet
-        self.stress: dict[int, float] = {}  # by device: the most seconds that this run has applied
-        self._from_other_runs: dict[int, float] = {}
-        self.interrupted: set[int] = set()
-        self.retired: set[int] = set()
-        self.reference_readings: dict[int, float] = {}
-        self.timing: dict[str, float] = {}  # allowances that were widened to suit the bench
-        self.decisions: dict[Cycle, JournalEvent] = {}  # of surveys
-        self.with_traps: set[int] = set()
-        self._open: dict[int, _OpenStressEntry] = {}
-        self._under_way: set[tuple[int, int]] = (
-            set()
-        )  # steps and devices between their first stress and their last trace
-        self._held_until = 0.0
-        self._off_by: float | None = None
+        # (kind, step, device, cycle) of the sweeps and the traces under stress that are done.
+        self.stored_others: set[tuple[str, int, int, int]] = set()
+        self.calls: dict[Cycle, JournalEvent] = {}  # the completed calls of procedures and waits
+        # By step and device: when its last recovery trace ended.
+        self.recorded_until: dict[tuple[int, int], float] = {}
+        self.stress_bounds: dict[Cycle, StressTimeBounds] = {}  # for the cycles that have no trace yet
+        self.stress: dict[int, float] = {}  # by device: the upper bound on its total stress time in this run
+        self._from_other_runs: dict[int, float] = {}  # by device: its stress time in other runs
+        self.interrupted: set[int] = set()  # the devices whose cycles a stop has interrupted
+        self.retired: set[int] = set()  # the devices that have failed, and are left out
+        self.reference_readings: dict[int, float] = {}  # by device: the fingerprint of the die
+        self.timing: dict[str, float] = {}  # the times of `timing` that the rehearsal has changed
+        self.decisions: dict[Cycle, JournalEvent] = {}  # the decisions of surveys
+        self.with_traps: set[int] = set()  # the devices in which a survey has found a trap
+        self._open: dict[int, _OpenStressEntry] = {}  # by device
+        # (step, device) from the device's first stress in a step until its last trace.
+        self._under_way: set[tuple[int, int]] = set()
+        self._held_until = 0.0  # the last time at which the stress bias was surely on
+        self._off_by: float | None = None  # the first time after that at which it was surely off
         for event in events:
             self.apply(event)
 
     @property
     def has_begun(self) -> bool:
+        """Return whether any trace, sweep or call has been completed."""
         return bool(self.stored or self.stored_others or self.calls)
 
     @property
     def has_open_stress(self) -> bool:
+        """Return whether a stress has begun whose end is not known."""
         return bool(self._open)
 
     def stress_before(self, cycle: Cycle) -> float:
-        """Return the seconds of stress, in any run, that a device had before the cycle that it is in."""
+        """Return the total stress time, in this run and in others, that a device had before this cycle."""
         device = cycle[1]
         in_this_run = self.stress.get(device, 0.0) - self.stress_bounds.get(cycle, StressTimeBounds()).upper
         return self._from_other_runs.get(device, 0.0) + max(in_this_run, 0.0)
 
     def apply(self, event: JournalEvent) -> None:
+        """Update the state with the next event of the journal."""
         self._apply_stress(event)
         self._apply_work(event)
         self._apply_bias(event)
 
     def _apply_stress(self, event: JournalEvent) -> None:
+        """Update the stress times."""
         kind, device = event["event"], event.get("device", -1)
         if kind == "stress_due":
             self._open[device] = _OpenStressEntry(cycle_of(event), event["t"])
@@ -117,6 +132,7 @@ class History:
             }
 
     def _apply_work(self, event: JournalEvent) -> None:
+        """Update what has been completed, decided or given up."""
         kind, device = event["event"], event.get("device", -1)
         if kind in ("trace", "skipped") and event.get("kind") in (*SWEEPS, STRESS):
             self.stored_others.add((event["kind"], *cycle_of(event)))
@@ -145,28 +161,31 @@ class History:
             self.reference_readings = {int(number): value for number, value in event["readings"].items()}
 
     def remember_trace_end(self, entry: TraceEntry) -> None:
-        """Keep when a recovery trace ended, which may be well before it is stored."""
+        """Remember when a recovery trace ended. The next stress needs this before the trace is stored."""
         if entry.get("kind") == "recovery" and entry["t_start"] is not None:
             self.recorded_until[entry["step"], entry["device"]] = entry["t_start"] + entry["duration"]
 
     def _apply_bias(self, event: JournalEvent) -> None:
-        """Keep the last moment at which the stress was surely on, and the first at which it was off."""
+        """Update the last time at which the stress was surely on, and the first at which it was off."""
         if event["event"] in ("stress_due", "stress_began", "stress_ended", "reading"):
             self._held_until, self._off_by = event["t"], None
         elif event["event"] == "sources_off" and self._off_by is None:
             self._held_until, self._off_by = event.get("held_until", self._held_until), event["t"]
 
     def open_stress_events(self) -> list[JournalEvent]:
-        """After `sources_off`: the events that close each stress that was cut short, and flag devices."""
+        """Return the events that end each stress that a stop cut short, and list the interrupted devices.
+
+        The event `sources_off` must have been applied first, because it bounds the end of those stresses.
+        """
         events: list[JournalEvent] = []
         if self._off_by is None:
             raise RuntimeError("the sources are not known to be off")
         for stress in self._open.values():
-            least = 0.0 if stress.began is None else max(self._held_until - stress.began, 0.0)
-            most = max(self._off_by - (stress.due if stress.began is None else stress.began), least)
+            lower = 0.0 if stress.began is None else max(self._held_until - stress.began, 0.0)
+            upper = max(self._off_by - (stress.due if stress.began is None else stress.began), lower)
             step, device, cycle = stress.cycle
             cut: JournalEvent = {"event": "stress_cut", "step": step, "device": device, "cycle": cycle}
-            events.append(cut | {"least": least, "most": most, "ended": self._off_by})
+            events.append(cut | {"least": lower, "most": upper, "ended": self._off_by})
         if self._under_way:
             events.append(
                 {"event": "disturbed", "devices": sorted({device for _, device in self._under_way})}

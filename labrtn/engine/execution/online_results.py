@@ -1,4 +1,8 @@
-"""The online analysis's results, as a step that decides by them reads them."""
+"""Lets a running step wait for the analysis of a trace. The step `survey` decides by these results.
+
+The online analysis runs in another process. Its results are read from the run's folder, so a fault in the
+analysis cannot reach the runner.
+"""
 
 import time
 from collections.abc import Callable
@@ -10,12 +14,12 @@ from labrtn.engine.execution.history import Cycle, cycle_of
 from labrtn.store.journal import Journal
 from labrtn.store.results import Key, ResultReader, key_of
 
-_TIMEOUT = 120.0  # real seconds with no new result at all; the first use compiles for up to a minute
-_POLL = 0.02
+_TIMEOUT = 120.0  # real seconds with no new result at all; compiling the analysis takes up to a minute
+_POLL = 0.02  # real seconds
 
 
 class OnlineResults:
-    """Reads the online results through the store, as any other process would."""
+    """A reader of the results that the online analysis writes for a run's RTN traces."""
 
     def __init__(self, run: Path, analysis_is_running: Callable[[], bool]) -> None:
         self._run, self._analysis_is_running = run, analysis_is_running
@@ -25,7 +29,10 @@ class OnlineResults:
         self._seen, self._last_progress, self._timed_out = 0, 0.0, False
 
     def wait_for(self, cycle: Cycle, clock: Clock) -> tuple[bool, ResultLine | None]:
-        """Whether the trace is flagged, and its result unless the analysis has failed."""
+        """Wait for the analysis of a cycle's trace. Return whether the trace is flagged, and its result.
+
+        The result is None if the analysis of the trace failed, or if the analysis has stopped or timed out.
+        """
         self._last_progress = time.monotonic()
         while True:
             coming, trace = self._analysis_is_running() and not self._timed_out, self._refresh(cycle)
@@ -35,10 +42,14 @@ class OnlineResults:
             if time.monotonic() - self._last_progress > _TIMEOUT:
                 self._timed_out = True  # wait no more until a result comes
                 return False, None
-            sleep(clock, 0)
+            sleep(clock, 0)  # lets a stop request act
             time.sleep(_POLL)
 
     def _refresh(self, cycle: Cycle) -> TraceEntry | None:
+        """Read the new traces and results.
+
+        Return the cycle's journal entry, or None if it is not stored yet.
+        """
         journal, results = self._readers = self._readers or (Journal(self._run), ResultReader(self._run))
         journal.refresh()
         fresh, self._seen = journal.traces[self._seen :], len(journal.traces)

@@ -1,4 +1,9 @@
-"""Carries out a stage of traces on an array chip, with many devices under stress, against the clock."""
+"""Runs stress cycles and traces on an array chip, with many devices under stress at the same time.
+
+The scheduler has fixed the time of every switch. This module carries out those switches, journals when each
+one really happened, and hands the traces to the recorder. A window is the time for which one device is
+connected to the measuring SMUs. Times are in seconds on the run's clock.
+"""
 
 import math
 from collections import deque
@@ -19,13 +24,15 @@ from labrtn.engine.scheduling.scheduler import Schedule
 from labrtn.errors import BenchError
 from labrtn.store.layout import Flag
 
-_STALL_ABOVE = 0.25  # seconds, or half a window if that is longer
-_HEAD_START = 0.15  # seconds by which an idle runner prepares a switch early, so that jitter cannot delay it
-_MAX_STALLS, _STALL_SPAN = 3, 10
+_STALL_ABOVE = 0.25  # an action that is later than this, and than half a window, is a stall
+_HEAD_START = 0.15  # an idle runner prepares a switch this much early, so that jitter cannot delay it
+_MAX_STALLS, _STALL_SPAN = 3, 10  # the run stops after this many stalls within this many traces
 
 
 @dataclass(frozen=True, kw_only=True)
 class ParallelStage(TraceStage):
+    """A stage of traces in which the devices' stresses overlap, as its schedule says."""
+
     schedule: Schedule
 
     def run(self, recorder: Recorder) -> None:
@@ -34,27 +41,35 @@ class ParallelStage(TraceStage):
 
 @dataclass
 class _OpenWindow:
-    action: Action
-    lateness: float
-    latch_time: float  # the device joined the measure path within this time
+    """The measurement that is in progress."""
+
+    action: Action  # the "measure" action that began it
+    lateness: float  # how late the start or the end of its stress was
+    latch_time: float  # the uncertainty of the time at which the device was connected
     record: OpenRecord
 
 
 class _ParallelRunner:
-    """A late action moves no later one, so that a hiccup costs one device and not all those under stress."""
+    """Executes one stage's actions at their scheduled times.
+
+    The times are absolute. If one action is late, the others keep their times, so only that device's stress
+    time is affected. After a long stall, the sources are zeroed and the remaining work is rescheduled.
+    """
 
     def __init__(self, recorder: Recorder, stage: ParallelStage) -> None:
         self._recorder, self._stage, self._window = recorder, stage, stage.schedule.window
         self._bench, self._clock, self._history = recorder.bench, recorder.clock, recorder.history
         self._fixture = recorder.bench.fixture
-        self._screened: dict[int, float] = {}
+        self._screened: dict[int, float] = {}  # by device: its drain current before the stress, in amperes
         self._open: _OpenWindow | None = None
-        self._stress: dict[int, tuple[float, float]] = {}  # by device: when it began, and how late
-        self._released: dict[int, float] = {}
-        self._pauses: dict[int, float] = {}
+        # By device: when its stress began, and how late that was.
+        self._stress: dict[int, tuple[float, float]] = {}
+        self._released: dict[int, float] = {}  # by device: when its last window ended
+        self._pauses: dict[int, float] = {}  # by device: its standby time before the last stress
         self._next_begins = math.inf  # when the runner is needed for the next action
 
     def run(self) -> None:
+        """Screen the devices, and do their remaining cycles. Raises BenchError if stalls keep coming."""
         if not (devices := self._stage.pending_devices(self._history)):
             return
         self._screened = screen(self._recorder, devices, self._stage.vg, self._stage.vd)
@@ -70,7 +85,7 @@ class _ParallelRunner:
         self._recorder.zero_biases()
 
     def _run_actions(self, actions: list[Action]) -> bool:
-        """Whether the actions were all done. A long stall ends the attempt."""
+        """Do the actions, starting now. Return True if all were done, or False after a stall."""
         if not actions:
             return True
         self._fixture.set_bias("measure", self._stage.vg, self._stage.vd)
@@ -89,13 +104,12 @@ class _ParallelRunner:
             self._recorder.wait_until(begin - early, sampling=self._open.record.meter if self._open else None)
             if self._clock.now() - begin > max(_STALL_ABOVE, self._window.length / 2):
                 return False
-            {"stress": self._begin_stress, "measure": self._measure, "retrigger": self._retrigger}.get(
-                action.what, self._release
-            )(action)
+            handlers = {"stress": self._begin_stress, "measure": self._measure, "retrigger": self._retrigger}
+            handlers.get(action.what, self._release)(action)
         return True
 
     def _recover_from_stall(self) -> None:
-        """Treat a stall as a stop and a resume, without leaving the process."""
+        """End every stress and save the open trace, as a stop would, so that the work can be rescheduled."""
         held_until = self._clock.now()
         self._bench.meters.zero()
         zeroed = self._clock.now()
@@ -108,6 +122,7 @@ class _ParallelRunner:
         self._stress.clear()
 
     def _begin_stress(self, action: Action) -> float:
+        """Switch a device to stress, and return when that happened."""
         cycle = self._cycle(action)
         self._fixture.load(action.device, "stress")
         sleep_until(self._clock, action.at - self._window.settle)
@@ -118,6 +133,7 @@ class _ParallelRunner:
         return began
 
     def _measure(self, action: Action) -> None:
+        """End a device's stress by connecting it to the measuring SMUs, and start its trace."""
         record = OpenRecord(
             self._bench.meters, self._stage.sampling, HEADROOM * abs(self._screened[action.device])
         )
@@ -142,12 +158,14 @@ class _ParallelRunner:
         self._pauses[action.device] = math.nan if began is None else began - released
 
     def _retrigger(self, action: Action) -> None:
+        """Read the analyzer's buffer, and start the next burst of the open trace."""
         if window := self._open:
             window.record.collect()
             window.record.arm()
             window.record.trigger()
 
     def _release(self, action: Action) -> None:
+        """Switch the measured device to standby or to its next stress, and hand its trace to the recorder."""
         if not (window := self._open):
             return
         if action.what == "restress":
@@ -164,12 +182,13 @@ class _ParallelRunner:
         dead = current_has_vanished(readings, self._screened[action.device])
         self._open = self._recorder.open_record = None
         self._recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED if dead else flags)
-        # No device is given up before the bench is known to be sound.
+        # A fault of the bench would look like a dead device, so that check must not be postponed.
         self._recorder.check(math.inf if dead else self._next_begins)
         if dead:
             self._retire(action)
 
     def _retire(self, action: Action) -> None:
+        """Retire a device whose current has vanished. End its next stress first, if that has begun."""
         if action.device in self._stress:
             ended = self._bench.switch(action.device, "standby")
             had = ended - self._stress.pop(action.device)[0]
@@ -178,6 +197,7 @@ class _ParallelRunner:
         self._recorder.retire(action.device, "its current vanished")
 
     def _latch(self, action: Action) -> float:
+        """Make the loaded switch at the action's time, and return when it happened."""
         sleep_until(self._clock, action.at)
         return self._fixture.latch()
 
@@ -185,12 +205,13 @@ class _ParallelRunner:
         return cycle_fields((self._stage.step, action.device, self._stage.cycles[action.cycle]))
 
     def _hold_partial_trace(self, window: _OpenWindow, flags: Flag) -> None:
+        """Hand a trace that was cut short to the recorder, if it has any sample."""
         entry, readings, late = self._close(window)
         if readings.status.any():
             self._recorder.hold(entry, readings, flags | late)
 
     def _close(self, window: _OpenWindow) -> tuple[TraceEntry, Readings, Flag]:
-        """Return the window's journal entry, its samples, and whether it was late."""
+        """Return the window's journal entry, its samples, and the flag LATE if it was not on time."""
         stage, action, readings = self._stage, window.action, window.record.joined()
         entry = trace_entry(stage, action.device, action.cycle, readings) | {"lateness": window.lateness}
         if stage.stress is None:

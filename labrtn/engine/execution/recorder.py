@@ -1,4 +1,9 @@
-"""What every stage shares: the journal, the watch over the bench, and the verdict on each trace."""
+"""The recorder, through which every stage writes the journal, waits, and stores its traces.
+
+While a stage waits, the recorder checks the bench: the SMUs, the supply and the temperature. A finished trace
+is held until the next such check. Only then is it known whether the bench was in order during the trace, and
+so which flags the trace gets. Times are in seconds on the run's clock.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -22,31 +27,36 @@ from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Flag
 from labrtn.store.writer import RunWriter
 
-_CHECK_PERIOD = 60.0
-_POLL_PERIOD = 5.0  # bounds the time for which a chip that has lost its supply still sees signals
-_MAX_POSTPONEMENT = 120.0  # after this, a check takes the time that it needs
-_MAX_MISSING = 0.01
+_CHECK_PERIOD = 60.0  # between full checks of the bench
+_POLL_PERIOD = 5.0  # between quick checks of the supply; an unpowered chip must not see voltages for longer
+_MAX_POSTPONEMENT = 120.0  # after this, a check is made even if it delays the schedule
+_MAX_MISSING = 0.01  # the fraction of missing samples above which a trace is flagged as incomplete
 
 
 @dataclass
 class _Unchecked:
-    """A trace that waits for the check of the bench which decides its flags."""
+    """A finished trace that waits for the next check of the bench."""
 
     entry: TraceEntry
     readings: Readings
     flags: Flag
-    taken_by: float
-    watched_from: float  # a temperature outside its window since then counts against it
+    taken_by: float  # when it was handed in
+    watched_from: float  # it is flagged if the temperature has left its window since this time
 
 
 class PartialRecord(Protocol):
-    bias_until: float  # until when the device surely had its bias
-    triggers: list[float]
+    """A trace that is being measured, as far as the recorder needs to know it in order to save it."""
 
-    def collect(self) -> None: ...
+    bias_until: float  # until when the device surely had the trace's bias
+    triggers: list[float]  # when each burst of samples was started
+
+    def collect(self) -> None:
+        """Read the samples of the running burst from the meter."""
 
 
 class Recorder:
+    """The bench, the journal and the history of one session, as the stages use them."""
+
     def __init__(
         self, bench: Bench, writer: RunWriter, history: History, online_results: OnlineResults
     ) -> None:
@@ -56,54 +66,66 @@ class Recorder:
             history,
             online_results,
         )
-        self.open_record: tuple[PartialRecord, Callable[[Flag], object]] | None = None  # and what stores it
-        self.set_point: float | None = None
+        # The trace that is being measured, with the function that stores it.
+        self.open_record: tuple[PartialRecord, Callable[[Flag], object]] | None = None
+        self.set_point: float | None = None  # °C
         self.verified_at = self.clock.now()  # when the whole bench was last seen to be in order
-        self.later_stages = 0.0  # planned seconds after this stage
-        self.stage_ends = self.clock.now()
+        self.later_stages = 0.0  # the planned duration of the stages after this one
+        self.stage_ends = self.clock.now()  # when this stage is planned to end
         self._writer, self._unchecked = writer, list[_Unchecked]()
         self._celsius, self._sources_seen_at = math.nan, self.verified_at
         self._checked_at = self._polled_at = self._outside_window_at = self._stored_at = -math.inf
-        self._postponed_at = math.inf  # when the check that is still owed first ran out of time
+        # When the overdue check was first postponed; infinite if none is overdue.
+        self._postponed_at = math.inf
 
     @property
     def remaining(self) -> float:
-        """The planned seconds until the run ends."""
+        """Return the planned time until the run ends."""
         return max(self.stage_ends - self.clock.now(), 0.0) + self.later_stages
 
     def log_event(self, event: EventName, **details: Unpack[EventDetails]) -> None:
+        """Write an event to the journal, and apply it to the history. Its time `t` is now, unless given."""
         self._write({"event": event, "t": self.clock.now(), **details})
 
     def sources_off(self, *, at: float, held_until: float | None = None) -> None:
-        """Record that no device has been under stress since `at`, and what that leaves unfinished."""
+        """Journal that no device has been under stress since `at`.
+
+        Until `held_until`, the bias was surely on.
+        """
         held: EventDetails = {} if held_until is None else {"held_until": held_until}
         self._write({"event": "sources_off", "t": at, **held})
 
     def log_fault(self) -> None:
-        """Whatever stress was applied since the last good check is now in doubt."""
+        """Journal a fault of the bench, which makes the stress since the last good check uncertain."""
         with suppress(BenchError):  # the fault may be the journal's own
             self.log_event("bench_fault", verified_at=self.verified_at)
 
     def close_open_stresses(self) -> None:
+        """Journal the end of each stress that a stop has cut short. Call `sources_off` first."""
         for event in self.history.open_stress_events():
             self._write(event)
 
     def retire(self, device: int, reason: str) -> None:
+        """Journal that a device has failed. The run leaves it out from now on."""
         self.log_event("retired", device=device, reason=reason)
 
     def zero_biases(self) -> None:
+        """Set the stress bias and the measuring bias to 0 V."""
         for mode in ("stress", "measure"):
             self.bench.fixture.set_bias(mode, 0.0, 0.0)
 
     @contextmanager
     def keeping_partial_trace(self, record: PartialRecord, store: Callable[[Flag], object]) -> Iterator[None]:
-        """If this block is cut short, leave the record for `store_partial_trace`."""
+        """If this block is left by an exception, keep the trace for `store_partial_trace`."""
         self.open_record = record, store
         yield
         self.open_record = None
 
     def store_partial_trace(self, zeroed: float, flags: Flag) -> None:
-        """After an abort, keep what the open record holds: a recovery cannot be measured again."""
+        """Save the samples of a trace that a stop cut short, because a recovery cannot be measured again.
+
+        `zeroed` is the time at which the sources went to 0 V. Later samples count as missing.
+        """
         pending, self.open_record = self.open_record, None
         if pending and (record := pending[0]).triggers:
             record.bias_until = min(record.bias_until, zeroed)
@@ -113,7 +135,10 @@ class Recorder:
                 pending[1](flags)
 
     def wait_until(self, until: float, *, sampling: SourceMeter | None = None) -> None:
-        """Wait, and keep watch over the bench. The SMUs are left alone while the meter `sampling` samples."""
+        """Wait until this time, and check the bench meanwhile.
+
+        `sampling` is a meter that is taking a trace. While it does, the checks send nothing to the SMUs.
+        """
         wait = sampling.wait if sampling else partial(sleep_until, self.clock)
         check_time = self.bench.settings.timing.check
         while (due := max(self._polled_at + _POLL_PERIOD, self.clock.now())) < until - check_time:
@@ -129,9 +154,9 @@ class Recorder:
         wait(until)
 
     def check(self, deadline: float = math.inf, *, sampling: bool = False) -> None:
-        """Check the bench, and store the traces that waited for that.
+        """Check the bench, and store the traces that were waiting for that. Raises BenchError on a fault.
 
-        If an instrument is too slow for the deadline, the check is postponed rather than a switch.
+        If an instrument cannot answer by `deadline`, the check is postponed, so that it delays no switch.
         """
         self._writer.raise_if_failed()
         began = self._polled_at = self.clock.now()
@@ -149,29 +174,35 @@ class Recorder:
             self._store(self._unchecked.pop(0))
 
     def check_and_store(self, entry: TraceEntry, readings: Readings, flags: Flag, remaining: float) -> None:
-        """Store a trace once the bench has been checked. If that fails, call `store_without_check`."""
+        """Check the bench and store a trace. `remaining` is the stage's planned time after this trace.
+
+        If the check raises, the trace stays held, and `store_without_check` can still save it.
+        """
         self.stage_ends = self.clock.now() + remaining
         self.hold(entry, readings, flags)
         self.check()
 
     def hold(self, entry: TraceEntry, readings: Readings, flags: Flag) -> None:
-        """Keep a trace until the next check of the bench."""
+        """Keep a finished trace until the next check of the bench, which stores it."""
         entry = entry | {"earlier_stress": self.history.stress_before(cycle_of(entry))}
         self.history.remember_trace_end(entry)
         self._unchecked.append(_Unchecked(entry, readings, flags, self.clock.now(), self._stored_at))
 
     def finish_checks(self) -> None:
+        """Check the bench if any trace is still held."""
         if self._unchecked:
             self.check()
 
     def store_without_check(self, flags: Flag) -> None:
+        """Store the held traces with these extra flags, when the bench can no longer be checked."""
         while self._unchecked:
             self._unchecked[0].flags |= flags
             self._store(self._unchecked.pop(0))
 
     def _store(self, trace: _Unchecked) -> None:
+        """Add the flags, the stress time and the temperature to a trace's entry, and write the trace."""
         entry, readings = trace.entry, trace.readings
-        signs = {
+        conditions = {
             Flag.INCOMPLETE: np.mean(readings.status == 0) > _MAX_MISSING,
             Flag.COMPLIANCE: np.isin(readings.status, list(b"CT")).any(),
             Flag.OVERFLOW: np.any(readings.status == ord("V")),
@@ -179,7 +210,7 @@ class Recorder:
             Flag.TEMPERATURE: self._outside_window_at > trace.watched_from,
             Flag.INTERRUPTED: entry["device"] in self.history.interrupted,
         }
-        flags = trace.flags | sum(flag for flag, seen in signs.items() if seen)
+        flags = trace.flags | sum(flag for flag, seen in conditions.items() if seen)
         self._stored_at = self.clock.now()
         if "stress_planned" in entry:
             bounds = self.history.stress_bounds.get(cycle_of(entry), StressTimeBounds())
@@ -202,11 +233,16 @@ class Recorder:
             return False
 
     def _check_analyzer(self) -> None:
+        """Attach the meters' errors to the last held trace, and check the state of their outputs."""
         if self._unchecked and (errors := self.bench.meters.errors()):
             self._unchecked[-1].entry["errors"] = errors
         self.bench.meters.check(self.bench.fixture.stressed_roles())
 
     def _read_back(self, sampling: bool) -> None:
+        """Journal the rails, the temperature and other readings.
+
+        Raises BenchError if they are out of limits.
+        """
         rails, forcer = self.bench.fixture.check(), self.bench.settings.forcer
         others: EventDetails = (
             {"readings": found} if (found := self.bench.readings(sampling=sampling)) else {}

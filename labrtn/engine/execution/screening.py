@@ -1,4 +1,9 @@
-"""Spot measurements that come before any stress: is this the same die, and does each device work?"""
+"""Tests whether a device works, by single readings of its drain and gate currents.
+
+The stages screen their devices before they stress or measure them. A device that is open or shorted is
+retired, which means that the run leaves it out from then on. The probe bias is a harmless bias from the bench
+file, at which every working device conducts.
+"""
 
 import numpy as np
 
@@ -9,21 +14,22 @@ from labrtn.core.readings import Readings
 from labrtn.drivers.bench import Bench
 from labrtn.engine.execution.recorder import Recorder
 
-_DEAD_BELOW = 1e-3  # of the current seen in screening
-OPEN_BELOW = 1e-9  # amperes at the probe bias
-_GATE_SHORT_ABOVE = 1e-5
+_DEAD_BELOW = 1e-3  # the fraction of its screened current below which a device has failed during a trace
+OPEN_BELOW = 1e-9  # amperes of drain current at the probe bias
+_GATE_SHORT_ABOVE = 1e-5  # amperes of gate current
 
 
 def screening_time(bench: BenchFile) -> float:
-    """Return the seconds for one device: two switches and two spot measurements."""
+    """Return the seconds that it takes to screen one device: two switches and two readings."""
     aperture = max((meter.spot_aperture for meter in bench.meters.values()), default=2e-3)
     return 2 * (bench.switch_time + 2 * bench.timing.command + aperture)
 
 
 def screen(recorder: Recorder, devices: list[Device], vg: float, vd: float) -> dict[int, float]:
-    """Return each working device's current, and retire the others: a short would spoil the stress of all.
+    """Return the drain current of each working device at this bias, by number, and retire the other devices.
 
-    A probe may only have missed its pad, so a device that is open gets its contact made once more.
+    One shorted device would pull down the stress of all. A probe may only have missed its pad, so the contact
+    to an open device is made once more before the device is retired.
     """
     bench, currents = recorder.bench, {}
     bench.fixture.set_bias("measure", vg, vd)
@@ -39,7 +45,7 @@ def screen(recorder: Recorder, devices: list[Device], vg: float, vd: float) -> d
 
 
 def check_contact(recorder: Recorder, device: Device) -> bool:
-    """On a probe station, screen a device at the harmless bias, and return whether it works."""
+    """Return whether a device works at the probe bias. On an array chip, return True without a test."""
     if (direct := recorder.bench.settings.fixture) is None:
         return True
     sign = POLARITY[device.type]
@@ -47,13 +53,14 @@ def check_contact(recorder: Recorder, device: Device) -> bool:
 
 
 def current_has_vanished(readings: Readings, screened: float) -> bool:
-    """Return whether a trace shows next to none of the current that its device had in screening."""
+    """Return whether a trace shows almost none of the current `screened` that its device had before."""
     seen = readings.current[np.isfinite(readings.current)]
     conducted = abs(screened) > OPEN_BELOW  # or else both are only noise
     return conducted and len(seen) > 0 and abs(float(np.median(seen))) < _DEAD_BELOW * abs(screened)
 
 
 def _examine(bench: Bench, device: Device, vg: float, vd: float) -> tuple[float, str | None]:
+    """Return a device's drain current, and its fault: "shorted", "open" or None."""
     current, shorted = spot_check(bench, device)
     conducts = abs(current) > OPEN_BELOW
     if not conducts and not shorted:  # it may only be far below its threshold
@@ -64,14 +71,18 @@ def _examine(bench: Bench, device: Device, vg: float, vd: float) -> tuple[float,
 
 
 def set_probe_bias(bench: Bench, device: Device) -> None:
+    """Set the measuring SMUs to the probe bias, with the sign for this device's type."""
     if probe := bench.settings.probe:
         sign = POLARITY[device.type]
         bench.fixture.set_bias("measure", sign * probe.vg, sign * probe.vd)
 
 
 def spot_check(bench: Bench, device: Device) -> tuple[float, bool]:
-    """The drain current, and whether the device is shorted."""
-    sleep(bench.clock, 0)
+    """Measure a device at the present bias.
+
+    Return its drain current in amperes, and whether it is shorted.
+    """
+    sleep(bench.clock, 0)  # lets a stop request act
     bench.switch(device.number, "measure")
     if bench.settings.fixture:
         sleep(bench.clock, max(meter.settling for meter in bench.settings.meters.values()))

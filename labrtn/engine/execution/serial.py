@@ -1,4 +1,9 @@
-"""Stresses and measures one device at a time, as a probe station must. The same SMUs may do both."""
+"""Runs stress cycles and traces on a probe station, where one device finishes before the next begins.
+
+The same SMUs both stress and measure. In each cycle the device is stressed, the meter is armed shortly before
+the stress is due to end, and the bias is then switched to take the recovery trace. A trace may also be taken
+during the stress ("on the fly"). Times are in seconds on the run's clock.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,19 +28,23 @@ from labrtn.engine.execution.switching import OpenStress, TimeBounds, switch
 from labrtn.engine.scheduling.durations import HEAD_START, arming_time, burst_time
 from labrtn.store.layout import STRESS, Flag, Group
 
-_UNWATCHED = 60.0  # seconds at the start of a burst in which no check takes a software-timed meter's turn
+# The start of a software-timed burst, in which no check of the bench may interrupt the samples.
+_UNWATCHED = 60.0
 
 
 def _timed_step(readings: Readings) -> TimeBounds | None:
-    """Return when a burst's step came, if the meter timed it."""
+    """Return when the meter changed the bias at the start of a burst, or None if it did not time that."""
     at, error = readings.start - readings.delay, readings.start_error + readings.delay_error
     return TimeBounds(at - error, at + error) if math.isfinite(at) else None
 
 
 @dataclass(frozen=True, kw_only=True)
 class SerialStage(TraceStage):
-    on_the_fly: tuple[AcquisitionPlan, ...] = ()  # by cycle: the record that is taken under stress
-    stress_current: float | None = None  # the most that is expected then
+    """A stage of traces in which the devices take turns."""
+
+    # For each cycle: the sampling of the trace during the stress.
+    on_the_fly: tuple[AcquisitionPlan, ...] = ()
+    stress_current: float | None = None  # the largest drain current expected under stress, in amperes
 
     def run(self, recorder: Recorder) -> None:
         for device in self.pending_devices(recorder.history):
@@ -55,10 +64,15 @@ class SerialStage(TraceStage):
 
 
 class _DeviceRunner:
+    """Runs the remaining cycles of one device.
+
+    `screened` is its drain current before the stress, in amperes.
+    """
+
     def __init__(self, recorder: Recorder, stage: SerialStage, device: int, screened: float) -> None:
         self._recorder, self._stage, self._device, self._screened = recorder, stage, device, screened
         self._bench, self._clock, self._history = recorder.bench, recorder.clock, recorder.history
-        self._errors: dict[int, str] = {}  # of the record that is open
+        self._errors: dict[int, str] = {}  # the meter's errors during the current trace, by code
 
     def run(self) -> None:
         stage, recorder, stress = self._stage, self._recorder, self._stage.stress
@@ -67,15 +81,15 @@ class _DeviceRunner:
         for index, number in enumerate(stage.cycles):
             if (cycle := (stage.step, self._device, number)) in self._history.stored:
                 continue
-            lacking = (
+            remaining = (
                 stress.cycles[index] - self._history.stress_bounds.get(cycle, StressTimeBounds()).upper
                 if stress
                 else 0.0
             )
             if stage.on_the_fly and cycle in self._history.stress_bounds:
                 self._skip_on_the_fly(cycle)
-            applied = self._stress(index, lacking) if lacking > 0 else None
-            failed = self._measure(index, applied, applied.began.middle + lacking if applied else 0.0)
+            applied = self._stress(index, remaining) if remaining > 0 else None
+            failed = self._measure(index, applied, applied.began.middle + remaining if applied else 0.0)
             if failed or not (stress and stress.strict) or number == stage.cycles[-1]:
                 self._bench.switch(self._device, "standby")
                 recorder.check()
@@ -99,6 +113,8 @@ class _DeviceRunner:
         return stress
 
     def _record_on_the_fly(self, cycle: Cycle, record: OpenRecord, stress: OpenStress) -> None:
+        """Take the trace during a stress that has just begun, and hand it to the recorder."""
+
         def store(flags: Flag) -> None:
             readings, bias = record.joined(), self._stage.stress
             assert bias is not None
@@ -120,12 +136,15 @@ class _DeviceRunner:
         store(Flag(0))
 
     def _skip_on_the_fly(self, cycle: Cycle) -> None:
-        """A record from the middle of a stress would pass for one from its start."""
+        """Journal that a resumed stress gets no trace.
+
+        It would be mistaken for one from the stress's start.
+        """
         if (STRESS, *cycle) not in self._history.stored_others:
             self._recorder.log_event("skipped", kind=STRESS, **cycle_fields(cycle), unneeded=1)
 
     def _measure(self, index: int, stress: OpenStress | None, due: float) -> bool:
-        """End any stress when it is due, and take the record. Return whether the device has failed."""
+        """End any stress at the time `due`, and take the trace. Return whether the device has failed."""
         stage, recorder, fixture = self._stage, self._recorder, self._bench.fixture
         record = OpenRecord(self._bench.meters, stage.sampling, HEADROOM * abs(self._screened))
         fixture.load(self._device, "measure")
@@ -137,9 +156,8 @@ class _DeviceRunner:
             readings = record.joined()
             if (timed := _timed_step(readings)) and stress:
                 stress.correct(timed)
-            elif (
-                step and stress
-            ):  # nothing shows that the meter made the step, so the stress may have gone on
+            elif step and stress:
+                # Nothing shows that the meter changed the bias, so the stress may have gone on.
                 stress.correct(TimeBounds(switched.earliest, min(record.bias_until, self._clock.now())))
             entry = trace_entry(stage, self._device, index, readings)
             if stage.stress:
@@ -160,7 +178,7 @@ class _DeviceRunner:
         return store(Flag(0))
 
     def _take_bursts(self, record: OpenRecord) -> None:
-        """Take each burst of a record whose first is armed, or already running."""
+        """Take each burst of a trace. The first must be armed, or already running."""
         settings = self._bench.settings
         for number, (_, seconds) in enumerate(record.plan.bursts):
             if number:
@@ -177,6 +195,7 @@ class _DeviceRunner:
     def _after_stress(
         self, index: int, readings: Readings, stress: OpenStress | None, ended: TimeBounds, due: float
     ) -> TraceEntry:
+        """Return the journal's keys that say how a recovery trace was timed against its stress."""
         stage = self._stage
         if stress is None:  # it was complete before a stop
             bounds = self._history.stress_bounds.get(
@@ -187,6 +206,7 @@ class _DeviceRunner:
         return _delay(readings, ended) | {"pause": pause, "lateness": max(ended.middle - due, 0.0)}
 
     def _is_on_time(self, index: int, delay: float) -> bool:
+        """Return whether both the stress time and the delay before the first sample are within tolerance."""
         stage, settings = self._stage, self._bench.settings
         bounds = self._history.stress_bounds.get(
             (stage.step, self._device, stage.cycles[index]), StressTimeBounds()
@@ -196,13 +216,14 @@ class _DeviceRunner:
         return is_on_time((bounds.lower + bounds.upper) / 2, planned) and delay <= allowed
 
     def _hold(self, entry: TraceEntry, readings: Readings, flags: Flag) -> None:
+        """Hand a trace to the recorder, unless it was interrupted before its first sample."""
         errors, self._errors = self._errors, {}
         if not flags & Flag.INTERRUPTED or readings.status.any():
             self._recorder.hold(entry | ({"errors": errors} if errors else {}), readings, flags)
 
 
 def _delay(readings: Readings, change: TimeBounds) -> TraceEntry:
-    """Return the time from a change of bias to the first sample: by the meter's clock if possible."""
+    """Return the time from a change of bias to the first sample, and its error. Prefer the meter's clock."""
     if math.isfinite(readings.delay):
         return {"delay": readings.delay, "delay_error": readings.delay_error}
     error = readings.start_error + (change.latest - change.earliest) / 2

@@ -1,4 +1,9 @@
-"""TODO"""
+"""Switches one device's stress on and off, and journals bounds on when each switch happened.
+
+A switch is made either by the fixture (the array chip, or the probe station's SMUs) or by the meter, as it
+starts to sample. The second way is faster, and the meter's own clock times it. The serial stage and plug-ins'
+procedures use this module. Times are in seconds on the run's clock.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,7 @@ from labrtn.engine.execution.recorder import Recorder
 
 
 class TimeBounds(NamedTuple):
-    """Bounds on when something happened."""
+    """The earliest and the latest time at which something may have happened."""
 
     earliest: float
     latest: float
@@ -22,10 +27,13 @@ class TimeBounds(NamedTuple):
 
 
 class OpenStress:
-    """One stress that is on. Its beginning and its end go into the journal, each with its bounds."""
+    """A stress that is on. Creating it switches the device to the stress bias."""
 
     def __init__(self, recorder: Recorder, cycle: Cycle, record: OpenRecord | None = None) -> None:
-        """Switch a device to the stress bias. With a `record`, start that with the same step if possible."""
+        """Begin the stress.
+
+        If a `record` is given and its meter can make the switch, start that trace too.
+        """
         self._recorder, self._cycle, fixture = recorder, cycle, recorder.bench.fixture
         fixture.load(cycle[1], "stress")
         if step := (fixture.hand_over() if record else ()):
@@ -34,25 +42,33 @@ class OpenStress:
         recorder.log_event("stress_due", **cycle_fields(cycle))  # first, so that no stress goes unrecorded
         self.began = switch(recorder, record if step else None)
         recorder.log_event("stress_began", t=self.began.middle, **cycle_fields(cycle))
-        self._noted = 0.0, 0.0
+        self._logged = 0.0, 0.0
 
     def end(self, ended: TimeBounds) -> None:
-        self._noted = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
-        self._note("stress_ended", *self._noted, ended)
+        """Journal that the stress has ended, with the bounds on its length."""
+        self._logged = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
+        self._log("stress_ended", *self._logged, ended)
 
     def correct(self, ended: TimeBounds) -> None:
-        """Replace the bounds on the end by those that the meter's clock gave."""
-        least, most = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
-        self._note("stress_timed", least - self._noted[0], most - self._noted[1], ended)
+        """Journal better bounds on the end, after `end`.
 
-    def _note(self, event: EventName, least: float, most: float, ended: TimeBounds) -> None:
+        The event holds the change in the stress time's bounds.
+        """
+        lower, upper = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
+        self._log("stress_timed", lower - self._logged[0], upper - self._logged[1], ended)
+
+    def _log(self, event: EventName, lower: float, upper: float, ended: TimeBounds) -> None:
         self._recorder.log_event(
-            event, **cycle_fields(self._cycle), least=least, most=most, ended=ended.middle
+            event, **cycle_fields(self._cycle), least=lower, most=upper, ended=ended.middle
         )
 
 
 def switch(recorder: Recorder, stepping: OpenRecord | None = None) -> TimeBounds:
-    """Make the loaded switch: by triggering a record that was armed with it, or else by the fixture."""
+    """Make the switch that the fixture has loaded, and return when it happened.
+
+    `stepping` is a trace whose meter was armed to make the switch as it starts. Without it, the fixture makes
+    the switch.
+    """
     if stepping:
         stepping.trigger()
         latency = recorder.bench.settings.timing.trigger_latency

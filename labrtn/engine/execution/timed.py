@@ -1,4 +1,8 @@
-"""Cycles whose stress and recovery one instrument plays as a single waveform, which ends at 0 V."""
+"""Runs stress cycles on a B1530A (WGFMU), which plays each stress and its recovery as one waveform.
+
+The instrument times the whole cycle, so the first sample follows the stress within microseconds, and the
+stress may be AC. Each waveform ends at 0 V. The step `stress` compiles the waveforms when it is planned.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,14 +18,16 @@ from labrtn.engine.execution.stages import TraceStage
 from labrtn.engine.scheduling.durations import burst_time
 from labrtn.store.layout import Flag
 
-_MIN_TOP_UP = 1e-6  # seconds
+_MIN_TOP_UP = 1e-6  # seconds; a resumed stress that lacks less than this is complete
 
 
 @dataclass(frozen=True, kw_only=True)
 class TimedStage(TraceStage):
-    timed: TimedStress  # all but its seconds
+    """A stage of traces in which the devices take turns, and the meter times each stress."""
+
+    timed: TimedStress  # the stress's bias and shape; each cycle sets its `seconds`
     step_to: tuple[Change, ...]  # the recovery's bias
-    waveforms: tuple[Waveform, ...]  # by cycle
+    waveforms: tuple[Waveform, ...]  # one for each cycle, for drawing the plan
 
     def run(self, recorder: Recorder) -> None:
         for device in self.pending_devices(recorder.history):
@@ -33,11 +39,17 @@ class TimedStage(TraceStage):
         recorder.zero_biases()
 
     def _cycle(self, recorder: Recorder, device: int, index: int, screened: float) -> None:
+        """Play one cycle, and store its trace. `screened` is the device's earlier drain current, in amperes.
+
+        After a stop, the waveform holds only the part of the stress that is still missing.
+        """
         assert self.stress is not None
         bench, history, cycle = recorder.bench, recorder.history, (self.step, device, self.cycles[index])
         before = history.stress_bounds.get(cycle, StressTimeBounds())
-        lacking = self.stress.cycles[index] - before.upper
-        stress = replace(self.timed, seconds=lacking) if not before.upper or lacking > _MIN_TOP_UP else None
+        remaining = self.stress.cycles[index] - before.upper
+        stress = (
+            replace(self.timed, seconds=remaining) if not before.upper or remaining > _MIN_TOP_UP else None
+        )
         record = OpenRecord(bench.meters, self.sampling, HEADROOM * abs(screened))
         burst = Burst(
             self.sampling, self.sampling.samples, record.current, self.step_to, stress, ends_at_zero=True

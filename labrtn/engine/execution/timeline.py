@@ -1,6 +1,8 @@
-"""A stage's schedule as the timed actions that are still to do.
+"""Turns a stage's schedule into the list of timed actions that are still to do on an array chip.
 
-After a stop the same schedule goes on, moved in time. A stress that was cut short gets only what it lacks.
+`labrtn.engine.execution.parallel` executes the list. After a stop, the same schedule continues at a later
+time, without the cycles that are done. A stress that was cut short gets only its remaining time. Times are in
+seconds from the start of the schedule.
 """
 
 from bisect import bisect_left, insort
@@ -13,15 +15,23 @@ from labrtn.engine.scheduling.window import Window
 
 
 class Action(NamedTuple):
+    """One thing that the runner does to one device.
+
+    * "stress" switches the device to the stress bias.
+    * "measure" connects it to the measuring SMUs, and starts its trace.
+    * "retrigger" reads the analyzer's full buffer, and starts the next burst of the same trace.
+    * "release" ends the trace, and puts the device in standby.
+    * "restress" ends the trace, and switches the device straight to its next stress.
+    """
+
     at: float
-    what: Literal[
-        "stress", "measure", "retrigger", "release", "restress"
-    ]  # restress: from the window straight to stress
+    what: Literal["stress", "measure", "retrigger", "release", "restress"]
     device: int
-    cycle: int  # its index within the stage
+    cycle: int  # the cycle's index within the stage
 
 
 def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]:
+    """Return the actions for the cycles that have no trace yet, in order of time."""
     window = schedule.window
     offsets, stress, own_switch = (
         schedule.offsets.tolist(),
@@ -29,7 +39,9 @@ def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]
         schedule.own_switch.tolist(),
     )
     actions: list[Action] = []
-    unplanned: list[tuple[Action, float]] = []  # stresses to fit in, each with its window's time
+    unplanned: list[
+        tuple[Action, float]
+    ] = []  # the rest of interrupted stresses, each with its window's start
     for start, number in zip(
         schedule.starts.tolist(), (device.number for device in stage.devices), strict=True
     ):
@@ -58,7 +70,7 @@ def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]
 
 
 def busy(action: Action, window: Window) -> tuple[float, float]:
-    """When the runner starts and ends its work on an action."""
+    """Return when the runner starts and ends its work on an action."""
     if action.what == "retrigger":
         return action.at, action.at + max(end - begin for begin, end in window.retriggers)
     before = window.lead if action.what == "measure" else window.switch
@@ -68,7 +80,10 @@ def busy(action: Action, window: Window) -> tuple[float, float]:
 
 
 def _fit_in(actions: list[Action], stress: Action, opens: float, window: Window) -> None:
-    """Delay a stress until the runner is free, which can only shorten it. Leave it out if no time remains."""
+    """Insert a stress into the actions at the first time that the runner is free.
+
+    The delay can only shorten the stress, which ends at `opens`. If no time is left, it is not inserted.
+    """
     for index in range(max(bisect_left(actions, stress) - 1, 0), len(actions)):
         begin, end = busy(actions[index], window)
         if stress.at + window.settle <= begin:

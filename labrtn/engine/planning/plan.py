@@ -1,4 +1,7 @@
-"""A plan: a recipe checked against a bench and given its times, before any output turns on."""
+"""The plan: a recipe's stages with their times, computed before any output is switched on.
+
+`labrtn.sequences.recipe.planning` makes a plan, `labrtn plan` prints it, and the runner executes it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,12 +22,32 @@ from labrtn.errors import Diagnostic
 from labrtn.store.layout import SWEEPS, Group
 
 _BYTES_PER_SAMPLE = 13  # before compression: current, time and status
-_BYTES_PER_TRACE = 16_000  # file-system blocks, journal lines and results
+_BYTES_PER_TRACE = 16_000  # for file-system blocks, journal lines and results
 _TYPES = {"nmos": "nMOS", "pmos": "pMOS", "ring": "rings"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """A recipe that has been checked against a bench and scheduled. Print it to read it.
+
+    Attributes:
+        name: The recipe's name.
+        notes: The recipe's notes.
+        recipe: The recipe, with `matrix` and `fresh` expanded into plain steps.
+        as_written: The recipe as the user wrote it.
+        bench: The bench file.
+        stages: The pieces of work, in the order of running.
+        diagnostics: The warnings, each with its code.
+        plugins: The SHA-256 of each plug-in's file, by path.
+        replan: A function that plans the same recipe for another bench file.
+
+    Example:
+        >>> import labrtn
+        >>> plan = labrtn.plan({"name": "pause", "steps": [{"wait": "1 h"}]}, sim=True)
+        >>> round(plan.summary()["duration_s"] / 60), plan.warnings
+        (60, [])
+    """
+
     name: str
     notes: str
     recipe: UserFile
@@ -37,11 +60,12 @@ class Plan:
 
     @property
     def warnings(self) -> list[str]:
+        """Return the message of each warning."""
         return [diagnostic.message for diagnostic in self.diagnostics]
 
     @property
     def stress(self) -> dict[int, float]:
-        """The planned seconds of stress, by device."""
+        """Return the planned stress time of each device, in seconds, by device number."""
         seconds: dict[int, float] = {}
         for stage in self.stages:
             for device in stage.devices if stage.stress_time else ():
@@ -50,10 +74,12 @@ class Plan:
 
     @property
     def devices(self) -> list[Device]:
+        """Return the devices that the plan uses, in order of number."""
         return sorted({device for stage in self.stages for device in stage.devices}, key=lambda d: d.number)
 
     @property
     def groups(self) -> dict[str, Group]:
+        """Return the size of the arrays that the run needs for each kind of trace or sweep."""
         groups: dict[str, Group] = {}
         for kind, need in self._storage_needs():
             before = groups.get(kind, Group(0, 0))
@@ -64,13 +90,18 @@ class Plan:
 
     @property
     def waveforms(self) -> list[Waveform]:
-        """Those that a B1530A will play, one for each stress cycle."""
+        """Return the waveforms that a B1530A will play, one for each stress cycle."""
         return [each for stage in self.stages if isinstance(stage, TimedStage) for each in stage.waveforms]
 
     def summary(self) -> dict[str, Any]:
-        """`traces` counts traces in time, and `bytes` is the size before compression.
+        """Return the plan's totals, as `labrtn plan --json` prints them.
 
-        For a recipe that decides as it goes, all but `shortest_s` and `lower_bound_s` are upper limits.
+        Returns:
+            A dict with the recipe's `name`, the counts `devices`, `traces` and `sweeps`, the size `bytes`
+            before compression, and the `warnings` with their `codes`. It has four times in seconds.
+            `duration_s` is the planned duration. `serial_s` is the duration if the devices were stressed one
+            at a time. No schedule can be shorter than `lower_bound_s`. A survey can end early, so its counts
+            and duration are upper limits, and `shortest_s` is the duration if it ends as early as it can.
         """
         needs, stages = self._storage_needs(), self.stages
         fixed = self.bench.power_time + (
@@ -109,7 +140,7 @@ class Plan:
             lines += [" " * 28 + line for line in rest]
         if self.bench.fixture and len(self.devices) > 1:
             lines.append(
-                "Each device goes through all the steps at one temperature before the next has its turn"
+                "At each temperature, one device goes through all the steps before the next device starts"
             )
         longest, shortest, serial, bound = (
             show(total[f"{key}_s"], "s") for key in ("duration", "shortest", "serial", "lower_bound")

@@ -1,4 +1,4 @@
-"""TODO"""
+"""Plans the traces of a step, for either kind of bench. The steps `rtn`, `stress` and `survey` call it."""
 
 from typing import Any
 
@@ -17,7 +17,17 @@ from labrtn.engine.scheduling.window import Window
 def trace_stage(
     context: PlanContext, vg: float, vd: float, sampling: AcquisitionPlan, stress: StressCycles | None = None
 ) -> TraceStage:
-    """Time the records of a step's devices: side by side on an array chip, and else one after another."""
+    """Return the stage that takes a trace of each device in each cycle, with its duration.
+
+    On an array chip, the scheduler overlaps the devices' stresses. On a probe station, they take turns.
+
+    Args:
+        context: The bench and the devices.
+        vg: The gate voltage during the traces, in volts.
+        vd: The drain voltage during the traces, in volts.
+        sampling: How each trace is sampled.
+        stress: The stress before each trace. With None, there is one cycle and no stress.
+    """
     bench, count, times = context.bench, len(context.devices), stress.cycles if stress else (0.0,)
     screening = count * screening_time(bench)
     shared: dict[str, Any] = {
@@ -31,8 +41,8 @@ def trace_stage(
         each += durations.read_out_time(bench, sampling) + 2 * bench.switch_time + bench.timing.check
         return SerialStage(**shared, text="", duration=screening + count * (sum(times) + len(times) * each))
     window = Window.of(sampling, bench)
-    most = bench.chip.limits.cells_with_drain_stress if stress and stress.vd else None
-    timed = schedule(count, times, window, strict=bool(stress and stress.strict), max_stressed=most)
+    max_stressed = bench.chip.limits.cells_with_drain_stress if stress and stress.vd else None
+    timed = schedule(count, times, window, strict=bool(stress and stress.strict), max_stressed=max_stressed)
     measuring, pause = len(times) * window.slot, timed.pauses.max()
     return ParallelStage(
         **shared,

@@ -1,4 +1,4 @@
-"""Starting the runner's helper processes."""
+"""Starts and ends the runner's child processes: the watchdog, the online analysis and the notifier."""
 
 import os
 import subprocess
@@ -11,7 +11,11 @@ _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def spawn(module: str, *arguments: str, stdout: int, stderr: int | IO[bytes]) -> "subprocess.Popen[bytes]":
-    """Start a module, deaf to the terminal and blind to modules in the user's folder. Its input is a pipe."""
+    """Start `python -m module` with a pipe as its standard input.
+
+    The child does not get the terminal's Ctrl-C, so it can outlive the runner. It does not import from the
+    current folder, where the user may have a file such as `numpy.py`. Its numerical libraries use one thread.
+    """
     python, environment = sys.executable, os.environ | dict.fromkeys(_THREAD_COUNTS, "1")
     if sys.platform == "win32" and sys.prefix != sys.base_prefix:
         # A venv's python.exe is a launcher, which a logoff would end early, and the real process with it.
@@ -32,7 +36,7 @@ def spawn(module: str, *arguments: str, stdout: int, stderr: int | IO[bytes]) ->
 
 
 def detach(process: "subprocess.Popen[bytes]") -> None:
-    """Close a process's pipes, and leave it to end in its own time."""
+    """Close a process's pipes, and let it end by itself."""
     for pipe in (process.stdin, process.stdout):
         with suppress(OSError):
             if pipe:
@@ -41,7 +45,7 @@ def detach(process: "subprocess.Popen[bytes]") -> None:
 
 
 def send(process: "subprocess.Popen[bytes]", message: bytes) -> bool:
-    """Whether the process was there to take it."""
+    """Write to a process's standard input. Return False if the process has gone."""
     try:
         return process.stdin is not None and process.stdin.write(message) == len(message)
     except OSError:
@@ -49,5 +53,6 @@ def send(process: "subprocess.Popen[bytes]", message: bytes) -> bool:
 
 
 def kill_and_wait(process: "subprocess.Popen[bytes]") -> None:
-    with process:  # closes its pipes, and waits
+    """Kill a process, close its pipes, and wait until it has ended."""
+    with process:
         process.kill()

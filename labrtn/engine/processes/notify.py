@@ -1,6 +1,8 @@
-"""Messages to people, through Apprise. They go from a process of their own, which nothing waits for.
+"""Sends the user a message, such as an e-mail, when a run ends or needs attention. It uses Apprise.
 
-The URLs hold passwords and tokens. They are read from the environment here alone, and never written down.
+Each message is sent by a new process that nothing waits for, so a slow network cannot delay the run. Apprise
+URLs hold passwords and tokens. Only this module reads them, from environment variables, and they are never
+written to a file or a message.
 """
 
 import logging
@@ -18,12 +20,15 @@ from typing import Any
 from labrtn.engine.processes.children import detach, spawn
 from labrtn.store.layout import NOTIFICATIONS
 
-_MAX_SECONDS = 120.0
+_MAX_SECONDS = 120.0  # to wait for one variable's services
 _MAX_CHARACTERS = 1500
 
 
 def notify(variables: Iterable[str], run: Path, outcome: str, details: str = "") -> None:
-    """Start sending a message about a run, and return at once. The run's folder gets the outcome."""
+    """Start sending a message about a run to the URLs in these environment variables, and return at once.
+
+    `outcome` follows the run's name in the title. Whether the message was sent is logged in the run's folder.
+    """
     if names := list(variables):
         title = f"labrtn: {run.resolve().name} {outcome}"
         body = (
@@ -45,12 +50,13 @@ def check_variable(name: str) -> str | None:
 
 def deliver(name: str, title: str, body: str) -> bool:
     """Send a message to the URLs in this environment variable, and return whether all of them took it."""
-    with suppress(Exception):  # its text might hold the URL
+    with suppress(Exception):  # the error's text might hold the URL
         return bool((services := _services(name)) and services.notify(body, title))
     return False
 
 
 def _services(name: str) -> Any:
+    """Return an Apprise object for the URLs in this environment variable, or None if they are not valid."""
     logging.getLogger("apprise").disabled = True  # it would log a URL that it cannot parse
     with suppress(Exception):
         import apprise
@@ -61,6 +67,8 @@ def _services(name: str) -> Any:
 
 
 def _send(run: Path, title: str, body: str, names: list[str]) -> None:
+    """Send a message to each variable's URLs, and log the outcomes. This runs in the child process."""
+
     def send_one(name: str) -> None:
         sent = deliver(name, title, body)
         now = datetime.now().astimezone().isoformat(timespec="seconds")
@@ -68,7 +76,7 @@ def _send(run: Path, title: str, body: str, names: list[str]) -> None:
             log.write(f"{now} {'sent' if sent else 'NOT SENT'} to {name}: {title}\n")
 
     senders = [threading.Thread(target=send_one, args=(name,), daemon=True) for name in names]
-    for sender in senders:  # side by side, so that a slow service holds up no other
+    for sender in senders:  # in parallel, so that a slow service holds up no other
         sender.start()
     for sender in senders:
         sender.join(_MAX_SECONDS)

@@ -1,4 +1,8 @@
-"""Keeps the online analysis alive beside the runner. No fault in it can reach the runner."""
+"""Supervises the online analysis: the child process that analyzes a run's traces as they are stored.
+
+The two processes share only the run's folder, so no fault in the analysis can reach the runner. If the child
+dies, it is started again a few times.
+"""
 
 import os
 import subprocess
@@ -13,10 +17,16 @@ import psutil
 from labrtn.engine.processes.children import kill_and_wait, send, spawn
 
 _MAX_STARTS = 4
-_POLL = 0.1
+_POLL = 0.1  # real seconds
 
 
 class OnlineAnalysis:
+    """The runner's handle on the online analysis. Creating it starts the process.
+
+    Attributes:
+        failure: The last line of the child's error output if its last attempt failed, or else None.
+    """
+
     def __init__(self, run: Path) -> None:
         self._run = run
         self._finishing, self._stopping = threading.Event(), threading.Event()
@@ -25,14 +35,20 @@ class OnlineAnalysis:
         self._thread.start()
 
     def is_alive(self) -> bool:
+        """Return whether more results may come."""
         return self._thread.is_alive()
 
     def catch_up(self, give_up: Callable[[], bool]) -> None:
+        """Tell the child that no more traces will come.
+
+        Wait until it has finished, or `give_up` returns True.
+        """
         self._finishing.set()
         while self._thread.is_alive() and not give_up():
             self._thread.join(_POLL)
 
     def stop(self) -> None:
+        """End the child at once."""
         self._stopping.set()
         self._thread.join()
 
@@ -46,7 +62,10 @@ class OnlineAnalysis:
                 return
 
     def _attempt(self) -> str | None:
-        """Runs the process to its end, and returns its last words if it died."""
+        """Run the child until it ends.
+
+        Return the last line of its error output if it failed, or else None.
+        """
         with tempfile.TemporaryFile() as errors:
             process = spawn(
                 "labrtn.pipeline.result_sets.online", str(self._run), stdout=subprocess.DEVNULL, stderr=errors

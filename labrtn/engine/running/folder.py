@@ -1,4 +1,7 @@
-"""TODO"""
+"""Checks and creates the folder of a new run. `labrtn.api` and the command `run` call it before a session.
+
+An existing run is never overwritten, and a start that fails leaves nothing behind.
+"""
 
 import shutil
 from collections.abc import Iterator
@@ -17,12 +20,13 @@ from labrtn.store.writer import create_run
 
 
 def check_before_start(planned: Plan, setup: Setup, out: Path) -> None:
+    """Raise InputError if the chip description is not verified, `out` is in use, or the disk is too full."""
     setup.require_verified_chip()
     if is_run(out):
         raise InputError(
             f"{out} already holds a run, which is never overwritten; use `labrtn resume`, or another --out"
         )
-    # A start that was killed before the run existed leaves its lock, and perhaps these beside it.
+    # A start that was killed before the run existed leaves its lock file, and perhaps these other files.
     leftovers = (LOCK, TRAFFIC, TRUTH, DATA) if (out / LOCK).exists() else ()
     if out.exists() and (not out.is_dir() or any(file.name not in leftovers for file in out.iterdir())):
         raise InputError(f"{out} exists and is not an empty folder")
@@ -35,7 +39,10 @@ def check_before_start(planned: Plan, setup: Setup, out: Path) -> None:
 
 @contextmanager
 def new_folder(planned: Plan, setup: Setup, out: Path) -> Iterator[None]:
-    """A start that fails before the run exists leaves nothing behind."""
+    """Create and lock the folder `out` for this block.
+
+    If the block ends with no journal, undo the creation.
+    """
     check_before_start(planned, setup, out)
     existed, ours = out.exists(), False
     try:
@@ -44,7 +51,7 @@ def new_folder(planned: Plan, setup: Setup, out: Path) -> Iterator[None]:
         raise InputError(f"{out} cannot be made: {error.strerror}") from None
     try:
         with holding_run(out):
-            check_before_start(planned, setup, out)  # another run may have got in first
+            check_before_start(planned, setup, out)  # another process may have used the folder meanwhile
             ours = True
             yield
     finally:
@@ -55,7 +62,11 @@ def new_folder(planned: Plan, setup: Setup, out: Path) -> Iterator[None]:
 
 
 def finish_creating(journal: Journal) -> None:
-    """After a kill in the first second, before any output was on."""
+    """Complete a run whose process was killed while it created the files, before any output was on.
+
+    Raises:
+        InputError: If the run has samples. Its journal has then been lost, and it cannot be resumed safely.
+    """
     if any((journal.path / DATA).rglob("c.*")):
         raise InputError(f"{journal.path} has lost its {JOURNAL}, so its devices' history is unknown")
     create_run(journal.path, journal.attributes, journal.groups)
@@ -63,6 +74,7 @@ def finish_creating(journal: Journal) -> None:
 
 
 def free_space(path: Path) -> int:
+    """Return the free bytes on the disk of `path`, which need not exist yet."""
     return shutil.disk_usage(
         next(folder for folder in (path.resolve(), *path.resolve().parents) if folder.exists())
     ).free

@@ -1,4 +1,8 @@
-"""The ledger of a die: which devices each run has stressed, and for how long."""
+"""The ledger of a die: a file that records how long each run has stressed each device.
+
+It lies beside the bench file, and has one JSON object on each line. The planner reads it to find the fresh
+(never stressed) devices, and each session adds to it.
+"""
 
 import logging
 from collections import defaultdict
@@ -21,9 +25,13 @@ _log = logging.getLogger("labrtn")
 
 @dataclass(frozen=True)
 class Ledger:
-    """A run is known by its origin, the Unix time at which it was created. Its last line counts."""
+    """The ledger file of one die.
 
-    path: Path | None  # a chip that is simulated inside the process is new in every run, and has no ledger
+    A run is identified by its origin, the Unix time at which it was created. Only its last line counts.
+    """
+
+    # None for a chip that is simulated inside the process, because that is new in every run.
+    path: Path | None
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -35,7 +43,7 @@ class Ledger:
         return cls(Path(setup.bench_path).with_name(f"ledger-{die}{served}.jsonl"))
 
     def stress(self, *, without: float | None = None) -> dict[int, float]:
-        """Return the seconds of stress by device, from all runs but the one with the origin `without`."""
+        """Return each device's total stress time in seconds. Leave out the run whose origin is `without`."""
         if self.path is None:
             return {}
         lines = LineReader[Json](self.path)
@@ -45,7 +53,7 @@ class Ledger:
             raise InputError(f"the die's ledger, {self.path}, cannot be read: {error.strerror}") from None
         if lines.damaged:
             _log.warning(
-                "labrtn: %s is damaged at line %d, so some stressed devices may pass as fresh",
+                "labrtn: %s is damaged at line %d, so some stressed devices may be treated as fresh",
                 self.path,
                 lines.damaged[0],
             )
@@ -60,7 +68,11 @@ class Ledger:
     def recording(
         self, run: Path, origin: float, planned: Mapping[int, float], history: History
     ) -> Iterator[None]:
-        """Enter the planned stress now, and the real stress at the end. After a kill, the plan stands."""
+        """Record the planned stress times now, and the applied ones from `history` when this block ends.
+
+        If the process is killed, or the end of a stress is unknown, the planned times remain as the safe
+        guess.
+        """
         if planned:
             self._add(run, origin, "planned", planned)
         try:
@@ -70,6 +82,7 @@ class Ledger:
                 self._add(run, origin, "applied", history.stress)
 
     def _add(self, run: Path, origin: float, event: str, seconds: Mapping[int, float]) -> None:
+        """Append a line. A failure is only logged, because it must not stop the run."""
         if self.path is None:
             return
         entry = {"event": event, "date": datetime.now(UTC).isoformat(timespec="seconds"), "origin": origin}

@@ -1,4 +1,9 @@
-"""Before any stress: try what the plan will ask of the bench, and fit the schedule to its real speed."""
+"""Tries a plan's measurements at 0 V before any stress, and adapts the schedule to the bench's real speed.
+
+The runner calls `rehearse` at the start of every session. The section `timing` of the bench file says how
+long the schedule allows for each operation. If an operation turns out to be slower, its allowance is
+increased and the recipe is planned again.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,19 +18,20 @@ from labrtn.engine.planning.plan import Plan
 from labrtn.errors import BenchError, InputError
 from labrtn.store.layout import SWEEPS
 
-_MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # of the plan that the user agreed to: a share, plus seconds
-_SWEEP_TO = 0.01  # volts
+_MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # the plan may become longer by this fraction plus these seconds
+_SWEEP_TO = 0.01  # volts, for the trial sweep
 
 
 def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
-    """Try these stages' measurements at 0 V, and return the plan with allowances that the bench can keep.
+    """Try these stages' measurements, and return the plan with time allowances that the bench can keep.
 
-    Raises if data would be lost, or if the plan would take much longer than the user was told.
+    Raises:
+        BenchError: If a trial loses data, or if the plan would take much longer than the user was told.
     """
     bench = recorder.bench
     if not (samplings := list(dict.fromkeys(s for stage in stages for s in stage.samplings()))):
         return plan
-    # Allowances that an earlier start widened stay so, to give all devices one schedule.
+    # Keep the allowances that an earlier session increased, so that all devices get the same schedule.
     earlier = trials.shortfalls(plan.bench.timing, recorder.history.timing, margin=1)
     bench.allow(earlier)
     timing, runs = bench.settings.timing, list[Trial]()
@@ -60,7 +66,10 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
 
 
 def _confirm(timing: Timing, measure: Callable[[], Figures]) -> Figures:
-    """Measure, and if that was slow take the better of two tries: one hiccup must not stretch a whole run."""
+    """Measure the timing. If it is too slow, measure again and keep the better value of each figure.
+
+    A single delay must not lengthen a whole run.
+    """
     if not trials.shortfalls(timing, first := measure()):
         return first
     return {
@@ -69,6 +78,10 @@ def _confirm(timing: Timing, measure: Callable[[], Figures]) -> Figures:
 
 
 def _replan(plan: Plan, widened: Figures) -> Plan:
+    """Plan again with these allowances.
+
+    Raises BenchError if the recipe no longer fits, or takes far longer.
+    """
     needs = ", ".join(f"timing.{name}: {trials.show_figure(name, value)}" for name, value in widened.items())
     slower = f"the bench is slower than its file says, and needs {needs}"
     remedy = "Put these figures, or those of `labrtn doctor --outputs`, into the bench file"

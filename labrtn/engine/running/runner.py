@@ -1,4 +1,8 @@
-"""The runner: takes a plan's stages in order, from wherever the journal says that the run stands."""
+"""The runner: it powers the bench, executes a plan's stages in order, and switches the bench off.
+
+It starts from wherever the journal says that the run stands, so a new run and a resumed one take the same
+path. A session (`labrtn.engine.running.session`) creates the runner, and calls `run` and then `shut_down`.
+"""
 
 from labrtn.drivers.bench import Bench, Shutdown, noting
 from labrtn.engine.execution.fingerprint import check_fingerprint
@@ -15,16 +19,21 @@ from labrtn.store.writer import RunWriter
 
 
 class Runner:
+    """Executes the remaining stages of a plan on a connected bench."""
+
     def __init__(
         self, plan: Plan, bench: Bench, writer: RunWriter, history: History, online_results: OnlineResults
     ) -> None:
         self._plan, self._bench, self._history = plan, bench, history
         self._recorder = Recorder(bench, writer, history, online_results)
-        self._began = False  # whether every stress still open in the journal is this runner's own
+        self._began = False  # whether every stress that is still open in the journal belongs to this session
         self._held_until = 0.0  # after a stop: until when the stress was surely on
 
     def run(self) -> None:
-        """Assumes nothing of the bench's state. However it ends, call `shut_down` next."""
+        """Make the bench safe from any state, power it, check its timing and its die, and run the stages.
+
+        However this ends, call `shut_down` next.
+        """
         bench, recorder = self._bench, self._recorder
         if faults := bench.make_safe(rest_temperature=False).faults:
             raise BenchError("\n".join(faults))
@@ -44,7 +53,10 @@ class Runner:
             stage.run(recorder)
 
     def shut_down(self, *, after_fault: bool) -> Shutdown:
-        """Zero the sources, save the traces in hand, and switch everything off."""
+        """Zero the sources, save the traces that are not stored yet, and switch everything off.
+
+        An error in one of these parts does not keep the next from being tried.
+        """
         bench, recorder = self._bench, self._recorder
         self._held_until, zeroed = recorder.verified_at if after_fault else bench.clock.now(), None
         with noting([]):  # `make_safe` tries again, and reports
@@ -59,10 +71,13 @@ class Runner:
         return self.switch_off(None if after_fault else zeroed)
 
     def switch_off(self, zeroed: float | None = None) -> Shutdown:
-        """Make the bench safe, and record when the stress ended. It may be called until it succeeds."""
+        """Make the bench safe, and journal when the stress ended. It may be called again until it succeeds.
+
+        `zeroed` is the time at which the sources were told to go to 0 V, if that is known to have been sent.
+        """
         bench, recorder = self._bench, self._recorder
         shutdown = bench.make_safe()
-        with noting([]):  # the next start does it otherwise, with wider bounds
+        with noting([]):  # if this fails, the next session journals it, with wider bounds
             if self._began and (off := shutdown.stress_off) is not None:
                 if zeroed is not None and shutdown.sources_off is not None:
                     off = zeroed + bench.settings.timing.command
@@ -72,7 +87,7 @@ class Runner:
         return shutdown
 
     def _still_to_do(self) -> list[Stage]:
-        """From the first stage with work left, after the temperature that it was to have."""
+        """Return the stages from the first that has work left, preceded by the last change of temperature."""
         stages = list(self._plan.stages)
         if not self._history.has_begun:
             return stages

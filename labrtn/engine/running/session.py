@@ -1,4 +1,9 @@
-"""One sitting of a campaign: from taking the bench to leaving it safe, however that comes about."""
+"""One session of a run: the time from a start or a resume until the bench is switched off again.
+
+A session locks and connects the bench, opens the journal, and starts the watchdog and the online analysis. It
+then lets the runner execute the plan. However that ends, it makes the bench safe, journals the outcome and
+notifies the user. `labrtn.api` creates one session for each call of `run` or `resume`.
+"""
 
 import logging
 import signal
@@ -29,19 +34,28 @@ from labrtn.store.journal import Journal
 from labrtn.store.layout import TRAFFIC
 from labrtn.store.writer import RunWriter
 
-_THREAD_SWITCH_INTERVAL = (
-    5e-4  # seconds; at Python's default, the store's thread could hold up each DAQ write by 5 ms
-)
-_SHUTDOWN_RETRY_TIME = 60.0  # seconds, to switch off a bench that does not answer; then the watchdog tries
-_RETRY = 3.0
+# Seconds; at Python's default, the store's thread could delay each DAQ write by 5 ms.
+_THREAD_SWITCH_INTERVAL = 0.0005
+_SHUTDOWN_RETRY_TIME = 60.0  # seconds of trying to switch off a silent bench; then the watchdog takes over
+_RETRY = 3.0  # seconds between those attempts
 
 _log = logging.getLogger("labrtn")
 
-OpenJournal = Callable[[dict[str, str]], Journal]  # given the instruments' identities
+# Creates or reopens the journal, given each instrument's identity.
+OpenJournal = Callable[[dict[str, str]], Journal]
 
 
 class Session:
-    """The caller holds the run's lock."""
+    """One session of a run. The caller must hold the lock on the run's folder.
+
+    Args:
+        path: The run's folder.
+        plan: The plan to execute.
+        setup: The bench, and how to reach it.
+        clock: The run's clock.
+        origin: The Unix time at which the run was created.
+        analyze: Whether to start the online analysis.
+    """
 
     def __init__(
         self, path: Path, plan: Plan, setup: Setup, clock: Clock, origin: float, analyze: bool
@@ -52,6 +66,7 @@ class Session:
         self._kept_awake = False
 
     def execute(self, open_journal: OpenJournal) -> None:
+        """Run the session to its end. An error or a stop request is raised again once the bench is safe."""
         with self._clock.catching_stops(), ExitStack() as stack, ExitStack() as on_the_bench:
             bench = self._take_bench(on_the_bench)
             identities = bench.identify()
@@ -84,7 +99,9 @@ class Session:
                 writer.finish()
                 state: RunState = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
                 reason = "; ".join([str(error) or repr(error), *getattr(error, "__notes__", [])])
-                if not (isinstance(error, Stopped) and error.number == signal.SIGINT):  # the user is there
+                if not (
+                    isinstance(error, Stopped) and error.number == signal.SIGINT
+                ):  # Ctrl-C needs no message
                     self._notify("failed" if state == "failed" else "was interrupted", reason)
                 with suppress(BenchError):
                     self._end(writer, state, reason)
@@ -93,6 +110,7 @@ class Session:
             self._notify("finished", note or "")
 
     def _take_bench(self, stack: ExitStack) -> Bench:
+        """Lock the bench, keep the computer awake, and connect. Closing `stack` undoes all of this."""
         for problem in filter(None, map(check_variable, self._setup.bench.notify_variables)):
             _log.warning("labrtn: %s", problem)
         if not self._setup.simulator:
@@ -116,8 +134,9 @@ class Session:
         )
 
     def _measure(self, runner: Runner) -> None:
+        """Run the plan under the protection of the watchdog, and then shut the bench down."""
         try:
-            if not self._setup.simulator:  # a bench inside this process dies with it
+            if not self._setup.simulator:  # a bench that is simulated in this process needs no watchdog
                 self._watchdog = Watchdog(self._setup.bench, self._path, self._origin)
                 self._watchdog.wait_until_ready()
                 self._clock.heartbeat = self._watchdog.beat
@@ -130,7 +149,10 @@ class Session:
             raise BenchError(alarm)
 
     def _shut_down(self, runner: Runner, *, after_fault: bool) -> str | None:
-        """Switch the bench off, and return the alarm if that could not be confirmed."""
+        """Switch the bench off, with retries.
+
+        Return a warning for the user if that could not be confirmed.
+        """
         self._clock.ignore_stops()
         shutdown = runner.shut_down(after_fault=after_fault)
         if shutdown.faults:
@@ -154,17 +176,21 @@ class Session:
         return _unsafe(shutdown.faults) + still_trying if shutdown.faults else None
 
     def _leave_watchdog(self) -> None:
-        """Hand over a bench that is still on. This comes last, when its locks and the journal are free."""
+        """Leave a bench that is still on to the watchdog.
+
+        The bench's locks and the journal must be free by now.
+        """
         if self._watchdog:
             self._watchdog.hand_over()
 
     def _await_analysis(self, online: OnlineAnalysis) -> str | None:
+        """Wait until every trace is analyzed. Return a note for the journal if the analysis failed."""
         online.catch_up(give_up=lambda: bool(self._clock.requests))
         if self._clock.requests:
             raise self._clock.requests[0]
         return (
             online.failure
-            and f"the online analysis kept dying ({online.failure}); `labrtn resume` completes it"
+            and f"the online analysis kept failing ({online.failure}); `labrtn resume` completes it"
         )
 
     def _notify(self, outcome: str, details: str) -> None:

@@ -1,4 +1,9 @@
-"""Keeps two runs from sharing a bench or a folder. The system frees these locks when their holder dies."""
+"""File locks that keep two processes from using the same bench or the same run folder.
+
+Each instrument address has a lock file in a folder that all accounts share. Beside it, a note says which
+process holds it. The operating system releases a lock when its holder dies, so a crash leaves no stale lock.
+This module also lets one process ask the holder to stop, as `labrtn safe --force` does.
+"""
 
 import hashlib
 import json
@@ -16,12 +21,12 @@ from labrtn.errors import InputError
 from labrtn.store.journal import this_process
 from labrtn.store.layout import LOCK
 
-_RELEASE_TIMEOUT = 1.0  # seconds that a process may need to let go
-_SHUTDOWN_TIMEOUT = 300.0  # a chip with no reset line takes minutes to put in standby
+_RELEASE_TIMEOUT = 1.0  # seconds that a process which is ending may need to release a lock
+_SHUTDOWN_TIMEOUT = 300.0  # seconds; a chip with no reset line takes minutes to put in standby
 
 
 def _lock_file(name: str) -> Path:
-    """In a folder that every account on the computer shares."""
+    """Return the path of the lock with this name. "GPIB0::" and "GPIB::" give the same path."""
     folder = os.environ.get("PROGRAMDATA") or ("/tmp" if Path("/tmp").is_dir() else tempfile.gettempdir())
     return (
         Path(folder)
@@ -30,12 +35,22 @@ def _lock_file(name: str) -> Path:
 
 
 def watchdog_lock(bench: BenchFile) -> BaseFileLock:
+    """Return the lock that a bench's watchdog holds. Its name is the first release's, so both respect it."""
     return FileLock(_lock_file(f"guardian {bench.addresses[0]}"), mode=0o666)
 
 
 @contextmanager
 def holding_bench(bench: BenchFile, purpose: str, *, force: bool = False) -> Iterator[None]:
-    """With `force`, a run that holds the bench is asked to stop, which it does safely."""
+    """Lock every instrument of a bench for this block.
+
+    Args:
+        bench: The bench file.
+        purpose: What another process is told that the bench is used for.
+        force: Ask a process that holds the bench to stop, and wait until it has shut down safely.
+
+    Raises:
+        InputError: If another process holds the bench.
+    """
     names = bench.addresses + ([f"{bench.daq.port} {bench.simulator_port}"] if bench.daq else [])
     with ExitStack() as stack:
         for name in names:
@@ -56,6 +71,7 @@ def holding_bench(bench: BenchFile, purpose: str, *, force: bool = False) -> Ite
 
 
 def bench_is_held(bench: BenchFile) -> bool:
+    """Return whether any process holds the bench's lock."""
     try:
         with FileLock(_lock_file(bench.addresses[0]), mode=0o666).acquire(timeout=0):
             return False
@@ -64,7 +80,7 @@ def bench_is_held(bench: BenchFile) -> bool:
 
 
 def _request_file(pid: int) -> Path:
-    """A file, since Windows has no signal that asks a process to stop."""
+    """Return the file whose existence asks a process to stop. Windows has no signal for this."""
     return _lock_file(f"stop {pid}").with_suffix(".stop")
 
 
@@ -88,6 +104,7 @@ def requesting_stop(process: psutil.Process) -> Iterator[None]:
 
 
 def _stopping_holder(note: Path, force: bool) -> AbstractContextManager[None]:
+    """Return a context in which the holder of a lock is asked to stop. Without `force`, raise InputError."""
     who = "another process"
     with suppress(OSError, ValueError, psutil.Error):
         holder = json.loads(note.read_text("utf-8"))
@@ -95,13 +112,14 @@ def _stopping_holder(note: Path, force: bool) -> AbstractContextManager[None]:
         if force and abs((process := psutil.Process(holder["pid"])).create_time() - holder["born"]) < 2:
             if holder.get("takes_requests"):
                 return requesting_stop(process)
-            process.terminate()  # an earlier release
+            process.terminate()  # the first release does not read requests
             return nullcontext()
     raise InputError(f"the bench is in use by {who}. Stop that with Ctrl-C, or with `labrtn safe --force`")
 
 
 @contextmanager
 def _after_shutdown(lock: BaseFileLock) -> Iterator[None]:
+    """Hold a lock, after waiting for as long as its holder may need to shut the bench down."""
     try:
         held = lock.acquire(timeout=_SHUTDOWN_TIMEOUT)
     except Timeout:
@@ -112,6 +130,7 @@ def _after_shutdown(lock: BaseFileLock) -> Iterator[None]:
 
 @contextmanager
 def holding_run(path: Path) -> Iterator[None]:
+    """Lock a run's folder for this block. Raises InputError if another process is running it."""
     try:
         held = FileLock(path / LOCK).acquire(timeout=_RELEASE_TIMEOUT)
     except Timeout:

@@ -1,4 +1,8 @@
-"""Requests to stop act only where the runner waits, so no exchange or frame is ever cut in half."""
+"""Turns Ctrl-C and other requests to stop into an exception that is raised only at a safe point.
+
+A request is only noted when it arrives. `StoppableClock` raises `Stopped` at the next wait. An exchange with
+an instrument, or the addressing of a cell, is therefore never cut in half.
+"""
 
 import signal
 import sys
@@ -13,10 +17,12 @@ STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
 ]
 
-_POLL = 0.1  # real seconds between looks for another process's request
+_POLL = 0.1  # real seconds between checks for another process's request
 
 
 class Stopped(KeyboardInterrupt):
+    """A request to stop. `number` is the signal's number, and `cause` replaces its name in the message."""
+
     def __init__(self, number: int, cause: str | None = None) -> None:
         name = "Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name
         super().__init__(f"stopped by {cause or name}")
@@ -24,7 +30,11 @@ class Stopped(KeyboardInterrupt):
 
 
 def delaying_exit(stop: Callable[[str], None], *, last: bool = False) -> AbstractContextManager[None]:
-    """Hear of a closed console, a logoff or a restart on Windows. Other systems send a signal."""
+    """Return a context that calls `stop` if Windows closes the console, logs off or restarts.
+
+    Windows then waits until the block has ended. Other systems send a signal, so there this does nothing.
+    With `last`, this process is told after the others.
+    """
     if sys.platform == "win32":
         from labrtn.engine.safety import windows
 
@@ -33,7 +43,14 @@ def delaying_exit(stop: Callable[[str], None], *, last: bool = False) -> Abstrac
 
 
 class StoppableClock:
-    """Raises `Stopped` from a wait, once. Nothing can then interrupt the shutdown."""
+    """A clock whose `wait` raises `Stopped` after a request to stop.
+
+    It raises only once, so that a second Ctrl-C cannot interrupt the shutdown.
+
+    Attributes:
+        requests: The requests so far.
+        heartbeat: Called at every wait. The session uses it to tell the watchdog that the runner is alive.
+    """
 
     def __init__(self, clock: Clock) -> None:
         self._clock, self._ignoring_stops = clock, False
@@ -51,11 +68,12 @@ class StoppableClock:
         self._clock.wait(until)
 
     def ignore_stops(self) -> None:
+        """Stop raising `Stopped`. Later requests are still added to `requests`."""
         self._ignoring_stops = True
 
     @contextmanager
     def catching_stops(self) -> Iterator[None]:
-        """Within this block, note signals, requests of other processes, and the end of the session."""
+        """Within this block, note stop signals, requests from other processes, and a Windows logoff."""
         main = threading.current_thread() is threading.main_thread()
         ignored = getattr(signal, "SIGHUP", None)  # nohup asks for the run to outlive its terminal
         with ExitStack() as stack:

@@ -1,7 +1,9 @@
-"""The watchdog: a process that makes the bench safe if the runner is killed or hangs.
+"""The watchdog: a separate process that switches the bench off if the runner is killed or hangs.
 
-Its standard input carries a byte for each of the runner's heartbeats, and closes when the runner dies.
-It keeps trying for as long as a source or a rail may be on.
+A session starts it through the class `Watchdog`, and the rest of this module runs in the new process. The
+runner writes a heartbeat byte to the watchdog's standard input. If that pipe closes, the runner has died. If
+it stays silent, the runner hangs. The watchdog then connects to the instruments itself, and keeps trying for
+as long as a source or a rail may be on.
 """
 
 import os
@@ -29,18 +31,21 @@ from labrtn.errors import BenchError
 from labrtn.store.layout import JOURNAL, TRAFFIC
 from labrtn.store.lines import LineWriter
 
-UNSAFE = "COULD NOT BE MADE SAFE"
+UNSAFE = "COULD NOT BE MADE SAFE"  # the outcome in the title of a notification
 
-_BEAT, _POLL, _RETRY = 0.25, 0.02, 3.0  # real seconds
-_HAND_OVER = b"!"
-_ATTEMPTS = 3
-_BENCH_FILE = (
-    "guardian.json"  # the bench as this runner has it, whose addresses may differ from the first start's
-)
+# Real seconds between heartbeats, reads of the pipe, and attempts to switch off.
+_BEAT, _POLL, _RETRY = 0.25, 0.02, 3.0
+_HAND_OVER = b"!"  # sent by a runner that ends without having switched the bench off
+_ATTEMPTS = 3  # made at once, before the user is told
+# This session's bench, in the run's folder; its addresses may differ from the first session's.
+_BENCH_FILE = "guardian.json"
 
 
 class Watchdog:
-    """The runner's end of the pipe."""
+    """The runner's handle on the watchdog process. Creating it starts the process.
+
+    `origin` is the Unix time at which the run was created, from which the journal's times count.
+    """
 
     def __init__(self, bench: BenchFile, run: Path, origin: float) -> None:
         self._file = run.resolve() / _BENCH_FILE
@@ -50,10 +55,12 @@ class Watchdog:
         self._start()
 
     def wait_until_ready(self) -> None:
+        """Wait until the process is watching. Raises BenchError if it did not start."""
         if not (self._process.stdout and self._process.stdout.readline()):
             raise BenchError("the watchdog process did not start, so the run would be unprotected")
 
     def beat(self) -> None:
+        """Send a heartbeat if one is due. If the watchdog process has died, start another."""
         if time.monotonic() > self._next_beat:
             self._next_beat = time.monotonic() + _BEAT
             if not send(self._process, b"."):
@@ -61,11 +68,12 @@ class Watchdog:
                 self._start()
 
     def dismiss(self) -> None:
+        """End the watchdog, once the bench is off."""
         kill_and_wait(self._process)
         self._file.unlink(missing_ok=True)
 
     def hand_over(self) -> None:
-        """Leave it to go on trying to switch off a bench that the runner could not."""
+        """Let the watchdog go on trying to switch off a bench that the runner could not."""
         send(self._process, _HAND_OVER)
         detach(self._process)
 
@@ -79,12 +87,13 @@ class Watchdog:
 
 
 def _watch(run: Path, origin: float, pid: int) -> None:
+    """Run the watchdog: wait until the runner with this process id is gone, and then make the bench safe."""
     bench = BenchFile.model_validate_json((run / _BENCH_FILE).read_bytes())
-    session_ends = threading.Event()
-    with watchdog_lock(bench), delaying_exit(lambda _: session_ends.set(), last=True):
+    logging_off = threading.Event()
+    with watchdog_lock(bench), delaying_exit(lambda _: logging_off.set(), last=True):
         if (runner := _report_ready(pid)) is None:
             return  # a new runner may have the bench by now
-        cause, clock = _wait_for_trouble(runner, bench.hang_timeout, session_ends), RealClock(origin)
+        cause, clock = _wait_for_trouble(runner, bench.hang_timeout, logging_off), RealClock(origin)
         for _ in range(_ATTEMPTS):
             if not (shutdown := _make_safe(bench, clock, run)).faults:
                 break
@@ -101,11 +110,12 @@ def _watch(run: Path, origin: float, pid: int) -> None:
 
 
 def _make_safe(bench: BenchFile, clock: Clock, run: Path) -> Shutdown:
+    """Connect to the bench, and try once to switch it off."""
     try:
         with traffic_log(run / TRAFFIC, clock) as log, Setup(bench).connect(clock, log=log) as connected:
             return connected.make_safe()
     except BenchError as error:
-        # A simulated bench that takes no connection has been ended, and its chip with it.
+        # A simulated bench that refuses the connection has been ended, so nothing is left to switch off.
         return Shutdown([str(error)], powered_down=bench.simulator_port is not None)
 
 
@@ -115,7 +125,10 @@ def _is_still_ours(bench: BenchFile, run: Path) -> bool:
 
 
 def _report(bench: BenchFile, run: Path, clock: Clock, cause: str, shutdown: Shutdown) -> None:
-    """Tell people first, since the journal's disk may be what failed."""
+    """Notify the user of the outcome, and then journal it.
+
+    The journal comes last, as its disk may have failed.
+    """
     faults = "; ".join(shutdown.faults)
     outcome = f"could not make the bench safe: {faults}" if faults else "made the bench safe"
     reason = f"{cause}; the watchdog {outcome}"
@@ -134,7 +147,7 @@ def _report(bench: BenchFile, run: Path, clock: Clock, cause: str, shutdown: Shu
 
 
 def _report_ready(pid: int) -> psutil.Process | None:
-    """The runner, unless it has died already. It turns nothing on before it hears this."""
+    """Tell the runner that it may switch outputs on. Return its process, or None if it has died already."""
     try:
         runner = psutil.Process(pid)
         os.write(sys.stdout.fileno(), b"ready\n")
@@ -144,21 +157,24 @@ def _report_ready(pid: int) -> psutil.Process | None:
 
 
 def _wait_for_trouble(
-    runner: psutil.Process, hang_timeout: float, session_ends: threading.Event
+    runner: psutil.Process, hang_timeout: float, logging_off: threading.Event
 ) -> str | None:
-    """Wait until the runner is gone, and return why; None if it handed the bench over."""
-    silent = 0  # counted in waits, not by the clock, so that a stall of the host is no hang
+    """Wait until the runner is gone, and return the cause. Return None if it handed the bench over.
+
+    A runner that is silent for `hang_timeout` seconds is killed. At a Windows logoff, it is asked to stop.
+    """
+    silent = 0  # counts polls, not time, so that a pause of the whole computer is not taken for a hang
     handed_over = False
     with ExitStack() as stack:
         while (heard := read_waiting(sys.stdin.fileno())) is not None and runner.is_running():
             silent, handed_over = 0 if heard else silent + 1, handed_over or _HAND_OVER in heard
-            if session_ends.is_set():
-                session_ends.clear()
+            if logging_off.is_set():
+                logging_off.clear()
                 with suppress(OSError, psutil.Error):
                     stack.enter_context(requesting_stop(runner))
             if silent * _POLL >= hang_timeout:
                 with suppress(psutil.Error):
-                    runner.kill()  # were it to wake, it would carry on against a dead bench
+                    runner.kill()  # if it woke up, it would go on measuring with the bench off
                     runner.wait(2)
                 return "the runner hung"
             time.sleep(_POLL)

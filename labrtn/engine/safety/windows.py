@@ -1,6 +1,7 @@
-"""Keeps a Windows process alive, when its console closes or its session ends, until the bench is safe.
+"""Keeps a Windows process alive until the bench is safe, when its console closes or the user logs off.
 
-Windows ends the process as soon as a handler returns, so the handlers wait. This has run only under Wine.
+`labrtn.engine.safety.stopping` imports it on Windows only. Windows ends the process as soon as an event's
+handler returns, so the handlers here ask the run to stop and then wait. This has run only under Wine.
 """
 
 import ctypes
@@ -43,7 +44,7 @@ _user32.DestroyWindow.argtypes = (wintypes.HWND,)
 def delaying_exit(stop: Callable[[str], None], *, last: bool) -> Iterator[None]:
     """If Windows is about to end this process, call `stop` with the cause, and wait for the block to end.
 
-    When the session ends, the process is among the first to be told, or with `last` among the last.
+    At a logoff or a restart, the process is among the first to be told, or with `last` among the last.
     """
     finished, ready = threading.Event(), threading.Event()
 
@@ -73,11 +74,14 @@ def delaying_exit(stop: Callable[[str], None], *, last: bool) -> Iterator[None]:
 
 
 def _keep_window(hold: Callable[[str], None], ready: threading.Event) -> None:
-    """Run a hidden window: a process that has loaded user32, as VISA does, hears of a logoff only so."""
+    """Run a hidden window, and call `hold` when it is told to end.
+
+    A process that has loaded user32, as VISA does, learns of a logoff only through a window.
+    """
 
     def on_message(window: int, message: int, ending: int, flags: int) -> int:
         if message == _WM_QUERYENDSESSION:
-            return 1  # to refuse would invite "shut down anyway", which gives no time at all
+            return 1  # a refusal makes Windows offer "shut down anyway", which gives no time at all
         if message == _WM_ENDSESSION and ending:
             _user32.ShutdownBlockReasonCreate(window, "labrtn is switching the instruments off.")
             hold(_CONSOLE_EVENTS[5 if flags & _ENDSESSION_LOGOFF else 6])
@@ -93,7 +97,7 @@ def _keep_window(hold: Callable[[str], None], ready: threading.Event) -> None:
     _user32.SetWindowLongPtrW(window, _GWLP_WNDPROC, procedure)
     if not window:
         logging.getLogger("labrtn").warning(
-            "labrtn: Windows gave no window, so a logoff would leave the bench on"
+            "labrtn: no hidden window could be created, so a logoff would leave the bench on"
         )
     ready.set()
     while window and _user32.GetMessageW(ctypes.byref(message), None, 0, 0) > 0:

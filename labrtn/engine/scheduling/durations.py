@@ -1,4 +1,8 @@
-"""TODO"""
+"""Computes how long a meter on a probe station needs to arm, to sample and to send its data.
+
+A burst is one run of samples that fits into the meter's buffer. The planner and the serial stage use the same
+functions, so the plan and the run agree. All times are in seconds.
+"""
 
 from labrtn.config.bench import MESSAGES_PER_COMMAND, BenchFile
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan
@@ -9,6 +13,7 @@ _SLACK = 0.02  # seconds, for a meter that rounds its settling time up
 
 
 def arming_time(bench: BenchFile) -> float:
+    """Return the time that it takes to prepare a switch of the bias and to arm the meter."""
     return bench.switch_time + 2 * MESSAGES_PER_COMMAND * bench.timing.command
 
 

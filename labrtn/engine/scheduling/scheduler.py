@@ -1,7 +1,11 @@
-"""The scheduler: many devices under stress while one at a time is measured.
+"""The scheduler for an array chip: many devices are under stress while one at a time is measured.
 
-Every device follows one pattern of stresses and windows, and only its start differs. Two things must never
-overlap: windows, on the measure path, and the runner's own work, since it does one thing at a time.
+Every device follows the same pattern of stresses and measurement windows, and only its start time differs.
+Two windows must never overlap, because there is one set of measuring SMUs. Two pieces of the runner's work
+must never overlap either, because the runner does one thing at a time.
+
+`labrtn.engine.planning.traces` calls `schedule`. A cycle is one stress and the window after it. All times are
+in seconds.
 """
 
 import math
@@ -14,28 +18,33 @@ from numpy.typing import NDArray
 from labrtn.core.arrays import Floats
 from labrtn.engine.scheduling.window import Window
 
-Spans = NDArray[np.float64]  # rows of (from, to)
+Spans = NDArray[np.float64]  # time spans, as rows of (start, end)
 
-_EPSILON = 1e-6  # seconds of overlap that are only rounding
-_ACCEPTED_LENGTH_RATIO = 1.05  # a schedule this much longer is still preferred if its pauses are shorter
+_EPSILON = 1e-6  # an overlap this small is only a rounding error
+_ACCEPTED_LENGTH_RATIO = 1.05  # a schedule this much longer is preferred if its pauses are shorter
 _PERIODS_TRIED = 6
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The pattern that every device follows, and the time at which each device starts it."""
+
     window: Window
-    stress: Floats  # by cycle; 0 for a measurement with no stress
-    pauses: Floats  # by cycle: standby before the stress; 0 for the first
-    starts: Floats  # by device: when its first stress begins
+    stress: Floats  # for each cycle: the stress time; 0 for a measurement with no stress
+    pauses: Floats  # for each cycle: the standby time before the stress; 0 for the first
+    starts: Floats  # for each device: when its first stress begins
 
     @property
     def offsets(self) -> Floats:
-        """By cycle: when the window opens, from the device's start."""
+        """Return when each cycle's window opens, counted from the device's start."""
         return np.cumsum(self.pauses + self.stress + self.window.length) - self.window.length
 
     @property
     def own_switch(self) -> NDArray[np.bool_]:
-        """By cycle: whether the stress has a switch of its own, or starts as the last window ends."""
+        """Return whether each cycle's stress needs its own switch.
+
+        If not, it begins as the last window ends.
+        """
         return np.asarray((self.stress > 0) & np.append(True, self.pauses[1:] > 0))
 
     @property
@@ -43,17 +52,21 @@ class Schedule:
         return float(self.starts[-1] + self.offsets[-1] + self.window.slot)
 
     def path_spans(self) -> Spans:
+        """Return the spans in which one device's windows occupy the measuring SMUs."""
         return self.offsets[:, None] + [-self.window.lead, self.window.length + self.window.tail]
 
     def stress_switch_spans(self) -> Spans:
+        """Return the spans in which the runner is busy switching one device's stresses on."""
         return (self.offsets - self.stress)[self.own_switch, None] + [-self.window.switch, self.window.settle]
 
     def window_work_spans(self) -> Spans:
+        """Return the spans in which the runner is busy with one device's windows."""
         w = self.window
         work = np.array([(-w.lead, w.settle), *w.retriggers, (w.length - w.switch, w.length + w.tail)])
         return _repeated(work, self.offsets)
 
     def max_stressed(self) -> int:
+        """Return the largest number of devices that are under stress at the same time."""
         spans = _repeated(np.column_stack([self.offsets - self.stress, self.offsets]), self.starts)
         begins, ends = np.sort(spans, axis=0).T
         return int(np.max(np.arange(1, len(begins) + 1) - np.searchsorted(ends, begins, "right")))
@@ -67,7 +80,17 @@ def schedule(
     strict: bool = False,
     max_stressed: int | None = None,
 ) -> Schedule:
-    """Stress times are 0 or at least `window.shortest_stress`; when strict, later ones outlast a read-out."""
+    """Return a short schedule in which no two windows, and no two pieces of the runner's work, overlap.
+
+    Args:
+        devices: The number of devices.
+        stress: The stress time of each cycle. Each must be 0, or at least `window.shortest_stress`.
+        window: The timing of one measurement.
+        strict: Allow no pause between a window and the next stress. Each stress after the first must then be
+            longer than the read-out.
+        max_stressed: The largest number of devices under stress at once. If necessary, the devices run in
+            batches of this size.
+    """
     times = np.array(stress, float)
     build = _without_pauses if strict else _on_a_grid
     whole = build(devices, times, window)
@@ -79,11 +102,15 @@ def schedule(
 
 
 def _repeated(spans: Spans, times: Floats) -> Spans:
+    """Return a copy of all spans, shifted by each of these times."""
     return (times[:, None, None] + spans).reshape(-1, 2)
 
 
 def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:
-    """Windows fill a grid of equal slots. The slot grows until no stress starts while the runner is busy."""
+    """Put the windows into a grid of equal slots, with pauses that make each stress end at a slot.
+
+    The slot is lengthened until no stress starts while the runner is busy.
+    """
     slot = window.slot
     while True:
         if _stress_starts_are_free(stress[stress > 0], window, slot):
@@ -101,7 +128,10 @@ def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:
 
 
 def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool:
-    """On a grid, all stresses of one length start at one phase of a slot."""
+    """Return whether the runner is free at the start of every stress, on a grid with this slot.
+
+    A stress ends at a slot, so all stresses of one length start at the same phase within a slot.
+    """
     slots_before, phase = np.divmod(-np.unique(stress) + window.lead, slot)
     begin, end = phase - window.lead - window.switch, phase - window.lead + window.settle
     work = Schedule(window, np.zeros(1), np.zeros(1), np.zeros(1)).window_work_spans()
@@ -115,10 +145,12 @@ def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool
 
 
 def _tilings(devices: int, min_gaps: list[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
-    """Ways to fill the grid: each device's first slot, and the slots between windows. Shortest first.
+    """Yield ways to fill the grid, as each device's first slot and the slots between a device's windows.
 
-    Devices go in blocks, and a block starts every `cycles` block-lengths. No two windows then collide if each
-    cycle's offset, in blocks, leaves a different remainder when divided by `cycles`.
+    `min_gaps` holds the smallest number of slots between consecutive windows. The shortest pauses come first.
+
+    The devices go in blocks, and a block starts every `cycles` block lengths. No two windows then collide if
+    each cycle's offset, counted in blocks, leaves a different remainder when it is divided by `cycles`.
     """
     cycles, numbers = len(min_gaps) + 1, np.arange(devices)
     for block in sorted(
@@ -135,11 +167,15 @@ def _tilings(devices: int, min_gaps: list[int]) -> Iterator[tuple[NDArray[np.int
     yield (
         numbers,
         np.maximum(np.array(min_gaps, np.int64), devices),
-    )  # every device through each cycle in turn
+    )  # all devices finish a cycle before the next
 
 
 def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
-    """The pattern is rigid. The earliest start for each device leaves holes, so also try even spacings."""
+    """Schedule a pattern with no pauses, in which only the start times can be chosen.
+
+    Starting each device as early as possible can leave gaps that no later device fits into. Evenly spaced
+    starts are therefore tried too, and the shortest schedule is returned.
+    """
     one = Schedule(window, stress, np.zeros(len(stress)), np.zeros(1))
     switches, work = (
         one.stress_switch_spans(),
@@ -154,6 +190,7 @@ def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
 
 
 def _merged(spans: Spans) -> Spans:
+    """Return the union of these spans, as sorted spans that do not overlap."""
     begins, ends = spans[np.argsort(spans[:, 0])].T
     ends = np.maximum.accumulate(ends)
     new = np.append(True, begins[1:] >= ends[:-1])
@@ -161,7 +198,10 @@ def _merged(spans: Spans) -> Spans:
 
 
 def _earliest_starts(devices: int, clashes: Spans, spacing: float) -> Floats:
-    """`clashes` holds the differences between two devices' starts that make them collide."""
+    """Return the earliest start for each device that is at least `spacing` after the one before.
+
+    `clashes` holds the spans of differences between two devices' starts at which the devices would collide.
+    """
     starts, oldest = np.zeros(devices), 0
     begins, ends = np.ascontiguousarray(clashes.T)
     for device in range(1, devices):
@@ -177,7 +217,7 @@ def _earliest_starts(devices: int, clashes: Spans, spacing: float) -> Floats:
 
 
 def _clear_periods(offsets: Floats, slot: float, longest: float) -> Floats:
-    """The shortest even spacings at which the windows of all devices interleave."""
+    """Return the shortest even spacings, up to `longest`, at which the windows of all devices interleave."""
     if longest <= len(offsets) * slot:
         return np.empty(0)
     periods = np.linspace(len(offsets) * slot, longest, 2000)

@@ -1,4 +1,9 @@
-"""How long the parts of one measurement keep the runner busy, from the bench file's timing."""
+"""Computes the timing of one measurement on an array chip, from the bench file's section `timing`.
+
+A window is the time for which one device is connected to the measuring SMUs. The runner is also busy before
+it, to address the cell and arm the analyzer, and after it, to read the data. The scheduler and the timeline
+need these times.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,19 +16,22 @@ _SLACK = 0.01  # seconds, so that a trigger that is a little late loses no sampl
 
 @dataclass(frozen=True)
 class Window:
-    """Times in seconds. The device retriggers the measure path at zero."""
+    """The times around one measurement, in seconds.
 
-    switch: float  # before any switch: shifting the frame in
-    settle: float  # after any switch: ending the latch pulse, and the trigger
-    lead: float  # before zero: arming the analyser and shifting the frame in
-    retriggers: tuple[
-        tuple[float, float], ...
-    ]  # from, to: reading out one run of a chain and starting the next
-    length: float  # when the device leaves the measure path
-    tail: float  # after that: the read-out, and a check of the bench
+    At time zero, the device is connected to the measuring SMUs.
+    """
+
+    switch: float  # the work before any change of mode: shifting the cell's address into the chip
+    settle: float  # the work after any change of mode: ending the latch pulse, and the trigger
+    lead: float  # the work before time zero: arming the analyzer, and `switch`
+    # For a trace longer than the buffer: the start and end of each read-out between bursts.
+    retriggers: tuple[tuple[float, float], ...]
+    length: float  # the time at which the device is disconnected again
+    tail: float  # the work after that: the read-out, and a check of the bench
 
     @classmethod
     def of(cls, sampling: AcquisitionPlan, bench: BenchFile) -> Self:
+        """Return the window for a trace with this sampling."""
         timing = bench.timing
         switch, settle = bench.switch_time, 2 * timing.line_write + timing.command
         arm = MESSAGES_PER_COMMAND * timing.command
@@ -40,9 +48,10 @@ class Window:
 
     @property
     def slot(self) -> float:
-        """The least time from one measurement to the next."""
+        """Return the shortest time from one measurement to the next."""
         return self.lead + self.length + self.tail
 
     @property
     def shortest_stress(self) -> float:
+        """Return the shortest stress, after which the runner is just ready to measure."""
         return self.settle + self.lead

@@ -1,6 +1,7 @@
-"""Turns `matrix` steps and `fresh` selections into plain steps on numbered devices.
+"""Replaces a recipe's `matrix` steps and `fresh` selections by plain steps on numbered devices.
 
-A run stores the result, so it resumes on the same devices whatever has been stressed since.
+Which devices are fresh (never stressed) changes as a run goes on. A run therefore stores the expanded recipe,
+and resumes on the same devices whatever has been stressed since.
 """
 
 import math
@@ -20,9 +21,10 @@ from labrtn.sequences.sweeps import Sweep
 
 @dataclass
 class _ExpandedSource(SourceMap):
-    """Points a mistake in an expanded step at the step that the user wrote."""
+    """The source of an expanded recipe. It reports an error at the step that the user wrote."""
 
-    origins: list[tuple[int, bool]] = field(default_factory=list)  # its index, and whether it is a matrix
+    # For each expanded step: the index of the written step, and whether that is a matrix.
+    origins: list[tuple[int, bool]] = field(default_factory=list)
 
     def describe(self, key_path: Sequence[str | int], problem: str) -> str:
         if len(key_path) > 1 and key_path[0] == "steps":
@@ -34,9 +36,10 @@ class _ExpandedSource(SourceMap):
 
 
 def expand(recipe: Recipe, bench: BenchFile, stressed_before: Collection[int] = ()) -> Recipe:
-    """Return the recipe with no `matrix` and no `fresh`.
+    """Return the recipe with no `matrix` and no `fresh`. A recipe that has neither is returned as it is.
 
-    The recipe's own selection is fresh as the run begins, and a step's selection is fresh as the step begins.
+    In the recipe's own selection, `fresh` means fresh when the run begins. In a step's selection, it means
+    fresh when that step begins. `stressed_before` holds the devices that earlier runs have stressed.
     """
     selections = [recipe.devices, *(step.devices for step in recipe.steps)]
     if not any(step.matrix for step in recipe.steps) and not any(each and each.fresh for each in selections):
@@ -71,6 +74,7 @@ def _selection_of(devices: Sequence[Device]) -> Selection:
 
 
 def _cell_steps(matrix: Matrix, cells: list[list[Device]], bench: BenchFile) -> Iterator[RecipeStep]:
+    """Yield a matrix's plain steps: each temperature, and for each cell a sweep, the stress and a sweep."""
     read = matrix.recovery
     limit = bench.limit(bench.role(cells[0][0].number, "measure", "gate")).volts
     stop = math.copysign(min(2 * abs(read.vg), limit), read.vg)

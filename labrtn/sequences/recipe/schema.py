@@ -1,4 +1,7 @@
-"""Recipes: what to do, to which devices. Voltages are as applied, so those of a pMOS are negative."""
+"""The schema of a recipe, which is the file that says what to do and to which devices, and how to load one.
+
+Voltages in a recipe are as applied, so those of a pMOS are negative.
+"""
 
 import os
 from collections.abc import Mapping
@@ -31,15 +34,17 @@ class Selection(Section):
     columns: Ranges | None = None
     numbers: Ranges | None = None
     fresh: bool = False
-    """Keep only devices that have never been stressed, by the die's ledger and this recipe."""
+    """Keep only the devices that neither this recipe nor, by the die's ledger, an earlier run has stressed.
+    """
     first: int | None = Field(None, ge=1)
     """Keep only this many, in order of number."""
 
 
 class RecipeStep(Section):
-    """One action. `devices` replaces the recipe's selection for this step.
+    """One entry of `steps`. It holds one step, and may hold `devices` to replace the recipe's selection.
 
-    Any other single key names the step of a plug-in, whose keys stay plain data until the recipe is planned.
+    A key that is not built in names a plug-in's step. Its value stays plain data until the recipe is planned,
+    because only the bench file says which plug-ins there are.
     """
 
     model_config = ConfigDict(extra="allow")
@@ -57,7 +62,7 @@ class RecipeStep(Section):
 
     @property
     def key(self) -> str:
-        """The name of its action."""
+        """Return the step's name, such as "stress"."""
         return self._keys[0]
 
     @property
@@ -68,7 +73,7 @@ class RecipeStep(Section):
         ]
 
     @model_validator(mode="after")
-    def _one_action(self) -> Self:
+    def _one_step(self) -> Self:
         if len(self._keys) > 1 and self.model_extra:
             key = self._keys[-1]
             raise ConfigError((key,), f"unknown key; {choices(key, type(self).model_fields)}")
@@ -81,6 +86,8 @@ BUILT_IN_STEPS = [name for name in RecipeStep.model_fields if name != "devices"]
 
 
 class Recipe(UserFile):
+    """An experiment: a list of steps, and the devices to which they apply."""
+
     name: str
     notes: str = ""
     devices: Selection | None = None
@@ -91,11 +98,12 @@ RecipeLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def builtin_recipes() -> dict[str, Path]:
+    """Return the file of each built-in recipe, by name."""
     return {path.stem: path for path in sorted((builtin.ROOT / "sequences").glob("*.yaml"))}
 
 
 def load_recipe(recipe: RecipeLike) -> Recipe:
-    """From a file, a built-in name, or a dict that is laid out like the file."""
+    """Load a recipe from a file, a built-in name or a dict. Raises InputError if it is not valid."""
     if isinstance(recipe, Mapping):
         return Recipe.parse(recipe, SourceMap("the recipe"))
     if Path(recipe).is_file():

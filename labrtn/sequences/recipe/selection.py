@@ -1,4 +1,4 @@
-"""Picks the devices that a recipe asks for."""
+"""Finds the devices on a bench that meet the conditions under `devices` in a recipe."""
 
 from collections.abc import Container
 
@@ -12,7 +12,15 @@ from labrtn.sequences.recipe.schema import Recipe, Selection
 def devices_of_step(
     recipe: Recipe, step: int, bench: BenchFile, stressed: Container[int] = ()
 ) -> tuple[Device, ...]:
-    """Return a step's devices, which are all of one type. `stressed` holds those that are not fresh."""
+    """Return the devices of the step with this index.
+
+    `stressed` holds the numbers of those that are not fresh.
+
+    A step's own selection replaces the recipe's. On a probe station, no selection means every device.
+
+    Raises:
+        ConfigError: If no device is selected, or if the devices are not all of one type.
+    """
     own = recipe.steps[step].devices
     key_path: KeyPath = ("steps", step, "devices") if own else ("devices",)
     if (selection := own or recipe.devices or (Selection() if bench.fixture else None)) is None:
@@ -30,6 +38,7 @@ def devices_of_step(
 def _select(
     selection: Selection, bench: BenchFile, key_path: KeyPath, stressed: Container[int]
 ) -> tuple[Device, ...]:
+    """Return the devices that meet every condition. `key_path` leads to the selection, for error messages."""
     devices = list(bench.devices.values())
     conditions = {"geometry": "geometry", "rows": "row", "columns": "column", "numbers": "number"}
     chosen = [device for device in devices if selection.type in (None, device.type)]
