@@ -16,9 +16,9 @@ from labrtn.drivers.bench import Bench
 from labrtn.engine.connection.operator import SimulatedOperator
 from labrtn.engine.connection.setup import load_simulator
 from labrtn.sim.instruments.nidaqmx_seam import simulated_daq
-from labrtn.sim.instruments.visa import resource_manager
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.truth import read_record
+from labrtn.sim.visa import resource_manager
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
 

@@ -24,9 +24,9 @@ from labrtn.engine.safety.locks import holding_bench
 from labrtn.pipeline.run import Run, open_run
 from labrtn.sequences.recipe.schema import RecipeLike, load_recipe
 from labrtn.sim import truth
-from labrtn.sim.instruments.visa import resource_manager
 from labrtn.sim.server import serving
 from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.visa import resource_manager
 from labrtn.sim.world import World
 from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL

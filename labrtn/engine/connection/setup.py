@@ -166,7 +166,7 @@ class Setup:
             call_daq: Callable[..., tuple[int, Any]] | None = None
             library: LibraryCall | None = None
             if self.simulator:
-                from labrtn.sim.instruments.visa import resource_manager
+                from labrtn.sim.visa import resource_manager
                 from labrtn.sim.world import World
 
                 truth = truth or Path(stack.enter_context(tempfile.TemporaryDirectory()))
