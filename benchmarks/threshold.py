@@ -5,13 +5,13 @@ import time
 import numpy as np
 
 from labrtn.analysis.threshold import analyze_idvg
-from labrtn.sim.physics.transistor import Transistor
+from labrtn.sim.physics.transistor import EkvTransistor
 
 VG, READ_V, STEP_V, CURVES = np.linspace(0, 1.2, 61), 0.6, 5e-3, 200
 
 
 def drain(overdrive: np.ndarray) -> np.ndarray:
-    return Transistor().current(overdrive, vd=0.1, aspect=1.0, celsius=25.0)
+    return EkvTransistor().current(overdrive, vd=0.1, aspect=1.0, celsius=25.0)
 
 
 def main() -> None:

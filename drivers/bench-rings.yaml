@@ -1,4 +1,4 @@
-# A bench for a chip of ring oscillators. It needs no analyser, but a DAQ with hardware timing.
+# A bench for a chip of ring oscillators. It needs no analyzer, but a DAQ with hardware timing.
 chip: chip-rings-840.yaml
 chip_id: rings-01
 

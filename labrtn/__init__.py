@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from labrtn.pipeline.review import review
     from labrtn.pipeline.run import open_run
     from labrtn.reports.lifetime import lifetime
-    from labrtn.sim.physics.telegraph import simulate_trace
+    from labrtn.sim.trace import simulate_trace
 
 __version__ = "0.1.0"
 __all__ = [
@@ -62,7 +62,7 @@ _DEFINED_IN = {
     "resume": "labrtn.api",
     "review": "labrtn.pipeline.review",
     "run": "labrtn.api",
-    "simulate_trace": "labrtn.sim.physics.telegraph",
+    "simulate_trace": "labrtn.sim.trace",
 }
 
 _hooks.register(

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from labrtn.analysis.results import UNITS, Quantity, RecoveryResult, RtnResult, TraceResult
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
 
-OVERLOAD = 1e20  # instruments mark an overload with 9.9e37, 1.99999e101 or the like, sometimes rescaled
 MIN_USABLE = 10  # samples
 MAX_RESPONSE = 256  # taps, each of which every state of the model must remember
 MAX_TRAPS = 7

@@ -15,8 +15,9 @@ from scipy.ndimage import median_filter
 from scipy.optimize import isotonic_regression
 from scipy.special import wrightomega
 
-from labrtn.analysis.inputs import OVERLOAD, as_series
+from labrtn.analysis.inputs import as_series
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import OVERLOAD
 from labrtn.errors import InputError
 
 MIN_POINTS = 5

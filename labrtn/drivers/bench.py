@@ -87,9 +87,9 @@ class Bench:
         """Reach every instrument without changing a setting. Every fault goes into one message."""
         identities, faults = {}, list[str]()
         for name in self.settings.sections:
-            with noting(faults):
+            with collect_errors(faults):
                 identities[name] = str(self.instrument(name).identify())
-        with noting(faults):
+        with collect_errors(faults):
             identities |= self.fixture.identify()
         if faults:
             raise BenchError("\n".join(faults))
@@ -134,29 +134,31 @@ class Bench:
         """
         settings, faults, standby, rails_down = self.settings, list[str](), None, False
         if len(settings.meters) > 1:  # so that one slow instrument does not prolong another's stress
-            with noting([]):
+            with collect_errors([]):
                 self.meters.zero()
-        secured = [self._secure(name, faults) for name in settings.meters]
-        sources_off = self.clock.now() if all(secured) else None
-        with noting(faults):
+        safe = [self._make_one_safe(name, faults) for name in settings.meters]
+        sources_off = self.clock.now() if all(safe) else None
+        with collect_errors(faults):
             if self.fixture.disconnect(address_chip=address_chip):
                 standby = self.clock.now()
         if sources_off is not None:
-            with noting(faults):
+            with collect_errors(faults):
                 faults += self.fixture.make_safe()
                 rails_down = True
         elif settings.chip:
             cells = "Cells may still be under stress" if standby is None else "Every cell is in standby"
             faults.append(
-                f"The analyser's outputs may be on, so the supply was left as it is. {cells}. "
-                "Turn those outputs off, or the analyser itself, before the supply"
+                f"The analyzer's outputs may be on, so the supply was left as it is. {cells}. "
+                "Turn those outputs off, or the analyzer itself, before the supply"
             )
         else:
             faults.append("An SMU's outputs may be on, and the device under stress. Turn them off by hand")
-        others = [self._secure(name, faults) for name in settings.instruments if name not in settings.meters]
+        others = [
+            self._make_one_safe(name, faults) for name in settings.instruments if name not in settings.meters
+        ]
         for name in ("prober", "forcer")[: 1 + rest_temperature]:
             if name in settings.sections:
-                self._secure(name, faults)
+                self._make_one_safe(name, faults)
         return Shutdown(list(dict.fromkeys(faults)), sources_off, standby, rails_down and all(others))
 
     def close(self) -> None:
@@ -164,9 +166,9 @@ class Bench:
             self._close(name)
         self.fixture.close()
 
-    def _secure(self, name: str, faults: list[str]) -> bool:
+    def _make_one_safe(self, name: str, faults: list[str]) -> bool:
         """Make one instrument safe, and return whether that worked."""
-        with noting(faults):
+        with collect_errors(faults):
             self.instrument(name).make_safe()
             return True
         self._close(name)  # the next try gets a new connection
@@ -178,7 +180,7 @@ class Bench:
 
 
 @contextmanager
-def noting(faults: list[str]) -> Iterator[None]:
+def collect_errors(faults: list[str]) -> Iterator[None]:
     """Note a fault of any kind, and carry on."""
     try:
         yield

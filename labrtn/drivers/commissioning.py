@@ -16,12 +16,12 @@ from labrtn.core.device import POLARITY, Device
 from labrtn.core.units import show
 from labrtn.drivers import trials
 from labrtn.drivers.bench import Bench
-from labrtn.drivers.trials import Figures, Trial
+from labrtn.drivers.trials import MeasuredTiming, Trial
 from labrtn.errors import BenchError
 
 Outcome = Literal["confirmed", "contradicted", "not tested"]
 
-_LONGEST_WAIT = 300.0  # seconds, for the longest read-out
+_MAX_WAIT = 300.0  # seconds, for the longest read-out
 _DEVICES_TRIED = 4
 
 # What no command can show, with how a person can.
@@ -58,7 +58,7 @@ class Commissioning:
     def __init__(self, bench: Bench) -> None:
         self._bench, self._settings = bench, bench.settings
         self._runs: list[Trial] = []
-        self.figures: Figures = {}
+        self.figures: MeasuredTiming = {}
         first = next(iter(self._settings.devices))
         self._gate, self._drain = (
             self._settings.role(first, "measure", "gate"),
@@ -76,7 +76,7 @@ class Commissioning:
         self.figures |= {} if array else trials.time_exchanges(self._bench)
         tests: dict[str, tuple[object, Callable[[], str]]] = {
             "supply-replies": (array, self._supply_replies),
-            "sound-rail": (array, self._sound_rail),
+            "sound-rail": (array, self._rails_regulate),
             "dialect": (settings.forcer and settings.forcer.model == "thermonics", self._dialect),
             "samples": (meter, self._samples),
             "fast-samples": (meter, self._fast_samples),
@@ -95,7 +95,7 @@ class Commissioning:
         tests = {name: (True, test) for name, test in own.items()} | tests
         for name, (applies, test) in tests.items():
             if applies:
-                yield _judge(name, test)
+                yield _run_test(name, test)
         by_hand = dict.fromkeys(BY_HAND, bool(array)) | dict.fromkeys(("no-spikes", "kelvin"), bool(meter))
         by_hand["dry-air"] = bool(settings.forcer and settings.forcer.model != "manual")
         by_hand["timed-step"] = bool(meter and meter.steps_bias and not array)
@@ -111,7 +111,7 @@ class Commissioning:
         self.figures |= trials.time_exchanges(self._bench)
         return "the rails read " + ", ".join(f"{name} {volts:g} V" for name, volts in rails.items())
 
-    def _sound_rail(self) -> str:
+    def _rails_regulate(self) -> str:
         if not self._array.supply.is_regulating():
             raise _HarmlessError("a sound rail does not read 2, so every poll of the supply is a full check")
         return "each rail reports constant voltage"
@@ -142,7 +142,7 @@ class Commissioning:
 
     def _log_spacing(self) -> str:
         run = trials.sample(self._bench, spaced := self._record(0.002, 250, 25))
-        if not run.is_whole:
+        if not run.is_complete:
             raise BenchError("a log-spaced run did not reach its end")
         kept = np.round(run.readings.axis / spaced.interval) + 1
         if not np.array_equal(kept, log_indices(spaced.points_per_decade or 0, spaced.samples)):
@@ -162,7 +162,7 @@ class Commissioning:
             fastest.max_samples,
         ):
             size = count * fastest.bytes_per_sample
-            if (seconds := size / self.figures.get("transfer", np.inf)) > _LONGEST_WAIT:
+            if (seconds := size / self.figures.get("transfer", np.inf)) > _MAX_WAIT:
                 raise _UntestedError(f"the longest read-out would take {show(seconds, 's')}")
             run = trials.try_read_out(self._bench, fastest, count)
             self.figures |= trials.time_sampling(self._runs, run, self._settings.timing.command)
@@ -170,7 +170,9 @@ class Commissioning:
 
     def _sweep(self) -> str:
         probe, array = self._settings.probe, self._settings.chip
-        self._bench.allow(trials.shortfalls(self._settings.timing, self.figures))  # as a campaign would
+        self._bench.allow(
+            trials.widened_allowances(self._settings.timing, self.figures)
+        )  # as a campaign would
         seconds = trials.try_sweep(
             self._bench, self._gate, self._drain, probe.vg if probe and array else 0.01, 61
         )
@@ -180,7 +182,7 @@ class Commissioning:
         with self._connected_device():
             run = trials.sample(self._bench, self._record(0.002, 100))  # on the lowest range
         over = run.readings.status == ord("V")
-        if not run.is_whole or np.isfinite(run.readings.current[over]).any():
+        if not run.is_complete or np.isfinite(run.readings.current[over]).any():
             raise BenchError("samples beyond the range were not read as missing values")
         if not over.any():
             raise _UntestedError("the probe current did not overflow the lowest range")
@@ -212,7 +214,7 @@ class Commissioning:
         self._analyzer.clear()
         sleep(self._bench.clock, 0.5)
         if self._analyzer.outputs_on():
-            raise _HarmlessError("the outputs stayed on, so a hung analyser must be switched off by hand")
+            raise _HarmlessError("the outputs stayed on, so a hung analyzer must be switched off by hand")
         return "the outputs went off"
 
     def _rails_settle(self) -> str:
@@ -250,7 +252,7 @@ class Commissioning:
         return abs(self._bench.meters.spot(self._drain)[0]) > 1e-8
 
 
-def _judge(name: str, test: Callable[[], str]) -> Verdict:
+def _run_test(name: str, test: Callable[[], str]) -> Verdict:
     try:
         return Verdict(name, "confirmed", test())
     except _UntestedError as why:

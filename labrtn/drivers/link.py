@@ -21,8 +21,8 @@ _ATTEMPTS = 3
 _ROUTINE_TIMEOUTS = 10  # for which an instrument may stay silent in routine checks
 _QUIET = 0.05  # seconds of silence that show that nothing more is on its way
 _POLLS = (1.0, 0.3, 0.1, 0.03, 0.01)  # GPIB rounds a time-out up to one of these
-_LONGEST_LINE = 1024
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 128, 16_384  # bytes of a long reply that are read at a time
+_MAX_LINE_LENGTH = 1024
+_MIN_BLOCK, _MAX_BLOCK = 128, 16_384  # bytes of a long reply that are read at a time
 _BLOCK_TIME = 0.05  # that one of them should take, so that a stop need not wait
 _SERIAL_CLEAR = b"\x03"
 
@@ -57,10 +57,10 @@ class Link:
         self.written_at = -math.inf  # when the last write began
         self._bus, self._clock, self._short_name, self._timeout = bus, bus.clock, name, settings.timeout
         self._line_end, self._marker, self._pause = line_end, marker, pause
-        self._patience, self._free_at = _ROUTINE_TIMEOUTS * settings.timeout, -math.inf
+        self._max_silence, self._free_at = _ROUTINE_TIMEOUTS * settings.timeout, -math.inf
         self._awaited: Callable[[str], Any] | None = None  # parses the reply to a postponed query
         self._stale_until: float | None = None  # set while out of step: a late reply may come until then
-        self._misses: list[float] = []  # the times of queries since the last good reply
+        self._unanswered_at: list[float] = []  # the times of queries since the last good reply
         self._clears_by_byte = False
         try:
             resource = bus.manager.open_resource(settings.address, read_termination="\n")
@@ -105,19 +105,22 @@ class Link:
             with suppress(ValueError):
                 if self._awaited:
                     self._take_reply(self._awaited)
-            while len(self._misses) < _ATTEMPTS or self._clock.now() < self._misses[0] + self._patience:
+            while (
+                len(self._unanswered_at) < _ATTEMPTS
+                or self._clock.now() < self._unanswered_at[0] + self._max_silence
+            ):
                 self._require_time(self._free_at)
-                self._misses.append(self._clock.now())
+                self._unanswered_at.append(self._clock.now())
                 with suppress(ValueError):
                     return self._ask(command, parse)
         with self._bus.without_deadline():  # the run is about to stop, so the last tries take their time
-            self._misses.clear()
+            self._unanswered_at.clear()
             for _ in range(_ATTEMPTS):
                 try:
                     return self._ask(command, parse)
                 except ValueError as error:
-                    heard = error
-        raise _fault_type(heard)(f"{self.name} {heard} '{command}', {_ATTEMPTS} times")
+                    failure = error
+        raise _fault_type(failure)(f"{self.name} {failure} '{command}', {_ATTEMPTS} times")
 
     def wait_for_reply(self, reply: bytearray, timeout: float) -> bool:
         """Add the first byte of a long reply, if it comes in time. Polling for one byte can lose none."""
@@ -128,14 +131,14 @@ class Link:
         return bool(reply)
 
     def read_rest(
-        self, reply: bytearray, timeout: float, seconds_per_byte: float, largest: int = _LARGEST_BLOCK
+        self, reply: bytearray, timeout: float, seconds_per_byte: float, largest: int = _MAX_BLOCK
     ) -> bool:
         """Add to a reply until its line end, and return whether that came. After a stop, call it again.
 
         A vendor's VISA bounds a whole read by the time-out, and discards what it took. So blocks start small
         and follow the link's speed, and each gets the time-out on top of `seconds_per_byte`.
         """
-        size = _SMALLEST_BLOCK
+        size = _MIN_BLOCK
         while not reply.endswith(b"\n"):
             sleep(self._clock, 0)
             began = self._clock.now()
@@ -143,12 +146,12 @@ class Link:
                 break
             reply += block
             fits = len(block) * _BLOCK_TIME / max(self._clock.now() - began, 1e-6)
-            size = int(min(max(fits, _SMALLEST_BLOCK), 4 * size, largest))
+            size = int(min(max(fits, _MIN_BLOCK), 4 * size, largest))
         self._log_reply(reply)
         return reply.endswith(b"\n")
 
     def resynchronise(self) -> None:
-        """Discard stale replies. A device clear would do it too, but would drop the analyser's bias."""
+        """Discard stale replies. A device clear would do it too, but would drop the analyzer's bias."""
         self._log("! re-synchronising")
         if self._clears_by_byte:
             self.clear()
@@ -171,7 +174,7 @@ class Link:
         self._log("! device clear")
         if self._clears_by_byte:
             self._write(_SERIAL_CLEAR, "Ctrl-C")
-            while self._read(_QUIET, _LONGEST_LINE):
+            while self._read(_QUIET, _MAX_LINE_LENGTH):
                 sleep(self._clock, 0)
             return
         try:
@@ -201,7 +204,7 @@ class Link:
         with suppress(ValueError):
             if reply.endswith(b"\n"):
                 value = parse(reply.decode("ascii").strip())
-                self._misses.clear()
+                self._unanswered_at.clear()
                 return value
         self._stale_until = self._clock.now() + self._timeout
         raise ValueError(f"answered {reply[:80]!r} to") if reply else _SilenceError("did not answer")
@@ -214,7 +217,7 @@ class Link:
         """Read a short reply, or nothing if none comes by `until`."""
         deadline, until = self._bus.deadline, max(until, self._clock.now() + _QUIET)
         if deadline is None or until <= deadline:
-            reply = self._read(until - self._clock.now(), _LONGEST_LINE)
+            reply = self._read(until - self._clock.now(), _MAX_LINE_LENGTH)
         else:
             reply = b""
             while not reply:  # one byte at a time, so that giving up loses nothing
@@ -222,7 +225,7 @@ class Link:
                 left = deadline - self._clock.now()
                 reply = self._read(next((poll for poll in _POLLS if poll <= left), _POLLS[-1]), 1)
             if reply != b"\n":
-                reply += self._read(max(deadline - self._clock.now(), WRITE_TIME), _LONGEST_LINE)
+                reply += self._read(max(deadline - self._clock.now(), WRITE_TIME), _MAX_LINE_LENGTH)
         self._log_reply(reply)
         return reply
 

@@ -58,8 +58,8 @@ class SourceMeter(Instrument, Protocol):
     def wait(self, until: float) -> None:
         """Let the burst run until this time. A meter that the computer times takes its samples here."""
 
-    def collect(self, patience: float = 0.0) -> Readings:
-        """End the burst, finished or not, and return its samples. `patience` is extra seconds for them."""
+    def collect(self, extra_timeout: float = 0.0) -> Readings:
+        """End the burst, finished or not, and return its samples."""
 
     def outputs(self) -> Mapping[Role, Output]:
         """Return the state of each role's output."""
@@ -104,10 +104,10 @@ class Fixture(Protocol):
     def latch(self) -> float:
         """Make the loaded switch, and return the time by which it had come."""
 
-    def hand_over(self) -> tuple[Change, ...]:
+    def delegate_switch(self) -> tuple[Change, ...]:
         """Leave the loaded switch to the drain's meter, as a burst's step. If empty, `latch` must make it."""
 
-    def reseat(self, device: int) -> bool:
+    def make_contact(self, device: int) -> bool:
         """Make contact anew with a device that does not conduct. Return False if that is impossible."""
 
     def standby_all(self) -> None: ...
@@ -118,7 +118,7 @@ class Fixture(Protocol):
     def check(self) -> Mapping[str, float]:
         """Return the voltages of any rails. Raise if one has failed."""
 
-    def is_sound(self) -> bool:
+    def rails_ok(self) -> bool:
         """Return quickly whether a full check can wait."""
 
     def disconnect(self, *, address_chip: bool) -> bool:

@@ -35,7 +35,7 @@ def _instrument_class(name: str) -> Any:
     return found
 
 
-def _having(*attributes: str) -> AfterValidator:
+def _with_attributes(*attributes: str) -> AfterValidator:
     def check(name: str) -> str:
         if lacking := [each for each in attributes if not hasattr(_instrument_class(name), each)]:
             raise ValueError(f"PyMeasure's {name} lacks {', '.join(lacking)}; write a plug-in for it")
@@ -79,7 +79,7 @@ def _connect(name: str, settings: Connection, bus: Bus, pause: float = 0.0) -> t
 class PyMeasureMeterSettings(SoftwareTimedSettings):
     driver: Annotated[
         ClassName,
-        _having(
+        _with_attributes(
             *("source_mode", "source_voltage", "source_voltage_range", "compliance_current"),
             *(
                 "current",
@@ -155,7 +155,7 @@ class PyMeasureMeter(SoftwareTimedMeter):
 
 class PyMeasureControllerSettings(ControllerSettings):
     address: str
-    driver: Annotated[ClassName, _having("temperature", "temperature_setpoint")]
+    driver: Annotated[ClassName, _with_attributes("temperature", "temperature_setpoint")]
     """Its class within pymeasure.instruments, such as temptronic.ATS545."""
     limits_c: tuple[Celsius, Celsius]
     """The lowest and the highest set point."""

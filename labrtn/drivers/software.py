@@ -12,15 +12,14 @@ from labrtn.clock import sleep_until
 from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import AnyCase, ConfigError
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
-from labrtn.core.readings import Readings
+from labrtn.core.readings import OVERLOAD, Readings
 from labrtn.core.units import Duration, Hertz, show
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.meters import point_by_point
 from labrtn.drivers.protocols import Output
 from labrtn.errors import BenchError
 
-_SHORTEST_APERTURE = 0.01  # mains cycles
-_OVERFLOW_ABOVE = 1e30  # SCPI instruments send 9.9e37
+_MIN_APERTURE = 0.01  # mains cycles
 _LOWEST_RANGE = 1e-9  # amperes
 _AT_COMPLIANCE = 0.99  # of the current limit
 
@@ -43,7 +42,7 @@ class SoftwareTimedSettings(MeterSettings):
 
     @property
     def shortest_interval(self) -> float:
-        return self.reading_time + _SHORTEST_APERTURE / self.line_frequency
+        return self.reading_time + _MIN_APERTURE / self.line_frequency
 
     @property
     def point_time(self) -> float:
@@ -118,7 +117,7 @@ class SoftwareTimedMeter(ABC):
     def enable(self, limits: Mapping[Role, Limit]) -> None:
         volts, self._compliance = limits[self._timed.role]
         self.switch_on(volts, self._compliance)
-        self._measure_spots()
+        self._prepare_spots()
         self._confirm()
 
     def force(self, volts: Mapping[Role, float]) -> None:
@@ -127,7 +126,7 @@ class SoftwareTimedMeter(ABC):
 
     def spot(self, role: Role) -> tuple[float, str]:
         current = self.read_current()
-        if not abs(current) < _OVERFLOW_ABOVE:
+        if not abs(current) < OVERLOAD:
             return math.nan, "V"
         return current, "C" if abs(current) >= _AT_COMPLIANCE * self._compliance else "N"
 
@@ -157,9 +156,9 @@ class SoftwareTimedMeter(ABC):
             self._next += 1
         sleep_until(self._clock, until)
 
-    def collect(self, patience: float = 0.0) -> Readings:
+    def collect(self, extra_timeout: float = 0.0) -> Readings:
         readings, self._due = self._readings, np.empty(0)
-        self._measure_spots()
+        self._prepare_spots()
         start = float(readings.axis[0])
         return replace(readings, axis=readings.axis - start, start=start, start_error=self._start_error)
 
@@ -192,13 +191,13 @@ class SoftwareTimedMeter(ABC):
         # Some SMUs hold the current at the top of a fixed range, where it would pass for a reading.
         if letter == "N" and abs(current) >= 10 ** math.ceil(math.log10(max(burst.current, _LOWEST_RANGE))):
             current, letter = math.nan, "V"
-        doubt = max(self._clock.now() - before - burst.plan.aperture, 0.0) / 2
-        self._readings.axis[index], self._readings.current[index] = before + doubt, current
+        uncertainty = max(self._clock.now() - before - burst.plan.aperture, 0.0) / 2
+        self._readings.axis[index], self._readings.current[index] = before + uncertainty, current
         self._readings.status[index] = ord(letter)
         if index == 0:
-            self._start_error = doubt
+            self._start_error = uncertainty
 
-    def _measure_spots(self) -> None:
+    def _prepare_spots(self) -> None:
         self.set_measurement(self._timed.spot_aperture * self._timed.line_frequency, None)
 
     def _confirm(self) -> None:

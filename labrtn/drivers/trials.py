@@ -17,7 +17,7 @@ from labrtn.drivers.bus import WRITE_TIME
 from labrtn.drivers.link import describe_errors
 from labrtn.errors import BenchError
 
-Figures = dict[str, float]  # measured, by the keys of the bench file's `timing`
+MeasuredTiming = dict[str, float]  # measured, by the keys of the bench file's `timing`
 
 MARGIN = 1.3  # of an allowance over the measured time
 QUICK_BYTES = 51_000  # a read-out that even a slow link manages in a minute
@@ -25,10 +25,10 @@ QUICK_BYTES = 51_000  # a read-out that even a slow link manages in a minute
 _ATTEMPTS = 4
 _SLACK = 0.02  # seconds
 _LONGER_LATENCIES = (0.5, 5.0)  # seconds that a run gets to start, after tries that brought no sample
-_DATA_PATIENCE = 4.0  # seconds for its data to start, on top of the bench file's
+_EXTRA_DATA_TIMEOUT = 4.0  # seconds for its data to start, on top of the bench file's
 _SHORT_RUN = 0.2  # seconds
-_MOST_MISSING = 0.01
-_LEAST_CURRENT = 1e-9  # amperes
+_MAX_MISSING = 0.01
+_MIN_CURRENT = 1e-9  # amperes
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Trial:
         return float(np.mean(self.readings.status == 0))
 
     @property
-    def is_whole(self) -> bool:
-        return self.missing <= _MOST_MISSING and not self.errors
+    def is_complete(self) -> bool:
+        return self.missing <= _MAX_MISSING and not self.errors
 
 
 def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan | None = None) -> Trial:
@@ -57,10 +57,10 @@ def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan
     asked, allowed = cut_from or sampling, bench.settings.timing.trigger_latency
     wait, longer = allowed, iter(_LONGER_LATENCIES)
     for _ in range(_ATTEMPTS):
-        meter = bench.meters.arm(Burst(asked, asked.samples, _LEAST_CURRENT))
+        meter = bench.meters.arm(Burst(asked, asked.samples, _MIN_CURRENT))
         triggered = meter.trigger()
         meter.wait(bench.clock.now() + wait + _SLACK + sampling.duration)
-        whole = meter.collect(_DATA_PATIENCE)
+        whole = meter.collect(_EXTRA_DATA_TIMEOUT)
         kept = slice(sampling.samples)
         readings = Readings(
             whole.axis[kept], whole.current[kept], whole.status[kept], whole.start, whole.start_error
@@ -71,7 +71,7 @@ def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan
         needed = (
             max(latency, allowed) if math.isfinite(latency) else allowed + next(longer, _LONGER_LATENCIES[-1])
         )
-        if trial.is_whole and wait <= needed + _SLACK:
+        if trial.is_complete and wait <= needed + _SLACK:
             break
         wait = needed
     return trial
@@ -82,13 +82,13 @@ def try_sampling(bench: Bench, sampling: AcquisitionPlan) -> Trial:
     count = min(max(round(_SHORT_RUN / sampling.interval), 4), 100, sampling.intervals)
     role, interval = sampling.role, sampling.interval
     short = bench.settings.acquisition(role, interval, count * interval)
-    trial = _whole(
+    trial = _require_complete(
         sample(bench, short), f"a run of {count} samples, one every {show(sampling.interval, 's')}"
     )
     if sampling.points_per_decade:
         try_abort(bench, role)  # a log run may overrun many times over
         spaced = bench.settings.acquisition(role, interval, count * interval, sampling.points_per_decade)
-        _whole(sample(bench, spaced), "a log-spaced run")
+        _require_complete(sample(bench, spaced), "a log-spaced run")
     return trial
 
 
@@ -97,21 +97,23 @@ def try_abort(bench: Bench, role: Role) -> Trial:
     interval = max(0.04, bench.settings.meter(role).shortest_interval)
     short, long = (bench.settings.acquisition(role, interval, count * interval) for count in (5, 2500))
     trial = sample(bench, short, cut_from=long)
-    return _whole(trial, "a run that was aborted", "Its data are discarded, or do not end with a line end")
+    return _require_complete(
+        trial, "a run that was aborted", "Its data are discarded, or do not end with a line end"
+    )
 
 
 def try_read_out(bench: Bench, sampling: AcquisitionPlan, count: int) -> Trial:
-    """Fill the analyser's buffer as `count` samples would, and read it. Raises unless they all arrive."""
+    """Fill the analyzer's buffer as `count` samples would, and read it. Raises unless they all arrive."""
     settings, role = bench.settings, sampling.role
     interval = settings.meter(role).shortest_interval
     ratio = sampling.bytes_per_sample / settings.acquisition(role, interval, 1.0).bytes_per_sample
     fastest = settings.acquisition(role, interval, interval * max(math.ceil(count * ratio), 100))
-    if (trial := sample(bench, fastest)).is_whole:
+    if (trial := sample(bench, fastest)).is_complete:
         return trial
     same = settings.acquisition(
         role, min(sampling.interval, 0.04), min(sampling.interval, 0.04) * max(count, 2)
     )
-    return _whole(sample(bench, same), f"a run of {count:,} samples")
+    return _require_complete(sample(bench, same), f"a run of {count:,} samples")
 
 
 def try_sweep(bench: Bench, gate: Role, drain: Role, stop: float, points: int) -> float:
@@ -120,11 +122,11 @@ def try_sweep(bench: Bench, gate: Role, drain: Role, stop: float, points: int) -
         began = bench.clock.now()
         if bench.meters.sweep(gate, drain, 0, stop, points):
             return (bench.clock.now() - began) / points
-    raise BenchError(f"the analyser returned no whole sweep of {points} points, 3 times")
+    raise BenchError(f"the analyzer returned no whole sweep of {points} points, 3 times")
 
 
-def time_exchanges(bench: Bench) -> Figures:
-    """Time a write to the DAQ, a message to the analyser and a check of the supply and the temperature."""
+def time_exchanges(bench: Bench) -> MeasuredTiming:
+    """Time a write to the DAQ, a message to the analyzer and a check of the supply and the temperature."""
     settings, clock = bench.settings, bench.clock
 
     def check() -> None:
@@ -148,7 +150,7 @@ def time_exchanges(bench: Bench) -> Figures:
     return figures
 
 
-def time_sampling(trials: Iterable[Trial], read_out: Trial, command: float) -> Figures:
+def time_sampling(trials: Iterable[Trial], read_out: Trial, command: float) -> MeasuredTiming:
     """Return the timing that these runs showed. `command` is allowed for each message anyway."""
     runs, size = [*trials, read_out], read_out.read_out.size
     usual_wait = statistics.median(run.read_out.wait for run in runs)
@@ -168,7 +170,7 @@ def timed(clock: Clock, action: Callable[[], object], repeats: int) -> float:
     return statistics.median(seconds)
 
 
-def shortfalls(timing: Timing, figures: Figures, margin: float = MARGIN) -> Figures:
+def widened_allowances(timing: Timing, figures: MeasuredTiming, margin: float = MARGIN) -> MeasuredTiming:
     """Return a new allowance for each figure that is slower than `timing` allows."""
     return {
         name: value / margin if name == "transfer" else value * margin
@@ -177,12 +179,12 @@ def shortfalls(timing: Timing, figures: Figures, margin: float = MARGIN) -> Figu
     }
 
 
-def show_figure(name: str, value: float) -> str:
+def format_timing(name: str, value: float) -> str:
     return show(value, "B/s" if name == "transfer" else "s")
 
 
-def _whole(trial: Trial, what: str, cause: str | None = None) -> Trial:
-    if trial.is_whole:
+def _require_complete(trial: Trial, what: str, cause: str | None = None) -> Trial:
+    if trial.is_complete:
         return trial
     if trial.errors:
         cause = f"It reports {describe_errors(trial.errors)}"
@@ -192,4 +194,4 @@ def _whole(trial: Trial, what: str, cause: str | None = None) -> Trial:
         cause = cause or "Its reply was cut short, or has no time stamps and currents that labrtn can read"
     else:
         cause = cause or "It skips samples, or the link loses them; try a longer interval"
-    raise BenchError(f"the analyser did not deliver {trial.missing:.0%} of {what}. {cause}")
+    raise BenchError(f"the analyzer did not deliver {trial.missing:.0%} of {what}. {cause}")

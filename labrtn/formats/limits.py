@@ -2,7 +2,6 @@
 
 from labrtn.errors import InputError
 
-OVERLOAD = 1e20  # instruments mark an overload with a number above this, such as 9.9e37
 FILE_BYTES = 2 << 30
 UNPACKED_BYTES = 1 << 30  # of a workbook, an npz archive or a MATLAB file
 VALUES = 250_000_000  # numbers in a binary file

@@ -11,6 +11,7 @@ import numpy as np
 
 from labrtn.analysis.results import Quantity
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import OVERLOAD
 from labrtn.core.text import excerpt
 from labrtn.errors import InputError
 from labrtn.formats import limits
@@ -19,7 +20,6 @@ from labrtn.formats.infer.assemble import ReadOptions, traces_of
 from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.reshape import separate
 from labrtn.formats.infer.units import Unit, tidy
-from labrtn.formats.limits import OVERLOAD
 from labrtn.formats.readers.detect import naming, read_tables
 from labrtn.formats.readers.text.cells import parse_number
 from labrtn.formats.table import Column, Table, listing, note

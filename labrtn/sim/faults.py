@@ -26,7 +26,7 @@ Kind = Literal[
     "open",  # the drain of `device`, for good
     "stall",  # the host freezes for `duration`
 ]
-_OF_AN_INSTRUMENT = (
+_INSTRUMENT_FAULTS = (
     "timeout",
     "late_reply",
     "truncated_reply",
@@ -34,7 +34,7 @@ _OF_AN_INSTRUMENT = (
     "power_cycle",
     "unreachable",
 )
-_FOR_GOOD = ("short", "open")
+_PERMANENT = ("short", "open")
 
 
 class Fault(Section):
@@ -51,7 +51,7 @@ class Fault(Section):
 
     @model_validator(mode="after")
     def _names_its_device(self) -> Self:
-        if self.kind in _FOR_GOOD and self.device is None:
+        if self.kind in _PERMANENT and self.device is None:
             raise ConfigError(("device",), f"a fault of kind '{self.kind}' needs a device")
         return self
 
@@ -60,7 +60,7 @@ class Faults:
     def __init__(self, faults: Iterable[Fault], seed: int, origin: float, already_past: float) -> None:
         rng = np.random.default_rng([seed, *b"faults"])
         timed = [(origin + fault.at + fault.within * rng.random(), fault) for fault in faults]
-        self._waiting = [(at, f) for at, f in timed if at >= already_past or f.kind in _FOR_GOOD]
+        self._waiting = [(at, f) for at, f in timed if at >= already_past or f.kind in _PERMANENT]
 
     def take(self, now: float, kind: Kind, instrument: str | None = None) -> Fault | None:
         """A fault of this kind that is due, which then counts as done."""
@@ -69,7 +69,7 @@ class Faults:
             if (
                 fault.kind == kind
                 and at <= now
-                and (kind not in _OF_AN_INSTRUMENT or fault.instrument == instrument)
+                and (kind not in _INSTRUMENT_FAULTS or fault.instrument == instrument)
             ):
                 self._waiting.remove(entry)
                 return fault

@@ -19,7 +19,7 @@ from labrtn.clock import RealClock
 from labrtn.errors import BenchError, InputError
 from labrtn.sim import truth
 from labrtn.sim.instruments import daq
-from labrtn.sim.instruments.model import Model
+from labrtn.sim.instruments.model import InstrumentModel
 from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.world import World
 
@@ -35,14 +35,14 @@ class _Server:
         self._world, self._lock = world, threading.Lock()
         self.stopping = threading.Event()
 
-    def accept(self, listener: socket.socket, converse: Callable[[socket.socket], None]) -> None:
+    def accept(self, listener: socket.socket, handler: Callable[[socket.socket], None]) -> None:
         while not self.stopping.is_set():
             if select.select([listener], [], [], _POLL)[0]:
                 with listener.accept()[0] as client, suppress(OSError, ValueError, TypeError):
                     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    converse(client)
+                    handler(client)
 
-    def instrument(self, model: Model, client: socket.socket) -> None:
+    def instrument(self, model: InstrumentModel, client: socket.socket) -> None:
         """A socket has no read request, so replies are sent as soon as they are ready."""
         unfinished = b""
         while not self.stopping.is_set():
@@ -96,9 +96,9 @@ def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[s
     with ExitStack() as stack:
         stack.callback(world.close)
 
-        def listen(converse: Callable[[socket.socket], None]) -> int:
+        def listen(handler: Callable[[socket.socket], None]) -> int:
             listener = stack.enter_context(socket.create_server((_HOST, 0)))
-            thread = threading.Thread(target=server.accept, args=(listener, converse))
+            thread = threading.Thread(target=server.accept, args=(listener, handler))
             thread.start()
             stack.callback(thread.join)
             stack.callback(server.stopping.set)

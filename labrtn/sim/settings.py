@@ -4,15 +4,10 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
-from labrtn.config.bench import BenchFile
-from labrtn.config.models import AnyCase, ConfigError, UserFile, choices, included
+from labrtn.config.models import AnyCase, ConfigError, choices
 from labrtn.sim.faults import Fault
 from labrtn.sim.hardware import Hardware, Keithley, Wgfmu
-from labrtn.sim.physics.defects import Population
-from labrtn.sim.physics.multistate import MultiState
-from labrtn.sim.physics.noise import Noise
-from labrtn.sim.physics.ring import Oscillator
-from labrtn.sim.physics.transistor import Transistor
+from labrtn.sim.physics.settings import PhysicsSettings
 
 ModelName = Literal[
     "b1500a",
@@ -27,22 +22,13 @@ ModelName = Literal[
 ]
 
 
-class SimulatorFile(UserFile):
-    bench: Annotated[BenchFile, included(BenchFile)]
-    population: Annotated[Population, included(Population)]
-    nmos: Transistor = Transistor()
-    pmos: Transistor = Transistor(gain=90e-6)
-    ring: Oscillator = Oscillator()
-    multistate: MultiState = MultiState()
-    noise: Noise = Noise()
+class SimulatorFile(PhysicsSettings):
     hardware: Hardware = Hardware()
     keithley: Keithley = Keithley()
     wgfmu: Wgfmu = Wgfmu()
     models: dict[str, Annotated[ModelName, AnyCase]] = Field(default_factory=dict)
     """For each instrument that a plug-in drives: the model that answers at its address, or `none`."""
     faults: tuple[Fault, ...] = ()
-    record_samples: bool = False
-    """Whether the chip's record also holds the time and the current of every sample."""
 
     def model_of(self, name: str) -> str | None:
         """Return the model that stands for one of the bench's instruments, or None if there is none."""

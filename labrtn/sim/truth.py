@@ -27,7 +27,7 @@ FOLDER = "truth"
 _FILE = "chip.jsonl"
 
 
-class Record:
+class TruthWriter:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._file = (folder / _FILE).open("a", encoding="utf-8", buffering=1)

@@ -10,7 +10,7 @@ from pyvisa_sim.devices import Devices
 from pyvisa_sim.highlevel import SimVisaLibrary
 
 from labrtn.clock import sleep, sleep_until
-from labrtn.sim.instruments.model import Model, SerialPort
+from labrtn.sim.instruments.model import InstrumentModel, SerialPort
 from labrtn.sim.world import World
 
 _BITS_PER_BYTE = 11  # on RS-232: a start bit, eight of data and two stop bits
@@ -59,7 +59,7 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
             room = 0 if ready is None else int((deadline - max(ready, clock.now())) * rate)
             if ready is None or room < 1:
                 sleep_until(clock, deadline)
-                model.read_in_vain()
+                model.read_timed_out()
                 self._kept[session] = b"" if self.world.settings.hardware.timeout_loses_bytes else taken
                 raise pyvisa.VisaIOError(StatusCode.error_timeout)
             sleep_until(clock, ready)
@@ -87,7 +87,7 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
             model.device_clear()
         return StatusCode.success
 
-    def _reach(self, model: Model) -> None:
+    def _reach(self, model: InstrumentModel) -> None:
         self.world.inject_faults()
         if not model.reachable:
             raise pyvisa.VisaIOError(StatusCode.error_no_listeners)

@@ -13,13 +13,13 @@ from labrtn.sim.instruments.daq import DaqModel
 from labrtn.sim.instruments.e3631a import E3631AModel
 from labrtn.sim.instruments.keithley2400 import Keithley2400Model
 from labrtn.sim.instruments.keithley2600 import Keithley2600Model
-from labrtn.sim.instruments.model import MeterModel, Model
+from labrtn.sim.instruments.model import InstrumentModel, MeterModel
 from labrtn.sim.instruments.thermonics import ROOM, ThermonicsModel
 from labrtn.sim.instruments.wgfmu import WgfmuModel
 from labrtn.sim.physics.chip import VirtualChip
 from labrtn.sim.physics.station import VirtualStation
 from labrtn.sim.settings import SimulatorFile
-from labrtn.sim.truth import Record, read_record
+from labrtn.sim.truth import TruthWriter, read_record
 
 
 class World:
@@ -28,7 +28,7 @@ class World:
     ) -> None:
         """The chip takes up the state recorded in `truth`, if there is one. Faults count from `origin`."""
         self.settings, self.clock = settings, clock
-        bench, self._record = settings.bench, Record(truth)
+        bench, self._record = settings.bench, TruthWriter(truth)
         self.forcer: ThermonicsModel | None = None
         self._chuck_c = ROOM  # as an operator has set it
         self.chip = (VirtualStation if bench.fixture else VirtualChip)(
@@ -40,7 +40,7 @@ class World:
             settings.faults, seed, origin, already_past=last if last > origin + 1 else origin
         )
         self._jitter = np.random.default_rng([seed, *b"daq"])
-        self.models: dict[str, Model] = {}  # by the instrument's name in the bench file
+        self.models: dict[str, InstrumentModel] = {}  # by the instrument's name in the bench file
         if isinstance(self.chip, VirtualChip):
             self.daq = DaqModel(bench.array, settings.hardware, self.chip, clock)
             self.supply = E3631AModel(bench.array, settings.hardware, self.chip, clock, self._faults)
@@ -55,7 +55,7 @@ class World:
         self.chip.before_switch = self._catch_up
 
     @property
-    def addresses(self) -> dict[str, Model]:
+    def addresses(self) -> dict[str, InstrumentModel]:
         bench = self.settings.bench
         return {
             (bench.array.supply if name == "supply" else bench.sections[name]).address: model
@@ -123,7 +123,7 @@ class World:
     def _temperature(self, t: float) -> float:
         return self.forcer.temperature(t) if self.forcer else self._chuck_c
 
-    def _model(self, name: str, rng: np.random.Generator) -> Model | None:
+    def _model(self, name: str, rng: np.random.Generator) -> InstrumentModel | None:
         settings, kind = self.settings, self.settings.model_of(name) or "none"
         channels = meter.channels if (meter := settings.bench.meters.get(name)) else {}
         wiring = channels, self.chip, self.clock, self._faults, rng
@@ -141,14 +141,14 @@ class World:
         self.forcer = ThermonicsModel(kind, settings.hardware, self.clock, self._faults)
         return self.forcer
 
-    def _catch_up(self, now: float, but: str | None = None) -> None:
+    def _catch_up(self, now: float, skip: str | None = None) -> None:
         if not self._catching_up:  # a meter that catches up may itself change a source
             self._catching_up = True
             for name, meter in self._meters.items():
-                if name != but:
+                if name != skip:
                     meter.catch_up(now)
             self._catching_up = False
 
     def _before_source(self, now: float, role: str) -> None:
         if self.chip.sources:  # or else the models are still being built
-            self._catch_up(now, but=self.settings.bench.meter_names[role])
+            self._catch_up(now, skip=self.settings.bench.meter_names[role])

@@ -32,7 +32,7 @@ from labrtn.store.journal import Journal
 from labrtn.store.layout import JOURNAL
 from labrtn.testing.record import ChipRecord
 
-_PATIENCE = 240.0  # real seconds
+_TIMEOUT = 240.0  # real seconds
 _POLL = 0.05
 
 
@@ -164,8 +164,8 @@ def _write(path: Path, data: Any) -> Path:
 
 
 def _wait_for(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _TIMEOUT
     while not condition():
         if time.monotonic() > deadline:
-            raise AssertionError(f"nothing happened for {_PATIENCE:g} s")
+            raise AssertionError(f"nothing happened for {_TIMEOUT:g} s")
         time.sleep(_POLL)

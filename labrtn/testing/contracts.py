@@ -56,7 +56,7 @@ class TemperatureControllerContract(InstrumentContract):
 
 
 @dataclass
-class _Device:
+class _BiasedDevice:
     """The bench's first device, at the harmless bias."""
 
     bench: Bench
@@ -84,7 +84,7 @@ class SourceMeterContract(InstrumentContract):
     """For the drivers on the gate and the drain of the bench's first device."""
 
     @pytest.fixture
-    def device(self, bench: SimulatedBench) -> _Device:
+    def device(self, bench: SimulatedBench) -> _BiasedDevice:
         connected, settings = bench.connect(), bench.settings.bench
         first, probe = next(iter(settings.devices.values())), settings.probe
         assert probe is not None
@@ -97,10 +97,10 @@ class SourceMeterContract(InstrumentContract):
         connected.power_up()
         connected.fixture.set_bias("measure", vg, vd)
         connected.switch(first.number, "measure")
-        return _Device(connected, first.number, gate, drain, vg, vd)
+        return _BiasedDevice(connected, first.number, gate, drain, vg, vd)
 
     def test_the_outputs_come_on_at_zero_and_then_force_what_is_asked(
-        self, bench: SimulatedBench, device: _Device
+        self, bench: SimulatedBench, device: _BiasedDevice
     ) -> None:
         sources = bench.chip.events("source")
         assert set({entry["role"]: entry["volts"] for entry in sources[::-1]}.values()) == {0}
@@ -109,13 +109,13 @@ class SourceMeterContract(InstrumentContract):
         assert set(device.bench.meters.of(device.drain).outputs().values()) == {"on"}
         bench.chip.assert_no_violation()
 
-    def test_a_spot_is_the_current_that_flows(self, bench: SimulatedBench, device: _Device) -> None:
+    def test_a_spot_is_the_current_that_flows(self, bench: SimulatedBench, device: _BiasedDevice) -> None:
         current, letter = device.bench.meters.spot(device.drain)
         assert current == pytest.approx(bench.chip.events("samples")[-1]["current"][0], rel=0.01)
         assert letter == "N"
 
     def test_a_sweep_has_every_point_and_goes_back_to_its_start(
-        self, bench: SimulatedBench, device: _Device
+        self, bench: SimulatedBench, device: _BiasedDevice
     ) -> None:
         before, current = len(bench.chip.events("samples")), device.current()
         swept = device.bench.meters.sweep(device.gate, device.drain, device.vg, 1.5 * device.vg, 13)
@@ -129,7 +129,7 @@ class SourceMeterContract(InstrumentContract):
 
     @pytest.mark.parametrize("points_per_decade", [None, 10])
     def test_a_burst_has_the_true_times_and_currents(
-        self, bench: SimulatedBench, device: _Device, points_per_decade: int | None
+        self, bench: SimulatedBench, device: _BiasedDevice, points_per_decade: int | None
     ) -> None:
         plan, size = device.plan(points_per_decade=points_per_decade), 2 * abs(device.current())
         before = len(bench.chip.events("samples"))
@@ -146,14 +146,14 @@ class SourceMeterContract(InstrumentContract):
         assert readings.axis == pytest.approx(plan.times(plan.samples), abs=plan.interval / 2)
         assert readings.current == pytest.approx(currents, rel=0.01)
 
-    def test_a_burst_that_is_cut_short_keeps_its_samples_and_its_bias(self, device: _Device) -> None:
+    def test_a_burst_that_is_cut_short_keeps_its_samples_and_its_bias(self, device: _BiasedDevice) -> None:
         plan, current = device.plan(1000), device.current()
         readings = device.record(Burst(plan, plan.samples, 2 * abs(current)), _SAMPLES * plan.interval)
         assert _SAMPLES / 2 <= np.isfinite(readings.current).sum() <= _SAMPLES + 2
         assert (readings.status[np.isnan(readings.current)] == 0).all()
         assert device.current() == pytest.approx(current, rel=0.3)
 
-    def test_a_current_beyond_the_range_never_passes_for_a_reading(self, device: _Device) -> None:
+    def test_a_current_beyond_the_range_never_passes_for_a_reading(self, device: _BiasedDevice) -> None:
         plan = device.plan()
         device.bench.fixture.set_bias("measure", 2 * device.vg, device.vd)
         current = device.current()
@@ -162,13 +162,13 @@ class SourceMeterContract(InstrumentContract):
         assert believed == pytest.approx(np.full(len(believed), current), rel=0.3)
 
     def test_the_delay_after_a_step_is_true_and_an_abort_does_not_undo_the_step(
-        self, bench: SimulatedBench, device: _Device
+        self, bench: SimulatedBench, device: _BiasedDevice
     ) -> None:
         fixture, plan, size = device.bench.fixture, device.plan(1000), 2 * abs(device.current())
         fixture.set_bias("stress", 2 * device.vg, 0.0)
         device.bench.switch(device.number, "stress")
         fixture.load(device.number, "measure")
-        if not (step := fixture.hand_over()):
+        if not (step := fixture.delegate_switch()):
             fixture.latch()
         before = len(bench.chip.events("samples"))
         readings = device.record(Burst(plan, plan.samples, size, step), _SPARE)
@@ -180,7 +180,7 @@ class SourceMeterContract(InstrumentContract):
         assert not abs(readings.delay - (first - stress.end)) > readings.delay_error + 1e-9
 
     def test_zero_ends_a_burst_and_its_samples_can_still_be_read(
-        self, bench: SimulatedBench, device: _Device
+        self, bench: SimulatedBench, device: _BiasedDevice
     ) -> None:
         plan, meters = device.plan(1000), device.bench.meters
         meter = meters.arm(Burst(plan, plan.samples, 2 * abs(device.current())))
@@ -194,7 +194,7 @@ class SourceMeterContract(InstrumentContract):
 
     @pytest.mark.parametrize("points_per_decade", [None, 10])
     def test_the_watchdog_can_switch_off_in_the_middle_of_a_burst(
-        self, bench: SimulatedBench, device: _Device, points_per_decade: int | None
+        self, bench: SimulatedBench, device: _BiasedDevice, points_per_decade: int | None
     ) -> None:
         plan = device.plan(10_000, points_per_decade)
         began = device.bench.meters.arm(Burst(plan, plan.samples, 1e-3)).trigger()
@@ -206,7 +206,7 @@ class SourceMeterContract(InstrumentContract):
         bench.chip.assert_no_violation()
 
     def test_an_instrument_that_lost_its_power_is_noticed(
-        self, bench: SimulatedBench, device: _Device
+        self, bench: SimulatedBench, device: _BiasedDevice
     ) -> None:
         bench.power_cycle(bench.settings.bench.meter_names[device.drain])
         with pytest.raises(BenchError):

@@ -9,7 +9,7 @@ from labrtn.sim import truth
 _SAME_VOLTS = 1e-3
 
 
-class Spell(NamedTuple):
+class BiasInterval(NamedTuple):
     """A time at one bias. Volts, and seconds by the simulator's clock."""
 
     vg: float
@@ -28,11 +28,11 @@ class ChipRecord:
         """List the lines of one kind: device, state, source, contact, periodic, samples or violation."""
         return list(truth.read_record(self._folder, kind))
 
-    def spells(self, device: int = 0) -> list[Spell]:
+    def spells(self, device: int = 0) -> list[BiasInterval]:
         """List each bias that a device has had and left again, 0 V included."""
         states = (state for state in self.events("state") if state["device"] == device)
         changes = [next(alike) for _, alike in groupby(states, lambda state: (state["vg"], state["vd"]))]
-        return [Spell(a["vg"], a["vd"], a["t"], b["t"]) for a, b in pairwise(changes)]
+        return [BiasInterval(a["vg"], a["vd"], a["t"], b["t"]) for a, b in pairwise(changes)]
 
     def stress(self, vg: float, device: int = 0) -> list[float]:
         """List the seconds of each unbroken time that a device spent at this gate voltage."""

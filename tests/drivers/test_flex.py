@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from labrtn.drivers.keysight import flex
 from labrtn.drivers.keysight.b1500a import _parse_modules, _parse_states
 from labrtn.drivers.link import error_entry
-from labrtn.sim.instruments.flex_output import Column, encode
+from labrtn.sim.instruments.flex_output import ItemColumn, encode
 
 # Replies that users of real instruments have published.
 REAL_SWEEP_POINT = (
@@ -78,12 +78,12 @@ def test_other_replies_are_refused(reply):
     ],
 )
 def test_the_model_writes_numbers_as_real_instruments_do(value, full_scale, code, text):
-    assert encode([Column("I", 4, np.array([value]), full_scale=np.array([full_scale]))], code) == text
+    assert encode([ItemColumn("I", 4, np.array([value]), full_scale=np.array([full_scale]))], code) == text
 
 
 @given(st.floats(1e-9, 1e7))
 def test_times_written_by_the_model_keep_seven_digits(seconds):
-    text = encode([Column("T", 1, np.array([seconds]))], 11)
+    text = encode([ItemColumn("T", 1, np.array([seconds]))], 11)
     assert text[3:-1].decode() == f"{seconds:+.6E}" or float(text[3:-1]) == pytest.approx(seconds, rel=1e-6)
 
 

@@ -17,7 +17,7 @@ from tests.benches import bti, powered, simulator_file, spells, violations
 
 @pytest.fixture
 def short_read_out(monkeypatch):
-    monkeypatch.setattr("labrtn.drivers.keysight.flex.MOST_SAMPLES", 2000)
+    monkeypatch.setattr("labrtn.drivers.keysight.flex.MAX_SAMPLES", 2000)
 
 
 def verdicts(folder, **changes):

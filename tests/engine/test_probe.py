@@ -411,7 +411,7 @@ def test_a_mistake_in_a_probe_bench_is_named(simulated_bench, changes, message):
 
 
 def test_the_doctor_finds_no_problem_and_stresses_nothing(station, tmp_path, monkeypatch):
-    monkeypatch.setattr("labrtn.drivers.keysight.flex.MOST_SAMPLES", 2000)
+    monkeypatch.setattr("labrtn.drivers.keysight.flex.MAX_SAMPLES", 2000)
     monkeypatch.setattr("labrtn.drivers.keithley.k2600.Keithley2600Settings.max_samples", 2000)
     findings = list(BenchCheck(Setup.choose(None, station().file), tmp_path, outputs=True).findings())
     assert [str(finding) for finding in findings if not finding.ok and finding.subject != "clock"] == []

@@ -203,12 +203,25 @@ def test_streamed_data_come_as_they_are_measured(tmp_path):
         assert len((first.decode() + analyzer.read()).split(",")) == 10
 
 
+# The drivers, and the modules that hold the instruments' limits for them.
+SHARED = (
+    "labrtn.drivers",
+    "labrtn.config.array",
+    "labrtn.config.bench",
+    "labrtn.config.chip",
+    "labrtn.core.acquisition",
+    "labrtn.core.device",
+    "labrtn.core.readings",
+    "labrtn.core.waveform",
+)
+
+
 def test_the_simulator_takes_only_the_schemas_of_files_from_the_drivers():
     taken = {
         (node.module, name.name)
         for file in Path(labrtn.sim.__file__).parent.rglob("*.py")
         for node in ast.walk(ast.parse(file.read_text("utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("labrtn.drivers")
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(SHARED)
         for name in node.names
     }
     assert {name for _, name in taken} == {"Array", "BenchFile", "Device", "Rings"}

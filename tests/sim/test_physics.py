@@ -9,7 +9,8 @@ from labrtn.sim.physics import telegraph
 from labrtn.sim.physics.cell import Cell
 from labrtn.sim.physics.defects import Defects
 from labrtn.sim.physics.devices import Source
-from labrtn.sim.physics.transistor import Transistor
+from labrtn.sim.physics.noise import pink_noise
+from labrtn.sim.physics.transistor import EkvTransistor
 from tests.benches import PMOS, powered, rig, simulator
 
 SMALLEST = 80e-9 * 60e-9
@@ -40,7 +41,7 @@ def test_the_generator_repeats_with_its_seed_and_refuses_nonsense():
 
 
 def test_flicker_noise_has_unit_variance_in_each_decade():
-    frequency, power = welch(telegraph.pink_noise(np.random.default_rng(0), 2**19), nperseg=2**14)
+    frequency, power = welch(pink_noise(np.random.default_rng(0), 2**19), nperseg=2**14)
     for low in (1e-3, 1e-2):
         band = (frequency >= low) & (frequency < 10 * low)
         assert power[band].sum() * frequency[1] == pytest.approx(1, rel=0.1)
@@ -99,7 +100,7 @@ def test_time_constants_obey_detailed_balance_and_arrhenius():
 
 
 def test_the_transistor_has_the_textbook_limits():
-    model = Transistor(mobility_reduction=0, slope_factor=1)
+    model = EkvTransistor(mobility_reduction=0, slope_factor=1)
     weak, weaker, strong = model.current(np.array([-0.3, -0.3592, 0.8]), 0.01, 1, 25)
     assert weak / weaker == pytest.approx(10, rel=0.01)  # 59.2 mV a decade
     assert strong == pytest.approx(300e-6 * (0.8 - 0.005) * 0.01, rel=0.01)

@@ -18,7 +18,7 @@ from labrtn.config.instruments import MeterSettings
 from labrtn.config.models import AnyCase, ConfigError
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.arrays import Floats
-from labrtn.core.readings import COMPLIANCE, NORMAL, OVERFLOW, Readings, ReadOut
+from labrtn.core.readings import COMPLIANCE, NORMAL, OVERFLOW, OVERLOAD, Readings, ReadOut
 from labrtn.core.units import Amperes, Hertz
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, describe_errors, identity_of
@@ -27,14 +27,13 @@ from labrtn.errors import BenchError
 
 Channel = Annotated[Literal["smua", "smub"], AnyCase]
 
-_LONGEST_INTERVAL = 1.0  # seconds, of `measure.interval`; slower records are timed by a script
+_MAX_INTERVAL = 1.0  # seconds, of `measure.interval`; slower records are timed by a script
 _TICK, _TICKS = 1e-6, 2**32  # time stamps: their finest step, and the count after which they wrap
 _BYTES_PER_SAMPLE = 3 * 18  # a stamp, a reading and a status, each of 10 digits
-_OVERFLOW_ABOVE = 9e37
 _IN_COMPLIANCE = 64  # a bit of a reading's status
 _INFORMATION = 10  # a severity in the error queue that is no fault
 _ERROR_QUEUE = 64
-_SLOWEST_POINT = 0.6  # seconds, with a change of range
+_MAX_POINT_TIME = 0.6  # seconds, with a change of range
 _SWEEP_PART = 10  # points in one line, so that a stop need not wait long
 _CHANNELS = "for _, s in ipairs({smua, smub}) do %s end"  # smub is nil on a model with one channel
 
@@ -117,8 +116,8 @@ class Keithley2600:
                 f"{smu}.source.func = 1 {smu}.source.autorangev = 0 "
                 f"{smu}.source.rangev = {limits[role].volts:g} "
                 f"{smu}.source.levelv = 0 {smu}.source.limiti = {limits[role].amperes:g} "
-                f"{smu}.sense = {self._settings.four_wire:d} {smu}.measure.delay = 0 {self._for_spots(smu)} "
-                f"{smu}.source.output = 1"
+                f"{smu}.sense = {self._settings.four_wire:d} {smu}.measure.delay = 0 "
+                f"{self._spot_settings(smu)} {smu}.source.output = 1"
             )
 
     def force(self, volts: Mapping[Role, float]) -> None:
@@ -127,7 +126,7 @@ class Keithley2600:
     def spot(self, role: Role) -> tuple[float, str]:
         smu = self._smus[role]
         current, limited = self._link.query(f"print({smu}.measure.i(), {smu}.source.compliance)", _numbers)
-        return (math.nan, "V") if abs(current) > _OVERFLOW_ABOVE else (current, "C" if limited else "N")
+        return (math.nan, "V") if abs(current) > OVERLOAD else (current, "C" if limited else "N")
 
     def sweep(self, swept: Role, measured: Role, start: float, stop: float, points: int) -> Readings | None:
         source, smu, levels = self._smus[swept], self._smus[measured], np.linspace(start, stop, points)
@@ -139,7 +138,7 @@ class Keithley2600:
                 f"{self._empty_buffer(smu, _TICK)} for _, v in ipairs({{{listed}}}) do "
                 f"{source}.source.levelv = v delay({self._settings.settling:g}) {smu}.measure.i(b) end"
             )
-            parts.append(self._read_buffer(len(part) * (_SLOWEST_POINT + self._settings.settling))[1])
+            parts.append(self._read_buffer(len(part) * (_MAX_POINT_TIME + self._settings.settling))[1])
         self.force({swept: start})
         table = np.concatenate(parts)
         return _readings(levels, table) if len(table) == points else None
@@ -181,14 +180,14 @@ class Keithley2600:
     def wait(self, until: float) -> None:
         sleep_until(self._clock, until)
 
-    def collect(self, patience: float = 0.0) -> Readings:
+    def collect(self, extra_timeout: float = 0.0) -> Readings:
         burst = self._armed
         smu = self._smus[burst.plan.role]
         self._link.write("abort")
         self._link.write(f"{smu}.abort()")
-        read_out, table = self._read_buffer(patience + self._bus.timing.data_delay)
+        read_out, table = self._read_buffer(extra_timeout + self._bus.timing.data_delay)
         before, after, first = self._link.query("print(t0, t1, t2)", _numbers)
-        self._link.write(self._for_spots(smu))  # unchecked, so that the burst's errors stay in the queue
+        self._link.write(self._spot_settings(smu))  # unchecked, so that the burst's errors stay in the queue
         readings = replace(Readings.missing(np.full(burst.count, np.nan)), read_out=read_out)
         if not (taken := len(table := table[: burst.count])) or first < 0:
             return readings
@@ -253,7 +252,7 @@ class Keithley2600:
     def _levels(self, volts: Mapping[Role, float]) -> str:
         return " ".join(f"{self._smus[role]}.source.levelv = {value:.9g}" for role, value in volts.items())
 
-    def _for_spots(self, smu: str) -> str:
+    def _spot_settings(self, smu: str) -> str:
         cycles = self._settings.spot_aperture * self._settings.line_frequency
         return (
             f"{smu}.measure.count = 1 {smu}.measure.autorangei = 1 "
@@ -266,9 +265,9 @@ class Keithley2600:
             f"b.collecttimestamps = 1 b.timestampresolution = {tick:.9g}"
         )
 
-    def _read_buffer(self, patience: float) -> tuple[ReadOut, Floats]:
+    def _read_buffer(self, extra_timeout: float) -> tuple[ReadOut, Floats]:
         """Read rows of a stamp, a current and a status. They stay in the buffer, so can be read again."""
-        link, timeout = self._link, self._settings.timeout + patience
+        link, timeout = self._link, self._settings.timeout + extra_timeout
         for _ in range(2):
             reply = bytearray()
             link.write(
@@ -297,11 +296,11 @@ class Keithley2600:
 
 
 def _needs_script(plan: AcquisitionPlan) -> bool:
-    return bool(plan.points_per_decade) or plan.interval > _LONGEST_INTERVAL
+    return bool(plan.points_per_decade) or plan.interval > _MAX_INTERVAL
 
 
 def _readings(axis: Floats, table: Floats) -> Readings:
-    over, limited = np.abs(table[:, 1]) > _OVERFLOW_ABOVE, table[:, 2].astype(int) & _IN_COMPLIANCE
+    over, limited = np.abs(table[:, 1]) > OVERLOAD, table[:, 2].astype(int) & _IN_COMPLIANCE
     status = np.where(over, OVERFLOW, np.where(limited, COMPLIANCE, NORMAL)).astype(np.uint8)
     return Readings(axis, np.where(over, np.nan, table[:, 1]), status)
 

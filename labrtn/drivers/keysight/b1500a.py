@@ -31,7 +31,7 @@ SPOT_APERTURE = 2e-3
 
 _HOLD_STEP = 0.01  # seconds: the resolution of the time from a step to the first sample
 _SWEEP_SETTLING = 0.01  # with none, the first point reads low
-_SLOWEST_POINT = 0.6  # seconds. Readings on the 1 nA range have been seen to take 0.11 s.
+_MAX_POINT_TIME = 0.6  # seconds. Readings on the 1 nA range have been seen to take 0.11 s.
 _SWEEP_BLOCK = 16 * flex.BYTES_PER_ITEM  # eight points
 _ERROR_QUEUE = 30
 _ABORTED = 227  # an error that labrtn's own abort may leave
@@ -45,7 +45,7 @@ class B1500ASettings(MeterSettings):
     max_current: Annotated[Amperes, Field(le=0.1)]
 
     steps_bias = True  # the guide is unclear on whether its channels step together or in order of slot
-    max_samples = flex.MOST_SAMPLES
+    max_samples = flex.MAX_SAMPLES
     spot_aperture = SPOT_APERTURE
 
     @property
@@ -115,7 +115,7 @@ class B1500A:
         """Close the outputs at 0 V. Their filters go on before their ranges change."""
         self._limits, slots = limits, ",".join(map(str, self._slots.values()))
         self._command(f"CN {slots};FL 1,{slots}")
-        for part in _in_lines(list(self._slots)):
+        for part in _split_for_lines(list(self._slots)):
             self.force(dict.fromkeys(part, 0.0))
 
     def force(self, volts: Mapping[Role, float]) -> None:
@@ -141,9 +141,9 @@ class B1500A:
         self.trigger()
         # Unverified: whether the points come as they are measured, or all at the end. Either will do.
         if not (
-            self._link.wait_for_reply(self._received, self._data_timeout + points * _SLOWEST_POINT)
+            self._link.wait_for_reply(self._received, self._data_timeout + points * _MAX_POINT_TIME)
             and self._link.read_rest(
-                self._received, self._data_timeout, _SLOWEST_POINT / (2 * flex.BYTES_PER_ITEM), _SWEEP_BLOCK
+                self._received, self._data_timeout, _MAX_POINT_TIME / (2 * flex.BYTES_PER_ITEM), _SWEEP_BLOCK
             )
         ):
             self._abandon_run()
@@ -184,17 +184,17 @@ class B1500A:
     def wait(self, until: float) -> None:
         sleep_until(self._clock, until)
 
-    def collect(self, patience: float = 0.0) -> Readings:
+    def collect(self, extra_timeout: float = 0.0) -> Readings:
         """End the sampling run, whether or not it has finished, and read what it took.
 
-        `patience` is extra seconds for the data to start.
+        `extra_timeout` is extra seconds for the data to start.
         Unverified: that an abort leaves a finished run alone, and that an aborted run's data end as usual.
         """
         if (burst := self._burst) is None:
             raise BenchError(f"{self._link.name} has no run to read")
         self._link.write("AB")
         began, rate = self._clock.now(), self._bus.timing.transfer
-        arriving = self._link.wait_for_reply(self._received, self._data_timeout + patience)
+        arriving = self._link.wait_for_reply(self._received, self._data_timeout + extra_timeout)
         first_byte = self._clock.now()
         if not (arriving and self._link.read_rest(self._received, self._data_timeout, 1 / rate)):
             self._abandon_run()
@@ -312,7 +312,7 @@ class B1500A:
         raise BenchError(f"{self._link.name} refused '{line}': {describe_errors(errors)}")
 
 
-def _in_lines(roles: list[Role]) -> list[list[Role]]:
+def _split_for_lines(roles: list[Role]) -> list[list[Role]]:
     """Split the roles, so that their commands fit into a line's 256 characters."""
     return [roles[start : start + 6] for start in range(0, len(roles), 6)]
 

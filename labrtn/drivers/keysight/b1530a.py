@@ -43,7 +43,7 @@ _RANGES = {
 _FAST_IV, _MEASURE_CURRENT, _AVERAGED, _RANGE_3V, _RANGE_5V = 2001, 4001, 12000, 3001, 3002
 _COMPLETED, _ABORT_COMPLETED = 10000, 10003  # unverified: that these two mean that the data are ready
 _FULL_SCALE = 0.999  # unverified: what a reading beyond its range gives, so any at the top counts as one
-_LONGEST_APERTURE = 0.02
+_MAX_APERTURE = 0.02
 _POLL = 0.002  # seconds
 _BLOCK = 20_000  # samples read at a time, so that a stop need not wait
 _LIBRARY_TIMEOUT = 10.0  # seconds. Its default of 100 s would outlast the watchdog's patience.
@@ -85,7 +85,7 @@ class B1530ASettings(MeterSettings):
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
         if interval < self.shortest_interval or abs(interval / TICK - compiler.ticks(interval)) > 1e-3:
             raise ConfigError(("interval",), "the B1530A samples every 100 ns or more, in steps of 10 ns")
-        aperture = TICK * min(compiler.ticks(interval) // 2, compiler.ticks(_LONGEST_APERTURE))
+        aperture = TICK * min(compiler.ticks(interval) // 2, compiler.ticks(_MAX_APERTURE))
         return AcquisitionPlan(
             interval,
             duration,
@@ -93,7 +93,7 @@ class B1530ASettings(MeterSettings):
             aperture,
             self.max_samples,
             8,
-            max_aperture=_LONGEST_APERTURE,
+            max_aperture=_MAX_APERTURE,
         )
 
     def waveform(self, burst: Burst, limits: Mapping[Role, Limit]) -> Waveform:
@@ -203,7 +203,7 @@ class B1530A:
     def wait(self, until: float) -> None:
         sleep_until(self._clock, until)
 
-    def collect(self, patience: float = 0.0) -> Readings:
+    def collect(self, extra_timeout: float = 0.0) -> Readings:
         """An abort keeps the level of that instant, so a waveform with a stress is disconnected instead."""
         if self._armed is None:
             raise BenchError(f"{self._name} is not armed")
@@ -214,7 +214,7 @@ class B1530A:
                 self.zero()
             else:
                 self._library("abort")  # fails if it has just ended
-            self._await(patience)
+            self._await(extra_timeout)
         self._held, first_byte = waveform.end, self._clock.now()
         middles, values = self._values(burst.plan.role)
         read_out = ReadOut(first_byte - began, self._clock.now() - first_byte, 8 * len(values))
@@ -310,8 +310,8 @@ class B1530A:
         if measured and size:
             self._call("setMeasureCurrentRange", self._channels[measured], _RANGES[size][0])
 
-    def _is_ready(self, patience: float) -> bool:
-        until = self._clock.now() + patience
+    def _is_ready(self, extra_timeout: float) -> bool:
+        until = self._clock.now() + extra_timeout
         while not (ready := self._call("getStatus")[0] in (_COMPLETED, _ABORT_COMPLETED)):
             if self._clock.now() >= until:
                 break

@@ -116,11 +116,11 @@ class E3631A:
     def _require_clear(self, query: str, bit: int, problem: str) -> None:
         """Raise if a latched bit is set. Reading clears it, so a reply is judged even if it comes late."""
 
-        def judge(reply: str) -> None:
+        def check_bit(reply: str) -> None:
             if _register(reply) & bit:
                 raise BenchError(self._link.name + problem)
 
-        self._link.query(query, judge)
+        self._link.query(query, check_bit)
 
     def _was_current_limited(self, output: str) -> bool:
         """The latched register, which also catches an overload between two looks."""

@@ -11,7 +11,7 @@ from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import Letters
 
-MOST_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer also holds their stamps.
+MAX_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer also holds their stamps.
 LOG_MODES = {10: 2, 25: 3, 50: 4, 100: 5, 250: 6, 500: 7}  # points per decade: ML code
 BYTES_PER_ITEM = 17  # in FMT 11, with its comma; 13-character numbers give time stamps seven digits
 SOURCE_UNITS = ("B1517A", "B1511A", "B1511B", "B1510A")
@@ -25,7 +25,7 @@ TIMER_TICK = 1e-4  # seconds: the resolution of time stamps
 _DUMMY = re.compile(rb"[+-]?[\d.]+E\+(?:99|1\d\d),")  # 199.999E+99 means "no value". Unverified: its width.
 _VOLTAGE_RANGES = {0.5: 5, 2: 20, 5: 50, 20: 200}  # volts: code
 _FAST_BELOW = 2e-3
-_MOST_LOG_INTERVALS = 10**7 - 1
+_MAX_LOG_INTERVALS = 10**7 - 1
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,11 @@ def sampling(interval: float, duration: float, points_per_decade: int | None = N
     if points_per_decade not in (None, *LOG_MODES):
         problem = f"log sampling takes {', '.join(map(str, LOG_MODES))} points per decade"
         raise ConfigError(("points_per_decade",), problem)
-    if points_per_decade and (fast or round(duration / interval) > _MOST_LOG_INTERVALS):
+    if points_per_decade and (fast or round(duration / interval) > _MAX_LOG_INTERVALS):
         problem = "log sampling needs an interval of 2 ms or more, and under 10 million of them"
         raise ConfigError(("points_per_decade",), problem)
     aperture, size = min(interval / 2, 20e-3), (3 if fast else 2) * BYTES_PER_ITEM
-    return AcquisitionPlan(interval, duration, points_per_decade, aperture, MOST_SAMPLES, size)
+    return AcquisitionPlan(interval, duration, points_per_decade, aperture, MAX_SAMPLES, size)
 
 
 def is_fast(plan: AcquisitionPlan) -> bool:

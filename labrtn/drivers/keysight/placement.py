@@ -18,8 +18,8 @@ class Trigger:
 
     def bounds(self, stamp: float) -> tuple[float, float]:
         """Return the earliest and the latest time that this time stamp can stand for."""
-        (earliest, latest), doubt = self.timer_zeroed, TIMER_TICK + CLOCK_TOLERANCE * abs(stamp)
-        return max(earliest + stamp - doubt, self.sent), latest + stamp + doubt
+        (earliest, latest), uncertainty = self.timer_zeroed, TIMER_TICK + CLOCK_TOLERANCE * abs(stamp)
+        return max(earliest + stamp - uncertainty, self.sent), latest + stamp + uncertainty
 
 
 def place_samples(items: Items, sampling: AcquisitionPlan, count: int, trigger: Trigger) -> Readings:

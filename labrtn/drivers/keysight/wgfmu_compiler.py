@@ -18,9 +18,9 @@ TICK = 10e-9  # seconds
 MAX_VECTORS, MAX_ENTRIES, MAX_POINTS = 2048, 512, 4_000_000
 
 _GAP = 50e-9
-_LONGEST_VECTOR, _MAX_LOOPS = 2**40 - 1, 2**40
-_LONGEST_INTERVAL = 2**27  # ticks, within one event
-_SHORTEST_PULSE = 30  # ticks, in the Fast IV mode
+_MAX_VECTOR_TICKS, _MAX_LOOPS = 2**40 - 1, 2**40
+_MAX_INTERVAL = 2**27  # ticks, within one event
+_MIN_PULSE = 30  # ticks, in the Fast IV mode
 _GRID_TOLERANCE = 0.005  # of a frequency or a duty, which the grid may change
 
 
@@ -49,10 +49,10 @@ class _Builder:
         self.now = self.now | dict(levels)
 
     def hold(self, length: int) -> None:
-        if length > MAX_VECTORS * _LONGEST_VECTOR:
+        if length > MAX_VECTORS * _MAX_VECTOR_TICKS:
             raise ConfigError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
-        for start in range(0, length, _LONGEST_VECTOR):
-            self.ramp({}, min(length - start, _LONGEST_VECTOR))
+        for start in range(0, length, _MAX_VECTOR_TICKS):
+            self.ramp({}, min(length - start, _MAX_VECTOR_TICKS))
 
     def pulse(self, levels: Mapping[Role, float], length: int) -> None:
         """Go to these levels, for `length` from the middle of this edge to the middle of the next."""
@@ -123,7 +123,7 @@ def check(waveform: Waveform, limits: Mapping[Role, Limit]) -> None:
 
 def _add_stress(builder: _Builder, stress: TimedStress) -> int:
     """Add a stress, up to the edge that ends it. Return its length in ticks."""
-    high, shortest = dict(stress.high), max(_SHORTEST_PULSE, builder.edge)
+    high, shortest = dict(stress.high), max(_MIN_PULSE, builder.edge)
     if stress.frequency is None:
         builder.pulse(high, length := max(ticks(stress.seconds), shortest))
         return length
@@ -161,7 +161,7 @@ def _events(starts: np.ndarray, average: int) -> Iterator[Event]:
     changes = np.append(np.flatnonzero(np.diff(gaps)) + 1, len(gaps))  # where a run of equal gaps ends
     while position < len(starts):
         points, interval = 1, max(average, 1)
-        if position < len(gaps) and gaps[position] <= _LONGEST_INTERVAL:
+        if position < len(gaps) and gaps[position] <= _MAX_INTERVAL:
             end = int(changes[np.searchsorted(changes, position, "right")])
             points, interval = end - position + 1, int(gaps[position])
         yield Event(int(starts[position]), points, interval, average)

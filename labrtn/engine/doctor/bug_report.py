@@ -10,23 +10,23 @@ import yaml
 
 from labrtn.config.bench import BenchFile
 from labrtn.config.instruments import Timing
-from labrtn.drivers.trials import MARGIN, Figures, shortfalls, show_figure
+from labrtn.drivers.trials import MARGIN, MeasuredTiming, format_timing, widened_allowances
 from labrtn.errors import InputError
 from labrtn.store.writer import versions
 
 TIMING, REPORT = "doctor-timing.yaml", "doctor-report.txt"
 
 
-def write_timing(folder: Path, figures: Figures) -> Path:
+def write_timing(folder: Path, figures: MeasuredTiming) -> Path:
     """Write a file that a bench file can name as its `timing`, from the measured figures. Return its path."""
     lines = [
         f"# Measured by labrtn doctor --outputs on {datetime.now():%Y-%m-%d}.",
         f"# Each allowance is {MARGIN} times the measured time, unless labrtn's default is enough.",
         "# Name this file as `timing` in the bench file.",
     ]
-    for name, value in (Timing().model_dump() | shortfalls(Timing(), figures)).items():
-        measured = f"measured: {show_figure(name, figures[name])}" if name in figures else "not measured"
-        lines.append(f"{f'{name}: {show_figure(name, value)}':<26}# {measured}")
+    for name, value in (Timing().model_dump() | widened_allowances(Timing(), figures)).items():
+        measured = f"measured: {format_timing(name, figures[name])}" if name in figures else "not measured"
+        lines.append(f"{f'{name}: {format_timing(name, value)}':<26}# {measured}")
     return _write(folder / TIMING, lines)
 
 

@@ -19,7 +19,7 @@ from labrtn.core.units import show
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.commissioning import Commissioning
 from labrtn.drivers.link import describe_errors
-from labrtn.drivers.trials import Figures, shortfalls, show_figure, timed
+from labrtn.drivers.trials import MeasuredTiming, format_timing, timed, widened_allowances
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.doctor.bug_report import write_report, write_timing
 from labrtn.engine.processes.notify import check_variable, deliver
@@ -63,7 +63,7 @@ class BenchCheck:
     def __init__(self, setup: Setup, folder: Path, *, outputs: bool, notify: bool = False) -> None:
         self._setup, self._folder, self._outputs, self._notify = setup, folder, outputs, notify
         self._findings, self._traffic, self._visa = list[CheckResult](), list[str](), "not opened"
-        self._figures: Figures = {}
+        self._figures: MeasuredTiming = {}
 
     def findings(self) -> Iterator[CheckResult]:
         """Run the checks, and yield each result as soon as it is known."""
@@ -259,7 +259,7 @@ def _notifications(setup: Setup, send: bool) -> Remarks:
 
 def _allowance(timing: Timing, name: str, measured: float) -> tuple[str, bool]:
     """Compare a measured figure with its allowance in `timing`. Return a text, and whether it is enough."""
-    needed = shortfalls(timing, {name: measured}).get(name)
-    remedy = "" if needed is None else f"; set timing.{name} to {show_figure(name, needed)}"
-    found, allowed = show_figure(name, measured), show_figure(name, getattr(timing, name))
+    needed = widened_allowances(timing, {name: measured}).get(name)
+    remedy = "" if needed is None else f"; set timing.{name} to {format_timing(name, needed)}"
+    found, allowed = format_timing(name, measured), format_timing(name, getattr(timing, name))
     return f"{name} is {found}, and the plan allows for {allowed}{remedy}", not remedy

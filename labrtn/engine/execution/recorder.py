@@ -228,7 +228,7 @@ class Recorder:
     def _supply_may_have_failed(self, deadline: float) -> bool:
         try:
             with self.bench.routine(deadline):
-                return not self.bench.fixture.is_sound()
+                return not self.bench.fixture.rails_ok()
         except PostponedError:
             return False
 

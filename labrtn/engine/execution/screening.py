@@ -35,7 +35,7 @@ def screen(recorder: Recorder, devices: list[Device], vg: float, vd: float) -> d
     bench.fixture.set_bias("measure", vg, vd)
     for device in devices:
         current, fault = _examine(bench, device, vg, vd)
-        if fault == "open" and bench.fixture.reseat(device.number):
+        if fault == "open" and bench.fixture.make_contact(device.number):
             current, fault = _examine(bench, device, vg, vd)
         if fault:
             recorder.retire(device.number, fault)

@@ -148,7 +148,7 @@ class _DeviceRunner:
         stage, recorder, fixture = self._stage, self._recorder, self._bench.fixture
         record = OpenRecord(self._bench.meters, stage.sampling, HEADROOM * abs(self._screened))
         fixture.load(self._device, "measure")
-        record.arm(step := fixture.hand_over())
+        record.arm(step := fixture.delegate_switch())
         sleep_until(self._clock, due)
         switched = switch(recorder, record if step else None)
 

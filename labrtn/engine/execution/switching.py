@@ -36,7 +36,7 @@ class OpenStress:
         """
         self._recorder, self._cycle, fixture = recorder, cycle, recorder.bench.fixture
         fixture.load(cycle[1], "stress")
-        if step := (fixture.hand_over() if record else ()):
+        if step := (fixture.delegate_switch() if record else ()):
             assert record is not None
             record.arm(step)
         recorder.log_event("stress_due", **cycle_fields(cycle))  # first, so that no stress goes unrecorded

@@ -11,7 +11,7 @@ from functools import partial
 from labrtn.config.instruments import Timing
 from labrtn.core.units import show
 from labrtn.drivers import trials
-from labrtn.drivers.trials import Figures, Trial
+from labrtn.drivers.trials import MeasuredTiming, Trial
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.stages import Stage
 from labrtn.engine.planning.plan import Plan
@@ -32,26 +32,26 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
     if not (samplings := list(dict.fromkeys(s for stage in stages for s in stage.samplings()))):
         return plan
     # Keep the allowances that an earlier session increased, so that all devices get the same schedule.
-    earlier = trials.shortfalls(plan.bench.timing, recorder.history.timing, margin=1)
+    earlier = trials.widened_allowances(plan.bench.timing, recorder.history.timing, margin=1)
     bench.allow(earlier)
     timing, runs = bench.settings.timing, list[Trial]()
     largest = max(samplings, key=lambda sampling: sampling.bursts[0][0] * sampling.bytes_per_sample)
     longest = largest.bursts[0][0]
     quick = trials.QUICK_BYTES // largest.bytes_per_sample if largest.bytes_per_sample else longest
 
-    def time_read_out(count: int) -> Figures:
+    def time_read_out(count: int) -> MeasuredTiming:
         run = trials.try_read_out(bench, largest, count) if largest.bytes_per_sample else runs[-1]
         return trials.time_sampling(runs, run, timing.command)
 
-    def time_everything() -> Figures:
+    def time_everything() -> MeasuredTiming:
         runs[:] = [trials.try_sampling(bench, sampling) for sampling in samplings]
         return trials.time_exchanges(bench) | time_read_out(min(quick, longest))
 
-    figures: Figures = {}
+    figures: MeasuredTiming = {}
     # A quick read-out comes first, so that a slow link is refused without waiting for the longest.
     for measure in (time_everything, partial(time_read_out, longest))[: 1 + (longest > quick)]:
         figures |= _confirm(timing, measure)
-        widened = earlier | trials.shortfalls(timing, figures)
+        widened = earlier | trials.widened_allowances(timing, figures)
         fitted = _replan(plan, widened) if widened else plan
     recorder.log_event("timing", measured=figures, allowed=widened)
     bench.allow(widened)
@@ -65,24 +65,26 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
     return fitted
 
 
-def _confirm(timing: Timing, measure: Callable[[], Figures]) -> Figures:
+def _confirm(timing: Timing, measure: Callable[[], MeasuredTiming]) -> MeasuredTiming:
     """Measure the timing. If it is too slow, measure again and keep the better value of each figure.
 
     A single delay must not lengthen a whole run.
     """
-    if not trials.shortfalls(timing, first := measure()):
+    if not trials.widened_allowances(timing, first := measure()):
         return first
     return {
         name: (max if name == "transfer" else min)(first[name], again) for name, again in measure().items()
     }
 
 
-def _replan(plan: Plan, widened: Figures) -> Plan:
+def _replan(plan: Plan, widened: MeasuredTiming) -> Plan:
     """Plan again with these allowances.
 
     Raises BenchError if the recipe no longer fits, or takes far longer.
     """
-    needs = ", ".join(f"timing.{name}: {trials.show_figure(name, value)}" for name, value in widened.items())
+    needs = ", ".join(
+        f"timing.{name}: {trials.format_timing(name, value)}" for name, value in widened.items()
+    )
     slower = f"the bench is slower than its file says, and needs {needs}"
     remedy = "Put these figures, or those of `labrtn doctor --outputs`, into the bench file"
     try:

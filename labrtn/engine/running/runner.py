@@ -4,7 +4,7 @@ It starts from wherever the journal says that the run stands, so a new run and a
 path. A session (`labrtn.engine.running.session`) creates the runner, and calls `run` and then `shut_down`.
 """
 
-from labrtn.drivers.bench import Bench, Shutdown, noting
+from labrtn.drivers.bench import Bench, Shutdown, collect_errors
 from labrtn.engine.execution.fingerprint import check_fingerprint
 from labrtn.engine.execution.history import History
 from labrtn.engine.execution.online_results import OnlineResults
@@ -59,14 +59,14 @@ class Runner:
         """
         bench, recorder = self._bench, self._recorder
         self._held_until, zeroed = recorder.verified_at if after_fault else bench.clock.now(), None
-        with noting([]):  # `make_safe` tries again, and reports
+        with collect_errors([]):  # `make_safe` tries again, and reports
             bench.meters.zero()
             zeroed = bench.clock.now()
         if after_fault and self._began:
             recorder.log_fault()
-        with noting([]):
+        with collect_errors([]):
             recorder.store_partial_trace(zeroed or bench.clock.now(), Flag.INTERRUPTED)
-        with noting([]):
+        with collect_errors([]):
             recorder.store_without_check(Flag.BENCH_FAULT if after_fault else Flag(0))
         return self.switch_off(None if after_fault else zeroed)
 
@@ -77,7 +77,7 @@ class Runner:
         """
         bench, recorder = self._bench, self._recorder
         shutdown = bench.make_safe()
-        with noting([]):  # if this fails, the next session journals it, with wider bounds
+        with collect_errors([]):  # if this fails, the next session journals it, with wider bounds
             if self._began and (off := shutdown.stress_off) is not None:
                 if zeroed is not None and shutdown.sources_off is not None:
                     off = zeroed + bench.settings.timing.command

@@ -181,7 +181,7 @@ class Session:
         The bench's locks and the journal must be free by now.
         """
         if self._watchdog:
-            self._watchdog.hand_over()
+            self._watchdog.delegate_switch()
 
     def _await_analysis(self, online: OnlineAnalysis) -> str | None:
         """Wait until every trace is analyzed. Return a note for the journal if the analysis failed."""

@@ -72,7 +72,7 @@ class Watchdog:
         kill_and_wait(self._process)
         self._file.unlink(missing_ok=True)
 
-    def hand_over(self) -> None:
+    def delegate_switch(self) -> None:
         """Let the watchdog go on trying to switch off a bench that the runner could not."""
         send(self._process, _HAND_OVER)
         detach(self._process)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import OVERLOAD
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import SYMBOLS, Role
 from labrtn.formats.infer.units import Unit, any_unit, parse_unit
-from labrtn.formats.limits import OVERLOAD
 from labrtn.formats.table import Column, Heading, Labels, Table, note
 
 _SUMMARY = re.compile(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.core.arrays import Floats
-from labrtn.formats.limits import OVERLOAD
+from labrtn.core.readings import OVERLOAD
 
 _SAMPLE = 20_000
 _SMALLEST_BIAS_STEP = 5e-3  # V; less is a meter's noise

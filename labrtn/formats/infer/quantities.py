@@ -7,10 +7,10 @@ import numpy as np
 
 from labrtn.analysis.results import Quantity
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import SYMBOLS, Role
-from labrtn.formats.limits import OVERLOAD
 from labrtn.formats.table import Column, note
 from labrtn.formats.trace import Kind
 

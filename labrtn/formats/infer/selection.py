@@ -4,12 +4,12 @@ import re
 from bisect import bisect
 from dataclasses import replace
 
+from labrtn.core.readings import OVERLOAD
 from labrtn.errors import InputError
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import LONGEST_NAME, TERMINALS, VOLTAGES, Role, split_heading
 from labrtn.formats.infer.quantities import QUANTITIES, in_si
 from labrtn.formats.infer.units import parse_unit, tidy
-from labrtn.formats.limits import OVERLOAD
 from labrtn.formats.table import Column, Table, listing
 
 # The best rank that the table has supplies the signal.

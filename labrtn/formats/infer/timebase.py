@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.infer import epochs, heuristics
 from labrtn.formats.infer.names import Role, role_of
 from labrtn.formats.infer.quantities import describe_unit, in_si
 from labrtn.formats.infer.units import Unit
-from labrtn.formats.limits import OVERLOAD
 from labrtn.formats.table import Column, Rows, Table, note
 
 _SHORTEST_REPEAT = 4

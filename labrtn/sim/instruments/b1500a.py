@@ -10,10 +10,15 @@ from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments import flex_runs
 from labrtn.sim.instruments.flex_learn import learn
-from labrtn.sim.instruments.flex_output import Column, encode
-from labrtn.sim.instruments.flex_readout import Readout
-from labrtn.sim.instruments.flex_runs import Run
-from labrtn.sim.instruments.flex_syntax import CAPACITANCE_COMMANDS, ERROR_TEXTS, LONGEST_LINE, parse_command
+from labrtn.sim.instruments.flex_output import ItemColumn, encode
+from labrtn.sim.instruments.flex_readout import FlexReadout
+from labrtn.sim.instruments.flex_runs import FlexRun
+from labrtn.sim.instruments.flex_syntax import (
+    CAPACITANCE_COMMANDS,
+    ERROR_TEXTS,
+    MAX_LINE_LENGTH,
+    parse_command,
+)
 from labrtn.sim.instruments.model import MeterModel, RefusedError, Reply
 from labrtn.sim.instruments.smu import ENABLED, Smu, voltage_range
 from labrtn.sim.physics.devices import Source, VirtualDevices
@@ -56,7 +61,7 @@ class B1500AModel(MeterModel):
             slot: Smu(slot, wiring.get(f"slot{slot}") or wiring.get(f"smu{n}"), chip)
             for n, slot in enumerate(slots, 1)
         }
-        self._run: Run | None = None
+        self._run: FlexRun | None = None
         self._answer: Reply | None = None  # the query buffer keeps one reply
         self._waiting: deque[str] = deque()  # lines that arrived during a measurement
         self._queries: dict[str, Callable[..., object]] = {
@@ -138,7 +143,7 @@ class B1500AModel(MeterModel):
         self.catch_up(self._clock.now())
         if self._faults.take(self._clock.now(), "instrument_error", self.name):
             self._errors.append(305)
-        if len(line) > LONGEST_LINE:
+        if len(line) > MAX_LINE_LENGTH:
             self._errors.append(150)
         elif self._run and (self._waiting or line.strip().upper() != "AB"):
             self._waiting.append(line)
@@ -267,7 +272,7 @@ class B1500AModel(MeterModel):
         smu = self._smus[int(channel)]
         volts, status = smu.require_on().volts, ord("C" if smu.at_voltage_compliance else "N")
         full_scale = np.array([max(voltage_range(volts, range_code), 2.0)])
-        item = Column("V", smu.slot, np.array([volts]), np.array([status], np.uint8), full_scale)
+        item = ItemColumn("V", smu.slot, np.array([volts]), np.array([status], np.uint8), full_scale)
         self._send(encode([item], int(self._settings["FMT"][0]))[:-1] + self._line_end)
 
     def _trigger(self) -> None:
@@ -288,19 +293,19 @@ class B1500AModel(MeterModel):
             run = flex_runs.sampling(start, channels, aperture, self._stepped, settings, skips, hardware)
         self._start(run, stamped=bool(settings["TSC"][0]))
 
-    def _start(self, run: Run, stamped: bool) -> None:
+    def _start(self, run: FlexRun, stamped: bool) -> None:
         for smu in (*run.channels, *(smu for smu, _ in run.afterwards)):
             smu.require_on()
         run.start(self._rng)
         (code, mode), zero = self._settings["FMT"], self._timer_zero if stamped else None
         self._run = run
-        self._readout = Readout(run, int(code), mode > 0, zero, self._hardware, self._rng, self._faults)
+        self._readout = FlexReadout(run, int(code), mode > 0, zero, self._hardware, self._rng, self._faults)
 
     def _abort(self) -> None:
         if self._run:
             self._finish(self._run, self._clock.now(), aborted=True)
 
-    def _finish(self, run: Run, at: float, aborted: bool) -> None:
+    def _finish(self, run: FlexRun, at: float, aborted: bool) -> None:
         self._run, hardware, readout = None, self._hardware, self._readout
         ending = hardware.after_abort if aborted else "line_end"
         if aborted and hardware.abort_error:

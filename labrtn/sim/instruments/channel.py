@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.sim.physics.defects import Floats
+from labrtn.core.arrays import Floats
 from labrtn.sim.physics.devices import Source, VirtualDevices
 
 _NOISE = 1e-5  # of the range, when integrating for 1 ms

@@ -25,8 +25,8 @@ ERROR_TEXTS = {
     RESERVED: "The specified lines are reserved.",
     UNPLUGGED: "Device cannot be accessed.",
 }
-_HIGHEST_CLOCKS = {"usb-634": 1e6, "usb-636": 10e6}  # Hz, by family; the other models have no sample clock
-_HIGHEST_INPUT = 25e6  # Hz, at a counter of those families
+_MAX_CLOCKS = {"usb-634": 1e6, "usb-636": 10e6}  # Hz, by family; the other models have no sample clock
+_MAX_INPUT = 25e6  # Hz, at a counter of those families
 _METHODS = ("open_channel", "close_port", "write_port", "check_clock", "start_counting", "read_totals")
 
 
@@ -65,7 +65,7 @@ class DaqModel:
             self.write_port(port, 0)
 
     def check_clock(self, rate: float) -> None:
-        if not self._daq.counting or rate > _HIGHEST_CLOCKS.get(self._daq.counting.model[:-1], 0):
+        if not self._daq.counting or rate > _MAX_CLOCKS.get(self._daq.counting.model[:-1], 0):
             raise RefusedError(BAD_VALUE)
 
     def start_counting(
@@ -84,7 +84,7 @@ class DaqModel:
         ):
             counts = self._chip.oscillations(opens, 1 / rate, pulses) / rings.divider
             if not rings.counter_bits:  # an input that is too fast loses edges, with no error
-                counts = np.minimum(counts, _HIGHEST_INPUT / rate)
+                counts = np.minimum(counts, _MAX_INPUT / rate)
         self._totals = (
             np.cumsum(counts).astype(np.int64) % 2 ** ((rings and rings.counter_bits) or 32)
         ).tolist()

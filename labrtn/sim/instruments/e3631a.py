@@ -42,8 +42,8 @@ _SAG = 0.9  # of the set voltage, during an injected overload
 
 @dataclass
 class _Output:
-    most_volts: float
-    most_amperes: float
+    max_volts: float
+    max_amperes: float
     amperes: float
     volts: float = 0.0
     events: int = 0
@@ -70,7 +70,7 @@ class E3631AModel(OneReplyModel):
         self._overloaded_until = -1.0
         self._outputs: dict[str, _Output] = {}
         self._driven: dict[str, tuple[float, float, int]] = {}  # what the chip has been given
-        # header: (fewest arguments, most arguments, action)
+        # header: (the minimum and the maximum number of arguments, the action)
         self._commands: dict[str, tuple[int, int, Callable[..., object]]] = {
             "*IDN?": (0, 0, lambda: "HEWLETT-PACKARD,E3631A,0,2.1-5.0-1.0"),
             "*OPC?": (0, 0, lambda: 1),
@@ -147,7 +147,7 @@ class E3631AModel(OneReplyModel):
         if not port.dtr_dsr:  # unverified: the worst case, in which its DSR input stays false
             self._output = None
 
-    def read_in_vain(self) -> None:
+    def read_timed_out(self) -> None:
         if self._output is None and not self._serial:
             self._queue_error(-420)
 
@@ -189,9 +189,9 @@ class E3631AModel(OneReplyModel):
             raise RefusedError(550)
         if header not in self._commands:
             raise RefusedError(514 if header in ("SYST:REM", "SYST:LOC", "SYST:RWL") else -113)
-        fewest, most, action = self._commands[header]
-        if not fewest <= len(arguments) <= most:
-            raise RefusedError(-109 if len(arguments) < fewest else -108)
+        min_count, max_count, action = self._commands[header]
+        if not min_count <= len(arguments) <= max_count:
+            raise RefusedError(-109 if len(arguments) < min_count else -108)
         return action(*arguments)
 
     def _reset(self) -> None:
@@ -212,8 +212,8 @@ class E3631AModel(OneReplyModel):
         output = self._output_named(name)
         before = output.volts
         output.volts, output.amperes = (
-            output.volts if volts is None else _number(volts, output.most_volts),
-            output.amperes if amperes is None else _number(amperes, output.most_amperes),
+            output.volts if volts is None else _number(volts, output.max_volts),
+            output.amperes if amperes is None else _number(amperes, output.max_amperes),
         )
         output.events |= self._hardware.supply_inrush and self._on and abs(output.volts) > abs(before)
         self._selected = name

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from labrtn.core.arrays import Floats
+
 Letters = NDArray[np.uint8]
 
 NORMAL = ord("N")
@@ -15,7 +16,7 @@ _STATUS_SUMS = {"N": b"000", "T": b"004", "C": b"008", "V": b"001", "X": b"002",
 
 
 @dataclass(frozen=True)
-class Column:
+class ItemColumn:
     """One item of each block. NaN is written as the dummy value."""
 
     type: str  # I, V, T, X, or v for a source's voltage
@@ -25,12 +26,12 @@ class Column:
     full_scale: Floats | None = None  # the point and exponent follow the range; without one, the value
 
 
-def encode(columns: Sequence[Column], format_code: int) -> bytes:
+def encode(columns: Sequence[ItemColumn], format_code: int) -> bytes:
     """The items, each followed by a comma."""
     return np.hstack([_encode_column(column, format_code) for column in columns]).tobytes()
 
 
-def _encode_column(column: Column, format_code: int) -> Letters:
+def _encode_column(column: ItemColumn, format_code: int) -> Letters:
     count = len(column.value)
     status = np.full(count, NORMAL, np.uint8) if column.status is None else column.status
     if format_code > 20:

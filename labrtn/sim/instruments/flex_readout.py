@@ -6,14 +6,14 @@ import numpy as np
 
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Hardware
-from labrtn.sim.instruments.flex_output import NORMAL, Column, encode
-from labrtn.sim.instruments.flex_runs import Run
+from labrtn.sim.instruments.flex_output import NORMAL, ItemColumn, encode
+from labrtn.sim.instruments.flex_runs import FlexRun
 from labrtn.sim.instruments.smu import Measured, voltage_range
 
 
 @dataclass
-class Readout:
-    run: Run
+class FlexReadout:
+    run: FlexRun
     format_code: int
     with_source: bool  # the sampling index, or the swept voltage
     timer_zero: float | None  # None without time stamps
@@ -42,39 +42,39 @@ class Readout:
         self.sent = until
         data = encode(self._columns(now, part), self.format_code)
         if self.hardware.dummy_value:
-            usual = encode([Column("I", 1, np.array([np.nan]))], self.format_code)
+            usual = encode([ItemColumn("I", 1, np.array([np.nan]))], self.format_code)
             data = data.replace(usual[usual.index(b"+") : -1], self.hardware.dummy_value.encode())
         return data[:-1] if first else b"," + data[:-1]
 
-    def _columns(self, now: float, part: slice) -> list[Column]:
+    def _columns(self, now: float, part: slice) -> list[ItemColumn]:
         run, hardware, columns = self.run, self.hardware, []
         if run.index is not None and self.with_source:
             letter, channel = (hardware.index_letters or f"N{chr(64 + run.channels[0].slot)}").encode()
             index = run.index[part]
-            columns.append(Column("X", channel - 64, index, np.full(len(index), letter, np.uint8)))
+            columns.append(ItemColumn("X", channel - 64, index, np.full(len(index), letter, np.uint8)))
         for smu, measured in zip(run.channels, self._measure(now, part), strict=True):
             if self.timer_zero is not None:
                 ticks = (run.times[part] - self.timer_zero) / (1 + hardware.clock_error) / hardware.timer_tick
-                columns.append(Column("T", smu.slot, np.floor(ticks + 1e-6) * hardware.timer_tick))
-            columns.append(Column("I", smu.slot, measured.current, measured.status, measured.full_scale))
+                columns.append(ItemColumn("T", smu.slot, np.floor(ticks + 1e-6) * hardware.timer_tick))
+            columns.append(ItemColumn("I", smu.slot, measured.current, measured.status, measured.full_scale))
         if run.swept and self.with_source:
             smu, volts = run.swept
             status = np.where(np.arange(len(volts)) == len(volts) - 1, ord("E"), ord("W")).astype(np.uint8)
             full_scale = np.full(len(volts), voltage_range(np.abs(volts).max()))
-            columns.append(Column("v", smu.slot, volts[part], status[part], full_scale[part]))
+            columns.append(ItemColumn("v", smu.slot, volts[part], status[part], full_scale[part]))
         return columns
 
     def _measure(self, now: float, part: slice) -> list[Measured]:
         run, count = self.run, part.stop - part.start
-        spoilt = slice(count // 2, count // 2 + count // 10 + 1)
+        affected = slice(count // 2, count // 2 + count // 10 + 1)
         results = [
-            smu.digitise(self.rng, row, code, run.aperture, self.hardware.overflow_at)
+            smu.digitize(self.rng, row, code, run.aperture, self.hardware.overflow_at)
             for smu, row, code in zip(run.channels, run.drawn[:, part], run.ranges, strict=True)
         ]
         if len(run.times) > 1 and self.faults.take(now, "compliance"):
-            results[0].status[spoilt] = ord("C")
+            results[0].status[affected] = ord("C")
         if len(run.times) > 1 and self.faults.take(now, "overflow"):
-            results[0].current[spoilt], results[0].status[spoilt] = np.nan, ord("V")
+            results[0].current[affected], results[0].status[affected] = np.nan, ord("V")
         limited = np.any([result.status == ord("C") for result in results], axis=0)
         faulty = np.flatnonzero(np.any([result.status != NORMAL for result in results], axis=0))
         dummies = 0 if self._stopped else faulty[0] + 1 if run.stops_on_fault and len(faulty) else None

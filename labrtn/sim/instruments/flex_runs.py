@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from labrtn.core.arrays import Floats
 from labrtn.sim.hardware import Hardware
-from labrtn.sim.instruments.flex_output import Floats
 from labrtn.sim.instruments.model import RefusedError
 from labrtn.sim.instruments.smu import Smu, voltage_range
 from labrtn.sim.physics.devices import Source
-from labrtn.sim.physics.telegraph import pink_noise
+from labrtn.sim.physics.noise import pink_noise
 
 _CONVERSION_TIME = 40e-6  # on top of the integration time
 _MAX_VALUES = 100_001
@@ -21,7 +21,7 @@ _SWEEP_STEP_TIME = 1e-3
 
 
 @dataclass
-class Run:
+class FlexRun:
     channels: Sequence[Smu]
     ranges: Sequence[int]
     times: Floats
@@ -59,9 +59,9 @@ class Run:
 
 def spot(
     t: float, channels: Sequence[Smu], ranges: Sequence[int], aperture: float, hardware: Hardware
-) -> Run:
+) -> FlexRun:
     t += hardware.ranging_time * (max(ranges) >= 0)
-    return Run(channels, ranges, np.array([t]), aperture, t + aperture + _CONVERSION_TIME)
+    return FlexRun(channels, ranges, np.array([t]), aperture, t + aperture + _CONVERSION_TIME)
 
 
 def sweep(
@@ -71,7 +71,7 @@ def sweep(
     source: Smu,
     settings: dict[str, list[float]],
     hardware: Hardware,
-) -> Run:
+) -> FlexRun:
     _, mode, range_code, start, stop, count, *compliance = settings["WV"]
     hold, delay, *_ = settings["WT"]
     delay += hardware.ranging_time * any(smu.range_code >= 0 for smu in channels)
@@ -84,7 +84,7 @@ def sweep(
     starts = t + hold + pitch * np.arange(len(volts))
     steps = deque((float(at), source, level) for at, level in zip(starts, levels, strict=True))
     abort, post = settings["WM"]
-    return Run(
+    return FlexRun(
         channels,
         [smu.range_code for smu in channels],
         starts + delay,
@@ -106,7 +106,7 @@ def sampling(
     settings: dict[str, list[float]],
     skips: int,
     hardware: Hardware,
-) -> Run:
+) -> FlexRun:
     """Unverified: illegal combinations of MT and ML are refused here with error 120."""
     hold, interval, number, base_hold = settings["MT"]
     count, fast, spacing = int(number), interval < 2e-3, int(settings["ML"][0])
@@ -136,12 +136,12 @@ def sampling(
     )
     zero = t + max(base_hold, -hold)
     times = zero + hold + (index - 1) * interval * (1 + hardware.clock_error)
-    in_turn = sorted(
+    by_slot = sorted(
         stepped.items(), key=lambda item: item[0].slot
     )  # the less kind of the guide's two accounts
-    steps = [(at, smu, levels[k]) for k, at in enumerate((t, zero)) for smu, levels in in_turn]
+    steps = [(at, smu, levels[k]) for k, at in enumerate((t, zero)) for smu, levels in by_slot]
     abort, post = settings["MSC"]
-    return Run(
+    return FlexRun(
         channels,
         ranges,
         times,

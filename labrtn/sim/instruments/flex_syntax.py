@@ -29,7 +29,7 @@ ERROR_TEXTS = {
     260: "Data output buffer is full.",
     305: "Excess current in HPSMU.",
 }
-LONGEST_LINE = 256
+MAX_LINE_LENGTH = 256
 VOLTAGE_RANGES = {
     0: 0.0,
     5: 0.5,

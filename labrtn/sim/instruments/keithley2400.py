@@ -17,7 +17,7 @@ from labrtn.sim.instruments.model import MeterModel, OneReplyModel, RefusedError
 from labrtn.sim.physics.devices import Source, VirtualDevices
 
 _UNKNOWN, _OUT_OF_RANGE, _OUTPUT_OFF, _OVERHEATED = -113, -222, 803, 830
-_REACH = 1.05  # of a range
+_OVERRANGE = 1.05  # of a range
 _READING_TIME = 3e-3  # on top of the integration
 _VOLTAGE_RANGES = (0.2, 2, 20, 200)
 _IGNORED = ("FORM:ELEM", "STAT:PRES", "ROUT:TERM", "SOUR:FUNC")
@@ -99,16 +99,18 @@ class Keithley2400Model(OneReplyModel, MeterModel):
             raise RefusedError(_OUT_OF_RANGE) from None
         values = self._values | {header: value}
         if header == "SOUR:VOLT:RANG":
-            size = next((size for size in _VOLTAGE_RANGES if abs(value) <= _REACH * size), 0)
+            size = next((size for size in _VOLTAGE_RANGES if abs(value) <= _OVERRANGE * size), 0)
             values |= {header: size, f"{header}:AUTO": 0}
         elif header == "SENS:CURR:RANG":
             values |= {header: self._channel.range_for(value), f"{header}:AUTO": 0}
-        reach = _REACH * (_VOLTAGE_RANGES[-1] if values["SOUR:VOLT:RANG:AUTO"] else values["SOUR:VOLT:RANG"])
+        reach = _OVERRANGE * (
+            _VOLTAGE_RANGES[-1] if values["SOUR:VOLT:RANG:AUTO"] else values["SOUR:VOLT:RANG"]
+        )
         if not (
             reach
             and abs(values["SOUR:VOLT"]) <= reach
             and 0.01 <= values["SENS:CURR:NPLC"] <= 10
-            and 0 < values[self._limit] <= _REACH
+            and 0 < values[self._limit] <= _OVERRANGE
         ):
             raise RefusedError(_OUT_OF_RANGE)
         self._values = values
@@ -119,7 +121,7 @@ class Keithley2400Model(OneReplyModel, MeterModel):
         values = self._values
         limit = min(
             values[self._limit],
-            np.inf if values["SENS:CURR:RANG:AUTO"] else _REACH * values["SENS:CURR:RANG"],
+            np.inf if values["SENS:CURR:RANG:AUTO"] else _OVERRANGE * values["SENS:CURR:RANG"],
         )
         self._channel.output(
             self._clock.now(), Source(values["SOUR:VOLT"], limit) if values["OUTP"] else None

@@ -12,10 +12,10 @@ from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Keithley
 from labrtn.sim.instruments.keithley2600_smu import NO_VALUE, OUT_OF_RANGE, Buffer, TspSmu
 from labrtn.sim.instruments.model import MeterModel, RefusedError, Reply
-from labrtn.sim.instruments.tsp import RUNTIME_ERROR, SYNTAX_ERROR, Attribute, Interpreter, Later, Tree
+from labrtn.sim.instruments.tsp import RUNTIME_ERROR, SYNTAX_ERROR, Attribute, Deferred, Interpreter, Tree
 from labrtn.sim.physics.devices import VirtualDevices
 
-_LONGEST_LINE = 1024  # unverified
+_MAX_LINE_LENGTH = 1024  # unverified
 _ERROR_QUEUE = 30  # unverified
 _ERROR_TEXTS = {
     SYNTAX_ERROR: "TSP Syntax error",
@@ -96,7 +96,7 @@ class Keithley2600Model(MeterModel):
         self._work(now)
         if self._faults.take(now, "instrument_error", self.name):
             self._note_error(5017)
-        if len(line) > _LONGEST_LINE:
+        if len(line) > _MAX_LINE_LENGTH:
             self._note_error(-363)
         elif text == "abort":
             self._abort()
@@ -152,8 +152,8 @@ class Keithley2600Model(MeterModel):
             "localnode.model": self._unit.model,
             "localnode.linefreq": self._unit.line_frequency,
             "reset": self._reset,
-            "delay": lambda seconds: Later(self._time + max(float(seconds), 0.0)),
-            "waitcomplete": lambda *_: Later(
+            "delay": lambda seconds: Deferred(self._time + max(float(seconds), 0.0)),
+            "waitcomplete": lambda *_: Deferred(
                 max([self._time, *(s.run.end for s in self._smus.values() if s.run)])
             ),
             "print": lambda *values: self._send(("\t".join(map(self._text, values)) + "\n").encode()),
@@ -169,10 +169,10 @@ class Keithley2600Model(MeterModel):
             tree |= smu.tree(name, self._buffer)
             tree[f"status.measurement.instrument.{name}.condition"] = Attribute(partial(_condition, smu))
             level = tree[f"{name}.source.levelv"]
-            tree[f"{name}.source.levelv"] = Attribute(level.get, partial(self._slowly, level.set))
+            tree[f"{name}.source.levelv"] = Attribute(level.get, partial(self._after_source_time, level.set))
         return tree
 
-    def _slowly(self, assign: Callable[[float], None], value: float) -> None:
+    def _after_source_time(self, assign: Callable[[float], None], value: float) -> None:
         self._time += self._unit.source_time
         assign(value)
 
@@ -199,13 +199,13 @@ class Keithley2600Model(MeterModel):
         table = self._table(path)
         return float(table[index - 1]) if 1 <= index <= len(table) else None
 
-    def _print_buffer(self, first: float, last: float, *paths: str) -> Later | None:
+    def _print_buffer(self, first: float, last: float, *paths: str) -> Deferred | None:
         """Wait for readings that are still to come. A bad index gives 9.91e37 and an error."""
         self._buffer(paths[0])
         if ends := [
             smu.run.end for smu in self._smus.values() if smu.run and smu.run.buffer is self._buffer(paths[0])
         ]:
-            return Later(max(ends), partial(self._print_buffer, first, last, *paths))
+            return Deferred(max(ends), partial(self._print_buffer, first, last, *paths))
         tables, wanted = (
             [self._table(path) for path in paths],
             np.arange(int(first) - 1, min(int(last), 10**6)),

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Keithley
 from labrtn.sim.instruments.channel import Channel
 from labrtn.sim.instruments.model import RefusedError
-from labrtn.sim.instruments.tsp import Attribute, Later, Tree
-from labrtn.sim.physics.defects import Floats
+from labrtn.sim.instruments.tsp import Attribute, Deferred, Tree
 from labrtn.sim.physics.devices import Source, VirtualDevices
-from labrtn.sim.physics.telegraph import pink_noise
+from labrtn.sim.physics.noise import pink_noise
 
 # Unverified: these codes are recalled.
 OUT_OF_RANGE, TOO_BIG_FOR_RANGE, BUFFER_NOT_EMPTY, OVERLAPPED = -222, 5005, 5019, 5042
 NO_VALUE = 9.91e37
 
-_SOURCE_REACH, _MEASURE_REACH = 1.01, 1.02  # of a range
+_SOURCE_OVERRANGE, _MEASURE_OVERRANGE = 1.01, 1.02  # of a range
 _AUTO_DELAY = 5e-3
 _AUTOZERO_EVERY = 50  # readings
 _IN_COMPLIANCE, _AUTO_RANGE = 64, 4  # bits of a status
@@ -69,7 +69,7 @@ class Buffer:
 
 
 @dataclass
-class _Run:
+class _Measurement:
     times: Floats
     aperture: float
     end: float
@@ -115,7 +115,7 @@ class TspSmu:
                 self._defaults[f"{side}.autorange{letter}"] = 1, 0, 1
         self._values: dict[str, float] = {}
         self.buffers = {name: Buffer(unit.buffer_readings) for name in ("nvbuffer1", "nvbuffer2")}
-        self.run: _Run | None = None
+        self.run: _Measurement | None = None
         self._readings = 0  # since the start, for the autozero
         self.reset()
 
@@ -170,19 +170,19 @@ class TspSmu:
         if now >= run.end:
             self.run = None
 
-    def _take(self, run: _Run, due: slice) -> None:
+    def _take(self, run: _Measurement, due: slice) -> None:
         times, fixed = (
             run.times[due],
             None if self._values["measure.autorangei"] else self._values["measure.rangei"],
         )
         readings, limited = self._channel.measure(self._rng, times, run.aperture, run.flicker[due], fixed)
-        spoilt = slice(len(times) // 2, len(times) // 2 + len(times) // 10 + 1)
+        affected = slice(len(times) // 2, len(times) // 2 + len(times) // 10 + 1)
         if len(times) > 1 and self._faults.take(times[-1], "compliance"):
-            limited[spoilt] = True
+            limited[affected] = True
         if len(times) > 1 and self._faults.take(times[-1], "overflow"):
-            readings[spoilt] = NO_VALUE
+            readings[affected] = NO_VALUE
         if fixed:
-            readings[np.abs(readings) > _MEASURE_REACH * fixed] = NO_VALUE
+            readings[np.abs(readings) > _MEASURE_OVERRANGE * fixed] = NO_VALUE
         run.last = float(readings[-1])
         if run.buffer:
             rows = np.column_stack(
@@ -216,7 +216,7 @@ class TspSmu:
             }
         if (
             not values["source.autorangev"]
-            and abs(values["source.levelv"]) > _SOURCE_REACH * values["source.rangev"]
+            and abs(values["source.levelv"]) > _SOURCE_OVERRANGE * values["source.rangev"]
         ):
             raise RefusedError(TOO_BIG_FOR_RANGE)
         self._values = values | ({key: 0} if (key, value) == ("measure.autozero", 1) else {})
@@ -231,7 +231,7 @@ class TspSmu:
             source = Source(volts, max(1.01 * abs(values["source.leveli"]), 1e-12))
         self._channel.output(now, source if values["source.output"] else None)
 
-    def _start(self, buffer: Buffer | None) -> _Run:
+    def _start(self, buffer: Buffer | None) -> _Measurement:
         """A reading that overruns the interval delays the next, and none is skipped."""
         self.catch_up(self._now())
         if self.run:
@@ -248,10 +248,12 @@ class TspSmu:
         self._readings += count
         if buffer and not buffer.settings["appendmode"]:
             buffer.rows.clear()
-        self.run = _Run(times, aperture, float(times[-1] + busy[-1]), pink_noise(self._rng, count), buffer)
+        self.run = _Measurement(
+            times, aperture, float(times[-1] + busy[-1]), pink_noise(self._rng, count), buffer
+        )
         return self.run
 
-    def _measure(self, quantity: str, buffer: Buffer | None) -> Later:
+    def _measure(self, quantity: str, buffer: Buffer | None) -> Deferred:
         run = self._start(buffer if quantity == "i" else None)
 
         def result() -> float:
@@ -263,4 +265,4 @@ class TspSmu:
                 )
             return {"i": run.last, "v": volts, "r": volts / run.last if run.last else NO_VALUE}[quantity]
 
-        return Later(run.end, result)
+        return Deferred(run.end, result)

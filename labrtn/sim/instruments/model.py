@@ -32,7 +32,7 @@ class SerialPort:
     dtr_dsr: bool
 
 
-class Model(ABC):
+class InstrumentModel(ABC):
     """A model never waits. It says when things are ready, and the bus in front of it does the waiting."""
 
     resource_name: str | None = None  # pyvisa-sim sets it
@@ -74,7 +74,7 @@ class Model(ABC):
             self._forget(reply)
         return data, reply.ends and end == len(reply.data)
 
-    def read_in_vain(self) -> None:  # noqa: B027 - only some instruments take note
+    def read_timed_out(self) -> None:  # noqa: B027 - only some instruments take note
         """A read has timed out."""
 
     def status_byte(self) -> int:
@@ -107,12 +107,12 @@ class Model(ABC):
         return Reply(data, now + delay)
 
 
-class MeterModel(Model):
+class MeterModel(InstrumentModel):
     def catch_up(self, now: float) -> None:
         """Take the samples that have fallen due, before something else changes a device's bias."""
 
 
-class OneReplyModel(Model):
+class OneReplyModel(InstrumentModel):
     """An instrument with a single output buffer."""
 
     _output: Reply | None = None

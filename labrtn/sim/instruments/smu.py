@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labrtn.sim.instruments.flex_output import NORMAL, Floats, Letters
+from labrtn.core.arrays import Floats
+from labrtn.sim.instruments.flex_output import NORMAL, Letters
 from labrtn.sim.instruments.flex_syntax import VOLTAGE_RANGES
 from labrtn.sim.instruments.model import RefusedError
 from labrtn.sim.physics.devices import Source, VirtualDevices
@@ -13,7 +14,7 @@ from labrtn.sim.physics.devices import Source, VirtualDevices
 ENABLED = Source(0.0, 100e-6)
 
 _INTERLOCK_ABOVE = 42.0
-_HIGHEST_CURRENT = 0.1
+_MAX_CURRENT = 0.1
 _STEPS = (20_000, 1_000_000)  # in a range: the high-speed ADC and the source; the high-resolution ADC
 _NOISE = 2e-5  # of the range, when integrating for 1 ms
 _NOISE_FLOOR = 2e-14
@@ -61,7 +62,7 @@ class Smu:
         limit = abs(self.forced_current[1] if limit is None and self.forced_current else limit or 0)
         self.checked(limit, max(abs(amperes), 1e-12), 212)
         volts = self._chip.volts_for(t, self._role, amperes, limit) if self._role else limit
-        self.output(t, Source(round(volts, 9), _HIGHEST_CURRENT))
+        self.output(t, Source(round(volts, 9), _MAX_CURRENT))
         self.forced_current = amperes, limit
 
     @property
@@ -104,7 +105,7 @@ class Smu:
     def draw(self, times: Floats, aperture: float, flicker: Floats) -> Floats:
         return self._chip.sample(self._role, times, aperture, flicker) if self._role else np.zeros(len(times))
 
-    def digitise(
+    def digitize(
         self, rng: np.random.Generator, drawn: Floats, range_code: int, aperture: float, overflow_at: float
     ) -> Measured:
         compliance = self.require_on().compliance

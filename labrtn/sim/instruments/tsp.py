@@ -68,7 +68,7 @@ return start, resume
 
 
 @dataclass(frozen=True)
-class Later:
+class Deferred:
     """What a function returns if its script must wait."""
 
     until: float
@@ -89,14 +89,14 @@ class Interpreter:
         """`item` returns an entry of the table at a path, such as a buffer's readings."""
         from lupa.lua51 import LuaRuntime
 
-        self._tree, self._item, self._waiting = tree, item, Later(0.0)
+        self._tree, self._item, self._waiting = tree, item, Deferred(0.0)
         parts = (path.split(".") for path in tree)
         self._nodes = {".".join(keys[:depth]) for keys in parts for depth in range(1, len(keys))}
         self._lua = LuaRuntime(
             unpack_returned_tuples=True, register_eval=False, register_builtins=False, max_memory=_MAX_MEMORY
         )
         hooks = (
-            self._guarded(hook) for hook in (self._get, self._set, self._call, lambda: self._waiting.result())
+            self._for_lua(hook) for hook in (self._get, self._set, self._call, lambda: self._waiting.result())
         )
         self._start, self._resume = self._lua.execute(_PRELUDE, *hooks)
         self._job: Any = None
@@ -123,22 +123,22 @@ class Interpreter:
     def abort(self) -> None:
         self._job = None
 
-    def _guarded(self, hook: Callable[..., Any]) -> Callable[..., tuple[Any, ...]]:
+    def _for_lua(self, hook: Callable[..., Any]) -> Callable[..., tuple[Any, ...]]:
         """Return a function that gives Lua an error code, whether to wait, and the results."""
 
-        def guarded(*arguments: Any) -> tuple[Any, ...]:
+        def wrapper(*arguments: Any) -> tuple[Any, ...]:
             try:
                 result = hook(*arguments)
             except RefusedError as refusal:
                 return refusal.code, False
             except (TypeError, KeyError, ValueError, OverflowError):  # the script gave a wrong argument
                 return RUNTIME_ERROR, False
-            if isinstance(result, Later):
+            if isinstance(result, Deferred):
                 self._waiting = result
                 return 0, True
             return 0, False, *(result if isinstance(result, tuple) else () if result is None else (result,))
 
-        return guarded
+        return wrapper
 
     def _get(self, path: str) -> tuple[str, Any]:
         parent, _, key = path.rpartition(".")

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from labrtn.clock import Clock
+from labrtn.core.arrays import Floats
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Wgfmu
 from labrtn.sim.instruments.model import MeterModel, OneReplyModel, RefusedError
-from labrtn.sim.instruments.wgfmu_playback import GRID, Entry, Playback, Shape
-from labrtn.sim.physics.defects import Floats
+from labrtn.sim.instruments.wgfmu_playback import GRID, ChannelPattern, Playback, SequenceEntry
 from labrtn.sim.physics.devices import Source
 from labrtn.sim.physics.station import VirtualStation
 
@@ -43,7 +43,7 @@ class _Channel:
     measures: int = 4000
     current_range: int = 6005
     connected: bool = False
-    sequence: list[Entry] = field(default_factory=list)
+    sequence: list[SequenceEntry] = field(default_factory=list)
 
 
 class WgfmuModel(OneReplyModel, MeterModel):
@@ -60,7 +60,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
         self._unit, self._chip, self._rng, self.command_time = unit, chip, rng, unit.command
         wiring = {int(channel): role for role, channel in channels.items()}
         self._channels = {number: _Channel(wiring.get(number)) for number in unit.channels}
-        self._shapes: dict[str, Shape] = {}
+        self._shapes: dict[str, ChannelPattern] = {}
         self._playback: Playback | None = None
         self._session, self._errors, self._stale = False, "", False
 
@@ -133,7 +133,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
             ),
             "setMeasureEvent": self._add_event,
             "addSequence": lambda number, pattern, loops: self._channel(number).sequence.append(
-                Entry(self._shape(pattern), round(loops))
+                SequenceEntry(self._shape(pattern), round(loops))
             ),
             "execute": self._execute,
             "abort": self._abort,
@@ -152,7 +152,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
         _require(number in self._channels, _NO_CHANNEL)
         return self._channels[number]
 
-    def _shape(self, name: str) -> Shape:
+    def _shape(self, name: str) -> ChannelPattern:
         _require(name in self._shapes, _NO_PATTERN)
         return self._shapes[name]
 
@@ -163,7 +163,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
 
     def _create(self, name: str, volts: float) -> None:
         _require(name not in self._shapes, _NAME_TAKEN)
-        self._shapes[name] = Shape([0], [volts])
+        self._shapes[name] = ChannelPattern([0], [volts])
 
     def _add_event(
         self, pattern: str, _: str, start: float, points: int, interval: float, average: float, kind: int
@@ -178,7 +178,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
         channel, now = self._channel(number), self._clock.now()
         self.catch_up(now)
         if self._playback and not connected:
-            self._playback.silence(channel.role)
+            self._playback.disconnect(channel.role)
         if channel.role and channel.connected != connected:
             self._chip.set_source(now, channel.role, Source(0.0, math.inf) if connected else None)
         channel.connected = connected

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
 from labrtn.sim.hardware import Wgfmu
 from labrtn.sim.instruments.model import RefusedError
-from labrtn.sim.physics.defects import Floats
 from labrtn.sim.physics.devices import Source
+from labrtn.sim.physics.noise import pink_noise
 from labrtn.sim.physics.station import VirtualStation
-from labrtn.sim.physics.telegraph import pink_noise
 
 GRID = 10e-9
 
 _UNSUPPORTED = -4
-_FEW_LOOPS = 4  # are played one by one
+_MAX_UNROLLED_LOOPS = 4  # are played one by one
 # For each range's code: its amperes, its settling time to 0.3%, and its noise in a window of the last length.
 _RANGES = {
     6001: (1e-6, 37e-6, 425e-12, 1.64e-6),
@@ -32,7 +32,7 @@ _RANGES = {
 
 
 @dataclass
-class Shape:
+class ChannelPattern:
     """One pattern of one channel."""
 
     ticks: list[int]  # of its corners, from 0
@@ -45,8 +45,8 @@ class Shape:
             self.volts.append(level)
 
 
-class Entry(NamedTuple):
-    shape: Shape
+class SequenceEntry(NamedTuple):
+    shape: ChannelPattern
     loops: int
 
 
@@ -62,7 +62,7 @@ class _Span(NamedTuple):
 class Playback:
     def __init__(
         self,
-        tracks: Mapping[str, tuple[list[Entry], int]],
+        tracks: Mapping[str, tuple[list[SequenceEntry], int]],
         chip: VirtualStation,
         start: float,
         unit: Wgfmu,
@@ -101,7 +101,7 @@ class Playback:
         self.aborted |= now < self.end
         self._length, self._spans = min(self._length, now - self.start), self._spans[: self._next]
 
-    def silence(self, role: str | None) -> None:
+    def disconnect(self, role: str | None) -> None:
         self._live.discard(role or "")
 
     def catch_up(self, now: float) -> None:
@@ -115,13 +115,13 @@ class Playback:
                 self._apply(span.start, span.levels)
         self._sample(until)
 
-    def _lay_out(self, sequences: Mapping[str, list[Entry]]) -> Iterator[_Span]:
+    def _lay_out(self, sequences: Mapping[str, list[SequenceEntry]]) -> Iterator[_Span]:
         at = 0.0
         for entries in zip(*sequences.values(), strict=True):
             shapes, loops = dict(zip(sequences, (e.shape for e in entries), strict=True)), entries[0].loops
             period = _steps(shapes)
             length, spans = entries[0].shape.ticks[-1] * GRID, [_Span(at, period[0][0], period, loops)]
-            if loops <= _FEW_LOOPS or any(shape.events for shape in shapes.values()):
+            if loops <= _MAX_UNROLLED_LOOPS or any(shape.events for shape in shapes.values()):
                 spans = [span for loop in range(loops) for span in _one_loop(at + loop * length, period)]
                 for role, shape in shapes.items():
                     self._samples[role] += [
@@ -188,7 +188,7 @@ class Playback:
         self._taken[role].append(np.array([starts + aperture / 2, read]))
 
 
-def _steps(shapes: Mapping[str, Shape]) -> list[tuple[dict[str, float], float]]:
+def _steps(shapes: Mapping[str, ChannelPattern]) -> list[tuple[dict[str, float], float]]:
     """Return a pattern as levels and their seconds, with each ramp as a step at its middle."""
     middles = {role: (np.array(s.ticks[:-1]) + np.array(s.ticks[1:])) / 2 for role, s in shapes.items()}
     changes = [middles[role][np.diff(shape.volts) != 0] for role, shape in shapes.items()]

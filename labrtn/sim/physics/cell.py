@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
 from labrtn.core.device import Device
 from labrtn.sim.physics import telegraph
-from labrtn.sim.physics.defects import Defects, Floats
-from labrtn.sim.physics.transistor import Transistor
-from labrtn.sim.settings import SimulatorFile
+from labrtn.sim.physics.defects import Defects
+from labrtn.sim.physics.settings import PhysicsSettings
+from labrtn.sim.physics.transistor import EkvTransistor
 
 _NOISE_APERTURE = 5e-3
 
 
 class Cell:
-    def __init__(self, device: Device, settings: SimulatorFile, seed: int, born: float) -> None:
+    def __init__(self, device: Device, settings: PhysicsSettings, seed: int, origin: float) -> None:
         rng = np.random.default_rng([seed, device.number])
         area, reference = device.width * device.length, settings.population.reference
         self.device, self._noise = device, settings.noise
-        self._model: Transistor = getattr(settings, device.type)
+        self._model: EkvTransistor = getattr(settings, device.type)
         self._noise_scale = np.sqrt(reference.width * reference.length / area)
         self._aspect = device.width / device.length * np.exp(self._model.gain_spread * rng.normal())
         self._sign = 1 if device.type == "nmos" else -1
@@ -28,8 +29,8 @@ class Cell:
         self.chains = settings.multistate.draw(rng, self.defects.amplitude)  # by defect
         self._two_state = np.delete(np.arange(len(self.defects.amplitude)), list(self.chains))
         self._occupied = np.zeros(len(self._two_state), bool)
-        self.time, self.vg, self.vd = born, 0.0, 0.0
-        self._biased_at = born
+        self.time, self.vg, self.vd = origin, 0.0, 0.0
+        self._biased_at = origin
         self._last_conditions: tuple[float, float, float] | None = None
         self.watched: dict[str, Any] | None = None  # what the defects did while being sampled
 
@@ -93,7 +94,7 @@ class Cell:
         if self.watched:  # a switch between two blocks of samples belongs to the record too
             for defect in set(before) ^ set(self.occupied):
                 self.watched["switches"].setdefault(defect, [0, times[0]])[0] += 1
-        shift = self._follow(rng, times, aperture, celsius) if len(times) > 1 else self._shift
+        shift = self._follow_defects(rng, times, aperture, celsius) if len(times) > 1 else self._shift
         white = self._noise.white * np.sqrt(_NOISE_APERTURE / aperture) * rng.normal(size=len(times))
         shift = shift + self._noise_scale * (white + self._noise.flicker * flicker)
         if hum := self._noise.hum:
@@ -111,7 +112,9 @@ class Cell:
         plain = self.defects.amplitude[self._two_state] @ self._occupied
         return float(plain + sum(chain.level for chain in self.chains.values()))
 
-    def _follow(self, rng: np.random.Generator, times: Floats, aperture: float, celsius: float) -> Floats:
+    def _follow_defects(
+        self, rng: np.random.Generator, times: Floats, aperture: float, celsius: float
+    ) -> Floats:
         if self.watched is None:
             self.watched = {"from": times[0], "occupied": self.occupied, "switches": {}}
         (capture, emission), plain, end = self._taus(celsius), self._two_state, times[-1] + aperture

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from labrtn.sim.physics.defects import Floats
+from labrtn.core.arrays import Floats
 from labrtn.sim.physics.devices import DEFECT_COLUMNS, SHORT_RESISTANCE, Source, VirtualDevices
 from labrtn.sim.physics.ring import Ring
-from labrtn.sim.settings import SimulatorFile
-from labrtn.sim.truth import Record
+from labrtn.sim.physics.settings import PhysicsSettings
+from labrtn.sim.truth import TruthWriter
 
 _POWERED_ABOVE = 0.5  # of a rail's nominal voltage
 
@@ -17,13 +17,13 @@ _POWERED_ABOVE = 0.5  # of a rail's nominal voltage
 class VirtualChip(VirtualDevices):
     def __init__(
         self,
-        settings: SimulatorFile,
+        settings: PhysicsSettings,
         seed: int,
-        born: float,
-        record: Record,
+        origin: float,
+        record: TruthWriter,
         temperature: Callable[[float], float],
     ) -> None:
-        super().__init__(settings, seed, born, record, temperature)
+        super().__init__(settings, seed, origin, record, temperature)
         self._chip = settings.bench.array.chip
         self._rails = {rail.name: 0.0 for rail in self._chip.rails}
         self._word = self._register = 0

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from labrtn.config.models import Section, UserFile
+from labrtn.core.arrays import Floats
 from labrtn.core.units import Celsius, Duration, ElectronVolts, Metres, Volts
-
-Floats = NDArray[np.float64]
 
 BOLTZMANN = 8.617333e-5  # eV/K
 CAPTURE_SHARE = 0.35  # of the level's shift with bias that lowers the capture barrier

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from labrtn.core.arrays import Floats
 from labrtn.sim.physics.cell import Cell
-from labrtn.sim.physics.defects import Floats
-from labrtn.sim.settings import SimulatorFile
-from labrtn.sim.truth import Record
+from labrtn.sim.physics.settings import PhysicsSettings
+from labrtn.sim.truth import TruthWriter
 
 SHORT_RESISTANCE = 20.0
 DEFECT_COLUMNS = (
@@ -36,13 +36,18 @@ class VirtualDevices(ABC):
 
     def __init__(
         self,
-        settings: SimulatorFile,
+        settings: PhysicsSettings,
         seed: int,
-        born: float,
-        record: Record,
+        origin: float,
+        record: TruthWriter,
         temperature: Callable[[float], float],
     ) -> None:
-        self._settings, self._devices, self._seed, self._born = settings, settings.bench.devices, seed, born
+        self._settings, self._devices, self._seed, self._origin = (
+            settings,
+            settings.bench.devices,
+            seed,
+            origin,
+        )
         self._record, self._temperature = record, temperature
         self._rng = np.random.default_rng([seed, *b"chip"])
         self._cells: dict[int, Cell] = {}
@@ -72,7 +77,7 @@ class VirtualDevices(ABC):
             last = max(last, entry.get("t", last))
             if entry["event"] == "state":
                 latest[entry["device"]] = entry
-        self._rng = np.random.default_rng([self._seed, *b"chip", int(last - self._born)])
+        self._rng = np.random.default_rng([self._seed, *b"chip", int(last - self._origin)])
         for number, state in latest.items():
             cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, state["t"])
             cell.restore(state)
@@ -152,7 +157,7 @@ class VirtualDevices(ABC):
 
     def _cell(self, number: int) -> Cell:
         if number not in self._cells:
-            cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, self._born)
+            cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, self._origin)
             columns = {name: getattr(cell.defects, name).tolist() for name in DEFECT_COLUMNS}
             chains = {i: {"kind": c.name, "levels": c.levels.tolist()} for i, c in cell.chains.items()}
             self._record.write("device", device=number, vth=cell.vth, multistate=chains, **columns)

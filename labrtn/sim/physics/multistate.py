@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from labrtn.config.models import Section
+from labrtn.core.arrays import Floats
 from labrtn.core.units import Duration
-from labrtn.sim.physics.defects import Floats, Fraction
+from labrtn.sim.physics.defects import Fraction
 
 _MAX_CYCLES_PER_SAMPLE = 10  # beyond this, a sample shows little but the mean
 _FIRST_STEP = 1e-4  # jump probability in the step from which a long time is reached by squaring
@@ -73,7 +74,7 @@ class MultiState(Section):
             raise ValueError("the shares add up to more than 1")
         return self
 
-    def draw(self, rng: np.random.Generator, amplitudes: Floats) -> dict[int, "Chain"]:
+    def draw(self, rng: np.random.Generator, amplitudes: Floats) -> dict[int, "ThreeStateDefect"]:
         """Choose which of a transistor's defects have a third state, and return their chains by index."""
         kinds = list(self)
         chosen = np.searchsorted(np.cumsum([kind.share for _, kind in kinds]), rng.random(len(amplitudes)))
@@ -85,12 +86,12 @@ class MultiState(Section):
             else:
                 asleep = kind.inactive / (kind.active + kind.inactive) if isinstance(kind, Volatile) else 0
                 levels, state = [0, 0, 1], int(rng.random() >= asleep)
-            chains[index] = Chain(name, kind, amplitudes[index] * np.array(levels, float), state)
+            chains[index] = ThreeStateDefect(name, kind, amplitudes[index] * np.array(levels, float), state)
         return chains
 
 
 @dataclass
-class Chain:
+class ThreeStateDefect:
     """Its rates are [[0 to 1, 1 to 0], [1 to 2, 2 to 1]], per second."""
 
     name: str

@@ -6,13 +6,13 @@ import numpy as np
 from pydantic import Field
 
 from labrtn.config.models import Section
+from labrtn.core.arrays import Floats
 from labrtn.core.units import Duration, Hertz, Volts
-from labrtn.sim.physics.defects import Floats
 
 NoiseVolts = Annotated[Volts, Field(ge=0)]
 
 
-class Hum(Section):
+class MainsHum(Section):
     """A sine wave on the gate, of one size in every device."""
 
     amplitude: NoiseVolts
@@ -41,12 +41,20 @@ class Settling(Section):
         )
 
 
-class Noise(Section):
+class DeviceNoise(Section):
     """Referred to the gate. White and 1/f noise hold at the reference size, and fall with the area's root."""
 
     white: NoiseVolts = 0.3e-3
     """Standard deviation of a sample that is integrated for 5 ms."""
     flicker: NoiseVolts = 0.05e-3
     """Standard deviation of one decade of 1/f noise."""
-    hum: Hum | None = None
+    hum: MainsHum | None = None
     settling: Settling | None = None
+
+
+def pink_noise(rng: np.random.Generator, count: int) -> Floats:
+    """1/f noise whose variance is 1 for each decade of frequency."""
+    size = 1 << max(count.bit_length(), 1)  # longer than the record, which would otherwise be periodic
+    bins = np.arange(1, size // 2 + 1)
+    spectrum = (rng.normal(size=len(bins)) + 1j * rng.normal(size=len(bins))) / np.sqrt(bins * np.log(10))
+    return np.fft.irfft(np.append(0, spectrum), size)[:count] * (size / 2)

@@ -5,10 +5,11 @@ from pydantic import Field
 
 from labrtn.config.chip import Rings
 from labrtn.config.models import Section
+from labrtn.core.arrays import Floats
 from labrtn.core.device import Device
 from labrtn.core.units import Hertz, Volts
 from labrtn.sim.physics import telegraph
-from labrtn.sim.physics.defects import Defects, Floats, Population
+from labrtn.sim.physics.defects import Defects, Population
 
 
 class Oscillator(Section):

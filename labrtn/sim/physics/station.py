@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from labrtn.sim.physics.devices import SHORT_RESISTANCE, Source, VirtualDevices
-from labrtn.sim.settings import SimulatorFile
-from labrtn.sim.truth import Record
+from labrtn.sim.physics.settings import PhysicsSettings
+from labrtn.sim.truth import TruthWriter
 
 _ROUNDING = 1e-9  # volts
 
@@ -15,13 +15,13 @@ class VirtualStation(VirtualDevices):
 
     def __init__(
         self,
-        settings: SimulatorFile,
+        settings: PhysicsSettings,
         seed: int,
-        born: float,
-        record: Record,
+        origin: float,
+        record: TruthWriter,
         temperature: Callable[[float], float],
     ) -> None:
-        super().__init__(settings, seed, born, record, temperature)
+        super().__init__(settings, seed, origin, record, temperature)
         assert settings.bench.fixture is not None
         self._direct, sites = settings.bench.fixture, settings.bench.fixture.devices
         gates = [site.gate for site in sites]

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from labrtn.errors import InputError
+from labrtn.core.arrays import Bools, Floats
 
-Floats = NDArray[np.float64]
-Bools = NDArray[np.bool_]
-
-_MOST_SWITCHES_A_SAMPLE = 20  # beyond this, successive samples of a defect are independent
+_MAX_SWITCHES_PER_SAMPLE = 20  # beyond this, successive samples of a defect are independent
 
 
 def advance(
@@ -61,18 +58,18 @@ def switch(
     """Follow each defect from `times[0]`, where it is in state `occupied`, to the end of the last sample."""
     start, end = times[0], times[-1] + aperture
     first = start + rng.exponential(np.where(occupied, tau_emission, tau_capture))
-    blurred = 2 * (end - start) / (tau_capture + tau_emission) > _MOST_SWITCHES_A_SAMPLE * len(times)
+    unresolved = 2 * (end - start) / (tau_capture + tau_emission) > _MAX_SWITCHES_PER_SAMPLE * len(times)
     final, edges = occupied.copy(), {}
-    at, steps = [np.array([start])], [np.array([amplitude[occupied & ~blurred].sum()])]
-    for index in np.flatnonzero((first < end) & ~blurred):
+    at, steps = [np.array([start])], [np.array([amplitude[occupied & ~unresolved].sum()])]
+    for index in np.flatnonzero((first < end) & ~unresolved):
         dwells = (tau_capture[index], tau_emission[index])[:: 1 if occupied[index] else -1]
         edges[int(index)] = own = _edges(rng, first[index], end, dwells)
         at.append(own)
         steps.append(amplitude[index] * (-1.0) ** (np.arange(len(own)) + occupied[index]))
         final[index] ^= len(own) % 2 == 1
     shift = average(np.concatenate(at), np.concatenate(steps), times, aperture)
-    for index in np.flatnonzero(blurred):
-        share = _blurred_share(rng, tau_capture[index], tau_emission[index], len(times), aperture)
+    for index in np.flatnonzero(unresolved):
+        share = _unresolved_occupancy(rng, tau_capture[index], tau_emission[index], len(times), aperture)
         shift += amplitude[index] * share
         final[index] = rng.random() < share[-1]
     return Switching(shift, final, edges)
@@ -97,59 +94,12 @@ def average(at: Floats, steps: Floats, times: Floats, aperture: float) -> Floats
     return level + np.bincount(np.maximum(after - 1, 0), steps * inside, count)
 
 
-def _blurred_share(
+def _unresolved_occupancy(
     rng: np.random.Generator, tau_capture: float, tau_emission: float, count: int, aperture: float
 ) -> Floats:
     """The occupied share of each aperture, as a mean of one state for each two correlation times."""
-    looks = int(min(1 + aperture * (1 / tau_capture + 1 / tau_emission) / 2, 1e9))
-    return rng.binomial(looks, tau_emission / (tau_capture + tau_emission), count) / looks
-
-
-def pink_noise(rng: np.random.Generator, count: int) -> Floats:
-    """1/f noise whose variance is 1 for each decade of frequency."""
-    size = 1 << max(count.bit_length(), 1)  # longer than the record, which would otherwise be periodic
-    bins = np.arange(1, size // 2 + 1)
-    spectrum = (rng.normal(size=len(bins)) + 1j * rng.normal(size=len(bins))) / np.sqrt(bins * np.log(10))
-    return np.fft.irfft(np.append(0, spectrum), size)[:count] * (size / 2)
-
-
-@dataclass(frozen=True)
-class SimulatedTrace:
-    times: Floats
-    values: Floats
-    clean: Floats  # without noise and ADC steps
-    occupied: Bools  # (trap, sample)
-
-
-def simulate_trace(
-    times: ArrayLike,
-    traps: Sequence[tuple[float, float, float]] = (),
-    *,
-    emissions: Sequence[tuple[float, float]] = (),
-    noise: float = 0.0,
-    flicker: float = 0.0,
-    adc_step: float = 0.0,
-    seed: int = 0,
-) -> SimulatedTrace:
-    """A threshold-shift trace with known truth, to analyse with `quantity="vth"`.
-
-    `traps` holds (amplitude, tau_capture, tau_emission), and `emissions` holds (time, amplitude).
-    `noise` is the standard deviation of white noise; `flicker` that of one decade of 1/f noise.
-    """
-    at = np.asarray(times, float)
-    if at.ndim != 1 or len(at) == 0 or not np.all(np.isfinite(at)) or np.any(np.diff(at) <= 0):
-        raise InputError("times must be a list of finite, rising numbers")
-    if not all(len(trap) == 3 and min(trap) > 0 for trap in traps):
-        raise InputError("each trap is (amplitude, tau_capture, tau_emission), all above zero")
-    rng = np.random.default_rng(seed)
-    occupied = np.zeros((len(traps), len(at)), bool)
-    for row, (_, tau_capture, tau_emission) in zip(occupied, traps, strict=True):
-        state = rng.random(1) < tau_emission / (tau_capture + tau_emission)
-        row[:] = (
-            switch(rng, state, np.ones(1), np.array([tau_capture]), np.array([tau_emission]), at).shift > 0.5
-        )
-    clean = np.array([trap[0] for trap in traps], float) @ occupied
-    for time, amplitude in emissions:
-        clean += amplitude * (at < time)
-    values = clean + noise * rng.normal(size=len(at)) + flicker * pink_noise(rng, len(at))
-    return SimulatedTrace(at, np.round(values / adc_step) * adc_step if adc_step else values, clean, occupied)
+    independent_states = int(min(1 + aperture * (1 / tau_capture + 1 / tau_emission) / 2, 1e9))
+    return (
+        rng.binomial(independent_states, tau_emission / (tau_capture + tau_emission), count)
+        / independent_states
+    )

@@ -4,11 +4,12 @@ import numpy as np
 from pydantic import Field
 
 from labrtn.config.models import Section
+from labrtn.core.arrays import Floats
 from labrtn.core.units import Volts
-from labrtn.sim.physics.defects import Floats, thermal_voltage
+from labrtn.sim.physics.defects import thermal_voltage
 
 
-class Transistor(Section):
+class EkvTransistor(Section):
     """The EKV interpolation, with mobility that falls with field and heat. Voltages are magnitudes."""
 
     vth: Volts = 0.42

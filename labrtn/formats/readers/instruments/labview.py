@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.units import Unit, any_unit
-from labrtn.formats.limits import OVERLOAD
 from labrtn.formats.readers.instruments.header import Settings, number_in, setting
 from labrtn.formats.table import Column, Table
 
