@@ -48,13 +48,18 @@ plugins:
 
 nav:
   - Home: index.md
+  - glossary.md
   - Tutorials:
       - tutorials/first-run.md
+      - tutorials/first-trace.md
   - How-to guides:
-      - how-to/bench.md
       - how-to/probe-station.md
+      - how-to/bench.md
       - how-to/fast.md
       - how-to/rings.md
+      - how-to/write-recipe.md
+      - how-to/stop-and-resume.md
+      - how-to/analyze-files.md
       - how-to/reanalysis.md
       - how-to/watch-and-report.md
       - how-to/review.md
@@ -62,21 +67,31 @@ nav:
       - how-to/plugins.md
   - Explanations:
       - explanation/safety.md
+      - explanation/scheduling.md
+      - explanation/threshold.md
       - explanation/analysis.md
       - explanation/published-methods.md
-      - explanation/threshold.md
       - explanation/statistics.md
       - explanation/lifetime.md
-      - explanation/ring-statistics.md
       - explanation/trap-location.md
+      - explanation/ring-statistics.md
+      - explanation/ring-correction.md
+      - explanation/simulation.md
       - architecture.md
   - Reference:
-      - glossary.md
       - api.md
+      - reference/python.md
       - reference/recipes.md
+      - reference/bench-file.md
+      - reference/assumptions.md
+      - reference/faults.md
+      - reference/analyze.md
       - reference/files.md
       - reference/results.md
+      - reference/review.md
+      - reference/report.md
+      - reference/gallery.md
       - reference/run-format.md
       - reference/simulator.md
-      - reference/gallery.md
+      - reference/plugins.md
       - reference/figures.md

@@ -1,6 +1,6 @@
 """Exercises every path that a campaign uses, at harmless bias, and tests the assumptions.
 
-They are listed in docs/how-to/bench.md.
+They are listed in docs/reference/assumptions.md.
 """
 
 from collections.abc import Callable, Iterator
@@ -38,7 +38,7 @@ BY_HAND = {
 
 @dataclass(frozen=True)
 class Verdict:
-    assumption: str  # its name in docs/how-to/bench.md
+    assumption: str  # its name in docs/reference/assumptions.md
     outcome: Outcome
     evidence: str
     ok: bool = True  # whether campaigns can run all the same

@@ -26,11 +26,9 @@ def verdicts(folder, **changes):
 
 
 def test_every_assumption_of_the_manual_gets_a_verdict_and_nothing_is_stressed(tmp_path):
-    manual = (
-        (Path(__file__).parents[2] / "docs/how-to/bench.md").read_text("utf-8").partition("## Assumptions")[2]
-    )
+    manual = (Path(__file__).parents[2] / "docs/reference/assumptions.md").read_text("utf-8")
     by_doctor, by_hand = (
-        set(re.findall(r"^\| `([a-z-]+)` \|", part, re.M)) for part in manual.split("### By hand")
+        set(re.findall(r"^\| `([a-z-]+)` \|", part, re.M)) for part in manual.split("## Checked by hand")
     )
     found = verdicts(tmp_path) | verdicts(tmp_path / "rings", settings=load_simulator(rings=True))
     found |= verdicts(tmp_path / "probe", settings=load_simulator(builtin.ROOT / "sim/probe-keithley.yaml"))
