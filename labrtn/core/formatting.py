@@ -50,7 +50,7 @@ def interval_text(low: float, high: float, unit: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, such as "1 trap" or "1,200 traps"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def typeset(text: str) -> str:

@@ -6,15 +6,42 @@ Every section of the statistics carries one.
 
 import re
 from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
 
 from labrtn.core.formatting import typeset
-from labrtn.reports.statistics.report import Conditions, describe
 
+Conditions = dict[str, Any]  # such as {"kind": "rtn", "type": "pmos", "temperature_c": 25.0, "vg": -0.6}
+
+_FORMATS = {
+    "temperature_c": "{:.0f} C",
+    "stress_vg": "stress Vg {:g} V",
+    "stress_vd": "stress Vd {:g} V",
+    "stress_frequency": "AC at {:,.10g} Hz",
+    "stress_duty": "duty {:g}",
+    "stress_phase": "ending at phase {:g}",
+    "stress_vg_off": "resting at Vg {:g} V",
+    "vg": "read Vg {:g} V",
+    "vd": "read Vd {:g} V",
+    "supply": "supply {:g} V",
+    "step": "step {}",
+    "unit": "amplitudes in {}",
+}
 _PROPER_NAMES = {"pmos": "pMOS", "nmos": "nMOS", "rtn": "RTN"}
 
 
+def describe(conditions: dict[str, Any]) -> str:
+    """Write conditions for a terminal, such as "pmos, 25 C, read Vg -0.6 V". Unknown ones are left out."""
+    return ", ".join(
+        _FORMATS.get(name, "{}").format(value + 1 if name == "step" else value)  # the plan counts from 1
+        for name, value in conditions.items()
+        if not pd.isna(value) and value not in ("", "unknown")
+    )
+
+
 def conditions_label(conditions: Conditions) -> str:
-    """Return a label such as "pMOS, 25 °C, read Vg −0.6 V"."""
+    """Write conditions for a page or a figure, such as "pMOS, 25 °C, read Vg −0.6 V"."""
     shown = {
         name: _PROPER_NAMES.get(value, value)
         for name, value in conditions.items()

@@ -12,8 +12,7 @@ import pandas as pd
 from labrtn.errors import InputError
 from labrtn.pipeline.run import Run
 from labrtn.reports.statistics import Options, Pool, Report, load_runs, run_statistics
-from labrtn.reports.statistics.pool import is_ac
-from labrtn.reports.statistics.totals import with_totals
+from labrtn.reports.statistics.verdicts import is_ac
 from labrtn.store.layout import RING
 
 _TOLERANCES = {"temperature_c": 1.5}  # within which two conditions count as equal; all others, within 1%
@@ -40,13 +39,12 @@ class ReportData:
     @classmethod
     def of(cls, runs: Run | Sequence[Run], options: Options) -> "ReportData":
         """Load the tables of the runs. The statistics take seconds, so they are not fitted yet."""
-        pool = load_runs(runs, options)
+        return cls._of_pool(load_runs(runs, options))
+
+    @classmethod
+    def _of_pool(cls, pool: Pool) -> "ReportData":
         return cls(
-            pool,
-            options,
-            pool.stored.assign(
-                verdict=pool.traces["verdict"], shift_start=with_totals(pool, pool.stored)["shift_start"]
-            ),
+            pool, pool.options, pool.with_measured_ends(pool.stored).assign(verdict=pool.traces["verdict"])
         )
 
     def with_statistics(self) -> "ReportData":
@@ -58,7 +56,7 @@ class ReportData:
 
     def without_review(self) -> "ReportData":
         """Return the same traces and their statistics as they are without the corrections by hand."""
-        return self.of(self.pool.without_review().runs, self.options).with_statistics()
+        return self._of_pool(self.pool.without_review()).with_statistics()
 
     def used(self, **conditions: Any) -> pd.DataFrame:
         """Return the traces that the statistics use, among those measured under these conditions."""

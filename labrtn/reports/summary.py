@@ -12,10 +12,10 @@ from collections.abc import Iterator
 import pandas as pd
 
 from labrtn.core.formatting import FRACTION, PREFIXED, counted, engineering
+from labrtn.reports.conditions import describe
 from labrtn.reports.findings import section_findings
 from labrtn.reports.listings import VERDICT_LABELS
 from labrtn.reports.statistics import Report
-from labrtn.reports.statistics.report import describe
 
 _KINDS = {"recovery": "Recovery", "rtn": "RTN", "ring": "Ring oscillators"}
 _MAX_ROWS, _MAX_COLUMNS, _MAX_CODES = 12, 4, 6

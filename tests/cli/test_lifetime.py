@@ -151,8 +151,8 @@ def test_a_sweep_after_the_stress_is_no_reference(tmp_path):
     late = {"name": "late", "devices": {"type": "pmos", "first": 1}, "steps": [stress, sweep, stress]}
     done = command("lifetime", labrtn.run(late, tmp_path / "late", sim=True, analyze=False).path)
     assert done.code == 2
-    assert "1 are not shifts" in done.err
-    assert "1 count from a sweep" in done.err
+    assert "1 trace left out: the threshold of the fresh device is not known" in done.err
+    assert "1 trace left out: the reference sweep" in done.err
 
 
 @pytest.mark.parametrize(
@@ -164,7 +164,7 @@ def test_a_sweep_after_the_stress_is_no_reference(tmp_path):
         (["--frequency", "1kHz"], "only with --duty"),
         (["--phase", "1V,85C"], "--phase"),
         (["--loss", "150%"], "loss"),
-        (["--vd", "1.2"], "no stress here had one"),
+        (["--vd", "1.2"], "no stress had a drain bias"),
         (["--select", "device=77"], "no trace"),
     ],
 )

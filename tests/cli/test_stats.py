@@ -27,7 +27,7 @@ PLANTED = {
 
 @pytest.fixture(autouse=True)
 def _few_trials(monkeypatch):
-    monkeypatch.setattr("labrtn.reports.statistics.report._GUARD_TRIALS", 20)
+    monkeypatch.setattr("labrtn.reports.statistics.amplitudes._GUARD_TRIALS", 20)
 
 
 @pytest.fixture
@@ -145,7 +145,7 @@ def test_file_names_give_the_order_the_pause_and_the_size_and_large_shifts_count
         assert row["sigma"] == pytest.approx(np.std([0, 0.01, 0.02, 0.03] * 2, ddof=1), rel=0.02)
     stats(*pooled, "--out", tmp_path / "report.html", command="report")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert all(words in page for words in ("combine this run with b", "The 2 dies", "device=0-3"))
+    assert all(words in page for words in ("combine this run with b", "of the 2 dies", "device=0-3"))
 
 
 def test_the_total_shift_holds_the_charge_of_a_trap_that_switches(stats, tmp_path):

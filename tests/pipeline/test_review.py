@@ -14,7 +14,6 @@ import pytest
 from labrtn import InputError, open_run, reanalyze, review
 from labrtn.reports.lifetime.shifts import read_shifts
 from labrtn.reports.statistics import load_runs
-from labrtn.reports.statistics.totals import with_totals
 from labrtn.store.corrections import Corrections
 from labrtn.store.edits import EDITS, identity
 from labrtn.store.layout import JOURNAL, REVIEW
@@ -144,7 +143,7 @@ def test_statistics_and_exports_follow_the_corrections_and_say_how_far_they_move
     [tally] = reviewed["traces"]["rows"]
     assert (tally["used"], tally["excluded"], tally["untrusted"]) == (6, 1, 0)
     assert [row["reason"] for row in reviewed["corrections"]["rows"]] == [REASON, ""]
-    moved = next(row for row in reviewed["review_effect"] if row["figure"].endswith("as found"))
+    moved = next(row for row in reviewed["review_effect"] if row["figure"].endswith("as detected"))
     traps = open_run(run).traces["traps"]
     assert (moved["automatic"], moved["reviewed"]) == pytest.approx((7 / 6, traps.mean()))
     assert stats(run, "--no-review") == automatic
@@ -175,7 +174,7 @@ def test_samples_that_were_cut_count_in_no_mean_shift(tmp_path):
     def largest():
         pool = load_runs(run)
         measured = read_shifts(pool, hot_carriers=False, sign=1.0).table["shift"]
-        return 1e3 * with_totals(pool, pool.stored)["shift_start"][0], 1e3 * measured.max()
+        return 1e3 * pool.with_measured_ends(pool.stored)["shift_start"][0], 1e3 * measured.max()
 
     assert largest() == pytest.approx((50, 50), abs=1.5)
     review(run).cut("recovery/0", 0.0, 0.03)

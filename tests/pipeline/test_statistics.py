@@ -28,7 +28,7 @@ SOUND = {
     "excluded": False,
     "gradual": False,
     "unit": "V",
-    "warnings": "",
+    "warning_list": "",  # one text stands for a list of one
     "aperture": 0.005,
     "traps": 0,
     "defects": 0,
@@ -41,7 +41,7 @@ TRAP_COLUMNS = ["kind", "trace", "device", "cycle", "amplitude", "tau_capture", 
 
 @pytest.fixture(autouse=True)
 def _few_trials(monkeypatch):
-    monkeypatch.setattr("labrtn.reports.statistics.report._GUARD_TRIALS", 20)
+    monkeypatch.setattr("labrtn.reports.statistics.amplitudes._GUARD_TRIALS", 20)
 
 
 def step(number=0, devices=20, first=0, count=8, eta=3e-3, **columns):
@@ -90,7 +90,7 @@ def test_each_cycle_has_its_total_recovered_part_and_remainder():
 def test_every_trace_left_out_is_counted_under_its_reason():
     run = run_of(step(), state="running")
     run.traces.loc[0, ["flags", "trusted"]] = 2, False
-    run.traces.loc[10:15, ["trusted", "warnings"]] = False, "Hum."
+    run.traces.loc[10:15, ["trusted", "warning_list"]] = False, "Hum."
     run.traces.loc[20, "unit"] = "A"
     run.traces.loc[21, ["analyzed", "trusted", "noise", "unit"]] = False, False, np.nan, None
     report = run_statistics(run)
@@ -166,7 +166,7 @@ def test_rtn_traps_are_corrected_for_the_limit_and_counted_once():
 
 
 def test_a_run_without_results_is_refused():
-    with pytest.raises(InputError, match="no analysed"):
+    with pytest.raises(InputError, match="no analyzed"):
         run_statistics(run_of(step(analyzed=False)))
 
 

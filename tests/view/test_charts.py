@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 from scipy import stats
 
+from labrtn import open_run
 from labrtn.analysis import analyze_rtn
 from labrtn.core.formatting import FRACTION, interval_text, quantity_text, setting_text
 from labrtn.reports.findings import findings
@@ -239,3 +240,12 @@ def test_nine_conditions_share_one_plot_and_each_has_its_own_look():
     assert len({(mark.color, mark.symbol) for mark in chart.legend}) == len(chart.legend) == 9
     hottest = labelled(chart, "125\N{NO-BREAK SPACE}°C, −2.4")
     assert hottest.y == pytest.approx(1e-4 * 2.4**4 * times[:3] ** 0.2, rel=0.1)
+
+
+def test_the_recovery_curves_begin_and_end_at_the_measured_mean_shifts(campaign):
+    data = ReportData.of(open_run(campaign), Options()).with_statistics()
+    (chart,) = ageing.recovery_charts(data)
+    means = data.statistics["shifts"][0].table
+    assert [line.label for line in chart.legend] == ["10 s", "100 s", "1 ks"]
+    assert [line.y[0] for line in chart.legend] == pytest.approx(list(means["total"]), abs=3e-4)
+    assert [line.y[-1] for line in chart.legend] == pytest.approx(list(means["remainder"]), abs=3e-4)

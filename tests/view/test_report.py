@@ -88,7 +88,7 @@ def test_an_imported_run_lists_each_trace_and_its_figures_are_fit_to_print(impor
 def test_an_empty_run_has_a_report_that_says_so(empty, tmp_path):
     page = report(empty, tmp_path / "new")
     assert "0 of 4 stored" in page.text
-    assert "has no analysed" in page.text
+    assert "has no analyzed" in page.text
     assert not page.figures
 
 

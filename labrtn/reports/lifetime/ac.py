@@ -1,4 +1,8 @@
-"""The shifts after AC stress, beside what the CET model predicts from the DC data."""
+"""Compares the shifts measured after AC stress with what the DC measurements predict for the same waveform.
+
+The prediction comes from the capture/emission time (CET) model of the lifetime fit. The HTML report shows the
+comparison as a test of that model.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,11 +10,10 @@ from scipy import stats
 
 from labrtn.errors import InputError
 from labrtn.reports.statistics import Pool
-from labrtn.reports.statistics.pool import is_ac
-from labrtn.reports.statistics.totals import with_totals
+from labrtn.reports.statistics.verdicts import is_ac
 from labrtn.stats.bti import BtiFit
 
-WAVE = [
+WAVE = [  # the columns that together identify an AC condition
     "stress_vg",
     "stress_vg_off",
     "temperature_c",
@@ -32,13 +35,13 @@ def ac_shifts(pool: Pool, fit: BtiFit | None) -> pd.DataFrame:
     """
     traces = pool.traces[is_ac(pool.traces) & pool.traces["verdict"].isin(["used", "untrusted"])]
     traces = traces[(traces["earlier_stress"] == 0) & traces["shift_start"].notna()]
-    traces = with_totals(pool, traces).round({"temperature_c": 0})
+    traces = pool.with_measured_ends(traces).round({"temperature_c": 0})
     traces = traces.assign(delay=traces["delay"] + traces["settling"] + traces["aperture"] / 2)
     columns = {"devices": ("device", "size"), "delay": ("delay", "mean"), "shift": ("shift_start", "mean")}
     table = traces.groupby(WAVE, dropna=False).agg(**columns, error=("shift_start", "sem")).reset_index()
-    reach = table.pop("error") * stats.t.ppf(0.975, np.maximum(table["devices"] - 1, 1))
+    half_width = table.pop("error") * stats.t.ppf(0.975, np.maximum(table["devices"] - 1, 1))
     predicted = np.reshape([_predicted(fit, row) for _, row in table.iterrows()], (-1, 3))
-    table = table.assign(shift_low=table["shift"] - reach, shift_high=table["shift"] + reach)
+    table = table.assign(shift_low=table["shift"] - half_width, shift_high=table["shift"] + half_width)
     table[["predicted", "predicted_low", "predicted_high"]] = predicted
     kind = pd.Series(np.where(table["stress_vg_off"] == table["vg"], ESTIMATE, UPPER_BOUND), table.index)
     return table.assign(prediction=kind.where(table["predicted"].notna()))

@@ -1,4 +1,9 @@
-"""The loss of drain current and transconductance under hot-carrier stress, from Id-Vg sweeps."""
+"""Reads the loss of drain current and transconductance after hot-carrier stress, from Id-Vg sweeps.
+
+Each sweep after a stress is compared with a sweep of the same device when it was fresh. Idlin and Idsat are
+the currents in the linear and the saturation region, and gm is the peak transconductance. `answer` fits the
+losses in the same way as threshold shifts.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,12 +13,12 @@ import pandas as pd
 
 from labrtn.analysis.threshold import LINEAR_VD
 from labrtn.pipeline.trace.jobs import HISTORY_FLAGS
-from labrtn.reports.lifetime.shifts import Shifts, clock_times
+from labrtn.reports.lifetime.shifts import Shifts
 from labrtn.reports.statistics import Pool
 from labrtn.store.layout import SAME_CELSIUS
 
 QUANTITIES = {"idlin": "Idlin", "idsat": "Idsat", "gm": "gm"}
-_TOP = 3  # points of a sweep, over which the current's loss is averaged
+_TOP_POINTS = 3  # the points of highest gate voltage, over which the loss of current is averaged
 
 
 def read_losses(pool: Pool, shifts: Shifts) -> dict[str, pd.DataFrame]:
@@ -28,7 +33,8 @@ def read_losses(pool: Pool, shifts: Shifts) -> dict[str, pd.DataFrame]:
         fresh = list(own[own["verdict"].isna()].itertuples())
         for aged in own[own["verdict"] == "used"].itertuples():
             before = next(
-                (each for each in fresh if not _differ(each.temperature_c, aged.temperature_c)), None
+                (each for each in fresh if not _temperatures_differ(each.temperature_c, aged.temperature_c)),
+                None,
             )
             for name, loss in _losses(pool, before, aged) if before else ():
                 where = {"device": aged.device, "die": aged.die, "stress_voltage": aged.stress_voltage}
@@ -42,24 +48,25 @@ def read_losses(pool: Pool, shifts: Shifts) -> dict[str, pd.DataFrame]:
     return {name: table[table["vd"] == table["vd"].mode()[0]] for name, table in tables.items()}
 
 
-def _differ(first: Any, second: Any) -> bool:
+def _temperatures_differ(first: Any, second: Any) -> bool:
     return bool(abs(first - second) > SAME_CELSIUS)
 
 
 def _after_stress(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
-    """Return the sound sweeps in order, each with the device's last stress before it, if any."""
+    """Return the valid sweeps in order of time, each with the columns of its device's last stress, if any."""
     sweeps = pool.curves[(pool.curves["flags"] & ~int(HISTORY_FLAGS) == 0) & pool.curves["t_start"].notna()]
     stresses = traces.rename(columns={"temperature_c": "stress_c"}).dropna(subset="t_start")
     sweeps, stresses = (
-        table.assign(when=clock_times(pool, table)).sort_values("when") for table in (sweeps, stresses)
+        table.assign(when=pool.clock_times(table)).sort_values("when") for table in (sweeps, stresses)
     )
     known = ["device", "when", "verdict", "stress_voltage", "stress_c", "total_stress"]
     return pd.merge_asof(sweeps, stresses[known], on="when", by="device")
 
 
 def _losses(pool: Pool, fresh: Any, aged: Any) -> Iterator[tuple[str, float]]:
+    """Yield the name and the relative loss of each quantity that this pair of sweeps shows."""
     before, after = (abs(pool.samples(sweep).to_series()).rename(abs).sort_index() for sweep in (fresh, aged))
-    top = after.dropna().loc[: before.index.max()].tail(_TOP)
+    top = after.dropna().loc[: before.index.max()].tail(_TOP_POINTS)
     is_linear = abs(aged.vd) <= LINEAR_VD
     if len(top):
         yield (

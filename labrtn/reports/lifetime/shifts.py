@@ -1,48 +1,55 @@
-"""Chooses the traces that a lifetime rests on, and reads their threshold shifts."""
+"""Chooses the traces for a lifetime fit, and reads their threshold shifts into the table that the fit takes.
+
+The rules differ from those of `labrtn stats`, because a mean shift does not depend on the fitted defects. A
+trace may be untrusted or not even analyzed. It must have a known stress history, and a reference sweep of the
+fresh device.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from labrtn.core.arrays import Floats
+from labrtn.core.formatting import counted
 from labrtn.errors import InputError
-from labrtn.pipeline.shifts import ShiftReader
-from labrtn.pipeline.trace.analyzer import STRESS
 from labrtn.pipeline.trace.diagnostics import import_quality_warnings
 from labrtn.reports.statistics import Pool
-from labrtn.reports.statistics.pool import is_ac
-from labrtn.store.apertures import changing_apertures
+from labrtn.reports.statistics.measured_shift import MeasuredShift
+from labrtn.reports.statistics.verdicts import is_ac, on_flagged_device
+from labrtn.store.layout import STRESS
 
 KINDS = ("recovery", STRESS)
-# Why a trace is left out. The first reason that applies counts.
+# Why a trace is left out, as a code and in words. The first reason that applies counts.
 REASONS = {
-    "not_selected": "were not selected",
-    "excluded": "were excluded by hand",
-    "flagged_device": "are of a device with a flagged trace; --flagged takes them in",
-    "ac_stress": "follow AC stress; the report sets them beside the prediction",
-    "other_stress_mode": "are of the other kind of stress; --vd asks for hot carriers, and no --vd for BTI",
-    "other_type": "are of the other device type",
-    "earlier_stress": "are of a device that was also stressed under other conditions, or in a run not given",
-    "doubtful_reading": "were read from their file with a doubt; --untrusted takes them in",
-    "no_shift": "are not shifts from the fresh device's threshold, which takes an Id-Vg sweep before the "
-    "stress; for files, give --idvg and --vg",
-    "aged_reference": "count from a sweep that was taken after the device's first stress",
-    "later_stress_trace": "are stress traces of a device that was no longer fresh",
-    "unknown_stress_time": "have no stress time; import them with --stress-time or --names",
-    "unknown_condition": "lack the stress voltage or the temperature that the others have",
+    "not_selected": "not selected",
+    "excluded": "excluded by hand",
+    "flagged_device": "the device has a flagged trace. Use --flagged to include such devices",
+    "ac_stress": "the stress was AC. `labrtn report` compares such traces with the prediction",
+    "other_stress_mode": "the stress was of the other kind. Give --vd for hot carriers, or omit it for BTI",
+    "other_type": "the device is of the other type (nMOS or pMOS)",
+    "earlier_stress": "the device was also stressed under other conditions, or in a run that was not given",
+    "doubtful_reading": "the file may have been read wrongly. Use --untrusted to include such files",
+    "no_shift": "the threshold of the fresh device is not known. It needs an Id-Vg sweep before the stress; "
+    "for files, give --idvg and --vg",
+    "aged_reference": "the reference sweep was taken after the device's first stress",
+    "later_stress_trace": "measured during stress, on a device that was no longer fresh",
+    "unknown_stress_time": "the stress time is not known. Import the files with --stress-time or --names",
+    "unknown_condition": "the stress voltage or the temperature is not known, although it is for other "
+    "traces",
 }
-_BINS_PER_DECADE = 10
-_LINEAR_UP_TO = 0.2  # volts on the drain. So little serves to measure under stress, and heats no carriers.
+_MAX_BTI_VD = 0.2  # volts; a drain bias this small only serves to measure, and makes no hot carriers
 
 
 @dataclass(frozen=True, eq=False)
 class Shifts:
+    """The input of a lifetime fit, with an account of every trace."""
+
     table: pd.DataFrame  # as `fit_bti` takes it
     traces: pd.DataFrame  # every stress and recovery trace, with its `verdict` and its `total_stress`
-    hot_carriers: bool
-    early_samples: int  # left out, as their time is not above zero
+    hot_carriers: bool  # whether the stress had a drain bias
+    early_samples: int  # how many were left out because their time is zero or negative
 
     @property
     def used(self) -> pd.DataFrame:
@@ -50,10 +57,16 @@ class Shifts:
 
 
 def read_shifts(pool: Pool, *, hot_carriers: bool, sign: float) -> Shifts:
-    """Read the shifts after hot-carrier stress if asked, or if there is no other stress.
+    """Choose the traces and read their shifts.
 
-    A mean shift needs no trap model, so a trace counts whether or not its analysis is trusted.
-    Of two device types, the one is taken that voltages of this `sign` turn on.
+    Args:
+        pool: The runs.
+        hot_carriers: Whether to use the stress with a drain bias. It is also used if there is no other.
+        sign: The sign of the voltage of use, or 0 if none is given. If there are both nMOS and pMOS
+            devices, it chooses the type that such a voltage turns on.
+
+    Raises:
+        InputError: If no trace can be used, or if the device type cannot be chosen.
     """
     traces = pool.traces[pool.traces["kind"].isin(KINDS)].sort_values(["device", "order"])
     if traces.empty:
@@ -61,42 +74,40 @@ def read_shifts(pool: Pool, *, hot_carriers: bool, sign: float) -> Shifts:
     verdicts = _Verdicts(
         traces["verdict"].where(traces["verdict"].isin(["not_selected", "excluded"]), "used")
     )
-    flagged = (
-        (pool.traces["flags"] != 0).groupby([pool.traces["run"], pool.traces["device"]]).transform("any")
-    )
-    verdicts.leave_out(
-        "flagged_device", flagged[traces.index] & ~traces["accepted"] & (not pool.options.flagged)
-    )
+    if not pool.options.flagged:
+        verdicts.leave_out("flagged_device", on_flagged_device(pool.traces)[traces.index])
     verdicts.leave_out("ac_stress", is_ac(traces))
-    is_hot = traces["stress_vd"].fillna(0).abs() > _LINEAR_UP_TO
+    is_hot = traces["stress_vd"].fillna(0).abs() > _MAX_BTI_VD
     if hot_carriers and not is_hot.any():
-        raise InputError("a drain voltage asks for a hot-carrier lifetime, but no stress here had one")
+        raise InputError(
+            "a drain voltage of use asks for a hot-carrier lifetime, but no stress had a drain bias"
+        )
     hot_carriers |= bool(is_hot[verdicts.used].any() and is_hot[verdicts.used].all())
     verdicts.leave_out("other_stress_mode", is_hot != hot_carriers)
     if {"nmos", "pmos"} <= set(traces.loc[verdicts.used, "type"]):
         if not sign:
             raise InputError(
-                "there are nMOS and pMOS devices; give the voltage of use, or --select type=pmos"
+                "there are nMOS and pMOS devices; give the voltage of use with its sign, or --select "
+                "type=pmos"
             )
         verdicts.leave_out("other_type", traces["type"] != ("nmos" if sign > 0 else "pmos"))
     traces["stress_voltage"] = traces["stress_vd" if hot_carriers else "stress_vg"].abs()
     verdicts.leave_out("earlier_stress", (traces["other_stress"] > 0) & (traces["kind"] != STRESS))
-    # Where files do not tell the order of two conditions, neither is known to have met a fresh device.
-    cell = (
+    # If imported files do not give the order of a device's conditions, it may not have been fresh for any.
+    condition = (
         traces.round({"stress_voltage": 2})
         .groupby(["stress_voltage", "temperature_c"], dropna=False)
         .ngroup()
     )
-    cells = cell.where(verdicts.used).groupby(traces["device"]).transform("nunique")
-    verdicts.leave_out("earlier_stress", (cells > 1) & ~traces["order_known"])
+    conditions = condition.where(verdicts.used).groupby(traces["device"]).transform("nunique")
+    verdicts.leave_out("earlier_stress", (conditions > 1) & ~traces["order_known"])
 
-    samples, early = {}, 0
-    for index, reason, times, values in _signals(pool, traces[verdicts.used]):
+    measured = {}
+    for index, reason, shift in _read(pool, traces[verdicts.used]):
         if reason:
             verdicts.leave_out(reason, traces.index == index)
         else:
-            samples[index], early = _averaged(times, values), early + int((times <= 0).sum())
-            traces.loc[index, "watched"] = np.nanmax(times)
+            measured[index], traces.loc[index, "end_time"] = shift, shift.end_time
     traces["total_stress"] = _total_stress(traces)
     verdicts.leave_out("later_stress_trace", (traces["kind"] == STRESS) & (traces["total_stress"] > 0))
     verdicts.leave_out("unknown_stress_time", (traces["kind"] != STRESS) & ~(traces["total_stress"] > 0))
@@ -107,14 +118,21 @@ def read_shifts(pool: Pool, *, hot_carriers: bool, sign: float) -> Shifts:
     traces["verdict"] = verdicts.each
     if not verdicts.used.any():
         counts = traces["verdict"].value_counts()
-        raise InputError(
-            "no trace can be used: " + "; ".join(f"{n} {REASONS[str(why)]}" for why, n in counts.items())
-        )
-    return Shifts(_table(traces, samples), traces, hot_carriers, early)
+        reasons = (left_out_message(str(reason), count) for reason, count in counts.items())
+        raise InputError(f"no trace can be used. {'. '.join(reasons)}")
+    early_samples = sum(shift.early_samples for shift in measured.values())
+    return Shifts(_table(traces, measured), traces, hot_carriers, early_samples)
+
+
+def left_out_message(reason: str, count: int) -> str:
+    """Say that `count` traces were left out for one of the `REASONS`."""
+    return f"{counted(count, 'trace')} left out: {REASONS[reason]}"
 
 
 @dataclass
 class _Verdicts:
+    """Each trace's verdict: "used", or the first reason that was found to leave it out."""
+
     each: "pd.Series[str]"
 
     @property
@@ -125,55 +143,35 @@ class _Verdicts:
         self.each = self.each.mask(self.used & which, reason)
 
 
-def clock_times(pool: Pool, traces: pd.DataFrame) -> "pd.Series[float]":
-    """Return when traces or sweeps began, on one clock for all runs. It is NaN for imported ones."""
-    origins = {position: run.attributes.get("origin", 0.0) for position, run in enumerate(pool.runs)}
-    return traces["t_start"] + traces["run"].map(origins).astype(float)
-
-
-def _signals(pool: Pool, traces: pd.DataFrame) -> Iterator[tuple[int, str, Floats, Floats]]:
-    """Yield each trace's index, the reason to leave it out if any, and its times and shifts."""
+def _read(pool: Pool, traces: pd.DataFrame) -> Iterator[tuple[Any, str, MeasuredShift]]:
+    """Yield each trace's index, the reason to leave it out or else "", and its measured shift."""
     stresses = pool.traces[pool.traces["kind"].isin(KINDS)]
-    first_stress = clock_times(pool, stresses).groupby(stresses["device"]).min()
-    swept = clock_times(pool, pool.curves).set_axis(
+    first_stress = pool.clock_times(stresses).groupby(stresses["device"]).min().to_dict()
+    sweep_times = pool.clock_times(pool.curves).set_axis(
         pd.MultiIndex.from_frame(pool.curves[["run", "run_trace"]])
     )
-    for position, run in enumerate(pool.runs):
-        reader = ShiftReader(run)
-        own = traces[traces["run"] == position]
-        for index, kind, row, device in own[["kind", "run_trace", "device"]].itertuples():
-            job, times, signal = reader.read(kind, row)
-            entry, curve, values = job.trace, job.curve, signal.values
-            # A sample stands for the middle of its aperture.
-            if (apertures := changing_apertures(entry, len(times))) is None:
-                apertures = np.nan_to_num(entry.get("aperture") or 0.0)
-            times = times + np.nan_to_num(entry.get("delay") or 0.0) + apertures / 2
-            reason = ""
-            if import_quality_warnings(entry) and not pool.options.untrusted:
-                reason = "doubtful_reading"
-            elif not (signal.is_shift and np.isfinite(values[times > 0]).any()):
-                reason = "no_shift"
-            elif curve and swept.get((position, curve["row"]), np.nan) > first_stress[device]:
-                reason = "aged_reference"
-            yield index, reason, times, values
-
-
-def _averaged(times: Floats, values: Floats) -> Floats:
-    """Return the mean time, the mean shift and the number of the samples in each narrow bin of log time."""
-    kept = (times > 0) & np.isfinite(values)
-    logs = np.log10(times[kept])
-    _, bins, counts = np.unique(np.floor(_BINS_PER_DECADE * (logs - logs.min())), False, True, True)
-    return np.column_stack(
-        [10 ** (np.bincount(bins, logs) / counts), np.bincount(bins, values[kept]) / counts, counts]
-    )
+    for trace in traces[["run", "kind", "run_trace", "device"]].itertuples():
+        shift, reason = pool.measured_shift(trace), ""
+        sweep = shift.job.curve
+        if import_quality_warnings(shift.job.trace) and not pool.options.untrusted:
+            reason = "doubtful_reading"
+        elif not (shift.is_shift and len(shift.times)):
+            reason = "no_shift"
+        elif sweep and sweep_times.get((trace.run, sweep["row"]), np.nan) > first_stress[trace.device]:
+            reason = "aged_reference"
+        yield trace.Index, reason, shift
 
 
 def _total_stress(traces: pd.DataFrame) -> "pd.Series[float]":
-    """Return the stress up to each trace's start. A recovery may take it from the stress trace before."""
-    traces = traces.reindex(columns=["device", "kind", "stress_time", "earlier_stress", "watched"])
+    """Return the seconds of stress before each trace began.
+
+    If a recovery's stress time is not known, the length of the trace that was taken during that stress is
+    used.
+    """
+    traces = traces.reindex(columns=["device", "kind", "stress_time", "earlier_stress", "end_time"])
     traces["turn"] = traces.groupby(["device", "kind"]).cumcount()
     stresses = traces[traces["kind"] == STRESS]
-    lengths = stresses["stress_time"].fillna(stresses["watched"])
+    lengths = stresses["stress_time"].fillna(stresses["end_time"])
     ends = lengths.groupby(stresses["device"]).cumsum()
     traced = ends.set_axis(pd.MultiIndex.from_frame(stresses[["device", "turn"]]))
     paired = traced.reindex(pd.MultiIndex.from_frame(traces[["device", "turn"]])).set_axis(traces.index)
@@ -181,11 +179,13 @@ def _total_stress(traces: pd.DataFrame) -> "pd.Series[float]":
     return total.mask(traces["kind"] == STRESS, np.fmax(ends - lengths, stresses["earlier_stress"]))
 
 
-def _table(traces: pd.DataFrame, samples: dict[int, Floats]) -> pd.DataFrame:
+def _table(traces: pd.DataFrame, measured: dict[int, MeasuredShift]) -> pd.DataFrame:
+    """Return the table for `fit_bti`, with a row for each time bin of each trace that is used."""
     pause = traces.groupby(["device", "kind"])["pause"].shift(-1).fillna(0.0)
-    used = traces.assign(rest=traces["watched"] + pause)[traces["verdict"] == "used"]
-    rows = used.loc[used.index.repeat([len(samples[index]) for index in used.index])]
-    times, shifts, counts = np.concatenate([samples[index] for index in used.index]).T
+    used = traces.assign(rest=traces["end_time"] + pause)[traces["verdict"] == "used"]
+    parts = [measured[index] for index in used.index]
+    rows = used.loc[used.index.repeat([len(part.times) for part in parts])]
+    times, shifts, counts = np.hstack([(part.times, part.shifts, part.counts) for part in parts])
     recovers, area = rows["kind"] != STRESS, rows["width"] * rows["length"]
     return (
         rows[["device", "die", "stress_voltage", "temperature_c"]]

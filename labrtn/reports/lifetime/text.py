@@ -1,4 +1,7 @@
-"""A lifetime in words and plain tables."""
+"""Writes a `LifetimeReport` as text, for `labrtn lifetime` and for printing in Python.
+
+The HTML report and the notebook display reuse the heading, the labelled answers and the titles of the tables.
+"""
 
 from collections.abc import Iterator, Sequence
 from textwrap import indent
@@ -22,73 +25,85 @@ _TRENDS = {
     "recovery_exponent": "Universal recovery, exponent beta",
     "recovery_scale": "Universal recovery, scale B",
 }
-TITLES = {
-    "loss_lifetimes": "The mean loss in use, and the seconds until it reaches the limit",
+TITLES = {  # of the tables that are printed, in this order
+    "loss_lifetimes": "The mean loss at the end of use, and the seconds until the loss reaches its limit",
     "losses": "The measured loss, as a share of the fresh value",
-    "devices": "Each device alone",
-    "dies": "Each die's shift as a ratio to the fit",
-    "models": "Each model's own answer. The combined one weighs them by their evidence",
-    "next_measurements": "Further fresh devices, and the factor that the mean's interval would then span",
+    "devices": "The fit of each device by itself",
+    "dies": "Each die's measured shift, divided by the shift of the joint fit",
+    "models": "The prediction of each model. The answer above is their average, with these weights",
+    "next_measurements": "What to measure next, on fresh devices. interval_factor is the expected ratio "
+    "of the high end to the low end of the mean shift's interval",
 }
 
 
-class Figure(NamedTuple):
+class LabelledEstimate(NamedTuple):
+    """One number of the report, with its 95% interval and the words that say what it is."""
+
     what: str
     estimate: Estimate
     unit: str = ""
+    millivolts: bool = False  # whether a terminal shows it in mV
 
 
 def heading(report: "LifetimeReport") -> str:
+    """Return the conditions of use in one line, such as "BTI for 10 years at 1.2 V and 85 C, ..."."""
     use = report.lifetime.use
     reading = f"read {use.delay:.2g} s after the stress" if use.delay else "read under stress"
     mode = "Hot-carrier stress" if report.hot_carriers else "BTI"
     return f"{mode} for {use.years:g} years {describe_use(use)}, {reading}"
 
 
-def answers(report: "LifetimeReport") -> Iterator[Figure]:
-    """Yield the answers that the data give."""
+def answers(report: "LifetimeReport") -> Iterator[LabelledEstimate]:
+    """Yield the predicted shifts, lifetimes and highest voltage. Those that are NaN are left out."""
     life, limit = report.lifetime, f"{1e3 * report.lifetime.use.shift:g} mV"
-    figures = [Figure("Mean threshold shift", life.mean_shift, "V")]
+    figures = [LabelledEstimate("Mean threshold shift", life.mean_shift, "V", True)]
     lasts = "the mean shift stays"
     if percentile := life.use.percentile:
         lasts = f"{percentile:g}% of devices stay"
-        figures.append(Figure(f"Shift that {lasts} below", life.percentile_shift, "V"))
-        figures.append(_time(f"Time that {lasts} below {limit}", life.seconds))
-    figures.append(_time(f"Time that the mean shift stays below {limit}", life.mean_seconds))
-    figures.append(Figure(f"Highest voltage at which {lasts} below {limit}", life.highest_voltage, "V"))
+        figures.append(LabelledEstimate(f"Shift that {lasts} below", life.percentile_shift, "V", True))
+        figures.append(_time(f"Time for which {lasts} below {limit}", life.seconds))
+    figures.append(_time(f"Time for which the mean shift stays below {limit}", life.mean_seconds))
+    figures.append(
+        LabelledEstimate(f"Highest voltage at which {lasts} below {limit}", life.highest_voltage, "V")
+    )
     return (figure for figure in figures if not np.isnan(figure.estimate.value))
 
 
-def trends(report: "LifetimeReport") -> Iterator[Figure]:
+def trends(report: "LifetimeReport") -> Iterator[LabelledEstimate]:
+    """Yield the fitted exponents and the activation energy. Those that are NaN are left out."""
     for name, what in _TRENDS.items():
         if not np.isnan((found := getattr(report.fit, name)).value):
-            yield Figure(what, found, "eV" * (name == "activation_energy"))
+            yield LabelledEstimate(what, found, "eV" * (name == "activation_energy"))
 
 
-def reach(report: "LifetimeReport") -> str:
-    """Return a sentence on how far the answer extrapolates."""
-    far, parts = report.lifetime.extrapolation, []
-    for name, unit, what, least in (
+def extrapolation_sentence(report: "LifetimeReport") -> str:
+    """Return a sentence that says how far the conditions of use lie from those that were measured."""
+    beyond, parts = report.lifetime.extrapolation, []
+    for name, unit, what, negligible in (
         ("decades", "decades", "stress times", 0.05),
         ("volts", "V", "voltages", 0.005),
         ("kelvins", "K", "temperatures", 0.5),
     ):
-        if abs(far[name]) > least:
-            side = "above" if far[name] > 0 else "below"
-            parts.append(f"{float(f'{abs(far[name]):.2g}'):g} {unit} {side} the measured {what}")
+        if abs(beyond[name]) > negligible:
+            side = "above" if beyond[name] > 0 else "below"
+            parts.append(f"{float(f'{abs(beyond[name]):.2g}'):g} {unit} {side} the measured {what}")
     listed = " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
-    return f"This use lies {listed or 'within the measured ranges'}."
+    return f"These conditions of use lie {listed or 'within the measured ranges'}."
 
 
 def summary(report: "LifetimeReport") -> str:
+    """Return the whole report as text: the answers, the warnings, the trends and the tables."""
     found, tables = list(answers(report)), report.tables()
     used = report.traces.set_index("verdict")["traces"]
     blocks = [
         "\n".join(
             [
                 heading(report),
-                *(_lines(found) or ["  The data cannot answer this."]),
-                f"  {reach(report)}",
+                *(
+                    _lines(found)
+                    or ["  The data cannot answer this. The warnings below say what is missing."]
+                ),
+                f"  {extrapolation_sentence(report)}",
                 *(f"  ! {warning}" for warning in report.warnings),
             ]
         ),
@@ -106,16 +121,16 @@ def summary(report: "LifetimeReport") -> str:
 
 
 def cet_maps(table: pd.DataFrame) -> str:
-    """Return the measured CET map of each condition as a grid, in millivolts."""
+    """Return each condition's measured capture/emission time (CET) map as a grid of text, in millivolts."""
     if table.empty:
-        return "There is no CET map, as there is no recovery trace."
+        return "There is no CET map, because there is no recovery trace."
     blocks = []
     for _, own in table.groupby(CONDITION_COLUMNS, dropna=False):
         grid = 1e3 * own.pivot_table(
             "shift", ["capture_from", "capture_to"], ["emission_from", "emission_to"]
         )
         grid.index, grid.columns = (pd.Index([f"{a:g} to {b:g}" for a, b in axis]) for axis in grid.axes)
-        title = "CET map in mV" + f" at {cell_text(own)}" * bool(cell_text(own))
+        title = "CET map in mV" + f" at {condition_text(own)}" * bool(condition_text(own))
         text = grid.to_string(float_format="{:.2f}".format, na_rep="-")
         blocks.append(
             f"{title}. Rows are capture times and columns emission times, in s\n{indent(text, '  ')}"
@@ -123,24 +138,26 @@ def cet_maps(table: pd.DataFrame) -> str:
     return "\n\n".join(blocks)
 
 
-def cell_text(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
+def condition_text(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
     """Return the voltage and the temperature of the first row, as far as they are known."""
     forms = dict(zip(CONDITION_COLUMNS, ("{:.3g} V", "{:.0f} C"), strict=True))
     return ", ".join(forms[name].format(rows[name].iloc[0]) for name in names if rows[name].count())
 
 
-def _time(what: str, seconds: Estimate) -> Figure:
+def _time(what: str, seconds: Estimate) -> LabelledEstimate:
+    """Label a time, in years if it is longer than a tenth of a year."""
     return (
-        Figure(what, seconds.scaled(1 / YEAR), "years")
+        LabelledEstimate(what, seconds.scaled(1 / YEAR), "years")
         if seconds.value > 0.1 * YEAR
-        else Figure(what, seconds, "s")
+        else LabelledEstimate(what, seconds, "s")
     )
 
 
-def _lines(figures: list[Figure]) -> list[str]:
+def _lines(figures: list[LabelledEstimate]) -> list[str]:
+    """Return an aligned line for each estimate."""
     width, lines = max((len(figure.what) for figure in figures), default=0), []
-    for what, estimate, unit in figures:
-        if unit == "V" and not what.startswith("Highest"):
+    for what, estimate, unit, millivolts in figures:
+        if millivolts:
             estimate, unit = estimate.scaled(1e3), "mV"
         lines.append(f"  {what:{width}}  {estimate} {unit}".rstrip())
     return lines

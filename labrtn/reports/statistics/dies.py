@@ -1,4 +1,7 @@
-"""The section that says whether several dies agree under one condition."""
+"""Tests whether several dies agree under one condition, before their devices are pooled.
+
+`recovery` compares the dies' mean shifts, and `rtn` their mean numbers of traps.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,31 +11,32 @@ from labrtn.reports.statistics.report import Report
 from labrtn.stats.likelihood import clustered_mean
 from labrtn.stats.results import Caution, number, table_of
 
-_MIN_DEVICES = 3
-_DISAGREE = 0.01
+_MIN_DEVICES = 3  # on a die
+_SIGNIFICANCE = 0.01  # the dies differ if the p-value is below this
 
 
 def add_dies(report: Report, traces: pd.DataFrame, column: str, what: str) -> list[str]:
-    """Compare the dies' means of a column, from one trace of each device, by Welch's analysis of variance.
+    """Add a section that compares the dies' means of `column`, by Welch's analysis of variance.
 
-    Returns the warnings that every number pooled over these dies must carry.
+    `traces` has one row for each device, and `what` names the column in the title. Returns the warning that
+    every pooled result must carry if the dies differ, or an empty list.
     """
     warnings: list[str] = []
-    for geometry, alike in traces.dropna(subset=column).groupby("geometry"):
-        dies = {die: own for die, own in alike.groupby("die") if len(own) >= _MIN_DEVICES}
+    for geometry, same_size in traces.dropna(subset=column).groupby("geometry"):
+        dies = {die: own for die, own in same_size.groupby("die") if len(own) >= _MIN_DEVICES}
         if len(dies) < 2 or not all(own[column].std() > 0 for own in dies.values()):
             continue
         p_same = _welch([own[column] for own in dies.values()])
         table = table_of(
             {"die": die, "devices": len(own), "mean": clustered_mean(own[column], own["device"].to_numpy())}
             for die, own in dies.items()
-        ).assign(p_same=p_same, agree=p_same >= _DISAGREE)
-        doubt = Caution(
+        ).assign(p_same=p_same, agree=p_same >= _SIGNIFICANCE)
+        warning = Caution(
             "dies_differ",
-            f"the dies differ (p = {number(p_same)}), so pooled numbers describe this mix of dies and no "
-            "single one; give each die's runs by themselves too",
+            f"the dies differ (p = {number(p_same)}), so the pooled results describe this mix of dies and "
+            "not any single die. Run the statistics for each die separately too",
         )
-        own_warnings = [doubt] * (p_same < _DISAGREE)
+        own_warnings = [warning] * (p_same < _SIGNIFICANCE)
         verdict = "differ" if own_warnings else "agree within their intervals"
         report.under(geometry=geometry).add("dies", f"{what}: the dies {verdict}", table, own_warnings)
         warnings += own_warnings
@@ -44,5 +48,5 @@ def _welch(groups: list["pd.Series[float]"]) -> float:
     size, mean, variance = np.array([(len(group), group.mean(), group.var()) for group in groups]).T
     weight, k = size / variance, len(groups)
     between = weight @ (mean - np.average(mean, weights=weight)) ** 2 / (k - 1)
-    doubt = np.sum((1 - weight / weight.sum()) ** 2 / (size - 1)) / (k**2 - 1)
-    return float(special.fdtrc(k - 1, 1 / (3 * doubt), between / (1 + 2 * (k - 2) * doubt)))
+    correction = np.sum((1 - weight / weight.sum()) ** 2 / (size - 1)) / (k**2 - 1)
+    return float(special.fdtrc(k - 1, 1 / (3 * correction), between / (1 + 2 * (k - 2) * correction)))

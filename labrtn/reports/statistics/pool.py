@@ -1,7 +1,12 @@
-"""Loads one run or several as one set of tables, and judges which traces the statistics may use."""
+"""Joins the tables of one or more runs into a `Pool`, which is the input of the statistics and the lifetime.
+
+The pool renumbers traces, steps and devices so that they are unique. It also adds each trace's condition,
+stress history and verdict, which the module `verdicts` works out.
+"""
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, cast
 
@@ -9,70 +14,68 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from labrtn.core.arrays import Bools
 from labrtn.core.records import TraceEntry
-from labrtn.errors import InputError
+from labrtn.errors import DamagedRunError, InputError
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.run import Run, open_run
 from labrtn.pipeline.selection import TraceFilter
+from labrtn.pipeline.shifts import ShiftReader
 from labrtn.pipeline.trace.diagnostics import import_quality_warnings
-from labrtn.reports.statistics.report import Options
-from labrtn.stats.bti.defects.cycles import AC_CONDITIONS, CONDITIONS, condition_labels
+from labrtn.reports.statistics.measured_shift import MeasuredShift
+from labrtn.reports.statistics.options import Options
+from labrtn.reports.statistics.verdicts import trace_verdicts, with_conditions, with_stress_history
 from labrtn.store.corrections import APPLIED
-from labrtn.store.layout import RING
 from labrtn.store.results import ONLINE, SetName
 
 RunLike = Run | str | os.PathLike[str]
 
-# Why a trace is left out. The first reason that applies is its verdict.
-REASONS = [
-    "not_selected",
-    "excluded",
-    "not_analysed",
-    "flagged_device",
-    "not_converted",
-    "untrusted",
-    "earlier_stress",
-]
-_NEGLIGIBLE = 0.01  # of the stress that a condition has applied so far
+_SLOW_NOISE = 2.5  # a detection limit above this many times the white noise shows that slow noise hides steps
 
 
 class Pool:
-    """The tables of `Run`, over several runs.
+    """The tables of a `Run`, joined over several runs.
 
-    `trace`, `step` and `device` are unique over the pool. Runs on one die share their device numbers, and
-    the first run keeps its own numbers. Each table also has `run`, which is the position in `runs`.
+    The columns `trace`, `step` and `device` are unique over the pool. Runs on one die share their device
+    numbers, and the first run keeps its own numbers. Each table also has `run`, which is the position in
+    `runs`.
+
+    Attributes:
+        runs: The runs.
+        options: Which traces may be used.
+        names: A short name for each run.
+        dies: The label of each run's die.
     """
 
     def __init__(self, runs: Sequence[Run], options: Options | None = None) -> None:
         self.runs, self.options = tuple(runs), options or Options()
         paths = [run.path.resolve() for run in runs]
         if not paths or len(set(paths)) < len(paths):
-            raise InputError("give one run or more, and each of them once")
+            raise InputError("give at least one run, and give each of them once")
         self.names = [
             run.path.as_posix() if sum(other.name == path.name for other in paths) > 1 else path.name
             for run, path in zip(runs, paths, strict=True)
         ]
-        self.ends: dict[tuple[Any, ...], tuple[float, float]] = {}  # the samples that `with_totals` has read
+        self._readers: dict[int, ShiftReader] = {}  # by the position of the run
+        self._measured: dict[tuple[int, str, int], MeasuredShift] = {}  # by run, kind and row
         self.dies = [_die(run) or name for run, name in zip(runs, self.names, strict=True)]
 
     @cached_property
     def stored(self) -> pd.DataFrame:
-        """Every `Run.traces`, with `die`, and the runs' own `run_trace`, `run_step` and `run_device`."""
+        """Every `Run.traces`, with `die`, and with the run's own `run_trace`, `run_step` and `run_device`."""
         return self._joined("traces")
 
     @cached_property
     def traces(self) -> pd.DataFrame:
-        """`stored`, with all traces of a step given its unit and its median temperature, and these columns.
+        """`stored`, with each step's common unit and median temperature, and with these further columns.
 
-        - `verdict` is "used" or one of `REASONS`, and `usable` says whether it is "used".
-        - `misread` marks an imported trace with a doubt about its file, such as a guessed unit.
-        - `condition` numbers the sets of traces that share their kind, type, temperature and biases.
-        - `order` counts a device's traces in the order of time.
-        - `earlier_stress` is all the stress before this cycle, in seconds. It is known for older runs too.
-        - `other_stress` is the part of that which no earlier trace of this condition accounts for.
+        - `verdict` is "used" or one of `verdicts.REASONS`, and `usable` says whether it is "used".
+        - `misread` marks an imported trace whose file may have been read wrongly, as with a guessed unit.
+        - `condition`, `order`, `order_known`, `earlier_stress` and `other_stress` come from
+          `verdicts.with_conditions` and `verdicts.with_stress_history`.
         """
-        traces = _with_history(_by_step(self.stored), self.runs)
-        verdict = _verdicts(traces, self.stored["unit"], self._selected(), self.options)
+        traces = with_stress_history(with_conditions(self.stored), self.runs)
+        verdict = trace_verdicts(traces, self.stored["unit"], self._selected(), self.options)
         return traces.assign(verdict=verdict, usable=verdict == "used", misread=self._misread())
 
     @cached_property
@@ -89,14 +92,14 @@ class Pool:
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """The sweeps. With a selection, only those of the devices that have a selected trace."""
+        """The Id-Vg sweeps. With a selection, only those of devices that have a selected trace."""
         curves = self._joined("curves").query("excluded != True")
         selected = self.traces.loc[self.traces["verdict"] != "not_selected", "device"]
         return curves[curves["device"].isin(selected)] if self.options.select else curves
 
     @cached_property
     def corrections(self) -> pd.DataFrame:
-        """Every `Run.corrections`. With several runs, `run` names each one's own."""
+        """Every `Run.corrections`. With several runs, the column `run` holds the name of each one's run."""
         tables = [run.corrections for run in self.runs]
         if len(tables) > 1:
             tables = [table.assign(run=name) for table, name in zip(tables, self.names, strict=True)]
@@ -104,11 +107,55 @@ class Pool:
 
     @property
     def is_reviewed(self) -> bool:
-        """Whether any correction by hand is in force."""
+        """Whether any correction by hand is applied."""
         return bool((self.corrections["status"] == APPLIED).any())
 
     def without_review(self) -> "Pool":
-        return Pool([run.without_review() for run in self.runs], self.options)
+        """Return the same runs without their corrections. Uncorrected traces are not read again."""
+        pool = Pool([run.without_review() for run in self.runs], self.options)
+        corrected = [set(run.corrections["trace"]) for run in self.runs]
+        pool._measured = {
+            (run, kind, row): shift
+            for (run, kind, row), shift in self._measured.items()
+            if f"{kind}/{row}" not in corrected[run]
+        }
+        return pool
+
+    def clock_times(self, traces: pd.DataFrame) -> "pd.Series[float]":
+        """Return when these traces or sweeps began, in seconds on one clock. It is NaN for imported ones."""
+        origins = {position: run.attributes.get("origin", 0.0) for position, run in enumerate(self.runs)}
+        return traces["t_start"] + traces["run"].map(origins).astype(float)
+
+    def measured_shift(self, trace: Any) -> MeasuredShift:
+        """Return the threshold shift that a row of `traces` measured. Each trace is read from disk only once.
+
+        Raises:
+            DamagedRunError: If the trace's samples are damaged.
+        """
+        if (key := (trace.run, trace.kind, trace.run_trace)) not in self._measured:
+            if trace.run not in self._readers:
+                self._readers[trace.run] = ShiftReader(self.runs[trace.run])
+            self._measured[key] = MeasuredShift.of(*self._readers[trace.run].read(*key[1:]))
+        return self._measured[key]
+
+    def with_measured_ends(self, traces: pd.DataFrame) -> pd.DataFrame:
+        """Return the traces with `shift_start` and `shift_end` taken from the samples, where the fit is low.
+
+        The stored values come from the fitted recovery. That takes every RTN trap as empty, and it lacks the
+        early steps that slow noise hides. Both would lower the mean shift.
+        """
+        traces, ends = traces.copy(), dict[Any, tuple[float, float]]()
+        noisy = (traces["detection_limit"] > _SLOW_NOISE * traces["noise"]) & ~traces["gradual"]
+        too_low = traces["shift_start"].notna() & (noisy | (traces["traps"] + traces["defects"] > 0))
+        for trace in traces.loc[too_low, ["run", "kind", "run_trace"]].itertuples():
+            with suppress(
+                DamagedRunError
+            ):  # `labrtn verify` reports it, and the stored result is still valid
+                measured = self.measured_shift(trace)
+                ends[trace.Index] = measured.first, measured.last
+        if ends:
+            traces.loc[list(ends), ["shift_start", "shift_end"]] = list(ends.values())
+        return traces
 
     def samples(self, trace: Any) -> xr.DataArray:
         """Return the samples of a row of `traces` or `curves`, as `Run.trace` does."""
@@ -116,6 +163,7 @@ class Pool:
         return run.trace(trace.kind, trace.run_trace)
 
     def _joined(self, name: str) -> pd.DataFrame:
+        """Join the runs' tables of this name. A number of -1 means unknown, and stays as it is."""
         tables: list[pd.DataFrame] = []
         for position, run in enumerate(self.runs):
             table, offsets = getattr(run, name), self._offsets[position]
@@ -127,7 +175,7 @@ class Pool:
 
     @cached_property
     def _offsets(self) -> list[dict[str, int]]:
-        """For each run, what is added to its numbers. Round offsets keep the run's own numbers legible."""
+        """What is added to each run's numbers. A multiple of a power of ten keeps the old digits visible."""
         if len(self.runs) == 1:
             return [{}]
         tables = [table for run in self.runs for table in (run.traces, run.curves) if len(table)]
@@ -141,16 +189,18 @@ class Pool:
         ]
 
     def _misread(self) -> list[bool]:
-        doubted = {
+        """Return, for each trace, whether importing its file gave a warning that makes it untrusted."""
+        suspect = {
             (position, entry["kind"], entry["row"])
             for position, run in enumerate(self.runs)
             if "imported" in run.attributes
             for entry in stored_traces(run.path)
             if import_quality_warnings(entry)
         }
-        return [key in doubted for key in self.stored[["run", "kind", "run_trace"]].itertuples(False, None)]
+        return [key in suspect for key in self.stored[["run", "kind", "run_trace"]].itertuples(False, None)]
 
-    def _selected(self) -> np.ndarray:
+    def _selected(self) -> Bools:
+        """Return, for each trace, whether it meets the conditions of `--select`."""
         if not self.options.select:
             return np.ones(len(self.stored), bool)
         selected = []
@@ -183,80 +233,12 @@ def load_runs(
 
 
 def _die(run: Run) -> str | None:
-    """Return the die's label. An imported run, or one on a chip simulated for it, is a die of its own."""
+    """Return the label of a run's die, or None if the run counts as a die of its own.
+
+    That is so for an imported run, and for one whose chip was simulated for that run alone.
+    """
     bench = run.attributes.get("bench") or {}
     if "chip_id" not in bench or run.attributes.get("simulator"):
         return None
     served = f" (simulated on port {port})" if (port := bench.get("simulator_port")) else ""
     return str(bench["chip_id"]).casefold() + served
-
-
-def _by_step(traces: pd.DataFrame) -> pd.DataFrame:
-    steps = traces.groupby(["step", "type"], dropna=False)
-    converted = steps["unit"].transform(lambda units: units.eq("V").any()).astype(bool)
-    traces = traces.assign(
-        unit=steps["unit"].transform("first").mask(converted, "V").fillna(""),
-        temperature_c=traces.groupby("step")["temperature_c"].transform("median").astype(float),
-    )
-    names = ["kind", *CONDITIONS, *(name for name in AC_CONDITIONS if name in traces)]
-    labels = [condition_labels(traces[name]) for name in names]
-    return traces.assign(condition=traces.groupby(labels).ngroup())
-
-
-def _with_history(traces: pd.DataFrame, runs: Sequence[Run]) -> pd.DataFrame:
-    imported = traces["run"].isin([i for i, run in enumerate(runs) if "imported" in run.attributes])
-    began = traces["run"].map({i: run.attributes.get("origin", 0.0) for i, run in enumerate(runs)})
-    # Files tell the order of their steps only by cycle numbers that run on from one step to the next.
-    numbered = traces["run"].isin([i for i, run in enumerate(runs) if names_cycles(run)])
-    repeats = traces.duplicated(["device", "kind", "cycle"]).groupby(traces["device"]).transform("any")
-    known = ~imported | (numbered & ~repeats)
-    keys = traces[["device", "cycle", "trace"]].assign(
-        began=began, step=traces["step"].mask(imported & known, 0), recovers=traces["kind"] == "recovery"
-    )
-    keys = keys.sort_values(["device", "began", "step", "cycle", "recovers", "trace"])
-    stress = traces["stress_time"].fillna(0).where(keys["recovers"], 0)[keys.index]
-    error = traces["stress_time_error"].fillna(0)[keys.index].groupby(traces["device"]).cumsum()
-    alike = stress.groupby([traces["device"], traces["condition"]]).cumsum()
-    in_all = stress.groupby(traces["device"]).cumsum().where(known, alike)
-    earlier = np.fmax(traces["earlier_stress"], in_all - stress)
-    other = earlier - (alike - stress)
-    return traces.assign(
-        order=keys.groupby("device").cumcount(),
-        order_known=known,
-        earlier_stress=earlier,
-        other_stress=other.mask(other.le((_NEGLIGIBLE * alike + 2 * error)[other.index]), 0.0),
-    )
-
-
-def is_ac(traces: pd.DataFrame) -> "pd.Series[bool]":
-    """Return which traces follow an AC stress."""
-    return traces.reindex(columns=["stress_frequency"])["stress_frequency"].notna()
-
-
-def left_out(traces: pd.DataFrame) -> dict[str, "pd.Series[bool]"]:
-    """Return, for each of `REASONS`, which rows have it as their verdict."""
-    return {reason: traces["verdict"] == reason for reason in REASONS}
-
-
-def names_cycles(run: Run) -> bool:
-    """Return whether the names of an imported run's files gave the cycles' numbers."""
-    return "{cycle}" in (run.attributes.get("imported", {}).get("names") or "")
-
-
-def _verdicts(
-    traces: pd.DataFrame, units: "pd.Series[str]", selected: np.ndarray, options: Options
-) -> np.ndarray:
-    flagged = (traces["flags"] != 0).groupby([traces["run"], traces["device"]]).transform("any")
-    flagged_too = (traces["flags"] != 0) & options.flagged  # a flag alone makes a trace untrusted
-    # A ring's range needs no trap model. Leaving out slow traps would leave only the quiet devices.
-    excused = (traces["kind"] == RING) | traces["only_rough"]
-    applies = [
-        ~selected,
-        traces["excluded"],
-        ~traces["analyzed"] | traces["noise"].isna(),
-        flagged & ~traces["accepted"] & (not options.flagged),
-        units.fillna("") != traces["unit"],
-        ~traces["trusted"] & ~flagged_too & ~excused & (not options.untrusted),
-        (traces["kind"] == "recovery") & (traces["other_stress"] > 0),
-    ]
-    return np.select([np.asarray(each, bool) for each in applies], REASONS, "used")

@@ -1,4 +1,11 @@
-"""The sections for stress and recovery cycles of one device type under one condition."""
+"""Adds the sections on the stress and recovery cycles of one condition (BTI).
+
+Some sections use each trace's total threshold shift: its mean, its spread between devices, its power law and
+the lifetime. The others use the single emissions: their number, their amplitudes, and the population of
+defects behind them. If the same stress was repeated many times, single defects are also identified by
+time-dependent defect spectroscopy (TDDS). This module chooses the traces for each fit, and `labrtn.stats`
+does the fitting.
+"""
 
 from typing import Any
 
@@ -7,11 +14,13 @@ import pandas as pd
 
 from labrtn import stats
 from labrtn.errors import InputError
+from labrtn.reports.statistics.amplitudes import add_amplitudes
 from labrtn.reports.statistics.dies import add_dies
-from labrtn.reports.statistics.pool import Pool, is_ac, left_out
-from labrtn.reports.statistics.report import Options, Report, add_amplitudes
+from labrtn.reports.statistics.options import Options
+from labrtn.reports.statistics.pool import Pool
+from labrtn.reports.statistics.report import Report
 from labrtn.reports.statistics.timing import with_timing
-from labrtn.reports.statistics.totals import with_totals
+from labrtn.reports.statistics.verdicts import is_ac, left_out
 from labrtn.stats.bti.defects.charged import ChargedDefects
 from labrtn.stats.bti.defects.cycles import common_threshold, samples_needed
 from labrtn.stats.bti.defects.population import PopulationFit
@@ -21,40 +30,45 @@ from labrtn.stats.distributions.steps import Steps
 from labrtn.stats.likelihood import clustered_mean, clustered_std
 from labrtn.stats.results import Caution, Estimate, Tally, code_of, drop_rows, table_of
 
-_MOST_GRADUAL = 0.2  # of a geometry's traces: beyond it, those with steps are just the ones with few defects
-_FLOOR = 3.0  # noises: a smaller total shift counts only as "small", as RTN can even make it negative
+# If more than this share of a geometry's traces recover gradually, all of them count as gradual. The others
+# would be only those with few defects, which is a biased sample.
+_MAX_GRADUAL_SHARE = 0.2
+# A total shift below this many times the noise is censored in the fit, because RTN can even make it negative.
+_FLOOR = 3.0
 _AC_CAPTURE = (
     "the stress was AC, so each capture time is an effective one: it counts the rests too, "
     "and it holds only for this frequency and duty"
 )
-_NO_ZERO = (
+_NO_FRESH_THRESHOLD = (
     "the threshold of the fresh devices is not known. Give --vg with --idvg, "
-    "or name a column of shifts as such, as in dVth"
+    "or give a column of shifts a name such as dVth"
 )
 
 
 def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
-    """Add every section of one condition. `traces` are all of its own, by device and in order of time."""
-    traces = with_timing(pool, with_totals(pool, traces))
+    """Add every section of one condition. `traces` are all its recovery traces, by device and by time."""
+    traces = with_timing(pool, pool.with_measured_ends(traces))
     traces["first_noise"] = traces.reindex(columns=["first_noise", "noise"]).max(axis=1)
     traces["stressed_for"] = traces.groupby("device")["stress_planned"].cumsum()
     traces["cycle"] = traces.groupby("device").cumcount()
     gradual = traces["gradual"].where(traces["verdict"].isin(["used", "untrusted", "earlier_stress"]))
-    traces["gradual"] |= gradual.astype(float).groupby(traces["geometry"]).transform("mean") > _MOST_GRADUAL
-    emissions, traps = (_of(table, traces) for table in (pool.emissions, pool.traps))
+    traces["gradual"] |= (
+        gradual.astype(float).groupby(traces["geometry"]).transform("mean") > _MAX_GRADUAL_SHARE
+    )
+    emissions, traps = (_with_trace_columns(table, traces) for table in (pool.emissions, pool.traps))
     emissions["time"] += emissions["middle"]
     repeats = traces.groupby(["device", "stress_planned"]).size().max()
     is_tdds = repeats > 1 and traces["cycle"].max() + 1 >= MIN_CYCLES
     if not traces["usable"].any():
         report.add_missing("shifts", f"the devices of these {len(traces)} traces had been stressed before")
-    report = report.doubting(_order_notes(pool, traces))
-    shifts, tally = _shifts(traces)
+    report = report.with_warnings(_order_notes(pool, traces))
+    shifts, tally = _with_total_shift(traces)
     if len(shifts):
         what = "Mean shift after the longest stress"
-        report = report.doubting(add_dies(report, _after_longest(shifts), "shift_start", what))
+        report = report.with_warnings(add_dies(report, _after_longest(shifts), "shift_start", what))
         _add_shifts(report, shifts, "stress_planned" if is_tdds else "stressed_for", tally)
     elif traces["usable"].any() and (traces["unit"] == "V").all():
-        report.add_missing("shifts", _NO_ZERO)
+        report.add_missing("shifts", _NO_FRESH_THRESHOLD)
     if is_tdds:
         with report.attempt("tdds"):
             _add_tdds(report, traces, emissions)
@@ -71,7 +85,7 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
         _add_emissions(
             here, own, emissions[emissions["trace"].isin(own["trace"])], steps.get(geometry), pool.options
         )
-        own_shifts, tally = _shifts(own)
+        own_shifts, tally = _with_total_shift(own)
         if len(own_shifts):
             with here.attempt("defect_centric"):
                 _add_defect_centric(here, own_shifts, tally, steps.get(geometry))
@@ -80,16 +94,17 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
                     _add_lifetime(here, own_shifts, tally, steps.get(geometry), pool.options)
 
 
-def _of(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
-    """Return the emissions or traps of these traces, under their new cycle numbers."""
+def _with_trace_columns(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
+    """Return the emissions or traps of these traces, with their trace's verdict, timing and new cycle."""
     wanted = ["kind", "trace", "cycle", "middle", "verdict", "gradual", "first_noise", "delay", "dt"]
     return found.drop(columns="cycle").merge(traces[wanted], on=["kind", "trace"])
 
 
-def _shifts(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
-    """Keep the traces that give a total shift.
+def _with_total_shift(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
+    """Keep the traces that give a total shift, and count the others.
 
-    A total needs no trap model, and the traces that defy one are the busiest, so untrusted ones count too.
+    Untrusted traces are kept. A total shift does not depend on the fitted defects, and the untrusted traces
+    tend to be those with the most defects.
     """
     reasons = left_out(traces)
     reasons["earlier_stress"] |= reasons["untrusted"] & (traces["other_stress"] > 0)
@@ -97,25 +112,26 @@ def _shifts(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
     return drop_rows(traces, "traces", **reasons, with_no_known_zero=traces["shift_start"].isna())
 
 
-def _stepped(table: pd.DataFrame, what: str, **more: Any) -> tuple[pd.DataFrame, Tally]:
-    """Keep the traces whose single steps can be counted, or the emissions or traps of those."""
+def _with_countable_steps(table: pd.DataFrame, what: str, **more: Any) -> tuple[pd.DataFrame, Tally]:
+    """Keep the traces whose single steps can be counted, or the emissions or traps of such traces."""
     return drop_rows(
         table, what, **left_out(table), too_short=table["dt"].isna(), gradual=table["gradual"], **more
     )
 
 
-def _with_history(traces: pd.DataFrame, used: pd.DataFrame) -> pd.DataFrame:
-    """Return all cycles of the devices that are used, since an unused cycle still ages its device."""
+def _all_cycles(traces: pd.DataFrame, used: pd.DataFrame) -> pd.DataFrame:
+    """Return all cycles of the devices that are used, because an unused cycle still ages its device."""
     return traces.assign(usable=traces.index.isin(used.index))[traces["device"].isin(used["device"])]
 
 
 def _after_longest(traces: pd.DataFrame) -> pd.DataFrame:
-    """Each device's last trace after the longest stress, so that no defect counts twice."""
+    """Return each device's last trace after the longest stress, so that no defect counts twice."""
     stress = traces["stress_planned"]
     return traces[stress.isna() | stress.eq(stress.max())].groupby("device").tail(1)
 
 
 def _order_notes(pool: Pool, traces: pd.DataFrame) -> list[str]:
+    """Return a warning if imported devices also appear under other conditions, in an unknown order."""
     unordered = traces[~traces["order_known"]]
     others = pool.traces[(pool.traces["kind"] == "recovery") & ~pool.traces.index.isin(traces.index)]
     if shared := unordered.loc[unordered["device"].isin(others["device"]), "device"].nunique():
@@ -128,6 +144,7 @@ def _order_notes(pool: Pool, traces: pd.DataFrame) -> list[str]:
 
 
 def _add_shifts(report: Report, traces: pd.DataFrame, by: str, tally: Tally) -> None:
+    """Add the mean shifts, with a row for each geometry and each value of the stress time column `by`."""
     rows = []
     for (_, geometry, _), own in traces.assign(area=traces["width"] * traces["length"]).groupby(
         ["area", "geometry", by], dropna=False
@@ -140,17 +157,20 @@ def _add_shifts(report: Report, traces: pd.DataFrame, by: str, tally: Tally) -> 
             | {"sigma": clustered_std(start, devices)}
         )
     title = (
-        "Mean threshold shift at the first sample, the part recovered in the window, and the remainder; "
-        "sigma is the standard deviation of the first between devices"
+        "The mean threshold shift at the first sample (total), the part that recovers during the trace, and "
+        "the remainder. sigma is the standard deviation of the total between devices"
     )
     report.add("shifts", title, table_of(rows), tallies=[tally])
 
 
 def _add_tdds(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame) -> None:
-    """A single defect's constants do not depend on its device being fresh."""
+    """Identify single defects. Their time constants do not depend on earlier stress, so all cycles count."""
     traces, emissions = (t.replace({"verdict": {"earlier_stress": "used"}}) for t in (traces, emissions))
-    (used, counts), (found, found_counts) = _stepped(traces, "traces"), _stepped(emissions, "emissions")
-    defects = stats.find_defects(_with_history(traces, used), found)
+    (used, counts), (found, found_counts) = (
+        _with_countable_steps(traces, "traces"),
+        _with_countable_steps(emissions, "emissions"),
+    )
+    defects = stats.find_defects(_all_cycles(traces, used), found)
     notes = [Caution("ac_capture", _AC_CAPTURE)] if is_ac(traces).any() else []
     report.add_result("tdds", defects, "TDDS", notes, tallies=[counts, found_counts])
 
@@ -158,67 +178,74 @@ def _add_tdds(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame) -> 
 def _add_population(
     report: Report, traces: pd.DataFrame, emissions: pd.DataFrame, traps: pd.DataFrame
 ) -> PopulationFit:
+    """Fit the defects' number, step size and time constants to all cycles, and add that fit's sections."""
     if is_ac(traces).any():
         raise InputError("its model assumes that no defect emits during the stress, so it needs DC stress")
-    used, counts = _stepped(traces, "traces")
+    used, counts = _with_countable_steps(traces, "traces")
     if used.empty:
         raise InputError("every trace recovers gradually, with no single steps")
-    traces = _with_history(traces, used)
+    traces = _all_cycles(traces, used)
     if traces["stress_planned"].isna().any():
         raise InputError("the stress times are not known; import the files with --stress-time or --names")
-    # Devices that were planned alike share one history, however the bench's timing jittered.
+    # Devices with the same planned stress times share one history, despite the jitter of the bench's timing.
     applied = traces.groupby("stress_planned")["stress_time"].transform("median")
     times = np.where(traces["flags"] == 0, applied, traces["stress_time"].clip(lower=1e-9).fillna(applied))
-    found, found_counts = _stepped(emissions, "emissions")
-    timed, trap_counts = _stepped(
+    found, found_counts = _with_countable_steps(emissions, "emissions")
+    timed, trap_counts = _with_countable_steps(
         traps, "traps", not_timed=~traps["tau_emission"].between(0, np.inf, "neither")
     )
     fit = stats.fit_population(traces.assign(stress_time=times), found, traps=timed)
     geometries, cycles = fit.geometries, fit.cycles
     notes = []
     if gradual := counts.left_out.get("gradual"):
-        message = f"{gradual} traces were left out, as they or many of their size recover gradually"
+        message = (
+            f"{gradual} traces were left out, because they or many others of the same gate size recover "
+            "gradually, without single steps"
+        )
         notes.append(Caution("gradual", message))
     report.add_result(
         "population", fit, f"Geometry {geometries['geometry'][0]}", notes, [counts, found_counts, trap_counts]
     )
-    report = report.doubting(fit.steps[0].warnings)
-    title = "The families of step sizes that the corrections average over"
+    report = report.with_warnings(fit.steps[0].warnings)
+    title = "The distributions of step size that were fitted. Corrected values average over them"
     sized = counts.then(fit.tallies[0]).then(fit.step_tally)
     report.add("step_families", title, fit.steps[0].table(), tallies=[sized])
-    title = "Emissions per trace and their mean size: as found, and corrected for the detection limit"
+    title = "Emissions per trace and their mean size, as detected (raw) and corrected for the detection limit"
     report.add("cycles", title, cycles.drop(columns=["width", "length"]))
     if len(geometries) > 1:
-        title = "By geometry; count is corrected for the window too"
+        title = "The defects of each gate size. count includes those that emit before or after the trace"
         report.add("geometries", title, geometries.drop(columns=["width", "length"]), fit.warnings)
         in_window = {f"count{end}": geometries[f"window_count{end}"] for end in ("", "_low", "_high")}
         with report.attempt("area_scaling"):
             scaling = stats.fit_area_scaling(geometries.assign(**in_window).dropna(subset="count"))
-            report.add_result("area_scaling", scaling, "Of the defects that emit in the window")
+            report.add_result("area_scaling", scaling, "For the defects that emit during the trace")
     return fit
 
 
 def _add_emissions(
     report: Report, traces: pd.DataFrame, emissions: pd.DataFrame, steps: Steps | None, options: Options
 ) -> None:
-    last = _after_longest(_stepped(traces, "traces")[0])
+    """Add the counts and the amplitudes of the emissions after the longest stress, for one geometry."""
+    last = _after_longest(_with_countable_steps(traces, "traces")[0])
     if last.empty:
         return
     stress = last["stress_planned"].max()
     about = "Emissions" if np.isnan(stress) else f"Emissions after {stress:g} s of stress"
-    found, tally = _stepped(emissions, "emissions", from_other_cycles=~emissions["trace"].isin(last["trace"]))
+    found, tally = _with_countable_steps(
+        emissions, "emissions", from_other_cycles=~emissions["trace"].isin(last["trace"])
+    )
     counts = found["trace"].value_counts().reindex(last["trace"], fill_value=0)
-    report.add_result("counts", stats.fit_counts(counts), f"{about}, as found", tallies=[tally])
+    report.add_result("counts", stats.fit_counts(counts), f"{about}, as detected", tallies=[tally])
     limit = common_threshold(last["noise"].to_numpy(), last["detection_limit"].to_numpy())
-    blind = samples_needed(found["first_noise"].to_numpy(), limit) * found["dt"]
+    blind_time = samples_needed(found["first_noise"].to_numpy(), limit) * found["dt"]
     clear, clear_tally = drop_rows(
         found,
         "emissions",
-        in_the_first_samples=found["time"] - found["delay"] <= blind,
+        in_the_first_samples=found["time"] - found["delay"] <= blind_time,
         near_the_detection_limit=found["amplitude"] <= limit,
     )
     with report.attempt("amplitudes"):
-        about += f", seen from {limit:.3g} up"
+        about += f", above the detection limit of {limit:.3g}"
         add_amplitudes(
             report,
             clear["amplitude"].to_numpy(),
@@ -231,6 +258,8 @@ def _add_emissions(
 
 
 def _add_defect_centric(report: Report, traces: pd.DataFrame, tally: Tally, steps: Steps | None) -> None:
+    """Fit the spread of the total shifts: one group of defects at each stress time, and two at the last."""
+
     def fit(own: pd.DataFrame, layers: int) -> DefectCentricFit:
         noise = float(own["first_noise"].median())
         return stats.fit_defect_centric(own["shift_start"], layers=layers, noise=noise, floor=_FLOOR * noise)
@@ -257,20 +286,25 @@ def _add_defect_centric(report: Report, traces: pd.DataFrame, tally: Tally, step
         ]
         warnings += [Caution(code_of(w), f"{time:g} s: for the effective values, {w}") for w in one.warnings]
     title = (
-        "The defects that are charged at the first sample, and their mean step. "
-        "The effective values are those of a Poisson count of exponential steps that fits the shifts"
+        "The number n of defects that are charged at the first sample, and their mean step eta. The "
+        "effective values come from a defect-centric fit to the total shifts alone, which assumes "
+        "exponential steps"
     )
     used = drop_rows(traces, "traces", repeated=repeated, with_too_few_alike=failed)[1]
     report.add("defect_centric", title, table_of(rows), warnings, [tally.then(used)])
     used = drop_rows(traces, "traces", from_other_cycles=~traces.index.isin(longest.index))[1]
     report.add_result(
-        "two_layers", two, "Two effective layers, after the longest stress", tallies=[tally.then(used)]
+        "two_layers",
+        two,
+        "Two groups (layers) of defects, after the longest stress",
+        tallies=[tally.then(used)],
     )
 
 
 def _add_lifetime(
     report: Report, traces: pd.DataFrame, tally: Tally, steps: Steps | None, options: Options
 ) -> None:
+    """Fit a power law to the shift against the total stress time, and add the lifetime at this stress."""
     law = stats.fit_power_law(traces["stressed_for"], traces["shift_start"], devices=traces["device"])
     report.add_result("power_law", law, "Against the total time under stress", tallies=[tally])
     report.add_result("lifetime", law.lifetime(options.shift, percentile=options.percentile, steps=steps))

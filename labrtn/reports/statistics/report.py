@@ -1,4 +1,8 @@
-"""A report is a list of sections, each a table under stated conditions."""
+"""`Report`, the result of the statistics: a list of sections, each a table under stated conditions.
+
+The other modules of this package add sections to it. `labrtn stats` prints it as text or JSON, and
+`reports.findings` and the charts read their numbers from it.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,24 +11,16 @@ from itertools import groupby
 from textwrap import indent
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from labrtn.core import hooks
-from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
-from labrtn.formats import Numbers
+from labrtn.reports.conditions import Conditions, describe
 from labrtn.reports.statistics.corrections import corrections_text
-from labrtn.stats import fit_amplitudes, population_yaml
+from labrtn.stats import population_yaml
 from labrtn.stats.bti.defects.population import PopulationFit
-from labrtn.stats.distributions.amplitudes import CLASSIC, MIN_FOR_TAILS
-from labrtn.stats.distributions.steps import Steps
-from labrtn.stats.results import Caution, Result, Tally, code_of, drop_rows, text_of
+from labrtn.stats.results import Caution, Result, Tally, code_of, text_of
 
-Conditions = dict[str, Any]  # such as {"kind": "rtn", "type": "pmos", "temperature_c": 25.0, "vg": -0.6}
-
-_GUARD_TRIALS = 200
-_TAIL_DOUBTS = ("rounded", "few_amplitudes")
 _SECTION_LABELS = {
     "amplitudes": "fit of the amplitude distribution",
     "area_scaling": "scaling with gate area",
@@ -42,50 +38,29 @@ _SECTION_LABELS = {
     "trap_locations": "trap depths and energy levels",
     "traps": "trap count corrected for the detection limit",
 }
-_WORDING = {
-    "temperature_c": "{:.0f} C",
-    "stress_vg": "stress Vg {:g} V",
-    "stress_vd": "stress Vd {:g} V",
-    "stress_frequency": "AC at {:,.10g} Hz",
-    "stress_duty": "duty {:g}",
-    "stress_phase": "ending at phase {:g}",
-    "stress_vg_off": "resting at Vg {:g} V",
-    "vg": "read Vg {:g} V",
-    "vd": "read Vd {:g} V",
-    "supply": "supply {:g} V",
-    "step": "step {}",
-    "unit": "amplitudes in {}",
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    limit: float | None = None  # give the ppm of traps above this amplitude; for volts, 25 mV by default
-    shift: float = 0.05  # volts: the end of life
-    percentile: float = 99.9  # of the devices stay below `shift` during the lifetime
-    untrusted: bool = False  # use untrusted traces too
-    flagged: bool = False  # use the devices that have a flagged trace too
-    review: bool = True  # follow the corrections by hand
-    select: tuple[str, ...] = ()  # conditions that a trace must meet, as `--select` takes them
-
-    def __post_init__(self) -> None:
-        if not self.shift > 0 or not (self.limit is None or self.limit > 0):
-            raise InputError("the shift and the limit must be positive")
-        if not 0 < self.percentile < 100:
-            raise InputError(f"the percentile must lie between 0 and 100, not {self.percentile:g}")
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """`table` is None if the data did not allow it; the warnings then say why."""
+    """One table of the statistics, or a note that it could not be computed.
+
+    Attributes:
+        name: What it holds, such as "shifts". The JSON has this name, and several sections may share it.
+        conditions: The conditions of the traces behind it.
+        title: Explains the table.
+        table: The numbers, in SI units. It is None if there were too few data, and the warning says why.
+        warnings: The warnings, each with a code.
+        result: The fit behind the table, if there is one.
+        tallies: How many traces, traps or emissions were used, and how many were left out for each reason.
+    """
 
     name: str
-    conditions: dict[str, Any]
+    conditions: Conditions
     title: str
     table: pd.DataFrame | None
     warnings: tuple[str, ...] = ()
-    result: Result | None = None  # the fit behind the table
-    tallies: tuple[Tally, ...] = ()  # how much of its input the table rests on
+    result: Result | None = None
+    tallies: tuple[Tally, ...] = ()
 
     def __str__(self) -> str:
         if self.table is None:
@@ -99,17 +74,23 @@ class Section:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report(hooks.NotebookDisplay):
+    """The sections of the statistics. `report["shifts"]` gives all sections with that name.
+
+    `under` and `with_warnings` return views that share the list of sections. A section that is added through
+    a view gets that view's conditions and warnings.
+    """
+
     sections: list[Section] = field(default_factory=list)
-    conditions: dict[str, Any] = field(default_factory=dict)  # of the sections added next
-    doubts: tuple[str, ...] = ()  # warnings that the sections added next all carry
+    conditions: Conditions = field(default_factory=dict)  # of the sections that are added next
+    shared_warnings: tuple[str, ...] = ()  # that every section added next will carry
 
     def under(self, **conditions: Any) -> "Report":
-        """The same report, for adding sections under further conditions."""
+        """Return a view of this report whose new sections have these further conditions."""
         return replace(self, conditions=self.conditions | conditions)
 
-    def doubting(self, warnings: Sequence[str]) -> "Report":
-        """The same report, for adding sections that rest on what these warnings doubt."""
-        return replace(self, doubts=(*self.doubts, *warnings))
+    def with_warnings(self, warnings: Sequence[str]) -> "Report":
+        """Return a view of this report whose new sections carry these warnings too."""
+        return replace(self, shared_warnings=(*self.shared_warnings, *warnings))
 
     def add(
         self,
@@ -120,7 +101,8 @@ class Report(hooks.NotebookDisplay):
         tallies: Sequence[Tally] = (),
         result: Result | None = None,
     ) -> None:
-        distinct = tuple(dict.fromkeys([*warnings, *self.doubts]))
+        """Add a section with a table."""
+        distinct = tuple(dict.fromkeys([*warnings, *self.shared_warnings]))
         self.sections.append(Section(name, self.conditions, title, table, distinct, result, tuple(tallies)))
 
     def add_result(
@@ -131,7 +113,11 @@ class Report(hooks.NotebookDisplay):
         notes: Sequence[str] = (),
         tallies: Sequence[Tally] = (),
     ) -> None:
-        """Add a fit's own table. `tallies` tell how its input was chosen, and the fit's own continue them."""
+        """Add a section with a fit's own table, title and warnings.
+
+        `about` goes before the title, and `notes` are further warnings. `tallies` count how the fit's input
+        was chosen, and are joined with the fit's own counts.
+        """
         title = f"{about}. {result.title()}" if about else result.title()
         joined = {tally.what: tally for tally in tallies}
         for own in result.tallies:
@@ -139,11 +125,12 @@ class Report(hooks.NotebookDisplay):
         self.add(name, title, result.table(), (*result.warnings, *notes), list(joined.values()), result)
 
     def add_missing(self, name: str, why: str) -> None:
+        """Add a section that only says why it could not be computed."""
         self.sections.append(Section(name, self.conditions, "", None, (Caution("too_little_data", why),)))
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
-        """Too little data for one section must not cost the others."""
+        """Turn an `InputError` in the block into a missing section, so that the other sections go on."""
         try:
             yield
         except InputError as error:
@@ -162,6 +149,7 @@ class Report(hooks.NotebookDisplay):
         return "\n\n".join(filter(None, blocks))
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the sections as `labrtn stats --json` prints them."""
         return {
             "sections": [
                 {
@@ -178,7 +166,7 @@ class Report(hooks.NotebookDisplay):
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """One table for each name of section, with the conditions as its first columns."""
+        """Return one table for each name of section, with the conditions as its first columns."""
         parts: dict[str, list[pd.DataFrame]] = {}
         for section in self.sections:
             if section.table is not None:
@@ -187,7 +175,11 @@ class Report(hooks.NotebookDisplay):
         return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
     def population_yaml(self) -> tuple[str, str]:
-        """The simulator's file, and its conditions: those under which most devices were fitted."""
+        """Return the fitted defect population as a file for the simulator, and its conditions in words.
+
+        Of several conditions, it takes the one with the most devices. Raises `InputError` if there is no such
+        fit.
+        """
         fits: dict[tuple[float, ...], dict[str, PopulationFit]] = {}
         names = ("stress_vg", "vg", "temperature_c")
         for section in self["population"]:
@@ -197,7 +189,7 @@ class Report(hooks.NotebookDisplay):
                 fits.setdefault(key, {}).setdefault(where["type"], fit)
         if not fits:
             reasons = [section.warnings[0] for section in self["population"] if section.table is None]
-            default = "it takes recovery traces after gate stress, and an Id-Vg sweep before them"
+            default = "that needs recovery traces after gate stress, and an Id-Vg sweep before them"
             raise InputError(f"there is no population to write: {reasons[0] if reasons else default}")
         best = max(fits, key=lambda key: sum(fit.geometries["devices"].sum() for fit in fits[key].values()))
         text = population_yaml(fits[best], stress_vg=best[0], read_vg=best[1], temperature_c=best[2])
@@ -207,55 +199,3 @@ class Report(hooks.NotebookDisplay):
 def section_label(name: str) -> str:
     """Return what the section with this name holds, in words."""
     return _SECTION_LABELS.get(name, name.replace("_", " "))
-
-
-def describe(conditions: dict[str, Any]) -> str:
-    return ", ".join(
-        _WORDING.get(name, "{}").format(value + 1 if name == "step" else value)  # the plan counts from 1
-        for name, value in conditions.items()
-        if not pd.isna(value) and value not in ("", "unknown")
-    )
-
-
-def add_amplitudes(
-    report: Report,
-    amplitudes: Floats,
-    detection_limit: float,
-    limit: float | None,
-    about: str,
-    notes: Sequence[str] = (),
-    tally: Tally | None = None,
-    steps: Steps | None = None,
-) -> None:
-    """Add the amplitudes' distributions. `tally` tells how `amplitudes` were chosen.
-
-    With `steps`, the combined tail is theirs: they rest on every cycle, and merged steps do not inflate them.
-    """
-    models = CLASSIC if np.count_nonzero(amplitudes > detection_limit) < MIN_FOR_TAILS else None
-    fits = fit_amplitudes(amplitudes, models=models, detection_limit=detection_limit)
-    report.add_result("amplitudes", fits, about, notes, [tally] if tally else [])
-    limit = 0.025 if limit is None and report.conditions.get("unit") == "V" else limit
-    above = "" if limit is None else f", and ppm of traps above {limit:g}"
-    title = f"Amplitude at n sigma{above}. The first row averages over the models; each other trusts its own"
-    tails = pd.concat(
-        [(steps or fits).combined_tail(limit=limit), fits.tails(limit=limit)], ignore_index=True
-    )
-    report = report.doubting([w for w in fits.warnings if code_of(w) in _TAIL_DOUBTS])
-    report.add("tails", title, tails, steps.warnings if steps else ())
-    with report.attempt("error_trend"):
-        report.add("error_trend", "Z-score error per trap, as traps are added", fits.error_trend())
-    with report.attempt("guard_bands"):
-        title = f"Where 90% of {fits.best.name} fits to {fits.traps} traps fall, if this one is right"
-        report.add("guard_bands", title, fits.best.guard_bands(fits.traps, limit=limit, trials=_GUARD_TRIALS))
-
-
-def amplitude_statistics(
-    numbers: Numbers, *, detection_limit: float = 0.0, limit: float | None = None
-) -> Report:
-    """Of a plain list, with one amplitude for each trap."""
-    report = Report(conditions={"unit": numbers.unit} if numbers.unit not in ("", "1") else {})
-    below = numbers.values <= detection_limit
-    tally = drop_rows(pd.DataFrame(numbers.values), "amplitudes", below_the_detection_limit=below)[1]
-    about = f"From {numbers.name}"
-    add_amplitudes(report, numbers.values, detection_limit, limit, about, numbers.warnings, tally)
-    return report

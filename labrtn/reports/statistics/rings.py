@@ -1,4 +1,8 @@
-"""The sections for ring oscillators."""
+"""Adds the sections on ring oscillators, whose RTN shows as a swing in frequency, dF/Fmax.
+
+There are two fits. The raw fit takes each ring's swing as the sum of all its defects. The corrected fit uses
+the single traps in the traces, and allows for defects that are too fast or too slow to be detected.
+"""
 
 from collections.abc import Sequence
 
@@ -8,8 +12,9 @@ import pandas as pd
 from labrtn import stats
 from labrtn.errors import InputError
 from labrtn.formats import Numbers
-from labrtn.reports.statistics.pool import Pool, left_out
+from labrtn.reports.statistics.pool import Pool
 from labrtn.reports.statistics.report import Report
+from labrtn.reports.statistics.verdicts import left_out
 from labrtn.stats.distributions.compound import DefectCentric
 from labrtn.stats.results import Caution, Tally, drop_rows
 from labrtn.stats.rings.ranges import RingDesign
@@ -18,7 +23,7 @@ from labrtn.store.layout import RING
 
 
 def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
-    """Fit each step of each run by itself."""
+    """Add the counts of rings and both fits, separately for each step of each run."""
     for _, traces in ring_traces.groupby("step"):
         first = traces.iloc[0]
         chip = pool.runs[first["run"]].attributes["bench"]["chip"]["rings"]
@@ -36,7 +41,9 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
         )
         notes = []
         if first["supply"] != chip["characterised_at"]:
-            message = f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is scaled wrongly here"
+            message = (
+                f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is wrong at this supply voltage"
+            )
             notes.append(Caution("other_supply", message))
         tally = {
             "rings": len(traces),
@@ -49,7 +56,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
         }
         here.add(
             "rings",
-            "Ring oscillators; flagged and unanalysed ones are left out",
+            "Ring oscillators. Those that are flagged or not analyzed are left out",
             pd.DataFrame([tally]),
             notes,
             [counts],
@@ -61,12 +68,14 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
             series = fit_ring_series(
                 traps, used["df_variance"], ring=ring, gate=first["dt"], duration=first["duration"]
             )
-            here.add_result("ring_series", series, "Corrected", tallies=[counts, taken])
+            here.add_result(
+                "ring_series", series, "Corrected for undetected defects", tallies=[counts, taken]
+            )
             total = ring.shifts(DefectCentric(*np.array([series.n, series.eta])[:, :, 0]))
             sums = pd.DataFrame({"sigma": range(7), "shift": [total.at_sigma(sigma) for sigma in range(7)]})
             here.add(
                 "ring_series_prediction",
-                "dF/Fmax if every corrected defect switched, as over a lifetime",
+                "dF/Fmax at each sigma if all defects switched, as they would during a lifetime",
                 sums,
             )
         with here.attempt("ring_fit"):
@@ -76,13 +85,13 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
                 used["df_over_f"].to_numpy(),
                 ring,
                 floor,
-                "Raw: each range taken as the sum of all amplitudes",
+                "Raw fit, which takes each ring's swing as the sum of all its defects",
                 tallies=[counts],
             )
 
 
 def ring_statistics(numbers: Numbers, ring: RingDesign, floor: float | None) -> Report:
-    """Of a plain list, with one dF/Fmax for each oscillator."""
+    """Return the raw fit of a plain list of dF/Fmax. A value below `floor` could not be resolved."""
     if numbers.unit not in ("", "1"):
         raise InputError(f"{numbers.name} is in {numbers.unit}, but dF/Fmax is a fraction or a percentage")
     report = Report()
@@ -99,8 +108,11 @@ def _add_fit(
     notes: Sequence[str] = (),
     tallies: Sequence[Tally] = (),
 ) -> None:
+    """Add the raw fit, and the swings that it predicts."""
     fit = stats.fit_ring_oscillators(shifts, stages=ring.stages, k_n=ring.k_n, k_p=ring.k_p, floor=floor)
     report.add_result("ring_fit", fit, about, notes, tallies)
     report.add(
-        "ring_prediction", "dF/Fmax within one such record at n sigma, beside the lognormal", fit.predict()
+        "ring_prediction",
+        "dF/Fmax at each sigma within one trace, from the raw fit and from a lognormal fit",
+        fit.predict(),
     )

@@ -1,22 +1,30 @@
-"""The sections for RTN traces of one device type under one condition."""
+"""Adds the sections on the RTN traces of one condition: the traps' number, amplitudes and time constants.
+
+Each gate size is fitted separately. This module chooses the traces and traps, and `labrtn.stats` does the
+fitting.
+"""
 
 import numpy as np
 import pandas as pd
 
 from labrtn import stats
+from labrtn.reports.statistics.amplitudes import add_amplitudes
 from labrtn.reports.statistics.dies import add_dies
-from labrtn.reports.statistics.pool import Pool, left_out
-from labrtn.reports.statistics.report import Report, add_amplitudes
+from labrtn.reports.statistics.pool import Pool
+from labrtn.reports.statistics.report import Report
+from labrtn.reports.statistics.verdicts import left_out
 from labrtn.stats.bti.defects.cycles import common_threshold
 from labrtn.stats.distributions.counts import correct_for_limit
 from labrtn.stats.likelihood import clustered_mean
 from labrtn.stats.results import Caution, drop_rows, table_of
 
-_FASTEST, _SLOWEST = 3, 0.1  # time constants that are found for certain: in samples, and in trace lengths
-_CHOSEN = "these devices were chosen for having traps, so the counts are not those of the chip"
+# Time constants between 3 sample intervals and 0.1 trace lengths are reliably detected.
+_MIN_TAU_SAMPLES, _MAX_TAU_SHARE = 3, 0.1
+_CHOSEN_MESSAGE = "these devices were chosen because they have traps, so the counts overstate the chip's"
 
 
 def _were_chosen(pool: Pool, traces: pd.DataFrame) -> bool:
+    """Return whether any trace comes from a survey that measured further only the devices with traps."""
     for run, step in traces[["run", "run_step"]].drop_duplicates().to_numpy():
         steps = pool.runs[run].attributes.get("recipe", {}).get("steps", [])
         if step < len(steps) and (steps[step].get("survey") or {}).get("follow"):
@@ -25,19 +33,21 @@ def _were_chosen(pool: Pool, traces: pd.DataFrame) -> bool:
 
 
 def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
-    """Each device counts through its last usable trace, so that no trap counts twice."""
+    """Add every section of one condition, from each device's last usable trace so no trap counts twice."""
     last = traces[traces["usable"]].groupby("device").tail(1)
-    report = report.doubting(add_dies(report, last, "traps", "RTN traps per device"))
+    report = report.with_warnings(add_dies(report, last, "traps", "RTN traps per device"))
     traces = traces.assign(superseded=~traces.index.isin(last.index))
-    for geometry, alike in traces[traces["geometry"].isin(last["geometry"])].groupby("geometry"):
+    for geometry, same_size in traces[traces["geometry"].isin(last["geometry"])].groupby("geometry"):
         here = report.under(geometry=geometry)
-        own, used = drop_rows(alike, "traces", **left_out(alike), not_the_last_trace=alike["superseded"])
-        found = pool.traps.merge(alike[["kind", "trace", "verdict", "superseded"]])
+        own, used = drop_rows(
+            same_size, "traces", **left_out(same_size), not_the_last_trace=same_size["superseded"]
+        )
+        found = pool.traps.merge(same_size[["kind", "trace", "verdict", "superseded"]])
         traps, taken = drop_rows(found, "traps", **left_out(found), not_the_last_trace=found["superseded"])
         amplitudes = traps["amplitude"].to_numpy()
         counts = stats.fit_counts(own["traps"])
-        chosen = [Caution("chosen_devices", _CHOSEN)] * _were_chosen(pool, own)
-        here.add_result("counts", counts, "RTN traps, as found", chosen, [used, taken])
+        chosen = [Caution("chosen_devices", _CHOSEN_MESSAGE)] * _were_chosen(pool, own)
+        here.add_result("counts", counts, "RTN traps, as detected", chosen, [used, taken])
         limit = common_threshold(own["noise"].to_numpy(), own["detection_limit"].to_numpy())
         large, seen = drop_rows(traps, "traps", near_the_detection_limit=amplitudes <= limit)
         seen = taken.then(seen)
@@ -52,17 +62,17 @@ def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
                     "corrected": amplitude,
                 },
             ]
-            title = "Traps that switch within a trace, corrected for the detection limit"
+            title = "RTN traps, as detected (raw) and corrected for the detection limit"
             here.add("traps", title, table_of(rows), chosen, [seen])
         with here.attempt("time_constants"):
             taus = large[["tau_capture", "tau_emission"]]
             timed, count_timed = drop_rows(
                 taus, "traps", not_timed=~(np.isfinite(taus) & (taus > 0)).all(axis=1)
             )
-            window = _FASTEST * own["dt"].median(), _SLOWEST * own["duration"].median()
+            window = _MIN_TAU_SAMPLES * own["dt"].median(), _MAX_TAU_SHARE * own["duration"].median()
             fit = stats.fit_time_constants(timed["tau_capture"], timed["tau_emission"], window=window)
-            about = f"Corrected for a window of {window[0]:g} to {window[1]:g} s"
+            about = f"Corrected for traps outside the detectable {window[0]:g} to {window[1]:g} s"
             here.add_result("time_constants", fit, about, tallies=[seen.then(count_timed)])
         with here.attempt("amplitudes"):
-            about = f"RTN traps, seen from {limit:.3g} up"
+            about = f"RTN traps above the detection limit of {limit:.3g}"
             add_amplitudes(here, large["amplitude"].to_numpy(), limit, pool.options.limit, about, tally=seen)

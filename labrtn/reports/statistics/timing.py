@@ -1,4 +1,8 @@
-"""When the samples of recovery traces were taken, counted from the end of stress."""
+"""Works out when the samples of each recovery trace were taken, counted from the end of stress.
+
+The fits need this to know which emission times could have been detected. For a measured run it follows from
+the journal and the recipe. For imported files it is estimated from their time stamps.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,22 +10,24 @@ import pandas as pd
 from labrtn.pipeline.run import Run
 from labrtn.reports.statistics.pool import Pool
 
-_EVEN = 3.0  # the most by which the last gaps exceed the first, in a trace that is evenly sampled
-_FIRST_RELEASE_APERTURE = 20e-3  # it stored none, and integrated for half the interval, up to this
+_MAX_EVEN_RATIO = 3.0  # of the last time steps to the first; above it, the sampling counts as logarithmic
+_FIRST_RELEASE_APERTURE = 20e-3  # seconds; it stored no aperture, and used half the interval up to this
 
 
 def with_timing(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
-    """Set `delay`, `dt`, `duration`, `points_per_decade` and `pause` as the statistics take them.
+    """Set the columns `delay`, `dt`, `duration`, `points_per_decade` and `pause` as the fits take them.
 
-    `traces` are by device and in order of time. The new column `middle` is to be added to emission times.
+    `traces` must be sorted by device and by time. `delay` becomes the time of the first sample that can show
+    a step, and `pause` is the idle time before the stress. The new column `middle` is half the aperture, and
+    must be added to emission times. All times are in seconds.
     """
     parts = []
     for position, run in enumerate(pool.runs):
         if len(own := traces[traces["run"] == position]):
             parts.append(_as_imported(run, own) if "imported" in run.attributes else _as_measured(run, own))
     timed = pd.concat(parts).loc[traces.index]
-    # The runner notes a pause only within one step.
-    start = timed["t_start"] + timed["run"].map(lambda run: pool.runs[run].attributes.get("origin", 0.0))
+    # The runner records a pause only within one step. Between steps, it follows from the clock.
+    start = pool.clock_times(timed)
     idle = (
         start
         - timed["delay"]
@@ -32,7 +38,7 @@ def with_timing(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_measured(run: Run, traces: pd.DataFrame) -> pd.DataFrame:
-    """The analyzer stamps a sample's start, but the sample stands for the middle of its aperture."""
+    """Move the times from the start of each sample, which the analyzer stamps, to its middle."""
     recoveries = (step.get("stress", {}).get("recovery", {}) for step in run.attributes["recipe"]["steps"])
     per_decade = {number: each.get("points_per_decade") or np.nan for number, each in enumerate(recoveries)}
     middle = traces["aperture"].fillna((traces["dt"] / 2).clip(upper=_FIRST_RELEASE_APERTURE)) / 2
@@ -45,7 +51,7 @@ def _as_measured(run: Run, traces: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_imported(run: Run, traces: pd.DataFrame) -> pd.DataFrame:
-    """A file has only its times. They count from the end of stress once the trace's `delay` is added."""
+    """Estimate each trace's timing from its time stamps plus its stated `delay`."""
     rows = []
     for trace, offset in zip(traces["run_trace"], traces["delay"].fillna(0), strict=True):
         times = run.trace("recovery", trace)["time"].to_numpy() + offset
@@ -56,6 +62,7 @@ def _as_imported(run: Run, traces: pd.DataFrame) -> pd.DataFrame:
 
 
 def _sampling(times: np.ndarray) -> dict[str, float]:
+    """Describe sample times as evenly spaced, or as logarithmic with some `points_per_decade`."""
     first, last = np.median(np.diff(times[:4])), np.median(np.diff(times[-4:]))
-    per_decade = 3 / np.log10(times[-1] / times[-4]) if last > _EVEN * first else np.nan
+    per_decade = 3 / np.log10(times[-1] / times[-4]) if last > _MAX_EVEN_RATIO * first else np.nan
     return {"delay": times[0], "dt": first, "duration": times[-1] - times[0], "points_per_decade": per_decade}

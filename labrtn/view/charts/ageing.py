@@ -4,20 +4,24 @@ They draw the sections "shifts", "power_law" and "defect_centric" of the statist
 them for the report and the live page.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from labrtn.core.arrays import Floats
 from labrtn.core.formatting import quantity_text, setting_text
+from labrtn.errors import DamagedRunError
 from labrtn.reports.report_data import ReportData, links
-from labrtn.reports.statistics import Report
+from labrtn.reports.statistics import Pool, Report
 from labrtn.stats.bti.defects.power_law import PowerLaw
 from labrtn.stats.distributions.compound import DefectCentric
-from labrtn.view.charts.chart import Area, Axis, Chart, Line, Mark, Points, y_error_bars
+from labrtn.view.charts.chart import Axis, Chart, Line, Mark, Points, band, y_error_bars
 from labrtn.view.charts.marks import interval_ends, series
 from labrtn.view.charts.overlay import ConditionGroup, overlaid, results, tables
 from labrtn.view.charts.probability_plot import ABOUT_BARS, z_axis, z_curve, z_error_bars, z_scores
+from labrtn.view.charts.style import color
 
 _MEAN = "Mean ΔVth"
 _MAX_SERIES = 6  # that can be told apart on one chart
@@ -90,42 +94,57 @@ def _tips(shifts: "pd.Series[float]") -> list[str]:
 
 
 def recovery_charts(data: ReportData) -> list[Chart]:
-    """Return the family of recovery curves, under the condition with the largest shift."""
+    """Return the mean recovery after each stress time, under the condition with the largest shift."""
 
     def draw(groups: list[ConditionGroup[pd.DataFrame]]) -> Chart | None:
         group = max(groups, key=lambda each: each.subject["total"].max())
-        traces = data.used(**group.section.conditions).dropna(subset=["shift_start", "duration"])
-        stresses = [own for _, own in traces[~traces["gradual"]].groupby("stress_planned") if len(own) > 2]
-        marks: list[Mark] = []
+        stresses = [own for _, own in _with_shifts(data, group).groupby("stress_planned") if len(own) > 2]
+        bands, lines = [], []
         for index, own in enumerate(_evenly_chosen(stresses)):
-            times, (mean, low, high) = _mean_recovery(own, data.found("emissions", own))
-            shade, label = series(index, [], []).color, setting_text(own["stress_planned"].iloc[0], "s")
-            marks.insert(0, Area(np.r_[times, times[::-1]], np.r_[low, high[::-1]], shade, opacity=0.18))
-            marks.append(Line(times, mean, shade, label))
-        if not marks:
+            if curve := _mean_recovery(data.pool, own):
+                times, mean, half_width = curve
+                bands.append(band(times, mean - half_width, mean + half_width, color(index), 0.18))
+                lines.append(
+                    Line(times, mean, color(index), setting_text(own["stress_planned"].iloc[0], "s"))
+                )
+        if not lines:
             return None
-        x = Axis.around("Recovery time", "s", times, log=True, margin=0.01)
-        y = Axis.around(_MEAN, "V", 0, *(mark.y for mark in marks if isinstance(mark, Area)))
-        caption = "The mean recovery after each stress time, summed from the emissions, with its 95% band."
+        x = Axis.around("Recovery time", "s", *(line.x for line in lines), log=True, margin=0.01)
+        y = Axis.around(_MEAN, "V", 0, *(each.y for each in bands))
+        caption = "The mean of the measured recovery after each stress time, with its 95% band."
         title = "Recovery curves" + f": {group.label}" * bool(group.label)
-        return Chart("recovery-curves", title, x, y, marks, caption)
+        return Chart("recovery-curves", title, x, y, [*bands, *lines], caption)
 
     return overlaid(tables(data.statistics, "shifts"), draw)
 
 
-def _mean_recovery(traces: pd.DataFrame, emissions: pd.DataFrame) -> tuple[Floats, Floats]:
-    """Return times, and over them the mean shift and its interval. Each device counts once."""
-    first = max(traces["delay"].fillna(0).max(), traces["dt"].median())
-    times = np.geomspace(first, first + traces["duration"].min(), _CURVE_POINTS)
-    emitted = pd.DataFrame(
-        emissions["amplitude"].to_numpy()[:, None] * (emissions["time"].to_numpy()[:, None] <= times)
-    )
-    fallen = emitted.groupby(emissions["trace"].to_numpy()).sum().reindex(traces["trace"], fill_value=0.0)
-    curves = fallen.rsub(traces["shift_start"].to_numpy(), axis=0)
-    devices = traces["device"] if traces["device"].nunique() > 2 else traces["trace"]
-    curves = curves.groupby(devices.to_numpy()).mean()
-    mean, reach = curves.mean().to_numpy(), stdtrit(len(curves) - 1, 0.975) * curves.sem().to_numpy()
-    return times, np.array([mean, mean - reach, mean + reach])
+def _with_shifts(data: ReportData, group: ConditionGroup[pd.DataFrame]) -> pd.DataFrame:
+    """Return the traces behind a condition's mean shifts. A shift needs no fit, so untrusted ones count."""
+    traces = data.under(**group.section.conditions).dropna(subset="shift_start")
+    return traces[traces["verdict"].isin(["used", "untrusted"])]
+
+
+def _mean_recovery(pool: Pool, traces: pd.DataFrame) -> tuple[Floats, Floats, Floats] | None:
+    """Return the times that all traces cover, and at each the mean shift and half its 95% interval.
+
+    Each device counts once. Returns None if the traces are too few or share no range of times.
+    """
+    devices = "device" if traces["device"].nunique() > 2 else "trace"
+    owners, measured = [], []
+    for trace in traces.itertuples():
+        with suppress(DamagedRunError):  # `labrtn verify` reports it
+            if len((shift := pool.measured_shift(trace)).times):
+                owners.append(getattr(trace, devices))
+                measured.append(shift)
+    if len(set(owners)) < 3:
+        return None
+    start, end = max(each.times[0] for each in measured), min(each.times[-1] for each in measured)
+    if start >= end:
+        return None
+    times = np.geomspace(start, end, _CURVE_POINTS)
+    curves = pd.DataFrame([np.interp(np.log(times), np.log(each.times), each.shifts) for each in measured])
+    curves = curves.groupby(np.array(owners)).mean()
+    return times, curves.mean().to_numpy(), stdtrit(len(curves) - 1, 0.975) * curves.sem().to_numpy()
 
 
 def _evenly_chosen(items: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -145,8 +164,7 @@ def spread_charts(data: ReportData) -> list[Chart]:
     def draw(groups: list[ConditionGroup[pd.DataFrame]]) -> Chart:
         shown: list[tuple[Points, DefectCentric]] = []
         for group in groups:
-            traces = data.under(**group.section.conditions).dropna(subset="shift_start")
-            traces = traces[traces["verdict"].isin(["used", "untrusted"])]
+            traces = _with_shifts(data, group)
             rows = [group.subject.iloc[[k]] for k in range(len(group.subject))]
             for index, row in enumerate(_evenly_chosen(rows) if len(groups) == 1 else rows[-1:]):
                 time, n, eta = row[["stress_time", "effective_n", "effective_eta"]].to_numpy(float)[0]

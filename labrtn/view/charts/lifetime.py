@@ -13,7 +13,7 @@ from labrtn.core.arrays import Floats
 from labrtn.core.formatting import FRACTION, quantity_text, typeset
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.lifetime.losses import QUANTITIES
-from labrtn.reports.lifetime.text import cell_text
+from labrtn.reports.lifetime.text import condition_text
 from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS
 from labrtn.stats.bti.lifetime.points import YEAR, thermal_energy
 from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, band, y_error_bars
@@ -197,4 +197,4 @@ def _band(x: Floats, curve: pd.DataFrame, fill: str) -> Area:
 
 
 def _condition_label(rows: pd.DataFrame, names: Sequence[str] = CONDITION_COLUMNS) -> str:
-    return typeset(cell_text(rows, names))
+    return typeset(condition_text(rows, names))

@@ -14,7 +14,7 @@ from labrtn.reports.findings import Finding, FindingGroup, estimate_finding
 from labrtn.reports.lifetime import LifetimeReport, pool_lifetime, text
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import Pool
-from labrtn.reports.statistics.pool import is_ac
+from labrtn.reports.statistics.verdicts import is_ac
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.bti import Use
 from labrtn.view.charts.ac import ac_charts
@@ -67,7 +67,7 @@ def lifetime_section(pool: Pool, use: Use | None) -> LifetimeSection | None:
     titles = text.TITLES | {"cet_map": _CET_MAP}
     section = LifetimeSection(
         [lifetime_findings(report)],
-        text.reach(report),
+        text.extrapolation_sentence(report),
         lifetime_charts(report),
         [(title, text_table(tables[name])) for name, title in titles.items() if name in tables],
     )
@@ -86,7 +86,7 @@ def lifetime_findings(report: LifetimeReport) -> FindingGroup:
     """Return the predicted shifts and lifetimes and the fitted exponents, as rows of findings."""
     rows = [
         estimate_finding(what, found, unit) or Finding(what, "–", "–")
-        for what, found, unit in (*text.answers(report), *text.trends(report))
+        for what, found, unit, _ in (*text.answers(report), *text.trends(report))
     ]
     heading = typeset(text.heading(report))
     return FindingGroup(heading, rows, warnings=list(report.warnings))
