@@ -94,7 +94,7 @@ def analyze(
 
     defining = _quantity("--threshold-current", threshold_current, "A", Settings.threshold_current)
     time_constant = _quantity("--response", response, "s")
-    settings = Settings.asked(
+    settings = Settings.from_options(
         method.lower(), plugins, _quantity("--gm", gm, "S"), amperes, defining, time_constant, traps
     )
     reading = {"time": time, "signal": signal, "dt": dt, "quantity": quantity, "kind": kind}

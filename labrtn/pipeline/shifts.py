@@ -12,7 +12,7 @@ from labrtn.pipeline.run import Run
 from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.pipeline.trace.signals import PreparedSignal
-from labrtn.store.corrections import Refit
+from labrtn.store.corrections import Refit, cut_mask
 from labrtn.store.results import key_of
 
 
@@ -28,5 +28,6 @@ class ShiftReader:
         """Return a trace's job, its stored times in seconds, and its signal with NaN where it is cut."""
         job = self._jobs[kind, row]
         times, signal = self._analyzer.signal(job)
-        is_cut = Refit.of(self._corrections.of(job.trace)).cut_mask(times + (job.trace.get("delay") or 0.0))
+        cuts = Refit.of(self._corrections.of(job.trace)).cuts
+        is_cut = cut_mask(times + (job.trace.get("delay") or 0.0), cuts)
         return job, times, replace(signal, values=np.where(is_cut, np.nan, signal.values))

@@ -17,9 +17,8 @@ from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
 
-from labrtn.core.arrays import Floats
+from labrtn.core.arrays import Bools, Floats
 from labrtn.core.formatting import engineering
 from labrtn.core.records import AboutLine, Json, ResultLine, TraceEntry, to_float
 from labrtn.errors import InputError
@@ -125,13 +124,6 @@ class Refit:
     def __bool__(self) -> bool:
         return bool(self.cuts) or self.traps is not None
 
-    def cut_mask(self, times: Floats) -> NDArray[np.bool_]:
-        """Return True for each of the times, in seconds, that lies within a cut, ends included."""
-        is_cut = np.zeros(len(times), bool)
-        for start, end in self.cuts:
-            is_cut |= (start <= times) & (times <= end)
-        return is_cut
-
     def request(self, about: AboutLine) -> RefitRequest:
         """Return the request for this refit with the method and the settings of a result set."""
         return {
@@ -140,6 +132,14 @@ class Refit:
             "method": about.get("method", "auto"),
             "settings": about.get("settings", {}),
         }
+
+
+def cut_mask(times: Floats, cuts: Sequence[tuple[float, float]]) -> Bools:
+    """Return True for each time that lies within one of the cuts, ends included. All are in seconds."""
+    is_cut = np.zeros(len(times), bool)
+    for start, end in cuts:
+        is_cut |= (start <= times) & (times <= end)
+    return is_cut
 
 
 def trace_id(line: TraceEntry | ResultLine) -> str:

@@ -1,6 +1,7 @@
-"""The run format: its files, its columns and its flags.
+"""Defines the format of a run: the names of its files, its kinds of trace, its arrays and its flags.
 
-docs/reference/run-format.md describes it for users.
+The page "The run format" of the manual describes the same for users. Runs of every earlier release must stay
+readable, so a name here may be added but never changed.
 """
 
 import math
@@ -9,6 +10,7 @@ from enum import IntFlag
 
 FORMAT_VERSION = 1
 
+# The names of the files and folders within a run's folder.
 DATA = "data.zarr"
 JOURNAL = "journal.jsonl"
 RESULTS = "results"
@@ -17,47 +19,54 @@ TRAFFIC = "traffic.log"
 NOTIFICATIONS = "notifications.log"
 LOCK = "run.lock"
 
+# Kinds of measurement. The other two are "recovery" and "rtn".
 SWEEP, OUTPUT_SWEEP = "idvg", "idvd"
 SWEEPS = (SWEEP, OUTPUT_SWEEP)  # every other kind of measurement is a trace in time
 STRESS = "stress"  # a trace that is taken under stress
-RING = "ring"
+RING = "ring"  # the frequency of a ring oscillator
 SAME_CELSIUS = 2.0  # a sweep converts the traces that are this close to its temperature
 
 
 class Flag(IntFlag):
-    """What went wrong with a trace."""
+    """What went wrong with a trace. Its `flags` are the sum of these."""
 
     INTERRUPTED = 1  # a stop gave the device another history than was planned
     LATE = 2  # the stress time or the delay is outside its tolerance
     INCOMPLETE = 4  # over 1% of the samples are missing
-    COMPLIANCE = 8
-    OVERFLOW = 16
+    COMPLIANCE = 8  # a reading reached the meter's limit
+    OVERFLOW = 16  # a reading was beyond the meter's range
     INSTRUMENT_ERROR = 32
-    TEMPERATURE = 64  # outside its window
+    TEMPERATURE = 64  # the temperature left its allowed window
     BENCH_FAULT = 128  # the check after the trace failed, and stopped the run
-    DEVICE_FAILED = 256
+    DEVICE_FAILED = 256  # the current vanished, or the ring stopped oscillating
 
 
 def flag_names(flags: int) -> list[str]:
+    """Return the lower-case names of the flags that are set."""
     return [str(flag.name).lower() for flag in Flag(flags)]
 
 
 @dataclass(frozen=True)
 class ArraySpec:
+    """The type, the unit and the description of one Zarr array."""
+
     dtype: str
     units: str
-    meaning: str
+    description: str
     optional: bool = False  # absent from the runs of earlier releases
 
     @property
     def fill(self) -> float:
+        """The value that stands for "not known": NaN, or -1 for a signed and 0 for an unsigned integer."""
         return {"f": math.nan, "i": -1, "u": 0}[self.dtype[0]]
 
     @property
     def attributes(self) -> dict[str, str]:
-        return {"units": self.units, "long_name": self.meaning}
+        """The array's attributes, named as the CF conventions and xarray expect."""
+        return {"units": self.units, "long_name": self.description}
 
 
+# The arrays with one value for each trace. A trace's line in the journal has the same keys.
 COLUMNS = {
     "device": ArraySpec("int32", "1", "device number: row x columns + column"),
     "step": ArraySpec("int32", "1", "position of the step in the recipe, from 0"),
@@ -103,17 +112,17 @@ COLUMNS = {
 
 @dataclass(frozen=True)
 class Group:
-    """The room kept for one kind of measurement."""
+    """The size and the signal of the Zarr group that holds one kind of trace."""
 
-    rows: int
-    samples: int
-    signal: str = "current"
+    rows: int  # the number of traces
+    samples: int  # of the longest trace
+    signal: str = "current"  # the name of the array of values
     units: str = "A"
     dtype: str = "float32"
 
 
 def sample_arrays(kind: str, group: Group) -> dict[str, ArraySpec]:
-    """The arrays over (trace, sample): the signal, its axis and its status."""
+    """Return the three arrays over (trace, sample), by name: the signal, its axis and its status."""
     swept = "gate" if kind == SWEEP else "drain"
     axis = (
         {f"{swept}_voltage": ArraySpec("float64", "V", f"{swept} voltage")}

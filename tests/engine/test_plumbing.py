@@ -57,7 +57,7 @@ def test_a_pipe_is_read_without_waiting():
 
 def test_the_online_analysis_keeps_no_thread_waiting_in_a_read(monkeypatch):
     """On Windows such a thread hangs the loading of numba's libraries."""
-    from labrtn.pipeline.result_sets import online as follow
+    from labrtn.pipeline.result_sets import online
 
     reading, writing = os.pipe()
     sent, early_reads, read = threading.Event(), [], os.read
@@ -77,5 +77,5 @@ def test_the_online_analysis_keeps_no_thread_waiting_in_a_read(monkeypatch):
         patch.setattr(os, "_exit", sys.exit)
         threading.Timer(0.3, send).start()
         with pytest.raises(SystemExit):
-            follow._obey(finishing := threading.Event())
+            online._watch_stdin(finishing := threading.Event())
     assert (finishing.is_set(), any(early_reads)) == (True, False)

@@ -172,7 +172,7 @@ def test_a_stored_line_can_be_fitted_again_with_its_sets_settings(run):
 def test_memory_does_not_grow_with_the_number_of_traces(run, expected, monkeypatch):
     """The analysis is left out, as only the bookkeeping could grow."""
     template = Journal(run).traces[-1]
-    monkeypatch.setattr(Task, "perform", lambda task: expected[-1] | {"row": task.job.trace["row"]})
+    monkeypatch.setattr(Task, "run", lambda task: expected[-1] | {"row": task.job.trace["row"]})
 
     def peak(rows):
         with closing(LineWriter(run / "journal.jsonl")) as journal:

@@ -45,7 +45,7 @@ def test_conditions(conditions, picked):
     [
         ("devise=3", "'device'"),
         ("rtn", "such as"),
-        ("kind>rtn", "a word"),
+        ("kind>rtn", "has no order"),
         ("device=one", "whole numbers"),
         ("vg=0,6", "decimal point"),
         ("dt=1,5 ms", "decimal point"),

@@ -13,7 +13,7 @@ import pytest
 from labrtn import InputError, reanalyze
 from labrtn.pipeline.trace.jobs import Job
 from labrtn.pipeline.trace.settings import Settings
-from labrtn.pipeline.workers import cluster
+from labrtn.pipeline.workers import cluster, local
 from labrtn.pipeline.workers import executor as workers
 from labrtn.pipeline.workers.tasks import InMemorySamples, Task
 from tests.pipeline.helpers import copy_of_run, lines
@@ -28,7 +28,7 @@ def local_workers():
     return [
         child
         for child in psutil.Process().children()
-        if "labrtn.pipeline.workers.tasks" in str(command_of(child))
+        if "labrtn.pipeline.workers.local" in str(command_of(child))
     ]
 
 
@@ -48,7 +48,7 @@ def task(samples=1000, source=None, method="auto"):
 
 
 def test_local_workers_give_identical_results_though_one_is_killed(run, monkeypatch):
-    monkeypatch.setattr(workers, "_AHEAD", 2)
+    monkeypatch.setattr(workers, "_MAX_TASKS_AHEAD", 2)
     seen = []
 
     def kill_one(done, total):
@@ -82,9 +82,9 @@ def test_an_unguarded_script_runs_once_and_its_neighbours_are_not_imported(run, 
     ],
 )
 def test_workers_start_only_when_they_pay(monkeypatch, tasks, count):
-    monkeypatch.setattr(workers, "cores", lambda: 8)
-    staff, rest = workers.Executor()._staff(iter(tasks))
-    assert (staff, list(rest)) == (count, tasks)
+    monkeypatch.setattr(workers, "available_cores", lambda: 8)
+    chosen, rest = workers.Executor()._choose_worker_count(iter(tasks))
+    assert (chosen, list(rest)) == (count, tasks)
 
 
 class Fatal:
@@ -95,7 +95,7 @@ class Fatal:
 
 
 def test_a_trace_that_kills_its_workers_costs_only_itself(monkeypatch):
-    monkeypatch.setattr(workers, "_ATTEMPTS", 1)
+    monkeypatch.setattr(local, "_MAX_ATTEMPTS", 1)
     with workers.Executor(2) as executor:
         (_, fatal), (_, other) = executor.results([task(source=Fatal()), task()])
     assert (fatal["failed"], "worker died" in fatal["warnings"][0]) == ("fault", True)
@@ -116,7 +116,7 @@ def test_without_dask_the_message_names_the_extra(run, monkeypatch):
 
 def test_a_dask_cluster_gives_identical_results_though_a_worker_is_killed(run, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_AHEAD", 3)
+    monkeypatch.setattr(workers, "_MAX_TASKS_AHEAD", 3)
     about = tmp_path / "scheduler.json"
     with ExitStack() as stack:
 
@@ -135,7 +135,9 @@ def test_a_dask_cluster_gives_identical_results_though_a_worker_is_killed(run, t
             return process
 
         scheduler = start("scheduler", "--port", "0")
-        crew = [start("worker", "--no-nanny", "--nthreads", "1", "--local-directory", tmp_path) for _ in "ab"]
+        dask_workers = [
+            start("worker", "--no-nanny", "--nthreads", "1", "--local-directory", tmp_path) for _ in "ab"
+        ]
         while not (about.exists() and about.read_text().endswith("}")):
             assert scheduler.poll() is None
             time.sleep(0.1)
@@ -143,8 +145,10 @@ def test_a_dask_cluster_gives_identical_results_though_a_worker_is_killed(run, t
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
 
-        reanalyze(run, name="dask", scheduler=address, progress=lambda done, _: done == 6 and crew[0].kill())
-        assert (crew[0].wait() != 0, lines(run, "dask")) == (True, lines(run, "alone"))
+        reanalyze(
+            run, name="dask", scheduler=address, progress=lambda done, _: done == 6 and dask_workers[0].kill()
+        )
+        assert (dask_workers[0].wait() != 0, lines(run, "dask")) == (True, lines(run, "alone"))
 
         with monkeypatch.context() as older:
             older.setattr(cluster, "version", lambda name: "0.0.1")
@@ -152,7 +156,7 @@ def test_a_dask_cluster_gives_identical_results_though_a_worker_is_killed(run, t
                 reanalyze(run, name="older", scheduler=address)
 
         monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
-        with pytest.raises(ConnectionError, match="carries on"):
+        with pytest.raises(ConnectionError, match="again to continue"):
             reanalyze(
                 run, name="lost", scheduler=address, progress=lambda done, _: done == 2 and scheduler.kill()
             )

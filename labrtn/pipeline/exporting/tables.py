@@ -1,4 +1,7 @@
-"""A run's tables and traces, with their units, in the form that the writers take."""
+"""Gathers the tables of a run for `labrtn export`, and gives each column its unit.
+
+`labrtn.formats.write_tables` then writes them as CSV, Parquet or a workbook.
+"""
 
 import json
 import logging
@@ -27,7 +30,7 @@ TABLES = (
     "fits",
 )
 
-_SIGNAL = "that of the signal"
+_SIGNAL_UNIT = "that of the signal"  # a placeholder for the unit of the analyzed signal
 _UNITS = {
     **{name: column.units for name, column in COLUMNS.items() if column.units != "1"},
     **dict.fromkeys(("width", "length"), "m"),
@@ -37,12 +40,12 @@ _UNITS = {
     "subthreshold_slope": "V/decade",
     "frequency": "Hz",
     **dict.fromkeys(
-        ("amplitude", "noise", "detection_limit", "eta", "total", "recovered", "remainder"), _SIGNAL
+        ("amplitude", "noise", "detection_limit", "eta", "total", "recovered", "remainder"), _SIGNAL_UNIT
     ),
 }
-_UNITS |= dict.fromkeys(("raw_amplitude", "mean_shift", "fitted", "at_3_sigma", "at_5_sigma"), _SIGNAL)
+_UNITS |= dict.fromkeys(("raw_amplitude", "mean_shift", "fitted", "at_3_sigma", "at_5_sigma"), _SIGNAL_UNIT)
 _UNITS |= {"capture_median": "s", "emission_median": "s"}
-_UNITS |= {"first_noise": _SIGNAL, "step_size": _SIGNAL, "rate": "1/s"}
+_UNITS |= {"first_noise": _SIGNAL_UNIT, "step_size": _SIGNAL_UNIT, "rate": "1/s"}
 _log = logging.getLogger("labrtn")
 
 
@@ -54,7 +57,13 @@ def run_tables(
     suffix: str,
     fits: Callable[[Run], dict[str, pd.DataFrame]],
 ) -> dict[str, pd.DataFrame]:
-    """With no `names`, every table that has rows. Each carries its units in `attrs["units"]`."""
+    """Return the tables to export, by name. Each has the units of its columns in `attrs["units"]`.
+
+    `names` are some of `TABLES`; if it is empty, every table that has rows is returned. `results` names the
+    set with which the run was opened, and `select` holds conditions on the traces. `suffix` is that of the
+    output file, and decides how lists are written. `fits` returns the tables of the statistics, and is called
+    only if they are wanted. Raises InputError for an unknown name, or if no trace is selected.
+    """
     for name in set(names) - set(TABLES):
         raise InputError(f"there is no table '{name}'; {choices(name, TABLES)}")
     if select and "fits" in names:
@@ -63,7 +72,10 @@ def run_tables(
         _log.warning(
             "%d traces have no results in the set '%s'.", (~run.traces["analyzed"]).sum(), run.results
         )
-    tables = _selected(run, select) | {"about": _about(run, results, select), "corrections": run.corrections}
+    tables = _selected_tables(run, select) | {
+        "about": _about_table(run, results, select),
+        "corrections": run.corrections,
+    }
     tables = {
         name: tables[name] for name in names or TABLES if name in tables and (names or len(tables[name]))
     }
@@ -77,7 +89,8 @@ def run_tables(
     return {name: _with_units(_with_warnings(table, suffix)) for name, table in tables.items()}
 
 
-def _selected(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]:
+def _selected_tables(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """Return the run's own tables, cut down to the selected traces and their devices."""
     names = pd.concat([table[["kind", "trace", "name"]] for table in (run.traces, run.curves)])
     tables = {"traces": run.traces, "curves": run.curves}
     for name in ("traps", "emissions", "defects", "rates"):
@@ -96,8 +109,8 @@ def _selected(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]:
     }
 
 
-def _about(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
-    """Where the numbers came from."""
+def _about_table(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
+    """Return the table that says from which run, result set and selection the numbers come."""
     made = describe_set(existing_results(run.path, results).caught_up().about)
     facts = {
         "run": run.status["name"],
@@ -112,7 +125,7 @@ def _about(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
 
 
 def _with_warnings(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
-    """A list in Parquet, a JSON list in CSV, and a line each in a sheet."""
+    """Put the lists of warnings in the file's form: a list in Parquet, JSON in CSV, lines in a workbook."""
     if "warning_list" not in table:
         return table
     shown = {".csv": lambda texts: json.dumps(texts, ensure_ascii=False), ".xlsx": "\n".join}.get(
@@ -124,16 +137,22 @@ def _with_warnings(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
 
 
 def _with_units(table: pd.DataFrame) -> pd.DataFrame:
-    """If the rows differ in the signal's unit, only the column `unit` tells it."""
+    """Return the table with the unit of each column in `attrs["units"]`.
+
+    If the rows differ in the unit of their signal, such columns get none, and the column `unit` gives it.
+    """
     found = list(table["unit"].dropna().unique()) if "unit" in table else []
     signal = found[0] if len(found) == 1 else ""
     units = {name: _UNITS.get(name.removesuffix("_low").removesuffix("_high"), "") for name in table.columns}
     if "state" in table and "level" in table:  # in a fit, a level is an energy
-        units["level"] = _SIGNAL
-    own = {"time": ""} if "reason" in table and "action" in table else table.attrs.get("units", {})  # a date
+        units["level"] = _SIGNAL_UNIT
+    is_corrections = "reason" in table and "action" in table  # their `time` is a date
+    own = {"time": ""} if is_corrections else table.attrs.get("units", {})
     table = table.copy(deep=False)
     if "quantity" in table and "trace" not in table:  # a fit with a row for each parameter
         of_rows = table["quantity"].map(lambda name: _UNITS.get(name, "1"))
-        table["quantity_unit"] = of_rows.mask(of_rows == _SIGNAL, table.get("unit"))
-    table.attrs = {"units": {name: signal if unit == _SIGNAL else unit for name, unit in units.items()} | own}
+        table["quantity_unit"] = of_rows.mask(of_rows == _SIGNAL_UNIT, table.get("unit"))
+    table.attrs = {
+        "units": {name: signal if unit == _SIGNAL_UNIT else unit for name, unit in units.items()} | own
+    }
     return table

@@ -1,4 +1,7 @@
-"""A run's tables and traces, with their units, in the form that the writers take."""
+"""Reads the samples of a run as `Trace` objects, for `labrtn export --samples`.
+
+`labrtn.formats.write_traces` then writes them as CSV or as a MATLAB file.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,11 +14,11 @@ from labrtn.formats.trace import Kind
 from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.trace import signals
-from labrtn.pipeline.trace.analyzer import STRESS, TraceAnalyzer
+from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.apertures import changing_apertures
 from labrtn.store.journal import Journal, trace_name
-from labrtn.store.layout import SWEEP, SWEEPS
+from labrtn.store.layout import STRESS, SWEEP, SWEEPS
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import SetName, existing_results
 
@@ -23,9 +26,11 @@ _KINDS: dict[str, Kind] = {"recovery": "recovery", STRESS: "stress"}
 
 
 class RunTraces:
-    """The selected traces and sweeps, read anew on each pass, so that a whole run need not fit in memory.
+    """The selected traces and sweeps of a run. Each pass reads them anew, so they need not fit in memory.
 
-    With a result set, the values are those that it analysed: threshold shifts, where it converted them.
+    The values are those that were measured. If `results` names a result set, they are those that it analyzed,
+    which are threshold shifts where it converted them. The times of a recovery count from the end of the
+    stress. The constructor raises InputError if no trace is selected.
     """
 
     def __init__(self, run: Path, select: Sequence[str], results: SetName | None = None) -> None:
@@ -51,19 +56,19 @@ class RunTraces:
             axis, signal = self._analyzer.signal(job)
         else:
             samples = self._samples.read(entry)
-            axis, signal = samples.axis, signals.measured(entry, samples)
-        placed, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
+            axis, signal = samples.axis, signals.measured_signal(entry, samples)
+        has_axis, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
         voltages = {"gate": entry.get("vg"), "drain": entry.get("vd")}
         apertures = changing_apertures(entry, len(axis))
         return Trace(
             name=trace_name(entry) if "name" in entry else f"{trace_name(entry)} device {entry['device']}",
-            times=None if is_sweep else axis[placed] + (entry.get("delay") or 0.0),
-            values=signal.values[placed],
-            apertures=None if apertures is None else apertures[placed],
+            times=None if is_sweep else axis[has_axis] + (entry.get("delay") or 0.0),
+            values=signal.values[has_axis],
+            apertures=None if apertures is None else apertures[has_axis],
             unit=signal.unit,
             quantity=signal.quantity,
             kind="sweep" if is_sweep else _KINDS.get(entry["kind"], "rtn"),
-            voltage=axis[placed] if is_sweep else None,
+            voltage=axis[has_axis] if is_sweep else None,
             swept=("gate" if entry["kind"] == SWEEP else "drain") * is_sweep,
             bias={terminal: volts for terminal, volts in voltages.items() if volts is not None},
         )

@@ -1,4 +1,8 @@
-"""Collects imported traces into a run, with every digit."""
+"""Stores imported traces as a run, for `labrtn analyze FILE... --out RUN`.
+
+Every command that takes a run then works on those files too. The samples are stored in double precision, so
+that no digit of the files is lost.
+"""
 
 import os
 import pickle
@@ -19,18 +23,23 @@ from labrtn.store.journal import Journal, is_run
 from labrtn.store.layout import Group
 from labrtn.store.writer import RunWriter, create_run
 
-UNKNOWN = "unknown"
+_UNKNOWN = "unknown"
 
 
 def check_new_folder(out: Path) -> None:
+    """Raise InputError unless `out` is an empty folder or does not exist."""
     if is_run(out):
         raise InputError(f"{out} already holds a run, which is never overwritten; use another --out")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists and is not an empty folder")
 
 
-def collect(items: Iterable[Imported], out: Path, how: Json) -> bool:
-    """Whether there was anything to collect. The run appears whole or not at all."""
+def collect(items: Iterable[Imported], out: Path, options: Json) -> bool:
+    """Store the traces as a new run in `out`. Return False, and make nothing, if there are none.
+
+    The run is built in a temporary folder and then moved, so a failure leaves no partial run. `options` says
+    how the files were read, and is stored in the run's attributes.
+    """
     out = out.resolve()
     draft = out.with_name(f".{out.name}.{os.getpid()}.partial")
     try:
@@ -38,11 +47,11 @@ def collect(items: Iterable[Imported], out: Path, how: Json) -> bool:
     except OSError as error:
         raise InputError(f"{out} cannot be made: {error.strerror}") from None
     try:
-        with tempfile.TemporaryFile(dir=draft.parent) as spool:  # a run is sized before it is filled
-            entries = _spooled(items, spool)
+        with tempfile.TemporaryFile(dir=draft.parent) as spool:  # the size of a run must be known first
+            entries = _spool(items, spool)
             if not entries:
                 return False
-            create_run(draft, _attributes(out.name, entries, how), _groups(entries))
+            create_run(draft, _attributes(out.name, entries, options), _groups(entries))
             spool.seek(0)
             _write(draft, (pickle.load(spool) for _ in entries))
         check_new_folder(out)
@@ -54,7 +63,8 @@ def collect(items: Iterable[Imported], out: Path, how: Json) -> bool:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _spooled(items: Iterable[Imported], spool: IO[bytes]) -> list[TraceEntry]:
+def _spool(items: Iterable[Imported], spool: IO[bytes]) -> list[TraceEntry]:
+    """Write the traces to a temporary file, so that they need not fit in memory, and return their entries."""
     entries = []
     for item in items:
         pickle.dump(Imported(item.entry, item.samples), spool)
@@ -63,29 +73,31 @@ def _spooled(items: Iterable[Imported], spool: IO[bytes]) -> list[TraceEntry]:
 
 
 def _groups(entries: list[TraceEntry]) -> dict[str, Group]:
+    """Return the size, the signal's name and the unit of the arrays for each kind of trace."""
     by_kind = defaultdict(list)
     for entry in entries:
         by_kind[entry["kind"]].append(entry)
     groups = {}
     for kind, own in by_kind.items():
-        signals = {(entry["quantity"], entry["unit"] or UNKNOWN) for entry in own}
+        signals = {(entry["quantity"], entry["unit"] or _UNKNOWN) for entry in own}
         signal, units = signals.pop() if len(signals) == 1 else ("value", "mixed")
         groups[kind] = Group(len(own), max(entry["n_valid"] for entry in own), signal, units, "float64")
     return groups
 
 
-def _attributes(name: str, entries: list[TraceEntry], how: Json) -> RunAttributes:
+def _attributes(name: str, entries: list[TraceEntry], options: Json) -> RunAttributes:
+    """Return the run's attributes. Each device is described by its first trace."""
     devices = {entry["device"]: entry for entry in reversed(entries) if "device" in entry}
     firsts = [devices[number] for number in sorted(devices)]
     return {
         "name": name,
         "notes": f"Collected from {len({entry['source'] for entry in entries})} files.",
         "origin": time.time(),
-        "imported": how,
+        "imported": options,
         "devices": {
             "number": sorted(devices),
             "label": [entry.get("label", entry["name"]) for entry in firsts],
-            **{key: [entry.get(key, UNKNOWN) for entry in firsts] for key in ("type", "geometry")},
+            **{key: [entry.get(key, _UNKNOWN) for entry in firsts] for key in ("type", "geometry")},
             **{key: [entry.get(key) for entry in firsts] for key in ("width", "length")},
         },
     }

@@ -1,4 +1,8 @@
-"""What files' names say: their labels, and conditions by a pattern such as `dev{device}_{stress_time}`."""
+"""Takes information from the names of imported files, for `Importer`.
+
+`NamePattern` reads the conditions of a measurement by a pattern such as `dev{device}_{stress_time}`, which
+the user gives with `--names`. `labels` gives each file a short and unique name.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -14,7 +18,7 @@ from labrtn.errors import InputError
 _UNITS = {"stress_time": "s", "stress_vg": "V", "vg": "V", "vd": "V", "temperature_c": "°C", "pause": "s"}
 _SIZES = ("width", "length")
 _MAX_SIZE = 0.01  # metres
-_FIELDS = {
+_FIELDS = {  # the regular expression for each field
     **dict.fromkeys(("device", "geometry"), r"[^/]+?"),
     "type": "[np](?:mos|fet)?",
     "cycle": r"\d+",
@@ -24,7 +28,11 @@ _FIELDS = {
 
 
 class NamePattern:
-    """Fits the end of a path, with or without its suffix. `*` is any text, and `/` parts the folders."""
+    """A pattern that must match the end of a file's path, with or without its suffix.
+
+    `{field}` stands for a value, `*` for any text, and `/` separates folders. The constructor raises
+    InputError if the pattern is invalid.
+    """
 
     def __init__(self, pattern: str) -> None:
         self._pattern = pattern
@@ -42,10 +50,11 @@ class NamePattern:
         self._expression = re.compile(rf"(?:^|/){expression}$", re.IGNORECASE)
 
     def read(self, file: Path) -> Json:
+        """Return the values of the fields in SI units. Raise InputError if the name does not match."""
         path = file.absolute().as_posix()
         match = self._expression.search(path.removesuffix(file.suffix)) or self._expression.search(path)
         if not match:
-            raise InputError(f"{file}: its name does not fit --names {self._pattern}")
+            raise InputError(f"{file}: its name does not match --names {self._pattern}")
         try:
             found: Json = {name: _value(name, text) for name, text in match.groupdict().items()}
         except ValueError as error:
@@ -60,6 +69,7 @@ def _literal(text: str) -> str:
 
 
 def _value(name: str, text: str) -> object:
+    """Convert the text of a field. In a number, a "p" may stand for the decimal point, as in 0p5um."""
     if name in (*_UNITS, *_SIZES):
         value = parse_quantity(re.sub(r"(?<=\d)[pP](?=\d)", ".", text), _UNITS.get(name, "m"))
         if name in _SIZES and not 0 < value < _MAX_SIZE:
@@ -71,12 +81,12 @@ def _value(name: str, text: str) -> object:
 
 
 def labels(files: Sequence[Path]) -> dict[Path, str]:
-    """A file's stem. Namesakes also get their folders and, if need be, their suffixes."""
-    namesakes = defaultdict(list)
+    """Return each file's stem as its label. Equal stems are told apart by folder, and then by suffix."""
+    by_stem = defaultdict(list)
     for file in files:
-        namesakes[file.stem].append(file)
+        by_stem[file.stem].append(file)
     found: dict[Path, str] = {}
-    for group in namesakes.values():
+    for group in by_stem.values():
         folders = [file.absolute().parent.parts for file in group]
         shared = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))))
         stems = ["/".join([*parts[shared:], file.stem]) for file, parts in zip(group, folders, strict=True)]

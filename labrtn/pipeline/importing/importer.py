@@ -1,4 +1,9 @@
-"""Turns users' files into the entries and samples of a run, whether or not they are then stored."""
+"""Turns users' files into the journal entries and the samples that a measured run would have.
+
+`labrtn analyze FILE...` uses this. `labrtn.formats` reads each file. This module adds the conditions that the
+user gave or that the file's name holds, numbers the devices, steps and cycles, and pairs each trace with its
+Id-Vg sweep. The outcome is either analyzed in memory, or stored as a run by `collecting`.
+"""
 
 import re
 from collections import Counter
@@ -15,36 +20,39 @@ from labrtn.core.arrays import Floats
 from labrtn.core.records import Json, TraceEntry
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
-from labrtn.formats.infer.assemble import MayBeSweepError
 from labrtn.pipeline.importing.filenames import NamePattern, labels
+from labrtn.pipeline.importing.sweeps import SAME_VOLTS, matching_sweep, read_idvg, why_not_idvg
 from labrtn.pipeline.trace.diagnostics import stored_quality_warnings
 from labrtn.store.apertures import aperture_entry
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import SWEEP
 
-_SAME_VOLTS = 0.01
-_UNIX_TIME = 1e9  # s; no recovery is watched for thirty years
+_MIN_UNIX_TIME = 1e9  # s; a larger time is a date, as no recovery is recorded for thirty years
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImportOptions:
-    """What the user says about the files."""
+    """What the user says about the files. A run that is made of them stores these fields."""
 
     reading: dict[str, Any] = field(default_factory=dict)  # the options of `read_traces`
-    conditions: dict[str, float] = field(default_factory=dict)  # of them all: vg, vd, stress_time, stated_gm
-    names: str | None = None  # a NamePattern, for those of each
-    idvg: str | None = None
+    conditions: dict[str, float] = field(default_factory=dict)  # of every file, such as vg and stated_gm
+    names: str | None = None  # a `NamePattern` that reads each file's conditions from its name
+    idvg: str | None = None  # the file of Id-Vg sweeps; it may contain {device}
 
 
 @dataclass(frozen=True)
 class Imported:
-    entry: TraceEntry  # as the journal will have it
+    """One trace or sweep from a file."""
+
+    entry: TraceEntry  # as the journal would store it
     samples: StoredSamples
-    curve: "Imported | None" = None
+    curve: "Imported | None" = None  # the sweep that converts its currents
 
 
 @dataclass(frozen=True)
 class _File:
+    """A file to import, with what is known before it is read."""
+
     path: Path
     label: str
     conditions: Json
@@ -52,39 +60,44 @@ class _File:
 
 
 class Importer:
-    """Unless the files' names tell the device, each trace counts as a device of its own."""
+    """Imports files, and numbers their traces as a run would.
 
-    def __init__(self, stated: ImportOptions, refuse: Callable[[Path, InputError], None]) -> None:
-        self._stated, self._refuse = stated, refuse
-        self._pattern = NamePattern(stated.names) if stated.names is not None else None
-        self._rows, self._cycles = Counter[str](), Counter[tuple[int, int]]()
+    Each trace counts as a device of its own, unless the files' names give the device. A file or a trace that
+    cannot be imported is passed to `refuse` with its error, and the others are still imported.
+    """
+
+    def __init__(self, options: ImportOptions, refuse: Callable[[Path, InputError], None]) -> None:
+        self._options, self._refuse = options, refuse
+        self._pattern = NamePattern(options.names) if options.names is not None else None
+        self._rows = Counter[str]()  # the traces so far, by kind
+        self._cycles = Counter[tuple[int, int]]()  # the traces so far, by device and step
         self._devices: dict[object, int] = {}
         self._steps: dict[tuple[object, ...], int] = {}
         self._curves: dict[tuple[Path, str], Imported] = {}  # the sweeps of --idvg files, once taken
-        self._read_idvg = lru_cache(maxsize=1)(_read_idvg)
-        if stated.idvg and "{device}" in stated.idvg and "{device}" not in (stated.names or ""):
+        self._read_idvg = lru_cache(maxsize=1)(read_idvg)
+        if options.idvg and "{device}" in options.idvg and "{device}" not in (options.names or ""):
             raise InputError("--idvg can use {device} only if --names gives it")
 
     def take(self, paths: Sequence[Path]) -> Iterator[Imported]:
-        """A sweep comes before the traces that it converts."""
-        files = self._described(paths)
+        """Return an iterator over the files' traces. A sweep comes before the traces that it converts."""
+        files = self._describe_files(paths)
         if len(sources := {file.idvg for file in files if file.idvg}) == 1:
-            self._read_idvg(*sources)  # a mistake here would spoil the whole batch, so it stops it now
-        return chain.from_iterable(map(self._of_file, files))
+            self._read_idvg(*sources)  # fail now, because every file depends on this one
+        return chain.from_iterable(map(self._import_file, files))
 
-    def _described(self, paths: Sequence[Path]) -> list[_File]:
-        """In the order measured, as far as the names tell it."""
-        files, misfits = [], {}
+    def _describe_files(self, paths: Sequence[Path]) -> list[_File]:
+        """Read the files' names, and sort the files by the cycle and the stress time in them."""
+        files, errors = [], {}
         for path, label in labels(paths).items():
             try:
-                conditions = self._stated.conditions | (self._pattern.read(path) if self._pattern else {})
+                conditions = self._options.conditions | (self._pattern.read(path) if self._pattern else {})
                 files.append(_File(path, label, conditions, self._idvg_for(path, conditions)))
             except InputError as error:
-                misfits[path] = error
+                errors[path] = error
         sources = {file.idvg.resolve() for file in files if file.idvg}
-        for path, misfit in misfits.items():
+        for path, problem in errors.items():
             if path.resolve() not in sources:
-                self._refuse(path, misfit)
+                self._refuse(path, problem)
         given = {path: position for position, path in enumerate(paths)}
         return sorted(
             files,
@@ -92,42 +105,49 @@ class Importer:
         )
 
     def _idvg_for(self, path: Path, conditions: Json) -> Path | None:
-        """A name that is not found here is sought beside each file, so that each device can have its own."""
-        if not self._stated.idvg:
+        """Return the file of sweeps for a data file.
+
+        If it is not in the current folder, look beside that file.
+        """
+        if not self._options.idvg:
             return None
-        source = Path(self._stated.idvg.replace("{device}", conditions.get("device", ""))).expanduser()
+        source = Path(self._options.idvg.replace("{device}", conditions.get("device", ""))).expanduser()
         return source if source.exists() else path.parent / source
 
-    def _of_file(self, file: _File) -> Iterator[Imported]:
+    def _import_file(self, file: _File) -> Iterator[Imported]:
+        """Yield the traces and sweeps of one file, apart from the sweeps that are imported already."""
         is_idvg = file.idvg is not None and file.idvg.resolve() == file.path.resolve()
         try:
             traces = self._read_idvg(file.idvg) if is_idvg else []
             if not traces or any(trace.kind != "sweep" for trace in traces):
-                traces = read_traces(file.path, **self._stated.reading)
+                traces = read_traces(file.path, **self._options.reading)
         except InputError as error:
             self._refuse(file.path, error)
             return
         for trace in traces:
             try:
                 if trace.kind != "sweep":
-                    yield from self._trace(file, trace)
+                    yield from self._import_trace(file, trace)
                 elif (file.path.resolve(), trace.name) not in self._curves:
-                    yield self._sweep(file, trace, is_idvg=is_idvg)
+                    yield self._import_sweep(file, trace, is_idvg=is_idvg)
             except InputError as error:
                 self._refuse(file.path, InputError(f"{file.path}: {error}"))
 
-    def _trace(self, file: _File, trace: Trace) -> Iterator[Imported]:
+    def _import_trace(self, file: _File, trace: Trace) -> Iterator[Imported]:
+        """Yield a trace in time, preceded by its sweep if that has not been imported yet."""
         entry: Json = dict(file.conditions)
         notes = list(trace.warnings)
-        is_said = "kind" in self._stated.reading or re.search(
+        kind_is_known = "kind" in self._options.reading or re.search(
             r"(?<![a-z])rt[ns](?![a-z])", file.label.lower()
         )
-        if trace.kind == "rtn" and "stress_time" in entry and not is_said:
+        if trace.kind == "rtn" and "stress_time" in entry and not kind_is_known:
             trace = replace(trace, kind="recovery")
-            notes.append("taken as a recovery, as it has a stress time; if it is RTN, give --kind rtn")
-        entry["kind_guessed"] = not is_said
+            notes.append(
+                "analyzed as a recovery, because it has a stress time; if it is RTN, give --kind rtn"
+            )
+        entry["kind_guessed"] = not kind_is_known
         if trace.times is None or trace.kind == "rtn":
-            entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # refuses one with no time base
+            entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # raises if it has no time base
         elif len(trace.times) > 1:
             entry["dt"] = float(np.median(np.diff(trace.times)))
         assert trace.times is not None
@@ -145,21 +165,23 @@ class Importer:
             entry["delay"] = _delay(trace.times, notes)
         curve = None
         if file.idvg and trace.quantity == "current":
-            sweep = _matching(self._read_idvg(file.idvg), file.idvg, entry["vd"], trace, notes)
+            sweep = matching_sweep(self._read_idvg(file.idvg), file.idvg, entry["vd"], trace, notes)
             if not (curve := self._curves.get((file.idvg.resolve(), sweep.name))):
                 folder = file.label[: file.label.rfind("/") + 1] * (file.idvg.parent == file.path.parent)
                 source = _File(file.idvg, folder + file.idvg.stem, file.conditions)
-                yield (curve := self._sweep(source, sweep, is_idvg=True))
+                yield (curve := self._import_sweep(source, sweep, is_idvg=True))
             entry["curve"] = curve.entry["row"]
             doubts = [
                 replace(d, message=f"--idvg: {d.message}") for d in sweep.diagnostics if d.withholds_trust
             ]
             entry["doubts"] = stored_quality_warnings([*trace.diagnostics, *doubts])
             notes += [doubt.message for doubt in doubts]
-        yield self._imported(file, trace, trace.times, self._numbered(entry, trace) | {"notes": notes}, curve)
+        yield self._finish(
+            file, trace, trace.times, self._assign_numbers(entry, trace) | {"notes": notes}, curve
+        )
 
-    def _numbered(self, entry: Json, trace: Trace) -> Json:
-        """The traces of one kind under the same conditions make a step."""
+    def _assign_numbers(self, entry: Json, trace: Trace) -> Json:
+        """Add the numbers of the device, step and cycle. Traces of one kind and condition share a step."""
         label = entry.get("device")
         identity = (label, entry.get("type"), entry.get("geometry")) if label else object()
         device = self._devices.setdefault(identity, len(self._devices))
@@ -168,10 +190,11 @@ class Importer:
         cycle, self._cycles[device, step] = self._cycles[device, step], self._cycles[device, step] + 1
         return {"cycle": cycle} | entry | {"kind": trace.kind, "label": label, "device": device, "step": step}
 
-    def _sweep(self, file: _File, trace: Trace, *, is_idvg: bool) -> Imported:
-        if problem := _why_not_idvg(trace):
+    def _import_sweep(self, file: _File, trace: Trace, *, is_idvg: bool) -> Imported:
+        """Return an Id-Vg sweep. `is_idvg` says that it comes from the file that --idvg names."""
+        if problem := why_not_idvg(trace):
             raise InputError(f"{problem}, so it has no threshold ({trace.chosen})")
-        if not (trace.swept or is_idvg or "kind" in self._stated.reading):
+        if not (trace.swept or is_idvg or "kind" in self._options.reading):
             raise InputError(
                 f"this is a sweep, not a trace in time ({trace.chosen}). "
                 "If that voltage is the gate's, --kind sweep gives its threshold"
@@ -179,14 +202,15 @@ class Importer:
         assert trace.voltage is not None
         vd = _bias(trace, "drain", None, [])
         entry = {"kind": SWEEP, "vd": file.conditions.get("vd") if vd is None else vd}
-        imported = self._imported(file, trace, trace.voltage, entry | {"notes": list(trace.warnings)})
+        imported = self._finish(file, trace, trace.voltage, entry | {"notes": list(trace.warnings)})
         if is_idvg:
             self._curves[file.path.resolve(), trace.name] = imported
         return imported
 
-    def _imported(
+    def _finish(
         self, file: _File, trace: Trace, axis: Floats, more: Json, curve: Imported | None = None
     ) -> Imported:
+        """Add to the keys in `more` those that every imported trace has, and give it the next row."""
         status = np.where(np.isnan(trace.values), 0, ord("N")).astype(np.uint8)
         entry = {
             "row": self._rows[more["kind"]],
@@ -204,62 +228,21 @@ class Importer:
         return Imported(cast(TraceEntry, entry), StoredSamples(trace.values, axis, status), curve)
 
 
-def _read_idvg(file: Path) -> list[Trace]:
-    try:
-        try:
-            traces = read_traces(file)
-        except MayBeSweepError:
-            traces = read_traces(file, kind="sweep")
-        if all(map(_why_not_idvg, traces)):
-            raise InputError(f"{file}: {_why_not_idvg(traces[0])} ({traces[0].chosen})")
-    except InputError as error:
-        raise InputError(f"--idvg {error}") from None
-    return traces
-
-
-def _why_not_idvg(trace: Trace) -> str:
-    if trace.kind != "sweep":
-        return "this is a trace in time, not an Id-Vg curve"
-    if trace.swept not in ("gate", ""):
-        return f"this is a sweep of the {trace.swept} voltage, not an Id-Vg curve"
-    if trace.unit != "A":
-        return "this is a sweep, but its signal is not a current in known units"
-    return ""
-
-
 def _bias(trace: Trace, terminal: str, stated: float | None, notes: list[str]) -> float | None:
-    """To the millivolt, so that readings of one voltage make one condition in the statistics."""
+    """Return a terminal's voltage: the user's if given, or else the file's, or None.
+
+    The file's is rounded to a millivolt, so that noisy readings of one voltage form one condition in the
+    statistics.
+    """
     found = round(trace.bias[terminal], 3) if terminal in trace.bias else None
-    if stated is not None and found is not None and abs(stated - found) > _SAME_VOLTS:
+    if stated is not None and found is not None and abs(stated - found) > SAME_VOLTS:
         notes.append(f"the file has the {terminal} at {found:g} V, but the {stated:g} V given was used")
     return found if stated is None else stated
 
 
 def _delay(times: Floats, notes: list[str]) -> float:
-    """What must be added to a file's times to count them from the end of stress."""
-    if times[0] < _UNIX_TIME:
+    """Return the seconds to add to a file's times, so that they count from the end of the stress."""
+    if times[0] < _MIN_UNIX_TIME:
         return 0.0
     notes.append("the times are dates, so emission times count from one interval before the first sample")
     return float(times[min(1, len(times) - 1)] - times[0] - times[0])
-
-
-def _matching(curves: list[Trace], file: Path, vd: float | None, trace: Trace, notes: list[str]) -> Trace:
-    """The sweep at the trace's drain and body voltages. One that does not state them fits any trace."""
-
-    def fits(sweep: Trace, terminal: str, volts: float | None) -> bool:
-        return volts is None or abs(sweep.bias.get(terminal, volts) - volts) <= _SAME_VOLTS
-
-    sweeps, body = [curve for curve in curves if not _why_not_idvg(curve)], trace.bias.get("body", 0.0)
-    found = [sweep for sweep in sweeps if fits(sweep, "drain", vd)]
-    drains = sorted({round(sweep.bias["drain"], 2) for sweep in found or sweeps if "drain" in sweep.bias})
-    listed = f"--idvg {file} has curves at Vd = {', '.join(f'{volts:g}' for volts in drains)} V"
-    if not found:
-        raise InputError(f"{listed}, but the trace is at {vd:g} V; if that is wrong, give --vd")
-    if vd is None and len(drains) > 1:
-        raise InputError(f"{listed}; give the trace's with --vd")
-    if not (at_body := [sweep for sweep in found if fits(sweep, "body", body)]):
-        notes.append(f"no curve in {file.name} is at the trace's body voltage of {body:g} V")
-    found = at_body or found
-    if len(found) > 1:
-        notes.append(f"{len(found)} curves in {file.name} fit; the first, {found[0].name}, was used")
-    return found[0]

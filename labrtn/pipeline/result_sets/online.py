@@ -1,6 +1,8 @@
-"""The online analysis, as a process of its own: `python -m labrtn.pipeline.result_sets.online RUN`.
+"""The online analysis, which analyzes each trace as soon as it is stored and fills the result set "online".
 
-A line on its standard input asks it to catch up and exit. If the input just closes, the runner has died.
+The runner starts it as a process of its own, `python -m labrtn.pipeline.result_sets.online RUN`, so that no
+fault in the analysis can disturb the measurement. A line on its standard input asks it to analyze the
+remaining traces and exit. If that input closes, the runner has died, and it exits at once.
 """
 
 import os
@@ -19,12 +21,13 @@ from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import ONLINE
 
-_POLL = 0.05
-_PATIENCE = 60.0  # for the follower of an earlier runner to leave
+_POLL_PERIOD = 0.05  # seconds
+_LOCK_TIMEOUT = 60.0  # seconds to wait for the online analysis of an earlier session to exit
 
 
-def follow(run: Path, finishing: threading.Event) -> None:
-    with open_set(run, ONLINE, timeout=_PATIENCE) as results:
+def analyze_online(run: Path, finishing: threading.Event) -> None:
+    """Analyze a run's traces as they appear, until `finishing` is set and none are left."""
+    with open_set(run, ONLINE, timeout=_LOCK_TIMEOUT) as results:
         analyzer = TraceAnalyzer(SampleReader(run, results.journal.groups), **asdict(results.settings))
         while True:
             last_round = finishing.is_set()
@@ -33,7 +36,7 @@ def follow(run: Path, finishing: threading.Event) -> None:
             results.summarize()
             if last_round:
                 return
-            time.sleep(_POLL)
+            time.sleep(_POLL_PERIOD)
 
 
 def _warm_up() -> None:
@@ -44,16 +47,17 @@ def _warm_up() -> None:
     analyze_recovery(ticks, values, quantity="vth")
 
 
-def _obey(finishing: threading.Event) -> None:
-    while (heard := read_waiting(sys.stdin.fileno())) is not None:
-        if heard:
+def _watch_stdin(finishing: threading.Event) -> None:
+    """Set `finishing` when the runner writes a line, and exit the process when the input closes."""
+    while (received := read_waiting(sys.stdin.fileno())) is not None:
+        if received:
             finishing.set()
-        time.sleep(_POLL)
-    os._exit(0)  # result lines are safe against this
+        time.sleep(_POLL_PERIOD)
+    os._exit(0)  # a partly written result line is dropped when the set is next opened
 
 
 if __name__ == "__main__":
     asked_to_finish = threading.Event()
-    threading.Thread(target=_obey, args=(asked_to_finish,), daemon=True).start()
+    threading.Thread(target=_watch_stdin, args=(asked_to_finish,), daemon=True).start()
     _warm_up()
-    follow(Path(sys.argv[1]), asked_to_finish)
+    analyze_online(Path(sys.argv[1]), asked_to_finish)

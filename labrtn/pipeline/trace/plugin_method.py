@@ -1,4 +1,9 @@
-"""Runs a plug-in's analysis method. Only an explicit request loads one: a stored result set never does."""
+"""Runs an RTN analysis method that a lab supplies as a plug-in.
+
+Such a method is a function that takes the values and the times, and returns the noise-free level of each
+sample. This module turns those levels into traps, with the code that the published methods use. A plug-in is
+loaded only if the user names it: opening a stored result set never loads one.
+"""
 
 import os
 from collections.abc import Callable
@@ -21,10 +26,13 @@ _DETECTION_LIMIT = 3.0  # times the noise: a convention, since the method's own 
 
 
 class PluginMethod:
-    """A method by its name and its files, so that a worker process can load it too."""
+    """A plug-in's method, held as its name and its files so that a worker process can load it too.
+
+    `file` is a plug-in file, or a bench file that names some. Without it, only installed entry points are
+    searched.
+    """
 
     def __init__(self, name: str, file: str | os.PathLike[str] | None) -> None:
-        """`file` is a plug-in, or a bench file that names some. Without it, only entry points count."""
         self.name, self._paths = name, [] if file is None else _plugin_files(Path(file))
 
     @property
@@ -35,6 +43,7 @@ class PluginMethod:
         return function and next(iter(registry.hashes(own, [function]).values()), "unknown")
 
     def fit(self, samples: Samples) -> RtnResult:
+        """Call the method, and return its levels explained as traps."""
         if samples.why_unusable:
             return samples.finish(empty_rtn(samples, self.name))
         trace, count = Trace(samples.values, samples.quantity), len(samples.values)
@@ -56,11 +65,13 @@ class PluginMethod:
         return samples.finish(result)
 
     def _load(self) -> tuple[Callable[..., Any] | Any, list[registry.Plugin]]:
+        """Return the method's function, or None if there is none, and the plug-ins that were searched."""
         plugins = [registry.load_plugin(path) for path in self._paths]
         return registry.find("method", self.name, plugins), plugins
 
 
 def _plugin_files(file: Path) -> list[Path]:
+    """Return the file itself if it is Python, or else the plug-in files that this bench file names."""
     if file.suffix.lower() == ".py":
         return [file.resolve()]
     data, _ = read_yaml(file)
@@ -70,6 +81,7 @@ def _plugin_files(file: Path) -> list[Path]:
 
 
 def _levels(values: Floats, fitted: Floats, name: str) -> Levels:
+    """Check the method's answer, and return its distinct levels and the counts of the jumps between them."""
     if fitted.shape != values.shape or not np.isfinite(fitted).all():
         raise InputError(
             f"the method {name} must return one finite level for each of the {len(values)} samples"
@@ -79,9 +91,7 @@ def _levels(values: Floats, fitted: Floats, name: str) -> Levels:
         raise InputError(
             f"the method {name} returned {len(means)} levels, and labrtn explains up to {_MAX_LEVELS}"
         )
-    noise, jumps = (
-        max(float(np.std(values - fitted)), 1e-6 * float(np.ptp(values))),
-        count_pairs(index, len(means)),
-    )
+    noise = max(float(np.std(values - fitted)), 1e-6 * float(np.ptp(values)))
+    jumps = count_pairs(index, len(means))
     np.fill_diagonal(jumps, 0)
     return Levels(means, noise, noise / np.sqrt(sizes), index, jumps, np.zeros(jumps.shape))

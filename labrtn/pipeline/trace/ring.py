@@ -1,4 +1,7 @@
-"""The figures of one ring oscillator."""
+"""Computes the frequency figures of a ring oscillator's trace, which its result line stores beside its traps.
+
+Each sample of such a trace is a frequency, found by counting the ring's cycles during one gate time.
+"""
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,9 +11,12 @@ from labrtn.core.records import ResultLine
 
 
 def ring_figures(result: RtnResult) -> ResultLine:
-    """Fmax, and dF/Fmax both raw and with the reach of the noise taken off each end.
+    """Return the highest frequency Fmax in Hz, the range dF/Fmax, and the variance of the relative frequency.
 
-    Noise is whatever changes from gate to gate, and is at least the rounding to whole counts.
+    Noise makes the extremes of a trace lie too far apart, so `frequency` and `df_over_f` are corrected for
+    it, while `df_over_f_raw` is not. The noise is estimated from the differences between neighbouring
+    samples, and is at least that of rounding to whole counts. `df_variance` is the autocovariance at lag 1,
+    to which white noise adds nothing. The result is empty if the ring did not oscillate throughout.
     """
     values = result.values[np.isfinite(result.values)]
     if len(values) < 3 or values.min() <= 0:
@@ -19,16 +25,18 @@ def ring_figures(result: RtnResult) -> ResultLine:
     noise = max(
         float(np.median(np.abs(np.diff(values)))) / (ndtri(0.75) * np.sqrt(2)), one_count / np.sqrt(6)
     )
-    # The more gates are spent near an end, the further out their noise reaches.
-    ends = np.array([[values.min()], [values.max()]])
-    reach = noise * ndtri(1 - 0.5 / np.count_nonzero(np.abs(values - ends) <= 6 * noise, axis=1))
-    lowest, highest = ends.ravel() + reach * [1, -1]
+    # The expected extreme of n normal samples, where n is the number of gates near each extreme.
+    extremes = np.array([[values.min()], [values.max()]])
+    noise_excursion = noise * ndtri(
+        1 - 0.5 / np.count_nonzero(np.abs(values - extremes) <= 6 * noise, axis=1)
+    )
+    lowest, highest = extremes.ravel() + noise_excursion * [1, -1]
     relative = values / values.mean() - 1
-    # Part of a cycle carries over to the next gate, giving neighbours a covariance of -1/12 count^2.
-    carried = (one_count / values.mean()) ** 2 / 12
+    # Part of a cycle carries over to the next gate, which gives neighbours a covariance of -1/12 count^2.
+    carry_covariance = (one_count / values.mean()) ** 2 / 12
     return {
         "frequency": highest,
         "df_over_f": max(1 - lowest / highest, 0.0),
         "df_over_f_raw": np.ptp(values) / values.max(),
-        "df_variance": np.mean(relative[1:] * relative[:-1]) + carried,
+        "df_variance": np.mean(relative[1:] * relative[:-1]) + carry_covariance,
     }

@@ -1,4 +1,8 @@
-"""The choices that change the numbers of an analysis. A result set records them."""
+"""The options of an analysis that change its numbers.
+
+They come from `labrtn.reanalyze` or `labrtn analyze`, and `TraceAnalyzer` follows them. A result set stores
+them in its first line, so that it can be continued and its fits can be repeated.
+"""
 
 import math
 import os
@@ -14,6 +18,8 @@ from labrtn.pipeline.trace.plugin_method import PluginMethod
 
 @dataclass(frozen=True)
 class Settings:
+    """The method and its options. The constructor raises InputError if they are invalid or in conflict."""
+
     method: str = "auto"
     gm: float | None = None  # A/V: converts currents to threshold shifts, in place of any Id-Vg curve
     amperes: bool = False  # leaves currents as they are
@@ -24,8 +30,12 @@ class Settings:
     plugin: PluginMethod | None = field(default=None, compare=False)  # never stored
 
     @classmethod
-    def asked(cls, method: str, plugins: str | os.PathLike[str] | None, *others: Any) -> Self:
-        """Return the settings that a user asks for. Only this loads a plug-in's method."""
+    def from_options(cls, method: str, plugins: str | os.PathLike[str] | None, *others: Any) -> Self:
+        """Return the settings that a user asks for. `others` are the fields after `method`, in order.
+
+        This is the only place that loads a plug-in's method, so reading a stored set never runs a user's
+        code.
+        """
         plugin = None if method in RTN_METHODS else PluginMethod(method, plugins)
         loaded: dict[str, Any] = {"plugin_sha256": plugin.sha256, "plugin": plugin} if plugin else {}
         return cls(method, *others, **loaded)
@@ -51,12 +61,12 @@ class Settings:
 
     @property
     def changed(self) -> dict[str, Any]:
-        """Besides the method, those that are not at their defaults."""
+        """The stored fields that differ from their defaults, apart from the method."""
         return {f.name: value for f in fields(self)[1:-1] if (value := getattr(self, f.name)) != f.default}
 
     @property
     def set_name(self) -> str:
-        """Such as `auto-0.1.0` or `mle-0.1.0-gm2e-05`."""
+        """The default name of a result set with these settings, such as `mle-0.1.0-gm2e-05`."""
         numbers = {name: value for name, value in self.changed.items() if name != "plugin_sha256"}
         changes = [name if value is True else f"{name}{value:g}" for name, value in numbers.items()]
         changes += [self.plugin_sha256[:8]] if self.plugin_sha256 else []

@@ -1,4 +1,8 @@
-"""Chooses the times and the aperture with which a stored trace is analysed."""
+"""Chooses the times and the aperture (integration time) with which a stored trace is analyzed.
+
+`TraceAnalyzer` passes in a trace's journal entry, stored times and signal, and gets the checked `Samples`
+that the fits in `labrtn.analysis` take. Samples without a time stamp are left out.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,57 +20,64 @@ from labrtn.pipeline.trace.jobs import is_imported
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.trace.signals import PreparedSignal
 from labrtn.store.apertures import changing_apertures
+from labrtn.store.corrections import cut_mask
 from labrtn.store.layout import RING
 
-EVEN = 1e-6  # of the interval: the spread that floating point leaves in an even clock
-FINE = 0.01  # of the interval: rounding below this does no harm
-COARSE = 0.2  # of the interval: rounding above this hides any jitter
-MAX_OVERLAP = 1.1  # the aperture over the interval, as far as rounding and clock errors explain it
+_EVEN_SPREAD = 1e-6  # of the interval: the spread that floating point leaves in an even clock
+_HARMLESS_ROUNDING = 0.01  # of the interval: rounding below this does no harm
+_COARSE_ROUNDING = 0.2  # of the interval: rounding above this hides any jitter
+_MAX_OVERLAP = 1.1  # the aperture over the interval, as far as rounding and clock errors explain it
 
 
 def rtn_samples(entry: TraceEntry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
-    """Return a trace at constant bias with its own times from 0, or on an even grid where that is better.
+    """Return the samples of a trace at constant bias, with times that count from 0.
 
-    The published methods need the grid, and it is truer than stamps with too few digits.
+    The default method gets each sample's own time stamp. The samples are put on an even grid instead if the
+    method is a published one, which needs that, or if a file wrote its stamps with too few digits.
     """
     timed = np.isfinite(times)
-    steps = np.diff(times[timed])
-    usable = len(steps) > 0 and steps.min() > 0
+    intervals = np.diff(times[timed])
+    usable = len(intervals) > 0 and intervals.min() > 0
     if settings.method == "auto" and usable and not (is_imported(entry) and _is_rounded(times[timed])):
         signal = replace(signal, values=signal.values[timed])
         if len(gaps := find_gaps(times[timed])):
-            message = (
-                f"{len(gaps)} gaps in the time stamps last {engineering(steps[gaps - 1].sum(), 's')} in all"
-            )
-            signal = signal.noting("gaps", f"{message}; steps within them go unseen.")
-        own = None if np.ptp(steps) < EVEN * steps.mean() else times[timed] - times[timed][0]
-        return _checked(entry, signal, float(steps.mean()), own, settings)
+            lost = engineering(intervals[gaps - 1].sum(), "s")
+            message = f"{len(gaps)} gaps in the time stamps last {lost} in all; steps within them are missed."
+            signal = signal.noting("gaps", message)
+        stamps = (
+            None if np.ptp(intervals) < _EVEN_SPREAD * intervals.mean() else times[timed] - times[timed][0]
+        )
+        return _checked_samples(entry, signal, float(intervals.mean()), stamps, settings)
     if is_imported(entry):
         even, dt = on_grid(Trace(name=entry["name"], times=times, values=signal.values))
         signal = replace(signal, values=even.values, diagnostics=(*signal.diagnostics, *even.diagnostics))
-        return _checked(entry, signal, dt, None, settings)
+        return _checked_samples(entry, signal, dt, None, settings)
     index = np.round(times[timed] / entry["dt"]).astype(np.int64)
-    values = np.full(index.max(initial=0) + 1, np.nan)  # the joins of a chained record become missing samples
+    values = np.full(index.max(initial=0) + 1, np.nan)  # the pauses between bursts become missing samples
     values[index] = signal.values[timed]
-    return _checked(entry, replace(signal, values=values), entry["dt"], None, settings)
+    return _checked_samples(entry, replace(signal, values=values), entry["dt"], None, settings)
 
 
 def recovery_samples(entry: TraceEntry, times: Floats, signal: PreparedSignal, settings: Settings) -> Samples:
-    """Return a trace after stress, with its times from the end of that stress."""
+    """Return the samples of a recovery, with times that count from the end of the stress."""
     timed = np.isfinite(times)
     since_stress = times[timed] + (entry.get("delay") or 0.0)
     apertures = changing_apertures(entry, len(times))
     signal = replace(signal, values=signal.values[timed])
-    return _checked(
+    return _checked_samples(
         entry, signal, None, since_stress, settings, None if apertures is None else apertures[timed]
     )
 
 
-def without(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
-    """Return the samples with those between the ends of each cut, in seconds, marked as missing."""
+def mask_cuts(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
+    """Return the samples with NaN within each cut, which runs between two times in seconds.
+
+    Raises InputError if a cut holds none or all of the samples.
+    """
     for start, end in cuts:
-        times = samples.dt * np.arange(len(samples.values)) if samples.times is None else samples.times
-        if not 0 < np.count_nonzero(inside := (start <= times) & (times <= end)) < len(times):
+        numbers = np.arange(len(samples.values), dtype=np.float64)
+        times = samples.dt * numbers if samples.times is None else samples.times
+        if not 0 < np.count_nonzero(inside := cut_mask(times, [(start, end)])) < len(times):
             raise InputError(
                 f"a cut from {start:g} s to {end:g} s holds {'all' if inside.any() else 'none'} of the "
                 f"samples, which run from {times[0]:g} s to {times[-1]:g} s"
@@ -77,7 +88,7 @@ def without(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
     return samples
 
 
-def _checked(
+def _checked_samples(
     entry: TraceEntry,
     signal: PreparedSignal,
     dt: float | None,
@@ -85,8 +96,9 @@ def _checked(
     settings: Settings,
     apertures: Floats | None = None,
 ) -> Samples:
-    """Check the samples, and add the stored aperture as far as it fits between them."""
-    response = 0.0 if entry["kind"] == RING and settings.response is None else settings.response  # a counter
+    """Check the samples, and add the stored aperture unless it is longer than the sampling interval."""
+    # The counter of a ring oscillator has no filter.
+    response = 0.0 if entry["kind"] == RING and settings.response is None else settings.response
     samples = check_samples(
         signal.values,
         dt,
@@ -100,7 +112,7 @@ def _checked(
     aperture = entry.get("aperture")
     if apertures is not None or aperture is None or not aperture >= 0:
         return samples
-    if aperture <= MAX_OVERLAP * samples.dt:
+    if aperture <= _MAX_OVERLAP * samples.dt:
         return replace(samples, aperture=min(aperture, samples.dt))
     message = (
         f"The aperture of {engineering(aperture, 's')} is longer than the {engineering(samples.dt, 's')} "
@@ -111,14 +123,18 @@ def _checked(
 
 
 def _is_rounded(times: Floats) -> bool:
-    """Return True if the intervals differ through rounded or repeated stamps, and not through jitter.
+    """Return True if the intervals differ because the stamps are rounded or repeated, and not by jitter.
 
-    Such intervals take four values at most, apart from gaps. Finely rounded ones must keep to a grid too.
+    Rounding leaves at most four distinct intervals, apart from gaps. If it is fine, the stamps must also stay
+    within one interval of an even grid.
     """
-    steps = np.sort(np.diff(times))
-    usual, central = float(np.median(steps)), steps[len(steps) // 10 : len(steps) - len(steps) // 10]
+    intervals = np.sort(np.diff(times))
+    usual, central = (
+        float(np.median(intervals)),
+        intervals[len(intervals) // 10 : len(intervals) - len(intervals) // 10],
+    )
     spread = np.ptp(central)
-    if spread < FINE * usual or np.sort(np.diff(central))[-3:].sum() < 0.9 * spread:
+    if spread < _HARMLESS_ROUNDING * usual or np.sort(np.diff(central))[-3:].sum() < 0.9 * spread:
         return False
     off_grid = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
-    return bool(spread > COARSE * usual or off_grid < usual)
+    return bool(spread > _COARSE_ROUNDING * usual or off_grid < usual)

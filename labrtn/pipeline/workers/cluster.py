@@ -1,4 +1,7 @@
-"""Tasks on a Dask cluster. Samples travel with their task, so the workers need not see the run's folder."""
+"""Runs analysis tasks on a Dask cluster, for `--scheduler`. Dask is an optional dependency.
+
+The samples are sent with each task, so the workers do not need to see the run's folder.
+"""
 
 import logging
 import time
@@ -10,14 +13,16 @@ from typing import Any
 
 from labrtn.core.records import ResultLine
 from labrtn.errors import InputError
-from labrtn.pipeline.trace.analyzer import failure_line
-from labrtn.pipeline.workers.tasks import Task, blas
+from labrtn.pipeline.trace.result_lines import failure_line
+from labrtn.pipeline.workers.tasks import Task, blas_threads
 
 _CONNECT_SECONDS = 10
-_COUNT_PERIOD = 5.0  # seconds between looks at the cluster's size
+_COUNT_PERIOD = 5.0  # seconds between two queries of the cluster's size
 
 
-class Cluster:
+class ClusterPool:
+    """A connection to the Dask scheduler at `address`. Raises InputError if none answers there."""
+
     def __init__(self, address: str) -> None:
         try:
             import distributed
@@ -33,26 +38,29 @@ class Cluster:
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
         self._threads, self._count_due = 0, 0.0
-        if not self._asking(self._client.nthreads):
+        if not self._call(self._client.nthreads):
             logging.getLogger("labrtn").warning("%s has no workers yet; waiting for one.", address)
 
     @property
     def size(self) -> int:
-        """Workers come and go."""
+        """The number of worker threads. It is asked for again every few seconds, as workers come and go."""
         if time.monotonic() > self._count_due:
-            self._threads = sum(self._asking(self._client.nthreads).values())
+            self._threads = sum(self._call(self._client.nthreads).values())
             self._count_due = time.monotonic() + _COUNT_PERIOD
         return max(self._threads, 1)
 
     def submit(self, task: Task) -> Callable[[], ResultLine]:
-        packed = task.packed()
+        """Start a task, and return a function that waits for its result."""
+        complete = task.with_samples()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future = self._asking(lambda: self._client.submit(_perform, packed, self._version, pure=False))
+            future = self._call(
+                lambda: self._client.submit(_run_on_cluster, complete, self._version, pure=False)
+            )
 
         def wait() -> ResultLine:
             try:
-                line: ResultLine = self._asking(future.result)
+                line: ResultLine = self._call(future.result)
             except self._dask.KilledWorker:
                 cause = "every worker that took it died, perhaps for lack of memory"
                 return failure_line(task.job.trace, ChildProcessError(cause))
@@ -63,15 +71,16 @@ class Cluster:
     def close(self) -> None:
         self._client.close()
 
-    def _asking(self, question: Callable[[], Any]) -> Any:
+    def _call(self, request: Callable[[], Any]) -> Any:
+        """Make a request of Dask, and turn its errors into ones that tell the user what to do."""
         try:
-            return question()
+            return request()
         except (InputError, self._dask.KilledWorker):
             raise
         except Exception as error:  # Dask has no one type for a lost scheduler
             if self._client.status != "running" or isinstance(error, CancelledError | OSError):
                 raise ConnectionError(
-                    f"the scheduler at {self._address} was lost; the same command carries on from here"
+                    f"the scheduler at {self._address} was lost; run the same command again to continue"
                 ) from error
             raise InputError(
                 f"the cluster at {self._address} could not run labrtn ({error!r}); "
@@ -79,8 +88,11 @@ class Cluster:
             ) from error
 
 
-def _perform(task: Task, wanted: str) -> ResultLine:
+def _run_on_cluster(task: Task, wanted: str) -> ResultLine:
+    """Run a task on a Dask worker, which must have the version `wanted` of labrtn."""
     if (found := version("labrtn")) != wanted:
-        raise InputError(f"a worker has labrtn {found}, but this computer has {wanted}; install the same")
-    blas().limit(limits=1)  # for good, as the worker's other threads share the setting
-    return task.perform()
+        raise InputError(
+            f"a worker has labrtn {found}, but this computer has {wanted}; install the same version on both"
+        )
+    blas_threads().limit(limits=1)  # not restored, because the worker's other threads share the setting
+    return task.run()

@@ -1,10 +1,9 @@
-"""A job with all that it takes to do it in another process, or on another computer."""
+"""Defines a task: a job together with its settings and a source of its samples.
 
-import os
-import pickle
-import sys
+A task can be pickled, so an `Executor` can run it in another process or on another computer.
+"""
+
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -21,12 +20,10 @@ from labrtn.store.lines import to_strict_json
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import Key, key_of
 
-_READY = "ready"
-
 
 @dataclass(frozen=True)
 class OnDiskSamples:
-    """Travels as a path, so that each local worker reads its own samples."""
+    """The samples of a run's folder. Only the path is pickled, so each local worker reads for itself."""
 
     run: Path
     groups: tuple[tuple[str, Group], ...]
@@ -39,29 +36,31 @@ class OnDiskSamples:
         return SampleReader(self.run, dict(self.groups))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _opened_once, (self.run, self.groups)
+        return _cached_samples, (self.run, self.groups)
 
 
 @lru_cache(maxsize=1)
-def _opened_once(run: Path, groups: tuple[tuple[str, Group], ...]) -> OnDiskSamples:
+def _cached_samples(run: Path, groups: tuple[tuple[str, Group], ...]) -> OnDiskSamples:
+    """Unpickle `OnDiskSamples`, so that a worker opens a run's arrays once and not for every task."""
     return OnDiskSamples(run, groups)
 
 
 @dataclass(frozen=True)
 class InMemorySamples:
-    """Samples that travel with their task, or the reason why they could not be read."""
+    """Samples that are pickled with their task. A damaged trace is held as the error that it raised."""
 
     samples: dict[Key, StoredSamples | DamagedRunError]
 
     @classmethod
-    def taken(cls, source: SampleSource, entries: Iterable[TraceEntry]) -> "InMemorySamples":
-        taken = cls({})
+    def read_from(cls, source: SampleSource, entries: Iterable[TraceEntry]) -> "InMemorySamples":
+        """Read the samples of these entries into memory."""
+        held = cls({})
         for entry in entries:
             try:
-                taken.samples[key_of(entry)] = source.read(entry)
+                held.samples[key_of(entry)] = source.read(entry)
             except DamagedRunError as error:
-                taken.samples[key_of(entry)] = error
-        return taken
+                held.samples[key_of(entry)] = error
+        return held
 
     def read(self, entry: TraceEntry) -> StoredSamples:
         found = self.samples[key_of(entry)]
@@ -72,21 +71,24 @@ class InMemorySamples:
 
 @dataclass(frozen=True)
 class Task:
+    """The analysis of one trace or sweep."""
+
     job: Job
     samples: SampleSource
     settings: Settings
 
     @property
     def size(self) -> int:
+        """The number of samples."""
         return int(self.job.trace["n_valid"])
 
-    def packed(self) -> "Task":
-        """For a worker that cannot see the run's folder."""
+    def with_samples(self) -> "Task":
+        """Return the task with its samples in memory, for a worker that cannot see the run's folder."""
         entries = filter(None, (self.job.trace, self.job.curve))
-        return Task(self.job, InMemorySamples.taken(self.samples, entries), self.settings)
+        return Task(self.job, InMemorySamples.read_from(self.samples, entries), self.settings)
 
-    def perform(self) -> ResultLine:
-        """The result line, as it will read back."""
+    def run(self) -> ResultLine:
+        """Analyze the trace, and return its result line as it will read back from a result set."""
         line: ResultLine = to_strict_json(
             TraceAnalyzer(self.samples, **asdict(self.settings)).analyze(self.job)
         )
@@ -94,19 +96,12 @@ class Task:
 
 
 @cache
-def blas() -> Any:
-    """The number of threads sets the order of a sum, and so its last digits. All workers use one."""
+def blas_threads() -> Any:
+    """Return the controller with which the number of BLAS threads is limited to one.
+
+    The number of threads changes the order of a sum, and so its last digits. With one thread everywhere, the
+    results do not depend on where a task runs.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-def serve() -> None:
-    """A local worker's life. It ends when its input closes, however its parent ended."""
-    with suppress(EOFError, OSError, pickle.UnpicklingError), os.fdopen(os.dup(1), "wb") as replies:
-        os.dup2(2, 1)  # a library's stray print must not land among the replies
-        reply: object = _READY
-        while True:
-            pickle.dump(reply, replies)
-            replies.flush()
-            reply = pickle.load(sys.stdin.buffer).perform()

@@ -9,7 +9,6 @@ import pandas as pd
 
 from labrtn.core.formatting import typeset
 from labrtn.errors import InputError
-from labrtn.pipeline.trace.analyzer import STRESS
 from labrtn.reports.findings import Finding, FindingGroup, estimate_finding
 from labrtn.reports.lifetime import LifetimeReport, pool_lifetime, text
 from labrtn.reports.lifetime.ac import ac_shifts
@@ -17,6 +16,7 @@ from labrtn.reports.statistics import Pool
 from labrtn.reports.statistics.verdicts import is_ac
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.bti import Use
+from labrtn.store.layout import STRESS
 from labrtn.view.charts.ac import ac_charts
 from labrtn.view.charts.chart import Chart
 from labrtn.view.charts.lifetime import lifetime_charts
