@@ -177,7 +177,7 @@ def _analyze_files(
     executor: "Executor",
     printer: "Printer",
 ) -> None:
-    from labrtn.formats.reading import read_options
+    from labrtn.formats.options import read_options
     from labrtn.pipeline import listing
     from labrtn.pipeline.importing.collecting import collect
     from labrtn.pipeline.importing.importer import Importer

@@ -1,4 +1,7 @@
-"""Expands the files, folders and patterns of a command line. The shells of Windows do not."""
+"""Expands the files, folders and wildcard patterns of a command line into a list of files.
+
+labrtn does this itself, because the shells of Windows do not expand patterns.
+"""
 
 import glob
 import os
@@ -15,10 +18,11 @@ _DATA_SUFFIX = re.compile(
 
 
 def expand_paths(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """The files that the arguments name, each once, with `dev2` before `dev10`.
+    """Return the files that the arguments name, each once and in natural order (`dev2` before `dev10`).
 
-    A folder gives the data files in it and below it. A run folder is given whole. A plain name that does not
-    exist is kept, so that it fails alone when read; a folder or pattern that gives nothing is an error.
+    A folder stands for the data files in it and below it, except that a run's folder stands for itself. A
+    plain name that does not exist is kept, so that only its own reading fails. Raises InputError if a folder
+    or a pattern gives no file.
     """
     found: dict[str, Path] = {}
     for argument in arguments:
@@ -36,19 +40,20 @@ def expand_paths(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
 
 
 def _matches(pattern: str) -> list[Path]:
-    """Brackets are tried as part of a name, as in `wafer [3]/*.csv`, before they are tried as a set."""
+    """Return the paths that match. Brackets count first as part of a name, and then as a set of letters."""
     for spelling in (pattern.replace("[", "[[]"), pattern):
         matches = [Path(match) for match in glob.glob(spelling, recursive=True)]  # noqa: PTH207 (may be absolute)
         if matches := [match for match in matches if not match.name.startswith("~$")]:
-            return sorted(matches, key=_natural)
+            return sorted(matches, key=_natural_order)
     return []
 
 
 def _walk(folder: Path) -> list[Path]:
+    """Return the data files and the run folders within a folder, at any depth."""
     if (folder / "data.zarr").is_dir():
         return [folder]
     try:
-        entries = sorted(folder.iterdir(), key=_natural)
+        entries = sorted(folder.iterdir(), key=_natural_order)
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}") from error
     files = []
@@ -62,6 +67,7 @@ def _walk(folder: Path) -> list[Path]:
     return files
 
 
-def _natural(path: Path) -> list[str | int]:
+def _natural_order(path: Path) -> list[str | int]:
+    """Return a sort key that compares the numbers within a path by their value."""
     parts = re.split(r"([0-9]+)", str(path).lower())
     return [int(part) if k % 2 else part for k, part in enumerate(parts)]

@@ -1,4 +1,8 @@
-"""The form to which every format is brought before its time and signal are chosen."""
+"""Defines `Table` and `Column`, the form that every reader produces and that `infer` takes.
+
+A table holds the file's numbers as they are, with whatever the file says about them: headings, units, and
+settings such as the sampling interval. It does not yet say which column is the time or the signal.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -16,6 +20,7 @@ from labrtn.formats.infer.units import Unit
 
 Rows = slice | NDArray[np.intp]
 
+# The names under which files state their sampling interval, and their sampling rate.
 _INTERVAL = re.compile(
     r"dt|delta ?t|time ?step|x ?incr(ement)?|(t|sampl(e|ing) ?)?interval|sampl(e|ing) ?period"
 )
@@ -23,32 +28,34 @@ _RATE = re.compile(r"fs|sampl(e|ing) ?(rate|freq(uency)?)")
 
 
 def note(code: str, message: str) -> Diagnostic:
-    """Return a remark that, unlike a doubt, leaves the result trusted."""
+    """Return a diagnostic that informs the user, but leaves the result trusted."""
     return Diagnostic(code, message, withholds_trust=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers as the file has them; `unit` scales them to SI."""
+    """One column of numbers. `unit` says how to scale them to SI."""
 
     name: str  # "" if the file gives none
     number: int  # counted from 1, as the user sees it
-    raw: Floats
-    unit: Unit | None = None
+    raw: Floats  # as the file has them, before scaling
+    unit: Unit | None = None  # None if the file gives none
     diagnostics: tuple[Diagnostic, ...] = ()  # passed on only if the column is used
-    was_row: bool = False
-    known_role: Role | None = None  # outranks what the name says
+    was_row: bool = False  # whether the file had it as a row
+    known_role: Role | None = None  # set by a reader that knows the format; it overrides the name
     joined: tuple[str, ...] = ()  # the names of the finer parts of a time stamp, which were added to it
     is_unit_given: bool = False  # by the user, in a flag
 
     @classmethod
     def headed(cls, heading: str, number: int, raw: NDArray[Any], unit: Unit | None = None) -> Self:
+        """Return a column whose name and unit are parsed from a heading. A given `unit` overrides that."""
         name, written = split_heading(heading)
         with np.errstate(invalid="ignore", over="ignore"):  # raw bytes may spell signalling NaNs
             return cls(name, number, np.asarray(raw, dtype=np.float64), unit or written)
 
     @property
     def symbol(self) -> str:
+        """The SI symbol of the unit, or "" if there is none. It is "clock" for dates and times of day."""
         return self.unit.symbol if self.unit else ""
 
     @property
@@ -57,16 +64,19 @@ class Column:
 
     @cached_property
     def role(self) -> Role:
+        """What the column holds, such as the time or the drain current."""
         return self.known_role or role_of(self.name, self.symbol)
 
     @property
     def title(self) -> str:
+        """The name, or "column 3" if it has none."""
         return self.name or f"{'row' if self.was_row else 'column'} {self.number}"
 
     def __str__(self) -> str:
         return repr(self.name) if self.name else self.title
 
     def noting(self, *diagnostics: Diagnostic) -> Self:
+        """Return the column with these diagnostics added."""
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 
 
@@ -79,19 +89,21 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A column of text: row k reads `words[codes[k]]`."""
+    """A column of text, stored by dictionary encoding: row k reads `words[codes[k]]`."""
 
     words: list[str]
     codes: NDArray[np.integer]
 
     @classmethod
     def of(cls, texts: Iterable[str]) -> Self:
+        """Encode a sequence of texts."""
         known: dict[str, int] = {}
         codes = np.fromiter((known.setdefault(text, len(known)) for text in texts), np.int32)
         return cls(list(known), codes)
 
     @classmethod
     def joined(cls, parts: list["Labels"]) -> Self:
+        """Concatenate several parts of a column."""
         every = cls.of(word for part in parts for word in part.words)
         if len(every.words) == 1:
             return cls(every.words, np.zeros(sum(map(len, parts)), np.uint8))
@@ -122,19 +134,19 @@ class Table:
     name: str = ""
     labels: dict[Heading, Labels] = field(default_factory=dict)  # the columns of text
     interval: float | None = None  # seconds between rows, by the header
-    start: float = 0.0
+    start: float = 0.0  # the time of the first row, by the header
     channels: bool = False  # each column is known to be a recording of its own
     bias: dict[str, float] = field(default_factory=dict)  # volts, by terminal
     swept: str = ""  # the name of the swept column, by the header
-    kind: str = ""
-    quantity: str = ""
+    kind: str = ""  # as in `Trace`, if the file states it
+    quantity: str = ""  # likewise
     diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.columns[0].raw) if self.columns else 0
 
-    def take_setting(self, name: str, value: float, unit: Unit | None = None) -> None:
-        """Take in a number that the file states beside the data, if it is an interval, a rate or a bias."""
+    def apply_setting(self, name: str, value: float, unit: Unit | None = None) -> None:
+        """Use a number that the file states beside the data, if it names an interval, a rate or a bias."""
         words = name.lower().replace("_", " ")
         symbol, value = (unit.symbol, value * unit.scale) if unit else ("", value)
         if _INTERVAL.fullmatch(words) and symbol in ("", "s") and 1e-18 < value < 1e18:
@@ -145,6 +157,7 @@ class Table:
             self.bias[terminal_of(name)] = value
 
     def part(self, rows: Rows, name: str) -> "Table":
+        """Return a table of some of the rows, with `name` appended to this table's name."""
         return replace(
             self,
             name=", ".join(filter(None, (self.name, name))),
@@ -154,7 +167,7 @@ class Table:
         )
 
 
-def listing(columns: list[Column]) -> str:
-    """For a message that asks the user to pick one."""
+def list_columns(columns: list[Column]) -> str:
+    """Return the numbers and names of the first columns, for a message that asks the user to pick one."""
     shown = [f"{column.number} {column}" if column.name else column.title for column in columns[:12]]
     return ", ".join(shown) + (", ..." if len(columns) > 12 else "")

@@ -208,7 +208,7 @@ def test_a_pickle_is_never_loaded(tmp_path, name, write):
 
 
 def test_a_file_past_the_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "FILE_BYTES", 100)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 100)
     with pytest.raises(InputError, match="limit of 100 bytes"):
         read(tmp_path, CLEAN)
 
@@ -242,7 +242,7 @@ def test_an_xls_cell_beyond_the_last_column(tmp_path):
 
 def test_mat_structs_nest_only_so_deep(tmp_path):
     nested = {"t": TIMES, "Id": AMPS}
-    for _ in range(limits.NESTING - 1):
+    for _ in range(limits.MAX_NESTING - 1):
         nested = {"inner": nested}
     savemat(tmp_path / "a.mat", nested)
     assert_is_the_trace(read_traces(tmp_path / "a.mat"))

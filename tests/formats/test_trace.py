@@ -45,7 +45,7 @@ def test_jitter_is_no_gap(times):
 def test_a_pause_of_a_day_does_not_fill_the_memory():
     trace, _ = on_grid(Trace(name="a", times=TIMES + 86400 * (TIMES > 6), values=VALUES))
     assert len(trace.values) == 6000
-    assert "later times are early" in trace.warnings[1]
+    assert "later times are too early" in trace.warnings[1]
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_a_failed_export_leaves_the_earlier_file(tmp_path, monkeypatch):
     before = path.read_bytes()
     with pytest.raises(InputError, match="too long for a cell"):
         write_tables({"notes": pd.DataFrame({"note": ["x" * 40_000]})}, path)
-    monkeypatch.setattr("labrtn.formats.writers.tables._SHEET_ROWS", 2)
+    monkeypatch.setattr("labrtn.formats.writers.tables._MAX_SHEET_ROWS", 2)
     with pytest.raises(InputError, match="too large for a sheet"):
         write_tables({"traps": TRAPS}, path)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)

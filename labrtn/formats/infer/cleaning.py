@@ -1,4 +1,8 @@
-"""Brings a table to one sample in each row, and one whole quantity in each column."""
+"""Cleans a table, so that each row is one sample and each column one whole quantity.
+
+It removes summary rows, applies columns of units to the columns that they describe, and joins a time stamp
+that is spread over several columns. `reshape.split_table` calls it.
+"""
 
 import re
 from bisect import bisect
@@ -50,6 +54,7 @@ def without_summary_rows(table: Table) -> Table:
 
 
 def _ends_in_its_sum(column: Column) -> bool:
+    """Return True if a column's last value is the sum of those above it."""
     above, last = column.raw[:-1], column.raw[-1]
     is_reading = column.role in (*_MEASURED, Role.UNKNOWN)
     if not (is_reading and 5 * heuristics.typical_size(above[-20:]) < abs(last) < OVERLOAD):
@@ -58,7 +63,7 @@ def _ends_in_its_sum(column: Column) -> bool:
     return bool(abs(last) > 5 * abs(above).max() and abs(above.sum() - last) < 1e-3 * abs(last))
 
 
-def tidied(table: Table) -> Table:
+def clean_columns(table: Table) -> Table:
     """Drop empty columns, apply the columns of units and of the kind, and join the parts of a time stamp."""
     table.columns = [
         c for c in table.columns if not heuristics.is_empty(c.raw) or c.role is Role.DRAIN_CURRENT
@@ -74,11 +79,16 @@ def tidied(table: Table) -> Table:
 
 
 def holds_units(heading: str) -> bool:
+    """Return True for a heading such as `Unit` or `Id units`."""
     return bool(_UNIT_HEADING.fullmatch(heading))
 
 
 def _apply_units(columns: list[Column], heading: Heading, texts: Labels, before: int) -> None:
-    """Give `Id unit` to `Id`, and `Unit` to the column before it, else the one after it, else the signal."""
+    """Give the unit in a column of text to the column of numbers that it describes.
+
+    `Id unit` describes `Id`. A plain `Unit` describes the column at the index `before`, or else the next one,
+    or else the signal.
+    """
     counts = np.bincount(texts.codes, minlength=len(texts.words)) * [bool(word) for word in texts.words]
     unit = any_unit(texts.words[counts.argmax()]) if counts.any() else None
     if unit is None:
@@ -100,6 +110,7 @@ def _apply_units(columns: list[Column], heading: Heading, texts: Labels, before:
 
 
 def _could_be_in(column: Column, unit: Unit) -> bool:
+    """Return True if the unit suits what the column holds."""
     if column.role in (Role.INDEX, Role.GROUP) or column.symbol not in ("", unit.symbol):
         return False
     if column.role in (Role.UNKNOWN, Role.SIGNAL) or column.known_role:
@@ -139,7 +150,10 @@ def _join_stamps(table: Table) -> None:
 
 
 def _subdivides(part: Column, coarse: Column, seconds: Floats, tick: float) -> bool:
-    """Return True if `part` counts the time within each tick of the coarser stamps, `seconds`."""
+    """Return True if `part` counts the time within each tick of the coarser stamps.
+
+    `seconds` are those stamps so far, `coarse` is their finest column, and `tick` is its unit in seconds.
+    """
     within = part.raw * part.scale
     is_named = bool(_FRACTION.search(part.name))
     if (

@@ -1,11 +1,14 @@
-"""Tells the unit of time stamps that state none, from their size and their step."""
+"""Recognizes time stamps that count from a calendar date but state no unit, from their size and their step.
+
+Examples are Unix milliseconds and Excel's day numbers. `timebase` uses this to convert them to seconds.
+"""
 
 import numpy as np
 
 from labrtn.core.arrays import Floats
 
 DAY = 86400.0
-# Where each count stands between the years 2001 and 2096, and its seconds per count.
+# Each system's name, its values in the years 2001 and 2096, and the seconds that one count stands for.
 _COUNTS = (
     ("Unix ms", 1e12, 4e12, 1e-3),
     ("Unix µs", 1e15, 4e15, 1e-6),
@@ -13,7 +16,7 @@ _COUNTS = (
     ("Windows file time", 1.26e17, 1.57e17, 1e-7),
     (".NET ticks", 6.31e17, 6.62e17, 1e-7),
 )
-# Between the years 1990 and 2100. Modified Julian dates overlap Excel's.
+# Each system's name, and its values in the years 1990 and 2100. Modified Julian dates overlap Excel's.
 _DAY_NUMBERS = (("Excel's", 32874, 88069), ("MATLAB's", 726834, 767011), ("Julian", 2447892, 2488070))
 _ROUND = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 10])  # the leading digits of intervals that people choose
 _TOLERANCE = 3e-4
@@ -30,16 +33,17 @@ def epoch_count(stamp: float) -> tuple[str, float] | None:
 
 
 def day_numbers(stamps: Floats) -> tuple[str, bool] | None:
-    """Return whose day numbers these may be, and whether their step proves it. None if they are no days.
+    """Return the system of day numbers that these stamps may be in, and whether that is certain.
 
-    45356.5 is noon on 5 March 2024 to Excel, but it may also be a meter's uptime in seconds. The reading
-    that gives a round interval, such as 0.5 s rather than 5.787 µs, is the true one.
+    Returns None if they are not day numbers. For example, 45356.5 is noon on 5 March 2024 in Excel, but it
+    may also be a meter's uptime in seconds. The interpretation that gives a round sampling interval, such as
+    0.5 s rather than 5.787 µs, is taken as the true one.
     """
     steps = np.diff(stamps)
     if not len(steps) or not stamps[-1] > stamps[0]:
         return None
     usual = float(np.median(steps))
-    even = steps[abs(steps - usual) < 0.5 * usual]  # without gaps; their mean outlasts the stamps' rounding
+    even = steps[abs(steps - usual) < 0.5 * usual]  # without gaps; their mean averages out the rounding
     step = float(even.mean() if len(even) > 0.8 * len(steps) else steps.mean())
     if step <= 0:
         return None
@@ -53,6 +57,7 @@ def day_numbers(stamps: Floats) -> tuple[str, bool] | None:
 
 
 def _leading(value: float) -> float:
+    """Return the mantissa of a number, from 1 up to 10."""
     return float(value / 10 ** np.floor(np.log10(value)))
 
 

@@ -1,4 +1,8 @@
-"""What the numbers themselves tell: whether a column is a clock, a sweep, a bias, or a recovery."""
+"""Tests on the numbers of a column, which tell what it holds when its heading does not.
+
+They recognize a time column, a row counter, a swept voltage, a recovery, and a signal with steps. Most look
+at only a part of a long column, so that reading stays fast. The readers and the rest of `infer` use them.
+"""
 
 from itertools import pairwise
 
@@ -8,20 +12,22 @@ from numpy.typing import NDArray
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import OVERLOAD
 
-_SAMPLE = 20_000
-_SMALLEST_BIAS_STEP = 5e-3  # V; less is a meter's noise
+_MAX_EXAMINED = 20_000  # about this many values are enough for any of these tests
+_MIN_BIAS_STEP = 5e-3  # V; a smaller change is taken for the meter's noise
 
 
-def thin(values: Floats) -> Floats:
-    """Enough of a long array for a median. The stride is odd, so that it sees both halves of a ripple."""
-    return values[:: len(values) // _SAMPLE | 1]
+def subsample(values: Floats) -> Floats:
+    """Return evenly spaced values, enough for a median. An odd stride also samples an alternating signal."""
+    return values[:: len(values) // _MAX_EXAMINED | 1]
 
 
 def _readings(values: Floats) -> Floats:
+    """Return the values without NaN and without overload marks."""
     return values[abs(values) < OVERLOAD]
 
 
 def is_empty(values: Floats) -> bool:
+    """Return True if every value is NaN. A filled column usually shows in its first rows."""
     return bool(np.isnan(values[:100]).all() and np.isnan(values).all())
 
 
@@ -30,11 +36,12 @@ def count_filled(values: Floats) -> int:
 
 
 def filled_length(values: Floats) -> int:
-    """Columns side by side may end at different rows."""
+    """Return the length without the NaN at the end. Columns side by side may end at different rows."""
     return len(values) - int(np.isnan(values)[::-1].argmin())
 
 
 def varies(values: Floats) -> bool:
+    """Return True if the readings are not all equal."""
     for part in (values[:1000], values):
         readings = _readings(part)
         if len(readings) and readings.min() < readings.max():
@@ -43,47 +50,50 @@ def varies(values: Floats) -> bool:
 
 
 def rises(values: Floats) -> bool:
-    """Whether it seldom falls. A clock may start again now and then, or repeat a rounded stamp."""
-    steps = np.diff(_readings(values[:_SAMPLE]))
+    """Return True if the values rise and seldom fall. A clock may start again, or repeat a rounded stamp."""
+    steps = np.diff(_readings(values[:_MAX_EXAMINED]))
     return bool((steps > 0).any() and (steps < 0).sum() <= 0.1 * (steps > 0).sum())
 
 
 def is_clock(values: Floats) -> bool:
-    """The stricter test for a column whose name is no help."""
-    steps = np.diff(_readings(values[:_SAMPLE]))
+    """Return True if over 90% of the steps rise. This stricter test is for a column with no helpful name."""
+    steps = np.diff(_readings(values[:_MAX_EXAMINED]))
     return rises(values) and bool(np.mean(steps > 0) > 0.9)
 
 
 def is_counter(values: Floats) -> bool:
-    steps = np.diff(_readings(values[:_SAMPLE]))
+    """Return True if over 90% of the steps are exactly 1, as in a row number."""
+    steps = np.diff(_readings(values[:_MAX_EXAMINED]))
     return bool(len(steps) and np.mean(steps == 1) > 0.9)
 
 
 def is_state_label(values: Floats) -> bool:
-    """A few small whole numbers, such as a status code or the true level of a simulation."""
-    readings = _readings(thin(values))
+    """Return True if the values are small whole numbers, such as a status code or a simulated state."""
+    readings = _readings(subsample(values))
     return bool(np.all((readings == np.rint(readings)) & (abs(readings) <= 32)))
 
 
 def crosses_zero(values: Floats) -> bool:
-    readings = _readings(thin(values))
+    """Return True if more than 1% of the readings lie on each side of zero."""
+    readings = _readings(subsample(values))
     return bool(len(readings) and np.quantile(readings, 0.01) < 0 < np.quantile(readings, 0.99))
 
 
 def span(values: Floats) -> float:
-    readings = _readings(thin(values))
+    """Return the range of the readings, or 0 if there are none."""
+    readings = _readings(subsample(values))
     return float(np.ptp(readings)) if len(readings) else 0.0
 
 
 def is_swept(voltage: Floats, *, strictly: bool) -> bool:
-    """Whether the voltage runs steadily up or down, once or many times.
+    """Return True if the voltage runs steadily up or down, once or many times.
 
-    `strictly` is for a table with a clock, where a wandering output or a driven waveform is no sweep:
-    the steps must then be equal, or the voltage must turn at most once.
+    With `strictly`, the steps must also be equal, or the voltage must turn at most once. That is for a table
+    with a time column, where a drifting output or a waveform must not count as a sweep.
     """
-    readings = _readings(voltage[: 50 * _SAMPLE])
+    readings = _readings(voltage[: 50 * _MAX_EXAMINED])
     steps = np.diff(readings)
-    if len(steps) < 2 or np.ptp(readings) < _SMALLEST_BIAS_STEP:
+    if len(steps) < 2 or np.ptp(readings) < _MIN_BIAS_STEP:
         return False
     moves = steps[abs(steps) > 0.2 * np.quantile(abs(steps), 0.9)]
     if len(moves) < max(2, len(steps) / 20):
@@ -95,12 +105,15 @@ def is_swept(voltage: Floats, *, strictly: bool) -> bool:
 
 
 def bias_changes(voltage: Floats, *, shortest: int) -> NDArray[np.intp]:
-    """The rows at which a voltage that is otherwise held takes a new value."""
+    """Return the rows at which a piecewise constant voltage steps to a new value.
+
+    There are none unless each constant piece has at least `shortest` rows.
+    """
     none = np.empty(0, dtype=np.intp)
-    if not np.all(abs(voltage) < OVERLOAD) or np.ptp(voltage) < _SMALLEST_BIAS_STEP:
+    if not np.all(abs(voltage) < OVERLOAD) or np.ptp(voltage) < _MIN_BIAS_STEP:
         return none
     steps = abs(np.diff(voltage))
-    threshold = max(_SMALLEST_BIAS_STEP, 20 * float(np.median(thin(steps))))
+    threshold = max(_MIN_BIAS_STEP, 20 * float(np.median(subsample(steps))))
     changes = np.flatnonzero(steps > threshold) + 1
     edges = np.concatenate([[0], changes])
     ranges = np.maximum.reduceat(voltage, edges) - np.minimum.reduceat(voltage, edges)
@@ -109,7 +122,7 @@ def bias_changes(voltage: Floats, *, shortest: int) -> NDArray[np.intp]:
 
 
 def sweep_restarts(voltage: Floats) -> NDArray[np.intp]:
-    """The rows at which a sweep jumps back to its start."""
+    """Return the rows at which a repeated sweep jumps back to its start."""
     steps = np.diff(voltage)
     restarts = np.flatnonzero(abs(steps) > 0.9 * span(voltage)) + 1
     lengths = np.diff(restarts, prepend=0, append=len(voltage))
@@ -117,9 +130,9 @@ def sweep_restarts(voltage: Floats) -> NDArray[np.intp]:
 
 
 def could_be_sweep(axis: Floats, signal: Floats) -> bool:
-    """Whether a nameless pair of columns is a smooth curve over what may well be volts."""
-    x, y = _readings(axis[:_SAMPLE]), _readings(signal[:_SAMPLE])
-    if len(axis) >= _SAMPLE or min(len(x), len(y)) < 5 or not 0.05 < abs(x).max() <= 100:
+    """Return True if `signal` is a smooth and wide curve over an `axis` that could be in volts."""
+    x, y = _readings(axis[:_MAX_EXAMINED]), _readings(signal[:_MAX_EXAMINED])
+    if len(axis) >= _MAX_EXAMINED or min(len(x), len(y)) < 5 or not 0.05 < abs(x).max() <= 100:
         return False
     steps = abs(np.diff(y))
     passes = 1 + np.count_nonzero(np.diff(x) < 0)
@@ -129,8 +142,8 @@ def could_be_sweep(axis: Floats, signal: Floats) -> bool:
 
 
 def is_log_spaced(times: Floats) -> bool:
-    """Whether the intervals grow tenfold or more, as they do when a recovery is sampled."""
-    steps = np.diff(times[:: len(times) // _SAMPLE + 1])
+    """Return True if the intervals grow tenfold or more, as they do when a recovery is sampled."""
+    steps = np.diff(times[:: len(times) // _MAX_EXAMINED + 1])
     if len(steps) < 3:
         return False
     first, middle, last = (np.median(part) for part in np.array_split(steps, 3))
@@ -139,12 +152,13 @@ def is_log_spaced(times: Floats) -> bool:
 
 
 def trend(values: Floats, *, log_spaced: bool) -> int:
-    """1 if the values climb for good, -1 if they fall, and 0 if they only switch or scatter.
+    """Return 1 if the values rise and stay up, -1 if they fall and stay down, and 0 otherwise.
 
-    Evenly sampled values must move in two or more stages and then settle: one switch of a slow trap, or a
-    steady drift, is no recovery.
+    It compares the medians of blocks that are spaced logarithmically in time. Evenly sampled values must move
+    in two or more stages and then settle, because one switch of a slow trap, or a steady drift, is not a
+    recovery.
     """
-    readings = _readings(values[:: len(values) // _SAMPLE + 1])
+    readings = _readings(values[:: len(values) // _MAX_EXAMINED + 1])
     if len(readings) < (6 if log_spaced else 64):
         return 0
     octaves = max(int(np.log2(len(readings) / 2)), 8)  # most emissions come early, within a few samples
@@ -165,7 +179,7 @@ def trend(values: Floats, *, log_spaced: bool) -> int:
 
 def relative_spread(values: Floats) -> float:
     """Return the range of the readings, without the outer 0.1% on each side, over their median magnitude."""
-    readings = _readings(thin(values))
+    readings = _readings(subsample(values))
     if not len(readings):
         return np.inf
     low, level, high = np.quantile(readings, [0.001, 0.5, 0.999])
@@ -174,13 +188,13 @@ def relative_spread(values: Floats) -> float:
 
 def typical_size(values: Floats) -> float:
     """Return the magnitude that nine readings in ten stay within, or NaN if there are none."""
-    readings = _readings(thin(values))
+    readings = _readings(subsample(values))
     return float(np.quantile(abs(readings), 0.9)) if len(readings) else np.nan
 
 
-def has_memory(values: Floats) -> bool:
-    """Return True if neighbouring readings are correlated, so that they are more than white noise."""
-    readings = _readings(values[:_SAMPLE])
+def is_autocorrelated(values: Floats) -> bool:
+    """Return True if neighbouring readings are correlated, so that they are not white noise."""
+    readings = _readings(values[:_MAX_EXAMINED])
     if len(readings) < 8:
         return False
     deviations = readings - readings.mean()
@@ -195,7 +209,7 @@ def step_directions(values: Floats) -> set[int]:
     last digit do not count.
     """
     found = set()
-    for part in (values[:_SAMPLE], thin(values))[: 1 + (len(values) > _SAMPLE)]:
+    for part in (values[:_MAX_EXAMINED], subsample(values))[: 1 + (len(values) > _MAX_EXAMINED)]:
         readings = _readings(part)
         digit = np.diff(np.unique(readings)).min(initial=np.inf)
         for width in (width for width in (1, 4, 16, 64) if len(readings) >= 24 * width):

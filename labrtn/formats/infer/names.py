@@ -1,4 +1,8 @@
-"""What a column's heading says: its name, its unit and the part it plays."""
+"""Interprets a column's heading: it splits the name from the unit, and tells what the column holds.
+
+For example, `Id (nA)` has the name `Id`, the unit 1e-9 A, and the role `DRAIN_CURRENT`. The patterns cover
+the spellings of common instruments and programs, in several languages.
+"""
 
 import re
 from enum import Enum, auto
@@ -6,20 +10,22 @@ from functools import lru_cache
 
 from labrtn.formats.infer.units import POWER_OF_TEN, Unit, any_unit, parse_unit, scaled, without_markup
 
-LONGEST_NAME = 200
+MAX_NAME_LENGTH = 200
 
 
 class Role(Enum):
+    """What a column holds, as far as its heading says."""
+
     TIME = auto()
     INDEX = auto()  # counts the rows
     GROUP = auto()  # says which trace a row belongs to
     DRAIN_CURRENT = auto()
-    CURRENT = auto()
+    CURRENT = auto()  # of an unnamed terminal
     SOURCE_CURRENT = auto()
     LEAKAGE = auto()  # the current of the gate or the body
     VTH = auto()
     FREQUENCY = auto()
-    SIGNAL = auto()
+    SIGNAL = auto()  # a name such as 'value', which does not say what was measured
     GATE = auto()  # this and the next three are the voltages of the terminals
     DRAIN = auto()
     SOURCE = auto()
@@ -31,7 +37,7 @@ class Role(Enum):
 
 TERMINALS = (Role.GATE, Role.DRAIN, Role.SOURCE, Role.BODY)
 VOLTAGES = (*TERMINALS, Role.VOLTAGE)
-SYMBOLS = {
+SYMBOLS = {  # the SI unit that each role implies
     Role.TIME: "s",
     Role.FREQUENCY: "Hz",
     **dict.fromkeys((Role.DRAIN_CURRENT, Role.CURRENT, Role.SOURCE_CURRENT, Role.LEAKAGE), "A"),
@@ -45,7 +51,7 @@ _MEASURED = "(?:meas|measured|force|forced|set|read|lin|sat)?"
 
 
 def _of(quantity: str, letters: str, words: str) -> str:
-    """Vg, V_gate, GateV, gate voltage and so on."""
+    """Return the pattern for a terminal's current or voltage, such as Vg, V_gate, GateV or "gate voltage"."""
     return f"{_MEASURED}(?:{quantity}(?:{letters}|{words})|(?:{words}){quantity}){_MEASURED}"
 
 
@@ -78,6 +84,7 @@ _PATTERNS = (
     (Role.VOLTAGE, rf"{_MEASURED}{_PORT}{_V}{_MEASURED}|.*voltage.*|v(?![ae])[a-z]{{1,5}}|vapp"),
     (Role.SIGNAL, r"signal|values?|reading|measured|data|y|ampl|amplitude|ch"),
 )
+# A heading with one of these words describes a reading, and does not hold one.
 _ABOUT_A_READING = {"compliance", "limit", "range", "status", "error", "std"}
 _BRACKETS = re.compile(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]")
 _SUFFIX = re.compile(r"(.+?)( in |\s*[/,]\s*|[_ .-]|(?<=[a-z]{2})(?=[A-Z][a-z]))([^\s_/,.-]+)")
@@ -86,18 +93,19 @@ _ESCAPE = re.compile(r"0x([2-7B][0-9A-F])")  # MATLAB's genvarname
 
 
 def _stated_role(letters: str) -> Role | None:
+    """Return the role of the first pattern that matches a name in lower-case letters, if any does."""
     return next((role for role, pattern in _PATTERNS if re.fullmatch(pattern, letters)), None)
 
 
 def terminal_of(name: str) -> str:
-    """The terminal whose voltage the whole name stands for: 'drain' for `V_ds`, and '' for `Vd step`."""
+    """Return the terminal whose voltage the whole name means: "drain" for `V_ds`, but "" for `Vd step`."""
     role = _stated_role(re.sub(r"[\W_]", "", name.lower()))
     return role.name.lower() if role in TERMINALS else ""
 
 
 @lru_cache(maxsize=4096)
 def role_of(name: str, symbol: str = "") -> Role:
-    """The role that the name states or, failing that, the unit."""
+    """Return the role that a name states or, failing that, the role that the unit's `symbol` implies."""
     words = re.findall(r"[^\W\d_]+", name.lower())
     if re.fullmatch(r"[-+]?[\d.,]+ ?\w{1,2}", name):  # '0.5 V' is the condition of a trace
         words = []
@@ -124,7 +132,11 @@ def role_of(name: str, symbol: str = "") -> Role:
 
 
 def _unit_allows(role: Role, letters: str, symbol: str) -> bool:
-    """'F (N)' is no frequency and 'Id over time (A)' no time, but an amplifier gives 'current (V)'."""
+    """Return True if a column in this unit can have the role.
+
+    `F (N)` is not a frequency, and `Id over time (A)` is not a time. But an amplifier does give `current
+    (V)`.
+    """
     if symbol in ("", SYMBOLS.get(role)) or role is Role.AUXILIARY:
         return True
     if symbol in ("s", "A", "V", "Hz"):
@@ -136,6 +148,7 @@ def _unit_allows(role: Role, letters: str, symbol: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _split_short(heading: str) -> tuple[str, Unit | None]:
+    """Split a heading of limited length, and apply any power of ten in it to the unit."""
     heading = without_markup(_ESCAPE.sub(lambda code: chr(int(code[1], 16)), heading))
     heading = heading.lstrip("#%!@ ").strip("\"' ")
     name, unit = _name_and_unit(heading)
@@ -143,7 +156,7 @@ def _split_short(heading: str) -> tuple[str, Unit | None]:
         rest, base = _name_and_unit(f"{heading[: factor.start()]} {heading[factor.end() :]}".strip())
         base = base or parse_unit(SYMBOLS.get(role_of(rest), ""))
         exponent = int(factor["exponent"])
-        # `t × 1e3` may be in ms or in ks. It keeps the factor in its name, which raises a doubt later.
+        # `t × 1e3` may be in ms or in ks. It keeps the factor in its name, which gives a warning later.
         is_clear = base and (
             factor["operator"] == "/" or base.symbol in ("A", "V") or (exponent > 0) == (base.symbol == "Hz")
         )
@@ -154,10 +167,11 @@ def _split_short(heading: str) -> tuple[str, Unit | None]:
 
 def split_heading(heading: str) -> tuple[str, Unit | None]:
     """Return the name and unit in `Id (nA)`, `Id/nA`, `Id_nA_`, `Id x1e-9 (A)`, `t in ms` and the like."""
-    return _split_short(heading[:LONGEST_NAME])
+    return _split_short(heading[:MAX_NAME_LENGTH])
 
 
 def _name_and_unit(heading: str) -> tuple[str, Unit | None]:
+    """Look for the unit in brackets, among the words, as a suffix, and then as the whole heading."""
     brackets = list(_BRACKETS.finditer(heading))
     for match in reversed(brackets):
         if unit := parse_unit(match[1].removeprefix("in ")):
@@ -195,7 +209,10 @@ def may_have_lost_micro(heading: str) -> bool:
 
 
 def _unit_among_words(heading: str) -> tuple[str, Unit] | None:
-    """Find the unit in `Id_nA_2`, `Id nA (raw)` or `IdnA`. It needs a prefix, and must suit the name."""
+    """Return the name and the unit in `Id_nA_2`, `Id nA (raw)` or `IdnA`, if there is such a unit.
+
+    The unit must have a prefix, and must suit the name.
+    """
     for word in re.finditer(
         r"(?:(?<=[_ .])[fpnuμmkMG](?:[AVs]|Hz|sec)(?=[_ .]+[^_ .])|(?<=[a-z])[pnuμm][AV]$)", heading
     ):

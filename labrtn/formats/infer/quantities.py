@@ -1,4 +1,7 @@
-"""Gives a chosen column its SI values, its unit, its quantity and its kind."""
+"""Gives a chosen column its values in SI units, its quantity (current, threshold or frequency) and its kind.
+
+The kind says whether the trace is RTN, a recovery, or was taken under stress. `traces` uses these functions.
+"""
 
 import re
 from typing import cast, get_args
@@ -22,24 +25,25 @@ QUANTITIES: dict[Role, Quantity] = {
     Role.VTH: "vth",
     Role.FREQUENCY: "frequency",
 }
-_SMALLEST_BARE_SHIFT = 1e-3
-_LARGEST_PLAUSIBLE = {"A": 1.0, "V": 20.0, "Hz": np.inf}  # beyond this, a bare number is not in SI
+_MIN_UNITLESS_SHIFT = 1e-3
+_MAX_UNITLESS = {"A": 1.0, "V": 20.0, "Hz": np.inf}  # a larger number with no unit is not in SI
 
 
-def in_si(column: Column) -> Floats:
-    """NaN stands for overloads."""
+def to_si(column: Column) -> Floats:
+    """Return a column's values in SI units, with NaN in place of overload marks."""
     values = column.raw
-    if not _is_whole(values):
+    if not _has_no_missing(values):
         values = np.where(abs(values) < OVERLOAD, values, np.nan)
     return values * column.unit.scale if column.unit and column.unit.scale != 1 else values
 
 
-def _is_whole(raw: Floats) -> bool:
+def _has_no_missing(raw: Floats) -> bool:
     return bool(raw.min() > -OVERLOAD and raw.max() < OVERLOAD)
 
 
 def missing_samples(raw: Floats) -> list[Diagnostic]:
-    if _is_whole(raw):
+    """Return notes that count the overloaded and the empty samples, if there are any."""
+    if _has_no_missing(raw):
         return []
     counts = {"are overloads": np.sum(abs(raw) >= OVERLOAD), "have no value": np.isnan(raw).sum()}
     return [
@@ -48,7 +52,10 @@ def missing_samples(raw: Floats) -> list[Diagnostic]:
 
 
 def unit_of(column: Column, values: Floats, found: list[Diagnostic]) -> tuple[str, str]:
-    """The unit of the values in SI, and a phrase that says where it came from."""
+    """Return the unit of a column's SI values, and a phrase that says where it came from.
+
+    Any warning about the unit is appended to `found`.
+    """
     expected = SYMBOLS.get(column.role, "")
     if column.symbol == "a.u.":
         return "", "arbitrary units"
@@ -57,8 +64,8 @@ def unit_of(column: Column, values: Floats, found: list[Diagnostic]) -> tuple[st
             text = f"{column} is in {column.symbol!r}, which was not converted to A, V or Hz"
             found.append(note("other_unit", text))
         return column.symbol, describe_unit(column)
-    if expected in _LARGEST_PLAUSIBLE:
-        if not np.any(abs(heuristics.thin(values)) > _LARGEST_PLAUSIBLE[expected]):
+    if expected in _MAX_UNITLESS:
+        if not np.any(abs(heuristics.subsample(values)) > _MAX_UNITLESS[expected]):
             return expected, f"{expected} assumed"
         example = f"{column.title} ({'n' if expected == 'A' else 'm'}{expected})"
         text = f'{column} is too large for {expected}; state its unit: --signal "{example}"'
@@ -67,6 +74,7 @@ def unit_of(column: Column, values: Floats, found: list[Diagnostic]) -> tuple[st
 
 
 def describe_unit(column: Column) -> str:
+    """Return a column's unit for people, such as "× 1e-09 A"."""
     assert column.unit is not None
     return column.symbol if column.unit.scale == 1 else f"× {column.unit.scale:g} {column.symbol}"
 
@@ -74,16 +82,20 @@ def describe_unit(column: Column) -> str:
 def classify(
     column: Column, times: Floats | None, values: Floats, *, name: str, quantity: str, kind: str
 ) -> tuple[Quantity, Kind, list[Diagnostic]]:
-    """The quantity and the kind of a trace in time, each unless stated, and notes on the guesses."""
+    """Return the quantity and the kind of a trace in time, and notes on whatever was guessed.
+
+    A `quantity` or a `kind` that is given is kept. `name` joins the names of the file, the table and the
+    columns, whose words can hint at the kind.
+    """
     log_spaced = times is not None and heuristics.is_log_spaced(times)
     direction = heuristics.trend(values, log_spaced=log_spaced)
-    growth = direction * int(np.sign(np.nansum(heuristics.thin(values))))  # of the magnitude
+    growth = direction * int(np.sign(np.nansum(heuristics.subsample(values))))  # of the magnitude
     guesses = []
     if quantity not in get_args(Quantity):
         quantity = QUANTITIES.get(column.role) or {"A": "current", "Hz": "frequency"}.get(column.symbol, "")
     if not quantity:
         # A current keeps its sign and grows as it recovers; a shift does neither, and is not this small.
-        is_tiny = not np.any(abs(heuristics.thin(values)) > _SMALLEST_BARE_SHIFT)
+        is_tiny = not np.any(abs(heuristics.subsample(values)) > _MIN_UNITLESS_SHIFT)
         quantity = "vth" if (growth < 0 and not is_tiny) or heuristics.crosses_zero(values) else "current"
         text = (
             f"{column} does not say what was measured and was taken as {quantity}; "
@@ -92,19 +104,22 @@ def classify(
         guesses.append(note("quantity_guessed", text))
     if kind not in get_args(Kind):
         # As traps empty, |Id| and the frequency rise and |Vth| falls.
-        kind, doubt = _kind(name.lower(), -growth if quantity == "vth" else growth, log_spaced=log_spaced)
-        guesses += [note("kind_guessed", doubt)] if doubt else []
+        kind, warning = _kind(name.lower(), -growth if quantity == "vth" else growth, log_spaced=log_spaced)
+        guesses += [note("kind_guessed", warning)] if warning else []
     return cast(Quantity, quantity), cast(Kind, kind), guesses
 
 
 def _kind(name: str, recovering: int, *, log_spaced: bool) -> tuple[Kind, str]:
-    """The kind, and what there is to doubt about it. `recovering` is 1, 0, or -1 for the way of stress."""
+    """Return the kind of trace, and a warning about that guess or "".
+
+    `recovering` is 1 if the signal moves as in a recovery, -1 if it moves as under stress, and 0 otherwise.
+    """
     says_recovery = re.search(r"recov|relax", name) and not re.search(r"\brt[ns]\b", name.replace("_", " "))
     if log_spaced and recovering < 0:
         if says_recovery:
             return "recovery", "it is called a recovery but moves as under stress; check --quantity"
-        doubt = "it moves as under stress; if it is a recovery, give --kind recovery and check --quantity"
-        return "stress", "" if "stress" in name else doubt
+        warning = "it moves as under stress; if it is a recovery, give --kind recovery and check --quantity"
+        return "stress", "" if "stress" in name else warning
     if log_spaced:
         return "recovery", ""
     if recovering > 0 or says_recovery:

@@ -1,4 +1,8 @@
-"""Tables that hold many traces: one in each row, in families of columns, or under labels."""
+"""Splits a table that holds many traces into tables in which each column is one recording.
+
+A file may have one trace in each row, repeated groups of columns, or traces below each other with a column of
+labels. `read_traces` passes every table through `split_table` before any column is chosen.
+"""
 
 import re
 from collections import defaultdict
@@ -8,23 +12,23 @@ import numpy as np
 
 from labrtn.formats import limits
 from labrtn.formats.infer import cleaning, heuristics
-from labrtn.formats.infer.names import LONGEST_NAME, TERMINALS, Role, role_of, split_heading
+from labrtn.formats.infer.names import MAX_NAME_LENGTH, TERMINALS, Role, role_of, split_heading
 from labrtn.formats.infer.units import Unit, parse_unit
 from labrtn.formats.readers.text.cells import parse_number
 from labrtn.formats.table import Column, Labels, Table
 
-_FEWEST_SAMPLES_IN_A_ROW = 16
+_MIN_SAMPLES_IN_A_ROW = 16
 
 
-def separate(table: Table) -> list[Table]:
-    """Return tables in which each column is one recording."""
-    families = _by_family(_upright(cleaning.without_summary_rows(table)))
+def split_table(table: Table) -> list[Table]:
+    """Return cleaned tables in which each column is one recording."""
+    families = _by_family(_transpose_if_needed(cleaning.without_summary_rows(table)))
     parts = [part for family in families for group in _by_label(family) for part in _by_unit(group)]
-    return [cleaning.tidied(part) for part in parts]
+    return [cleaning.clean_columns(part) for part in parts]
 
 
 def _by_family(table: Table) -> list[Table]:
-    """`DrainI(1), GateV(1), DrainI(2), GateV(2)`: each current goes with the voltages of its own turn."""
+    """Split repeated columns such as `DrainI(1), GateV(1), DrainI(2), GateV(2)` into separate tables."""
     families = defaultdict(list)
     for column in table.columns:
         families[re.sub(r"[\W\d_]", "", column.name.lower())].append(column)
@@ -45,9 +49,12 @@ def _by_family(table: Table) -> list[Table]:
     return parts
 
 
-def _upright(table: Table) -> Table:
-    """Turns a table of one trace per row. Its headings are then times, sample numbers or absent."""
-    if len(table.columns) < _FEWEST_SAMPLES_IN_A_ROW or table.channels:
+def _transpose_if_needed(table: Table) -> Table:
+    """Transpose a table that has one trace in each row.
+
+    Such a table is recognized by its many columns, whose headings are times, sample numbers or absent.
+    """
+    if len(table.columns) < _MIN_SAMPLES_IN_A_ROW or table.channels:
         return table
     numbered = [(column, number) for column in table.columns if (number := parse_number(column.name))]
     samples = [column for column, _ in numbered] or [column for column in table.columns if not column.name]
@@ -55,9 +62,9 @@ def _upright(table: Table) -> Table:
     headings = np.array([number.value * (number.unit.scale if number.unit else 1) for _, number in numbered])
     has_times = bool(numbered) and heuristics.is_clock(headings) and not heuristics.is_counter(headings)
     has_clock = any(column.role is Role.TIME and heuristics.is_clock(column.raw) for column in others)
-    if len(samples) < _FEWEST_SAMPLES_IN_A_ROW or has_clock or (len(samples) <= len(table) and not has_times):
+    if len(samples) < _MIN_SAMPLES_IN_A_ROW or has_clock or (len(samples) <= len(table) and not has_times):
         return table
-    limits.check(len(table), limits.PARTS, "traces")
+    limits.check(len(table), limits.MAX_PARTS, "traces")
     first = next(iter(table.labels), None)
     corner, names = (first.name, list(table.labels[first])) if first else ("", [""] * len(table))
     columns = []
@@ -78,6 +85,7 @@ def _upright(table: Table) -> Table:
 
 
 def _by_label(table: Table) -> list[Table]:
+    """Split the rows by the columns of labels, such as `device`, that say to which trace a row belongs."""
     for (heading, _), labels in table.labels.items():
         if role_of(heading) is not Role.GROUP or labels.constant is not None:
             continue
@@ -85,9 +93,9 @@ def _by_label(table: Table) -> list[Table]:
         edges = np.flatnonzero(np.diff(labels.codes[order])) + 1
         if np.diff(edges, prepend=0, append=len(order)).min() < 2:
             continue  # remarks, rather than the names of traces
-        limits.check(len(edges), limits.PARTS, "traces")
+        limits.check(len(edges), limits.MAX_PARTS, "traces")
         groups = sorted(np.split(order, edges), key=lambda rows: rows[0])
-        names = [labels.words[labels.codes[rows[0]]][:LONGEST_NAME] for rows in groups]
+        names = [labels.words[labels.codes[rows[0]]][:MAX_NAME_LENGTH] for rows in groups]
         if "" in names:
             continue
         prefix = "" if heading.lower() in ("trace", "name") else f"{heading} "
@@ -97,7 +105,7 @@ def _by_label(table: Table) -> list[Table]:
 
 
 def _by_unit(table: Table) -> list[Table]:
-    """Part the rows by what their column of units says was measured, as when a meter changes its function."""
+    """Split the rows by their column of units, as when a meter changes from volts to amperes."""
     for heading, texts in table.labels.items():
         if not cleaning.holds_units(heading.name) or texts.constant is not None:
             continue

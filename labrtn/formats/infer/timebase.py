@@ -1,4 +1,9 @@
-"""Finds each sample's time, in seconds and rising."""
+"""Gives each sample of a file's trace its time in seconds, and makes those times rise.
+
+The times come from `--dt`, from a time column, or from the interval in the file's header. `traces` calls
+`stamps_of` to get them, and then `split_recordings` to deal with stamps that are missing, reversed, repeated
+or that start again. Warnings are appended to the list `found`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,13 +16,13 @@ from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.infer import epochs, heuristics
 from labrtn.formats.infer.names import Role, role_of
-from labrtn.formats.infer.quantities import describe_unit, in_si
+from labrtn.formats.infer.quantities import describe_unit, to_si
 from labrtn.formats.infer.units import Unit
 from labrtn.formats.table import Column, Rows, Table, note
 
-_SHORTEST_REPEAT = 4
-_STAMPS_JUDGED = 20_000
-_MAX_BARE_INTERVAL = 2.0  # even stamps that lie further apart are as likely to be in ms
+_MIN_RECORDING_LENGTH = 4  # rows between two restarts of the clock
+_MAX_STAMPS_EXAMINED = 20_000
+_MAX_UNITLESS_INTERVAL = 2.0  # even stamps that lie further apart are as likely to be in ms
 
 
 def stamps_of(
@@ -52,48 +57,55 @@ def stamps_of(
 
 
 def _stamps_in(table: Table, clock: Column, length: int, found: list[Diagnostic]) -> tuple[Floats, str]:
-    stamps = in_si(clock)[:length]
+    """Return a time column in seconds, and a phrase that names it. Guess its unit if it has none."""
+    stamps = to_si(clock)[:length]
     found += clock.diagnostics
     source = " + ".join([f"time from {clock}", *map(repr, clock.joined)])
-    early = stamps[:_STAMPS_JUDGED][np.isfinite(stamps[:_STAMPS_JUDGED])]
+    early = stamps[:_MAX_STAMPS_EXAMINED][np.isfinite(stamps[:_MAX_STAMPS_EXAMINED])]
     early = np.sort(early) if np.all(np.diff(early) <= 0) else early  # newest first
     days = None if clock.is_unit_given or clock.unit not in (None, Unit("s")) else epochs.day_numbers(early)
     which = f'give --time "{clock.number} (days)" or --time "{clock.number} (s)"'
     if clock.unit:
         if days and days[1]:
-            text = f"{clock} is headed as seconds but looks like {days[0]} day numbers; {which}"
+            text = f"{clock} has seconds in its heading but looks like {days[0]} day numbers; {which}"
             found.append(Diagnostic("day_numbers", text))
         return stamps, f"{source} ({describe_unit(clock)})"
     if len(early) and (count := epochs.epoch_count(early[0])):
         return (stamps - early[0]) * count[1], f"{source} ({count[0]})"
     if days:
-        text = f"{clock} was read as {days[0]} day numbers; to settle it, {which}"
+        text = f"{clock} was read as {days[0]} day numbers; to confirm or change that, {which}"
         found += [] if days[1] else [Diagnostic("day_numbers", text)]
         return (stamps - early[0]) * epochs.DAY, f"{source} ({days[0]} day numbers)"
-    cure = f'give --dt or a unit, as in --time "{clock.number} (ms)"'
-    if (agrees := _agrees_with_others(table, clock)) is False:
-        text = f"{clock} was taken as seconds, but another clock or the header's interval disagrees; {cure}"
+    advice = f'give --dt or a unit, as in --time "{clock.number} (ms)"'
+    if (agrees := _agrees_with_other_clocks(table, clock)) is False:
+        text = f"{clock} was taken as seconds, but another clock or the header's interval disagrees; {advice}"
         found.append(Diagnostic("rival_time", text))
     elif agrees is None and len(early) > 1 and not epochs.is_date_in_seconds(early[0]):
-        is_slow = np.median(abs(np.diff(early))) >= _MAX_BARE_INTERVAL and not heuristics.is_log_spaced(early)
-        is_doubtful = bool(is_slow or np.all(early == np.rint(early)) or early[0] > 1e10)
-        if is_doubtful or clock.role is Role.UNKNOWN:
-            text = f"{clock} was taken as the time in seconds; if it is not, {cure}"
-            found.append(Diagnostic("time_unit_assumed", text, withholds_trust=is_doubtful))
+        is_slow = np.median(abs(np.diff(early))) >= _MAX_UNITLESS_INTERVAL and not heuristics.is_log_spaced(
+            early
+        )
+        is_uncertain = bool(is_slow or np.all(early == np.rint(early)) or early[0] > 1e10)
+        if is_uncertain or clock.role is Role.UNKNOWN:
+            text = f"{clock} was taken as the time in seconds; if it is not, {advice}"
+            found.append(Diagnostic("time_unit_assumed", text, withholds_trust=is_uncertain))
     return stamps, f"{source} (s assumed)"
 
 
-def _agrees_with_others(table: Table, clock: Column) -> bool | None:
-    """Return whether bare stamps, as seconds, keep pace with a time of day or the header. None if unknown."""
-    walls = [c for c in table.columns[:16] if c.symbol == "clock" and heuristics.span(c.raw) >= 3]
-    if not (walls or table.interval):
+def _agrees_with_other_clocks(table: Table, clock: Column) -> bool | None:
+    """Return whether stamps with no unit, taken as seconds, run at the right rate.
+
+    They are compared with a column of times of day, or with the header's interval. None means that it is
+    unknown.
+    """
+    wall_clocks = [c for c in table.columns[:16] if c.symbol == "clock" and heuristics.span(c.raw) >= 3]
+    if not (wall_clocks or table.interval):
         return None
-    own = np.diff(in_si(clock)[:_STAMPS_JUDGED])
+    own = np.diff(to_si(clock)[:_MAX_STAMPS_EXAMINED])
     rows = np.isfinite(own)
-    if not rows.any() or np.any(own[rows] < 0):  # a clock that starts again has no pace to compare
+    if not rows.any() or np.any(own[rows] < 0):  # a clock that starts again has no rate to compare
         return None
-    if walls:
-        theirs = float(np.nansum(np.diff(walls[0].raw[:_STAMPS_JUDGED])[rows]))
+    if wall_clocks:
+        theirs = float(np.nansum(np.diff(wall_clocks[0].raw[:_MAX_STAMPS_EXAMINED])[rows]))
         return bool(theirs / 2 < own[rows].sum() < 2 * theirs) if theirs >= 3 else None
     if table.interval:  # an instrument may be much slower than it was asked to be
         ratio = np.median(own[rows]) / table.interval
@@ -101,8 +113,12 @@ def _agrees_with_others(table: Table, clock: Column) -> bool | None:
     return None
 
 
-def stretches(stamps: Floats) -> Iterator[tuple[Rows, Floats, list[Diagnostic]]]:
-    """Yield the rows, times and diagnostics of each recording. A clock that starts again begins a new one."""
+def split_recordings(stamps: Floats) -> Iterator[tuple[Rows, Floats, list[Diagnostic]]]:
+    """Yield the rows, the rising times and the diagnostics of each recording.
+
+    A new recording begins wherever the clock starts again. Raises InputError if the time runs backwards
+    otherwise.
+    """
     found: list[Diagnostic] = []
     if np.all(stamps[1:] > stamps[:-1]) and max(-stamps[0], stamps[-1]) < OVERLOAD:
         yield slice(None), stamps, found
@@ -119,10 +135,10 @@ def stretches(stamps: Floats) -> Iterator[tuple[Rows, Floats, list[Diagnostic]]]
     edges = [0, *(np.flatnonzero(np.diff(times) < 0) + 1), len(times)]
     for before, at, after in zip(edges, edges[1:], edges[2:], strict=False):
         starts_again = times[at] < times[before] + 0.1 * (times[at - 1] - times[before])
-        if not starts_again or min(at - before, after - at) < _SHORTEST_REPEAT:
+        if not starts_again or min(at - before, after - at) < _MIN_RECORDING_LENGTH:
             raise InputError(
                 f"time runs backwards at data row {rows[at] + 1}, from {times[at - 1]:g} to {times[at]:g}; "
-                "mend the stamps, pick another column with --time, or give the interval with --dt"
+                "correct the stamps, pick another column with --time, or give the interval with --dt"
             )
     if len(edges) > 2 and times[0] - times[edges[1]] > max(0.1 * np.ptp(times), 3 * (times[1] - times[0])):
         text = (
@@ -136,7 +152,7 @@ def stretches(stamps: Floats) -> Iterator[tuple[Rows, Floats, list[Diagnostic]]]
 
 
 def _spread_ties(times: Floats, found: list[Diagnostic]) -> Floats:
-    """Stamps written with too few digits repeat. The samples under one stamp share out its interval."""
+    """Spread the samples that share one stamp evenly over its interval, as stamps with few digits repeat."""
     firsts = np.flatnonzero(np.diff(times, prepend=-np.inf) > 0)
     if len(firsts) == len(times):
         return times
@@ -144,11 +160,11 @@ def _spread_ties(times: Floats, found: list[Diagnostic]) -> Floats:
         raise InputError("the time column does not advance; give --time or --dt")
     text = f"{len(times) - len(firsts)} time stamps repeat the one before, and were spread evenly"
     is_unknown = len(firsts) == 2  # no whole tick of the clock was seen
-    cure = "; the clock ticks only once, so the interval is a guess: give --dt" * is_unknown
-    found.append(Diagnostic("repeated_stamps", text + cure, withholds_trust=is_unknown))
-    # The first and last stamps may cover only part of their intervals, so the pace is taken between them.
+    advice = "; the clock ticks only once, so the interval is a guess: give --dt" * is_unknown
+    found.append(Diagnostic("repeated_stamps", text + advice, withholds_trust=is_unknown))
+    # The first and last stamps may cover only part of their intervals, so the rate is taken between them.
     knots = firsts[1:] if len(firsts) > 2 else firsts
-    pace = (times[knots[-1]] - times[knots[0]]) / (knots[-1] - knots[0])
+    interval = (times[knots[-1]] - times[knots[0]]) / (knots[-1] - knots[0])
     rows = np.arange(len(times))
     beyond = rows - np.clip(rows, knots[0], knots[-1])
-    return np.asarray(np.interp(rows, knots, times[knots]) + pace * beyond)
+    return np.asarray(np.interp(rows, knots, times[knots]) + interval * beyond)

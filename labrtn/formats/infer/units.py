@@ -1,4 +1,7 @@
-"""Units as people write them in column names and cells."""
+"""Parses units as people write them in headings and cells, such as `nA`, `msec`, `x1e-9 A` or LaTeX.
+
+This is more tolerant than `labrtn.core.units`, which parses labrtn's own configuration files.
+"""
 
 import re
 import unicodedata
@@ -7,7 +10,7 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
-    """A written unit is `scale` times `symbol`. One that labrtn does not know keeps its text and scale 1."""
+    """A written unit, as `scale` times the SI unit `symbol`. An unknown one keeps its text, with scale 1."""
 
     symbol: str
     scale: float = 1.0
@@ -52,8 +55,8 @@ _MARKUP = [
 ]
 
 
-def tidy(text: str) -> str:
-    """One spelling for full-width forms, no-break spaces, minus signs and the two micro signs."""
+def normalize_text(text: str) -> str:
+    """Strip text, and unify its full-width forms, no-break spaces, minus signs and micro signs."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "")
     return text.strip()
@@ -61,7 +64,7 @@ def tidy(text: str) -> str:
 
 def without_markup(text: str) -> str:
     """Return a short label as it is displayed: `\\g(m)A` and `$\\mu$A` both give `μA`."""
-    text = tidy(text)
+    text = normalize_text(text)
     if not text.isascii() or re.search(r"[\\${&<]", text):
         for pattern, plain in _MARKUP:
             text = pattern.sub(plain, text)
@@ -70,9 +73,10 @@ def without_markup(text: str) -> str:
 
 @lru_cache(maxsize=1024)
 def parse_unit(text: str) -> Unit | None:
-    """The unit that `text` names in any letter case, or None.
+    """Return the unit that `text` names, in any letter case, or None if it names none.
 
-    No laboratory means mega-amperes or megaseconds, so `MA` and `MS` are milli; `mhz` is mega.
+    No laboratory means megaamperes or megaseconds, so the M of `MA` and `MS` is milli. The m of `mhz` is
+    mega.
     """
     if len(text) > _MAX_UNIT_LENGTH or text == "Pa":
         return None
@@ -91,6 +95,11 @@ def parse_unit(text: str) -> Unit | None:
     return next((unit for pattern, unit in _WHOLE if re.fullmatch(pattern, lower)), None)
 
 
+def is_known_unit(unit: Unit | None) -> bool:
+    """Return True for a unit that labrtn understands, and False for None or for other text."""
+    return unit is not None and (unit.scale != 1 or parse_unit(unit.symbol) is not None)
+
+
 def scaled(unit: Unit, exponent: int) -> Unit:
     """Return the unit of numbers that are labelled "× 10^exponent".
 
@@ -101,6 +110,6 @@ def scaled(unit: Unit, exponent: int) -> Unit:
 
 
 def any_unit(text: str) -> Unit | None:
-    """The unit of text that is known to be one. None for a blank or a placeholder."""
+    """Return the unit in text that is meant as one, even if unknown. Return None for a blank or a dash."""
     text = without_markup(text[:_MAX_UNIT_LENGTH]).strip("()[]<> ")
     return None if text in ("", "-", "--") else parse_unit(text) or Unit(text)

@@ -1,1 +1,4 @@
-"""Readers, each of which turns one format into tables. They choose no time and no signal."""
+"""The readers, each of which turns one file format into `Table` objects.
+
+`detect.read_tables` picks the reader. No reader chooses the time or the signal: `labrtn.formats.infer` does.
+"""

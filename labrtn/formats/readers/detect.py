@@ -1,4 +1,8 @@
-"""Tells a file's format by its first bytes, and hands it to that format's reader."""
+"""Recognizes a file's format by its first bytes, and passes the file to that format's reader.
+
+The suffix of the name counts only for formats that have no signature. A file in no binary format is read as
+delimited text.
+"""
 
 import re
 import zipfile
@@ -9,12 +13,12 @@ from pathlib import Path
 from labrtn.core.text import excerpt, plain_text, read_utf8
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.readers import arrays, hdf5, matlab, netcdf, tdms, workbooks
+from labrtn.formats.readers import arrays, hdf5, matlab, netcdf, tdms, workbook_limits, workbooks
 from labrtn.formats.readers.instruments import read_rows
 from labrtn.formats.readers.text.delimited import split_rows, unfinished_line
 from labrtn.formats.table import Table, note
 
-_BY_SIGNATURE = (
+_BY_SIGNATURE = (  # the first bytes, the format's name, and its reader
     (b"\x93NUMPY", "NumPy", arrays.read_numpy),
     (b"TDSm", "TDMS", tdms.read_tdms),
     (b"PAR1\x15", "Parquet", arrays.read_parquet),
@@ -23,7 +27,7 @@ _BY_SIGNATURE = (
     (b"CDF\x01", "netCDF", netcdf.read_netcdf),
     (b"CDF\x02", "netCDF", netcdf.read_netcdf),
 )
-_NOT_READ = (
+_NOT_READ = (  # the first bytes of formats that are not supported, and the advice for each
     ((b"CDF\x05",), "this netCDF file is in the CDF-5 format; convert it with nccopy -k nc4"),
     ((b"CPYA", b"CPYUA"), "this is an Origin project; export its worksheet with File, Export, ASCII"),
     ((b"TDSh",), "this is the index of a TDMS file; give the tdms file itself"),
@@ -38,27 +42,31 @@ _NOT_READ = (
     ),
 )
 _WORKBOOKS = {  # by the member that marks the format
-    "xl/workbook.xml": workbooks.check_xlsx,
-    "xl/workbook.bin": workbooks.check_xlsb,
-    "content.xml": workbooks.check_ods,
+    "xl/workbook.xml": workbook_limits.check_xlsx,
+    "xl/workbook.bin": workbook_limits.check_xlsb,
+    "content.xml": workbook_limits.check_ods,
 }
-_HDF5_USER_BLOCK = 512  # bytes
+_HDF5_USER_BLOCK = 512  # the bytes that may precede the signature of an HDF5 file
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
+class _NamedError(InputError):
+    """An error whose message begins with the file's path already."""
+
+
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Puts the file's name before the message of an InputError."""
+def errors_name_file(path: Path) -> Iterator[None]:
+    """Put the file's path before the message of any InputError that is raised within the block."""
     try:
         yield
+    except _NamedError:
+        raise
     except InputError as error:
-        if str(error).startswith(f"{path}: "):
-            raise
         raise type(error)(f"{path}: {error}") from error
 
 
 def read_tables(path: Path) -> list[Table]:
-    """Every table of numbers in the file; at least one."""
+    """Return every table of numbers in a file. Raise InputError if it has none, or cannot be read."""
     tables = [table for table in _read(path, _first_bytes(path)) if len(table)]
     if not tables:
         raise InputError("found no rows of numbers")
@@ -66,10 +74,11 @@ def read_tables(path: Path) -> list[Table]:
 
 
 def _first_bytes(path: Path) -> bytes:
+    """Check that the file exists and has an allowed size, and return its first bytes."""
     try:
         if not path.is_file():
             raise InputError("this is a folder, not a file" if path.is_dir() else "no such file")
-        limits.check(path.stat().st_size, limits.FILE_BYTES, "bytes")
+        limits.check(path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
         with path.open("rb") as file:
             head = file.read(_HDF5_USER_BLOCK + 4)
     except OSError as error:
@@ -84,7 +93,7 @@ def _read(path: Path, head: bytes) -> list[Table]:
         head = head[_HDF5_USER_BLOCK:]
     for signature, name, reader in _BY_SIGNATURE:
         if head.startswith(signature):
-            with _library(name):
+            with _reading_as(name):
                 return reader(path)
     for signatures, advice in _NOT_READ:
         if head.startswith(signatures):
@@ -92,15 +101,15 @@ def _read(path: Path, head: bytes) -> list[Table]:
     if head.startswith((_ZIP, _OLE)):
         return _read_container(path, head)
     if path.suffix.lower() == ".mat" and b"\0" in head[:4]:
-        with _library("MATLAB"):
+        with _reading_as("MATLAB"):
             return matlab.read_mat(path)
     if raw := re.search(r"\.f(32|64)$|float(32|64).*\.(?:dat|bin|raw)$", path.name.lower()):
         return arrays.read_raw(path, f"<f{int(raw[1] or raw[2]) // 8}")
     try:
-        data = read_utf8(path, max_bytes=limits.FILE_BYTES)
+        data = read_utf8(path, max_bytes=limits.MAX_FILE_BYTES)
     except InputError as error:
-        raise InputError(
-            f"{error}, nor in a known binary format. Name a file of raw floats *.f64 or *.f32"
+        raise _NamedError(
+            f"{error}, nor in a known binary format. If it holds raw floats, name it *.f64 or *.f32"
         ) from error
     if re.match(r"\s*(?:[\[{]\s*[\[{\"\d-]|<[?!a-zA-Z]+[ >])", plain_text(data[:200])):
         raise InputError("this is JSON, XML or HTML, not a table; save the data as CSV")
@@ -113,10 +122,11 @@ def _read(path: Path, head: bytes) -> list[Table]:
 
 
 def _read_container(path: Path, head: bytes) -> list[Table]:
-    with _library("a workbook or npz"):
+    """Read a ZIP or OLE container, which may be a workbook or an npz archive."""
+    with _reading_as("a workbook or npz"):
         if head.startswith(_ZIP):
             with zipfile.ZipFile(path) as archive:
-                workbooks.check_archive(archive)
+                workbook_limits.check_archive(archive)
                 if all(name.endswith(".npy") for name in archive.namelist()):
                     return arrays.read_numpy(path)
                 checks = [check for member, check in _WORKBOOKS.items() if member in archive.namelist()]
@@ -125,14 +135,18 @@ def _read_container(path: Path, head: bytes) -> list[Table]:
                 for check in checks:
                     check(archive)
         else:
-            workbooks.check_xls(path)
+            workbook_limits.check_xls(path)
         sheets = workbooks.read_sheets(path)
     return workbooks.tables_of(sheets)
 
 
 @contextmanager
-def _library(name: str) -> Iterator[None]:
-    """Others' parsers meet a damaged file with errors of every type, a Rust panic among them."""
+def _reading_as(name: str) -> Iterator[None]:
+    """Turn any error of another library's parser into an InputError that names the format.
+
+    On a damaged file these parsers raise errors of every type, including Rust panics, which are no
+    `Exception`.
+    """
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, ImportError):

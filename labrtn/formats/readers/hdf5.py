@@ -1,4 +1,8 @@
-"""HDF5 files, and those built on it: netCDF-4, MATLAB 7.3 and Labber."""
+"""Reads HDF5 files into tables, including the formats that build on HDF5: netCDF-4, MATLAB 7.3 and Labber.
+
+The file is first loaded as nested dictionaries and lists of arrays. `variables.tables_in` then forms the
+tables.
+"""
 
 import math
 from pathlib import Path
@@ -9,7 +13,7 @@ import numpy as np
 from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.readers import labber, matlab
-from labrtn.formats.readers.packing import numbers_in, text_in, unpacked
+from labrtn.formats.readers.attributes import numbers_in, text_in, unpacked
 from labrtn.formats.readers.variables import Variable, fields_of, tables_in
 from labrtn.formats.table import Table
 
@@ -18,10 +22,11 @@ _COLUMN_NAMES = ("columns", "column_names", "names", "labels", "channel_names", 
 
 
 def read_hdf5(path: Path) -> list[Table]:
+    """Return the tables in an HDF5 file."""
     import h5py
 
     with h5py.File(path, "r") as file:
-        reader = _Reader(file)
+        reader = _Hdf5Reader(file)
         contents = reader.read(file, 0)
         if reader.has_matlab_objects and "#subsystem#" in file:
             reader.read(file["#refs#"], 1)  # the objects' data are here, and the limits hold for them too
@@ -30,8 +35,11 @@ def read_hdf5(path: Path) -> list[Table]:
     return tables_in(contents)
 
 
-class _Reader:
-    """Loads groups as dicts and references as lists. It follows nothing that leads out of the file."""
+class _Hdf5Reader:
+    """Loads groups as dicts and references as lists, within the limits.
+
+    It follows no link to another file.
+    """
 
     def __init__(self, file: Any) -> None:
         self.file = file
@@ -39,11 +47,12 @@ class _Reader:
         self.has_matlab_objects = False
 
     def read(self, node: Any, depth: int) -> Any:
+        """Return the contents of a group or a dataset, or "" if it holds nothing of use."""
         import h5py
 
         self.nodes += 1
-        limits.check(self.nodes, limits.PARTS, "variables")
-        limits.check(depth - 1, limits.NESTING, "levels of nesting")
+        limits.check(self.nodes, limits.MAX_PARTS, "variables")
+        limits.check(depth - 1, limits.MAX_NESTING, "levels of nesting")
         if isinstance(node, h5py.Group):
             return self._group(node, depth)
         if not isinstance(node, h5py.Dataset) or node.shape is None:
@@ -65,13 +74,15 @@ class _Reader:
         return _with_names((node.name or "").rpartition("/")[2], value, attributes)
 
     def load(self, dataset: Any) -> Any:
+        """Return a dataset's values, after checking that they are in this file and are not too large."""
         if dataset.external or dataset.is_virtual:
             raise InputError(f"{dataset.name} keeps its data in another file, which is not followed")
         self.bytes += math.prod(dataset.shape) * max(dataset.dtype.itemsize, 8)
-        limits.check(self.bytes, limits.UNPACKED_BYTES, "bytes unpacked")
+        limits.check(self.bytes, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
         return dataset[()]
 
     def _group(self, group: Any, depth: int) -> Any:
+        """Return a group's members and numeric attributes. A Labber log is read by `labber`."""
         members = _members(group)
         if "Data" in members and "Channel names" in (data := _members(members["Data"])):
             datasets = {**members, **{f"Data/{key}": node for key, node in data.items()}}
@@ -91,6 +102,7 @@ class _Reader:
 
 
 def _members(group: Any) -> dict[str, Any]:
+    """Return the members of a group by name, without its soft and external links."""
     import h5py
 
     keys = group if isinstance(group, h5py.Group) else ()

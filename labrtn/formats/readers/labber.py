@@ -1,6 +1,7 @@
-"""Labber's logs, which are HDF5 files. Everything outside `Data` and `Traces` is settings.
+"""Reads the logs of the measurement program Labber. They are HDF5 files, and `hdf5` passes them here.
 
-The layout follows users' descriptions. No file from Labber itself is among the tests.
+The measurements are in the groups `Data` and `Traces`, and everything else is settings. This layout is
+unverified: it follows users' descriptions, and no file from Labber itself is among the tests.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -12,7 +13,7 @@ from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.units import Unit, any_unit
-from labrtn.formats.readers.packing import text_in
+from labrtn.formats.readers.attributes import text_in
 from labrtn.formats.table import Column, Table
 
 Load = Callable[[Any], Any]  # reads a dataset, within the limits
@@ -42,10 +43,13 @@ def _words(row: Any) -> list[str]:
 
 
 def _entries(data: Any, names: list[list[str]], units: Mapping[str, Unit | None]) -> Iterator[Table]:
-    """Split `data`, which runs over points, channels and entries. A name's second word may be `Real`."""
+    """Yield a table for each entry of `data`, whose axes are points, channels and entries.
+
+    Each of `names` is a channel's name, which may be followed by a word such as `Real`.
+    """
     if data.shape[1] != len(names):
         raise InputError("this Labber log has more or fewer names than channels; export it as text")
-    limits.check(data.shape[2], limits.PARTS, "traces")
+    limits.check(data.shape[2], limits.MAX_PARTS, "traces")
     for entry in np.moveaxis(data, 2, 0).astype(np.float64):
         length = max((heuristics.filled_length(v) for v in entry.T if not heuristics.is_empty(v)), default=0)
         columns = [
@@ -59,11 +63,11 @@ def _entries(data: Any, names: list[list[str]], units: Mapping[str, Unit | None]
 def _traces(
     key: str, datasets: Mapping[str, Any], load: Load, units: Mapping[str, Unit | None]
 ) -> Iterator[Table]:
-    """Split a traced channel, which runs over points, real and imaginary parts, and entries."""
+    """Yield a table for each entry of a traced channel, whose axes are points, complex parts and entries."""
     name, attributes = key.removeprefix("Traces/"), datasets[key].attrs
     data = load(datasets[key])
     data = data[:, None, :] if data.ndim == 2 else np.atleast_3d(data)
-    limits.check(data.shape[2], limits.PARTS, "traces")
+    limits.check(data.shape[2], limits.MAX_PARTS, "traces")
     axes = np.reshape(load(datasets[f"{key}_t0dt"]), (-1, 2))
     lengths = np.ravel(load(datasets[f"{key}_N"])) if f"{key}_N" in datasets else np.array([len(data)])
     axis_name = text_in(attributes.get("x, name")) or "Time"

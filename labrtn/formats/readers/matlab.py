@@ -1,4 +1,8 @@
-"""MATLAB files: the arrays of versions 4 to 7 through SciPy, and objects such as tables through mat-io."""
+"""Reads MATLAB files into tables.
+
+SciPy reads the arrays of versions 4 to 7, and `hdf5` those of version 7.3. The library mat-io reads MATLAB's
+objects, such as tables and datetimes, in either.
+"""
 
 import io
 import math
@@ -22,30 +26,32 @@ if TYPE_CHECKING:
 
 _MATRIX, _COMPRESSED = 14, 15  # types of data element
 _CONTAINERS = (1, 2, 3)  # classes of matrix: cell, struct, object
-_PARTS = dict.fromkeys(range(4, 16), 4) | {5: 6}  # elements in a matrix of text, of numbers, or a sparse one
+# By class: the number of elements in a matrix of text or of numbers, and in a sparse one.
+_ELEMENT_COUNTS = dict.fromkeys(range(4, 16), 4) | {5: 6}
 _DAMAGED = "the MATLAB file is damaged or cut short"
 _COMPLEX = 0x800  # a flag; such a matrix has one element more
 _ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18, _MATRIX, _COMPRESSED}
 
 
 def read_mat(path: Path) -> list[Table]:
+    """Return the tables in a MATLAB file of version 4 to 7."""
     from scipy.io import loadmat
 
     data = path.read_bytes()
     byte_order = "<" if data[126:128] == b"IM" else ">"
     if 0 not in data[:4]:  # version 4 has neither nesting nor compression, and starts with a small integer
-        _Survey(byte_order).walk(memoryview(data)[128:], 0)
+        _StructureCheck(byte_order).walk(memoryview(data)[128:], 0)
     variables = loadmat(io.BytesIO(data), simplify_cells=True)
     plain = {key: value for key, value in variables.items() if not key.startswith("__")}
     if "__function_workspace__" not in variables:
         return tables_in(plain)
     # The objects are kept as a file within the file, after 8 bytes of header.
-    _Survey(byte_order).walk(memoryview(variables["__function_workspace__"].tobytes())[8:], 0)
+    _StructureCheck(byte_order).walk(memoryview(variables["__function_workspace__"].tobytes())[8:], 0)
     return with_objects(path, plain)
 
 
-class _Survey:
-    """Checks sizes and nesting before SciPy, whose reader trusts both, sees the file."""
+class _StructureCheck:
+    """Checks the sizes and the nesting in a file first, because SciPy trusts both and can crash."""
 
     def __init__(self, byte_order: str) -> None:
         self.pair = struct.Struct(f"{byte_order}II")
@@ -53,8 +59,8 @@ class _Survey:
         self.unpacked = self.matrices = 0
 
     def walk(self, data: memoryview, depth: int) -> list[int]:
-        """Check each element, and return their types."""
-        limits.check(depth - 1, limits.NESTING, "levels of nesting")
+        """Check each data element in `data`, and return their types."""
+        limits.check(depth - 1, limits.MAX_NESTING, "levels of nesting")
         position, kinds = 0, []
         while position + 8 <= len(data):
             kind, size = self.pair.unpack_from(data, position)
@@ -74,25 +80,27 @@ class _Survey:
         return kinds
 
     def _unpack(self, body: memoryview) -> memoryview:
+        """Return a compressed element's contents, if the size that it declares is allowed."""
         size = self.pair.unpack(zlib.decompressobj().decompress(body[:4096], 8))[1]
         self.unpacked += size
-        limits.check(self.unpacked, limits.UNPACKED_BYTES, "bytes unpacked")
+        limits.check(self.unpacked, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
         return memoryview(zlib.decompressobj().decompress(body, 8 + size))[8:]
 
     def _matrix(self, body: memoryview, depth: int) -> None:
+        """Check one matrix element, and the elements within it."""
         self.matrices += 1
-        limits.check(self.matrices, 10 * limits.PARTS, "variables, fields and cells")
+        limits.check(self.matrices, 10 * limits.MAX_PARTS, "variables, fields and cells")
         if len(body) >= 32 and self.pair.unpack_from(body, 8)[0] & 0xFF in _CONTAINERS:
             dimensions = np.frombuffer(
                 body[24 : 24 + self.pair.unpack_from(body, 16)[1]], f"{self.byte_order}u4"
             )
             limits.check(
-                math.prod(dimensions[:64].tolist()), limits.PARTS, "elements in a cell or struct array"
+                math.prod(dimensions[:64].tolist()), limits.MAX_PARTS, "elements in a cell or struct array"
             )
         kinds = self.walk(body, depth + 1)
         flags = self.pair.unpack_from(body, 8)[0] if len(body) >= 16 else 0
         # SciPy crashes if it finds a matrix where these classes have numbers.
-        parts = _PARTS.get(flags & 0xFF, 0)
+        parts = _ELEMENT_COUNTS.get(flags & 0xFF, 0)
         if parts and (len(kinds) < parts + bool(flags & _COMPLEX) or _MATRIX in kinds):
             raise InputError(_DAMAGED)
 
@@ -125,7 +133,7 @@ def _merged(plain: Any, loaded: Any, depth: int) -> Any:
     """Return what SciPy or h5py read, with each object replaced by mat-io's reading of it."""
     import pandas as pd
 
-    limits.check(depth - 1, limits.NESTING, "levels of nesting")
+    limits.check(depth - 1, limits.MAX_NESTING, "levels of nesting")
     if isinstance(loaded, pd.DataFrame):
         return _table_of(loaded)
     if isinstance(loaded, np.ndarray) and loaded.dtype.kind in "mM":
@@ -145,6 +153,7 @@ def _merged(plain: Any, loaded: Any, depth: int) -> Any:
 
 
 def _table_of(frame: "pd.DataFrame") -> Table:
+    """Convert a MATLAB table or timetable, which mat-io gives as a DataFrame."""
     units = list(frame.attrs.get("VariableUnits") or frame.attrs.get("varUnits") or ())
     unit_of = dict(zip(frame.columns, units, strict=True)) if len(units) == len(frame.columns) else {}
     series = list(frame.items())

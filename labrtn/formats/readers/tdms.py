@@ -1,4 +1,8 @@
-"""LabVIEW's TDMS files, through npTDMS."""
+"""Reads LabVIEW's binary TDMS files into tables, through the library npTDMS.
+
+A TDMS file has groups of channels. A channel's times come from a channel of time stamps, or else from its
+waveform properties. Those properties, and the unit, can change in the middle of a channel.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,26 +22,25 @@ from labrtn.formats.readers.instruments.labview import DEFAULT_INTERVAL
 from labrtn.formats.readers.variables import column_of
 from labrtn.formats.table import Column, Table, note
 
-History = dict[
-    int, dict[str, Any]
-]  # the properties that a channel was given, by the sample that they start at
+# The properties that were written for a channel, by the index of the sample from which they hold.
+PropertyHistory = dict[int, dict[str, Any]]
 
 _SAME_RATE = 0.01  # a measured interval differs a little from segment to segment
 
 
 @dataclass(frozen=True, eq=False)
-class _Stretch:
-    """Samples of one channel that share a unit and a rate."""
+class _ChannelPart:
+    """Consecutive samples of one channel that share a unit and a sampling rate."""
 
     group: str
-    first: int
+    first: int  # the index of its first sample in the channel
     column: Column
-    start: float
-    interval: float | None
+    start: float  # the time of that sample, in seconds
+    interval: float | None  # in seconds, if it is known
 
 
 def read_tdms(path: Path) -> list[Table]:
-    """Return a table for the channels of each group that share their samples' times."""
+    """Return a table for each set of channels that are in one group and share their times."""
     from nptdms import TdmsFile
 
     with path.open("rb") as stream:
@@ -45,7 +48,7 @@ def read_tdms(path: Path) -> list[Table]:
         stream.seek(0)
         with TdmsFile.open(stream) as file:
             channels = [channel for group in file.groups() for channel in group.channels() if len(channel)]
-            limits.check(sum(map(len, channels)), limits.VALUES, "values")
+            limits.check(sum(map(len, channels)), limits.MAX_VALUES, "values")
             channels = [channel for channel in channels if channel.dtype.kind in "fiuM"]
             columns = [column_of(channel.name, 0, channel[:]) for channel in channels]
             is_cut_short = file.file_status.incomplete_final_segment
@@ -63,7 +66,9 @@ def read_tdms(path: Path) -> list[Table]:
         found = clocks[len(channel)]
         apart = len(found) == 1 and groups_with_signals.isdisjoint(found)  # stamps in a group of their own
         stamps = next(iter(found.values())) if apart else found.get(channel.group_name, [])
-        for part in _stretches(channel.group_name, column, histories[channel.path], has_stamps=bool(stamps)):
+        for part in _channel_parts(
+            channel.group_name, column, histories[channel.path], has_stamps=bool(stamps)
+        ):
             key = (
                 part.group,
                 part.first,
@@ -73,30 +78,33 @@ def read_tdms(path: Path) -> list[Table]:
             if key not in tables:
                 tables[key] = _table(part, stamps)
             tables[key].columns.append(replace(part.column, number=len(tables[key].columns) + 1))
-        limits.check(len(tables), limits.PARTS, "tables")
+        limits.check(len(tables), limits.MAX_PARTS, "tables")
     for table in tables.values() if is_cut_short else ():
         table.diagnostics.append(note("cut_short", "the file is cut short: its last segment is incomplete"))
     unused = [Table([replace(column, number=1)]) for column in columns if not signals]  # may serve as --time
     return [*tables.values(), *unused]
 
 
-def _table(part: _Stretch, stamps: list[Column]) -> Table:
+def _table(part: _ChannelPart, stamps: list[Column]) -> Table:
+    """Return a table with only the time base of a part: its rows of the `stamps`, or else its interval."""
     rows = slice(part.first, part.first + len(part.column.raw))
     columns = [replace(clock, number=k, raw=clock.raw[rows]) for k, clock in enumerate(stamps, 1)]
     table = Table(columns, part.group, channels=True)
-    if part.interval and not stamps:  # stamps outrank the increment, which is often LabVIEW's default
+    if (
+        part.interval and not stamps
+    ):  # stamps are preferred to the increment, which is often LabVIEW's default
         table.start, table.interval = part.start, part.interval
         table.diagnostics += [DEFAULT_INTERVAL] * (part.interval == 1)
     return table
 
 
-def _property_histories(stream: IO[bytes]) -> dict[str, History]:
+def _property_histories(stream: IO[bytes]) -> dict[str, PropertyHistory]:
     """Return each channel's properties as they change. npTDMS's public interface keeps only the last ones."""
     from nptdms.reader import TdmsReader
 
-    histories: dict[str, History] = defaultdict(dict)
+    histories: dict[str, PropertyHistory] = defaultdict(dict)
 
-    class Recorder(TdmsReader):  # type: ignore[misc]
+    class HistoryReader(TdmsReader):  # type: ignore[misc]
         def _read_segment_metadata(self, *arguments: Any) -> Any:
             segment, properties = super()._read_segment_metadata(*arguments)
             for path, pairs in (properties or {}).items():
@@ -104,12 +112,14 @@ def _property_histories(stream: IO[bytes]) -> dict[str, History]:
                 histories[path].setdefault(before, {}).update(pairs)
             return segment, properties
 
-    Recorder(stream).read_metadata()
+    HistoryReader(stream).read_metadata()
     return histories
 
 
-def _stretches(group: str, column: Column, history: History, *, has_stamps: bool) -> Iterator[_Stretch]:
-    """Cut a channel wherever its unit or its rate changes."""
+def _channel_parts(
+    group: str, column: Column, history: PropertyHistory, *, has_stamps: bool
+) -> Iterator[_ChannelPart]:
+    """Yield the parts of a channel, which is split wherever its unit or its sampling rate changes."""
     length = len(column.raw)
     now: dict[str, Any] = {}
     for properties in reversed(history.values()):  # one that is first written late holds from the start
@@ -137,4 +147,4 @@ def _stretches(group: str, column: Column, history: History, *, has_stamps: bool
         column = column.noting(note("split_channel", text))
     for (first, begins, interval, unit), (end, *_) in pairwise([*parts, (length, 0.0, 0.0, None)]):
         part = replace(column, raw=column.raw[first:end], unit=unit)
-        yield _Stretch(group, first, part, begins, interval if 0 < interval < np.inf else None)
+        yield _ChannelPart(group, first, part, begins, interval if 0 < interval < np.inf else None)

@@ -1,4 +1,8 @@
-"""Named arrays, as binary formats hold them, and the tables that they make."""
+"""Forms tables from the named arrays that a binary file holds.
+
+The readers of MATLAB, NumPy, HDF5 and netCDF files load a file as nested dictionaries and lists of arrays,
+and pass that to `tables_in`.
+"""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
@@ -9,7 +13,7 @@ from numpy.typing import NDArray
 
 from labrtn.errors import Diagnostic
 from labrtn.formats import limits
-from labrtn.formats.infer.names import LONGEST_NAME, Role, role_of, split_heading
+from labrtn.formats.infer.names import MAX_NAME_LENGTH, Role, role_of, split_heading
 from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.table import Column, Table
 
@@ -41,7 +45,7 @@ def tables_in(value: Any, name: str = "") -> list[Table]:
     variables, texts, nested = {}, {}, []
     for key, item in value.items():
         if isinstance(item, str):
-            texts[key.lower()] = item[:LONGEST_NAME]
+            texts[key.lower()] = item[:MAX_NAME_LENGTH]
         elif isinstance(item, Variable):
             variables[key] = item
         elif isinstance(item, int | float | np.generic | np.ndarray) and np.asarray(item).dtype != object:
@@ -74,7 +78,11 @@ def column_of(heading: str, number: int, values: NDArray[Any], unit: Unit | None
 
 
 def _tables_of(variables: dict[str, Variable], texts: dict[str, str], name: str) -> list[Table]:
-    """Vectors of one length make a table, and so does each matrix. Scalars and strings describe them."""
+    """Return the tables that the variables of one struct or group form.
+
+    All the vectors of one length form a table. Each matrix forms one too, together with a time or gate vector
+    of matching length. Scalars such as `dt`, and `texts` such as `Id_unit`, describe those tables.
+    """
     arrays = {k: np.squeeze(v.values) for k, v in variables.items() if v.values.dtype.kind in "fiumM"}
     arrays = {key: array for key, array in arrays.items() if array.size}
 
@@ -89,7 +97,7 @@ def _tables_of(variables: dict[str, Variable], texts: dict[str, str], name: str)
     for key, array in arrays.items():
         if array.ndim == 0 and array.dtype.kind != "M":
             scalar = column(key, 1, array[None], key)
-            shared.take_setting(scalar.name, float(scalar.raw[0]), scalar.unit)
+            shared.apply_setting(scalar.name, float(scalar.raw[0]), scalar.unit)
 
     def table(columns: list[Column], keys: list[str], label: str = "", *, channels: bool = False) -> Table:
         made = replace(
@@ -101,7 +109,7 @@ def _tables_of(variables: dict[str, Variable], texts: dict[str, str], name: str)
         for setting, value in sorted(stated):
             if counts[setting] == 1:  # otherwise the variables disagree
                 stem, unit = split_heading(setting)
-                made.take_setting(stem, value, unit)
+                made.apply_setting(stem, value, unit)
         return made
 
     vectors: dict[int, dict[str, Column]] = defaultdict(dict)
@@ -118,7 +126,7 @@ def _tables_of(variables: dict[str, Variable], texts: dict[str, str], name: str)
         axes = [c for size in array.shape for c in axes_of.get(size, [])]
         by_row = array.shape[0] != len(axes[0].raw) if axes else array.shape[1] > array.shape[0]
         matrix = array if by_row else array.T
-        limits.check(len(matrix), limits.PARTS, "columns in a matrix")
+        limits.check(len(matrix), limits.MAX_PARTS, "columns in a matrix")
         stem, unit = split_heading(key)
         is_signal = bool(axes) or role_of(stem) in (Role.CURRENT, Role.DRAIN_CURRENT, Role.VTH)
         columns = [column(key, k, values, f"{stem} {k}" * is_signal) for k, values in enumerate(matrix, 1)]

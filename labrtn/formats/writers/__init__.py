@@ -1,1 +1,1 @@
-"""Writers of tables and traces."""
+"""Writes tables and traces to files for other tools, as `labrtn export` does."""

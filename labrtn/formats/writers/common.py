@@ -1,4 +1,4 @@
-"""What every writer needs: safe names, inert text, and a file that appears whole or not at all."""
+"""Helpers that the writers share: unique names, text that is safe in a spreadsheet, and atomic writing."""
 
 import os
 import re
@@ -13,13 +13,17 @@ _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 
 
 def checked_suffix(path: Path, known: tuple[str, ...]) -> str:
+    """Return the path's suffix in lower case. Raise InputError if it is not one of `known`."""
     if path.suffix.lower() not in known:
         raise InputError(f"{path}: the name must end in {' or '.join(known)}")
     return path.suffix.lower()
 
 
 def distinct_names(names: Iterable[str], longest: int = 1000) -> list[str]:
-    """Windows and Excel both ignore letter case."""
+    """Return the names, cut to `longest` characters and numbered where they repeat.
+
+    Letter case is ignored, as it is by Windows and by Excel.
+    """
     taken: dict[str, str] = {}
     for name in names:
         unique, count = name[:longest], 1
@@ -31,8 +35,12 @@ def distinct_names(names: Iterable[str], longest: int = 1000) -> list[str]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A failed export leaves neither half a file nor a damaged earlier one."""
+def atomic_write(path: Path) -> Iterator[Path]:
+    """Yield a temporary path to write to, and move that file to `path` when the block succeeds.
+
+    A failed export thus leaves neither half a file nor a damaged earlier one. An OSError becomes an
+    InputError.
+    """
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -51,5 +59,5 @@ def with_unit(name: str, unit: str) -> str:
 
 
 def escape_formula(value: Any) -> Any:
-    """A spreadsheet runs a CSV cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Leave other values."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

@@ -1,4 +1,7 @@
-"""Writes tables for other tools, with their units."""
+"""Writes pandas tables as CSV, Parquet or an Excel workbook, with the unit of each column.
+
+Users' text, such as a run's notes, is written so that no spreadsheet can take it for a formula.
+"""
 
 import io
 import os
@@ -12,13 +15,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from labrtn.errors import InputError
-from labrtn.formats.writers.common import checked_suffix, distinct_names, escape_formula, replacing, with_unit
+from labrtn.formats.writers.common import (
+    atomic_write,
+    checked_suffix,
+    distinct_names,
+    escape_formula,
+    with_unit,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Units = Mapping[str, str]  # by column
-_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+_MAX_SHEET_ROWS, _MAX_SHEET_COLUMNS, _MAX_CELL_CHARACTERS = 1_048_575, 16_384, 32_767
 
 
 def write_tables(
@@ -27,11 +36,12 @@ def write_tables(
     *,
     units: Mapping[str, Units] | None = None,
 ) -> list[Path]:
-    """Writes the tables in the format of the path's suffix, and returns the files written.
+    """Write the tables in the format that the path's suffix names, and return the files written.
 
-    An xlsx file has a sheet for each table. With CSV and Parquet, each of several tables gets a file:
-    `out.csv` becomes `out-traps.csv`, `out-fits.csv` and so on. `units[table][column]` is a column's unit;
-    a table that is not in `units` is asked for its `attrs["units"]`.
+    An xlsx file has a sheet for each table. With CSV and Parquet, each of several tables gets its own file,
+    so that `out.csv` becomes `out-traps.csv`, `out-fits.csv` and so on. `units[table][column]` is a column's
+    unit. For a table that is not in `units`, its `attrs["units"]` is used. Raises InputError if the suffix is
+    unknown, a table does not fit the format, or a file cannot be written.
     """
     path = Path(path)
     suffix = checked_suffix(path, (".csv", ".parquet", ".xlsx"))
@@ -42,19 +52,19 @@ def write_tables(
         for name, frame in tables.items()
     }
     if suffix == ".xlsx":
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             _write_workbook(prepared, draft)
         return [path]
     names = distinct_names(re.sub(r"[^\w.-]+", "_", name) for name in tables)
     paths = [path.with_stem(f"{path.stem}-{name}") for name in names] if len(tables) > 1 else [path]
     for target, (frame, its_units) in zip(paths, prepared.values(), strict=True):
-        with replacing(target) as draft:
+        with atomic_write(target) as draft:
             (_write_csv if suffix == ".csv" else _write_parquet)(frame, its_units, draft)
     return paths
 
 
 def _flat(frame: "pd.DataFrame") -> "pd.DataFrame":
-    """A named index holds data, and becomes columns."""
+    """Return the table with a named index turned into columns, and with text as its column names."""
     is_data = any(name is not None and name not in frame.columns for name in frame.index.names)
     return frame.reset_index(drop=not is_data).rename(columns=str)
 
@@ -66,7 +76,7 @@ def _write_csv(frame: "pd.DataFrame", units: Units, path: Path) -> None:
         lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(escape_formula)
     )
     frame.columns = [escape_formula(with_unit(name, units.get(name, ""))) for name in frame.columns]
-    # Text is quoted, so that a semicolon in it starts no new cell. The mark tells Excel this is UTF-8.
+    # Text is quoted, so that a semicolon in it starts no new cell. The BOM tells Excel that it is UTF-8.
     frame.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
@@ -87,11 +97,11 @@ def _write_workbook(tables: Mapping[str, tuple["pd.DataFrame", Units]], path: Pa
     import xlsxwriter
 
     for name, (frame, _) in tables.items():
-        if len(frame) > _SHEET_ROWS or len(frame.columns) > _SHEET_COLUMNS:
+        if len(frame) > _MAX_SHEET_ROWS or len(frame.columns) > _MAX_SHEET_COLUMNS:
             raise InputError(f"the table {name!r} is too large for a sheet; write CSV or Parquet")
     titles = distinct_names((re.sub(r"[\[\]:*?/\\']", "_", name) or "table" for name in tables), longest=31)
     # The archive is built in memory: one left open on a full disk would print a traceback when collected.
-    archive = _Archive()
+    archive = _OpenBuffer()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         workbook = xlsxwriter.Workbook(archive, {"constant_memory": True, "tmpdir": scratch})
         try:
@@ -109,7 +119,9 @@ def _write_workbook(tables: Mapping[str, tuple["pd.DataFrame", Units]], path: Pa
     path.write_bytes(archive.getbuffer())
 
 
-class _Archive(io.BytesIO):
+class _OpenBuffer(io.BytesIO):
+    """A buffer in memory that ignores `close`."""
+
     def close(self) -> None:
         """Stay open, since after a failure XlsxWriter's ZipFile still writes here when it is collected."""
 
@@ -128,7 +140,7 @@ def _write_sheet(workbook: Any, title: str, frame: "pd.DataFrame", units: Units)
 
 
 def _write_cell(sheet: Any, row: int, column: int, value: object) -> None:
-    """Each type has a call of its own, because the general one makes formulas and links of text."""
+    """Write a value with the call for its type, as XlsxWriter's general call turns text into formulas."""
     if isinstance(value, bool | np.bool_):
         sheet.write_boolean(row, column, bool(value))
     elif isinstance(value, int | float | np.integer | np.floating) and np.isfinite(float(value)):
@@ -138,7 +150,8 @@ def _write_cell(sheet: Any, row: int, column: int, value: object) -> None:
 
 
 def _plain_text(text: str) -> str:
-    if len(text) > _CELL_CHARACTERS:
+    """Return text that is safe to put in a cell. Raise InputError if it is too long for one."""
+    if len(text) > _MAX_CELL_CHARACTERS:
         raise InputError(f"the text {text[:30]!r}... is too long for a cell; write CSV or Parquet")
     # XlsxWriter passes on text between these tags as XML, which could close the cell and open a formula.
     return f"{text} " if text.startswith("<r>") and text.endswith("</r>") else text

@@ -1,4 +1,7 @@
-"""Writes traces for other tools, with their units."""
+"""Writes the samples of traces as CSV or as a MATLAB file, with their units.
+
+`read_traces` reads both back with the same values.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -10,28 +13,36 @@ import numpy as np
 from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
 from labrtn.formats.trace import Trace
-from labrtn.formats.writers.common import checked_suffix, distinct_names, escape_formula, replacing, with_unit
+from labrtn.formats.writers.common import (
+    atomic_write,
+    checked_suffix,
+    distinct_names,
+    escape_formula,
+    with_unit,
+)
 
-_MAT_BYTES = 2**31  # of one variable in a version 5 file
+_MAX_MAT_BYTES = 2**31  # of one variable in a version 5 file
 
 
 def write_traces(traces: Iterable[Trace], path: str | os.PathLike[str]) -> Path:
-    """Writes the traces as one long CSV table or as a MATLAB struct array. `read_traces` reads both back.
+    """Write the traces as one long CSV table or as a MATLAB struct array, and return the file's path.
 
-    For CSV, traces that can be gone through twice are not kept in memory.
+    The path's suffix chooses the format. For CSV the traces are read twice, so that they need not all be in
+    memory, unless they come from an iterator. Raises InputError if the suffix is unknown, there are no
+    traces, or the file cannot be written.
     """
     path = Path(path)
     suffix = checked_suffix(path, (".csv", ".mat"))
     traces = list(traces) if isinstance(traces, Iterator) else traces
     if next(iter(traces), None) is None:
         raise InputError("there are no traces to write")
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         (_write_trace_csv if suffix == ".csv" else _write_trace_mat)(traces, draft)
     return path
 
 
 def _arrays(trace: Trace) -> dict[tuple[str, str], Floats]:
-    """The trace's numbers by name and unit."""
+    """Return the trace's arrays, keyed by their name and unit."""
     arrays = {} if trace.times is None else {("time", "s"): trace.times}
     if trace.voltage is not None:
         arrays[f"{trace.swept} voltage".strip(), "V"] = trace.voltage
@@ -50,9 +61,9 @@ def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
         biases = {(f"{t} voltage", "V"): np.broadcast_to(v, len(trace.values)) for t, v in trace.bias.items()}
         return {escape_formula(with_unit(*key)): array for key, array in (_arrays(trace) | biases).items()}
 
-    outlines = [(trace.name or "trace", list(columns(trace))) for trace in traces]
-    names = distinct_names(name for name, _ in outlines)
-    headings = list(dict.fromkeys(heading for _, own in outlines for heading in own))
+    layouts = [(trace.name or "trace", list(columns(trace))) for trace in traces]
+    names = distinct_names(name for name, _ in layouts)
+    headings = list(dict.fromkeys(heading for _, own in layouts for heading in own))
     schema = pa.schema(
         [*((name, pa.float64()) for name in headings), ("trace", pa.string()), ("kind", pa.string())]
     )
@@ -80,8 +91,8 @@ def _write_trace_mat(traces: Iterable[Trace], path: Path) -> None:
             field = "value" if key == trace.quantity else key.replace(" ", "_")
             record |= {field: array, f"{field}_unit": unit}
         records.append(record | {f"{terminal}_bias": volts for terminal, volts in trace.bias.items()})
-        if (size := size + sum(np.asarray(value).nbytes for value in records[-1].values())) >= _MAT_BYTES:
-            raise InputError("the traces pass the 2 GiB that a MATLAB variable holds; write fewer, or CSV")
+        if (size := size + sum(np.asarray(value).nbytes for value in records[-1].values())) >= _MAX_MAT_BYTES:
+            raise InputError("the traces exceed the 2 GiB that a MATLAB variable holds; write fewer, or CSV")
     for record, name in zip(records, distinct_names(str(record["name"]) for record in records), strict=True):
         record["name"] = name
     fields = list(dict.fromkeys(field for record in records for field in record))

@@ -15,7 +15,8 @@ from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
 from labrtn.core.records import TraceEntry
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats.trace import Trace, on_grid
+from labrtn.formats.grid import on_grid
+from labrtn.formats.trace import Trace
 from labrtn.pipeline.trace.jobs import is_imported
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.trace.signals import PreparedSignal

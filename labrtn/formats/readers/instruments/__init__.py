@@ -1,6 +1,8 @@
-"""Known layouts of instruments and their software, which are applied before anything is guessed.
+"""Applies the known layouts of instruments and their software to the tables in a text file or a sheet.
 
-A layout is a module with `matches(table, settings)` and `apply(table, settings)`.
+What a layout states about units, times and biases then need not be guessed. A layout is a module with two
+functions: `matches(table, settings)` recognizes it, and `apply(table, settings)` changes the table in place.
+`settings` holds the lines above the table, as `header` parses them.
 """
 
 from collections.abc import Iterable
@@ -10,14 +12,14 @@ from labrtn.formats.readers.instruments import easyexpert, header, keithley, lab
 from labrtn.formats.readers.text.arrow_csv import ParsedChunk
 from labrtn.formats.readers.text.blocks import find_blocks
 from labrtn.formats.readers.text.cells import Row
-from labrtn.formats.readers.text.headings import to_table
+from labrtn.formats.readers.text.tables import to_table
 from labrtn.formats.table import Table
 
 _LAYOUTS = (easyexpert, labview, keithley, scopes)
 
 
 def read_rows(rows: Iterable[Row | ParsedChunk]) -> list[Table]:
-    """Return the tables in the rows of a text file or a sheet."""
+    """Return the tables in the rows of a text file or a sheet, with any known layout applied."""
     recordings: list[list[Table]] = []
     for block in find_blocks(rows):
         table = to_table(block)
@@ -30,7 +32,7 @@ def read_rows(rows: Iterable[Row | ParsedChunk]) -> list[Table]:
         layout = next((layout for layout in _LAYOUTS if layout.matches(table, settings)), None)
         if layout:
             layout.apply(table, settings)
-        if layout not in (easyexpert, labview):  # their set-up lines would pass for statements
+        if layout not in (easyexpert, labview):  # their set-up lines would be misread as such statements
             header.apply_statements(table, block.above)
         if layout is labview and recordings and labview.follows(table, recordings[-1][-1]):
             recordings[-1].append(table)

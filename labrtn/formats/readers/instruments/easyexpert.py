@@ -1,18 +1,22 @@
-"""The CSV records of a B1500A's EasyEXPERT."""
+"""The layout of the CSV files that EasyEXPERT writes on a Keysight B1500A.
+
+Each test record has lines of set-up, then a `DataName` line with the headings, and then the data.
+"""
 
 from dataclasses import replace
 
 from labrtn.formats.infer.units import any_unit
-from labrtn.formats.readers.instruments.header import Settings, check_count, number_in, setting
+from labrtn.formats.readers.instruments.header import HeaderSettings, check_count, number_in, setting
 from labrtn.formats.table import Table
 
 
-def matches(table: Table, settings: Settings) -> bool:
+def matches(table: Table, settings: HeaderSettings) -> bool:
+    """Return True if the table has a `DataName` line."""
     return "dataname" in settings
 
 
-def apply(table: Table, settings: Settings) -> None:
-    """Take units, biases and the interval from the set-up lines, which may have been left out."""
+def apply(table: Table, settings: HeaderSettings) -> None:
+    """Set the table's units, biases and sampling interval from the set-up lines, where the file has them."""
     units = dict.fromkeys(settings.get("channel.iname", []), "A")
     units |= dict.fromkeys(settings.get("channel.vname", []), "V")
     units |= dict.fromkeys(settings.get("channel.time", []), "s")
@@ -34,7 +38,7 @@ def apply(table: Table, settings: Settings) -> None:
             and function in ("", "CONST")
             and level is not None
         ):
-            table.take_setting(name, level)
+            table.apply_setting(name, level)
     interval = number_in(setting(settings, "measurement.sampling.interval"))
     if interval and interval > 0 and setting(settings, "measurement.sampling.scale").upper() == "LINEAR":
         table.interval = interval

@@ -1,4 +1,8 @@
-"""The settings above a table, in the forms that many programs share."""
+"""Parses the lines of settings above a table, in the forms that many programs share.
+
+The layouts of particular instruments look up their keys with `setting`. `apply_statements` looks for the
+sampling interval, units and biases in any other header.
+"""
 
 import math
 import re
@@ -9,7 +13,7 @@ from labrtn.formats.infer.units import Unit, any_unit, parse_unit
 from labrtn.formats.readers.text.cells import Row, parse_number, text_of
 from labrtn.formats.table import Table, note
 
-Settings = dict[str, list[str]]  # the cells after each key; the key is in lower case
+HeaderSettings = dict[str, list[str]]  # the cells after each key; the key is in lower case
 
 _STATEMENT = re.compile(
     r"\b([A-Za-z][A-Za-z_ ]{0,30}?(?: ?[(\[][^)\]]{1,9}[)\]])?)[\s=:,;]+(?:CH\d:)?"  # a name (and unit)
@@ -20,7 +24,8 @@ _UNIT_OF = re.compile(r"\b(\w{1,30})[ _]units?[\s=:]+(\w+)", re.I)
 _EASYEXPERT_TAGS = ("testparameter", "metadata", "analysissetup")
 
 
-def settings_in(rows: list[Row]) -> Settings:
+def settings_in(rows: list[Row]) -> HeaderSettings:
+    """Return the cells of each row, keyed by its first cell. EasyEXPERT's leading tag is skipped."""
     settings = {}
     for row in rows:
         key, *values = map(text_of, row)
@@ -31,17 +36,19 @@ def settings_in(rows: list[Row]) -> Settings:
 
 
 def number_in(text: str) -> float | None:
+    """Return the finite number that the text spells, or None."""
     number = parse_number(text)
     return number.value if number and math.isfinite(number.value) else None
 
 
-def setting(settings: Settings, key: str, k: int = 0) -> str:
+def setting(settings: HeaderSettings, key: str, k: int = 0) -> str:
+    """Return the k-th cell after a key, or "" if there is none."""
     values = settings.get(key, [])
     return values[k] if 0 <= k < len(values) else ""
 
 
 def apply_statements(table: Table, above: list[Row]) -> None:
-    """Take in lines such as `dt = 5 ms`, `Sample rate (kHz), 10`, `Time unit: ms` and `ICCAP_VAR VD 0.1`."""
+    """Apply header lines such as `dt = 5 ms`, `Time unit: ms` or `ICCAP_VAR VD 0.1` to the table."""
     units: dict[Role, Unit | None] = {}
     for row in above[-200:]:
         line = " ".join(map(text_of, row[:250]))[:500]
@@ -51,13 +58,14 @@ def apply_statements(table: Table, above: list[Row]) -> None:
             name, unit = split_heading(key.removeprefix("ICCAP_VAR"))
             unit = any_unit(re.sub(r"(?i)(?:sa?|samples)/s$|sps$", "Hz", suffix)) or unit
             if (value := number_in(digits)) is not None:
-                table.take_setting(name, value, unit)
+                table.apply_setting(name, value, unit)
     units.pop(Role.UNKNOWN, None)
     if units:
         table.columns = [replace(c, unit=c.unit or units.get(c.role)) for c in table.columns]
 
 
 def check_count(table: Table, announced: float | None) -> None:
+    """Add a note if the table has fewer rows than its header announces."""
     if announced and len(table) < announced:
         text = f"the record announces {announced:.0f} rows but holds {len(table)}"
         table.diagnostics.append(note("cut_short", text))

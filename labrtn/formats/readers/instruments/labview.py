@@ -1,4 +1,7 @@
-"""The text files (lvm) of LabVIEW."""
+"""The layout of LabVIEW's text files (lvm).
+
+Such a file consists of segments. Each has a header with one cell above each channel, and then rows of data.
+"""
 
 from dataclasses import replace
 
@@ -8,21 +11,22 @@ from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.units import Unit, any_unit
-from labrtn.formats.readers.instruments.header import Settings, number_in, setting
+from labrtn.formats.readers.instruments.header import HeaderSettings, number_in, setting
 from labrtn.formats.table import Column, Table
 
-# LabVIEW gives this interval to any array that was never told its own.
+# LabVIEW writes an interval of 1 s for any array whose real interval it was not given.
 DEFAULT_INTERVAL = Diagnostic(
     "default_interval", "the interval of 1 s is LabVIEW's default and may not be the real one; give --dt"
 )
 
 
-def matches(table: Table, settings: Settings) -> bool:
+def matches(table: Table, settings: HeaderSettings) -> bool:
+    """Return True if the header has a `Delta_X` line."""
     return "delta_x" in settings
 
 
-def apply(table: Table, settings: Settings) -> None:
-    """Take the axis and units of one segment. Each setting has one cell above each channel."""
+def apply(table: Table, settings: HeaderSettings) -> None:
+    """Set the units of one segment, and add time columns from `X0` and `Delta_X` if it has none."""
     columns: list[Column] = []
     axis = None
     has_stamps = table.columns[0].name.lower() == "x_value"
@@ -47,13 +51,14 @@ def apply(table: Table, settings: Settings) -> None:
 
 
 def follows(segment: Table, before: Table) -> bool:
-    """LabVIEW logs a long recording in segments, each of which starts after the last has ended."""
+    """Return True if a segment continues the one before: it has the same columns, and later times."""
     same = [(c.name, c.unit) for c in before.columns] == [(c.name, c.unit) for c in segment.columns]
     clock = segment.columns[0]
     return same and clock.role is Role.TIME and bool(clock.raw[0] > before.columns[0].raw[-1])
 
 
 def joined(segments: list[Table]) -> Table:
+    """Return one table of the consecutive segments in which LabVIEW logged a long recording."""
     columns = [
         replace(
             parts[0],

@@ -1,22 +1,26 @@
-"""The CSV files of Rigol, Siglent and Tektronix oscilloscopes."""
+"""The layouts of the CSV files that Rigol, Siglent and Tektronix oscilloscopes write.
+
+Rigol's header gives the start and the increment of the time. The others give the unit of each channel.
+"""
 
 from dataclasses import replace
 
 from labrtn.formats.infer import heuristics
 from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.units import any_unit
-from labrtn.formats.readers.instruments.header import Settings, number_in, setting
+from labrtn.formats.readers.instruments.header import HeaderSettings, number_in, setting
 from labrtn.formats.table import Table
 
 _UNIT_KEYS = ("vertical units", "vertical unit", "vunit", "y units", "y unit")
 
 
-def matches(table: Table, settings: Settings) -> bool:
+def matches(table: Table, settings: HeaderSettings) -> bool:
+    """Return True if the header is Rigol's, or states vertical units."""
     return _is_rigol(settings) or any(key in settings for key in _UNIT_KEYS)
 
 
-def apply(table: Table, settings: Settings) -> None:
-    """Take the time base, and each channel's own unit."""
+def apply(table: Table, settings: HeaderSettings) -> None:
+    """Set the table's time base, or the unit of each channel, from the header."""
     if _is_rigol(settings):
         numbers = [value for text in settings.get("sequence", []) if (value := number_in(text)) is not None]
         if len(numbers) == 2 and numbers[1] > 0:
@@ -43,10 +47,10 @@ def apply(table: Table, settings: Settings) -> None:
         table.columns[k] = replace(column, unit=column.unit or unit)
 
 
-def _is_rigol(settings: Settings) -> bool:
+def _is_rigol(settings: HeaderSettings) -> bool:
     return [text.lower() for text in settings.get("x", []) if text][-2:] == ["start", "increment"]
 
 
 def _words(cell: str) -> list[str]:
-    """Siglent puts `CH1:V CH2:A` into one cell."""
+    """Split a cell that holds the units of several channels, as Siglent's `CH1:V CH2:A` does."""
     return cell.split() if cell.count(":") > 1 else [cell] * bool(cell)

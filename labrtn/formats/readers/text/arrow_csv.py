@@ -1,4 +1,8 @@
-"""The fast path of delimited text: Arrow parses the rows that are like those before them."""
+"""Parses long regular stretches of delimited text with Apache Arrow's fast CSV parser.
+
+`delimited` reads the first rows cell by cell, learns their layout here, and then offers chunks of the text. A
+chunk with anything irregular in it is declined and is read cell by cell, so both ways give the same result.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from labrtn.core.arrays import Floats
-from labrtn.formats.infer.units import tidy
+from labrtn.formats.infer.units import normalize_text
 from labrtn.formats.readers.text.cells import (
     NUMBER,
     PLAIN,
@@ -19,27 +23,29 @@ from labrtn.formats.readers.text.cells import (
 )
 from labrtn.formats.table import Labels
 
-REGULAR_ROWS = 8  # of one shape, before Arrow is tried
+REGULAR_ROWS = 8  # this many rows of one shape must have been seen before Arrow is tried
 _SPACE = ord(" ")
 
 
 @dataclass(frozen=True)
 class ParsedChunk:
-    """Many regular rows, already parsed."""
+    """Many regular rows that Arrow has parsed, held by column."""
 
     columns: list[Floats | Labels]
     length: int
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChunkLayout:
+    """The delimiter, the decimal mark and the column types that Arrow needs to parse a chunk."""
+
     delimiter: str
     decimal: str
     is_number: list[bool]  # for each column
 
     @classmethod
     def of(cls, rows: list[Row], delimiter: str) -> Self | None:
-        """The layout that these rows share, if they do and Arrow can read it."""
+        """Return the layout that these rows share, or None if they differ or Arrow cannot read it."""
         shapes = [shape_of(row) for row in rows]
         if len(rows) < REGULAR_ROWS or any(len(s) != len(shapes[0]) or NUMBER not in s for s in shapes):
             return None
@@ -47,18 +53,18 @@ class Layout:
         cells = [str(cell) for row in rows for cell in row]
         decimal = "," if "," in decimal_marks(cells) else "."
         is_mixed = any(NUMBER in column and TEXT in column for column in kinds)
-        is_doubtful = decimal == "." and any("," in cell and parse_number(cell) for cell in cells)
-        if is_mixed or is_doubtful or any(map(is_setting, rows)) or decimal == delimiter:
+        is_ambiguous = decimal == "." and any("," in cell and parse_number(cell) for cell in cells)
+        if is_mixed or is_ambiguous or any(map(is_setting, rows)) or decimal == delimiter:
             return None
         return cls(delimiter, decimal, [NUMBER in column for column in kinds])
 
     def parse(self, chunk: bytes) -> ParsedChunk | None:
-        """None if anything in the chunk needs the reader that goes cell by cell."""
+        """Return the parsed chunk, or None if anything in it needs to be read cell by cell."""
         if not self.is_number[0] and b"#" in chunk:
             return None  # a comment that Arrow would take for a row
         table = self._arrow_table(_single_spaced(chunk) if self.delimiter == " " else chunk)
         if not table or (b'"' in chunk and len(table) != chunk.rstrip().count(b"\n") + 1):
-            return None  # the latter: a quote ran over a line end
+            return None  # Arrow failed, or a quote ran over the end of a line
         columns: list[Floats | Labels] = []
         filled: Any = False
         for column, is_number in zip(table.columns, self.is_number, strict=True):
@@ -73,9 +79,12 @@ class Layout:
             if any(PLAIN.fullmatch(word) for word in labels.words):
                 return None  # a column that was empty so far holds numbers
             columns.append(labels)
-        return ParsedChunk(columns, len(table)) if np.all(filled) else None  # bare delimiters are no sample
+        return (
+            ParsedChunk(columns, len(table)) if np.all(filled) else None
+        )  # a row of only delimiters is not a sample
 
     def _arrow_table(self, chunk: bytes) -> Any:
+        """Return Arrow's table of the chunk, or None if a row does not match the layout."""
         import pyarrow as pa
         from pyarrow import csv
 
@@ -98,6 +107,7 @@ class Layout:
 
 
 def _labels(array: Any) -> Labels:
+    """Convert an Arrow array of bytes to a column of text."""
     _, offsets, letters = array.buffers()
     first = array[0].as_py()
     ends = np.frombuffer(offsets, np.int32, len(array) + 1)
@@ -107,11 +117,11 @@ def _labels(array: Any) -> Labels:
     else:
         encoded = array.dictionary_encode()
         words, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-    return Labels([tidy(word.decode(errors="replace")) for word in words], codes)
+    return Labels([normalize_text(word.decode(errors="replace")) for word in words], codes)
 
 
 def _single_spaced(chunk: bytes) -> bytes:
-    """Keeps only the last space of each run, and none at either end of a line."""
+    """Reduce each run of spaces to one, and remove the spaces at both ends of each line."""
     codes = np.frombuffer(chunk.replace(b"\t", b" ").strip(b" "), np.uint8)
     keep = codes != _SPACE
     keep[:-1] |= codes[1:] > _SPACE

@@ -1,4 +1,10 @@
-"""Finds the blocks of data among the rows of a text file or a sheet."""
+"""Finds the blocks of data among the rows of a text file or a sheet.
+
+A file may hold headers, several tables, remarks and footers. Rows are compared by their shape, which says for
+each cell whether it is a number, text and so on (see `cells`). Consecutive rows with numbers in the same
+places form a run. Runs that only list settings become header text, and runs that a remark interrupts are
+joined. `tables.to_table` then reads each block.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -19,20 +25,20 @@ from labrtn.formats.readers.text.cells import (
     text_of,
 )
 
-_FEWEST_ROWS = 3
+_MIN_ROWS = 3
 
 
 @dataclass(eq=False)
 class TextBlock:
-    """Rows of data, and the rows of text between them and the block before."""
+    """Rows of data, together with the rows of text between them and the previous block."""
 
     above: list[Row]
     shape: str  # of the latest row
     pieces: list[list[Row] | ParsedChunk] = field(default_factory=list)
     length: int = 0
-    labelled: bool = True  # every row starts with text
+    labelled: bool = True  # whether every row starts with text
     blank_rows: int = 0
-    stray: list[Row] = field(default_factory=list)  # text that interrupted the data
+    skipped_rows: list[Row] = field(default_factory=list)  # lines of text that interrupted the data
 
     def add(self, piece: list[Row] | ParsedChunk) -> None:
         self.length += piece.length if isinstance(piece, ParsedChunk) else len(piece)
@@ -42,14 +48,15 @@ class TextBlock:
             self.pieces.append(piece)
 
     def rows(self) -> Iterator[Row]:
-        """Those not in a parsed chunk. They include the first rows."""
+        """Yield the rows that were read cell by cell. These always include the block's first rows."""
         return (row for piece in self.pieces if isinstance(piece, list) for row in piece)
 
 
 def find_blocks(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
+    """Return the blocks of data in the rows, in order."""
     runs = _runs(rows)
     longest = max((run.length for run in runs), default=0)
-    has_data = any(not _lists_settings(run) and run.length >= _FEWEST_ROWS for run in runs)
+    has_data = any(not _lists_settings(run) and run.length >= _MIN_ROWS for run in runs)
     blocks: list[TextBlock] = []
     notes: list[Row] = []
     for run in runs:
@@ -60,17 +67,17 @@ def find_blocks(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
             _join(blocks[-1], run, notes)
             notes = []
         else:
-            if blocks and blocks[-1].length < _FEWEST_ROWS <= run.length:  # a few numbers in a header
+            if blocks and blocks[-1].length < _MIN_ROWS <= run.length:  # a few numbers in a header
                 short = blocks.pop()
                 notes = [*short.above, *short.rows(), *notes]
             run.above, notes = notes, []
-            _settle_first_row(run)
+            _adjust_first_row(run)
             blocks.append(run)
-    return [block for block in blocks if block.length >= min(longest - 1, _FEWEST_ROWS) and block.length]
+    return [block for block in blocks if block.length >= min(longest - 1, _MIN_ROWS) and block.length]
 
 
 def _runs(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
-    """Unbroken runs of rows that hold numbers in the same places."""
+    """Return the unbroken runs of rows that hold numbers in the same places."""
     runs: list[TextBlock] = []
     above: list[Row] = []
     blank_rows = cells = 0
@@ -79,8 +86,8 @@ def _runs(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
             runs[-1].add(row)  # a parsed chunk only ever follows rows of data
             continue
         cells += len(row) or 1
-        limits.check(cells, limits.CELLS, "cells that must be read one by one")
-        limits.check(len(row), limits.COLUMNS, "columns")
+        limits.check(cells, limits.MAX_CELLS, "cells that must be read one by one")
+        limits.check(len(row), limits.MAX_COLUMNS, "columns")
         shape = shape_of(row)
         if not shape.strip():
             blank_rows += 1
@@ -90,7 +97,7 @@ def _runs(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
             runs[-1].blank_rows += blank_rows
         elif NUMBER in shape and may_be_data:
             runs.append(TextBlock(above, shape))
-            limits.check(len(runs), limits.PARTS, "tables")
+            limits.check(len(runs), limits.MAX_PARTS, "tables")
             above = []
         else:
             above.append(row)
@@ -104,13 +111,14 @@ def _runs(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
 
 
 def _continues(run: TextBlock, shape: str) -> bool:
+    """Return True if a row of this shape belongs to the run above it."""
     if shape == run.shape:
         return True
     if (shape[0] == TEXT and run.shape[0] in (NUMBER, CLOCK)) or (
         run.labelled and shape[0] in (NUMBER, CLOCK)
     ):
         return False  # a footer such as 'Mean, 1.2', or the first row after a list of settings
-    if run.length < _FEWEST_ROWS and len(shape) > len(run.shape) and NUMBER in shape[len(run.shape) :]:
+    if run.length < _MIN_ROWS and len(shape) > len(run.shape) and NUMBER in shape[len(run.shape) :]:
         return False  # the run was a count or a rate in the header
     if TEXT not in shape:
         return True
@@ -120,12 +128,12 @@ def _continues(run: TextBlock, shape: str) -> bool:
 
 
 def _lists_settings(run: TextBlock) -> bool:
-    """Whether the rows are 'name, value' pairs, each with a name of its own."""
+    """Return True if the rows are pairs of a name and a value, and no name is repeated."""
     return run.labelled and len({row[0] for row in run.rows()}) == run.length
 
 
 def _resumes(block: TextBlock, run: TextBlock, between: list[Row]) -> bool:
-    """Whether `run` is more of `block`, after a remark rather than under a new heading."""
+    """Return True if `run` continues `block` after a remark, and does not begin under a new heading."""
     if run.shape.rstrip() != block.shape.rstrip() or len(between) > 3:
         return False
     for row in between:
@@ -138,19 +146,22 @@ def _resumes(block: TextBlock, run: TextBlock, between: list[Row]) -> bool:
 
 
 def _join(block: TextBlock, run: TextBlock, between: list[Row]) -> None:
-    """A damaged row keeps its place, so that the rows after it keep their times."""
+    """Append `run` to `block`. A damaged row between them is kept, so that later rows keep their times."""
     for row in between:
         if len(row) == len(run.shape) and not is_setting(row):
             block.add([row])
         else:
-            block.stray.append(row)
+            block.skipped_rows.append(row)
     for piece in run.pieces:
         block.add(piece)
     block.blank_rows += run.blank_rows
 
 
-def _settle_first_row(block: TextBlock) -> None:
-    """Moves the border between header and data by a row, where the rows' shapes misled."""
+def _adjust_first_row(block: TextBlock) -> None:
+    """Move the border between header and data where the shapes of the rows put it wrongly.
+
+    A first row that only numbers the columns is a header, and a last header row may be damaged data.
+    """
     first = block.pieces[0]
     if not isinstance(first, list):
         return
@@ -166,6 +177,7 @@ def _settle_first_row(block: TextBlock) -> None:
 
 
 def _is_damaged_data(row: Row, row_above: Row, data_shape: str) -> bool:
+    """Return True if a row looks like data with a missing or garbled cell, and not like headings."""
     shape = shape_of(row)
     if len(shape) != len(data_shape) or len(row_above) != len(shape):
         return False

@@ -1,4 +1,7 @@
-"""Dates, times of day and durations that are written as text."""
+"""Recognizes dates, times of day and durations that are written as text, and converts them to seconds.
+
+`cells` uses this to classify a cell, and `tables` to turn a column of such cells into a time column.
+"""
 
 import re
 from datetime import date
@@ -36,6 +39,7 @@ _MAX_LENGTH = 64
 
 
 def _parts(text: str) -> dict[str, str] | None:
+    """Return the named fields of a time stamp, such as `date`, `h` and `m`, or None if it is not one."""
     if len(text) > _MAX_LENGTH or not (":" in text or text[:1].isdigit() or text[:1] == "P"):
         return None  # most text is told apart without trying each form
     for form in _FORMS:
@@ -45,17 +49,20 @@ def _parts(text: str) -> dict[str, str] | None:
 
 
 def is_clock(text: str) -> bool:
+    """Return True for a time of day, with or without a date, or for a duration."""
     return _parts(text) is not None
 
 
 def is_date(text: str) -> bool:
+    """Return True for a date with no time of day."""
     return len(text) <= _MAX_LENGTH and bool(_ONLY_DATE.fullmatch(text))
 
 
 def clock_seconds(stamps: Labels, dates: Labels | None = None) -> Floats | None:
-    """Return the seconds since the first stamp, with NaN for a cell that is none. A duration keeps its zero.
+    """Return the seconds since the first stamp, with NaN for a cell that holds no stamp.
 
-    `dates` is a column of dates beside the times of day. Returns None if the stamps cannot be put in order.
+    Durations keep their own zero. `dates` is a column of dates beside the times of day. Returns None if the
+    stamps cannot be put in order.
     """
     parts = [_parts(word) or {} for word in stamps.words]
     ticks = [part["ticks"] for part in parts if "ticks" in part]
@@ -84,6 +91,10 @@ def clock_seconds(stamps: Labels, dates: Labels | None = None) -> Floats | None:
 
 
 def _seconds(part: dict[str, str], tick_digits: int) -> float:
+    """Return the seconds in a stamp, apart from its date.
+
+    A fraction after a colon has `tick_digits` digits.
+    """
     days, hours, minutes, seconds = (int(part.get(name, 0)) for name in ("days", "h", "m", "s"))
     if "half" in part:
         hours = hours % 12 + 12 * (part["half"].upper() == "PM")
@@ -97,7 +108,10 @@ def _seconds(part: dict[str, str], tick_digits: int) -> float:
 
 
 def _days_since_first(texts: list[str]) -> Floats | None:
-    """Of day-first, month-first and year-first, take the order in which a recording spans the fewest days."""
+    """Return the days from the first date to each, or None if the texts are not valid dates.
+
+    Of the orders day-first, month-first and year-first, it takes the one that spans the fewest days.
+    """
     dates = [text for text in dict.fromkeys(texts) if is_date(text) or re.fullmatch("[0-9]{8}", text)]
     readings = [dict.fromkeys(dates, 0)] if len(dates) == 1 else []
     for order in ((2, 1, 0), (2, 0, 1), (0, 1, 2)) if len(dates) > 1 else ():

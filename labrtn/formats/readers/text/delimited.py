@@ -1,4 +1,8 @@
-"""Splits delimited text into rows. Long regular stretches go through Arrow's parser instead."""
+"""Splits delimited text, such as CSV, into rows of cells. It finds the delimiter by itself.
+
+Headers and irregular rows are split here, cell by cell. Long regular stretches go through `arrow_csv`, which
+is much faster, and come back as parsed chunks.
+"""
 
 import csv
 import io
@@ -7,14 +11,14 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from labrtn.core.text import plain_text
-from labrtn.formats.infer.units import parse_unit, tidy
-from labrtn.formats.readers.text.arrow_csv import REGULAR_ROWS, Layout, ParsedChunk
+from labrtn.formats.infer.units import normalize_text, parse_unit
+from labrtn.formats.readers.text.arrow_csv import REGULAR_ROWS, ChunkLayout, ParsedChunk
 from labrtn.formats.readers.text.cells import (
     CLOCK,
     NUMBER,
     PLAIN,
     TEXT,
-    Aligned,
+    AlignedRow,
     Row,
     kind_of,
     parse_number,
@@ -23,15 +27,15 @@ from labrtn.formats.readers.text.cells import (
 from labrtn.formats.readers.text.clocks import is_clock
 
 FIRST_CHUNK = 1 << 14  # bytes; a chunk doubles while Arrow accepts it
-LARGEST_CHUNK = 1 << 21
-_SAMPLE_BYTES = 16_000
+MAX_CHUNK = 1 << 21
+_SAMPLE_BYTES = 16_000  # how much of the file is examined to find its delimiter
 _MAX_LINE_SCORE = 100
 _NONE, _SPACES = "\0", " "  # the delimiter of a single column, and that of aligned columns
 _DELIMITERS = (_NONE, "\t", ";", ",", "|", _SPACES)  # the first wins a tie
 
 
 def split_rows(data: bytes) -> Iterator[Row | ParsedChunk]:
-    """The rows of UTF-8 text."""
+    """Yield the rows of UTF-8 text in order, singly or as parsed chunks."""
     if re.search(rb"\r[^\n]", data[:FIRST_CHUNK]):  # chunks are cut at LF
         data = plain_text(data).encode()
     delimiter = _find_delimiter(data)
@@ -42,19 +46,22 @@ def split_rows(data: bytes) -> Iterator[Row | ParsedChunk]:
         end = _chunk_end(data, start, size)
         if layout and (parsed := layout.parse(data[start:end])):
             yield parsed
-            start, size = end, min(2 * size, LARGEST_CHUNK)
+            start, size = end, min(2 * size, MAX_CHUNK)
         elif size > FIRST_CHUNK:
-            size = FIRST_CHUNK  # close in on the irregular row
+            size = FIRST_CHUNK  # try again with a small chunk, to find the irregular row
         else:
             rows = _split(plain_text(data[start:end]), delimiter)
             yield from rows
             recent = [row for row in recent + rows if any(row)][-REGULAR_ROWS:]
-            layout = Layout.of(recent, ";" if delimiter == _NONE else delimiter)
+            layout = ChunkLayout.of(recent, ";" if delimiter == _NONE else delimiter)
             start = end
 
 
 def unfinished_line(data: bytes) -> bytes:
-    """The last line if a logger was stopped within it, so that `1.2e-9` would read as 1.2; else nothing."""
+    """Return the file's last line if it is cut short, or else no bytes.
+
+    That happens if a logger is stopped in the middle of a line, where `1.2e-9` could be read as 1.2.
+    """
     *lines, last = data[-_SAMPLE_BYTES:].split(b"\n")
     if len(lines) <= REGULAR_ROWS or not re.search(rb"[0-9][.,eE+-]*$", last):
         return b""
@@ -72,7 +79,7 @@ def unfinished_line(data: bytes) -> bytes:
 
 
 def _chunk_end(data: bytes, start: int, size: int) -> int:
-    """The end of a line about `size` further on, outside quotes if a line near by is."""
+    """Return the end of a line about `size` bytes after `start`, outside quotes if possible."""
     first = end = data.find(b"\n", start + size) + 1 or len(data)
     quotes = data.count(b'"', start, end) if data.find(b'"', start, end) >= 0 else 0
     for _ in range(20):
@@ -88,17 +95,20 @@ def _split(text: str, delimiter: str) -> list[Row]:
     if delimiter == _SPACES:
         return [_split_at_spaces(line) for line in lines]
     if '"' not in text:
-        return [[tidy(cell) for cell in line.split(delimiter)] for line in lines]
+        return [[normalize_text(cell) for cell in line.split(delimiter)] for line in lines]
     try:
         rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:  # a stray quote must not swallow the lines below it
         rows = [[cell.strip('" ') for cell in line.split(delimiter)] for line in lines]
-    return [["nan"] if row == [""] else [tidy(cell) for cell in row] for row in rows]  # pandas writes ""
+    return [
+        ["nan"] if row == [""] else [normalize_text(cell) for cell in row] for row in rows
+    ]  # pandas writes ""
 
 
-def _split_at_spaces(line: str) -> Aligned:
-    line = tidy(line)
-    cells = Aligned()
+def _split_at_spaces(line: str) -> AlignedRow:
+    """Split a line at spaces, but keep a number with its unit, and a time with its AM or PM."""
+    line = normalize_text(line)
+    cells = AlignedRow()
     for word in re.findall(r'"[^"]*"|\S+', line):
         if cells and PLAIN.fullmatch(cells[-1]) and parse_unit(word):
             cells[-1] += word
@@ -109,11 +119,14 @@ def _split_at_spaces(line: str) -> Aligned:
         else:
             cells.append(word.strip('"'))
     is_prose = '"' not in line and not shape_of(cells).strip(TEXT)
-    return Aligned(re.split(r"\s{2,}|\t", line)) if is_prose else cells
+    return AlignedRow(re.split(r"\s{2,}|\t", line)) if is_prose else cells
 
 
 def _find_delimiter(data: bytes) -> str:
-    """The one that leaves the most characters inside numbers and stamps, in lines from all over the file."""
+    """Return the delimiter that leaves the most characters inside numbers and time stamps.
+
+    It is judged on lines from all over the file.
+    """
     head = plain_text(data[:_SAMPLE_BYTES])
     lines = head.split("\n")
     if len(data) > _SAMPLE_BYTES:
@@ -131,7 +144,9 @@ def _find_delimiter(data: bytes) -> str:
             cells = [] if re.search(r'^[^"]*,|\d\s+\d', line) else [line.strip('" \t')]
         else:
             cells = [str(cell) for row in _split(line, delimiter) if len(row) > 1 for cell in row]
-        return sum(len(cell.replace(" ", "")) for cell in cells if kind_of(tidy(cell)) in (NUMBER, CLOCK))
+        return sum(
+            len(cell.replace(" ", "")) for cell in cells if kind_of(normalize_text(cell)) in (NUMBER, CLOCK)
+        )
 
     scores = [[score(line, delimiter) for delimiter in _DELIMITERS] for line in lines]
     weights = [min(1, _MAX_LINE_SCORE / max(*own, 1)) for own in scores]  # or one long line would decide
@@ -143,7 +158,10 @@ def _find_delimiter(data: bytes) -> str:
 
 
 def _is_one_column_with_decimal_commas(head: str) -> bool:
-    """`1,25` is one number unless a heading names two columns or the first of them counts the rows."""
+    """Return True if lines such as `1,25` each hold one number.
+
+    They hold two if a heading names two columns, or if the part before the comma always rises.
+    """
     lines = [line.strip() for line in head.split("\n")[:-1] if line.strip()]
     is_data = [bool(re.fullmatch(r"[+-]?\d{1,18}(,\d+)?([eE][+-]?\d+)?", line)) for line in lines]
     if sum(is_data) < 0.8 * len(lines) - 1 or not any(is_data):

@@ -1,4 +1,7 @@
-"""Attributes of HDF5 and netCDF variables: units, packed integers, fill values and intervals."""
+"""Interprets the attributes of an HDF5 or netCDF variable: its unit, its scaling and its fill values.
+
+The readers `hdf5` and `netcdf` use this to turn a stored array into a `Variable` of physical values.
+"""
 
 import re
 from collections.abc import Mapping
@@ -35,7 +38,11 @@ def numbers_in(attributes: Mapping[str, Any]) -> dict[str, float]:
 
 
 def unpacked(name: str, values: NDArray[Any], attributes: Mapping[str, Any]) -> Variable:
-    """Return the variable decoded by the CF conventions: stored value × `scale_factor` + `add_offset`."""
+    """Return a variable decoded by the CF conventions, as stored value × `scale_factor` + `add_offset`.
+
+    Fill values become NaN. If whole numbers have a scale under some other name, it is not applied, and the
+    variable gets a warning.
+    """
     attributes = {key.lower(): value for key, value in attributes.items()}
     numbers = numbers_in(attributes)
     unit = text_in(attributes.get("units", attributes.get("unit", attributes.get("yunits"))))
@@ -53,7 +60,7 @@ def unpacked(name: str, values: NDArray[Any], attributes: Mapping[str, Any]) -> 
         if is_missing and (missing := np.any(is_missing, axis=0)).any():
             values = np.where(missing, np.nan, values)
     others = [key for key, value in numbers.items() if _OTHER_SCALE.fullmatch(key) and value != 1]
-    doubts = [
+    warnings = [
         Diagnostic(
             "unread_scale",
             f"{name!r} holds whole numbers, and its attribute {key} = {numbers[key]:g} was not applied; "
@@ -62,4 +69,4 @@ def unpacked(name: str, values: NDArray[Any], attributes: Mapping[str, Any]) -> 
         for key in others
         if values.dtype.kind in "iu" and key != "scale_factor"
     ]
-    return Variable(values, unit, numbers, tuple(doubts))
+    return Variable(values, unit, numbers, tuple(warnings))

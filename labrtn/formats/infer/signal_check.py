@@ -1,0 +1,98 @@
+"""Checks the signal column, which was chosen by its name, against the numbers in the other columns.
+
+An SMU forces a voltage or a current and measures the other, but its file often holds both. The name alone can
+therefore select the forced one. If the chosen column is steady and another one shows steps, this module
+either takes the other or warns that the choice is in doubt. `assemble` calls it.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from labrtn.errors import Diagnostic
+from labrtn.formats.infer import heuristics
+from labrtn.formats.infer.names import SYMBOLS, Role
+from labrtn.formats.table import Column, note
+
+_MAX_FORCED_SPREAD = 1e-2  # the largest relative spread of the read-back of a forced value
+_MAX_STEADY_SPREAD = 1e-3  # a signal with a smaller relative spread is suspiciously steady
+_NEGLIGIBLE_SPREAD = 1e-4  # a column that varies less than this, and like the signal, is a read-back
+
+
+class _ColumnStatistics:
+    """The statistics of one column's numbers. Each is computed only when it is needed."""
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+        self.symbol = column.symbol or SYMBOLS.get(column.role, "")
+
+    @cached_property
+    def spread(self) -> float:
+        return heuristics.relative_spread(self.column.raw)
+
+    @cached_property
+    def steps(self) -> set[int]:
+        return heuristics.step_directions(self.column.raw)
+
+    @cached_property
+    def is_autocorrelated(self) -> bool:
+        return heuristics.is_autocorrelated(self.column.raw)
+
+    @property
+    def size(self) -> float:
+        return heuristics.typical_size(self.column.raw) * self.column.scale
+
+
+def check_signals(signals: list[Column], alternatives: list[Column], quantity: str) -> list[Column]:
+    """Return the signals, each replaced by the column that responds if it is itself a forced quantity.
+
+    If that is not clear, the signal is kept and gets a warning. `quantity` is the one that the user asked
+    for.
+    """
+    others = list(map(_ColumnStatistics, alternatives))
+    if not others:
+        return signals
+    allowed = {"": {"A", "V"}, "current": {"A"}, "vth": {"V"}}.get(quantity) if len(signals) == 1 else None
+    return [_check_signal(_ColumnStatistics(signal), others, allowed or set()) for signal in signals]
+
+
+def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], allowed: set[str]) -> Column:
+    """Return the column to use for one signal. Only a column with a unit in `allowed` may replace it."""
+    if np.isnan(signal.size) or (signal.spread > _MAX_STEADY_SPREAD and signal.steps):
+        return signal.column
+    others = [other for other in others if other.spread > min(_NEGLIGIBLE_SPREAD, 3 * signal.spread)]
+    if signal.steps:  # a source's read-back may show a faint image of the steps in its load
+        others = [
+            o for o in others if o.symbol != signal.symbol and 30 * signal.spread < o.spread < 1 and o.steps
+        ]
+    # An SMU forces one of voltage and current, and the other responds. A response is well away from zero.
+    opposite = [o for o in others if {o.symbol, signal.symbol} == {"A", "V"} and o.spread > 3 * signal.spread]
+    responses = [o for o in opposite if signal.spread < _MAX_FORCED_SPREAD and o.spread < 1 and o.steps]
+    more_variable = [
+        o for o in opposite if signal.spread < _MAX_STEADY_SPREAD and 10 * signal.spread < o.spread < 1
+    ]
+    responses = responses or [
+        o for o in more_variable if o.spread > 30 * signal.spread and o.is_autocorrelated
+    ]
+    if not responses and signal.symbol == "V" and signal.column.role is not Role.VTH and more_variable:
+        responses = [
+            max(more_variable, key=lambda other: other.size)
+        ]  # the usual case: the bias is read back
+    if len(responses) == 1 and responses[0].symbol in allowed:
+        found = responses[0].column
+        text = f"{signal.column} is held constant, so {found} was read as the signal; --signal picks another"
+        # At a forced current, a trapped charge raises the voltage, as it does the threshold.
+        role = Role.VTH if responses[0].symbol == "V" else Role.CURRENT
+        return replace(found, known_role=role).noting(note("forced_column", text))
+    switching = [o for o in others if len(o.steps) == 2 and (o in opposite or not signal.is_autocorrelated)]
+    if signal.column.role is Role.LEAKAGE:  # taken only for want of a better name
+        switching += [o for o in others if o.spread > _MAX_STEADY_SPREAD and o.is_autocorrelated]
+    if not (candidates := responses or switching or more_variable):
+        return signal.column
+    other = candidates[0]
+    text = (
+        f"{signal.column} is steady, but {other.column} {'switches' if other.steps else 'moves'}; "
+        f"say which is the signal with --signal {signal.column.number} or --signal {other.column.number}"
+    )
+    return signal.column.noting(Diagnostic("rival_signal", text))

@@ -1,0 +1,69 @@
+"""Reads the cells of one column of a text table as numbers, for `tables.to_table`.
+
+Cells may have decimal commas, thousands separators, or a unit of their own. A cell that is not a number
+becomes NaN, with a warning.
+"""
+
+import numpy as np
+
+from labrtn.core.arrays import Floats
+from labrtn.formats.infer.units import Unit, is_known_unit
+from labrtn.formats.readers.text import cells
+from labrtn.formats.readers.text.cells import (
+    MISSING,
+    PLAIN,
+    Cell,
+    kind_of,
+)
+from labrtn.formats.table import Column, Labels, note
+
+Piece = list[Cell] | Floats | Labels  # of one column
+
+
+def read_numbers(column: Column, pieces: list[Piece], marks: set[str]) -> Column:
+    """Return `column` filled with the numbers in its pieces.
+
+    `marks` are the decimal marks that the rest of the table uses. They decide what `1,234` means.
+    """
+    reader = _NumberReader(column.unit, marks)
+    arrays = [piece if isinstance(piece, np.ndarray) else reader.read(list(piece)) for piece in pieces]
+    notes = tuple(note(code, f"{column}: {text}") for code, text in reader.warnings().items())
+    return Column(column.name, column.number, np.concatenate(arrays), reader.unit, notes)
+
+
+class _NumberReader:
+    """Reads the cells of one column in the unit of its heading, or else in the first unit that a cell has."""
+
+    def __init__(self, unit: Unit | None, marks: set[str]) -> None:
+        self.unit = unit
+        self.marks = marks
+        self.unreadable: list[str] = []
+        self.guess = ""
+
+    def read(self, column: list[Cell]) -> Floats:
+        return np.array(
+            [self._value(cell) if isinstance(cell, str) else cell for cell in column], dtype=float
+        )
+
+    def _value(self, text: str) -> float:
+        if self.marks != {","} and PLAIN.fullmatch(text):
+            return float(text)
+        number = cells.parse_number(text)
+        if number and number.unit and not is_known_unit(self.unit):
+            self.unit = number.unit
+        if number is None or (number.unit and self.unit and number.unit.symbol != self.unit.symbol):
+            if kind_of(text) not in (cells.EMPTY, MISSING):
+                self.unreadable.append(text)
+            return np.nan
+        value = number.value
+        if number.ambiguous and number.mark not in self.marks:
+            value *= 1000 if self.marks else 1
+            self.guess = self.guess or f"{text!r} was read as {value:g}, and the other numbers likewise"
+        return value * (number.unit.scale / self.unit.scale) if number.unit and self.unit else value
+
+    def warnings(self) -> dict[str, str]:
+        """Return what was guessed or skipped, as a message for each code."""
+        found = {"decimal_mark": self.guess} if self.guess else {}
+        if bad := self.unreadable:
+            found["unreadable_cells"] = f"{len(bad)} cells are not numbers, such as {bad[0][:40]!r}"
+        return found
