@@ -1,4 +1,4 @@
-"""Scores the ten-year answer against known truth.
+"""Score the predicted ten-year shift against the known truth.
 
     python benchmarks/lifetime.py campaign [--seeds N] [--first-seed N] [--per-cell N] [--keep DIR]
     python benchmarks/lifetime.py physics [--seeds N] [--first-seed N]
@@ -34,7 +34,7 @@ CHIP_DEVICES = 20_000
 
 
 def chip_shifts(delay, duty):
-    """Return the shifts of many devices of the virtual chip after ten years, from the read bias before."""
+    """Return the shifts of many devices of the virtual chip after ten years, with rests at the read bias."""
     population = Population.load(builtin.ROOT / "sim" / "population-nbti.yaml")
     rng, area = np.random.default_rng(0), population.reference.width * population.reference.length
     defects = Defects.draw(rng, population, "pmos", area, CHIP_DEVICES)
@@ -72,15 +72,16 @@ def campaign(options, folder):
         rows += [scored(name, answer, truths[name]) for name, answer in zip(truths, answers, strict=True)]
         trends = found.fit.time_exponent, found.fit.voltage_exponent, found.fit.activation_energy
         print(seed, *(answer.scaled(1e3) for answer in answers), "mV; n, m, Ea:", *trends, flush=True)
-    summarise(rows)
+    summarize(rows)
 
 
 def heat(energy, celsius):
+    """Return the Arrhenius factor relative to 125 C, for an activation energy in eV."""
     return np.exp(energy / thermal_voltage(125) - energy / thermal_voltage(celsius))
 
 
 def reaction_diffusion(rng):
-    """Interface traps that grow as t^(1/6), holes that saturate at once, and bulk traps with t^(1/3)."""
+    """Return a law with interface traps (t^(1/6)), holes that saturate at once, and bulk traps (t^(1/3))."""
     field, holes, bulk = rng.uniform(1.2, 2.0), rng.uniform(2e-3, 6e-3), rng.uniform(1e-4, 4e-4)
 
     def shift(volts, celsius, stress, recovery):
@@ -93,7 +94,7 @@ def reaction_diffusion(rng):
 
 
 def logarithmic(rng):
-    """Traps spread evenly in log time, and a power of the overdrive."""
+    """Return a law with traps spread evenly in log time, and a power of the overdrive."""
     power, energy, onset = rng.uniform(1.8, 3), rng.uniform(0.05, 0.12), 10 ** rng.uniform(-3, -1)
 
     def shift(volts, celsius, stress, recovery):
@@ -104,7 +105,7 @@ def logarithmic(rng):
 
 
 def dispersive(rng):
-    """A time exponent in proportion to the temperature, and a barrier that the field lowers."""
+    """Return a law whose time exponent grows with the temperature, and whose barrier the field lowers."""
     exponent, power, lowering = rng.uniform(0.17, 0.25), rng.uniform(2.5, 3.5), rng.uniform(0.01, 0.04)
 
     def shift(volts, celsius, stress, recovery):
@@ -116,7 +117,7 @@ def dispersive(rng):
 
 
 def late_mechanism(rng):
-    """A saturating part that dominates the test, and a steep permanent one that dominates the use."""
+    """Return a law whose saturating part dominates the test, and whose permanent part dominates in use."""
     share, exponent = rng.uniform(0.15, 0.4), rng.uniform(0.28, 0.36)
 
     def shift(volts, celsius, stress, recovery):
@@ -128,7 +129,7 @@ def late_mechanism(rng):
 
 
 def flat_barriers(rng):
-    """Defects with uniform barriers, which also emit under stress, and whose level the gate moves."""
+    """Return the law of defects with uniform barriers, which also emit under stress."""
     depth = rng.uniform(0.3, 0.5)
     barrier, level = np.meshgrid(np.linspace(0.2, 1.7, 60), np.linspace(-0.5, 0.6, 40))
 
@@ -161,7 +162,7 @@ def physics(options):
                         parts.append(pd.DataFrame(where | times | {"shift": rng.normal(own * curve, 2e-4)}))
             answer = labrtn.stats.fit_bti(pd.concat(parts)).lifetime(VOLTS, CELSIUS, percentile=None)
             rows.append(scored(world.__name__, answer.mean_shift, shift(VOLTS, CELSIUS, TEN_YEARS, 0.01)))
-    summarise(rows)
+    summarize(rows)
 
 
 # Each draws steps with a mean of 1. The number is the relative variance of the devices' mean counts.
@@ -195,7 +196,7 @@ def percentiles(options):
             shifts = rng.normal(stepped_shifts(rng, name, stresses, 216).ravel(), 2e-4)
             answer = labrtn.stats.fit_bti(table.assign(shift=shifts)).lifetime(years=10 * asked / TEN_YEARS)
             rows.append(scored(name, answer.percentile_shift, truth))
-    summarise(rows)
+    summarize(rows)
 
 
 def scored(name, estimate, truth):
@@ -203,7 +204,7 @@ def scored(name, estimate, truth):
     return {"case": name, "held": estimate.holds(truth)} | ratios
 
 
-def summarise(rows):
+def summarize(rows):
     how = {"held": ["sum", "size"], "over truth": ["min", "median", "max"], "high over low": "median"}
     print(pd.DataFrame(rows).groupby("case", sort=False).agg(how).round(2).to_string())
 

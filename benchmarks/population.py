@@ -1,4 +1,4 @@
-"""Closes the loop: plants a population, measures it through drivers, store and analysis, and fits it.
+"""Plant a population in the simulator, measure it through drivers, store and analysis, and fit it.
 
     python benchmarks/population.py campaign [--populations NAME...] [--seeds N] [--first-seed N] [--keep DIR]
     python benchmarks/population.py tdds [--devices N] [--seeds N] [--first-seed N] [--keep DIR]
@@ -60,6 +60,7 @@ def fitted(run, devices=None):
 
 
 def campaign(options, folder):
+    """Print the errors of the population fit, and how often its intervals hold in small campaigns."""
     rows, held = [], []
     for name in options.populations:
         planted = POPULATIONS[name][0]
@@ -83,7 +84,7 @@ def campaign(options, folder):
 
 
 def mismatch(found, planted):
-    """Under 1 if the two may be one defect: 5% in height, and the emission constant near its interval."""
+    """Return a distance that is below 1 if the heights agree within 5%, and the emission times roughly."""
     height = np.abs(found["amplitude"] - planted["amplitude"]) / (0.05 * planted["amplitude"] + 5e-5)
     tau = planted["tau_emission"]
     return np.maximum(
@@ -92,6 +93,7 @@ def mismatch(found, planted):
 
 
 def tdds(options, folder):
+    """Print how many planted defects TDDS returns, and how often its intervals hold."""
     recipe = yaml.safe_load(builtin_recipes()["tdds"].read_text(encoding="utf-8"))
     recipe["devices"]["first"] = options.devices
     names, returned, trusted = ["amplitude", "tau_capture", "tau_emission"], [], []

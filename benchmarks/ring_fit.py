@@ -1,4 +1,4 @@
-"""Accuracy, interval coverage and speed of `fit_ring_oscillators`, on rings drawn transistor by transistor.
+"""Measure the accuracy, the coverage and the speed of `fit_ring_oscillators` on simulated rings.
 
 python benchmarks/ring_fit.py [--trials N] [CASE...]
 """
@@ -29,7 +29,7 @@ def exact(rng):
 
 
 def counted(rng):
-    """Noise, whole counts, and a floor that hides the lowest tenth of the shifts."""
+    """Add noise, round to whole counts, and set a floor that hides the lowest tenth of the shifts."""
     shifts = np.round((draw(rng, N, ETA) + NOISE * rng.normal(size=840)) / COUNT) * COUNT
     return shifts, {"noise": np.hypot(NOISE, COUNT / np.sqrt(12)), "floor": 85.5 * COUNT}
 

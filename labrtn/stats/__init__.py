@@ -1,4 +1,14 @@
-"""Statistics of defect populations: arrays and tables in, results out. Every interval is 95%."""
+"""Statistics of defects, threshold shifts and lifetimes.
+
+Every function takes arrays or pandas tables, and returns a result that prints as text and has `table()` and
+`warnings`. Units are SI, temperatures are in degrees Celsius, and every interval is a 95% interval. Nothing
+here reads a run: `labrtn.reports` does that, and calls these functions.
+
+- `distributions` fits amplitudes, time constants, defect counts and total shifts.
+- `bti` analyzes stress and recovery: the defect population, single defects, and the lifetime in use.
+- `rtn` locates RTN traps in the oxide.
+- `rings` estimates the defects of one transistor from ring oscillators.
+"""
 
 from labrtn.stats.bti import fit_bti
 from labrtn.stats.bti.defects.export import population_yaml

@@ -1,4 +1,8 @@
-"""Model averaging: one estimate from several models, with an interval that holds the doubt between them."""
+"""Combines estimates: averages over models, sums of independent errors, and the propagation of errors.
+
+The fits call these functions to put every source of uncertainty into one 95% interval. An `Estimate` that is
+passed in should be on a scale where its error is about normal, such as the logarithm of a count.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -14,15 +18,15 @@ NEGLIGIBLE_WEIGHT = 0.002
 
 
 def akaike_weights(log_likelihoods: ArrayLike, parameters: ArrayLike) -> Floats:
-    """Return each model's share of the evidence, by Akaike's criterion."""
+    """Return each model's Akaike weight, from its maximum log-likelihood and its number of parameters."""
     return np.asarray(special.softmax(np.subtract(log_likelihoods, parameters)))
 
 
-def averaged(estimates: Sequence[Estimate], weights: ArrayLike) -> Estimate:
+def model_average(estimates: Sequence[Estimate], weights: ArrayLike) -> Estimate:
     """Return the median and the central 95% of a weighted mixture of estimates.
 
-    These are model-averaged tail areas (Turek and Fletcher, 2012). Each estimate should be on a scale where
-    its error is about normal. One that is not finite is left out.
+    This is the model-averaged tail area interval (Turek and Fletcher, 2012). An estimate that is not finite
+    is left out.
     """
     value, low, high = np.reshape(estimates, (-1, 3)).T
     known = np.isfinite(value + low + high)
@@ -38,23 +42,29 @@ def averaged(estimates: Sequence[Estimate], weights: ArrayLike) -> Estimate:
     return Estimate(*(float(optimize.brentq(excess, *ends, (share,))) for share in (0.5, 0.025, 0.975)))
 
 
-def propagated(function: Callable[[Floats], float], theta: Floats, covariance: Floats) -> Estimate:
-    """Return a function of uncertain parameters, from its change over one standard error along each axis."""
+def propagate_error(function: Callable[[Floats], float], theta: Floats, covariance: Floats) -> Estimate:
+    """Return `function(theta)` with its interval, by the delta method.
+
+    The slopes are taken over one standard error along each principal axis of the covariance of `theta`.
+    """
     variances, axes = np.linalg.eigh(covariance)
     moves = (axes * np.sqrt(np.abs(variances))).T[variances > 1e-12]
     changes = [(function(theta + move) - function(theta - move)) / 2 for move in moves]
     return around(function(theta), Z95 * float(np.linalg.norm(changes)))
 
 
-def plus(first: Estimate, second: Estimate) -> Estimate:
+def add_independent(first: Estimate, second: Estimate) -> Estimate:
     """Add two independent estimates. Their distances to each end add in quadrature."""
     value = first.value + second.value
     below, above = (float(np.hypot(first[end] - first.value, second[end] - second.value)) for end in (1, 2))
     return Estimate(value, value - below, value + above)
 
 
-def excess_over(wide: Estimate, narrow: Estimate) -> Estimate:
-    """Return what `plus` must add to `narrow` to give `wide`, or at least to move it there."""
+def extra_uncertainty(wide: Estimate, narrow: Estimate) -> Estimate:
+    """Return the term that `add_independent` must add to `narrow` to give `wide`.
+
+    On a side where `wide` is the narrower of the two, the term moves the value but adds no width.
+    """
     value = wide.value - narrow.value
     below, above = (
         float(np.sqrt(max((wide[end] - wide.value) ** 2 - (narrow[end] - narrow.value) ** 2, 0)))
@@ -63,7 +73,10 @@ def excess_over(wide: Estimate, narrow: Estimate) -> Estimate:
     return Estimate(value, value - below, value + above)
 
 
-def between_imputations(moves: ArrayLike) -> Estimate:
-    """Return what `plus` must add for guessed data, from how far other guesses move an estimate (Rubin)."""
+def imputation_error(moves: ArrayLike) -> Estimate:
+    """Return the error that imputed data add to an estimate, by Rubin's rule, as an interval around zero.
+
+    `moves` says how far the estimate moved under each of the other imputations.
+    """
     squares = np.square(moves)
     return around(0.0, Z95 * np.sqrt(squares.mean() * (1 + 1 / len(squares))) if len(squares) else 0.0)

@@ -1,4 +1,8 @@
-"""What the statistics share: an estimate with its interval, and the way results print."""
+"""The types that all statistical results share: estimates, warnings, counts of the input, and tables.
+
+The fits build their results from these types, and `labrtn.reports` prints them. In a table, an estimate `x`
+takes three columns: `x`, `x_low` and `x_high`.
+"""
 
 import math
 from collections import Counter
@@ -8,19 +12,23 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from labrtn.core import hooks
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
-Bools = NDArray[np.bool_]
-
-Z95 = 1.959964
-
 
 class Estimate(NamedTuple):
-    """A value and its 95% interval. An end that the data leave open is 0 or infinite."""
+    """A value and its 95% interval. An end that the data do not limit is 0 or infinite.
+
+    Attributes:
+        value: The best estimate. It is NaN if the data cannot give one.
+        low: The lower end of the interval.
+        high: The upper end of the interval.
+
+    Example:
+        >>> count = Estimate(10.0, 8.0, 13.0)
+        >>> print(count.scaled(2), count.holds(9))
+        20 [16, 26] True
+    """
 
     value: float
     low: float
@@ -33,13 +41,16 @@ class Estimate(NamedTuple):
         return f"{number(self.value)} [{number(self.low)}, {number(self.high)}]"
 
     def scaled(self, factor: float) -> "Estimate":
+        """Return the estimate multiplied by a positive factor."""
         return Estimate(*(float(end * factor) for end in self))
 
     def exp(self, base: float = math.e) -> "Estimate":
+        """Return `base` raised to the value and to each end. This undoes a logarithm."""
         with np.errstate(over="ignore"):
             return Estimate(*(float(np.power(base, end)) for end in self))
 
     def holds(self, truth: float) -> bool:
+        """Return whether the interval contains `truth`."""
         return self.low <= truth <= self.high
 
 
@@ -47,17 +58,19 @@ UNKNOWN = Estimate(np.nan, np.nan, np.nan)
 
 
 def around(value: float, half_width: float) -> Estimate:
+    """Return an estimate with a symmetric interval."""
     return Estimate(float(value), float(value - half_width), float(value + half_width))
 
 
 def number(value: float) -> str:
+    """Format a number with three significant digits, or as "-" if it is NaN."""
     if np.isnan(value):
         return "-"
     return f"{float(f'{value:.3g}'):g}"
 
 
 def table_of(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
-    """A table in which each estimate `x` has become the columns x, x_low and x_high."""
+    """Make a table from rows, in which each estimate `x` becomes the columns `x`, `x_low` and `x_high`."""
 
     def flatten(row: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
         for name, value in row.items():
@@ -70,11 +83,12 @@ def table_of(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
 
 
 def estimates(table: pd.DataFrame, name: str) -> list[Estimate]:
+    """Return the estimates in the columns `name`, `name_low` and `name_high`, one for each row."""
     return [Estimate(*row) for row in table[[name, f"{name}_low", f"{name}_high"]].to_numpy(float).tolist()]
 
 
 def text_of(table: pd.DataFrame) -> str:
-    """The table for reading, with each interval beside its value."""
+    """Format a table as text, with each interval beside its value."""
     if table.empty:
         return "(none)"
     shown = table.copy()
@@ -86,7 +100,7 @@ def text_of(table: pd.DataFrame) -> str:
 
 
 class Caution(str):
-    """The text of a warning, with a `code` for programs."""
+    """A warning. It is a string for people to read, and has a `code` for programs to test."""
 
     code: str
 
@@ -106,7 +120,14 @@ def code_of(warning: str) -> str:
 
 @dataclass(frozen=True)
 class Tally:
-    """What became of a fit's input. `total` is `used` plus the counts in `left_out`, which are by reason."""
+    """The count of what a fit did with its input. `total` equals `used` plus the counts in `left_out`.
+
+    Attributes:
+        what: The things that are counted, such as "traces".
+        total: How many were given.
+        used: How many the fit used.
+        left_out: How many were left out for each reason.
+    """
 
     what: str
     total: int
@@ -118,13 +139,17 @@ class Tally:
         return f"{self.used} of {self.total} {self.what} used" + f"; left out: {reasons}" * bool(reasons)
 
     def then(self, later: "Tally") -> "Tally":
-        """Join this tally with that of a fit which was given what this one used."""
+        """Return the tally of two selections in a row, where `later` was given what this one used."""
         left_out = Counter(self.left_out) + Counter(later.left_out)
         return Tally(self.what, self.total, later.used, dict(left_out))
 
 
 def drop_rows(table: pd.DataFrame, what: str, **reasons: Any) -> tuple[pd.DataFrame, Tally]:
-    """Drop the rows to which a reason applies, and count each under the first such reason."""
+    """Drop rows from a table, and return the remaining rows with their tally.
+
+    Each keyword names a reason, and marks the rows to which it applies. A dropped row is counted under the
+    first reason that applies to it.
+    """
     kept, left_out = np.ones(len(table), bool), {}
     for reason, applies in reasons.items():
         if count := int(np.count_nonzero(dropped := kept & np.asarray(applies, bool))):
@@ -133,15 +158,22 @@ def drop_rows(table: pd.DataFrame, what: str, **reasons: Any) -> tuple[pd.DataFr
 
 
 class Result(hooks.NotebookDisplay):
-    """Prints as a title, its table and its warnings."""
+    """The base class of every statistical result. It prints as a title, a table and the warnings.
+
+    Attributes:
+        warnings: The reasons to doubt the result.
+        tallies: How much of the input was used, if the fit selects from its input.
+    """
 
     warnings: tuple[str, ...]
     tallies: tuple[Tally, ...] = ()
 
     def table(self) -> pd.DataFrame:
+        """Return the main figures as a pandas table."""
         raise NotImplementedError
 
     def title(self) -> str:
+        """Return one line that says what the table shows."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Campaigns played defect by defect, with none of the code under test, and a step finder's blind spots."""
+"""Simulates stress campaigns defect by defect, with none of the code under test."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ DELAY, DT, DURATION = 0.05, 0.01, 100.0
 
 
 def draw_defects(rng, devices, *, count=10, eta=3e-3, capture=(30, 1.7), emission=(1, 1.7), rho=0.4):
+    """Return a table of random defects. `capture` and `emission` are a median in seconds, and decades."""
     device = np.repeat(np.arange(devices), rng.poisson(count, devices))
     z = rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], len(device))
     return pd.DataFrame(
@@ -21,7 +22,10 @@ def draw_defects(rng, devices, *, count=10, eta=3e-3, capture=(30, 1.7), emissio
 
 
 def play(rng, defects, devices, stresses=STRESSES, *, noise=5e-4, limit=9e-4, pause=0.0):
-    """The tables of traces and emissions. Steps in one sample merge; small and early ones are missed."""
+    """Stress the defects, and return the tables of traces and emissions that an analysis would give.
+
+    Steps within one sample merge, and small or early steps are missed.
+    """
     charged, events = np.zeros(len(defects), bool), []
     capture, emission = defects["tau_capture"].to_numpy(), defects["tau_emission"].to_numpy()
     for cycle, stress in enumerate(stresses):
@@ -48,5 +52,6 @@ def play(rng, defects, devices, stresses=STRESSES, *, noise=5e-4, limit=9e-4, pa
 
 
 def campaign(seed, devices, stresses=STRESSES, *, noise=5e-4, limit=9e-4, **population):
+    """Draw the defects of some devices, and return their tables of traces and emissions."""
     rng = np.random.default_rng(seed)
     return play(rng, draw_defects(rng, devices, **population), devices, stresses, noise=noise, limit=limit)

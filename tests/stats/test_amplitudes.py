@@ -1,3 +1,5 @@
+"""The amplitude distributions, against SciPy and the tables of Mehedi et al."""
+
 import numpy as np
 import pytest
 from scipy import integrate, special, stats

@@ -1,3 +1,5 @@
+"""The scaling of the count and the mean step with the gate area."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,7 +31,7 @@ def test_intervals_hold_the_ideal_laws():
 def test_another_exponent_is_reported():
     fit = fit_area_scaling(geometries(np.random.default_rng(0), -0.7))
     assert fit.amplitude_exponent.value == pytest.approx(-0.7, abs=0.08)
-    assert "the amplitude goes with area" in str(fit)
+    assert "the amplitude follows the area to the power" in str(fit)
 
 
 def test_one_area_is_refused():

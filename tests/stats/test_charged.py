@@ -5,10 +5,11 @@ import pytest
 
 from labrtn.core.intervals import Z95
 from labrtn.stats import DefectCentric, fit_power_law
-from labrtn.stats.averaging import averaged
+from labrtn.stats.averaging import model_average
 from labrtn.stats.bti.defects.charged import ChargedDefects, ShiftLaw
-from labrtn.stats.distributions.steps import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES, StepModel, Steps
-from labrtn.stats.likelihood import clustered_std
+from labrtn.stats.clustered import clustered_std
+from labrtn.stats.distributions.step_families import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES
+from labrtn.stats.distributions.steps import StepModel, Steps
 from labrtn.stats.results import around, code_of
 
 # Lognormal steps of mean 1 and sigma 1, and a mean count that scatters by 50%.
@@ -23,7 +24,7 @@ def summed(rng, devices, count):
 @pytest.mark.parametrize("family", STEP_FAMILIES, ids=lambda family: family.name)
 def test_every_family_has_a_mean_of_one(family):
     x = np.geomspace(1e-6, 1e5, 3000)
-    assert np.sum(x * family.sf(x, family.usual + 0.2)) * np.log(x[1] / x[0]) == pytest.approx(1, rel=1e-3)
+    assert np.sum(x * family.sf(x, family.typical + 0.2)) * np.log(x[1] / x[0]) == pytest.approx(1, rel=1e-3)
 
 
 def test_the_tail_is_that_of_summed_steps():
@@ -33,7 +34,7 @@ def test_the_tail_is_that_of_summed_steps():
 
 @pytest.mark.parametrize("limit", [10, 1500, 3000])  # the last takes the normal law
 def test_exponential_steps_give_the_defect_centric_tail(limit):
-    mean = ShiftLaw(EXPONENTIAL, EXPONENTIAL.usual, 1.0).mean_at(limit, 1e-3)
+    mean = ShiftLaw(EXPONENTIAL, EXPONENTIAL.typical, 1.0).mean_at(limit, 1e-3)
     assert DefectCentric(mean, 1).at_sigma(3.0902) == pytest.approx(limit, rel=0.005)
 
 
@@ -63,7 +64,7 @@ def test_a_lifetime_follows_the_measured_steps_and_says_when_it_has_none():
 def test_an_average_of_models_is_the_mixture_of_their_estimates():
     rng = np.random.default_rng(0)
     draws = np.where(rng.random(200_000) < 0.8, rng.normal(0, 1, 200_000), rng.normal(5, 2, 200_000))
-    mixed = averaged([around(0, Z95), around(5, 2 * Z95), around(np.nan, 1)], [0.8, 0.2, 1])
+    mixed = model_average([around(0, Z95), around(5, 2 * Z95), around(np.nan, 1)], [0.8, 0.2, 1])
     assert mixed == pytest.approx(np.quantile(draws, [0.5, 0.025, 0.975]), abs=0.05)
 
 

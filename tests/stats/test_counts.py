@@ -1,10 +1,12 @@
+"""The mean count per device, and its correction for the detection limit."""
+
 import numpy as np
 import pytest
 
 from labrtn import InputError
 from labrtn.stats import fit_counts
 from labrtn.stats.distributions.counts import correct_for_limit
-from labrtn.stats.distributions.steps import EXPONENTIAL
+from labrtn.stats.distributions.step_families import EXPONENTIAL
 
 
 def test_the_interval_is_garwoods():

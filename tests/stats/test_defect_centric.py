@@ -1,3 +1,5 @@
+"""The defect-centric distribution and its fit, against the Poisson series and direct simulation."""
+
 import numpy as np
 import pytest
 from scipy import special, stats

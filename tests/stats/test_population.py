@@ -1,3 +1,5 @@
+"""The population fit, against campaigns that are simulated defect by defect."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,10 +7,11 @@ import pytest
 from labrtn import InputError
 from labrtn.sim.physics.defects import Defects, Population
 from labrtn.stats import fit_area_scaling, fit_population, population_yaml
+from labrtn.stats.bti.defects.bin_likelihood import BinLikelihood
 from labrtn.stats.bti.defects.cycles import Cycles
-from labrtn.stats.bti.defects.log_time_bins import CellLikelihood, Cells, cut
+from labrtn.stats.bti.defects.log_time_bins import LogTimeBins, bin_emissions
 from labrtn.stats.bti.defects.occupancy import EmittingShare
-from labrtn.stats.distributions.steps import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES
+from labrtn.stats.distributions.step_families import EXPONENTIAL, LOGNORMAL, STEP_FAMILIES
 from labrtn.stats.likelihood import jacobian
 from tests.stats.helpers import campaign, draw_defects, play
 
@@ -49,7 +52,7 @@ def test_the_emitting_share_is_that_of_defects_played_one_by_one():
     defects = draw_defects(rng, 60_000, count=1)
     traces, emissions = play(rng, defects, 60_000, stresses, noise=0, limit=0, pause=200)
     cycles = Cycles.of(traces[traces["device"] == 0])
-    _, slots, _ = cut(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
+    _, slots, _ = bin_emissions(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
     expected = np.bincount(slots.history, np.exp(EmittingShare(slots)(SHAPE)[0])) * len(defects)
     assert expected == pytest.approx(emissions.groupby("cycle").size(), rel=0.03)
 
@@ -58,9 +61,9 @@ def test_the_emitting_share_is_that_of_defects_played_one_by_one():
 def test_the_gradient_is_the_likelihoods_slope(family):
     traces, emissions = campaign(0, 30)
     cycles = Cycles.of(traces)
-    cells, slots, _ = cut(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
-    model = CellLikelihood(cells, np.zeros_like(cells.row), EmittingShare(slots), family)
-    theta = np.r_[np.log([14, 2e-3]), SHAPE + 0.2, family.usual + 0.1]
+    bins, slots, _ = bin_emissions(cycles, cycles.emissions(emissions).eval("moment = time - 0.005"))
+    model = BinLikelihood(bins, np.zeros_like(bins.row), EmittingShare(slots), family)
+    theta = np.r_[np.log([14, 2e-3]), SHAPE + 0.2, family.typical + 0.1]
     assert model(theta).gradient == pytest.approx(
         jacobian(lambda t: np.array(model(t).value), theta), rel=1e-4
     )
@@ -69,7 +72,7 @@ def test_the_gradient_is_the_likelihoods_slope(family):
 @pytest.mark.parametrize(("families", "widest"), [((EXPONENTIAL,), 2), (STEP_FAMILIES, 2.6)])
 def test_intervals_cover_when_the_same_defects_return_in_every_cycle(monkeypatch, families, widest):
     """The count's interval is wider if the family of the steps is unknown, as it always is in use."""
-    monkeypatch.setattr("labrtn.stats.bti.defects.population.STEP_FAMILIES", families)
+    monkeypatch.setattr("labrtn.stats.bti.defects.population_model.STEP_FAMILIES", families)
     stresses, population = np.repeat([1, 30, 1000], 4), {"count": 5, "capture": (10, 1), "emission": (2, 0.8)}
     fits = [fit_population(*campaign(seed, 40, stresses, **population)) for seed in range(20)]
     assert np.mean([[fit.count.holds(5), fit.amplitude.holds(3e-3)] for fit in fits]) >= 0.87
@@ -175,10 +178,10 @@ def test_other_step_families_and_scattered_counts_are_fitted(family, draw):
     assert not fit.warnings
 
 
-def test_a_cells_probabilities_are_those_of_summed_steps():
+def test_a_bins_probabilities_are_those_of_summed_steps():
     rng, edges = np.random.default_rng(0), np.exp(0.05 * np.arange(-20, 61, 20))
-    cells = Cells(np.arange(5), np.zeros(5, int), edges, np.zeros(5))
-    model = CellLikelihood(cells, np.zeros(5, int), lambda _: (np.zeros(1), np.zeros((1, 0))), LOGNORMAL)
+    bins = LogTimeBins(np.arange(5), np.zeros(5, int), edges, np.zeros(5))
+    model = BinLikelihood(bins, np.zeros(5, int), lambda _: (np.zeros(1), np.zeros((1, 0))), LOGNORMAL)
     owner = np.repeat(np.arange(100_000), rng.poisson(2.5, 100_000))
     drops = np.bincount(owner, rng.lognormal(-0.5, 1, len(owner)), 100_000)
     assert model.probabilities(np.log([2.5, 1, 1])) == pytest.approx(

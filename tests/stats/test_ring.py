@@ -1,3 +1,5 @@
+"""The fit to the frequency ranges of ring oscillators, against rings drawn defect by defect."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -100,9 +102,9 @@ def test_the_papers_procedure_matches_the_distribution_and_repeats():
 
 
 def test_the_papers_procedure_says_when_it_finds_no_match(monkeypatch):
-    monkeypatch.setattr(ring_simplex, "MOST_ITERATIONS", 30)
+    monkeypatch.setattr(ring_simplex, "MAX_ITERATIONS", 30)
     fit = fit_ring_oscillators(draw(840), **RING, layers=1, method="simplex")
-    assert "short of the paper's 0.99" in fit.warnings[0]
+    assert "below the paper's 0.99" in fit.warnings[0]
 
 
 @pytest.mark.parametrize("method", ["likelihood", "simplex"])

@@ -1,3 +1,5 @@
+"""The fit to the time series of ring oscillators, against rings simulated dwell by dwell."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ GATE, GATES = 4e-3, 2000
 
 
 def measure(rng, layers, rings):
-    """Rings built dwell by dwell, and an analyser that finds every trap that switches and can be resolved."""
+    """Return the traps that switch slowly enough to be found, and each ring's variance."""
     traps, variances = [], []
     for _ in range(rings):
         steps = np.concatenate(

@@ -1,10 +1,12 @@
+"""Time-dependent defect spectroscopy, against planted defects."""
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from labrtn import InputError
 from labrtn.stats import find_defects
-from labrtn.stats.bti.tdds.kinetics import Record
+from labrtn.stats.bti.tdds.kinetics import EmissionRecord
 from tests.stats.helpers import play
 
 NAMES = ["amplitude", "tau_capture", "tau_emission"]
@@ -67,7 +69,7 @@ def test_a_defect_with_two_heights_is_one_defect():
     assert len(find_defects(traces, emissions).defects) == 1
 
 
-def test_twins_and_faint_defects_are_not_trusted():
+def test_equal_and_faint_defects_are_not_trusted():
     doubts = find_defects(*tables([(5e-3, 1, 1), (5e-3, 1, 1), (1e-3, 1, 10)])).defects["doubt"]
     assert "twice in a cycle" in doubts.iloc[0]
     assert "detection limit" in doubts.iloc[-1]
@@ -79,19 +81,19 @@ def test_a_slow_defect_is_doubted_only_if_there_were_pauses():
     assert "standby" in find_defects(traces.assign(pause=50.0), emissions).defects["doubt"][0]
 
 
-def test_strays_make_no_defect():
+def test_unrelated_steps_make_no_defect():
     rng, (traces, _) = np.random.default_rng(0), tables([(5e-3, 1, 1)])
-    strays = {"cycle": rng.integers(250, size=100), "time": 10 ** rng.uniform(-1, 2, 100), "device": 0}
-    result = find_defects(traces, pd.DataFrame(strays | {"amplitude": 1e-3 * 10 ** rng.random(100)}))
+    unrelated = {"cycle": rng.integers(250, size=100), "time": 10 ** rng.uniform(-1, 2, 100), "device": 0}
+    result = find_defects(traces, pd.DataFrame(unrelated | {"amplitude": 1e-3 * 10 ** rng.random(100)}))
     assert result.defects.empty
     assert "100 of them unassigned" in str(result)
 
 
-def test_one_late_stray_does_not_drag_the_emission_constant():
+def test_one_late_outlier_does_not_move_the_emission_constant():
     traces, emissions = tables([(5e-3, 50, 0.5)])
     late = emissions.head(1).assign(cycle=0, time=20.0)
     clean, spoilt = (
-        Record(STRESSES, *(np.full(250, t) for t in (0.05, 100, 100)), time - 0.01, time).constants()
+        EmissionRecord(STRESSES, *(np.full(250, t) for t in (0.05, 100, 100)), time - 0.01, time).constants()
         for table in (emissions, pd.concat([late, emissions]))
         for time in [table.set_index("cycle")["time"].reindex(traces["cycle"]).to_numpy()]
     )
@@ -113,11 +115,11 @@ def test_the_likelihood_is_a_plain_forward_pass():
         total = empty + charged
         charged = ceiling * total + (charged - ceiling * total) * np.exp(-applied / capture)
         own = 0.0 if np.isnan(t) else charged * (np.exp(-(t - 0.1) / emission) - np.exp(-t / emission))
-        stray = 0.99 if np.isnan(t) else 0.01 * (np.log(t / (t - 0.1)) / np.log(100) + 0.1 / 49.5) / 2
+        outlier = 0.99 if np.isnan(t) else 0.01 * (np.log(t / (t - 0.1)) / np.log(100) + 0.1 / 49.5) / 2
         lost = charged * (np.exp(-0.5 / emission) - np.exp(-50 / emission))
         charged *= np.exp(-70 / emission)
-        empty, charged = own + stray * (total - lost - charged), stray * charged
-    record = Record(stress, *(np.full(37, t) for t in (0.5, 50, 70)), time - 0.1, time)
+        empty, charged = own + outlier * (total - lost - charged), outlier * charged
+    record = EmissionRecord(stress, *(np.full(37, t) for t in (0.5, 50, 70)), time - 0.1, time)
     assert record.log_likelihood(np.log([[capture, emission, ceiling]])) == pytest.approx(
         np.log(empty + charged)
     )

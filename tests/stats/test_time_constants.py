@@ -1,3 +1,5 @@
+"""The distribution of the time constants, and its correction for the window."""
+
 import numpy as np
 import pytest
 

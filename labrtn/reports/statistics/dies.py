@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from labrtn.reports.statistics.report import Report
-from labrtn.stats.likelihood import clustered_mean
+from labrtn.stats.clustered import clustered_mean
 from labrtn.stats.results import Caution, number, table_of
 
 _MIN_DEVICES = 3  # on a die

@@ -25,9 +25,9 @@ from labrtn.stats.bti.defects.charged import ChargedDefects
 from labrtn.stats.bti.defects.cycles import common_threshold, samples_needed
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.tdds.spectroscopy import MIN_CYCLES
+from labrtn.stats.clustered import clustered_mean, clustered_std
 from labrtn.stats.distributions.defect_centric import MIN_SHIFTS, DefectCentricFit
 from labrtn.stats.distributions.steps import Steps
-from labrtn.stats.likelihood import clustered_mean, clustered_std
 from labrtn.stats.results import Caution, Estimate, Tally, code_of, drop_rows, table_of
 
 # If more than this share of a geometry's traces recover gradually, all of them count as gradual. The others

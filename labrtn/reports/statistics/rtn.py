@@ -14,8 +14,8 @@ from labrtn.reports.statistics.pool import Pool
 from labrtn.reports.statistics.report import Report
 from labrtn.reports.statistics.verdicts import left_out
 from labrtn.stats.bti.defects.cycles import common_threshold
+from labrtn.stats.clustered import clustered_mean
 from labrtn.stats.distributions.counts import correct_for_limit
-from labrtn.stats.likelihood import clustered_mean
 from labrtn.stats.results import Caution, drop_rows, table_of
 
 # Time constants between 3 sample intervals and 0.1 trace lengths are reliably detected.

@@ -1,4 +1,9 @@
-"""Which distribution the amplitudes follow, after Mehedi et al., and what each predicts for the tail."""
+"""Fits many distributions to the amplitudes of traps, and compares their predictions for the tail.
+
+The method follows Mehedi et al., "On the accuracy in modelling the statistical distribution of Random
+Telegraph Noise Amplitude". `fit_amplitudes` takes a list of amplitudes, and returns one fit for each family
+in `families.py`. The Z-score of a probability is the standard normal quantile that has this probability.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,68 +17,86 @@ from scipy import special
 from labrtn.core.arrays import Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.averaging import NEGLIGIBLE_WEIGHT, akaike_weights, averaged
-from labrtn.stats.distributions.distribution import FEWEST_AMPLITUDES, AmplitudeDistribution, Sample
-from labrtn.stats.distributions.families import FAMILIES, Above, Values, family_named
-from labrtn.stats.likelihood import jacobian, student
+from labrtn.stats.averaging import NEGLIGIBLE_WEIGHT, akaike_weights, model_average
+from labrtn.stats.clustered import t_quantile
+from labrtn.stats.distributions.distribution import MIN_AMPLITUDES, AmplitudeDistribution, AmplitudeSample
+from labrtn.stats.distributions.families import FAMILIES, Truncated, Values, family_named
+from labrtn.stats.likelihood import jacobian
 from labrtn.stats.results import Caution, Estimate, Result, around, number, table_of
 
 CLASSIC = ("gumbel", "exponential", "lognormal", "gev")
-MIN_FOR_TAILS = 100  # amplitudes
-_PLAUSIBLE_BIC = 10.0  # a model further than this from the best is ruled out by the usual reading of BIC
-_SMALLEST_SUBSET = 30
+MIN_FOR_TAILS = 100  # with fewer amplitudes, the tails of the models cannot be compared
+_MAX_DELTA_BIC = 10.0  # by the usual reading of BIC, a model this far behind the best is ruled out
+_MIN_SUBSET = 30
 _FALLING_SLOPE = -0.5  # halfway between a right model's 1/n and a wrong model's constant error
 
 
 class AmplitudeFit(AmplitudeDistribution):
-    """A distribution fitted by maximum likelihood. It describes all traps, those below the limit too."""
+    """A distribution fitted by maximum likelihood. It describes all traps, also those below the limit.
 
-    def __init__(self, name: str, sample: Sample, devices: Ints) -> None:
+    Attributes:
+        intervals: The 95% interval of each parameter in `params`.
+        converged: Whether the likelihood has a proper maximum.
+        log_likelihood: Its value at that maximum.
+        bic: The Bayesian information criterion. Lower is better.
+        cdf_error: The mean squared difference between the fitted and the measured CDF.
+        z_error: The same difference on the Z-score scale.
+        tail_error: The Z-score error of the largest 5% of the amplitudes.
+        below_limit: The share of the distribution that lies below the detection limit.
+    """
+
+    def __init__(self, name: str, sample: AmplitudeSample, devices: Ints) -> None:
         best = sample.maximum()
         if not np.isfinite(best.point.value):
             raise InputError(f"the {name} distribution cannot describe these amplitudes")
-        kinds, count = sample.family.kinds, len(sample.x)
-        super().__init__(name, **dict(zip(kinds, sample.values(best.theta), strict=True)))
+        transforms, count = sample.family.transforms, len(sample.x)
+        super().__init__(name, **dict(zip(transforms, sample.values(best.theta), strict=True)))
         self._sample, self._theta = sample, best.theta
-        if sample.limit:  # nothing then stops a fit from hiding most of its traps below zero
-            self._law = Above(sample.family, 0.0)
+        if sample.limit:  # exclude negative amplitudes, where a truncated fit could put most of its traps
+            self._law = Truncated(sample.family, 0.0)
         self._covariance = best.clustered_covariance(jacobian(sample.terms, best.theta), devices)
-        self._reach = student(devices.max() + 1)
+        self._critical = t_quantile(devices.max() + 1)
         self.converged = best.converged and not sample.family.collapsed(best.theta)
         self.log_likelihood = best.point.value - count * float(np.log(sample.unit))
-        self.bic = len(kinds) * float(np.log(count)) - 2 * self.log_likelihood
+        self.bic = len(transforms) * float(np.log(count)) - 2 * self.log_likelihood
         self.cdf_error, self.z_error, self.tail_error = sample.errors(self._values)
         self.below_limit = float(self.cdf(sample.limit)) if sample.limit else 0.0
-        half_widths = self._reach * np.sqrt(np.abs(np.diag(self._covariance)))
+        half_widths = self._critical * np.sqrt(np.abs(np.diag(self._covariance)))
         with np.errstate(over="ignore"):
             low, high = sample.values(best.theta - half_widths), sample.values(best.theta + half_widths)
-        self.intervals = {key: (float(low[i]), float(high[i])) for i, key in enumerate(kinds)}
+        self.intervals = {key: (float(low[i]), float(high[i])) for i, key in enumerate(transforms)}
 
     def sigma_estimate(self, sigma: float) -> Estimate:
+        """Return `at_sigma(sigma)` with its 95% interval, which assumes that this family is the right one."""
         probability = special.ndtr(-sigma)
         if self.at_sigma(sigma) <= 0:
-            return self._delta(lambda values: self._law.isf(probability, values))
-        return self._delta(lambda values: np.log(self._law.isf(probability, values))).exp()
+            return self._delta_method(lambda values: self._law.isf(probability, values))
+        return self._delta_method(lambda values: np.log(self._law.isf(probability, values))).exp()
 
     def ppm_estimate(self, limit: float) -> Estimate:
-        """The interval is taken on the Z-score, which is far closer to normal than a tail probability."""
+        """Return `ppm_above(limit)` with its 95% interval, which assumes that this family is the right one.
+
+        The interval is calculated for the Z-score, whose error is much closer to normal than that of a small
+        probability.
+        """
         return _ppm(self._z_above(limit))
 
     def _z_above(self, limit: float) -> Estimate:
-        return self._delta(lambda values: special.ndtri_exp(self._law.log("logsf", limit, values)))
+        """Return the Z-score of the probability of an amplitude above `limit`."""
+        return self._delta_method(lambda values: special.ndtri_exp(self._law.log("logsf", limit, values)))
 
-    def _delta(self, function: Callable[[Values], float]) -> Estimate:
+    def _delta_method(self, function: Callable[[Values], float]) -> Estimate:
         slopes = jacobian(lambda theta: np.asarray(function(self._sample.values(theta))), self._theta)
         if not np.isfinite(slopes).all():
             return around(function(self._values), np.nan)
         variance = abs(float(slopes @ self._covariance @ slopes))
-        return around(function(self._values), self._reach * variance**0.5)
+        return around(function(self._values), self._critical * variance**0.5)
 
-    def _draw(self, rng: np.random.Generator, count: int) -> Sample:
-        """As this fit's data were: only what lies above the detection limit."""
+    def _draw(self, rng: np.random.Generator, count: int) -> AmplitudeSample:
+        """Draw amplitudes as this fit's data were seen, which is only above the detection limit."""
         return replace(self._sample, x=self._sample.law.sample(rng, count, self._values))
 
-    def _z_error_of(self, sample: Sample) -> float:
+    def _z_error_of(self, sample: AmplitudeSample) -> float:
         return sample.errors(self._refit(sample))[1]
 
 
@@ -82,7 +105,14 @@ def _ppm(z: Estimate) -> Estimate:
 
 
 class AmplitudeFits(Result, dict[str, AmplitudeFit]):
-    """The fits by name, in order of rising BIC. Any that found no proper maximum come last."""
+    """A dictionary from each family's name to its `AmplitudeFit`, in order of rising BIC.
+
+    Fits that found no proper maximum come last.
+
+    Attributes:
+        traps: The number of amplitudes that were fitted.
+        warnings: The reasons to doubt the comparison.
+    """
 
     def __init__(self, fits: Sequence[AmplitudeFit], traps: int, warnings: Sequence[str]) -> None:
         ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.bic))
@@ -92,6 +122,7 @@ class AmplitudeFits(Result, dict[str, AmplitudeFit]):
 
     @property
     def best(self) -> AmplitudeFit:
+        """The fit with the lowest BIC."""
         return next(iter(self.values()))
 
     def title(self) -> str:
@@ -112,15 +143,28 @@ class AmplitudeFits(Result, dict[str, AmplitudeFit]):
         )
 
     def contenders(self) -> list[str]:
-        """The best, the lightest and heaviest tails that BIC allows, and the literature's four."""
+        """Return the names of the models that `tails` compares.
+
+        They are the best model, the lightest and the heaviest tail within 10 of its BIC, and the four models
+        that the literature uses most.
+        """
         by_tail = sorted(filter(self._plausible, self), key=lambda name: self[name].at_sigma(5))
         return [name for name in self if name in (self.best.name, *by_tail[:1], *by_tail[-1:], *CLASSIC)]
 
     def _plausible(self, name: str) -> bool:
-        return self[name].converged and self[name].bic - self.best.bic < _PLAUSIBLE_BIC
+        return self[name].converged and self[name].bic - self.best.bic < _MAX_DELTA_BIC
 
     def tails(self, *, sigmas: Sequence[float] = (3, 5), limit: float | None = None) -> pd.DataFrame:
-        """Each contender's amplitude at n sigma and ppm above `limit`. An interval trusts its model."""
+        """Compare what the leading models predict for the largest amplitudes.
+
+        Args:
+            sigmas: The one-sided normal quantiles at which to give the amplitude.
+            limit: If given, also predict the parts per million of traps with an amplitude above this.
+
+        Returns:
+            A row for each model of `contenders`. Each interval assumes that its own model is right.
+            `plausible` says whether the model's BIC is within 10 of the best.
+        """
         return table_of(
             {
                 "model": name,
@@ -132,51 +176,69 @@ class AmplitudeFits(Result, dict[str, AmplitudeFit]):
         )
 
     def combined_tail(self, *, sigmas: Sequence[float] = (3, 5), limit: float | None = None) -> pd.DataFrame:
-        """Return one row as in `tails`, averaged over the models with Akaike's weights.
+        """Average the predictions for the largest amplitudes over the models, with Akaike's weights.
 
-        Its intervals hold the doubt about the model, which far out in the tail is most of the doubt.
+        Args:
+            sigmas: The one-sided normal quantiles at which to give the amplitude.
+            limit: If given, also predict the parts per million of traps with an amplitude above this.
+
+        Returns:
+            One row with the columns of `tails`. Its intervals include the disagreement between the models,
+            which is most of the uncertainty far out in the tail.
         """
         proper = [fit for fit in self.values() if fit.converged] or [self.best]
         weights = akaike_weights([fit.log_likelihood for fit in proper], [len(fit.params) for fit in proper])
-        fits, weights = (
-            list(compress(proper, weights > NEGLIGIBLE_WEIGHT)),
-            weights[weights > NEGLIGIBLE_WEIGHT],
-        )
+        matters = weights > NEGLIGIBLE_WEIGHT
+        fits, weights = list(compress(proper, matters)), weights[matters]
         row: dict[str, object] = {"model": "combined", "plausible": True}
         for sigma in sigmas:
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = [Estimate(*np.log(fit.sigma_estimate(sigma))) for fit in fits]
-            row[f"at_{sigma:g}_sigma"] = averaged(logs, weights).exp()
+            row[f"at_{sigma:g}_sigma"] = model_average(logs, weights).exp()
         if limit is not None:
-            row["ppm_above"] = _ppm(averaged([fit._z_above(limit) for fit in fits], weights))
+            row["ppm_above"] = _ppm(model_average([fit._z_above(limit) for fit in fits], weights))
         return table_of([row])
 
     def error_trend(
         self, *, models: Sequence[str] | None = None, repeats: int = 10, seed: int = 0
     ) -> pd.DataFrame:
-        """Mehedi's criterion: under the right model, the Z-score error per trap falls as traps are added.
+        """Test whether each model's Z-score error per trap falls as traps are added (Mehedi's criterion).
 
-        Each model is refitted to random subsets, and to samples of itself. `slope` is that of log error
-        against log count, and `excess` the error on all the data over that on as many samples of the model.
+        It does so only under the right model. Each model is fitted again to random subsets of the data, and
+        to samples drawn from the model itself.
+
+        Args:
+            models: The names of the models. The default is the best one and the literature's four.
+            repeats: The number of subsets of each size.
+            seed: The seed of the random subsets.
+
+        Returns:
+            A row for each model. `slope` is the slope of log error against log count, and `falls` says
+            whether it is below -0.5. `own_slope` is the slope for the model's own samples. `excess` is the
+            error on all the data divided by the error on as many of the model's own samples.
+
+        Raises:
+            InputError: If there are fewer than 120 amplitudes, or a model was not fitted.
         """
         names = [name for name in self if name in CLASSIC or self[name] is self.best]
         if unknown := set(models or ()) - set(self):
             raise InputError(f"not among the fitted models: {', '.join(sorted(unknown))}")
         if repeats < 1:
             raise InputError("the error's trend needs one repeat or more")
-        if self.traps < 4 * _SMALLEST_SUBSET:
-            raise InputError(f"a trend needs {4 * _SMALLEST_SUBSET} amplitudes, but there are {self.traps}")
-        sizes = np.geomspace(max(_SMALLEST_SUBSET, self.traps / 20), self.traps, 5).round().astype(int)
+        if self.traps < 4 * _MIN_SUBSET:
+            raise InputError(f"a trend needs {4 * _MIN_SUBSET} amplitudes, but there are {self.traps}")
+        sizes = np.geomspace(max(_MIN_SUBSET, self.traps / 20), self.traps, 5).round().astype(int)
         return table_of(_trend(self[name], sizes, repeats, seed) for name in models or names)
 
 
 def _trend(fit: AmplitudeFit, sizes: Ints, repeats: int, seed: int) -> dict[str, object]:
+    """Return one model's row of `error_trend`."""
     rng = np.random.default_rng(seed)
 
-    def subset(size: int) -> Sample:
+    def subset(size: int) -> AmplitudeSample:
         return replace(fit._sample, x=rng.choice(fit._sample.x, size, replace=False))
 
-    def errors(draw: Callable[[int], Sample]) -> Floats:
+    def errors(draw: Callable[[int], AmplitudeSample]) -> Floats:
         return np.median([[fit._z_error_of(draw(size)) for size in sizes] for _ in range(repeats)], axis=0)
 
     def slope(values: Floats) -> float:
@@ -200,23 +262,44 @@ def fit_amplitudes(
     detection_limit: float = 0.0,
     devices: ArrayLike | None = None,
 ) -> AmplitudeFits:
-    """Fits 16 distributions and three bimodal ones by maximum likelihood: {name: fit}, best first by BIC.
+    """Fit 16 single distributions and three bimodal ones to amplitudes, by maximum likelihood.
 
-    With a `detection_limit`, the likelihood is that of the amplitudes above it, and the fits describe the
-    whole population. `devices` labels each amplitude, so that intervals allow for a trap seen many times.
+    Args:
+        amplitudes: Ten or more positive amplitudes, in any unit. The results have the same unit.
+        models: The names of the distributions to fit. The default is all of them.
+        detection_limit: The smallest amplitude that could have been seen. Only larger ones are fitted, but
+            each fit describes the whole population.
+        devices: A label for each amplitude, so that the intervals allow for a trap that was seen many times.
+
+    Returns:
+        A dictionary from the name of each distribution to its fit, with the lowest BIC first.
+
+    Raises:
+        InputError: If there are too few amplitudes or devices, an amplitude is not positive, or a model's
+            name is unknown.
+
+    Example:
+        >>> import numpy as np
+        >>> from labrtn.stats import fit_amplitudes
+        >>> amplitudes = np.random.default_rng(0).exponential(3e-3, 500)
+        >>> fits = fit_amplitudes(amplitudes, models=["exponential", "lognormal"])
+        >>> fits.best.name, round(fits.best.params["eta"], 3)
+        ('exponential', 0.003)
+        >>> fits.tails(limit=0.025)["plausible"].tolist()
+        [True, False]
     """
-    x = inputs.positive(amplitudes, "amplitudes", least=FEWEST_AMPLITUDES)
+    x = inputs.positive(amplitudes, "amplitudes", min_count=MIN_AMPLITUDES)
     clusters = inputs.device_index(devices, x)
     limit = inputs.not_negative(detection_limit, "the detection limit")
     seen = x > limit
-    x = inputs.positive(x[seen], "amplitudes above the detection limit", least=FEWEST_AMPLITUDES)
+    x = inputs.positive(x[seen], "amplitudes above the detection limit", min_count=MIN_AMPLITUDES)
     clusters = inputs.device_index(clusters[seen], x)
     if len(np.unique(x)) < 5:
         raise InputError(f"the amplitudes take only {len(np.unique(x))} different values; a fit needs 5")
     if clusters.max() < 2:
         raise InputError("intervals need amplitudes from 3 devices or more")
     names = [models] if isinstance(models, str) else list(FAMILIES) if models is None else list(models)
-    samples = {name: Sample(family_named(name), x, limit) for name in names}
+    samples = {name: AmplitudeSample(family_named(name), x, limit) for name in names}
     fits, warnings = [], list[str]()
     for name, sample in samples.items():
         try:
@@ -229,7 +312,7 @@ def fit_amplitudes(
         message = f"{np.count_nonzero(~seen)} amplitudes at or below the detection limit were left out"
         warnings.append(Caution("below_limit", message))
     if unfinished := [fit.name for fit in fits if not fit.converged]:
-        message = f"ranked last, as the likelihood has no proper maximum: {', '.join(unfinished)}"
+        message = f"these models found no proper maximum, and are ranked last: {', '.join(unfinished)}"
         warnings.append(Caution("no_maximum", message))
     if len(np.unique(x)) < len(x) / 10:
         message = "the amplitudes are coarsely rounded, which favours models with a narrow peak"

@@ -1,4 +1,8 @@
-"""How the number of defects and their mean step scale with the gate area."""
+"""Fits how the number of defects and their mean step change with the gate area.
+
+The input has one count and one mean step for each geometry, as `fit_population` gives them. The result says
+whether they follow the ideal laws of Yabuuchi et al. (equations 1 and 2).
+"""
 
 from dataclasses import dataclass
 
@@ -10,18 +14,26 @@ from labrtn.core.arrays import Floats
 from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.likelihood import student
+from labrtn.stats.clustered import t_quantile
 from labrtn.stats.results import Caution, Estimate, Result, around, table_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class AreaScaling(Result):
-    """Ideally count = density x area, amplitude = step_area / area (Yabuuchi et al., equations 1 and 2)."""
+    """Power laws in the gate area. Ideally, count = density * area, and amplitude = step_area / area.
+
+    Attributes:
+        count_exponent: The power of the area that the count follows.
+        amplitude_exponent: The power of the area that the mean step follows.
+        density: The defects per square metre, fitted with the exponent fixed at 1.
+        step_area: The mean step times the area in square metres, fitted with the exponent fixed at -1.
+        geometries: The number of geometries that were fitted.
+    """
 
     count_exponent: Estimate
     amplitude_exponent: Estimate
-    density: Estimate  # defects per square metre, with the exponent held at 1
-    step_area: Estimate  # amplitude times square metres, with the exponent held at -1
+    density: Estimate
+    step_area: Estimate
     geometries: int
     warnings: tuple[str, ...]
 
@@ -39,9 +51,27 @@ class AreaScaling(Result):
 
 
 def fit_area_scaling(geometries: pd.DataFrame) -> AreaScaling:
-    """Power laws through a table with one row for each geometry.
+    """Fit power laws in the gate area to the count and the mean step, by weighted least squares.
 
-    It has the columns width, length, count and amplitude, the last two each with `_low` and `_high` (95%).
+    Args:
+        geometries: A row for each geometry. The columns are `width` and `length` in metres, and `count` and
+            `amplitude`. The last two also need the ends of their 95% intervals, in `count_low`, `count_high`,
+            `amplitude_low` and `amplitude_high`.
+
+    Returns:
+        The two exponents and the two constants. A warning says if an exponent is not the ideal one.
+
+    Raises:
+        InputError: If a column is missing, a value is not positive, or all the areas are equal.
+
+    Example:
+        >>> import pandas as pd
+        >>> from labrtn.stats import fit_area_scaling
+        >>> table = pd.DataFrame({"width": [8e-8, 32e-8], "count": [10, 40], "amplitude": [4e-3, 1e-3]})
+        >>> for name in "count", "amplitude":
+        ...     table[f"{name}_low"], table[f"{name}_high"] = 0.9 * table[name], 1.1 * table[name]
+        >>> print(fit_area_scaling(table.assign(length=6e-8)).amplitude_exponent)
+        -1 [-1.1, -0.898]
     """
     ends = [f"{name}{end}" for name in ("count", "amplitude") for end in ("", "_low", "_high")]
     inputs.require_columns(geometries, "geometries", ["width", "length", *ends])
@@ -61,7 +91,7 @@ def fit_area_scaling(geometries: pd.DataFrame) -> AreaScaling:
             _last_coefficient(np.ones((len(errors), 1)), columns[name] - ideal * log_area, errors)
         )
         if not exponents[-1].holds(ideal):
-            message = f"the {name} goes with area to the power {exponents[-1]}, not {ideal}"
+            message = f"the {name} follows the area to the power {exponents[-1]}, but the ideal is {ideal}"
             warnings.append(Caution("not_ideal_scaling", message))
     return AreaScaling(
         count_exponent=exponents[0],
@@ -74,11 +104,17 @@ def fit_area_scaling(geometries: pd.DataFrame) -> AreaScaling:
 
 
 def _last_coefficient(design: Floats, values: Floats, errors: Floats) -> Estimate:
-    """Weighted least squares. Where the points stray beyond their errors, their scatter sets the interval."""
+    """Fit the columns of `design` by weighted least squares, and return the last coefficient.
+
+    If the points scatter significantly more than their errors allow, the scatter sets the interval.
+    """
     weighted = design / errors[:, None]
     covariance = np.linalg.inv(weighted.T @ weighted)
     coefficients = covariance @ weighted.T @ (values / errors)
-    spare, misfit = len(values) - design.shape[1], np.sum((values / errors - weighted @ coefficients) ** 2)
-    strays = spare > 0 and special.chdtrc(spare, misfit) < 0.05
-    reach = student(spare + 1) * np.sqrt(misfit / spare) if strays else Z95
-    return around(coefficients[-1], reach * np.sqrt(covariance[-1, -1]))
+    freedom, chi_square = (
+        len(values) - design.shape[1],
+        np.sum((values / errors - weighted @ coefficients) ** 2),
+    )
+    overdispersed = freedom > 0 and special.chdtrc(freedom, chi_square) < 0.05
+    critical = t_quantile(freedom + 1) * np.sqrt(chi_square / freedom) if overdispersed else Z95
+    return around(coefficients[-1], critical * np.sqrt(covariance[-1, -1]))

@@ -1,9 +1,13 @@
-"""Both layers' N and eta from the time series of ring oscillators, rather than from their ranges.
+"""Estimates two layers of defects from the time series of ring oscillators.
 
-A range is not the sum of all amplitudes: dozens of traps are never all full and all empty in one record, and
-slow ones never switch. So the large layer is fitted to the traps that stand clear of the background, and the
-small layer to that background's variance, whose mean gives N eta^2 and whose spread between rings gives N.
-Both are assumed to share one distribution of time constants, fitted within the record's window.
+`ranges.py` takes the range of each ring's frequency as the sum of all its amplitudes. That is too low,
+because dozens of traps are never all occupied and all empty within one record, and slow traps never switch.
+This module corrects for that, and the report on a run of rings calls it.
+
+Each layer has N defects per transistor, with the mean step eta. The layer with large steps is fitted to the
+traps that the analysis found well above the background. The layer with small steps is fitted to the variance
+of that background: its mean gives N eta^2, and its scatter between rings gives N. Both layers are assumed to
+have the same distribution of time constants, which is fitted to the large traps.
 """
 
 from dataclasses import dataclass
@@ -17,27 +21,37 @@ from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants, fit_time_constants
-from labrtn.stats.likelihood import by_differences, maximize
+from labrtn.stats.likelihood import maximize, with_finite_differences
 from labrtn.stats.results import Caution, Estimate, Result, Tally, around, drop_rows, table_of
 from labrtn.stats.rings.ranges import RingDesign
 
-_QUIET = 0.2  # the quantile of the rings' variances that stands for the background
-_CLEAR = 5.0  # times the background's rms, above which traps are taken to be found
-_FASTEST, _SLOWEST = 3.0, 0.2  # the window: in gates, and as a share of the record
+_BACKGROUND_QUANTILE = 0.2  # the quantile of the rings' variances that stands for the background
+_LIMIT_IN_RMS = 5.0  # traps above this many times the background's rms are taken to be found
+# Time constants are fitted from this many samples up to this share of the record.
+_MIN_TAU_GATES, _MAX_TAU_SHARE = 3.0, 0.2
 _VARIANCE_QUANTILES = np.array([0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.5])
-_BRIEFEST = 1.0  # gates: the shortest mean dwell of a trap that is found
+_MIN_DWELL_GATES = 1.0  # the shortest mean dwell of a trap that is found, in samples
 _MODEL_RINGS, _MODEL_TRAPS = 6000, 20_000
 _COUNTS = np.geomspace(0.25, 32, 29)  # small-layer defects per transistor that are tried
-_FEWEST_RINGS = 100
+_MIN_RINGS = 100
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class RingSeriesFit(Result):
-    """`n` and `eta` (in volts) are those of one transistor, for each layer by rising eta."""
+    """The two layers of defects in one transistor, in order of rising eta.
+
+    Attributes:
+        n: The mean number of defects in each layer.
+        eta: Their mean threshold step, in volts.
+        limit: The relative frequency step, dF/F, above which traps were used.
+        traps: The number of those traps.
+        share_found: The estimated share of the large traps that a record shows.
+        time_constants: The distribution of the time constants of the large traps.
+    """
 
     n: tuple[Estimate, Estimate]
     eta: tuple[Estimate, Estimate]
-    limit: float  # the dF/F above which traps were used
+    limit: float
     traps: int
     share_found: float
     time_constants: TimeConstantFit
@@ -63,15 +77,26 @@ def fit_ring_series(
     duration: float,
     seed: int = 0,
 ) -> RingSeriesFit:
-    """`traps` has the amplitude (as dF/F) and time constants of every trap found in any ring.
+    """Fit two layers of defects to the traps and the background variance of many rings.
 
-    `variances` has each ring's covariance of dF/F between neighbouring gates, which white noise spares.
+    Args:
+        traps: Every trap found in any ring, with its `amplitude` as dF/F, and its `tau_capture` and
+            `tau_emission` in seconds.
+        variances: For each of 100 rings or more, the covariance of dF/F between neighbouring samples. Unlike
+            the variance, this contains no white noise.
+        ring: The design of the rings.
+        gate: The counter's gate time, which is the length of one sample, in seconds.
+        duration: The length of each record, in seconds.
+        seed: The seed of the simulated rings that the background is compared with.
+
+    Raises:
+        InputError: If there are too few rings or large traps, or the rings show no background.
     """
     inputs.require_columns(traps, "traps", ["amplitude", "tau_capture", "tau_emission"])
-    spread = inputs.finite(variances, "variances", least=_FEWEST_RINGS)
-    if not (background := float(np.quantile(spread, _QUIET))) > 0:
+    ring_variances = inputs.finite(variances, "variances", min_count=_MIN_RINGS)
+    if not (background := float(np.quantile(ring_variances, _BACKGROUND_QUANTILE))) > 0:
         raise InputError("the quiet rings show no fluctuation, so there is no second layer to correct for")
-    limit, window = _CLEAR * np.sqrt(background), (_FASTEST * gate, _SLOWEST * duration)
+    limit, window = _LIMIT_IN_RMS * np.sqrt(background), (_MIN_TAU_GATES * gate, _MAX_TAU_SHARE * duration)
     large, tally = drop_rows(traps, "traps", in_the_background=~(traps["amplitude"] > limit))
     timed = large[
         large[["tau_capture", "tau_emission"]].apply(lambda taus: taus.between(*window)).all(axis=1)
@@ -79,10 +104,12 @@ def fit_ring_series(
     taus = fit_time_constants(timed["tau_capture"], timed["tau_emission"], window=window)
     model = _RingModel(np.random.default_rng(seed), ring, taus.corrected, gate, duration)
     share = model.share_found()
-    n, eta = _large_layer(large["amplitude"].to_numpy(), limit, len(spread), ring, share)
-    small_n, small_eta, warnings = _small_layer(spread, model, model.variances(n.value) * eta.value**2)
+    n, eta = _large_layer(large["amplitude"].to_numpy(), limit, len(ring_variances), ring, share)
+    small_n, small_eta, warnings = _small_layer(
+        ring_variances, model, model.variances(n.value) * eta.value**2
+    )
     if small_eta.value * max(ring.k_n, ring.k_p) > limit / 6:
-        message = "the layers overlap, so some small traps count as large ones"
+        message = "the layers overlap, so some small traps are counted as large ones"
         warnings.append(Caution("layers_overlap", message))
     return RingSeriesFit(
         n=(small_n, n),
@@ -99,27 +126,30 @@ def fit_ring_series(
 def _large_layer(
     amplitudes: Floats, limit: float, rings: int, ring: RingDesign, share: float
 ) -> tuple[Estimate, Estimate]:
-    """Above the limit, amplitudes are a Poisson process with one exponential for nMOS and one for pMOS."""
+    """Return N and eta of the large steps. `share` is the share of such traps that a record shows.
+
+    Above the limit, the amplitudes are a Poisson process, with one exponential for nMOS and one for pMOS.
+    """
 
     def log_likelihood(thetas: Floats) -> Floats:
-        count, means = (
-            rings * ring.stages * np.exp(thetas[:, 0]),
-            np.exp(thetas[:, 1:]) * [ring.k_n, ring.k_p],
-        )
+        count = rings * ring.stages * np.exp(thetas[:, 0])
+        means = np.exp(thetas[:, 1:]) * [ring.k_n, ring.k_p]
         density = (np.exp(-amplitudes[:, None, None] / means) / means).sum(axis=2)
         return np.asarray(np.log(count * density).sum(axis=0) - count * np.exp(-limit / means).sum(axis=1))
 
     start = np.log(
         [len(amplitudes) / rings / ring.stages, (amplitudes.mean() - limit) / max(ring.k_n, ring.k_p)]
     )
-    best = maximize(by_differences(log_likelihood), start, start[:, None] + [-8, 8])
-    # The share that was missed is an extrapolation, so half of that correction joins the interval.
-    doubt = np.hypot(Z95 * np.sqrt(best.covariance[0, 0]), np.log(share) / 2)
-    return around(best.theta[0] - np.log(share), doubt).exp(), best.profile(1).exp()
+    best = maximize(with_finite_differences(log_likelihood), start, start[:, None] + [-8, 8])
+    # The share of missed traps is an extrapolation, so half of that correction is added to the error.
+    half_width = np.hypot(Z95 * np.sqrt(best.covariance[0, 0]), np.log(share) / 2)
+    return around(best.theta[0] - np.log(share), half_width).exp(), best.profile(1).exp()
 
 
 @dataclass(frozen=True)
 class _RingModel:
+    """Simulates the traps of rings that have the fitted time constants, as a record would show them."""
+
     rng: np.random.Generator
     ring: RingDesign
     taus: TimeConstants
@@ -127,18 +157,19 @@ class _RingModel:
     duration: float
 
     def variances(self, n: float) -> Floats:
-        """Of many model rings with one layer whose eta is 1."""
+        """Return the variances of many simulated rings, with `n` defects per transistor and an eta of 1."""
         owner = np.repeat(np.arange(_MODEL_RINGS), self.rng.poisson(2 * self.ring.stages * n, _MODEL_RINGS))
         steps = self.rng.exponential(self.rng.choice([self.ring.k_n, self.ring.k_p], len(owner)))
         return np.bincount(owner, steps**2 * self._weights(len(owner)), _MODEL_RINGS).astype(np.float64)
 
     def share_found(self) -> float:
-        """Of the large traps: those that switch within a record, and stay longer than a spike."""
+        """Return the share of the traps that switch within a record, and whose dwells outlast one sample."""
         capture, emission = taus = self._time_constants()
         still = (taus * np.exp(-self.duration / taus)).sum(axis=0) / (capture + emission)
-        return float(np.mean((1 - still) * (taus.min(axis=0) > _BRIEFEST * self.gate)))
+        return float(np.mean((1 - still) * (taus.min(axis=0) > _MIN_DWELL_GATES * self.gate)))
 
     def _time_constants(self) -> Floats:
+        """Draw many traps. The first row has their capture times, and the second their emission times."""
         taus, (first, second) = self.taus, self.rng.normal(size=(2, _MODEL_TRAPS))
         rho = taus.correlation.value
         scores = np.array([first, rho * first + np.sqrt(1 - rho**2) * second])
@@ -148,7 +179,11 @@ class _RingModel:
         )
 
     def _weights(self, count: int) -> Floats:
-        """p (1 - p), less what a gate averages away and what a record is too short to show."""
+        """Draw the variance that each of `count` traps with a step of 1 adds to a record.
+
+        It is p (1 - p) for the occupancy p, minus the part that is too fast for one sample or too slow for
+        the record.
+        """
         capture, emission = self._time_constants()
         gates, records = np.maximum(np.outer([self.gate, self.duration], 1 / capture + 1 / emission), 1e-6)
         seen = (np.expm1(-gates) / gates) ** 2 - 2 * (records + np.expm1(-records)) / records**2
@@ -157,7 +192,12 @@ class _RingModel:
 
 
 def _small_layer(observed: Floats, model: _RingModel, large: Floats) -> tuple[Estimate, Estimate, list[str]]:
-    """A multinomial likelihood on a grid, with bins among the quieter rings, where the small layer shows."""
+    """Return N and eta of the small steps, and a warning if the data cannot separate the two.
+
+    The observed variances are sorted into classes among the quieter rings, where the small layer dominates. A
+    multinomial likelihood compares them with simulated rings, on a grid of N and eta. `large` has the
+    variance that the large layer adds to each simulated ring.
+    """
     edges = np.quantile(observed, _VARIANCE_QUANTILES)
     counts = np.diff(np.r_[0, _VARIANCE_QUANTILES, 1]) * len(observed)
     powers = edges[2] * np.geomspace(0.15, 4, 80)  # the small layer's mean variance
@@ -171,15 +211,15 @@ def _small_layer(observed: Floats, model: _RingModel, large: Floats) -> tuple[Es
         likelihood[row] = np.log(shares + 0.5 / _MODEL_RINGS) @ counts
     near = likelihood >= likelihood.max() - Z95**2 / 2 * (1 + len(observed) / _MODEL_RINGS)
     best, tried = np.argmax(likelihood), np.broadcast_to(_COUNTS[:, None], near.shape)
-    cell = float(np.sqrt(_COUNTS[1] / _COUNTS[0]))  # each point stands for half a step either way
+    half_step = float(np.sqrt(_COUNTS[1] / _COUNTS[0]))  # each point stands for half a step either way
     n, eta = (
         Estimate(float(grid.flat[best]), float(grid[near].min() / half), float(grid[near].max() * half))
-        for grid, half in ((tried, cell), (etas, np.sqrt(cell)))
+        for grid, half in ((tried, half_step), (etas, np.sqrt(half_step)))
     )
     warnings: list[str] = []
     if near[0].any() or near[-1].any():
         n = Estimate(n.value, 0.0 if near[0].any() else n.low, np.inf if near[-1].any() else n.high)
         eta = Estimate(eta.value, 0.0 if near[-1].any() else eta.low, np.inf if near[0].any() else eta.high)
-        message = "the background does not fix the small layer's N and eta apart, only N eta^2"
+        message = "for the small steps, the data give only the product N eta^2, and not N and eta separately"
         warnings.append(Caution("small_layer_open", message))
     return n, eta, warnings

@@ -1,4 +1,8 @@
-"""The estimate of Yabuuchi et al.: Monte Carlo, a Kolmogorov-Smirnov test and a downhill simplex."""
+"""The fitting procedure of Yabuuchi et al. for ring oscillators, kept for comparison with the paper.
+
+It simulates rings by Monte Carlo, compares them with the measured ones by the Kolmogorov-Smirnov test, and
+changes the parameters by the downhill simplex method. `fit_ring_oscillators(method="simplex")` calls it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +13,7 @@ from scipy import optimize, stats
 from labrtn.core.arrays import Floats
 
 P_THRESHOLD = 0.99
-MOST_ITERATIONS = 1000
+MAX_ITERATIONS = 1000
 
 # The paper starts from a one-digit N in the high-k layer and an eta of a few mV in the interface layer.
 _START_N = np.array([5.0, 2.0, 8.0, 3.0, 6.0])
@@ -17,6 +21,8 @@ _START_ETA = np.array([3e-3, 2e-3, 4e-3, 5e-3, 1e-3])
 
 
 class Match(NamedTuple):
+    """The best parameters of each layer, with their Kolmogorov-Smirnov distance and p-value."""
+
     n: Floats
     eta: Floats
     distance: float
@@ -24,9 +30,11 @@ class Match(NamedTuple):
 
 
 def search(shifts: Floats, simulate: Callable[[Floats, Floats], Floats], mean: float, layers: int) -> Match:
-    """The best match between `shifts` and `simulate(n, eta)`; `mean` is one transistor's mean shift.
+    """Search for the `n` and `eta` at which `simulate(n, eta)` best matches `shifts`.
 
-    The paper minimises 1 - p, which rounds to 1 away from the answer. The distance ranks vertices alike.
+    `mean` is one transistor's mean threshold shift, in volts. The paper minimizes 1 - p, which rounds to 1
+    far from the answer. This function minimizes the distance instead, which ranks the vertices in the same
+    order.
     """
     best = np.ones(2 * layers), np.inf, 0.0
 
@@ -35,7 +43,7 @@ def search(shifts: Floats, simulate: Callable[[Floats, Floats], Floats], mean: f
         if vertex.min() <= 0:
             return 2.0
         simulated = simulate(vertex[::2], vertex[1::2])
-        found = _gap(shifts, simulated)
+        found = _ks_distance(shifts, simulated)
         if found < best[1]:
             best = vertex.copy(), found, float(stats.ks_2samp(shifts, simulated, method="asymp").pvalue)
         return found
@@ -45,22 +53,25 @@ def search(shifts: Floats, simulate: Callable[[Floats, Floats], Floats], mean: f
             raise StopIteration
 
     simplex = _first_simplex(mean, layers)
-    options = {"initial_simplex": simplex, "maxiter": MOST_ITERATIONS, "xatol": 0, "fatol": 0}
+    options = {"initial_simplex": simplex, "maxiter": MAX_ITERATIONS, "xatol": 0, "fatol": 0}
     optimize.minimize(distance, simplex[0], method="Nelder-Mead", callback=stop_once_matched, options=options)
     n, eta = best[0].reshape(-1, 2)[np.argsort(best[0][1::2])].T
     return Match(n, eta, *best[1:])
 
 
 def _first_simplex(mean: float, layers: int) -> Floats:
-    """Each layer carries an equal share of the mean (equation 13)."""
+    """Return the starting vertices, in which each layer has an equal share of the mean (equation 13)."""
     share = mean / layers
     if layers == 1:
         return np.column_stack([share / _START_ETA, _START_ETA])[:3]
     return np.column_stack([_START_N, share / _START_N, share / _START_ETA, _START_ETA])
 
 
-def _gap(first: Floats, second: Floats) -> float:
-    """Equation 14, for samples of one size. SciPy's test spends most of its time on the p-value."""
+def _ks_distance(first: Floats, second: Floats) -> float:
+    """Return the Kolmogorov-Smirnov distance between two samples of equal size (equation 14).
+
+    SciPy's test is slower, because it also calculates the p-value.
+    """
     both = np.r_[first, second]
     ranks = [np.searchsorted(np.sort(sample), both, "right") for sample in (first, second)]
     return float(np.abs(ranks[0] - ranks[1]).max() / len(first))

@@ -1,16 +1,20 @@
-"""Depth, energy level and activation energies of traps, from their time constants over bias and temperature.
+"""Finds the depth, the energy level and the activation energies of RTN traps.
+
+The input is a table of sightings. A sighting is one trap as found in one trace, at one gate voltage and
+temperature. `tracks.py` decides which sightings belong to the same trap, and this module fits each trap.
 
 To first order, each time constant is thermally activated over a barrier that is linear in the gate voltage:
 
     ln tau = ln tau_0 + (E + slope (V - V0)) / kT
 
-Detailed balance gives tau_capture / tau_emission = exp((E_T - E_F) / kT). The gate moves the level E_T by the
-share of the oxide's voltage that falls between channel and trap, so the two slopes differ by the depth.
+Detailed balance gives tau_capture / tau_emission = exp((E_T - E_F) / kT). The gate moves the trap's level E_T
+by the share of the oxide's voltage that falls between the channel and the trap. So the difference between the
+two slopes is the trap's relative depth.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -29,18 +33,22 @@ _MEASURED = ("amplitude", "tau_capture", "tau_emission")
 _BOUNDED = [f"{name}{end}" for name in _MEASURED for end in ("", "_low", "_high")]
 _FITTED = ("depth", "level", "capture_energy", "emission_energy")
 _SAME_VOLTS, _SAME_KELVIN = 2e-3, 2.0  # conditions this close differ only by the bench's jitter
-_MISFIT = 0.01
+_MISFIT_P_VALUE = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TrapLocations(Result):
-    """`depth` is a share of the oxide, from the channel. Energies are in eV, and `level` is E_T - E_F.
+    """The traps that were followed across gate voltages and temperatures.
 
-    A value that the conditions cannot determine is NaN.
+    Attributes:
+        traps: A row for each trap. `depth` is its distance from the channel, as a share of the oxide's
+            thickness. `level` is E_T - E_F. It is in eV, like `capture_energy` and `emission_energy`. A value
+            that the conditions cannot determine is NaN. `warnings` says why a trap is not `trusted`.
+        sightings: The input, with each row's `trap` (-1 for none) and the reason why it was `left_out`.
     """
 
     traps: pd.DataFrame
-    sightings: pd.DataFrame  # the input, with each row's `trap` (-1 for none) and why it was `left_out`
+    sightings: pd.DataFrame
     warnings: tuple[str, ...]
 
     def title(self) -> str:
@@ -52,6 +60,20 @@ class TrapLocations(Result):
         return self.traps
 
 
+class _Location(TypedDict):
+    """The fitted columns of one row of `TrapLocations.traps`."""
+
+    sightings: int
+    vg: float
+    temperature_c: float
+    amplitude: float
+    depth: Estimate
+    level: Estimate
+    capture_energy: Estimate
+    emission_energy: Estimate
+    p_fit: float
+
+
 def locate_traps(
     sightings: pd.DataFrame,
     *,
@@ -59,12 +81,35 @@ def locate_traps(
     temperature_c: float | None = None,
     surface_slope: float = 0.0,
 ) -> TrapLocations:
-    """Follows each trap through a table that has a row for each trap in each trace.
+    """Follow each RTN trap across gate voltages and temperatures, and fit its depth and its energies.
 
-    The columns are device, vg, temperature_c, switches, and amplitude, tau_capture and tau_emission, each of
-    these three with its 95% bounds in `_low` and `_high`. A column `trace` tells repeats apart.
-    The level and the activation energies are quoted at `vg` and `temperature_c`; by default, at the middle of
-    each trap's own sightings. `surface_slope` is the volts of surface potential per volt on the gate.
+    Args:
+        sightings: A row for each trap in each trace. The columns are `device`, `vg` in volts,
+            `temperature_c`, `switches`, `amplitude`, and `tau_capture` and `tau_emission` in seconds. The
+            last three also need the ends of their 95% intervals, in columns that end with `_low` and `_high`.
+            If a condition was measured more than once, a column `trace` must tell the traces apart.
+        vg: The gate voltage at which the level and the activation energies are given. The default is the mean
+            of each trap's own sightings.
+        temperature_c: The temperature at which the level is given, with the same default.
+        surface_slope: The change of the surface potential per volt on the gate. Zero suits strong inversion.
+
+    Returns:
+        A table of the traps, and the input with the trap of each row.
+
+    Raises:
+        InputError: If a column is missing, a value is out of range, or one device has gate voltages of both
+            signs.
+
+    Example:
+        >>> import numpy as np, pandas as pd
+        >>> from labrtn.stats import locate_traps
+        >>> vg = np.array([0.5, 0.6, 0.7])
+        >>> table = pd.DataFrame({"device": 1, "vg": vg, "temperature_c": 25, "switches": 800})
+        >>> capture = np.exp(-0.3 * (vg - 0.6) / 0.0257)  # a trap at 30% of the oxide's thickness
+        >>> for name, value in {"amplitude": 2e-3, "tau_capture": capture, "tau_emission": 1.0}.items():
+        ...     table[name], table[f"{name}_low"], table[f"{name}_high"] = value, 0.9 * value, 1.1 * value
+        >>> locate_traps(table).traps["depth"].round(2).tolist()
+        [0.3]
     """
     if not 0 <= surface_slope < 1:
         raise InputError(f"surface_slope must be at least 0 and below 1, not {surface_slope}")
@@ -78,7 +123,7 @@ def locate_traps(
     for device, seen in table[table["left_out"] == ""].groupby("device", sort=False):
         if seen["vg"].min() < 0 < seen["vg"].max():
             raise InputError(f"device {device} has gate voltages of both signs; give them from the source")
-        tracks = _follow(seen)
+        tracks = _match(seen)
         for trap in np.unique(tracks.trap):
             own = tracks.trap == trap
             used = seen[own & ~tracks.ambiguous]
@@ -102,14 +147,15 @@ def locate_traps(
 
 
 def _checked(sightings: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy of the table with its numbers as floats, after checking them."""
     numbers = ["vg", "temperature_c", "switches", *_BOUNDED]
     inputs.require_columns(sightings, "sightings", ["device", *numbers])
     try:
         table = sightings.reset_index(drop=True).astype(dict.fromkeys(numbers, float))
     except (TypeError, ValueError) as error:
         raise InputError(f"the table of sightings holds something other than a number: {error}") from None
-    inputs.finite(table["vg"], "gate voltages", least=0)
-    _beta(inputs.finite(table["temperature_c"], "temperatures", least=0))
+    inputs.finite(table["vg"], "gate voltages", min_count=0)
+    _beta(inputs.finite(table["temperature_c"], "temperatures", min_count=0))
     if table["device"].isna().any():
         raise InputError("some sightings have no device")
     for name in _MEASURED:
@@ -119,38 +165,44 @@ def _checked(sightings: pd.DataFrame) -> pd.DataFrame:
 
 
 def _unusable(table: pd.DataFrame) -> list[str]:
+    """Return the reason why each sighting cannot be fitted, or "" if it can."""
     bounded = (np.isfinite(table[_BOUNDED]) & (table[_BOUNDED] > 0)).all(axis=1)
     reasons = [f"fewer than {MIN_SWITCHES} switches", "an interval is open or missing"]
     return list(np.select([~(table["switches"] >= MIN_SWITCHES), ~bounded], reasons, ""))
 
 
 def _beta(celsius: Floats) -> Floats:
-    """1/kT, per eV."""
+    """Return 1 / kT in 1 / eV."""
     if (celsius <= -constants.zero_Celsius).any():
         raise InputError(f"temperatures are in degrees Celsius, so cannot be {celsius.min():g}")
     return np.asarray(constants.e / constants.k / (celsius + constants.zero_Celsius))
 
 
 def _logs(seen: pd.DataFrame) -> tuple[Floats, Floats]:
-    """Logarithms and their standard errors, a row for each measured quantity."""
+    """Return the log amplitude and the two log time constants in rows, and their standard errors."""
     value, low, high = np.log(seen[_BOUNDED].to_numpy()).reshape(-1, 3, 3).T
     errors = (high - low) / (2 * Z95)
-    # Half of the switches end a dwell of each kind, and no mean of m dwells is better than 1 / root m.
+    # Half of the switches end each kind of dwell. A mean of m dwells has a relative error of 1 / sqrt(m).
     dwells = seen["switches"].to_numpy() / 2
     errors[1:] = np.maximum(errors[1:], dwells**-0.5)
-    value[1:] += 0.5 / dwells  # the logarithm of such a mean falls short by this much
+    value[1:] += 0.5 / dwells  # corrects the bias of the logarithm of such a mean
     return value, errors
 
 
-def _follow(seen: pd.DataFrame) -> bias_tracks.Tracks:
+def _match(seen: pd.DataFrame) -> bias_tracks.Tracks:
+    """Decide which of one device's sightings belong to the same trap."""
     keys = [key for key in ("vg", "temperature_c", "trace") if key in seen]
     trace = np.asarray(seen.groupby(keys, dropna=False).ngroup(), dtype=np.intp)
     vg, celsius = seen[["vg", "temperature_c"]].to_numpy().T
-    return bias_tracks.follow(trace, np.abs(vg), _beta(celsius), *_logs(seen))
+    return bias_tracks.match_sightings(trace, np.abs(vg), _beta(celsius), *_logs(seen))
 
 
-class _Law:
-    """One time constant's weighted least-squares fit to the columns of `design`."""
+class _LinearFit:
+    """A weighted least-squares fit of the logarithm of one time constant to the columns of `design`.
+
+    `values` has the coefficients, and is NaN for those that the design cannot determine. `half_width` has the
+    half widths of their 95% intervals. `misfit` is chi-square, with `freedom` degrees of freedom.
+    """
 
     def __init__(self, design: Floats, logs: Floats, errors: Floats) -> None:
         weighted = design / errors[:, None]
@@ -160,56 +212,65 @@ class _Law:
         self.misfit = float(np.sum((weighted @ values - logs / errors) ** 2))
         self.freedom = len(logs) - round(np.trace(projection))
         self.values = np.where(np.abs(np.diag(projection) - 1) < 1e-9, values, np.nan)
-        self.reach = self._widening() * np.linalg.norm(inverse, axis=1)
+        self.half_width = self._critical_value() * np.linalg.norm(inverse, axis=1)
 
-    def _widening(self) -> float:
-        """Scatter beyond the stated errors widens the intervals; once beyond doubt, it alone sets them."""
+    def _critical_value(self) -> float:
+        """Return the factor from a standard error to the half width of its interval.
+
+        Scatter beyond the stated errors raises the factor. If that scatter is significant, the errors are in
+        effect estimated from it, so Student's quantile applies.
+        """
         if self.misfit <= self.freedom or not self.freedom:
             return Z95
-        beyond_doubt = special.chdtrc(self.freedom, self.misfit) < _MISFIT
-        quantile = special.stdtrit(self.freedom, 0.975) if beyond_doubt else Z95
+        significant = special.chdtrc(self.freedom, self.misfit) < _MISFIT_P_VALUE
+        quantile = special.stdtrit(self.freedom, 0.975) if significant else Z95
         return float(quantile * np.sqrt(self.misfit / self.freedom))
 
 
-def _locate(seen: pd.DataFrame, vg: float | None, celsius: float | None, surface: float) -> dict[str, Any]:
+def _locate(seen: pd.DataFrame, vg: float | None, celsius: float | None, surface: float) -> _Location:
+    """Fit one trap's sightings, and return its values at the voltage `vg` and the temperature `celsius`."""
     vg = float(seen["vg"].mean() if vg is None else np.copysign(vg, seen["vg"].mean()))
     celsius = float(seen["temperature_c"].mean()) if celsius is None else celsius
-    volts = _steady(seen["vg"].abs().to_numpy() - abs(vg), _SAME_VOLTS)
-    beta = _beta(celsius + _steady(seen["temperature_c"].to_numpy() - celsius, _SAME_KELVIN))
+    volts = _without_jitter(seen["vg"].abs().to_numpy() - abs(vg), _SAME_VOLTS)
+    beta = _beta(celsius + _without_jitter(seen["temperature_c"].to_numpy() - celsius, _SAME_KELVIN))
     quoted_beta = float(_beta(np.array([celsius]))[0])
     design = np.c_[np.ones(len(seen)), beta - quoted_beta, beta * volts]
     logs, errors = _logs(seen)
-    capture, emission = (_Law(design, logs[row], errors[row]) for row in (1, 2))
-    gap, reach = capture.values - emission.values, np.hypot(capture.reach, emission.reach)
+    capture, emission = (_LinearFit(design, logs[row], errors[row]) for row in (1, 2))
+    gap, half_width = capture.values - emission.values, np.hypot(capture.half_width, emission.half_width)
     freedom = capture.freedom + emission.freedom
     return {
         "sightings": len(seen),
         "vg": vg,
         "temperature_c": celsius,
         "amplitude": float(np.exp(np.median(logs[0]))),
-        "depth": around(-gap[2] - surface, reach[2]).scaled(1 / (1 - surface)),
-        "level": around(gap[0], reach[0]).scaled(1 / quoted_beta),
-        "capture_energy": around(capture.values[1], capture.reach[1]),
-        "emission_energy": around(emission.values[1], emission.reach[1]),
+        "depth": around(-gap[2] - surface, half_width[2]).scaled(1 / (1 - surface)),
+        "level": around(gap[0], half_width[0]).scaled(1 / quoted_beta),
+        "capture_energy": around(capture.values[1], capture.half_width[1]),
+        "emission_energy": around(emission.values[1], emission.half_width[1]),
         "p_fit": float(special.chdtrc(freedom, capture.misfit + emission.misfit)) if freedom else np.nan,
     }
 
 
-def _steady(offsets: Floats, jitter: float) -> Floats:
-    """Offsets from the quoted condition. Mere jitter must not pass for a sweep."""
+def _without_jitter(offsets: Floats, jitter: float) -> Floats:
+    """Return offsets from the reference condition, made equal if they differ by less than `jitter`.
+
+    Otherwise the fit would take a bench's jitter for a sweep.
+    """
     if np.ptp(offsets) >= jitter:
         return offsets
     return np.full(len(offsets), offsets.mean() if abs(offsets.mean()) >= jitter else 0.0)
 
 
-def _doubts(found: dict[str, Any], *, mixed: bool) -> Iterator[str]:
-    depth: Estimate = found["depth"]
+def _doubts(found: _Location, *, mixed: bool) -> Iterator[str]:
+    """Yield the reasons not to trust a trap. `mixed` means that its sightings were hard to match."""
+    depth = found["depth"]
     if mixed:
         yield "its sightings may be those of two traps"
     if np.isnan(found["p_fit"]):
         yield "too few conditions to check the model"
-    if found["p_fit"] < _MISFIT:
-        yield "the time constants stray from the first-order model"
+    if found["p_fit"] < _MISFIT_P_VALUE:
+        yield "the time constants do not follow the first-order model"
     if depth.high < 0:
         yield "it empties as the gate turns on, so it may exchange charge with the gate"
     if depth.low > 1:
@@ -217,6 +278,7 @@ def _doubts(found: dict[str, Any], *, mixed: bool) -> Iterator[str]:
 
 
 def _no_traps() -> pd.DataFrame:
+    """Return an empty table with the columns of `TrapLocations.traps`."""
     first, last = ("device", "trap", "sightings", "vg", "temperature_c", "amplitude"), ("p_fit", "trusted")
     row = dict.fromkeys(first, 0) | dict.fromkeys(_FITTED, UNKNOWN) | dict.fromkeys(last, False)
     return table_of([row | {"warnings": ""}]).iloc[:0]

@@ -1,4 +1,11 @@
-"""Stress and recovery cycles as tables, checked and joined."""
+"""Checks the table of stress and recovery cycles, and says which steps a trace shows reliably.
+
+A cycle is one stress of a device together with the recovery trace that follows it. `fit_population` and
+`find_defects` turn the user's table into `Cycles`, and join the emissions to it.
+
+At a trace's detection limit, the analysis finds only about half of the steps. The statistics therefore use a
+higher threshold, above which it finds nearly all. The functions at the end of this module calculate it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,20 +21,25 @@ CONDITIONS = ["type", "temperature_c", "stress_vg", "stress_vd", "vg", "vd", "un
 AC_CONDITIONS = ["stress_frequency", "stress_duty", "stress_phase", "stress_vg_off"]  # NaN after DC stress
 _KEY = ["device", "cycle"]
 _MEASURED = ["delay", "dt", "duration", "noise", "detection_limit"]
-_CERTAIN_STEP = 8.0  # standard errors at which any step finder sees a step
-_CERTAIN_LIMITS = 1.5  # the same, in detection limits, at which half are seen
-_CERTAIN_SLOW_LIMITS = 2.75  # the same under slow noise, which hides late steps as well as early ones
-_WHITE_LIMIT = 1.6  # the detection limit in white noise, over that noise
+_RELIABLE_SIGMAS = 8.0  # a step of this many standard errors is always found
+_RELIABLE_LIMITS = 1.5  # so is a step of this many detection limits
+# The factor for the part of the limit that comes from slow noise, such as 1/f noise.
+_RELIABLE_SLOW_LIMITS = 2.75
+_WHITE_LIMIT = 1.6  # the detection limit under white noise, divided by that noise
 
 
 @dataclass(frozen=True)
 class Cycles:
-    """One row for each cycle, by device and cycle. One that is not `usable` still ages its device."""
+    """A table with one row for each cycle, sorted by device and cycle. `cycles[name]` gives a column.
+
+    A cycle that is not `usable` gives no data, but its stress still ages the device.
+    """
 
     table: pd.DataFrame
 
     @classmethod
     def of(cls, traces: pd.DataFrame) -> "Cycles":
+        """Check the table of traces that `fit_population` describes, and fill in its optional columns."""
         inputs.require_columns(traces, "traces", [*_KEY, "stress_time", *_MEASURED])
         defaults = {
             "pause": 0.0,
@@ -39,7 +51,8 @@ class Cycles:
             "first_noise": np.nan,
         }
         table = traces.assign(**{name: value for name, value in defaults.items() if name not in traces})
-        table = table.sort_values(_KEY, ignore_index=True).fillna({"pause": 0.0})  # as before a first cycle
+        # A first cycle has no pause.
+        table = table.sort_values(_KEY, ignore_index=True).fillna({"pause": 0.0})
         table["first_noise"] = np.fmax(table["first_noise"], table["noise"])
         if table.duplicated(_KEY).any() or table[_KEY].isna().any(axis=None):
             raise InputError("each trace needs a device and a cycle, and no two may share both")
@@ -63,27 +76,30 @@ class Cycles:
 
     @property
     def usable(self) -> Bools:
+        """Whether each cycle's trace gives data."""
         return self.table["usable"].to_numpy(bool)
 
     @property
     def size_columns(self) -> list[str]:
+        """The names of the columns that tell geometries apart."""
         return [name for name in ("geometry", "width", "length") if name in self.table]
 
     @property
     def device(self) -> Ints:
+        """Each cycle's device, numbered from 0."""
         return np.asarray(pd.factorize(self.table["device"])[0], dtype=np.intp)
 
     @property
     def rest(self) -> Floats:
-        """From the end of each stress to the start of the next; a pause counts as more recovery."""
+        """The seconds from the end of each stress to the start of the next. A pause counts as recovery."""
         return np.asarray(np.nan_to_num(self["delay"] + self["duration"]) + np.r_[self["pause"][1:], 0])
 
     @property
     def typical_limit(self) -> Floats:
-        """Each usable trace's detection limit, as it is for its noise among the traces of its geometry."""
+        """Each usable trace's detection limit, as predicted from its noise and the others of its geometry."""
         limit = self["detection_limit"].copy()
-        for _, alike in self.table[self.usable].groupby(self.size_columns, dropna=False):
-            limit[alike.index] = _typical_limit(self["noise"][alike.index], limit[alike.index])
+        for _, same_size in self.table[self.usable].groupby(self.size_columns, dropna=False):
+            limit[same_size.index] = _typical_limit(self["noise"][same_size.index], limit[same_size.index])
         return limit
 
     def noise_at(self, rows: Ints, elapsed: Floats) -> Floats:
@@ -97,21 +113,29 @@ class Cycles:
         return np.asarray(np.maximum(self["noise"][rows], self["first_noise"][rows] / np.sqrt(growth)))
 
     def require_one_condition(self) -> None:
+        """Raise `InputError` if the usable traces differ in device type, temperature, bias or unit."""
         for name in self.table.columns.intersection([*CONDITIONS, *AC_CONDITIONS]):
             if condition_labels(self.table.loc[self.usable, name]).any():
                 raise InputError(f"the traces differ in {name}; fit each condition by itself")
 
     def events(self, table: pd.DataFrame, name: str, columns: list[str]) -> pd.DataFrame:
-        """The rows of `table` that belong to a usable cycle here, with that cycle's position as `row`."""
+        """Return the rows of `table` that belong to a usable cycle, with that cycle's index as `row`.
+
+        `columns` must be present and positive. `name` is the word for the table in an error message.
+        """
         inputs.require_columns(table, name, [*_KEY, *columns])
         row = pd.MultiIndex.from_frame(self.table[_KEY]).get_indexer(pd.MultiIndex.from_frame(table[_KEY]))
         kept = table.assign(row=row)[(row >= 0) & self.usable[row]].reset_index(drop=True)
         for column in columns:
-            inputs.positive(kept[column], f"values of {column} among the {name}", least=0)
+            inputs.positive(kept[column], f"values of {column} among the {name}", min_count=0)
         return kept
 
     def emissions(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Adds `after`, the time of the sample before the step; `time` is that of the sample after it."""
+        """Return the emissions of the usable cycles, with the times of the samples around each step.
+
+        `after` is the time of the last sample before the step, and `time` that of the first sample after it.
+        Both are in seconds from the end of the stress.
+        """
         kept = self.events(table, "emissions", ["time", "amplitude"])
         row = kept["row"].to_numpy()
         late = kept["time"].to_numpy(float) - self["delay"][row]
@@ -129,32 +153,36 @@ class Cycles:
 
 
 def condition_labels(column: "pd.Series[Any]") -> Ints:
-    """Numbers the settings of one condition; readings within 1%, of kelvin for a temperature, are one."""
+    """Number the different settings in one column of conditions.
+
+    Values within 1% of each other get the same number. Temperatures are compared in kelvin.
+    """
     if column.dtype.kind != "f":
         return np.asarray(pd.factorize(column, sort=True, use_na_sentinel=False)[0], dtype=np.intp)
-    return inputs.alike(column.fillna(-1e9) + (273.15 if column.name == "temperature_c" else 0), 0.01)
+    return inputs.group_similar(column.fillna(-1e9) + (273.15 if column.name == "temperature_c" else 0), 0.01)
 
 
-def certain_amplitude(noise: Floats, detection_limit: Floats, level_error: Floats | float = 0.0) -> Floats:
-    """The step size from which nearly every step is found.
+def reliable_threshold(noise: Floats, detection_limit: Floats, level_error: Floats | float = 0.0) -> Floats:
+    """Return the step size above which the analysis finds nearly every step.
 
-    `level_error` is the standard error of the level before the step, which is large early in a trace.
+    It is higher early in a trace, where few samples come before the step, and higher under slow noise.
     """
     slow = np.sqrt(np.maximum(detection_limit**2 - (_WHITE_LIMIT * noise) ** 2, 0))
-    anywhere = np.maximum(_CERTAIN_LIMITS * detection_limit, _CERTAIN_SLOW_LIMITS * slow)
-    return np.maximum(anywhere, _CERTAIN_STEP * level_error)
+    anywhere = np.maximum(_RELIABLE_LIMITS * detection_limit, _RELIABLE_SLOW_LIMITS * slow)
+    return np.maximum(anywhere, _RELIABLE_SIGMAS * level_error)
 
 
 def common_threshold(noise: Floats, detection_limit: Floats) -> float:
-    """One step size from which nearly every step is found in nearly every trace, away from its start."""
+    """Return one step size above which nearly every step is found in 90% of the traces, after their start."""
     typical = _typical_limit(noise, detection_limit)
-    return float(np.quantile(certain_amplitude(noise, typical), 0.9))
+    return float(np.quantile(reliable_threshold(noise, typical), 0.9))
 
 
 def _typical_limit(noise: Floats, detection_limit: Floats) -> Floats:
-    """Return each trace's detection limit as it follows from its noise, unless its own is far higher.
+    """Return each trace's detection limit as predicted from its noise, but at least half of its own limit.
 
-    A trace's own limit rises with its number of steps. A threshold that did so would hide the busy traces.
+    A trace's own limit rises with its number of steps. A threshold that did the same would hide more steps in
+    the traces that have many, and so would bias the count.
     """
     if not (noise > 0).all():
         return detection_limit
@@ -162,5 +190,5 @@ def _typical_limit(noise: Floats, detection_limit: Floats) -> Floats:
 
 
 def samples_needed(noise: Floats, amplitude: float) -> Floats:
-    """How many samples must precede a step of this size for it to be found nearly always."""
-    return np.maximum(np.ceil((_CERTAIN_STEP * noise / amplitude) ** 2), 1)
+    """Return how many samples must come before a step of this size, for it to be found nearly always."""
+    return np.maximum(np.ceil((_RELIABLE_SIGMAS * noise / amplitude) ** 2), 1)

@@ -1,4 +1,7 @@
-"""A fitted population as the YAML file from which the simulator draws its defects."""
+"""Writes a fitted population in the YAML format from which the simulator draws its defects.
+
+`labrtn stats --population FILE` calls it, so that a user can simulate a chip like the measured one.
+"""
 
 from collections.abc import Mapping
 
@@ -18,7 +21,40 @@ _HEADER = """\
 def population_yaml(
     fits: Mapping[str, PopulationFit], *, stress_vg: float, read_vg: float, temperature_c: float
 ) -> str:
-    """The file's text, for fits by device type ("nmos", "pmos") that were measured under these conditions."""
+    """Return the text of a population file for the simulator.
+
+    The file has only the recoverable defects. It holds only at the measured condition, because the depths and
+    the activation energies were not measured.
+
+    Args:
+        fits: The result of `fit_population` for "nmos", for "pmos" or for both. Its traces must have had the
+            columns `width` and `length`.
+        stress_vg: The gate voltage of the stress, in volts. Its sign is ignored.
+        read_vg: The gate voltage during the recovery, in volts. Its sign is ignored.
+        temperature_c: The temperature of the measurement.
+
+    Returns:
+        The YAML text, with the fit's intervals and warnings as comments.
+
+    Raises:
+        InputError: If a device type is unknown, a fit has no total count, or the geometry is not known.
+
+    Example:
+        These 30 devices show about 1, 3 and 4 emissions after three stresses.
+
+        >>> import numpy as np, pandas as pd, yaml
+        >>> from labrtn.stats import fit_population, population_yaml
+        >>> rng = np.random.default_rng(0)
+        >>> traces = pd.DataFrame({"device": np.arange(90) // 3, "cycle": np.arange(90) % 3})
+        >>> traces = traces.assign(stress_time=10.0 ** traces["cycle"], width=80e-9, length=60e-9)
+        >>> traces = traces.assign(delay=0.01, dt=0.01, duration=100, noise=1e-4, detection_limit=2e-4)
+        >>> emissions = traces.sample(240, replace=True, weights=[1, 3, 4] * 30, random_state=0)
+        >>> emissions = emissions.assign(time=rng.lognormal(0, 1, 240))
+        >>> fit = fit_population(traces, emissions.assign(amplitude=rng.exponential(3e-3, 240)))
+        >>> text = population_yaml({"pmos": fit}, stress_vg=-2.5, read_vg=-0.6, temperature_c=25)
+        >>> round(yaml.safe_load(text)["pmos"][0]["amplitude"], 3)
+        0.003
+    """
     if not fits or not set(fits) <= {"nmos", "pmos"}:
         raise InputError("a population file needs a fit for nmos, for pmos or for both")
     sizes = {name: fit.geometries[["width", "length"]].to_numpy(float)[0] for name, fit in fits.items()}
@@ -62,7 +98,7 @@ def population_yaml(
 
 
 def _family(fit: PopulationFit) -> dict[str, object]:
-    """Return the keys for the best of the step families that the simulator has."""
+    """Return the file's keys for the best fitted family of steps among those that the simulator has."""
     known = (
         m for m in fit.steps[0].models if m.family.name in ("exponential", "lognormal", "gamma", "weibull")
     )

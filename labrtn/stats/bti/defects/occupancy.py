@@ -1,4 +1,8 @@
-"""Which share of a population of defects is charged by a history of stress, and emits in a given span."""
+"""Calculates which share of all defects emits in each span of recovery time, after each stress history.
+
+This is how the distribution of the time constants enters the population fit. The mean number of steps in a
+log-time bin is this share times the number of defects per device.
+"""
 
 import numpy as np
 from scipy import special
@@ -11,9 +15,11 @@ GRID = 0.2  # decades
 
 
 class EmittingShare:
-    """For a bivariate normal of log10 tau, on a grid whose outer cells reach to infinity.
+    """The share of the defects that emit in each slot, for a bivariate normal distribution of log10 tau.
 
-    Defects start empty, only capture under stress and only emit after it.
+    Defects start empty, capture only under stress, and emit only after it. Their occupancy is calculated
+    once, on a grid of capture and emission times. The grid's first and last capture times stand for all
+    faster and all slower ones.
     """
 
     def __init__(self, slots: Slots) -> None:
@@ -30,13 +36,16 @@ class EmittingShare:
         )
 
     def __call__(self, shape: Floats) -> tuple[Floats, Floats]:
+        """Return the log share of each slot, and its derivatives by the five variables of `TimeConstants`."""
         weights = np.concatenate([self._weights(shape)[..., None], jacobian(self._weights, shape)], axis=-1)
-        charged = self._charged.transpose(1, 0, 2) @ weights  # emission constant, history, value and slopes
+        # The axes are emission time, history, and the value with its derivatives.
+        charged = self._charged.transpose(1, 0, 2) @ weights
         share = np.einsum("se,esk->sk", self._emits, charged[:, self._history])
         value = np.maximum(share[:, 0], 0) + 1e-12
         return np.log(value), share[:, 1:] / value[:, None]
 
     def _weights(self, shape: Floats) -> Floats:
+        """Return the probability of each grid point, with a row for each emission time."""
         capture, log_width, emission, log_emission_width, correlation = shape
         z = (self._emission - emission) / np.exp(log_emission_width)
         half = GRID / 2 / np.exp(log_emission_width)

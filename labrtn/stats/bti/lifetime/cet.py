@@ -1,8 +1,12 @@
-"""The capture and emission time (CET) map: two families of two-state defects with normal barriers.
+"""The capture and emission time (CET) map, which is the physical model among those of the joint fit.
 
-A defect has tau = tau_0 exp(E / kT) for capture under stress, and likewise for emission at rest. In each
-family the two barriers are bivariate normal. More voltage lowers the capture barriers, and reaches more
-defects.
+The shift comes from two families of two-state defects: a recoverable one and a quasi-permanent one. A defect
+captures under stress with the time constant tau = tau_0 exp(E / kT), and emits at rest with a time constant
+of the same form. In each family, the two barriers E have a bivariate normal distribution. A higher voltage
+lowers the capture barriers, and lets more defects take part.
+
+`CetMap` is fitted like the models in `laws.py`. It alone can also predict a duty cycle or a profile. The
+centre is the reference condition of the fit, and a trial is one set of parameters.
 """
 
 from collections.abc import Sequence
@@ -14,35 +18,54 @@ from scipy.special import ndtr, softmax
 
 from labrtn.core.arrays import Bools, Floats
 from labrtn.stats.bti.lifetime.laws import INSTANT, VOLTAGE_LAWS, Parameters, Prior
-from labrtn.stats.bti.lifetime.points import Centre, Cycle, Points, thermal_energy
+from labrtn.stats.bti.lifetime.points import Centre, ReadoutPoints, UseCycle, thermal_energy
 
-# The logarithm of an exponential waiting time has this mean and variance about that of its time constant.
+# For an exponential waiting time t with the time constant tau, ln(t / tau) has this mean and variance.
 _WAIT_MEAN, _WAIT_VARIANCE = -np.euler_gamma, np.pi**2 / 6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
-TINY = 1e-30  # of a family's defects
-# A Fibonacci lattice over the two standard normals of a family. It reaches far into the fast captures.
+TINY = 1e-30  # the smallest share of charged defects, which keeps its logarithm finite
+# A Fibonacci lattice for integrating over a family's two normal variables. It extends further towards fast
+# capture.
 _LATTICE = np.array([11 * (np.arange(987) + 0.5) / 987 - 7, 8 * ((610 * np.arange(987) + 0.5) / 987 % 1) - 4])
 _LATTICE_WEIGHTS = softmax(-(_LATTICE**2).sum(axis=0) / 2)
 
 
-class Family(NamedTuple):
-    """Each field is over (trial, 1). Barriers are in eV, and hold at the centre's voltage."""
+class DefectFamily(NamedTuple):
+    """The parameters of one family. Each is a column, with one row for each trial.
 
-    total: Floats  # the shift with every defect charged
-    voltage_exponent: Floats  # of that total
-    lowering: Floats  # of the capture barrier, for a voltage higher by the centre's
-    capture: Floats  # the mean barrier
+    Barriers are in eV. The shift and the barriers hold at the centre's voltage.
+
+    Attributes:
+        total: The shift when every defect is charged.
+        voltage_exponent: The voltage exponent of that total.
+        lowering: How far the capture barrier falls when the voltage rises to twice the centre's.
+        capture: The mean capture barrier.
+        capture_width: Its standard deviation.
+        log_capture_prefactor: ln tau_0 for capture.
+        emission: The mean emission barrier.
+        emission_slope: The slope of the emission barrier against the capture barrier.
+        emission_width: The standard deviation of the emission barrier about that line.
+        log_emission_prefactor: ln tau_0 for emission.
+    """
+
+    total: Floats
+    voltage_exponent: Floats
+    lowering: Floats
+    capture: Floats
     capture_width: Floats
-    log_capture_prefactor: Floats  # ln tau_0
+    log_capture_prefactor: Floats
     emission: Floats
-    emission_slope: Floats  # of the emission barrier against the capture barrier
-    emission_width: Floats  # about that line
+    emission_slope: Floats
+    emission_width: Floats
     log_emission_prefactor: Floats
 
 
 @dataclass(frozen=True)
 class CetMap:
-    """A recoverable and a quasi-permanent family. Defects neither emit under stress nor capture at rest."""
+    """The model of a recoverable and a quasi-permanent family of defects.
+
+    Defects do not emit under stress, and do not capture at rest.
+    """
 
     centre: Centre
     voltage_law: str
@@ -69,10 +92,9 @@ class CetMap:
         )
 
     def _family_priors(self, family: str, tau_capture: float, slower: float) -> dict[str, Prior]:
+        """Return one family's priors. `slower` is the median ratio of its emission to its capture time."""
         priors = {
-            "shift": Prior(
-                self.centre.shift / 2, 1.5, logarithmic=True
-            ),  # at the centre, before any recovery
+            "shift": Prior(self.centre.shift / 2, 1.5, logarithmic=True),  # at the centre, unrecovered
             "tau_capture": Prior(tau_capture, 9.0, logarithmic=True),  # the median at the centre
             "capture_width": Prior(0.25, 0.4, logarithmic=True),
             "tau_ratio": Prior(slower, 8.0, logarithmic=True),  # emission over capture
@@ -81,7 +103,7 @@ class CetMap:
         }
         return {f"{family}_{name}": prior for name, prior in priors.items()}
 
-    def families(self, p: Parameters) -> list[Family]:
+    def families(self, p: Parameters) -> list[DefectFamily]:
         """Return the recoverable family and the quasi-permanent one."""
         kt, found = self.centre.kt, []
         for name, extra in ("recoverable", 0), ("permanent", 1):
@@ -91,7 +113,7 @@ class CetMap:
             spread = np.sqrt((width / kt) ** 2 + _WAIT_VARIANCE)
             charged = ndtr((np.log(self.centre.stress) - log_tau - _WAIT_MEAN) / spread)
             found.append(
-                Family(
+                DefectFamily(
                     total=p[f"{name}_shift"] / (charged + TINY),
                     voltage_exponent=p["voltage_exponent"] + extra * p["permanent_extra_voltage_exponent"],
                     lowering=p["lowering"] + extra * p["permanent_extra_lowering"],
@@ -106,23 +128,26 @@ class CetMap:
             )
         return found
 
-    def reached(self, family: Family, volts: Floats | float) -> Floats:
-        """Return the shift with every defect charged that this voltage can charge."""
+    def saturated_shift(self, family: DefectFamily, volts: Floats | float) -> Floats:
+        """Return the shift when every defect that this voltage can charge is charged."""
         field = VOLTAGE_LAWS[self.voltage_law](np.asarray(volts) / self.centre.volts)
         return family.total * np.exp(np.clip(family.voltage_exponent * field, -100, 100))
 
-    def capture_barrier(self, family: Family, volts: Floats | float) -> Floats:
+    def capture_barrier(self, family: DefectFamily, volts: Floats | float) -> Floats:
         """Return the family's mean capture barrier at this voltage, in eV."""
         return family.capture - family.lowering * (volts / self.centre.volts - 1)
 
-    def log_shift(self, p: Parameters, at: Points) -> Floats:
-        parts = [self.reached(family, at.volts) * self._charged(family, at) for family in self.families(p)]
+    def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
+        """Return the log mean shift, with a row for each trial and a column for each point."""
+        parts = [
+            self.saturated_shift(family, at.volts) * self._charged(family, at) for family in self.families(p)
+        ]
         return np.log(parts[0] + parts[1])
 
-    def log_shift_after(self, p: Parameters, cycle: Cycle, seconds: float, recovery: float) -> Floats:
-        """Return the logarithm of the mean shift after repeating a cycle for `seconds`, over (trial).
+    def log_shift_after(self, p: Parameters, cycle: UseCycle, seconds: float, recovery: float) -> Floats:
+        """Return each trial's log mean shift after a cycle has repeated for `seconds`, and then `recovery`.
 
-        The defects that only the higher voltages reach emit during the lower ones.
+        A defect that only the higher voltages can charge emits during the phases at lower voltages.
         """
         total = np.zeros(len(p["tau_0"]))
         for family in self.families(p):
@@ -132,15 +157,15 @@ class CetMap:
             counted = np.zeros_like(total)
             for volts in np.unique(cycle.volts[cycle.volts > 0]):
                 charged = periodic_occupancy(cycle, rates, cycle.volts >= volts, seconds)
-                reached = self.reached(family, volts)[:, 0]
-                total += (reached - counted) * (
+                saturated_shift = self.saturated_shift(family, volts)[:, 0]
+                total += (saturated_shift - counted) * (
                     (charged * np.exp(-rates[-1][1] * recovery)) @ _LATTICE_WEIGHTS
                 )
-                counted = reached
+                counted = saturated_shift
         return np.log(np.maximum(total, TINY))
 
-    def _rates(self, family: Family, volts: float, temperature_c: float) -> tuple[Floats, Floats]:
-        """Return the rates of capture and of emission per second, over (trial, lattice point)."""
+    def _rates(self, family: DefectFamily, volts: float, temperature_c: float) -> tuple[Floats, Floats]:
+        """Return the capture and the emission rates per second, for each trial (row) and lattice point."""
         kt, along = thermal_energy(temperature_c), family.capture_width * _LATTICE[0]
         capture = self.capture_barrier(family, volts) + along
         emission = family.emission + family.emission_slope * along + family.emission_width * _LATTICE[1]
@@ -149,11 +174,12 @@ class CetMap:
             np.exp(-np.clip(family.log_emission_prefactor + emission / kt, -100, 100)),
         )
 
-    def _charged(self, family: Family, at: Points) -> Floats:
+    def _charged(self, family: DefectFamily, at: ReadoutPoints) -> Floats:
         """Return the share of the family that is charged at each point.
 
-        Looking back, a defect is charged if its last capture lies in some stretch of stress, and it has not
-        emitted in the rest since. The logarithms of the two waiting times are nearly bivariate normal.
+        A defect is charged if its last capture lies in some period of stress, and it has not emitted in the
+        rests since then. The logarithms of the two waiting times are nearly bivariate normal, so each
+        period's share is a difference of two bivariate normal probabilities.
         """
         point, newer, older, rest = at.stretches
         inner = newer > 0
@@ -178,12 +204,13 @@ class CetMap:
 
 
 def periodic_occupancy(
-    cycle: Cycle, rates: Sequence[tuple[Floats, Floats]], stressed: Bools, seconds: float
+    cycle: UseCycle, rates: Sequence[tuple[Floats, Floats]], stressed: Bools, seconds: float
 ) -> Floats:
-    """Return the chance that two-state defects, empty at first, are charged after `seconds` of a cycle.
+    """Return the probability that two-state defects are charged after a cycle has repeated for `seconds`.
 
-    `rates` has each phase's capture and emission rates. A phase that is not `stressed` is a rest. The result
-    is exact after whole cycles, each of whole periods that end with their stress.
+    The defects start empty. `rates` has the capture and the emission rates of each phase, and a phase that is
+    not `stressed` is a rest. The result is exact after a whole number of cycles, if each phase has a whole
+    number of periods that end with their stress.
     """
     charged, decays = np.zeros_like(rates[0][0]), np.zeros_like(rates[0][0])
     for (capture, emission), is_stressed, length in zip(rates, stressed, cycle.seconds, strict=True):

@@ -1,4 +1,9 @@
-"""All the models at once: their weights, and predictions that carry the doubt about which one holds."""
+"""Fits all the models of the mean shift, and combines their predictions by Bayesian model averaging.
+
+`fit_bti` builds one `Ensemble`, which `BtiFit` and `Forecast` then ask for predictions. Each prediction is a
+`ModelMixture` for the logarithm of the mean shift. Besides the errors of each model, it includes the
+differences between dies, and an allowance for changes of physics outside the measured range.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,48 +15,54 @@ from scipy.special import ndtr, softmax
 
 from labrtn.core.arrays import Floats
 from labrtn.stats.bti.lifetime.cet import CetMap
-from labrtn.stats.bti.lifetime.inference import Likelihood, Normal, Posterior, fit_model, merge
-from labrtn.stats.bti.lifetime.laws import Model, Parameters, Product, TwoComponents
-from labrtn.stats.bti.lifetime.measured import Dies, compare_dies
-from labrtn.stats.bti.lifetime.points import Cycle, Points
-from labrtn.stats.bti.lifetime.readings import Readings
-from labrtn.stats.bti.lifetime.scatter import Scatter
+from labrtn.stats.bti.lifetime.inference import ModelPosterior, MultiNormal, PooledShifts, fit_model, merge
+from labrtn.stats.bti.lifetime.laws import Parameters, ProductLaw, ShiftModel, TwoComponents
+from labrtn.stats.bti.lifetime.measured import DieComparison, compare_dies
+from labrtn.stats.bti.lifetime.points import ReadoutPoints, UseCycle
+from labrtn.stats.bti.lifetime.readings import BinnedShifts
+from labrtn.stats.bti.lifetime.scatter import DeviceScatter
 from labrtn.stats.results import Estimate
 
 # No fit can see a change of physics beyond the measured range. There, the voltage exponent, the activation
 # energy (eV), the time exponent and the recovery's exponent may differ by these standard deviations.
 # They are assumptions, and not fitted: about a tenth of the range that each takes in BTI.
 UNSEEN_CHANGE = np.array([0.25, 0.02, 0.01, 0.005])
-_UNTESTED = 0.25  # of the logarithm of a duty cycle's factor, which no DC measurement can check
-_LOWEST_LEVEL = 0.01  # of the typical shift
+# The relative error of the log of a duty cycle's factor, which DC data cannot check.
+_DUTY_FACTOR_ERROR = 0.25
+_MIN_LEVEL = 0.01  # of the typical shift
 _QUANTILES = np.array([0.5, 0.025, 0.975])
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    """Each model's belief about the logarithms of some mean shifts, and its weight."""
+class ModelMixture:
+    """A weighted mixture of normal distributions, one from each model, for the values at several points."""
 
-    beliefs: list[Normal]
+    predictions: list[MultiNormal]
     weights: Floats
 
     @property
     def means(self) -> Floats:
-        """Over (model, point)."""
-        return np.array([belief.mean for belief in self.beliefs])
+        """The means, with a row for each model and a column for each point."""
+        return np.array([prediction.mean for prediction in self.predictions])
 
     @property
     def errors(self) -> Floats:
-        return np.sqrt(np.maximum([np.diag(belief.covariance) for belief in self.beliefs], 1e-18))
+        """The standard deviations, arranged as `means` is."""
+        return np.sqrt(np.maximum([np.diag(prediction.covariance) for prediction in self.predictions], 1e-18))
 
-    def plus(self, other: Normal) -> "Mixture":
+    def plus(self, other: MultiNormal) -> "ModelMixture":
         """Return the mixture after adding an independent term."""
-        return Mixture([Normal(m + other.mean, c + other.covariance) for m, c in self.beliefs], self.weights)
+        return ModelMixture(
+            [MultiNormal(m + other.mean, c + other.covariance) for m, c in self.predictions], self.weights
+        )
 
-    def only(self, model: int) -> "Mixture":
-        return Mixture([self.beliefs[model]], np.ones(1))
+    def only(self, model: int) -> "ModelMixture":
+        """Return the prediction of one model alone."""
+        return ModelMixture([self.predictions[model]], np.ones(1))
 
-    def merged(self) -> Normal:
-        return merge(self.beliefs, self.weights)
+    def merged(self) -> MultiNormal:
+        """Return the normal distribution that has the mean and the covariance of the mixture."""
+        return merge(self.predictions, self.weights)
 
     def estimates(self) -> list[Estimate]:
         """Return the median and the 95% interval at each point, by bisection."""
@@ -64,7 +75,11 @@ class Mixture:
         return [Estimate(*row) for row in low.tolist()]
 
     def crossing(self, along: Floats) -> Estimate:
-        """Return where the values, which rise from point to point, pass zero. Beyond `along` is infinite."""
+        """Return the position at which the values cross zero, with its interval.
+
+        The values must rise from point to point, and `along` gives the position of each point. A crossing
+        outside `along` is infinite.
+        """
         rows = np.maximum.accumulate(np.array(self.estimates()), axis=0).T
         value, high, low = (float(np.interp(0, row, along, left=-np.inf, right=np.inf)) for row in rows)
         return Estimate(value, low, high)
@@ -72,27 +87,37 @@ class Mixture:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """The fitted models, heaviest first (Bayesian model averaging)."""
+    """The fitted models, in order of falling weight.
 
-    readings: Readings
-    scatter: Scatter
-    posteriors: list[Posterior]
+    Attributes:
+        readings: The measured shifts.
+        scatter: How the readings of one device scatter about the mean.
+        posteriors: The fit of each model.
+        weights: The posterior probability of each model.
+        hot_carriers: Whether the stress was by hot carriers. Such damage is assumed not to recover in the
+            rests of a duty cycle.
+    """
+
+    readings: BinnedShifts
+    scatter: DeviceScatter
+    posteriors: list[ModelPosterior]
     weights: Floats
-    hot_carriers: bool  # such damage is taken not to recover in the rests of a duty cycle
+    hot_carriers: bool
 
     @classmethod
-    def fit(cls, readings: Readings, models: Sequence[Model], *, hot_carriers: bool = False) -> Self:
-        """Fit every model, after rough fits for the level on which the devices' scatter depends.
+    def fit(cls, readings: BinnedShifts, models: Sequence[ShiftModel], *, hot_carriers: bool = False) -> Self:
+        """Estimate the scatter between the devices, and then fit every model.
 
-        A level that still follows the noise would weigh the high readings more, so the rough fit is repeated.
+        The scatter depends on the level of the shift, so a rough fit of one flexible model comes first. It is
+        made twice, because a level that still follows the noise would give high readings too much weight.
         """
-        lowest, rough = _LOWEST_LEVEL * readings.centre.shift, TwoComponents(readings.centre, "power")
-        scatter = Scatter.guess(readings)
-        data = Likelihood(readings, *scatter.pool(readings, np.maximum(readings.means, 5 * lowest)))
+        lowest, rough = _MIN_LEVEL * readings.centre.shift, TwoComponents(readings.centre, "power")
+        scatter = DeviceScatter.guess(readings)
+        data = PooledShifts(readings, *scatter.pool(readings, np.maximum(readings.means, 5 * lowest)))
         for _ in range(2):
             level = np.maximum(np.exp(fit_model(rough, data).smoothed), lowest)
-            scatter = Scatter.fit(readings, level)
-            data = Likelihood(readings, *scatter.pool(readings, level))
+            scatter = DeviceScatter.fit(readings, level)
+            data = PooledShifts(readings, *scatter.pool(readings, level))
         fits = sorted((fit_model(model, data) for model in models), key=lambda fit: -fit.log_evidence)
         return cls(readings, scatter, fits, softmax([fit.log_evidence for fit in fits]), hot_carriers)
 
@@ -102,48 +127,59 @@ class Ensemble:
         return np.exp(self.weights @ [fit.smoothed for fit in self.posteriors])
 
     @cached_property
-    def dies(self) -> Dies:
+    def dies(self) -> DieComparison:
+        """The comparison of the dies with the fit."""
         return compare_dies(self.readings, self.level)
 
     @property
-    def cet(self) -> Posterior | None:
+    def cet(self) -> ModelPosterior | None:
         """The best of the CET models, if any was fitted."""
         return next((fit for fit in self.posteriors if isinstance(fit.model, CetMap)), None)
 
     def slopes(self) -> list[Estimate]:
-        """Return the least-squares slopes of the log mean shift against ln t, ln V and -1/kT, as measured."""
+        """Return the apparent time exponent, voltage exponent and activation energy in eV.
+
+        They are the least-squares slopes of the predicted log mean shift against ln t, ln V and -1 / kT, over
+        the measured stresses.
+        """
         at = self.readings.points
         stresses = np.unique(np.c_[at.volts, at.temperature_c, at.stress], axis=0)
-        at = Points.after_one_stress(stresses[:, 0], stresses[:, 1], stresses[:, 2], self.readings.delay)
+        at = ReadoutPoints.after_one_stress(
+            stresses[:, 0], stresses[:, 1], stresses[:, 2], self.readings.delay
+        )
         terms = np.c_[np.log(at.stress), np.log(at.volts), -1 / at.kt]
         solver = np.linalg.pinv(terms - terms.mean(axis=0), rcond=1e-6)
-        beliefs = [Normal(solver @ m, solver @ c @ solver.T) for m, c in self.predict(at).beliefs]
-        return Mixture(beliefs, self.weights).estimates()
+        predictions = [
+            MultiNormal(solver @ m, solver @ c @ solver.T) for m, c in self.predict(at).predictions
+        ]
+        return ModelMixture(predictions, self.weights).estimates()
 
     def power_law_parameter(self, name: str) -> Estimate:
-        """Return a positive parameter of the power law in time, averaged over the voltage laws."""
+        """Return a positive parameter of the models with a power law in time, averaged over them."""
         fits = [
-            fit for fit in self.posteriors if isinstance(fit.model, Product) and fit.model.time_law == "power"
+            fit
+            for fit in self.posteriors
+            if isinstance(fit.model, ProductLaw) and fit.model.time_law == "power"
         ]
-        beliefs = [fit.predict_model(lambda p: np.log(p[name])) for fit in fits]
-        return Mixture(beliefs, softmax([fit.log_evidence for fit in fits])).estimates()[0].exp()
+        predictions = [fit.predict_model(lambda p: np.log(p[name])) for fit in fits]
+        return ModelMixture(predictions, softmax([fit.log_evidence for fit in fits])).estimates()[0].exp()
 
-    def predict(self, at: Points) -> Mixture:
-        """Return the belief about the logarithm of the mean shift at these points."""
+    def predict(self, at: ReadoutPoints) -> ModelMixture:
+        """Predict the logarithm of the mean shift at these points."""
         beyond = self.beyond(at) * UNSEEN_CHANGE
         same_side = beyond[:, None] * beyond > 0
         unseen = (same_side * np.minimum(beyond[:, None] ** 2, beyond**2)).sum(axis=2)
-        return Mixture([fit.predict(at) for fit in self.posteriors], self.weights).plus(
-            Normal(np.zeros(len(at)), unseen + self.dies.variance)
+        return ModelMixture([fit.predict(at) for fit in self.posteriors], self.weights).plus(
+            MultiNormal(np.zeros(len(at)), unseen + self.dies.variance)
         )
 
-    def predict_cycles(self, cycles: Sequence[Cycle], seconds: Floats, recovery: Floats) -> Mixture:
-        """Return the belief after repeating each cycle for its `seconds`.
+    def predict_cycles(self, cycles: Sequence[UseCycle], seconds: Floats, recovery: Floats) -> ModelMixture:
+        """Predict the log mean shift after each cycle has repeated for its `seconds`, and then `recovery`.
 
-        All models give the shift after the last phase's stress, as if it were unbroken. The CET model then
-        gives the factor by which the rests and the other phases change that.
+        All the models predict the shift after an equally long DC stress at the condition of the last phase.
+        The CET model then gives the factor by which the rests and the other phases change that shift.
         """
-        at = unbroken(cycles, seconds, recovery)
+        at = equivalent_dc_points(cycles, seconds, recovery)
         if self.hot_carriers or all(cycle.is_steady for cycle in cycles):
             return self.predict(at)
         assert self.cet is not None
@@ -151,17 +187,22 @@ class Ensemble:
         assert isinstance(model, CetMap)
 
         def log_factors(p: Parameters) -> Floats:
-            steady = map(Cycle.of_one_phase, at.volts, at.temperature_c)
+            steady = map(UseCycle.of_one_phase, at.volts, at.temperature_c)
             after = partial(model.log_shift_after, p)
             return np.subtract(
                 list(map(after, cycles, seconds, recovery)), list(map(after, steady, at.stress, recovery))
             ).T
 
         factor, covariance = self.cet.predict_model(log_factors)
-        return self.predict(at).plus(Normal(factor, covariance + _UNTESTED**2 * np.outer(factor, factor)))
+        return self.predict(at).plus(
+            MultiNormal(factor, covariance + _DUTY_FACTOR_ERROR**2 * np.outer(factor, factor))
+        )
 
-    def beyond(self, at: Points) -> Floats:
-        """Return how far each point lies outside the measured range of ln V, 1/kT and the two ln t."""
+    def beyond(self, at: ReadoutPoints) -> Floats:
+        """Return how far each point (row) lies outside the measured range.
+
+        The columns are ln V, 1 / kT, and the logarithms of the stress time and the recovery time.
+        """
         asked, measured = (
             np.c_[np.log(each.volts), 1 / each.kt, np.log(each.stress), np.log(each.recovery + 1e-9)]
             for each in (at, self.readings.points)
@@ -169,7 +210,7 @@ class Ensemble:
         return np.asarray(asked - np.clip(asked, measured.min(axis=0), measured.max(axis=0)))
 
 
-def unbroken(cycles: Sequence[Cycle], seconds: Floats, recovery: Floats) -> Points:
-    """Return the points after one stress as long as all of each cycle's last phases together."""
+def equivalent_dc_points(cycles: Sequence[UseCycle], seconds: Floats, recovery: Floats) -> ReadoutPoints:
+    """Return, for each cycle, the point after a DC stress as long as all its last phases together."""
     volts, celsius, share = np.array([(c.volts[-1], c.temperature_c[-1], c.shares[-1]) for c in cycles]).T
-    return Points.after_one_stress(volts, celsius, share * seconds, recovery)
+    return ReadoutPoints.after_one_stress(volts, celsius, share * seconds, recovery)

@@ -1,4 +1,11 @@
-"""The customary empirical laws of BTI: in voltage, temperature, stress time and recovery time."""
+"""The usual empirical laws of BTI, in voltage, temperature, stress time and recovery time.
+
+Each model here, like the one in `cet.py`, is a `ShiftModel`: it has priors for its parameters, and gives the
+logarithm of the mean shift at any readout point. `inference.py` fits the models.
+
+The laws are written relative to a `Centre`, which is a reference condition within the measured range. So the
+parameter `shift` is the shift at that condition, before any recovery.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,29 +14,31 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from labrtn.core.arrays import Floats
-from labrtn.stats.bti.lifetime.points import Centre, Points
+from labrtn.stats.bti.lifetime.points import Centre, ReadoutPoints
 
-Parameters = Mapping[str, Floats]  # each over (trial, 1), so that many sets are evaluated at once
+# Each is a column with a row for each trial, so that many sets are evaluated at once.
+Parameters = Mapping[str, Floats]
 Curve = Callable[[Floats], Floats]
 
 INSTANT = 1e-12  # s: stands for a time of zero under a logarithm
 
 
 class Prior(NamedTuple):
-    """A normal prior, of the parameter itself or of its logarithm."""
+    """A normal prior for a parameter, or for its logarithm. `width` is the standard deviation."""
 
     median: float
     width: float
     logarithmic: bool = False
 
     def at(self, sigmas: Floats) -> Floats:
+        """Return the parameter's value at this many widths from the median."""
         if self.logarithmic:
             return self.median * np.exp(self.width * np.clip(sigmas, -12, 12))
         return self.median + self.width * sigmas
 
 
-class Model(Protocol):
-    """A law for the mean shift."""
+class ShiftModel(Protocol):
+    """A law for the mean shift, with a prior for each of its parameters."""
 
     @property
     def name(self) -> str: ...
@@ -37,18 +46,19 @@ class Model(Protocol):
     @property
     def priors(self) -> dict[str, Prior]: ...
 
-    def log_shift(self, p: Parameters, at: Points) -> Floats:
-        """Return the logarithm of the mean shift, over (trial, point)."""
+    def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
+        """Return the log mean shift, with a row for each set of parameters and a column for each point."""
 
 
-# Of the voltage over the centre's. Each has a slope of 1 there, so its factor is the local voltage exponent.
+# Each law gives the log of its factor from v = V / V_centre. Its slope at v = 1 is 1, so the parameter that
+# multiplies it is the local voltage exponent.
 VOLTAGE_LAWS: dict[str, Curve] = {
     "power": np.log,
     "exponential": lambda v: v - 1,
     "reciprocal": lambda v: 1 - 1 / v,  # exp(-B / V), Takeda's law for hot carriers
 }
 
-# Of x = (t / tau) ^ n. Each starts as x.
+# Each law is a function of x = (t / tau) ^ n, and equals x while x is small.
 TIME_LAWS: dict[str, Curve] = {
     "logarithmic": np.log1p,
     "saturating": lambda x: x / (1 + x),
@@ -62,19 +72,21 @@ _GROWTH = {
 }
 _BEND = {
     "saturation": Prior(0.4, 2.0, logarithmic=True),  # x at the centre
-    "voltage_share": Prior(0.5, 0.5),  # of the acceleration that shortens tau; the rest raises the ceiling
+    # The share of the acceleration that shortens tau; the rest raises the final shift.
+    "voltage_share": Prior(0.5, 0.5),
     "thermal_share": Prior(0.5, 0.5),
 }
 _RECOVERY = {
-    "permanent_ratio": Prior(0.6, 1.5, logarithmic=True),  # over the recoverable part, at the centre
+    # The permanent part divided by the recoverable one, at the centre.
+    "permanent_ratio": Prior(0.6, 1.5, logarithmic=True),
     "recovery_scale": Prior(2.0, 1.5, logarithmic=True),
     "recovery_exponent": Prior(0.2, 0.6, logarithmic=True),
 }
 
 
 @dataclass(frozen=True)
-class Product:
-    """A product of laws in voltage, temperature and total stress time, with universal recovery."""
+class ProductLaw:
+    """A product of one law each in voltage, temperature and total stress time, with universal recovery."""
 
     centre: Centre
     voltage_law: str
@@ -89,14 +101,17 @@ class Product:
         bend = {} if self.time_law == "power" else _BEND
         return {"shift": Prior(self.centre.shift, 2.0, logarithmic=True)} | _GROWTH | bend | _RECOVERY
 
-    def log_shift(self, p: Parameters, at: Points) -> Floats:
+    def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
         left = (_unrecovered(p, at) + p["permanent_ratio"]) / (1 + p["permanent_ratio"])
         return np.log(p["shift"] * left) + _log_growth(p, at, self.centre, self.voltage_law, self.time_law)
 
 
 @dataclass(frozen=True)
 class TwoComponents:
-    """A recoverable part that grows as a logarithm, and a permanent power law with its own acceleration."""
+    """The sum of a recoverable part that grows as a logarithm, and a permanent power law.
+
+    The permanent part has its own voltage exponent and activation energy.
+    """
 
     centre: Centre
     voltage_law: str
@@ -112,9 +127,9 @@ class TwoComponents:
             "permanent_extra_voltage_exponent": Prior(0.0, 1.5),
             "permanent_extra_activation_energy": Prior(0.0, 0.08),
         }
-        return Product(self.centre, self.voltage_law, "logarithmic").priors | permanent
+        return ProductLaw(self.centre, self.voltage_law, "logarithmic").priors | permanent
 
-    def log_shift(self, p: Parameters, at: Points) -> Floats:
+    def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
         own = {
             name: p[name] + p[f"permanent_extra_{name}"] for name in ("voltage_exponent", "activation_energy")
         }
@@ -127,8 +142,8 @@ class TwoComponents:
         return np.asarray(both + np.log(p["shift"] / (1 + p["permanent_ratio"])))
 
 
-def _log_growth(p: Parameters, at: Points, centre: Centre, voltage_law: str, time_law: str) -> Floats:
-    """Return the logarithm of the shift before any recovery, over that at the centre."""
+def _log_growth(p: Parameters, at: ReadoutPoints, centre: Centre, voltage_law: str, time_law: str) -> Floats:
+    """Return the logarithm of the shift before any recovery, relative to its value at the centre."""
     field = p["voltage_exponent"] * VOLTAGE_LAWS[voltage_law](at.volts / centre.volts)
     heat = p["activation_energy"] * (1 / centre.kt - 1 / at.kt)
     age = p["time_exponent"] * np.log(at.stress / centre.stress)
@@ -139,7 +154,7 @@ def _log_growth(p: Parameters, at: Points, centre: Centre, voltage_law: str, tim
     return field + heat - speed + np.log(curve(x) / curve(p["saturation"]))
 
 
-def _unrecovered(p: Parameters, at: Points) -> Floats:
+def _unrecovered(p: Parameters, at: ReadoutPoints) -> Floats:
     """Return the universal relaxation function, 1 / (1 + B (t_recovery / t_stress) ^ beta)."""
     power = np.exp(np.minimum(p["recovery_exponent"] * np.log((at.recovery + INSTANT) / at.stress), 200))
     return np.asarray(1 / (1 + p["recovery_scale"] * power * (at.recovery > 0)))

@@ -1,8 +1,11 @@
-"""How the shift varies from device to device, and so its percentiles at any mean.
+"""Estimates how the shift varies between devices, so that a percentile can be given at any mean shift.
 
-A device's shift is a sum of defects' steps, and their count is negative binomial. The steps are Box-Cox
-normal, which runs from lognormal through gamma to equal steps, and some of them may belong to a second,
-larger mode.
+A device's shift is modelled as a sum of steps, whose number is negative binomial. The step sizes are normal
+after a Box-Cox transform, which covers shapes from lognormal through gamma-like to nearly equal steps. Some
+steps may belong to a second, larger mode.
+
+Total shifts do not fix these six parameters. So the result is a sample of 40 distributions, or laws, from
+their posterior. `forecast.py` calculates its percentile under each law, and takes their scatter as the error.
 """
 
 import itertools
@@ -15,33 +18,42 @@ from scipy.special import expit, log1p, ndtr, softmax
 from labrtn.core.arrays import Floats
 from labrtn.stats.bti.lifetime.ensemble import Ensemble
 
-MIN_REPLICATES = 8
+MIN_PERCENTILE_REPLICATES = 8
 _PARAMETERS = 6
 _DRAWS, _MAX_ROUNDS = 250, 8  # of importance sampling
 _KEPT = 40
-# The bulk of the devices tells of the far tail only if the family is right, so the likelihood counts by half.
-_TRUST = 0.5
+# Typical devices say little about the far tail unless the family is right. So the likelihood is raised to
+# this power, which widens the posterior.
+_LIKELIHOOD_POWER = 0.5
 _BINS = 1024, 4096  # for the likelihood, and for percentiles
-_MAX_BATCHES = 24  # the largest are used
-_NODES = np.linspace(-3.5, 5, 70)  # of a step's standard normal
+_MAX_BATCHES = 24  # only this many of the largest batches are fitted
+_NODES = np.linspace(-3.5, 5, 70)  # the values of the normal variable behind a step
 _NODE_WEIGHTS = softmax(-(_NODES**2) / 2)
-_FLOOR = 1e-8  # of a bin's probability
+_MIN_PROBABILITY = 1e-8  # of a bin
 
 
-class _Group(NamedTuple):
+class _Readout(NamedTuple):
+    """The shifts of similar devices at one readout point, with their fitted mean and their relative area."""
+
     shifts: Floats
     mean: float
     size: float
-    noise: float  # the variance of a reading about zero, which the negative ones show
+    noise: float  # the variance of the measurement, estimated from the negative readings
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """Equally likely laws of the shift, one in each row."""
+class ShiftDistributions:
+    """Equally likely laws for the shift of a device. Each array has a row for each law.
 
-    steps: Floats  # (draw, node), for the commonest size of device
+    Attributes:
+        steps: The possible step sizes, for the most common size of device.
+        weights: The probability of each of those sizes.
+        dispersion: One column with the squared relative scatter of the mean count between devices.
+    """
+
+    steps: Floats
     weights: Floats
-    dispersion: Floats  # (draw, 1): the squared relative scatter of the devices' mean counts
+    dispersion: Floats
 
     @classmethod
     def fit(cls, ensemble: Ensemble) -> Self:
@@ -52,7 +64,7 @@ class Spread:
             last = np.lexsort([readings.points.recovery[at], -readings.points.stress[at]])[0]
             noise = (negative := batch.shifts[batch.shifts < 0]) @ negative / max(len(negative), 1)
             groups.append(
-                _Group(batch.shifts[:, last], float(ensemble.level[at[last]]), batch.size, float(noise))
+                _Readout(batch.shifts[:, last], float(ensemble.level[at[last]]), batch.size, float(noise))
             )
         variance = np.concatenate([(each.shifts / each.mean - 1) ** 2 for each in groups]).mean() + 1e-8
         typical = float(np.median([each.mean * each.size for each in groups]))
@@ -60,21 +72,26 @@ class Spread:
         for _ in range(_MAX_ROUNDS):
             normals = rng.standard_normal((_DRAWS, _PARAMETERS))
             draws = centre + normals @ np.linalg.cholesky(covariance).T
-            laws = cls._of(draws, variance, typical)
-            logs = _TRUST * np.sum([laws._log_likelihood(group) for group in groups], axis=0)
+            laws = cls._from_draws(draws, variance, typical)
+            logs = _LIKELIHOOD_POWER * np.sum([laws._log_likelihood(group) for group in groups], axis=0)
             logs += (normals**2 - draws**2).sum(axis=1) / 2
-            if _effective(softmax(logs)) > _KEPT:
+            if _effective_sample_size(softmax(logs)) > _KEPT:
                 break
             # Tempered weights keep the next round wider than the posterior.
             tempered = (softmax(0.7**step * logs) for step in itertools.count(1))
-            gentle = next(weights for weights in tempered if _effective(weights) > _KEPT)
+            gentle = next(weights for weights in tempered if _effective_sample_size(weights) > _KEPT)
             centre, covariance = gentle @ draws, np.cov(draws.T, aweights=gentle, ddof=0) + 0.1 * covariance
         kept = np.searchsorted(np.cumsum(softmax(logs)), (np.arange(_KEPT) + 0.5) / _KEPT)
-        return cls._of(draws[kept], variance, typical)
+        return cls._from_draws(draws[kept], variance, typical)
 
     @classmethod
-    def _of(cls, draws: Floats, variance: float, typical: float) -> Self:
-        """Return the laws for standard normal draws from the prior. `variance` is relative, at `typical`."""
+    def _from_draws(cls, draws: Floats, variance: float, typical: float) -> Self:
+        """Convert standard normal draws from the prior into laws.
+
+        The prior is centred on the measured relative `variance`, which holds at the mean shift `typical`. The
+        six variables set the total variance, the share of it that comes from the steps, the width and the
+        Box-Cox power of the steps, and the odds and the size of the second mode.
+        """
         total, stepped, width, bend, odds, ratio = draws.T[..., None]
         total, stepped = variance * np.exp(0.6 * total), expit(1 + 2 * stepped)
         width = 0.95 * np.exp(0.4 * width)
@@ -87,7 +104,7 @@ class Spread:
         return cls(scale * steps, weights, total * (1 - stepped))
 
     def quantiles(self, mean: float, share: float) -> Floats:
-        """Return, for each law, the shift that this share of the devices stay below."""
+        """Return each law's quantile at the probability `share`, when the mean shift is `mean`."""
         scale = _mean(self.steps**2, self.weights) / _mean(self.steps, self.weights) + self.dispersion * mean
         reach = 8 * np.sqrt(scale * mean)
         high = mean + reach + 10 * max(-np.log10(1 - share), 1) * scale
@@ -96,22 +113,22 @@ class Spread:
         found = [np.interp(share, below, np.arange(_BINS[1]) + 0.5) for below in mass.cumsum(axis=1)]
         return np.asarray(np.maximum(low[:, 0] + width[:, 0] * found, 1e-6 * mean))
 
-    def _log_likelihood(self, group: _Group) -> Floats:
+    def _log_likelihood(self, group: _Readout) -> Floats:
         shifts, mean, size, noise = group
         margin = 1.5 * np.ptp(np.r_[shifts, mean]) + 6 * np.sqrt(noise) + 1e-3 * mean
         low = max(shifts.min() - margin, min(shifts.min(), 0) - margin / 20)
         ends = np.full_like(self.dispersion, low), np.full_like(self.dispersion, shifts.max() + margin)
         width, mass = self._masses(mean, size, noise, *ends, _BINS[0])
         bins = np.round((shifts - low) / width[0]).astype(int)
-        return np.asarray(np.log(np.maximum(mass[:, bins], _FLOOR)).sum(axis=1))
+        return np.asarray(np.log(np.maximum(mass[:, bins], _MIN_PROBABILITY)).sum(axis=1))
 
     def _masses(
         self, mean: float, size: float, noise: float, low: Floats, high: Floats, bins: int
     ) -> tuple[Floats, Floats]:
-        """Return the width and the probabilities of bins from `low` up, by a Fourier transform.
+        """Return the width of `bins` equal bins from `low` to `high`, and the probability of each, by FFT.
 
-        A step is shared between two bins, and one under three bins wide enters by its two moments. A step of
-        over half the range takes its device out of the range.
+        Each step is divided between the two nearest bins. A step below three bin widths enters through its
+        first two moments instead. A step of over half the range moves its device out of the range.
         """
         width = (high - low) / bins
         steps = self.steps / size / width
@@ -125,13 +142,15 @@ class Spread:
         one_step -= 1j * omega * _mean(steps, small) + omega**2 / 2 * _mean(steps**2, small)
         count = mean / width / _mean(steps, self.weights)
         total = -log1p(-self.dispersion * count * one_step) / self.dispersion
-        blur = noise / width**2 + 1.5**2  # keeps the devices without a defect from ringing
+        # Smooths the peak of the devices with no defect, which would make the FFT ring.
+        blur = noise / width**2 + 1.5**2
         return width, np.maximum(
             np.fft.irfft(np.exp(total + 1j * omega * low / width - blur * omega**2 / 2)), 0
         )
 
 
-def _effective(weights: Floats) -> float:
+def _effective_sample_size(weights: Floats) -> float:
+    """Return Kish's effective sample size, for weights that sum to 1."""
     return float(1 / (weights @ weights))
 
 

@@ -1,4 +1,9 @@
-"""The conditions at which a shift is read: voltage, temperature, and the stress and rest that came before."""
+"""Describes when and under which conditions a shift is read. These types are the input of every model.
+
+A readout point is a voltage, a temperature, and the history of stress and rest before one reading. The
+measured points come from `readings.py`, and the points to predict come from `forecast.py`. A `UseCycle`
+describes a use in which the voltage or the temperature changes periodically.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,29 +25,44 @@ def thermal_energy(temperature_c: ArrayLike) -> Floats:
 
 
 class Stretches(NamedTuple):
-    """The stretches of stress before each point, looking back from it. Times are in seconds."""
+    """The periods of stress before each readout point, the latest first. Times are in seconds.
 
-    point: Ints  # rising
-    newer: Floats  # the stress that came after this stretch
-    older: Floats  # the same, with the stretch itself
-    rest: Floats  # the time without stress that came after it
+    Attributes:
+        point: The index of the point that each period belongs to, in rising order.
+        newer: The total stress between the end of the period and the reading.
+        older: The total stress between the start of the period and the reading.
+        rest: The total time without stress between the period and the reading.
+    """
+
+    point: Ints
+    newer: Floats
+    older: Floats
+    rest: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """One entry for each point. A device keeps one voltage and one temperature throughout."""
+class ReadoutPoints:
+    """The points at which a shift is read. Each array has one entry for each point.
 
-    volts: Floats  # the magnitude of the stress voltage
+    Attributes:
+        volts: The magnitude of the stress voltage. A device keeps one voltage throughout.
+        temperature_c: The temperature, which is constant too.
+        stress: The total time under stress, in seconds.
+        recovery: The seconds since the last stress ended. It is 0 for a reading under stress.
+        stretches: How the stress was interrupted by rests. Only the CET model uses this.
+    """
+
+    volts: Floats
     temperature_c: Floats
-    stress: Floats  # s under stress in all
-    recovery: Floats  # s since the last stress ended; 0 for a reading under stress
+    stress: Floats
+    recovery: Floats
     stretches: Stretches
 
     @classmethod
     def after_one_stress(
         cls, volts: ArrayLike, temperature_c: ArrayLike, stress: ArrayLike, recovery: ArrayLike
     ) -> Self:
-        """Return the points that follow one unbroken stress. The arguments are broadcast and flattened."""
+        """Return the points after one continuous stress. The arguments are broadcast and flattened."""
         given = np.broadcast_arrays(volts, temperature_c, stress, recovery)
         v, c, s, r = (np.ravel(each).astype(float) for each in given)
         return cls(v, c, s, r, Stretches(np.arange(len(s)), np.zeros(len(s)), s, r))
@@ -55,10 +75,10 @@ class Points:
         recovery: Floats,
         histories: Sequence[tuple[Floats, Floats]],
     ) -> Self:
-        """Return the points that follow cycles of stress and rest.
+        """Return the points after several cycles of stress and rest.
 
-        A history is each cycle's stress and the rest that followed it, oldest first. The last rest is
-        ignored.
+        Each history has two arrays, with the oldest cycle first: the length of each stress, and of the rest
+        after it. `recovery` takes the place of the last rest.
         """
         parts = [_look_back(*history) for history in histories]
         point = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
@@ -73,11 +93,15 @@ class Points:
 
     @property
     def kt(self) -> Floats:
+        """The thermal energy at each point, in eV."""
         return thermal_energy(self.temperature_c)
 
 
 def _look_back(stress: Floats, rest: Floats) -> Floats:
-    """Return the rows `newer`, `older` and `rest`. Old cycles are joined, in groups that double in size."""
+    """Return `newer`, `older` and `rest` of `Stretches` as three rows, for one history.
+
+    To save time, older cycles are joined in groups that double in size.
+    """
     stress, since = stress[::-1], np.cumsum(np.r_[0.0, rest[-2::-1]])
     starts = np.r_[0, 2 ** np.arange(int(np.log2(len(stress))))] if since[-1] else np.zeros(1, int)
     lengths = np.add.reduceat(stress, starts)
@@ -86,10 +110,10 @@ def _look_back(stress: Floats, rest: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Cycle:
-    """Phases that repeat, each at one voltage and temperature. The shift is read after the last.
+class UseCycle:
+    """Phases that repeat during use, each at one voltage and temperature. The shift is read after the last.
 
-    A phase at 0 V is a rest. In the others the stress is on for the share `duty` of each period.
+    A phase at 0 V is a rest. In the other phases, the stress is on for the share `duty` of each period.
     """
 
     volts: Floats
@@ -102,10 +126,12 @@ class Cycle:
     def of_one_phase(
         cls, volts: float, temperature_c: float, duty: float = 1.0, frequency: float = 1.0
     ) -> Self:
+        """Return a use at one voltage and one temperature."""
         return cls(np.array([volts]), np.array([temperature_c]), np.ones(1), duty, frequency)
 
     @property
     def is_steady(self) -> bool:
+        """Whether the use is one constant stress, with no rests."""
         return len(self.volts) == 1 and self.duty == 1
 
     @property
@@ -114,6 +140,7 @@ class Cycle:
         return np.asarray(self.duty * self.seconds / self.seconds.sum())
 
     def ending_with(self, phase: int) -> Self:
+        """Return the same cycle, rotated so that it ends with the phase that has this index."""
         order = np.roll(np.arange(len(self.volts)), -1 - phase)
         return replace(
             self,
@@ -125,9 +152,16 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Centre:
-    """The conditions about which the models are written, so that their parameters hardly correlate."""
+    """The reference condition of the models. It lies among the data, so that the parameters hardly correlate.
+
+    Attributes:
+        volts: The geometric mean of the stress voltages.
+        kt: The harmonic mean of kT, in eV.
+        stress: The longest measured stress time, in seconds.
+        shift: A typical shift after that stress.
+    """
 
     volts: float
-    kt: float  # eV
-    stress: float  # s: the longest measured
-    shift: float  # a typical shift there
+    kt: float
+    stress: float
+    shift: float

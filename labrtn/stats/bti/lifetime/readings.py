@@ -1,4 +1,9 @@
-"""Reduces a table of shifts to a few readings a decade, and finds the devices that were treated alike."""
+"""Reduces a table of measured shifts to about one reading for each decade of recovery time.
+
+This is the first step of `fit_bti`. It checks the table, and averages each trace in bins of log time. Devices
+that had the same treatment then share the same readout points, so the joint fit needs only a few hundred
+points however many devices there are. A condition is one stress voltage at one temperature.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,84 +14,108 @@ import pandas as pd
 from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.bti.lifetime.points import ZERO_CELSIUS, Centre, Points, thermal_energy
+from labrtn.stats.bti.lifetime.points import ZERO_CELSIUS, Centre, ReadoutPoints, thermal_energy
 
 SAME_CELSIUS = 2.0
-SAME_VOLTS = 0.005  # relative
+SAME_VOLTS = 0.005  # relative to the voltage
 COLUMNS = ("device", "stress_voltage", "temperature_c", "stress_time", "recovery_time", "shift")
-_MAX_CYCLES = 8  # of a device are fitted; the others still count as stress
-_MAX_POINTS = 1500  # the fit takes the cube of this
-_MIN_DEVICES_TO_TEST = 8  # with fewer, each reading counts in the test for a shift
+_MAX_CYCLES = 8  # this many cycles of a device are fitted, and the others count only as stress
+_MAX_POINTS = 1500  # the time of the fit grows as the cube of the number of points
+_MIN_DEVICES_TO_TEST = 8  # with fewer devices, the test for a shift uses single readings
 _ROOM_CELSIUS = 25.0
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Devices of one size that were read at the same points."""
+    """Devices of one size that were read at the same points.
+
+    Attributes:
+        points: The indices of those points.
+        shifts: The readings, with a row for each device and a column for each point.
+        samples: The number of samples that were averaged for each point.
+        size: The gate area divided by the most common one.
+    """
 
     points: Ints
-    shifts: Floats  # (device, point)
-    samples: Floats  # how many were averaged for each point
-    size: float  # the gate area, over the commonest one
+    shifts: Floats
+    samples: Floats
+    size: float
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
-    """`table` has a row for each device and point. A cell is one voltage at one temperature."""
+class BinnedShifts:
+    """The measured shifts, averaged in bins of log time.
+
+    Attributes:
+        table: A row for each device and point.
+        points: The voltage, the temperature and the times of each point.
+        condition: The number of each point's condition, sorted by voltage and then by temperature.
+        knows_voltage: Whether the stress voltage is known. If not, `points` has a placeholder.
+        knows_temperature: The same for the temperature.
+        delay: The usual time from the end of stress to a trace's first sample, in seconds.
+        skipped_cycles: The number of traces that are not fitted, because their device has many cycles.
+    """
 
     table: pd.DataFrame
-    points: Points
-    cell: Ints  # of each point
+    points: ReadoutPoints
+    condition: Ints
     knows_voltage: bool
     knows_temperature: bool
-    delay: float  # s: the usual time from the end of stress to a trace's first sample
+    delay: float
     skipped_cycles: int
 
     @cached_property
     def batches(self) -> list[Batch]:
+        """The devices, grouped by their size and their points."""
         point, shift, samples, size = (
             self.table[n].to_numpy() for n in ("point", "shift", "samples", "size")
         )
-        alike: dict[tuple[float, ...], list[Ints]] = {}
+        same_points: dict[tuple[float, ...], list[Ints]] = {}
         for rows in self.table.groupby("device").indices.values():
-            alike.setdefault((size[rows[0]], *point[rows]), []).append(np.asarray(rows))
+            same_points.setdefault((size[rows[0]], *point[rows]), []).append(np.asarray(rows))
         return [
             Batch(point[rows[0]], shift[rows], samples[rows].mean(axis=0), float(size[rows[0, 0]]))
-            for rows in map(np.array, alike.values())
+            for rows in map(np.array, same_points.values())
         ]
 
     @cached_property
     def means(self) -> Floats:
+        """The mean shift of the devices at each point."""
         return self.table.groupby("point")["shift"].mean().to_numpy()
 
     @cached_property
     def devices(self) -> int:
+        """The number of devices."""
         return int(self.table["device"].nunique())
 
     @cached_property
     def replicates(self) -> int:
-        """The degrees of freedom with which devices can be compared with others of their batch."""
+        """The degrees of freedom for the scatter between devices: their number minus that of the batches."""
         return self.devices - len(self.batches)
 
     @cached_property
-    def cells(self) -> Floats:
-        """The voltage and the temperature of each cell, over (cell, 2)."""
-        first = np.unique(self.cell, return_index=True)[1]
+    def conditions(self) -> Floats:
+        """The voltage and the temperature of each condition, in a row. The mildest comes first."""
+        first = np.unique(self.condition, return_index=True)[1]
         return np.column_stack([self.points.volts[first], self.points.temperature_c[first]])
 
     @property
     def stress_times(self) -> int:
-        """The most stress times that any one cell has."""
-        return int(pd.Series(inputs.alike(self.points.stress)).groupby(self.cell).nunique().max())
+        """The largest number of different stress times under any one condition."""
+        return int(
+            pd.Series(inputs.group_similar(self.points.stress)).groupby(self.condition).nunique().max()
+        )
 
     @property
     def shows_recovery(self) -> bool:
-        return len(np.unique(inputs.alike(self.points.recovery, 1.0))) > 2
+        """Whether there are at least three clearly different recovery times."""
+        return len(np.unique(inputs.group_similar(self.points.recovery, 1.0))) > 2
 
     @cached_property
     def centre(self) -> Centre:
+        """The reference condition for the models."""
         at = self.points
-        largest = pd.Series(self.means).groupby(self.cell).max()
+        largest = pd.Series(self.means).groupby(self.condition).max()
         return Centre(
             volts=float(np.exp(np.log(at.volts).mean())),
             kt=float(1 / np.mean(1 / thermal_energy(at.temperature_c))),
@@ -95,18 +124,18 @@ class Readings:
         )
 
 
-def reduce_shifts(shifts: pd.DataFrame) -> Readings:
+def bin_shifts(shifts: pd.DataFrame) -> BinnedShifts:
     """Check a table of shifts, as `fit_bti` describes it, and average its samples in bins of log time."""
     table = _checked(shifts)
     known = {name: bool(table[name].notna().all()) for name in ("stress_voltage", "temperature_c")}
     table = table.fillna({"stress_voltage": 1.0, "temperature_c": _ROOM_CELSIUS})
-    table = _with_cycles(_with_cells(table))
+    table = _with_cycles(_with_conditions(table))
     cycles, table = _cycles(table), table[table["shift"].notna()]
     binned = _binned(table).merge(cycles[["device", "cycle", "history"]])
     _check_shifted(binned)
-    fitted = _spread_cycles(binned)
+    fitted = _thin_cycles(binned)
     skipped = len(binned[~fitted].drop_duplicates(["device", "cycle"]))
-    binned = binned[fitted].assign(point=lambda t: t.groupby(["cell", "history", "bin"]).ngroup())
+    binned = binned[fitted].assign(point=lambda t: t.groupby(["condition", "history", "bin"]).ngroup())
     if binned["point"].max() >= _MAX_POINTS:
         raise InputError(
             f"the devices were read under {binned['point'].max() + 1} different conditions, and "
@@ -114,16 +143,16 @@ def reduce_shifts(shifts: pd.DataFrame) -> Readings:
         )
     first = binned.groupby("point").first()
     own = {device: rows[["stress", "rest"]].to_numpy().T for device, rows in cycles.groupby("device")}
-    points = Points.after_cycles(
+    points = ReadoutPoints.after_cycles(
         first["stress_voltage"].to_numpy(),
         first["temperature_c"].to_numpy(),
         binned.groupby("point")["recovery_time"].median().to_numpy(),
         [tuple(own[d][:, : c + 1]) for d, c in zip(first["device"], first["cycle"], strict=True)],
     )
-    return Readings(
+    return BinnedShifts(
         table=binned.sort_values(["device", "point"], ignore_index=True),
         points=points,
-        cell=first["cell"].to_numpy(),
+        condition=first["condition"].to_numpy(),
         knows_voltage=known["stress_voltage"],
         knows_temperature=known["temperature_c"],
         delay=float(table.groupby(["device", "cycle"])["recovery_time"].min().median()),
@@ -132,7 +161,7 @@ def reduce_shifts(shifts: pd.DataFrame) -> Readings:
 
 
 def _check_shifted(binned: pd.DataFrame) -> None:
-    """Refuse shifts that noise alone explains, since every law here is one of growth."""
+    """Raise `InputError` if noise alone explains the shifts, because every model describes a growth."""
     by_device = binned.groupby("device")["shift"].mean()
     values = (by_device if len(by_device) >= _MIN_DEVICES_TO_TEST else binned["shift"]).to_numpy(float)
     if not ((values > 0).all() or values.mean() > 3 * values.std() / len(values) ** 0.5):
@@ -140,6 +169,7 @@ def _check_shifted(binned: pd.DataFrame) -> None:
 
 
 def _checked(shifts: pd.DataFrame) -> pd.DataFrame:
+    """Check the table, and return a copy with numbered devices and with every optional column."""
     inputs.require_columns(shifts, "shifts", COLUMNS)
     names = [*COLUMNS[1:], "rest", "area", "samples"]
     try:
@@ -149,7 +179,7 @@ def _checked(shifts: pd.DataFrame) -> pd.DataFrame:
     table["device"] = inputs.device_index(shifts["device"].to_numpy(), table["shift"].to_numpy())
     table["stress_voltage"] = table["stress_voltage"].abs()
     inputs.positive(table["stress_time"], "stress times")
-    inputs.finite(table["shift"].dropna(), "shifts", least=2)
+    inputs.finite(table["shift"].dropna(), "shifts", min_count=2)
     if (inputs.finite(table["recovery_time"], "recovery times") < 0).any() or (table["rest"] < 0).any():
         raise InputError("recovery times and rests must be zero or more")
     for name, what, zero in (
@@ -170,15 +200,17 @@ def _checked(shifts: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _with_cells(table: pd.DataFrame) -> pd.DataFrame:
-    """Give conditions that differ only by a bench's jitter one value, and number the cells."""
+def _with_conditions(table: pd.DataFrame) -> pd.DataFrame:
+    """Give one value to conditions that differ only by a bench's jitter, and number the conditions."""
     for name, zero, tolerance in (
         ("stress_voltage", 0.0, SAME_VOLTS),
         ("temperature_c", ZERO_CELSIUS, SAME_CELSIUS / 350),
     ):
-        table[name] = table[name].groupby(inputs.alike(table[name] + zero, tolerance)).transform("median")
-    table["cell"] = table.groupby(["stress_voltage", "temperature_c"]).ngroup()
-    if mixed := (table.groupby("device")["cell"].nunique() > 1).sum():
+        table[name] = (
+            table[name].groupby(inputs.group_similar(table[name] + zero, tolerance)).transform("median")
+        )
+    table["condition"] = table.groupby(["stress_voltage", "temperature_c"]).ngroup()
+    if mixed := (table.groupby("device")["condition"].nunique() > 1).sum():
         raise InputError(
             f"{mixed} devices were stressed at more than one voltage or temperature; "
             "keep only each device's first condition"
@@ -187,7 +219,7 @@ def _with_cells(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_cycles(table: pd.DataFrame) -> pd.DataFrame:
-    """Number each device's cycles. The samples of a trace under stress make two cycles a decade."""
+    """Number each device's cycles. Samples taken under stress are grouped into two cycles a decade."""
     stressed = (table["recovery_time"] == 0) & ~(table["rest"] > 0)
     keys = [table["device"], np.round(2 * np.log10(table["stress_time"]))]
     logs = np.log(table["stress_time"]).where(stressed).groupby(keys).transform("mean")
@@ -197,41 +229,44 @@ def _with_cycles(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _cycles(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each device and cycle. Equal numbers in `history` mean equal stresses up to there."""
+    """Return a row for each device and cycle, with its stress and its rest in seconds.
+
+    Two rows have the same number in `history` if their devices had the same stresses up to that cycle.
+    """
     cycles = table.groupby(["device", "cycle"], as_index=False).agg(
-        cell=("cell", "first"),
+        condition=("condition", "first"),
         total=("stress_time", "first"),
         rest=("rest", "max"),
-        watched=("recovery_time", "max"),
+        recorded=("recovery_time", "max"),
     )
     cycles["stress"] = cycles.groupby("device")["total"].diff().fillna(cycles["total"])
-    cycles["rest"] = np.fmax(cycles["rest"], cycles["watched"])
+    cycles["rest"] = np.fmax(cycles["rest"], cycles["recorded"])
     numbers: dict[tuple[int, int], int] = {}
     history, before = [], -1
     for cycle, total, rest in zip(
-        cycles["cycle"], inputs.alike(cycles["total"]), cycles["rest"], strict=True
+        cycles["cycle"], inputs.group_similar(cycles["total"]), cycles["rest"], strict=True
     ):
         before = before if cycle else -1
         history.append(numbers.setdefault((before, total), len(numbers)))
-        before = history[-1] if rest else before  # a reading under stress leaves no trace
+        before = history[-1] if rest else before  # a reading under stress does not change the history
     cycles["history"] = history
-    # A rest matters only through the defects that outlast a trace, so like devices share the usual one.
-    return cycles.assign(rest=cycles.groupby(["cell", "history"])["rest"].transform("median"))
+    # A rest affects only the defects that outlast a trace, so similar devices are given their median rest.
+    return cycles.assign(rest=cycles.groupby(["condition", "history"])["rest"].transform("median"))
 
 
 def _binned(table: pd.DataFrame) -> pd.DataFrame:
-    """Average each trace in bins a decade wide. The first is narrow, as it stands for the trace's start."""
+    """Average each trace in bins a decade wide. The first bin is narrow, to keep the trace's start."""
     time = table["recovery_time"].where(table["recovery_time"] > 0)
     start = time.groupby([table["device"], table["cycle"]]).transform("min")
-    start = start.groupby(inputs.alike(start.fillna(0), 0.5)).transform("median")
+    start = start.groupby(inputs.group_similar(start.fillna(0), 0.5)).transform("median")
     decades = np.log10(time / start)
     table = table.assign(
-        bin=(np.ceil(decades - 0.1).clip(lower=0) + 100 * inputs.alike(start.fillna(0))).fillna(-1),
+        bin=(np.ceil(decades - 0.1).clip(lower=0) + 100 * inputs.group_similar(start.fillna(0))).fillna(-1),
         log_time=np.log(time),
         variance=1 / table["samples"],
     )
-    # Each row has one weight, so the mean of the log times is where a logarithmic recovery has the mean.
-    same = ("cell", "stress_voltage", "temperature_c", "stress_time", "size", "label", "die")
+    # Rows have equal weights. If recovery is linear in log time, the mean shift belongs to the mean log time.
+    same = ("condition", "stress_voltage", "temperature_c", "stress_time", "size", "label", "die")
     binned = table.groupby(["device", "cycle", "bin"], as_index=False).agg(
         dict.fromkeys(same, "first")
         | dict.fromkeys(("shift", "log_time", "variance"), "mean")
@@ -241,8 +276,12 @@ def _binned(table: pd.DataFrame) -> pd.DataFrame:
     return binned.assign(recovery_time=np.exp(binned.pop("log_time")).fillna(0.0))
 
 
-def _spread_cycles(binned: pd.DataFrame) -> Bools:
-    """Mark the readings to fit: those under stress, and of many cycles a few that are even in log time."""
+def _thin_cycles(binned: pd.DataFrame) -> Bools:
+    """Mark the readings to fit.
+
+    If a device has many recovery traces, only a few that are evenly spaced in the logarithm of the cycle
+    number are marked. Readings under stress are always marked.
+    """
     last = binned.groupby("device")["cycle"].transform("max")
     whole = binned.groupby(["device", "cycle"])["bin"].transform("size") > 1
     many = binned["cycle"].where(whole).groupby(binned["device"]).transform("nunique") > _MAX_CYCLES

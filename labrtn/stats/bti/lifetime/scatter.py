@@ -1,4 +1,9 @@
-"""How one device's readings scatter about the mean, and how they depend on each other."""
+"""Estimates how the readings of one device scatter about the mean shift, and how they are correlated.
+
+The readings of one device are not independent, because they come from the same defects. `Ensemble.fit`
+estimates their covariance here, and uses it to pool all the devices into one mean for each readout point.
+Throughout, `level` is the expected mean shift at each point.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -7,49 +12,64 @@ import numpy as np
 from scipy.optimize import minimize
 
 from labrtn.core.arrays import Floats, Ints
-from labrtn.stats.bti.lifetime.points import Points
-from labrtn.stats.bti.lifetime.readings import Readings
+from labrtn.stats.bti.lifetime.points import ReadoutPoints
+from labrtn.stats.bti.lifetime.readings import BinnedShifts
 
 MIN_REPLICATES = 3
-_PRIOR_WIDTH = (
-    3.0  # of the logarithm of each parameter: it only keeps those in place that the data leave free
-)
-_RESOLUTION = 1e-3  # relative: no two devices follow one curve more closely
+_PRIOR_WIDTH = 3.0  # for each log parameter; it matters only where the data do not determine one
+_RESOLUTION = 1e-3  # the smallest relative scatter between devices, which keeps the covariance invertible
 
 
 class _Layout(NamedTuple):
-    """What the covariance of one device's readings rests on. Shifts are in units of the typical one."""
+    """The inputs for the covariance of one device's readings. Shifts are divided by the typical shift."""
 
     level: Floats
     samples: Floats
     size: float
-    stress_apart: Floats  # in natural logarithms, over (point, point)
+    stress_apart: Floats  # the distance in log time between each pair of points
     recovery_apart: Floats
 
     @classmethod
-    def of(cls, at: Points, which: Ints, level: Floats, samples: Floats, size: float) -> Self:
+    def of(cls, at: ReadoutPoints, which: Ints, level: Floats, samples: Floats, size: float) -> Self:
         stress, recovery = np.log(at.stress[which]), np.log(at.recovery[which] + 1e-6)
         return cls(level, samples, size, abs(stress - stress[:, None]), abs(recovery - recovery[:, None]))
 
 
 @dataclass(frozen=True, eq=False)
-class Scatter:
-    """Five variances and three rates of decorrelation, as logarithms.
+class DeviceScatter:
+    """A model of the covariance between the readings of one device.
 
-    The variances are of a factor on the whole device; of the defects that it has, and of those that happen to
-    be charged in one trace, both in proportion to the shift; of its zero; and of the noise of one sample.
+    It is the sum of five parts, each with its own variance:
+
+    1. A factor on all the shifts of the device.
+    2. The defects that the device has. Their correlation decays with the distance in log stress time and in
+    log recovery time, at two rates.
+    3. The defects that happen to be charged in one trace. Their correlation decays at a third rate.
+    4. An error in the device's fresh threshold, which is the zero of its shifts.
+    5. The noise of one sample.
+
+    The variances of parts 2 and 3 are proportional to the shift, as for a Poisson count.
+
+    Attributes:
+        logs: The logarithms of the five variances, and then of the three rates.
+        typical: A typical shift, which is the unit of the variances.
     """
 
     logs: Floats
-    typical: float  # the unit of shift
+    typical: float
 
     @classmethod
-    def guess(cls, readings: Readings) -> Self:
+    def guess(cls, readings: BinnedShifts) -> Self:
+        """Return the first guess, which is also the median of the prior."""
         return cls(np.log([2e-3, 2e-3, 1e-3, 1e-4, 1e-3, 0.1, 0.05, 0.3]), readings.centre.shift)
 
     @classmethod
-    def fit(cls, readings: Readings, level: Floats) -> Self:
-        """Fit by restricted maximum likelihood. Devices with no replicates are compared with `level`."""
+    def fit(cls, readings: BinnedShifts, level: Floats) -> Self:
+        """Fit the covariance by restricted maximum likelihood (REML).
+
+        Each device is compared with the mean of its batch. If too few devices were treated alike, each is
+        compared with `level` instead.
+        """
         guess, parts = cls.guess(readings), []
         replicated = readings.replicates >= MIN_REPLICATES
         for batch in readings.batches:
@@ -75,7 +95,7 @@ class Scatter:
             return value / scale, gradient / scale
 
         bounds = np.c_[guess.logs - 14, guess.logs + 9]
-        if not replicated:  # a free zero would then move the data to suit the model
+        if not replicated:  # a large error of the zero would then let any model fit the data
             bounds[3, 1] = guess.logs[3]
         found = minimize(
             deviance, guess.logs, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}
@@ -83,17 +103,18 @@ class Scatter:
         return cls(found.x, guess.typical)
 
     def relative_covariance(
-        self, at: Points, which: Ints, level: Floats, samples: Floats, size: float
+        self, at: ReadoutPoints, which: Ints, level: Floats, samples: Floats, size: float
     ) -> Floats:
-        """Return the covariance of one device's readings at these points, each over its mean `level`."""
+        """Return the covariance of one device's readings at the points `which`, each divided by its level."""
         layout = _Layout.of(at, which, level / self.typical, samples, size)
         return _covariance(self.logs, layout)[0] / np.outer(layout.level, layout.level)
 
-    def pool(self, readings: Readings, level: Floats) -> tuple[Floats, Floats]:
-        """Return the logarithm of the mean shift at each point, and its covariance.
+    def pool(self, readings: BinnedShifts, level: Floats) -> tuple[Floats, Floats]:
+        """Return the log mean shift at each point and its covariance, by generalized least squares.
 
-        The logarithm is expanded about `level`, as in a generalised linear model. So a mean near or below
-        zero does no harm, and the result stands for the mean device, not the median one.
+        The logarithm is expanded to first order about `level`, as in a generalized linear model. So a
+        measured mean near or below zero does no harm, and the result describes the mean of the devices and
+        not their median.
         """
         precision, pull = np.zeros((len(level), len(level))), np.zeros(len(level))
         for batch in readings.batches:
@@ -109,7 +130,7 @@ class Scatter:
 
 
 def _covariance(logs: Floats, layout: _Layout) -> tuple[Floats, Floats]:
-    """Return the covariance, and its derivative by each of `logs`."""
+    """Return the covariance of one device's readings, and its derivative by each of `logs`."""
     factor, defects, chance, zero, noise, by_stress, by_recovery, by_emission = np.exp(logs)
     level, samples, size, stress, recovery = layout
     product = np.outer(level, level)

@@ -1,4 +1,8 @@
-"""The conditions of use, and the limit that ends life."""
+"""The conditions under which a product is used, and the shift at which its devices fail.
+
+`Use` checks these values and holds their defaults. The command line, the report and `BtiFit.lifetime` all
+describe their question with it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +19,12 @@ _MAX_CELSIUS = 1000.0
 
 @dataclass(frozen=True, kw_only=True)
 class Use:
-    """What a lifetime is asked for. `BtiFit.lifetime` describes the fields."""
+    """A question about the lifetime. The fields are the arguments of `BtiFit.lifetime`, which describes them.
+
+    Raises:
+        InputError: If a value is out of range, or a profile is given together with a voltage or a
+            temperature.
+    """
 
     vg: float | None = None
     temperature_c: float | None = None
@@ -59,4 +68,6 @@ class Use:
 
 def _check_temperature(celsius: float) -> None:
     if not -ZERO_CELSIUS < celsius < _MAX_CELSIUS:
-        raise InputError(f"{celsius:g} C is no temperature of use")
+        raise InputError(
+            f"the temperature of use must be between -273 and {_MAX_CELSIUS:g} C, not {celsius:g}"
+        )

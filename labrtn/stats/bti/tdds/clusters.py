@@ -1,7 +1,9 @@
-"""The clusters of one device's emissions on the map of step height against emission time.
+"""Clusters one device's emissions on the map of step height against emission time (the spectral map).
 
-A defect is a peak in height, with heavy tails, times an exponential in time. Strays form a flat background.
-Clusters are added one at a time, while each raises the likelihood by more than BIC charges for it.
+The model is a mixture. Each defect is a peak in height, with Student-t tails, times an exponential
+distribution in time. Emissions that belong to no defect form a flat background. The mixture is fitted by
+expectation-maximization (EM). Clusters are added one at a time, as long as each one lowers the BIC.
+`find_defects` takes the resulting label of each emission.
 """
 
 from dataclasses import dataclass
@@ -13,31 +15,48 @@ from scipy.optimize import linear_sum_assignment
 
 from labrtn.core.arrays import Floats, Ints
 
-FEWEST_EMISSIONS = 5
-_DOF = 4.0  # of the Student peak: RTN and missed neighbours throw some heights far off
-_SPREAD = (0.003, 0.08)  # the least and most scatter of a defect's height beyond its errors, as a share
+MIN_EMISSIONS = 5
+_PEAK_DOF = 4.0  # the degrees of freedom of a peak; RTN and missed small steps make some heights outliers
+_SPREAD_RANGE = (0.003, 0.08)  # the bounds of `ClusterSet.spread`, as shares of the height
 _TAU_GRID = 0.05  # decades
 _CANDIDATES = 80
-_TRIED = 3
-_MOST_CLUSTERS = 40
+_CANDIDATES_REFINED = 3
+_MAX_CLUSTERS = 40
 
 
-class Mixture(NamedTuple):
-    """`weight` has one more entry than the others: the last is the background's."""
+class ClusterSet(NamedTuple):
+    """The parameters of the mixture. Each array has one entry for each cluster.
+
+    Attributes:
+        height: The centre of the cluster's peak.
+        spread: The scatter of its heights beyond their measurement errors.
+        tau: The index of its emission time constant on the grid.
+        weight: Its share of the emissions. One more entry, at the end, is the share of the background.
+    """
 
     height: Floats
     spread: Floats
-    tau: Ints  # place on the grid
+    tau: Ints
     weight: Floats
 
-    def without(self, index: int) -> "Mixture":
+    def without(self, index: int) -> "ClusterSet":
+        """Return the mixture without one cluster."""
         kept, weight = np.arange(len(self.height)) != index, np.delete(self.weight, index)
-        return Mixture(self.height[kept], self.spread[kept], self.tau[kept], weight / weight.sum())
+        return ClusterSet(self.height[kept], self.spread[kept], self.tau[kept], weight / weight.sum())
 
 
 @dataclass(frozen=True)
 class SpectralMap:
-    """Emission i has a height with a standard error, and fell between `after[i]` and `time[i]`."""
+    """The emissions of one device, and the mixture that is fitted to them.
+
+    Attributes:
+        height: The step height of each emission.
+        error: The standard error of that height.
+        after: The time of the last sample before each emission, in seconds.
+        time: The time of the first sample after it.
+        cycle: The index of its cycle.
+        window: The first and the last time at which an emission could be seen.
+    """
 
     height: Floats
     error: Floats
@@ -47,27 +66,29 @@ class SpectralMap:
     window: tuple[float, float]
 
     def labels(self) -> tuple[Ints, Ints, Floats]:
-        """Each emission's cluster, or -1, given that a defect emits at most once in a cycle.
+        """Return three arrays that assign each emission to a cluster, or to the background as -1.
 
-        Also its likeliest cluster without that rule, and the probability of that one.
+        The first obeys the rule that a defect emits at most once in a cycle. The second is the most likely
+        cluster without that rule, and the third is the probability of that cluster.
         """
-        densities = self._fitted
+        densities = self._fitted_densities
         cost = -np.log(densities + 1e-300)
         clusters = cost.shape[1] - 1
         likeliest = cost.argmin(axis=1)
         likeliest[likeliest == clusters] = -1
-        return self._assigned(cost), likeliest, densities.max(axis=1) / densities.sum(axis=1)
+        return self._assign(cost), likeliest, densities.max(axis=1) / densities.sum(axis=1)
 
     def imputed_labels(self, draws: int) -> list[Ints]:
-        """Draw other labellings about as often as they are likely, by adding Gumbel noise to the costs."""
-        rng, cost = np.random.default_rng(0), -np.log(self._fitted + 1e-300)
-        return [self._assigned(cost - rng.gumbel(size=cost.shape)) for _ in range(draws)]
+        """Draw other assignments about as often as they are likely, by adding Gumbel noise to the costs."""
+        rng, cost = np.random.default_rng(0), -np.log(self._fitted_densities + 1e-300)
+        return [self._assign(cost - rng.gumbel(size=cost.shape)) for _ in range(draws)]
 
     @cached_property
-    def _fitted(self) -> Floats:
+    def _fitted_densities(self) -> Floats:
         return self._densities(self._search())
 
-    def _assigned(self, cost: Floats) -> Ints:
+    def _assign(self, cost: Floats) -> Ints:
+        """Return the labels with the least total cost that use each cluster at most once in a cycle."""
         labels, clusters = np.empty(len(cost), np.intp), cost.shape[1] - 1
         for cycle in np.unique(self.cycle):
             own = np.flatnonzero(self.cycle == cycle)
@@ -77,45 +98,47 @@ class SpectralMap:
             labels[own] = np.where(chosen < clusters, chosen, -1)
         return labels
 
-    def _search(self) -> Mixture:
-        price = 2 * np.log(len(self.height))
-        mixture, value = self._refined(Mixture(np.empty(0), np.empty(0), np.empty(0, np.intp), np.ones(1)))
-        while len(mixture.height) < _MOST_CLUSTERS:
-            larger, better = max(map(self._refined, self._candidates(mixture)), key=lambda found: found[1])
-            if better - value < price:
+    def _search(self) -> ClusterSet:
+        """Add clusters while that lowers the BIC, and then remove any that are no longer needed."""
+        penalty = 2 * np.log(len(self.height))
+        mixture, value = self._run_em(ClusterSet(np.empty(0), np.empty(0), np.empty(0, np.intp), np.ones(1)))
+        while len(mixture.height) < _MAX_CLUSTERS:
+            larger, better = max(map(self._run_em, self._candidates(mixture)), key=lambda found: found[1])
+            if better - value < penalty:
                 break
             mixture, value = larger, better
         for index in reversed(range(len(mixture.height))):  # later clusters may have taken over an early one
-            smaller, worse = self._refined(mixture.without(index))
-            if value - worse < price:
+            smaller, worse = self._run_em(mixture.without(index))
+            if value - worse < penalty:
                 mixture, value = smaller, worse
         return mixture
 
-    def _candidates(self, mixture: Mixture) -> list[Mixture]:
-        """The mixture with a cluster added at each of the emissions where one would help most."""
+    def _candidates(self, mixture: ClusterSet) -> list[ClusterSet]:
+        """Return a few copies of the mixture, each with a new cluster where it raises the likelihood most."""
         densities = self._densities(mixture)
         total = densities.sum(axis=1)
         order = np.argsort(self.height)
-        need = np.cumsum((densities[:, -1] / total + 0.05)[order])  # favours what is unexplained
+        # Favours the emissions that no cluster explains.
+        need = np.cumsum((densities[:, -1] / total + 0.05)[order])
         seeds = order[np.searchsorted(need, (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES * need[-1])]
-        height, tau = self.height[seeds], self._log_time[seeds].argmax(axis=1)
+        height, tau = self.height[seeds], self._log_time_probability[seeds].argmax(axis=1)
         spread, share = 0.01 * height, np.full(len(seeds), 0.05)
-        ratio = self._peaks(height, spread) * np.exp(self._log_time[:, tau]) / total[:, None]
+        ratio = self._peaks(height, spread) * np.exp(self._log_time_probability[:, tau]) / total[:, None]
         for _ in range(6):
             share = np.minimum(np.mean(share * ratio / (1 - share + share * ratio), axis=0), 0.99)
         gain = np.log(1 - share + share * ratio).sum(axis=0)
         return [
-            Mixture(
+            ClusterSet(
                 np.r_[mixture.height, height[i]],
                 np.r_[mixture.spread, spread[i]],
                 np.r_[mixture.tau, tau[i]],
                 np.insert(mixture.weight * (1 - share[i]), -1, share[i]),
             )
-            for i in np.argsort(-gain)[:_TRIED]
+            for i in np.argsort(-gain)[:_CANDIDATES_REFINED]
         ]
 
-    def _refined(self, mixture: Mixture) -> tuple[Mixture, float]:
-        """Expectation-maximisation; also the log-likelihood reached."""
+    def _run_em(self, mixture: ClusterSet) -> tuple[ClusterSet, float]:
+        """Improve the mixture by expectation-maximization, and return it with its log-likelihood."""
         value = -np.inf
         for _ in range(100):
             densities = self._densities(mixture)
@@ -123,31 +146,39 @@ class SpectralMap:
             before, value = value, float(np.log(total).sum())
             if value - before < 0.05:
                 break
-            belongs = densities / total + 1e-100
-            own, offset = belongs[:, :-1], self.height[:, None] - mixture.height
+            responsibility = densities / total + 1e-100
+            own, offset = responsibility[:, :-1], self.height[:, None] - mixture.height
             variance = self.error[:, None] ** 2 + mixture.spread**2
-            trust = (_DOF + 1) / (_DOF + offset**2 / variance)
-            height = np.average(offset, axis=0, weights=own * trust / variance) + mixture.height
+            t_weight = (_PEAK_DOF + 1) / (_PEAK_DOF + offset**2 / variance)
+            height = np.average(offset, axis=0, weights=own * t_weight / variance) + mixture.height
             excess = np.average(
-                trust * offset**2 - self.error[:, None] ** 2, axis=0, weights=own / variance**2
+                t_weight * offset**2 - self.error[:, None] ** 2, axis=0, weights=own / variance**2
             )
-            spread = np.clip(np.sqrt(np.maximum(excess, 0)), _SPREAD[0] * height, _SPREAD[1] * height)
-            weight = belongs.sum(axis=0) + 0.1  # so that the background never dies out
-            mixture = Mixture(height, spread, (own.T @ self._log_time).argmax(axis=1), weight / weight.sum())
+            spread = np.clip(
+                np.sqrt(np.maximum(excess, 0)), _SPREAD_RANGE[0] * height, _SPREAD_RANGE[1] * height
+            )
+            weight = responsibility.sum(axis=0) + 0.1  # keeps the background's weight above zero
+            mixture = ClusterSet(
+                height, spread, (own.T @ self._log_time_probability).argmax(axis=1), weight / weight.sum()
+            )
         return mixture, value
 
-    def _densities(self, mixture: Mixture) -> Floats:
-        clusters = self._peaks(mixture.height, mixture.spread) * np.exp(self._log_time[:, mixture.tau])
+    def _densities(self, mixture: ClusterSet) -> Floats:
+        """Return the weighted density of each emission (row) in each cluster, and last in the background."""
+        clusters = self._peaks(mixture.height, mixture.spread) * np.exp(
+            self._log_time_probability[:, mixture.tau]
+        )
         return np.asarray(np.column_stack([clusters, self._background]) * mixture.weight)
 
     def _peaks(self, height: Floats, spread: Floats) -> Floats:
+        """Return the Student-t density of each emission's height (row) under each peak."""
         variance = self.error[:, None] ** 2 + spread**2
         squares = (self.height[:, None] - height) ** 2 / variance
-        return np.asarray(0.375 / np.sqrt(variance) * (1 + squares / _DOF) ** (-(_DOF + 1) / 2))
+        return np.asarray(0.375 / np.sqrt(variance) * (1 + squares / _PEAK_DOF) ** (-(_PEAK_DOF + 1) / 2))
 
     @cached_property
-    def _log_time(self) -> Floats:
-        """Log probability of each emission's sample within the window, for each constant on the grid."""
+    def _log_time_probability(self) -> Floats:
+        """The log-probability of each emission's time (row), for each emission constant on the grid."""
         start, end = self.window
         rate = 10 ** -np.arange(np.log10(start) - 0.7, np.log10(end) + 1, _TAU_GRID)
         within = np.expm1(-np.outer(self.time - self.after, rate)) / np.expm1(-(end - start) * rate)
@@ -155,15 +186,18 @@ class SpectralMap:
 
     @cached_property
     def _background(self) -> Floats:
-        """Flat in log height."""
-        time = stray_times(self.after, self.time, *self.window)
+        """The density of each emission in the background, which is flat in log height."""
+        time = outlier_time_probability(self.after, self.time, *self.window)
         return np.asarray(time / self.height / max(np.ptp(np.log(self.height)), 2.0))
 
 
-def stray_times(after: Floats, time: Floats, start: Floats | float, end: Floats | float) -> Floats:
-    """The chance that a stray in a window falls in one sample.
+def outlier_time_probability(
+    after: Floats, time: Floats, start: Floats | float, end: Floats | float
+) -> Floats:
+    """Return the probability that an unrelated step between `start` and `end` falls between two samples.
 
-    It is half flat in log time, as rare defects are, and half in time, as noise is.
+    Half of such steps are uniform in log time, as rare defects are. The other half are uniform in time, as
+    noise is.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.log(time / after) / np.log(end / start) + (time - after) / (end - start)) / 2

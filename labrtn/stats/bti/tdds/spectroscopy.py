@@ -1,8 +1,14 @@
-"""Time-dependent defect spectroscopy: a device's single defects, from repeated stress and recovery."""
+"""Finds the single defects of each device in many repeated cycles of stress and recovery (TDDS).
+
+A defect emits with nearly the same step height in every cycle in which it was charged. So its emissions form
+a cluster on the map of height against time. This module takes the clusters from `clusters.py`, corrects two
+ways in which they can differ from defects, and gives each defect its amplitude, its time constants
+(`kinetics.py`) and any reasons not to trust it. The report's section `tdds` calls `find_defects`.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -12,11 +18,11 @@ from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.core.intervals import Z95
 from labrtn.errors import InputError
 from labrtn.stats import inputs
-from labrtn.stats.averaging import between_imputations, plus
+from labrtn.stats.averaging import add_independent, imputation_error
 from labrtn.stats.bti.defects.cycles import Cycles, common_threshold, samples_needed
-from labrtn.stats.bti.tdds.clusters import FEWEST_EMISSIONS, SpectralMap
-from labrtn.stats.bti.tdds.kinetics import Record
-from labrtn.stats.likelihood import student
+from labrtn.stats.bti.tdds.clusters import MIN_EMISSIONS, SpectralMap
+from labrtn.stats.bti.tdds.kinetics import EmissionRecord
+from labrtn.stats.clustered import t_quantile
 from labrtn.stats.results import Caution, Estimate, Result, Tally, around, drop_rows, table_of
 
 MIN_CYCLES = 20
@@ -34,20 +40,24 @@ _COLUMNS = [
     "doubt",
 ]
 _IMPUTATIONS = 8
-_LOW_OCCUPANCY = 0.5
-_MOST_KEPT = 0.2
-_USUAL_GM_ERROR = 0.005  # of a quiet Id-Vg curve, for tables that state none
-_CROWDED_SAMPLES = 3  # in these first ones, steps are cut short and merge with those of other fast defects
-_STRAY_SHARE = 0.04
-_LEAST_CERTAINTY = 0.9
+_MIN_OCCUPANCY = 0.5
+_MAX_KEPT = 0.2
+_DEFAULT_GM_ERROR = 0.005  # the relative error of a quiet Id-Vg curve, for tables that give none
+# In this many first samples, steps are cut short and merge with those of other fast defects.
+_CROWDED_SAMPLES = 3
+_MAX_SHARE_TWICE = 0.04
+_MIN_CERTAINTY = 0.9
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class TddsResult(Result):
-    """`defects` has a row for each, by device and falling amplitude. `emissions` gains the column `defect`.
+    """The defects that were found, and the emissions that belong to each.
 
-    A time constant outside the range applied is NaN, and its interval gives the bound. An emission that
-    belongs to no single defect has the defect -1.
+    Attributes:
+        defects: A row for each defect, by device and falling amplitude. A time constant outside the measured
+            range is NaN, and its interval gives the bound. `occupancy` is the probability of a charge after a
+            very long stress. `doubt` says why a defect is not `trusted`.
+        emissions: The input, with the column `defect`. It is -1 if the emission belongs to no single defect.
     """
 
     defects: pd.DataFrame
@@ -56,25 +66,58 @@ class TddsResult(Result):
     tallies: tuple[Tally, ...] = ()
 
     def title(self) -> str:
-        strays = (self.emissions["defect"] < 0).sum()
-        return (
-            f"{len(self.defects)} defects from {len(self.emissions)} emissions, {strays} of them unassigned"
-        )
+        total, unassigned = len(self.emissions), (self.emissions["defect"] < 0).sum()
+        return f"{len(self.defects)} defects from {total} emissions, {unassigned} of them unassigned"
 
     def table(self) -> pd.DataFrame:
         return self.defects.copy()
 
 
-def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
-    """Each device's defects, with amplitude, time constants and 95% intervals.
+class _DefectRow(TypedDict):
+    """A row of `TddsResult.defects`, without the numbers of its device and its defect."""
 
-    The tables are those of `fit_population`. The emissions' `amplitude_high`, if present, gives their errors,
-    and the traces' `gm_error` is the share of those that is common to a device.
-    Each device needs 20 cycles or more under one condition.
+    amplitude: Estimate
+    tau_capture: Estimate
+    tau_emission: Estimate
+    occupancy: float
+    emissions: int
+    trusted: bool
+    doubt: str
+
+
+def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
+    """Find each device's defects by time-dependent defect spectroscopy (TDDS).
+
+    Args:
+        traces: The table that `fit_population` takes. A device needs 20 usable cycles or more, under one
+            condition. The optional column `gm_error` is the relative error that all amplitudes of a device
+            share, because they were converted with one Id-Vg curve.
+        emissions: The table that `fit_population` takes. The optional column `amplitude_high`, the upper end
+            of each 95% interval, gives the errors of the amplitudes.
+
+    Returns:
+        Each defect's amplitude, and its capture and emission times in seconds, with their 95% intervals.
+
+    Raises:
+        InputError: If a table is malformed, the conditions differ, or no device has enough cycles.
+
+    Example:
+        This defect has a step of 5 mV, a capture time of 3 s and an emission time of 1 s.
+
+        >>> import numpy as np, pandas as pd
+        >>> from labrtn.stats import find_defects
+        >>> rng = np.random.default_rng(0)
+        >>> traces = pd.DataFrame({"device": 1, "cycle": range(90), "stress_time": [1, 10, 100] * 30})
+        >>> traces = traces.assign(delay=0.01, dt=0.01, duration=50, noise=2e-4, detection_limit=4e-4)
+        >>> steps = traces.assign(time=rng.exponential(1, 90), amplitude=rng.normal(5e-3, 5e-5, 90))
+        >>> charged = rng.exponential(3, 90) < traces["stress_time"]
+        >>> found = find_defects(traces, steps[charged].query("time > 0.01"))
+        >>> found.defects["amplitude"].round(4).tolist()
+        [0.005]
     """
     everything = Cycles.of(traces)
     everything.require_one_condition()
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     labelled, short = [], 0
     for device, table in everything.table.groupby("device"):
         if table["usable"].sum() < MIN_CYCLES:
@@ -82,7 +125,9 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
             continue
         cycles = Cycles(table.reset_index(drop=True))
         found = cycles.emissions(emissions)
-        defects, labels = _Device(cycles, found).defects() if len(found) >= FEWEST_EMISSIONS else ([], -1)
+        defects, labels = (
+            _DeviceEmissions(cycles, found).defects() if len(found) >= MIN_EMISSIONS else ([], -1)
+        )
         rows += [{"device": device, "defect": i, **defect} for i, defect in enumerate(defects)]
         labelled.append(found.drop(columns=["row", "after"]).assign(defect=labels))
     if not labelled:
@@ -91,7 +136,7 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
     given = everything.emissions(emissions)
     few = ~given["device"].isin(assigned["device"])
     tally = drop_rows(given, "emissions", of_devices_with_few_cycles=few)[1]
-    message = f"{short} devices with under {MIN_CYCLES} usable cycles were left out"
+    message = f"{short} devices with fewer than {MIN_CYCLES} usable cycles were left out"
     return TddsResult(
         defects=table_of(rows).reindex(columns=_COLUMNS),
         emissions=assigned,
@@ -102,7 +147,9 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
     )
 
 
-class _Device:
+class _DeviceEmissions:
+    """The emissions of one device. A group of them is a boolean mask, usually called `own`."""
+
     def __init__(self, cycles: Cycles, found: pd.DataFrame) -> None:
         self.cycles, self.row = cycles, found["row"].to_numpy()
         self.height = found["amplitude"].to_numpy(float)
@@ -111,22 +158,24 @@ class _Device:
         error = cycles.noise_at(self.row, self.time - delay) / np.sqrt(
             np.minimum((self.time - delay) / dt, 25)
         )
-        if "amplitude_high" in found:  # the lower end also allows for a hidden neighbour
+        # The lower end is not used, because it also allows for a hidden second step.
+        if "amplitude_high" in found:
             stated = (found["amplitude_high"].to_numpy(float) - self.height) / Z95
             common = np.nan_to_num(cycles["gm_error"][self.row]) * self.height
             error = np.where(np.isfinite(stated), np.sqrt(np.maximum(stated**2 - common**2, 0)), error)
         self.error = np.maximum(np.abs(error), 1e-4 * self.height)
 
-    def defects(self) -> tuple[list[dict[str, Any]], Ints]:
+    def defects(self) -> tuple[list[_DefectRow], Ints]:
+        """Return a table row for each defect, and the number of each emission's defect or -1."""
         window = self.after.min(), np.nanmax(self.cycles["delay"] + self.cycles["duration"])
         clusters = SpectralMap(self.height, self.error, self.after, self.time, self.row, window)
         labels, likeliest, certainty = clusters.labels()
         imputed = clusters.imputed_labels(_IMPUTATIONS)
         groups = [labels == label for label in np.unique(labels[labels >= 0])]
-        groups = [own for own in self._rejoined(groups) if own.sum() >= FEWEST_EMISSIONS]
+        groups = [own for own in self._merge_exclusive(groups) if own.sum() >= MIN_EMISSIONS]
         groups.sort(key=lambda own: -self._amplitude(own).value)
         shared = self._coincidences(groups)
-        rows: list[dict[str, Any]] = []
+        rows: list[_DefectRow] = []
         final = np.full(len(labels), -1)
         for index, own in enumerate(groups):
             if index in shared:
@@ -134,38 +183,46 @@ class _Device:
             credited = np.any([own, *(groups[k] for k, pair in shared.items() if index in pair)], axis=0)
             twice = np.count_nonzero(np.isin(likeliest, labels[own]) & (labels < 0))
             final[own] = len(rows)
-            doubts = {
-                "often twice in a cycle": twice > max(2, _STRAY_SHARE * own.sum()),
-                "overlaps other emissions": certainty[own].mean() < _LEAST_CERTAINTY,
-                "few emissions": own.sum() < 2 * FEWEST_EMISSIONS,
+            doubts: dict[str, object] = {
+                "often twice in a cycle": twice > max(2, _MAX_SHARE_TWICE * own.sum()),
+                "overlaps other emissions": certainty[own].mean() < _MIN_CERTAINTY,
+                "few emissions": own.sum() < 2 * MIN_EMISSIONS,
             }
             others = [(np.isin(each, labels[own]), np.isin(each, labels[credited])) for each in imputed]
             rows.append(self._describe(own, credited, others, doubts))
         return rows, final
 
     def _present(self, own: Bools) -> Bools:
+        """Return whether each cycle has an emission of this group."""
         return np.bincount(self.row[own], minlength=len(self.cycles)) > 0
 
-    def _exclusive(self, first: Bools, second: Bools) -> bool:
-        """Whether two clusters appear in the same cycle far too seldom to be independent defects."""
+    def _are_exclusive(self, first: Bools, second: Bools) -> bool:
+        """Return whether two groups share far fewer cycles than independent defects would."""
         usable = self.cycles.usable
         a, b = self._present(first)[usable], self._present(second)[usable]
-        stress = inputs.alike(self.cycles["stress_time"][usable])
+        stress = inputs.group_similar(self.cycles["stress_time"][usable])
         expected = np.sum(np.bincount(stress, a) * np.bincount(stress, b) / np.bincount(stress))
         together = np.count_nonzero(a & b)
         return bool(together < expected / 4 and special.pdtr(together, expected) < 0.01)
 
-    def _rejoined(self, groups: list[Bools]) -> list[Bools]:
-        """Neighbouring clusters that take turns are one defect, whose height another defect modulates."""
+    def _merge_exclusive(self, groups: list[Bools]) -> list[Bools]:
+        """Merge groups that have similar heights and almost never share a cycle.
+
+        They are one defect, whose height depends on the charge of another defect.
+        """
         for i, j in combinations(range(len(groups)), 2):
             ratio = np.median(self.height[groups[i]]) / np.median(self.height[groups[j]])
-            if 0.8 < ratio < 1.25 and self._exclusive(groups[i], groups[j]):
+            if 0.8 < ratio < 1.25 and self._are_exclusive(groups[i], groups[j]):
                 others = [own for k, own in enumerate(groups) if k not in (i, j)]
-                return self._rejoined([groups[i] | groups[j], *others])
+                return self._merge_exclusive([groups[i] | groups[j], *others])
         return groups
 
     def _coincidences(self, groups: list[Bools]) -> dict[int, tuple[int, int]]:
-        """Clusters that are two defects emitting at once: their sum in height, and found in their absence."""
+        """Find the groups that are really two other defects emitting within one sample.
+
+        Such a group has the sum of their heights, and appears in cycles where they do not. The result maps
+        its index to the indices of those two. `groups` must be sorted by falling height.
+        """
         heights = [np.median(self.height[own]) for own in groups]
         shared = {}
         for k, i, j in combinations(range(len(groups)), 3):
@@ -173,12 +230,12 @@ class _Device:
             near = abs(heights[i] + heights[j] - heights[k]) < 0.05 * heights[k] + np.median(
                 self.error[groups[k]]
             )
-            if near and others.mean() < 0.25 and self._exclusive(groups[k], groups[i] | groups[j]):
+            if near and others.mean() < 0.25 and self._are_exclusive(groups[k], groups[i] | groups[j]):
                 shared[k] = (i, j)
         return shared
 
     def _amplitude(self, own: Bools) -> Estimate:
-        """A weighted mean that discounts outliers, with an interval from the scatter."""
+        """Return a group's mean height, with Student-t weights that reduce the effect of outliers."""
         height, error = self.height[own], self.error[own]
         centre = float(np.median(height))
         variance = error**2 + np.median(np.abs(height - centre)) ** 2
@@ -187,34 +244,41 @@ class _Device:
             weight = 1 / (variance * (4 + squares))
             centre = float(np.average(height, weights=weight))
         slope = max(np.sum(weight * (4 - squares) / (4 + squares)), weight.sum() / 4)
-        scatter = student(len(height)) * np.linalg.norm(weight * (height - centre)) / slope
-        # The heights all pass through one Id-Vg curve, whose error no repeat averages out.
-        common = np.nan_to_num(self.cycles["gm_error"][self.row[own]], nan=_USUAL_GM_ERROR).mean()
+        scatter = t_quantile(len(height)) * np.linalg.norm(weight * (height - centre)) / slope
+        # All the heights were converted with one Id-Vg curve, so repeats do not reduce its error.
+        common = np.nan_to_num(self.cycles["gm_error"][self.row[own]], nan=_DEFAULT_GM_ERROR).mean()
         return around(centre, np.hypot(scatter, Z95 * common * centre))
 
     def _describe(
-        self, own: Bools, credited: Bools, others: list[tuple[Bools, Bools]], doubts: dict[str, Any]
-    ) -> dict[str, Any]:
-        """`others` holds `own` and `credited` under other likely assignments: like defects swap some."""
+        self, own: Bools, credited: Bools, others: list[tuple[Bools, Bools]], doubts: dict[str, object]
+    ) -> _DefectRow:
+        """Return the table row of one defect.
+
+        `own` marks its emissions, and `credited` also those that it shares with another defect. `others` has
+        the same two masks under other likely assignments, because similar defects can be confused. `doubts`
+        maps each reason not to trust the defect to whether it applies.
+        """
         cycles, amplitude = self.cycles, self._amplitude(own)
         moves = [self._amplitude(other).value - amplitude.value for other, _ in others if other.any()]
-        amplitude = plus(amplitude, between_imputations(moves))
-        blind = samples_needed(cycles["first_noise"], amplitude.value)
-        if cramped := np.isfinite(self._record(credited, blind).time).sum() < FEWEST_EMISSIONS:
-            blind = np.zeros(len(cycles))
-        record = self._record(credited, blind)
-        capture, emission, occupancy = record.constants([self._record(other, blind) for _, other in others])
-        certain = common_threshold(cycles["noise"][cycles.usable], cycles["detection_limit"][cycles.usable])
-        # Standby may empty a defect far faster than the read bias does, which the likelihood assumes.
+        amplitude = add_independent(amplitude, imputation_error(moves))
+        blind_samples = samples_needed(cycles["first_noise"], amplitude.value)
+        if too_few_clear := np.isfinite(self._record(credited, blind_samples).time).sum() < MIN_EMISSIONS:
+            blind_samples = np.zeros(len(cycles))
+        record = self._record(credited, blind_samples)
+        capture, emission, occupancy = record.constants(
+            [self._record(other, blind_samples) for _, other in others]
+        )
+        threshold = common_threshold(cycles["noise"][cycles.usable], cycles["detection_limit"][cycles.usable])
+        # The likelihood assumes the read bias throughout, but standby may empty a defect much faster.
         paused = np.median(cycles["pause"]) > 0.1 * np.median(record.end)
         tau = np.fmax(emission.value, emission.low)
-        kept_to_standby = paused and np.median(record.rest) < -np.log(_MOST_KEPT) * tau
+        kept_to_standby = paused and np.median(record.rest) < -np.log(_MAX_KEPT) * tau
         first_samples = np.median((cycles["delay"] + _CROWDED_SAMPLES * cycles["dt"])[cycles.usable])
         doubts = doubts | {
-            "near the detection limit": cramped or amplitude.value < certain,
+            "near the detection limit": too_few_clear or amplitude.value < threshold,
             "may be emptied in standby": kept_to_standby,
             "too fast for the sampling": tau < first_samples,
-            "often missing after long stress": occupancy < _LOW_OCCUPANCY,
+            "often missing after long stress": occupancy < _MIN_OCCUPANCY,
         }
         doubt = "; ".join(text for text, applies in doubts.items() if applies)
         return {
@@ -227,12 +291,15 @@ class _Device:
             "doubt": doubt,
         }
 
-    def _record(self, own: Bools, blind_samples: Floats) -> Record:
-        """Emissions in the first samples, where some would be missed, count as before the window."""
+    def _record(self, own: Bools, blind_samples: Floats) -> EmissionRecord:
+        """Return when a group emitted in each cycle.
+
+        A step within the first `blind_samples` could be missed, so the window is taken to start after them.
+        """
         cycles = self.cycles
         end = np.where(cycles.usable, cycles["delay"] + cycles["duration"], 0)
         start = np.fmin(cycles["delay"] + blind_samples * cycles["dt"], end)
         counted = own & (self.time + self.after > 2 * start[self.row])
         after, time = np.full((2, len(cycles)), np.nan)
         after[self.row[counted]], time[self.row[counted]] = self.after[counted], self.time[counted]
-        return Record(cycles["stress_time"], start, end, cycles.rest, after, time)
+        return EmissionRecord(cycles["stress_time"], start, end, cycles.rest, after, time)

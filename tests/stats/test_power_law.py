@@ -1,3 +1,5 @@
+"""The power law in the stress time, and the lifetime at the measured stress."""
+
 import numpy as np
 import pytest
 

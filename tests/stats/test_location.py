@@ -1,3 +1,5 @@
+"""The depth and the energies of RTN traps, from planted traps over bias and temperature."""
+
 from itertools import product
 
 import numpy as np
@@ -122,13 +124,13 @@ def test_amplitudes_may_be_currents_that_grow_with_the_gate_voltage():
     assert locate_traps(table).traps["sightings"].tolist() == [15, 15]
 
 
-def test_twins_are_not_passed_off_as_known():
+def test_two_equal_traps_are_reported_as_ambiguous():
     result = locate_traps(sightings([TRAP, TRAP], np.random.default_rng(0)))
     assert result.traps.empty
     assert "ambiguous" in result.warnings[0]
 
 
-def test_repeats_are_told_from_twins_by_the_trace_column():
+def test_repeats_are_told_from_equal_traps_by_the_trace_column():
     table = sightings([TRAP, TRAP], np.random.default_rng(0)).rename(columns={"planted": "trace"})
     assert locate_traps(table).traps["sightings"].tolist() == [len(table)]
 
@@ -169,13 +171,13 @@ def test_the_surface_potentials_share_is_taken_out():
 @pytest.mark.parametrize(
     ("change", "conditions", "warning"),
     [
-        ({"bend": 0.8}, {}, "stray"),
+        ({"bend": 0.8}, {}, "do not follow"),
         ({"depth": -0.2}, {}, "with the gate"),
         ({"depth": 1.2}, {"volts": (0.57, 0.585, 0.6, 0.615, 0.63)}, "deeper"),
         ({}, {"volts": (0.55, 0.6), "celsius": (40,)}, "too few"),
     ],
 )
-def test_what_the_model_cannot_vouch_for_is_untrusted(change, conditions, warning):
+def test_a_trap_that_the_model_does_not_describe_is_untrusted(change, conditions, warning):
     found = one(TRAP | change, **conditions)
     assert not found["trusted"]
     assert warning in found["warnings"]

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from labrtn import InputError
 from labrtn.stats import fit_bti
 from labrtn.stats.bti.lifetime.cet import _bivariate_cdf, periodic_occupancy
-from labrtn.stats.bti.lifetime.points import Cycle
+from labrtn.stats.bti.lifetime.points import UseCycle
 from labrtn.stats.results import estimates
 
 TEN_YEARS = 10 * 365.25 * 86400
@@ -87,7 +87,7 @@ def test_the_bivariate_normal_matches_scipy():
 
 def test_the_periodic_occupancy_matches_a_walk_through_every_period():
     rates = [tuple(10 ** np.random.default_rng(phase).uniform(-3, 2, (2, 30))) for phase in range(3)]
-    cycle = Cycle(np.array([1.0, 0.0, 2.0]), np.zeros(3), np.array([2.0, 3.0, 1.0]), duty=0.3, frequency=4)
+    cycle = UseCycle(np.array([1.0, 0.0, 2.0]), np.zeros(3), np.array([2.0, 3.0, 1.0]), duty=0.3, frequency=4)
     charged = np.zeros(30)
     for _, phase in itertools.product(range(5), range(3)):
         capture, emission = rates[phase]
