@@ -31,7 +31,14 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from labrtn import InputError, read_traces
 from labrtn.formats import on_grid, read_column
 from labrtn.sequences.recipe.schema import Recipe, builtin_recipes
-from tests.formats import test_binary, test_containers, test_doubts, test_keithley, test_layouts, test_reading
+from tests.formats import (
+    test_binary,
+    test_containers,
+    test_keithley,
+    test_layouts,
+    test_reading,
+    test_warnings,
+)
 from tests.formats.helpers import CLEAN, CURRENT, SECONDS
 
 MAX_CPU_S = 10
@@ -47,7 +54,7 @@ WORDS = [b"\0" * 4, b"\xff" * 4, b"\xff\xff\xff\x7f", b"\1\0\0\0", b"\0\0\0\1", 
 
 
 def samples(folder: Path) -> dict[str, list[bytes]]:
-    """Return sound files of every format, by suffix."""
+    """Return valid files of every format, by suffix."""
     containers = test_containers
     table = pd.DataFrame({"t": SECONDS[:40], "Id": CURRENT[:40]})
     savemat(folder / "plain.mat", test_binary.MATLAB["cell"] | test_binary.MATLAB["struct"])
@@ -64,7 +71,7 @@ def samples(folder: Path) -> dict[str, list[bytes]]:
     test_binary.workbook(folder, Data=test_binary.TABLE)
     texts = [*set(test_reading.SEEDS), *(test_layouts.Layout(seed).text() for seed in range(60))]
     texts += [test_keithley.buffer(stamps) for stamps in test_keithley.STAMPS] * 4
-    texts += [test_doubts.table("Time,Id (A)", stamps, CURRENT) for stamps in test_doubts.CLOCKS.values()]
+    texts += [test_warnings.table("Time,Id (A)", stamps, CURRENT) for stamps in test_warnings.CLOCKS.values()]
     found = {".csv": ["\n".join(text.split("\n")[:120]).encode() for text in sorted(texts)]}
     awkward = Path(test_binary.__file__).with_name("awkward")
     for path in sorted([*folder.iterdir(), *awkward.glob("*.[hct]*"), *builtin_recipes().values()]):
@@ -73,6 +80,7 @@ def samples(folder: Path) -> dict[str, list[bytes]]:
 
 
 def damaged_text(data: bytes, chance: random.Random) -> bytes:
+    """Return text with a few random lines inserted, deleted or overwritten."""
     lines = data.decode(errors="replace").split("\n")[: chance.choice([4, 12, 40, 120, 120])]
     for _ in range(chance.randint(1, 5)):
         k, scrap = chance.randrange(min(len(lines), chance.choice([3, 12, 120]))), chance.choice(SCRAPS)
@@ -93,6 +101,7 @@ def damaged_text(data: bytes, chance: random.Random) -> bytes:
 
 
 def damaged_bytes(data: bytes, chance: random.Random) -> bytes:
+    """Return a binary file with a few random bytes overwritten, and sometimes cut short."""
     if data.startswith(b"PK"):  # an archive's checksums would stop the damage before our parsers saw it
         with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(out := io.BytesIO(), "w") as target:
             victim = chance.choice(
@@ -112,6 +121,7 @@ def damaged_bytes(data: bytes, chance: random.Random) -> bytes:
 
 
 def attempt(path: Path, options: dict) -> str:
+    """Read a file, and return "read" or "refused". Any error other than InputError is a failure."""
     try:
         if path.suffix == ".yaml":
             Recipe.load(path)
@@ -131,6 +141,7 @@ def attempt(path: Path, options: dict) -> str:
 
 
 def write_case(files: dict[str, list[bytes]], seed: int, folder: Path) -> tuple[Path, dict]:
+    """Write the damaged file for a seed, and return it with the options for reading it."""
     chance = random.Random(seed)
     suffix = chance.choice([*files, *[".csv"] * 14, *[".yaml"] * 2])
     damage = damaged_text if suffix in (".csv", ".yaml") else damaged_bytes
@@ -155,6 +166,7 @@ def work(files: dict[str, list[bytes]], folder: Path, next_seed, last: int, coun
 
 
 def fuzz(minutes: float, first_seed: int, kept: Path) -> int:
+    """Try damaged files for this long, keep those that fail in the folder `kept`, and return their number."""
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         files = samples(Path(scratch))
     context = multiprocessing.get_context("fork")
@@ -197,6 +209,7 @@ def cpu_seconds(path: Path, text: str) -> float:
 
 
 def growth(folder: Path) -> int:
+    """Return the number of files whose reading time grows too fast when they are made four times as long."""
     pieces = [
         *'a1 ,;\t\n(["=.:-\\',
         "0A3F",

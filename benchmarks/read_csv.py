@@ -24,6 +24,7 @@ LAYOUTS = {
 
 
 def write(path: Path, row: str, rows: int) -> None:
+    """Write a CSV file of one trap, with `row` as the format of each line."""
     random = np.random.default_rng(0)
     heading = row.format(0, 0).replace("0.0000", "time_s", 1).replace("0.000000e+00", "current_A")
     with path.open("w", newline="") as file:
@@ -42,6 +43,7 @@ def seconds(read: Callable[[], object]) -> float:
 
 
 def compare(path: Path, options: dict[str, str]) -> tuple[float, float]:
+    """Check that labrtn and pandas read the same values, and return the best CPU seconds of each."""
     (trace,) = read_traces(path)
     frame = pd.read_csv(path, **options)
     np.testing.assert_allclose([trace.times, trace.values], frame[["time_s", "current_A"]].T, rtol=1e-12)

@@ -1,11 +1,11 @@
-"""How `labrtn analyze RUN` scales with cores and with the size of the run.
+"""Measures how `labrtn analyze RUN` scales with cores and with the size of the run.
 
     labrtn run bti-784 --sim --no-analyze --out bti
     python benchmarks/reanalysis.py cores bti
     python benchmarks/reanalysis.py memory bti --samples 300
 
-`cores` analyses the run on one core and then on two, and checks that the results are identical. `memory`
-analyses one copy of the run and then ten copies joined into one. `--samples` cuts their traces short, which
+`cores` analyzes the run on one core and then on two, and checks that the results are identical. `memory`
+analyzes one copy of the run and then ten copies joined into one. `--samples` cuts their traces short, which
 saves time and leaves the number of traces, devices and journal lines as it is. The run is not changed.
 """
 
@@ -32,6 +32,8 @@ from labrtn.store.writer import create_run
 
 @dataclass
 class Cost:
+    """The time and the memory that one command took."""
+
     wall: float
     cpu: list[float]  # seconds; the command's own first, then each worker's
     memory: list[float]  # peak MB, likewise
@@ -41,7 +43,8 @@ class Cost:
         return f"wall {self.wall:.1f} s, CPU {cpu} s, peak memory {memory} MB"
 
 
-def analyse(run: Path, into: Path, *options: str) -> Cost:
+def analyze(run: Path, into: Path, *options: str) -> Cost:
+    """Run `labrtn analyze` on a run, and measure it and its workers."""
     command = [sys.executable, "-m", "labrtn", "analyze", run, "--into", into, "--json", *options]
     began, cpu, memory = time.perf_counter(), {}, {}
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -57,8 +60,8 @@ def analyse(run: Path, into: Path, *options: str) -> Cost:
 
 
 def cores(run: Path, scratch: Path) -> None:
-    analyse(run, scratch, "--name", "warm", "--select", "trace<8")  # compiles the kernels
-    costs = [analyse(run, scratch, "--name", f"on{count}", "--workers", str(count)) for count in (1, 2)]
+    analyze(run, scratch, "--name", "warm", "--select", "trace<8")  # compiles the kernels
+    costs = [analyze(run, scratch, "--name", f"on{count}", "--workers", str(count)) for count in (1, 2)]
     print(f"one core:  {costs[0]}\ntwo cores: {costs[1]}")
     traces = compare_sets(run, scratch / "on1.jsonl", scratch / "on2.jsonl")["traces"]
     print(f"{traces['identical']:,} of {traces['in_both']:,} traces have identical results")
@@ -69,14 +72,17 @@ def memory(run: Path, scratch: Path, samples: int | None) -> None:
     totals = []
     for copies in (1, 10):
         traces = multiply(run, scratch / f"x{copies}", copies, samples)
-        cost = analyse(scratch / f"x{copies}", scratch / f"results{copies}", "--workers", "2")
+        cost = analyze(scratch / f"x{copies}", scratch / f"results{copies}", "--workers", "2")
         print(f"{traces:,} traces and sweeps: {cost}", flush=True)
         totals.append(sum(cost.memory))
     print(f"ten times the run takes {totals[1] / totals[0]:.2f} times the memory")
 
 
 def multiply(run: Path, out: Path, copies: int, samples: int | None) -> int:
-    """Each copy has devices of its own. Its chunks are links to the run's."""
+    """Make a run of several copies of a run, and return its number of traces.
+
+    Each copy has devices of its own. Its chunks are hard links to the original's, where the disk allows that.
+    """
     journal = Journal(run)
     reader, devices = SampleReader(run, journal.groups), journal.attributes["devices"]
     stride = max(devices["number"]) + 1

@@ -81,7 +81,7 @@ def on_grid(trace: Trace) -> tuple[Trace, float]:
         values = np.full(slots[-1] + 1, np.nan)
         values[slots] = trace.values
     times = trace.times[0] + dt * np.arange(len(values))
-    return replace(trace, times=times, values=values, apertures=None).noting(*notes), dt
+    return replace(trace, times=times, values=values, apertures=None).with_diagnostics(*notes), dt
 
 
 def _check_steady_rate(name: str, steps: Floats) -> None:

@@ -117,7 +117,7 @@ def _traces_of_all(tables: list[Table], options: ReadOptions) -> list[Trace]:
     ]
     if len(skips) > _MAX_SKIPS_SHOWN:
         skips[_MAX_SKIPS_SHOWN:] = [f"skipped {len(skips) - _MAX_SKIPS_SHOWN} more tables"]
-    return [trace.noting(*(note("skipped_table", text) for text in skips)) for trace in traces]
+    return [trace.with_diagnostics(*(note("skipped_table", text) for text in skips)) for trace in traces]
 
 
 def _is_named(table: Table) -> bool:

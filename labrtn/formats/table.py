@@ -75,7 +75,7 @@ class Column:
     def __str__(self) -> str:
         return repr(self.name) if self.name else self.title
 
-    def noting(self, *diagnostics: Diagnostic) -> Self:
+    def with_diagnostics(self, *diagnostics: Diagnostic) -> Self:
         """Return the column with these diagnostics added."""
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 

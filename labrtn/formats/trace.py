@@ -46,7 +46,7 @@ class Trace:
     warnings: tuple[str, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
 
-    def noting(self, *diagnostics: Diagnostic) -> Self:
+    def with_diagnostics(self, *diagnostics: Diagnostic) -> Self:
         """Return the trace with these diagnostics added, and their messages added to its warnings."""
         warnings = (*self.warnings, *(diagnostic.message for diagnostic in diagnostics))
         return replace(self, warnings=warnings, diagnostics=(*self.diagnostics, *diagnostics))

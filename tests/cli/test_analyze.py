@@ -312,7 +312,7 @@ def test_a_run_lists_its_traces_in_time_with_whole_warnings(here):
         ("run a.csv --out new", "a run is among"),
         ("run --method mcmc", "kind!=recovery"),
         ("run --name ../x", "cannot name"),
-        ("run --name online --method mle", "kept for"),
+        ("run --name online --method mle", "reserved for"),
         ("run --select device=9", "no trace"),
     ],
 )

@@ -15,7 +15,7 @@ ID = 1e-5 * np.log1p(np.exp((VG - 0.45) / 0.05))
 
 
 def rows(template, *columns):
-    """One line for each row; `{0}` is the first column, and by default they are MS and NA."""
+    """Return one line for each row. `{0}` is the first column, and the columns are MS and NA by default."""
     columns = [np.asarray(column).tolist() for column in columns or (MS, NA)]
     return "".join(template.format(*row) + "\n" for row in zip(*columns, strict=True))
 
@@ -119,16 +119,16 @@ NOISE = _RANDOM.normal(size=(4, COUNT))
 CURRENT = np.round(2000 - 100 * OCCUPIED + 5 * NOISE[0], 2) * 1e-9
 
 
-def doubts(trace):
-    """The codes that withhold trust. Each must be among the warnings, and name a flag."""
+def quality_codes(trace):
+    """Return the codes of the warnings that withhold trust, and check that each names a flag."""
     assert trace.warnings == tuple(diagnostic.message for diagnostic in trace.diagnostics)
     found = [diagnostic for diagnostic in trace.diagnostics if diagnostic.withholds_trust]
-    assert all(re.search("--(time|signal|dt)", doubt.message) for doubt in found), found
-    return [doubt.code for doubt in found]
+    assert all(re.search("--(time|signal|dt)", warning.message) for warning in found), found
+    return [warning.code for warning in found]
 
 
 def assert_is_the_record(traces, *, times=SECONDS, values=CURRENT, unit="A", atol=1e-6):
     (trace,) = traces
     np.testing.assert_allclose(trace.times, times, rtol=1e-9, atol=atol)
     np.testing.assert_allclose(trace.values, values, rtol=1e-6)
-    assert (trace.unit, trace.kind, doubts(trace)) == (unit, "rtn", [])
+    assert (trace.unit, trace.kind, quality_codes(trace)) == (unit, "rtn", [])

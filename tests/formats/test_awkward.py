@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from labrtn import read_traces
-from tests.formats.helpers import doubts
+from tests.formats.helpers import quality_codes
 
 FOLDER = Path(__file__).with_name("awkward")
 CASES = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_it_reads_right_with_no_doubt(name):
+def test_it_reads_right_with_no_warning(name):
     traces = read_traces(FOLDER / name)
     first, expected = traces[0], {key: value for key, value in CASES[name].items() if key != "about"}
     found = {
@@ -26,4 +26,4 @@ def test_it_reads_right_with_no_doubt(name):
     }
     assert {key: found[key] for key in expected} == expected
     assert len(traces) == 1 or "samples" not in expected
-    assert not any(map(doubts, traces))
+    assert not any(map(quality_codes, traces))

@@ -207,7 +207,7 @@ def test_a_pickle_is_never_loaded(tmp_path, name, write):
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_file_past_the_size_limit(tmp_path, monkeypatch):
+def test_a_file_over_the_size_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 100)
     with pytest.raises(InputError, match="limit of 100 bytes"):
         read(tmp_path, CLEAN)

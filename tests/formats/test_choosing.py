@@ -65,7 +65,7 @@ def test_nameless_columns_are_told_by_their_shape(tmp_path):
         ("", "--signal", {"signal": "2 (nA)", "time": "1 (ms)"}),
     ],
 )
-def test_a_doubt_names_the_flag_that_settles_it(tmp_path, heading, flag, options):
+def test_a_warning_names_the_flag_that_answers_it(tmp_path, heading, flag, options):
     text = f"{heading}\n" + rows("{0},{1},{2}", MS, NA, OTHER)
     with pytest.raises(InputError, match=flag):
         read(tmp_path, text)
@@ -123,7 +123,7 @@ def test_time_in_an_unknown_unit_is_no_time_base(tmp_path):
     assert "--dt" in trace.warnings[0]
 
 
-def test_a_bare_current_of_thousands_is_not_called_amperes(tmp_path):
+def test_a_unitless_current_of_thousands_is_not_called_amperes(tmp_path):
     (trace,) = read(tmp_path, CLEAN.replace(" (nA)", ""))
     assert trace.unit == ""
     assert '--signal "Id (nA)"' in trace.warnings[0]
@@ -300,7 +300,7 @@ def test_a_nameless_sweep_is_not_passed_off_as_a_trace(tmp_path, heading, option
 
 @pytest.mark.parametrize("voltage", [-VG, np.concatenate([VG, VG[::-1]])], ids=["falling", "double"])
 @pytest.mark.parametrize("options", [{}, {"dt": 1e-3, "signal": 2}])
-def test_nor_is_one_that_falls_or_turns(tmp_path, voltage, options):
+def test_a_nameless_sweep_that_falls_or_turns_is_no_trace_either(tmp_path, voltage, options):
     with pytest.raises(InputError, match="--kind sweep"):
         read(tmp_path, rows("{0},{1}", voltage, np.interp(abs(voltage), VG, ID)), **options)
 
@@ -317,7 +317,7 @@ def test_a_family_of_curves_is_split_by_its_bias(tmp_path):
     assert_is_the_sweep(traces[1])
 
 
-def test_each_current_goes_with_the_voltages_of_its_own_turn(tmp_path):
+def test_each_current_goes_with_the_voltages_of_its_own_repeat(tmp_path):
     heading = "DrainI(1),DrainV(1),GateV(1),DrainI(2),DrainV(2),GateV(2)\n"
     first, second = read(tmp_path, heading + rows("{1},0.1,{0},{1},-1,{2}", VG, ID, -VG))
     assert_is_the_sweep(first)

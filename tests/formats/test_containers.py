@@ -12,7 +12,7 @@ from nptdms import ChannelObject, TdmsWriter
 
 from labrtn import InputError
 from labrtn.formats import expand_paths, read_traces
-from tests.formats.helpers import COUNT, CURRENT, SECONDS, assert_is_the_record, doubts, read
+from tests.formats.helpers import COUNT, CURRENT, SECONDS, assert_is_the_record, quality_codes, read
 
 PACKED = np.rint((CURRENT - 2e-6) / 1e-11).astype(np.int16)
 ELAPSED = (10 * np.arange(COUNT)).astype("timedelta64[ms]")
@@ -39,13 +39,13 @@ def waveform(interval, unit="A"):
         ("stamps", "Untitled", STAMPS),
     ],
 )
-def test_tdms_stamps_outrank_the_increment(tmp_path, clock):
+def test_tdms_stamps_are_preferred_to_the_increment(tmp_path, clock):
     assert_is_the_record(read_traces(tdms(tmp_path, [clock, ("log", "Id", CURRENT, waveform(1.0))])))
 
 
-def test_tdms_with_only_the_default_increment_is_a_doubt(tmp_path):
+def test_tdms_with_only_the_default_increment_gives_a_warning(tmp_path):
     path = tdms(tmp_path, [("log", "Id", CURRENT, waveform(1.0))])
-    assert doubts(*read_traces(path)) == ["default_interval"]
+    assert quality_codes(*read_traces(path)) == ["default_interval"]
     assert_is_the_record(read_traces(path, dt=0.01))
 
 
@@ -80,11 +80,11 @@ def test_hdf5_packed_integers_are_unpacked(tmp_path, wrap):
     )
 
 
-def test_hdf5_counts_with_a_scale_of_unknown_meaning_are_a_doubt(tmp_path):
+def test_hdf5_counts_with_a_scale_of_unknown_meaning_give_a_warning(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["signal"] = np.rint(CURRENT / 1e-11).astype(int)
         file["signal"].attrs.update({"gain": 1e11, "sample_rate": 100})
-    assert doubts(*read_traces(tmp_path / "a.h5")) == ["unread_scale"]
+    assert quality_codes(*read_traces(tmp_path / "a.h5")) == ["unread_scale"]
     assert_is_the_record(read_traces(tmp_path / "a.h5", signal="signal (1e-11 A)"))
 
 

@@ -176,7 +176,7 @@ def test_commas_both_within_and_between_numbers_are_refused(tmp_path, text):
 @pytest.mark.parametrize(
     ("times", "cell", "value"), [("0.5", "1,234", 1234), ("0,5", "1.234", 1234), ("1", "1,234", 1.234)]
 )
-def test_a_doubtful_mark_follows_the_other_numbers_and_is_reported(tmp_path, times, cell, value):
+def test_an_ambiguous_decimal_mark_follows_the_other_numbers_and_is_reported(tmp_path, times, cell, value):
     (trace,) = read(tmp_path, f"t (s);f (Hz)\n{times};{cell}\n2;{cell}\n3;7\n")
     assert trace.values.tolist() == [value, value, 7]
     assert cell in trace.warnings[0]

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 
 from labrtn.formats.readers.text import delimited
-from tests.formats.helpers import COUNT, CURRENT, NOISE, OCCUPIED, SECONDS, assert_is_the_record, doubts, read
+from tests.formats.helpers import (
+    COUNT,
+    CURRENT,
+    NOISE,
+    OCCUPIED,
+    SECONDS,
+    assert_is_the_record,
+    quality_codes,
+    read,
+)
 
 START = datetime.datetime(2024, 3, 5, 23, 59, 58, 370_000)
 TOP = "Style,Standard\nAppend Mode,1\nFill Mode,1\nCapacity,100000\nCount,{}\nBase Time Seconds,1709683198\n"
@@ -66,7 +75,7 @@ def test_with_a_forced_current_the_reading_is_a_voltage_that_traps_raise(tmp_pat
     assert_is_the_record(traces, values=volts, unit="V")
     assert traces[0].quantity == "vth"
     (ramp,) = read(tmp_path, buffer("relative", volts, ("Volt DC", "Amp DC"), 1e-6 * (1 + SECONDS)))
-    assert doubts(ramp) == ["unsteady_source"]
+    assert quality_codes(ramp) == ["unsteady_source"]
 
 
 def test_a_swept_source_gives_a_sweep(tmp_path):
@@ -88,9 +97,9 @@ def test_a_stray_unit_costs_at_most_its_own_sample(tmp_path):
     assert_is_the_record(traces, values=np.where(np.arange(COUNT) == 1, np.nan, CURRENT))
 
 
-def test_readings_in_compliance_are_a_doubt_until_the_user_accepts_them(tmp_path):
+def test_readings_in_compliance_give_a_warning_until_the_user_accepts_them(tmp_path):
     text = buffer("relative", limited=range(7))
-    assert doubts(*read(tmp_path, text)) == ["in_compliance"]
+    assert quality_codes(*read(tmp_path, text)) == ["in_compliance"]
     assert_is_the_record(read(tmp_path, text, signal="Reading"))
 
 

@@ -1,4 +1,4 @@
-"""A known trace, written in a random layout, reads back right or has its doubt named."""
+"""A known trace, written in a random layout, reads back correctly or gets a warning."""
 
 import datetime
 import re
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from labrtn import InputError
-from tests.formats.helpers import doubts, read
+from tests.formats.helpers import quality_codes, read
 
 PREFIXES = {"": 1, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9, "p": 1e-12}
 STYLES = ["{} ({})", "{} [{}]", "{}({})", "{}/{}", "{}_{}", "{}_{}_", "{}..{}.", "{} in {}"]
@@ -129,9 +129,9 @@ def outcome(folder, seed):
     try:
         traces = read(folder, layout.text().encode(layout.pick(["utf-8", "utf-8-sig", "cp1252", "utf-16"])))
     except InputError as error:
-        return "refused" if re.search("--(time|signal|dt)", str(error)) else "refused with no cure"
-    if all(doubts(trace) or trace.times is None for trace in traces):
-        return "right, in doubt" if layout.is_right(traces) else "doubt named"
+        return "refused" if re.search("--(time|signal|dt)", str(error)) else "refused with no advice"
+    if all(quality_codes(trace) or trace.times is None for trace in traces):
+        return "right, with a warning" if layout.is_right(traces) else "wrong, with a warning"
     return "right" if layout.is_right(traces) else "silently wrong"
 
 
@@ -139,6 +139,6 @@ def outcome(folder, seed):
 def test_a_random_layout_is_never_silently_wrong(tmp_path, first):
     outcomes = {seed: outcome(tmp_path, seed) for seed in range(first, first + 100)}
     assert not {
-        seed: word for seed, word in outcomes.items() if word in ("silently wrong", "refused with no cure")
+        seed: word for seed, word in outcomes.items() if word in ("silently wrong", "refused with no advice")
     }
-    assert Counter(outcomes.values())["right"] >= 65  # to doubt everything would not do
+    assert Counter(outcomes.values())["right"] >= 65  # a warning on every file must not pass

@@ -36,3 +36,6 @@ def test_a_heading_gives_its_role_and_scale(heading, role, scale):
     name, unit = split_heading(heading)
     assert role_of(name, unit.symbol if unit else "") is role
     assert (unit and unit.scale) == (scale and pytest.approx(scale, rel=1e-12, abs=0))
+
+
+"""The role and the unit that a column's heading gives."""

@@ -46,3 +46,6 @@ def test_an_absolute_pattern(lab):
 def test_finding_nothing_is_an_error(lab, argument, message):
     with pytest.raises(InputError, match=message):
         expand_paths([argument])
+
+
+"""How files, folders and patterns on a command line become a list of files."""

@@ -32,7 +32,7 @@ def test_a_column_is_found_and_scaled(tmp_path, text, unit, scale):
     assert (numbers.unit, numbers.warnings) == (unit, ())
 
 
-def test_a_doubt_about_the_column_names_the_flag(tmp_path):
+def test_a_warning_about_the_column_names_the_flag(tmp_path):
     path = save(tmp_path, "a,b\n1.5,7\n0.25,\n4,2\n")
     with pytest.raises(InputError, match="--column: 1 'a', 2 'b'"):
         read_column(path)
@@ -82,7 +82,7 @@ def damaged(chance):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_damaged_text_ends_in_sound_traces_or_an_input_error(tmp_path, monkeypatch, seed):
+def test_damaged_text_ends_in_valid_traces_or_an_input_error(tmp_path, monkeypatch, seed):
     chance = random.Random(seed)
     results = 0
     for _ in range(120):

@@ -62,3 +62,6 @@ def test_a_pause_of_a_day_does_not_fill_the_memory():
 def test_what_has_no_grid_is_refused(fields, message):
     with pytest.raises(InputError, match=message):
         on_grid(Trace(name="a", values=VALUES, **fields))
+
+
+"""How `on_grid` puts a trace on an even time grid."""

@@ -187,3 +187,6 @@ def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, suffix, rows):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(tmp_path.iterdir()) == []
+
+
+"""Exported tables and traces keep their values and units, and their text stays text."""

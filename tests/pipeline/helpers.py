@@ -19,7 +19,7 @@ GATES = np.linspace(0, 1.2, 61)
 
 @cache
 def _original():
-    """Four devices, each with a sweep, an RTN trace and two recoveries."""
+    """Make a run of four devices, each with a sweep, an RTN trace and two recoveries."""
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     rtn = {"rtn": READ | {"duration": 5, "interval": 0.01}}
@@ -32,7 +32,7 @@ def copy_of_run(folder):
 
 
 def lines(run, name):
-    """A set's result lines in the order written, repeats included."""
+    """Return a set's result lines in the order written, repeats included."""
     return ResultReader(run, name).refresh()
 
 
@@ -41,7 +41,7 @@ def keys(run, name):
 
 
 def drain_current(vg, shift=0.0):
-    """A smooth transistor whose gm is 20 uS well above threshold."""
+    """Return the current of a smooth transistor whose gm is 20 uS well above threshold."""
     return 20e-6 * 0.04 * np.logaddexp(0, (vg - VTH - shift) / 0.04)
 
 

@@ -57,7 +57,7 @@ def test_a_set_never_mixes_settings_or_versions(run, monkeypatch):
     assert len(keys(run, "x")) == 3
 
 
-def test_it_carries_on_after_an_interruption_and_a_torn_line(run, expected):
+def test_it_continues_after_an_interruption_and_a_partly_written_line(run, expected):
     def stop(done, total):
         if done == 7:
             raise KeyboardInterrupt
@@ -93,7 +93,7 @@ def test_a_trace_that_failed_is_tried_again(run, expected):
 
 
 @pytest.mark.parametrize(("line", "redone"), [(0, 16), (1, 1)])
-def test_a_damaged_set_is_mended(run, expected, line, redone):
+def test_a_damaged_set_is_repaired(run, expected, line, redone):
     reanalyze(run, name="x")
     file, seen = run / "results/x.jsonl", []
     stored = file.read_bytes().splitlines(keepends=True)
@@ -104,7 +104,7 @@ def test_a_damaged_set_is_mended(run, expected, line, redone):
     assert sorted(map(str, lines(run, "x"))) == sorted(map(str, expected))
 
 
-def test_a_running_run_is_analysed_as_far_as_it_goes(run, expected, caplog):
+def test_a_running_run_is_analyzed_as_far_as_it_goes(run, expected, caplog):
     events = list(Journal(run).events())
     cut = [n for n, event in enumerate(events) if event["event"] == "trace"][10]
     (run / "journal.jsonl").unlink()
@@ -152,12 +152,12 @@ def test_a_set_kept_elsewhere_fits_only_its_own_run(run, tmp_path):
         reanalyze(other, name="x", into=tmp_path / "sets")
 
 
-def test_a_follower_turns_to_the_online_set_when_it_appears(run):
+def test_a_reader_changes_to_the_online_set_when_it_appears(run):
     reanalyze(run, name="x", select="trace=0")
-    follower = ResultReader(run)
-    assert (len(follower.refresh()), follower.name) == (3, "x")
+    reader = ResultReader(run)
+    assert (len(reader.refresh()), reader.name) == (3, "x")
     reanalyze(run, name="online", select="kind=idvg")
-    assert (len(follower.refresh()), len(follower.done), follower.name) == (4, 4, "online")
+    assert (len(reader.refresh()), len(reader.done), reader.name) == (4, 4, "online")
 
 
 def test_a_stored_line_can_be_fitted_again_with_its_sets_settings(run):
@@ -188,3 +188,6 @@ def test_memory_does_not_grow_with_the_number_of_traces(run, expected, monkeypat
     peak(range(8, 10))  # fills the caches
     small, large = peak(range(10, 60)), peak(range(60, 660))
     assert large - small < 100 * 600  # bytes a trace; its journal entry alone takes over 2,000
+
+
+"""Result sets: how they are made, continued, repaired, and kept outside a read-only run."""

@@ -88,6 +88,9 @@ def test_a_name_with_another_unit_is_refused():
         NamePattern("d_{stress_time}").read(Path("d_5V.csv"))
 
 
-def test_namesakes_get_distinct_labels():
+def test_files_of_one_name_get_distinct_labels():
     files = map(Path, ["w/a/x.csv", "w/b/c/x.csv", "w/a/x.txt", "w/a/y.csv"])
     assert sorted(labels(list(files)).values()) == ["a/x.csv", "a/x.txt", "b/c/x", "y"]
+
+
+"""The conditions of `--select`, and the file-name patterns of `--names`."""

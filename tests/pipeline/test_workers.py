@@ -1,4 +1,4 @@
-"""Every way of sharing the work gives the numbers of one process, whichever worker dies."""
+"""Local workers and a Dask cluster give the same results as one process, even if a worker dies."""
 
 import json
 import os
@@ -81,7 +81,7 @@ def test_an_unguarded_script_runs_once_and_its_neighbours_are_not_imported(run, 
         ([task(10_000, method="mcmc")] * 4, 8),
     ],
 )
-def test_workers_start_only_when_they_pay(monkeypatch, tasks, count):
+def test_workers_start_only_for_enough_work(monkeypatch, tasks, count):
     monkeypatch.setattr(workers, "available_cores", lambda: 8)
     chosen, rest = workers.Executor()._choose_worker_count(iter(tasks))
     assert (chosen, list(rest)) == (count, tasks)

@@ -85,7 +85,7 @@ def test_a_newer_format_is_refused(run):
         labrtn.open_run(run)
 
 
-def test_a_line_torn_anywhere_is_neither_read_nor_kept(tmp_path):
+def test_a_line_cut_off_anywhere_is_neither_read_nor_kept(tmp_path):
     def append(entry):
         writer = LineWriter(path)
         writer.append(entry)
@@ -127,3 +127,6 @@ def test_a_run_made_before_a_column_existed_opens_and_resumes(tmp_path, monkeypa
     assert run.traces["aperture"].isna().tolist() == [True, True, False, False]
     assert run.data["recovery"]["aperture"].attrs["units"] == "s"
     assert list(find_damage(path)) == []
+
+
+"""Any damage to a stored run is found and named, and leaves the rest of the run readable."""

@@ -84,7 +84,7 @@ def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], al
         text = f"{signal.column} is held constant, so {found} was read as the signal; --signal picks another"
         # At a forced current, a trapped charge raises the voltage, as it does the threshold.
         role = Role.VTH if responses[0].symbol == "V" else Role.CURRENT
-        return replace(found, known_role=role).noting(note("forced_column", text))
+        return replace(found, known_role=role).with_diagnostics(note("forced_column", text))
     switching = [o for o in others if len(o.steps) == 2 and (o in opposite or not signal.is_autocorrelated)]
     if signal.column.role is Role.LEAKAGE:  # taken only for want of a better name
         switching += [o for o in others if o.spread > _MAX_STEADY_SPREAD and o.is_autocorrelated]
@@ -95,4 +95,4 @@ def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], al
         f"{signal.column} is steady, but {other.column} {'switches' if other.steps else 'moves'}; "
         f"say which is the signal with --signal {signal.column.number} or --signal {other.column.number}"
     )
-    return signal.column.noting(Diagnostic("rival_signal", text))
+    return signal.column.with_diagnostics(Diagnostic("rival_signal", text))

@@ -77,7 +77,7 @@ def sweep_traces(
             swept=swept.role.name.lower() if swept.role in TERMINALS else "",
             bias=bias,
             chosen=f"swept voltage from {swept} ({voltage_unit}), signal from {signal} ({unit_text})",
-        ).noting(*_without_answered(own, options, signal))
+        ).with_diagnostics(*_without_answered(own, options, signal))
 
 
 def time_traces(
@@ -136,7 +136,7 @@ def time_traces(
                 is_shift=quantity == "vth" and bool(re.search(_SHIFT_NAME, signal.name)),
                 bias=bias,
                 chosen=f"{time_text}, signal from {signal} ({unit_text})",
-            ).noting(*_without_answered(own, options, signal, clock))
+            ).with_diagnostics(*_without_answered(own, options, signal, clock))
 
 
 def _apertures(table: Table, start: int, stop: int, rows: Rows) -> Floats | None:

@@ -135,7 +135,7 @@ def _channel_parts(
                 f"the scaling of {column} changes at sample {first + 1}, and the last is applied to all; "
                 f'if that is right, give --signal "{column.title} (UNIT)"'
             )
-            column = column.noting(Diagnostic("unread_scale", text))
+            column = column.with_diagnostics(Diagnostic("unread_scale", text))
         now |= changed
         interval = scale * float(now.get("wf_increment", 0.0))
         unit = any_unit(str(now.get("unit_string", ""))) or column.unit
@@ -144,7 +144,7 @@ def _channel_parts(
         start += interval * (end - first)
     if len(parts) > 1:
         text = f"{column} changes its interval or unit, and was cut into {len(parts)} traces"
-        column = column.noting(note("split_channel", text))
+        column = column.with_diagnostics(note("split_channel", text))
     for (first, begins, interval, unit), (end, *_) in pairwise([*parts, (length, 0.0, 0.0, None)]):
         part = replace(column, raw=column.raw[first:end], unit=unit)
         yield _ChannelPart(group, first, part, begins, interval if 0 < interval < np.inf else None)

@@ -91,7 +91,7 @@ def _tables_of(variables: dict[str, Variable], texts: dict[str, str], name: str)
         return any_unit(variables[key].unit or beside)
 
     def column(key: str, number: int, values: NDArray[Any], heading: str) -> Column:
-        return column_of(heading, number, values, unit_of(key)).noting(*variables[key].diagnostics)
+        return column_of(heading, number, values, unit_of(key)).with_diagnostics(*variables[key].diagnostics)
 
     shared = Table([], kind=texts.get("kind", ""), quantity=texts.get("quantity", ""))
     for key, array in arrays.items():

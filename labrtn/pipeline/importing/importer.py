@@ -27,6 +27,7 @@ from labrtn.store.apertures import aperture_entry
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import SWEEP
 
+_RTN_IN_NAME = re.compile(r"(?<![a-z])rt[ns](?![a-z])")  # the word RTN or RTS
 _MIN_UNIX_TIME = 1e9  # s; a larger time is a date, as no recovery is recorded for thirty years
 
 
@@ -55,7 +56,7 @@ class _File:
 
     path: Path
     label: str
-    conditions: Json
+    conditions: TraceEntry
     idvg: Path | None = None
 
 
@@ -90,7 +91,7 @@ class Importer:
         files, errors = [], {}
         for path, label in labels(paths).items():
             try:
-                conditions = self._options.conditions | (self._pattern.read(path) if self._pattern else {})
+                conditions = self._conditions(path)
                 files.append(_File(path, label, conditions, self._idvg_for(path, conditions)))
             except InputError as error:
                 errors[path] = error
@@ -101,17 +102,21 @@ class Importer:
         given = {path: position for position, path in enumerate(paths)}
         return sorted(
             files,
-            key=lambda f: (*(f.conditions.get(name, 0) for name in ("cycle", "stress_time")), given[f.path]),
+            key=lambda f: (f.conditions.get("cycle", 0), f.conditions.get("stress_time", 0), given[f.path]),
         )
 
-    def _idvg_for(self, path: Path, conditions: Json) -> Path | None:
-        """Return the file of sweeps for a data file.
+    def _conditions(self, path: Path) -> TraceEntry:
+        """Return the conditions that the user gave, overridden by those in the file's name."""
+        conditions: Json = self._options.conditions | (self._pattern.read(path) if self._pattern else {})
+        if "device" in conditions:  # in an entry, `device` is the number that `_numbers` gives
+            conditions["label"] = conditions.pop("device")
+        return cast(TraceEntry, conditions)
 
-        If it is not in the current folder, look beside that file.
-        """
+    def _idvg_for(self, path: Path, conditions: TraceEntry) -> Path | None:
+        """Return the file of sweeps for a data file: in the current folder, or else beside that file."""
         if not self._options.idvg:
             return None
-        source = Path(self._options.idvg.replace("{device}", conditions.get("device", ""))).expanduser()
+        source = Path(self._options.idvg.replace("{device}", conditions.get("label", ""))).expanduser()
         return source if source.exists() else path.parent / source
 
     def _import_file(self, file: _File) -> Iterator[Imported]:
@@ -135,34 +140,12 @@ class Importer:
 
     def _import_trace(self, file: _File, trace: Trace) -> Iterator[Imported]:
         """Yield a trace in time, preceded by its sweep if that has not been imported yet."""
-        entry: Json = dict(file.conditions)
         notes = list(trace.warnings)
-        kind_is_known = "kind" in self._options.reading or re.search(
-            r"(?<![a-z])rt[ns](?![a-z])", file.label.lower()
-        )
-        if trace.kind == "rtn" and "stress_time" in entry and not kind_is_known:
+        kind_is_known = "kind" in self._options.reading or bool(_RTN_IN_NAME.search(file.label.lower()))
+        if trace.kind == "rtn" and "stress_time" in file.conditions and not kind_is_known:
             trace = replace(trace, kind="recovery")
-            notes.append(
-                "analyzed as a recovery, because it has a stress time; if it is RTN, give --kind rtn"
-            )
-        entry["kind_guessed"] = not kind_is_known
-        if trace.times is None or trace.kind == "rtn":
-            entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # raises if it has no time base
-        elif len(trace.times) > 1:
-            entry["dt"] = float(np.median(np.diff(trace.times)))
-        assert trace.times is not None
-        entry["duration"] = float(trace.times[-1] - trace.times[0]) + entry.get("dt", 0.0)
-        entry["vg"] = _bias(trace, "gate", entry.get("vg"), notes)
-        entry["vd"] = _bias(trace, "drain", entry.get("vd"), notes)
-        stress_time = entry.pop("stress_time", None)
-        if trace.kind != "rtn":
-            entry |= {"stress_planned": stress_time, "stress_time": stress_time}
-        if trace.apertures is not None and "aperture" not in entry:
-            entry |= {"aperture": float(trace.apertures[0]), **aperture_entry(trace.apertures)}
-        if trace.is_shift:
-            entry["is_shift"] = True
-        if trace.kind == "recovery":
-            entry["delay"] = _delay(trace.times, notes)
+            notes.append("read as a recovery, because it has a stress time; if it is RTN, give --kind rtn")
+        entry = _describe_trace(trace, file.conditions, notes) | {"kind_guessed": not kind_is_known}
         curve = None
         if file.idvg and trace.quantity == "current":
             sweep = matching_sweep(self._read_idvg(file.idvg), file.idvg, entry["vd"], trace, notes)
@@ -171,24 +154,27 @@ class Importer:
                 source = _File(file.idvg, folder + file.idvg.stem, file.conditions)
                 yield (curve := self._import_sweep(source, sweep, is_idvg=True))
             entry["curve"] = curve.entry["row"]
-            doubts = [
+            # If the sweep may have been misread, the shifts that it gives cannot be trusted either.
+            inherited = [
                 replace(d, message=f"--idvg: {d.message}") for d in sweep.diagnostics if d.withholds_trust
             ]
-            entry["doubts"] = stored_quality_warnings([*trace.diagnostics, *doubts])
-            notes += [doubt.message for doubt in doubts]
-        yield self._finish(
-            file, trace, trace.times, self._assign_numbers(entry, trace) | {"notes": notes}, curve
-        )
+            entry["doubts"] = stored_quality_warnings([*trace.diagnostics, *inherited])
+            notes += [warning.message for warning in inherited]
+        entry |= self._numbers(entry, trace)
+        assert trace.times is not None
+        yield self._finish(file, trace, trace.times, entry | {"notes": notes}, curve)
 
-    def _assign_numbers(self, entry: Json, trace: Trace) -> Json:
-        """Add the numbers of the device, step and cycle. Traces of one kind and condition share a step."""
-        label = entry.get("device")
-        identity = (label, entry.get("type"), entry.get("geometry")) if label else object()
+    def _numbers(self, entry: TraceEntry, trace: Trace) -> TraceEntry:
+        """Return a trace's `device`, `step` and `cycle`. Traces of one kind and condition share a step."""
+        identity = (
+            (entry["label"], entry.get("type"), entry.get("geometry")) if "label" in entry else object()
+        )
         device = self._devices.setdefault(identity, len(self._devices))
         conditions = trace.kind, trace.unit, *map(entry.get, ("vg", "vd", "stress_vg", "temperature_c"))
         step = self._steps.setdefault(conditions, len(self._steps))
-        cycle, self._cycles[device, step] = self._cycles[device, step], self._cycles[device, step] + 1
-        return {"cycle": cycle} | entry | {"kind": trace.kind, "label": label, "device": device, "step": step}
+        cycle = entry.get("cycle", self._cycles[device, step])
+        self._cycles[device, step] += 1
+        return {"device": device, "step": step, "cycle": cycle}
 
     def _import_sweep(self, file: _File, trace: Trace, *, is_idvg: bool) -> Imported:
         """Return an Id-Vg sweep. `is_idvg` says that it comes from the file that --idvg names."""
@@ -201,18 +187,18 @@ class Importer:
             )
         assert trace.voltage is not None
         vd = _bias(trace, "drain", None, [])
-        entry = {"kind": SWEEP, "vd": file.conditions.get("vd") if vd is None else vd}
+        entry: TraceEntry = {"kind": SWEEP, "vd": file.conditions.get("vd") if vd is None else vd}
         imported = self._finish(file, trace, trace.voltage, entry | {"notes": list(trace.warnings)})
         if is_idvg:
             self._curves[file.path.resolve(), trace.name] = imported
         return imported
 
     def _finish(
-        self, file: _File, trace: Trace, axis: Floats, more: Json, curve: Imported | None = None
+        self, file: _File, trace: Trace, axis: Floats, more: TraceEntry, curve: Imported | None = None
     ) -> Imported:
         """Add to the keys in `more` those that every imported trace has, and give it the next row."""
         status = np.where(np.isnan(trace.values), 0, ord("N")).astype(np.uint8)
-        entry = {
+        entry: TraceEntry = {
             "row": self._rows[more["kind"]],
             "name": file.label + trace.name.removeprefix(file.path.stem),
             "source": str(file.path),
@@ -222,10 +208,35 @@ class Importer:
             "doubts": stored_quality_warnings(trace.diagnostics),
             "flags": 0,
             "n_valid": len(trace.values),
-            **{name: value for name, value in more.items() if value is not None},
+            **more,
         }
+        known = cast(TraceEntry, {name: value for name, value in entry.items() if value is not None})
         self._rows[more["kind"]] += 1
-        return Imported(cast(TraceEntry, entry), StoredSamples(trace.values, axis, status), curve)
+        return Imported(known, StoredSamples(trace.values, axis, status), curve)
+
+
+def _describe_trace(trace: Trace, conditions: TraceEntry, notes: list[str]) -> TraceEntry:
+    """Return the conditions with a trace's kind, sampling and bias added. Append any warning to `notes`."""
+    entry = conditions | {"kind": trace.kind}
+    if trace.times is None or trace.kind == "rtn":
+        entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # raises if it has no time base
+    elif len(trace.times) > 1:
+        entry["dt"] = float(np.median(np.diff(trace.times)))
+    assert trace.times is not None
+    entry["duration"] = float(trace.times[-1] - trace.times[0]) + entry.get("dt", 0.0)
+    entry["vg"] = _bias(trace, "gate", entry.get("vg"), notes)
+    entry["vd"] = _bias(trace, "drain", entry.get("vd"), notes)
+    if trace.kind == "rtn":
+        entry.pop("stress_time", None)
+    elif "stress_time" in entry:
+        entry["stress_planned"] = entry["stress_time"]
+    if trace.apertures is not None and "aperture" not in entry:
+        entry |= {"aperture": float(trace.apertures[0]), **aperture_entry(trace.apertures)}
+    if trace.is_shift:
+        entry["is_shift"] = True
+    if trace.kind == "recovery":
+        entry["delay"] = _delay(trace.times, notes)
+    return entry
 
 
 def _bias(trace: Trace, terminal: str, stated: float | None, notes: list[str]) -> float | None:

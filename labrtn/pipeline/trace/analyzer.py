@@ -121,7 +121,7 @@ class TraceAnalyzer:
             return samples.axis, signals.normalize_sign(signal, entry["kind"])
         if signal.unit != "A":
             unit = f"in {signal.unit}" if signal.unit else "of unknown unit"
-            return samples.axis, signal.noting(
+            return samples.axis, signal.with_note(
                 "not_converted",
                 f"The signal is {unit}, so it was not converted to threshold shifts. "
                 'If it is a current, give its unit, as in --signal "COLUMN (nA)".',

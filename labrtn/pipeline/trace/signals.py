@@ -37,7 +37,7 @@ class PreparedSignal:
         """The messages of the diagnostics."""
         return tuple(diagnostic.message for diagnostic in self.diagnostics)
 
-    def noting(self, code: str, message: str) -> "PreparedSignal":
+    def with_note(self, code: str, message: str) -> "PreparedSignal":
         """Return the signal with one more diagnostic, which leaves the result trusted."""
         note = Diagnostic(code, message, withholds_trust=False)
         return replace(self, diagnostics=(*self.diagnostics, note))
@@ -71,7 +71,7 @@ def normalize_sign(signal: PreparedSignal, kind: str) -> PreparedSignal:
     peaks_below = -finite.min() > finite.max()
     if (moves_backwards.get(kind, is_negative) and peaks_below) or (signal.is_shift and is_negative):
         signal = replace(signal, values=-signal.values)
-        signal = signal.noting(
+        signal = signal.with_note(
             "negated", "The threshold is negative, so its sign was reversed: a trapped charge now raises it."
         )
     return replace(signal, is_shift=signal.is_shift or abs(level) <= _MAX_SHIFT)
@@ -106,13 +106,13 @@ def convert_with_curve(
     off_curve = np.count_nonzero(np.isnan(shift) & ~np.isnan(signal.values))
     if off_curve > _MAX_OFF_CURVE * len(shift):
         what = "currents lie" if np.isfinite(curve.current(read_vg)) or vg is None else "gate voltage lies"
-        return signal.noting(
+        return signal.with_note(
             "not_converted", f"The {what} outside the Id-Vg curve, so amplitudes are in amperes."
         )
     details: ResultLine = {"gm": float(curve.gm(read_vg)), "gm_error": float(curve.gm_error(typical_vg))}
     shifts = PreparedSignal(shift, "V", "vth", is_shift=vg is not None, details=details)
     note = f"{off_curve} samples lie outside the Id-Vg curve."
-    return shifts.noting("off_curve", note) if off_curve else shifts
+    return shifts.with_note("off_curve", note) if off_curve else shifts
 
 
 def _gate_for(current: float, curve: TransferCurve, gates: Floats) -> float:

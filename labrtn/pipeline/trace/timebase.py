@@ -44,7 +44,7 @@ def rtn_samples(entry: TraceEntry, times: Floats, signal: PreparedSignal, settin
         if len(gaps := find_gaps(times[timed])):
             lost = engineering(intervals[gaps - 1].sum(), "s")
             message = f"{len(gaps)} gaps in the time stamps last {lost} in all; steps within them are missed."
-            signal = signal.noting("gaps", message)
+            signal = signal.with_note("gaps", message)
         stamps = (
             None if np.ptp(intervals) < _EVEN_SPREAD * intervals.mean() else times[timed] - times[timed][0]
         )

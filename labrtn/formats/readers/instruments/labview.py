@@ -37,7 +37,9 @@ def apply(table: Table, settings: HeaderSettings) -> None:
         x_unit = Unit({"time": "s", "frequency": "Hz"}.get(dimension, dimension))
         if is_axis:
             is_default = len(table) > 1 and np.all(np.diff(column.raw) == 1)
-            columns.append(replace(column, unit=x_unit).noting(*[DEFAULT_INTERVAL] * bool(is_default)))
+            columns.append(
+                replace(column, unit=x_unit).with_diagnostics(*[DEFAULT_INTERVAL] * bool(is_default))
+            )
             continue
         start, step = number_in(setting(settings, "x0", k)) or 0.0, number_in(setting(settings, "delta_x", k))
         if not has_stamps and step and (start, step) != axis:
@@ -45,7 +47,7 @@ def apply(table: Table, settings: HeaderSettings) -> None:
                 raise InputError(f"X0 and Delta_X of {column} are out of range")
             axis = (start, step)
             stamps = Column("X_Value", 1, start + step * np.arange(len(table)), x_unit)
-            columns.append(stamps.noting(DEFAULT_INTERVAL) if step == 1 else stamps)
+            columns.append(stamps.with_diagnostics(DEFAULT_INTERVAL) if step == 1 else stamps)
         columns.append(replace(column, unit=any_unit(setting(settings, "y_unit_label", k)) or column.unit))
     table.columns, table.channels = columns, True
 

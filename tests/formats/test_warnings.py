@@ -1,4 +1,4 @@
-"""A reading is right, or its doubt is named along with the flag that settles it."""
+"""A file is read correctly, or gets a warning that names the flag with which the user can answer it."""
 
 import datetime
 
@@ -14,7 +14,7 @@ from tests.formats.helpers import (
     OCCUPIED,
     SECONDS,
     assert_is_the_record,
-    doubts,
+    quality_codes,
     read,
     rows,
 )
@@ -69,7 +69,7 @@ def test_a_read_back_of_the_bias_is_not_the_signal(tmp_path, current, voltage):
     ],
     ids=["settling", "hum", "spike", "last digit", "ground", "temperature"],
 )
-def test_a_device_without_traps_raises_no_doubt(tmp_path, other):
+def test_a_device_without_traps_gives_no_warning(tmp_path, other):
     assert_is_the_record(
         read(tmp_path, table(f"t (s),Id (A),{other[0]}", SECONDS, QUIET, other[1])), values=QUIET
     )
@@ -85,10 +85,10 @@ def test_a_device_without_traps_raises_no_doubt(tmp_path, other):
         ("Id (A),Vg (V),Vd (V)", (FORCED, VOLTAGE, VOLTAGE / 2)),
     ],
 )
-def test_a_close_rival_for_the_signal_is_a_doubt(tmp_path, heading, columns):
+def test_a_second_likely_signal_gives_a_warning(tmp_path, heading, columns):
     text = table(f"t (s),{heading}", SECONDS, *columns)
-    assert "rival_signal" in doubts(read(tmp_path, text)[0])
-    assert doubts(read(tmp_path, text, signal=3)[0]) == []
+    assert "rival_signal" in quality_codes(read(tmp_path, text)[0])
+    assert quality_codes(read(tmp_path, text, signal=3)[0]) == []
 
 
 def test_steps_are_found_in_rtn_and_seldom_in_anything_else():
@@ -133,36 +133,38 @@ def test_an_uptime_in_seconds_is_not_taken_for_days(tmp_path, interval):
         ("Time__s_", SECONDS * 1e6 + 0.5, "time_unit_assumed", "us"),
     ],
 )
-def test_a_doubt_about_the_time_is_settled_by_its_unit_or_by_dt(tmp_path, heading, stamps, code, unit):
+def test_a_warning_about_the_time_is_answered_by_its_unit_or_by_dt(tmp_path, heading, stamps, code, unit):
     text = table(f"{heading},Id (A)", stamps, CURRENT)
-    assert code in doubts(*read(tmp_path, text))
+    assert code in quality_codes(*read(tmp_path, text))
     (trace,) = read(tmp_path, text, time=f"1 ({unit})")
-    assert (np.diff(trace.times).mean(), doubts(trace)) == (pytest.approx(0.01, rel=0.08), [])
+    assert (np.diff(trace.times).mean(), quality_codes(trace)) == (pytest.approx(0.01, rel=0.08), [])
     assert_is_the_record(read(tmp_path, text, dt=0.01))
 
 
 @pytest.mark.parametrize("interval", [120, 3600])
-def test_day_numbers_that_are_round_as_seconds_too_are_a_doubt(tmp_path, interval):
+def test_day_numbers_that_are_round_as_seconds_too_give_a_warning(tmp_path, interval):
     (trace,) = read(tmp_path, table("Time,Id (A)", 45356.5 + interval * np.arange(COUNT) / 86400, CURRENT))
-    assert (trace.times[1], doubts(trace)) == (pytest.approx(interval), ["day_numbers"])
+    assert (trace.times[1], quality_codes(trace)) == (pytest.approx(interval), ["day_numbers"])
 
 
-def test_a_time_of_day_confirms_or_contradicts_bare_stamps(tmp_path):
+def test_a_time_of_day_confirms_or_contradicts_stamps_without_a_unit(tmp_path):
     slow = [f"{WHEN[0] + datetime.timedelta(seconds=k)}" for k in range(COUNT)]
     assert_is_the_record(
         read(tmp_path, table("When,t,Id (A)", slow, range(COUNT), CURRENT)), times=range(COUNT)
     )
-    assert doubts(*read(tmp_path, table("When,t,Id (A)", slow, np.arange(COUNT) / 60, CURRENT))) == [
+    assert quality_codes(*read(tmp_path, table("When,t,Id (A)", slow, np.arange(COUNT) / 60, CURRENT))) == [
         "rival_time"
     ]
-    assert doubts(*read(tmp_path, table("# dt = 0.1 ms\nt,Id (A)", SECONDS * 10, CURRENT))) == ["rival_time"]
+    assert quality_codes(*read(tmp_path, table("# dt = 0.1 ms\nt,Id (A)", SECONDS * 10, CURRENT))) == [
+        "rival_time"
+    ]
 
 
-def test_a_clock_that_wraps_or_hardly_ticks_is_a_doubt(tmp_path):
+def test_a_clock_that_wraps_or_hardly_ticks_gives_a_warning(tmp_path):
     for trace in read(tmp_path, table("t (s),Id (A)", np.round(SECONDS + 0.4, 2) % 1, CURRENT)):
-        assert doubts(trace) == ["clock_wraps"]
+        assert quality_codes(trace) == ["clock_wraps"]
     stamps = [f"{when:%m/%d/%Y %H:%M}" for when in WHEN]
-    assert doubts(*read(tmp_path, table("Time,Id (A)", stamps, CURRENT))) == ["repeated_stamps"]
+    assert quality_codes(*read(tmp_path, table("Time,Id (A)", stamps, CURRENT))) == ["repeated_stamps"]
 
 
 def milliseconds(template):
@@ -254,16 +256,16 @@ def test_a_scale_however_it_is_written(tmp_path, heading, scale):
         ("Id (?A)", 1e-6, "unread_scale"),
     ],
 )
-def test_a_doubt_about_the_size_is_settled_by_the_unit(tmp_path, heading, scale, code):
+def test_a_warning_about_the_size_is_answered_by_the_unit(tmp_path, heading, scale, code):
     text = table(f"Time_ms_,{heading}", SECONDS * 1e3, CURRENT / scale)
-    assert doubts(*read(tmp_path, text)) == [code]
+    assert quality_codes(*read(tmp_path, text)) == [code]
     assert_is_the_record(read(tmp_path, text, signal=f"2 ({scale:.0e} A)"))
 
 
-def test_a_constant_column_and_headings_that_do_not_fit_are_doubts(tmp_path):
-    assert doubts(*read(tmp_path, table("t (s),Id (A)", SECONDS, 1e-6))) == ["constant_signal"]
+def test_a_constant_column_and_headings_that_do_not_fit_give_warnings(tmp_path):
+    assert quality_codes(*read(tmp_path, table("t (s),Id (A)", SECONDS, 1e-6))) == ["constant_signal"]
     text = table("t (s),Id (A)", np.arange(COUNT) + 0.5, SECONDS, CURRENT)
-    assert "unmatched_headings" in doubts(*read(tmp_path, text))
+    assert "unmatched_headings" in quality_codes(*read(tmp_path, text))
     assert_is_the_record(read(tmp_path, text, time="2 (s)", signal="3 (A)"))
 
 
@@ -318,7 +320,7 @@ def test_a_summary_row_is_no_sample(tmp_path, footer):
     assert [diagnostic.code for diagnostic in traces[0].diagnostics] == ["summary_rows"]
 
 
-def test_subtotals_part_no_device_from_its_trace_and_a_device_may_be_called_max(tmp_path):
+def test_subtotals_do_not_split_a_trace_and_a_device_may_be_called_max(tmp_path):
     parts = [
         rows(f"{name},{{0}},{{1}}", SECONDS, CURRENT) + f"{name} Total,798,1\n" for name in ("d1", "max")
     ]
