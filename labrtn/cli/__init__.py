@@ -1,4 +1,8 @@
-"""The command line. Commands are thin, and import what they need when they run, so that `--help` is quick."""
+"""The command line, built with Typer. This module registers the commands and turns errors into exit codes.
+
+A command only parses its options, calls the library and prints the result. Its docstring is its `--help`.
+Each command imports what it needs when it runs, so that `--help` is quick.
+"""
 
 import sys
 from typing import Annotated
@@ -21,30 +25,35 @@ from labrtn.cli import (
     stats,
     watch,
 )
+from labrtn.cli.help import PlainHelpCommand
 from labrtn.errors import BenchError, DamagedRunError, InputError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-app.command()(demo.demo)
-app.command()(bench.init)
-app.command()(campaign.plan)
-app.command()(campaign.run)
-app.command()(campaign.resume)
-app.command()(runs.status)
-app.command()(runs.verify)
-app.command()(analyze.analyze)
-app.command()(compare.compare)
-app.command()(review.review)
-app.command()(stats.stats)
-app.command()(lifetime.lifetime)
-app.command()(watch.watch)
-app.command()(report.report)
-app.command()(export.export)
-app.command()(bench.doctor)
-app.command()(bench.safe)
-app.command()(bench.serve)
-app.command()(spice.spice)
+# In the order in which `labrtn --help` lists them.
+for command in (
+    demo.demo,
+    bench.init,
+    campaign.plan,
+    campaign.run,
+    campaign.resume,
+    runs.status,
+    runs.verify,
+    analyze.analyze,
+    compare.compare,
+    review.review,
+    stats.stats,
+    lifetime.lifetime,
+    watch.watch,
+    report.report,
+    export.export,
+    bench.doctor,
+    bench.safe,
+    bench.serve,
+    spice.spice,
+):
+    app.command(cls=PlainHelpCommand)(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -59,11 +68,14 @@ def _labrtn(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Run BTI and RTN experiments on transistors, and analyse them as the data arrive. Try: labrtn demo"""
+    """Run BTI and RTN experiments on transistors, and analyze the data as they arrive.
+
+    To see an example, run: labrtn demo
+    """
 
 
 def main() -> None:
-    """Exits with 2 on the user's bad input, 1 on a fault and 130 on Ctrl-C."""
+    """Run the command line. Exit with 0 on success, 2 on bad input, 1 on a fault and 130 on Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a Windows code page lacks some symbols

@@ -1,4 +1,7 @@
-"""The command that analyses users' files, and analyses stored runs again."""
+"""The command `analyze`, which analyzes a user's data files, or analyzes a stored run again.
+
+`labrtn.pipeline` does the work, and `labrtn.cli.printer` prints the results.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -9,100 +12,183 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from labrtn.cli.options import Json
+from labrtn.cli.options import Json, Select, parse_option, refuse_options
 from labrtn.errors import DamagedRunError, InputError
 
 if TYPE_CHECKING:
-    from labrtn.cli.findings import Printer
+    from labrtn.cli.printer import Printer
     from labrtn.pipeline.importing.importer import ImportOptions
     from labrtn.pipeline.trace.settings import Settings
     from labrtn.pipeline.workers.executor import Executor
 
-Select = Annotated[
-    list[str] | None,
-    Option(
-        metavar="CONDITION", help='Run: only such traces, as in device=0-13 or "cycle>=2". May be repeated.'
-    ),
-]
 Text = str | None
+
+_FILES, _RUNS = "Options for files", "Options for runs"  # headings in the help
 
 
 def analyze(
-    paths: Annotated[list[str], Argument(metavar="PATH...", help="Files, folders, patterns or runs.")],
+    paths: Annotated[
+        list[str],
+        Argument(metavar="PATH...", help='Data files, folders of them, patterns such as "*.csv", or runs.'),
+    ],
     time: Annotated[
-        Text, Option(metavar="COLUMN", help='Files: a name, a number, "1 (ms)" or a file.')
+        Text,
+        Option(
+            metavar="COLUMN",
+            help='The time column: its name, its number, a number with a unit such as "1 (ms)", or another'
+            " file.",
+            rich_help_panel=_FILES,
+        ),
     ] = None,
     signal: Annotated[
-        Text, Option(metavar="COLUMN", help='Files: a name, a number, "2 (nA)" or all.')
+        Text,
+        Option(
+            metavar="COLUMN",
+            help='The column to analyze: its name, its number, a number with a unit such as "2 (nA)", or '
+            '"all".',
+            rich_help_panel=_FILES,
+        ),
     ] = None,
-    dt: Annotated[Text, Option(metavar="X", help="Files: the time between samples, such as 5ms.")] = None,
-    quantity: Annotated[Text, Option(metavar="NAME", help="Files: current, vth or frequency.")] = None,
-    kind: Annotated[Text, Option(metavar="NAME", help="Files: rtn, recovery, stress or sweep.")] = None,
+    dt: Annotated[
+        Text, Option(metavar="TIME", help="The time between samples, such as 5ms.", rich_help_panel=_FILES)
+    ] = None,
+    quantity: Annotated[
+        Text,
+        Option(metavar="NAME", help="What the signal is: current, vth or frequency.", rich_help_panel=_FILES),
+    ] = None,
+    kind: Annotated[
+        Text,
+        Option(
+            metavar="NAME", help="What was measured: rtn, recovery, stress or sweep.", rich_help_panel=_FILES
+        ),
+    ] = None,
     idvg: Annotated[
-        Text, Option(metavar="FILE", help="Files: convert currents to threshold shifts by this curve.")
+        Text,
+        Option(
+            metavar="FILE",
+            help="Convert the currents to threshold shifts with the Id-Vg sweep in this file.",
+            rich_help_panel=_FILES,
+        ),
     ] = None,
-    vg: Annotated[Text, Option(metavar="X", help="Files: the gate voltage of the traces.")] = None,
-    vd: Annotated[Text, Option(metavar="X", help="Files: their drain voltage.")] = None,
-    stress_time: Annotated[Text, Option(metavar="X", help="Files: the stress before a recovery.")] = None,
+    vg: Annotated[
+        Text, Option(metavar="VOLTAGE", help="The gate voltage during the traces.", rich_help_panel=_FILES)
+    ] = None,
+    vd: Annotated[
+        Text, Option(metavar="VOLTAGE", help="The drain voltage during the traces.", rich_help_panel=_FILES)
+    ] = None,
+    stress_time: Annotated[
+        Text,
+        Option(metavar="TIME", help="The length of the stress before a recovery.", rich_help_panel=_FILES),
+    ] = None,
     aperture: Annotated[
-        Text, Option(metavar="X", help="Files: the time that each sample integrates.")
+        Text, Option(metavar="TIME", help="The integration time of each sample.", rich_help_panel=_FILES)
     ] = None,
     names: Annotated[
         Text,
-        Option(metavar="PATTERN", help='Files: what their names say, as in "dev{device}_{stress_time}".'),
+        Option(
+            metavar="PATTERN",
+            help="Read the conditions from the file names, with a pattern such as "
+            '"dev{device}_{stress_time}".',
+            rich_help_panel=_FILES,
+        ),
     ] = None,
-    out: Annotated[Path | None, Option(metavar="RUN", help="Files: collect them into this new run.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="RUN", help="Collect the files into a new run in this folder.", rich_help_panel=_FILES
+        ),
+    ] = None,
     method: Annotated[
-        str, Option(metavar="NAME", help="auto or mle; for RTN also mcmc, gmm or gmm-aic.")
+        str,
+        Option(
+            metavar="NAME", help="The method of analysis: auto or mle. For RTN, also mcmc, gmm or gmm-aic."
+        ),
     ] = "auto",
     plugins: Annotated[
         Path | None,
         Option(metavar="FILE", help="A plug-in with your own method, or a bench file that names it."),
     ] = None,
     response: Annotated[
-        Text, Option(metavar="X", help="The time constant of the meter's filter; 0 for none.")
+        Text,
+        Option(metavar="TIME", help="The time constant of the meter's low-pass filter, or 0 if it has none."),
     ] = None,
-    traps: Annotated[int | None, Option(metavar="N", help="Fit this many traps in every trace.")] = None,
-    gm: Annotated[Text, Option(metavar="X", help="Convert currents by this transconductance: 20uS.")] = None,
+    traps: Annotated[
+        int | None, Option(metavar="N", help="Fit exactly this many traps in every trace.")
+    ] = None,
+    gm: Annotated[
+        Text,
+        Option(
+            metavar="SIEMENS",
+            help="Convert the currents to threshold shifts with this transconductance, such as 20uS.",
+        ),
+    ] = None,
     threshold_current: Annotated[
-        Text, Option(metavar="X", help="The current that defines a sweep's threshold. Default: 100nA.")
+        Text,
+        Option(
+            metavar="CURRENT",
+            help="The drain current that defines the threshold voltage of a sweep. Default: 100nA.",
+        ),
     ] = None,
-    amperes: Annotated[bool, Option("--amperes", help="Run: leave currents unconverted.")] = False,
+    amperes: Annotated[
+        bool,
+        Option("--amperes", help="Do not convert the currents to threshold shifts.", rich_help_panel=_RUNS),
+    ] = False,
     name: Annotated[
-        Text, Option("--name", metavar="NAME", help="Run: the result set. Default: the method and version.")
+        Text,
+        Option(
+            "--name",
+            metavar="NAME",
+            help="The name of the new result set. By default it is made of the method and labrtn's version.",
+            rich_help_panel=_RUNS,
+        ),
     ] = None,
     select: Select = None,
     into: Annotated[
-        Path | None, Option(metavar="DIR", help="Run: keep the result set in this folder.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Store the result set in this folder, and not in the run.",
+            rich_help_panel=_RUNS,
+        ),
     ] = None,
-    workers: Annotated[int | None, Option(metavar="N", help="Local processes. Default: all cores.")] = None,
-    scheduler: Annotated[Text, Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None,
+    workers: Annotated[
+        int | None,
+        Option(metavar="N", help="The number of processes on this computer. Default: one for each core."),
+    ] = None,
+    scheduler: Annotated[
+        Text, Option(metavar="ADDRESS", help="Use the Dask cluster whose scheduler has this address.")
+    ] = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the result, or a sheet of many: .png, .pdf or .svg.")
+        Path | None,
+        Option(metavar="FILE", help="Draw the traces with their fits into this .png, .pdf or .svg file."),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Find the traps and emissions in your own files, or analyse a run again.
+    """Find the traps and emissions in data files or in a run.
 
-    A path that cannot be read is reported, the others are analysed, and the exit code is 2.
+    labrtn guesses the columns, the units and the kind of each file. The options for files replace its
+    guesses. A run gets a new result set, and keeps its earlier ones.
+
+    If a path cannot be read, the others are still analyzed, and the exit code is 2.
     """
-    from labrtn.cli.findings import Printer
+    from labrtn.cli.printer import Printer
     from labrtn.pipeline.importing.collecting import check_new_folder
     from labrtn.pipeline.importing.importer import ImportOptions
     from labrtn.pipeline.trace.settings import Settings
     from labrtn.pipeline.workers.executor import Executor
 
-    defining = _quantity("--threshold-current", threshold_current, "A", Settings.threshold_current)
-    time_constant = _quantity("--response", response, "s")
+    vth_current = parse_option("--threshold-current", threshold_current, "A")
+    vth_current = Settings.threshold_current if vth_current is None else vth_current
+    time_constant = parse_option("--response", response, "s")
     settings = Settings.from_options(
-        method.lower(), plugins, _quantity("--gm", gm, "S"), amperes, defining, time_constant, traps
+        method.lower(), plugins, parse_option("--gm", gm, "S"), amperes, vth_current, time_constant, traps
     )
     reading = {"time": time, "signal": signal, "dt": dt, "quantity": quantity, "kind": kind}
-    conditions = {
-        "vg": _quantity("--vg", vg, "V"),
-        "vd": _quantity("--vd", vd, "V"),
-        "stress_time": _quantity("--stress-time", stress_time, "s"),
-        "aperture": _quantity("--aperture", aperture, "s"),
+    conditions: dict[str, Any] = {
+        "vg": parse_option("--vg", vg, "V"),
+        "vd": parse_option("--vd", vd, "V"),
+        "stress_time": parse_option("--stress-time", stress_time, "s"),
+        "aperture": parse_option("--aperture", aperture, "s"),
         "stated_gm": settings.gm,
     }
     stated = ImportOptions(reading=_given(reading), conditions=_given(conditions), names=names, idvg=idvg)
@@ -113,9 +199,9 @@ def analyze(
     if aperture and conditions["aperture"] < 0:
         raise InputError("--aperture must be zero or positive")
     printer = Printer(as_json=as_json)
-    files, runs = _sorted_out(paths, printer)
+    files, runs = _find_files_and_runs(paths, printer)
     if runs and not files:
-        _refuse(
+        refuse_options(
             "files, not to a run",
             **reading,
             idvg=idvg,
@@ -126,9 +212,15 @@ def analyze(
             names=names,
         )
     if runs:
-        _refuse("files, and a run is among the paths", out=out)
+        refuse_options("files, but one of the paths is a run", out=out)
     elif files:
-        _refuse("a run; --out makes one of files", name=name, select=select, into=into, amperes=amperes)
+        refuse_options(
+            "a run; use --out to collect files into a run",
+            name=name,
+            select=select,
+            into=into,
+            amperes=amperes,
+        )
     if out:
         check_new_folder(out)
     if plot:
@@ -152,8 +244,11 @@ def analyze(
     raise Exit(code)
 
 
-def _sorted_out(arguments: list[str], printer: "Printer") -> tuple[list[Path], list[Path]]:
-    """The files and the runs."""
+def _find_files_and_runs(arguments: list[str], printer: "Printer") -> tuple[list[Path], list[Path]]:
+    """Expand folders and patterns, and return the files and the runs.
+
+    Report each path that cannot be read.
+    """
     from labrtn.formats import expand_paths
     from labrtn.store.journal import is_run
 
@@ -177,6 +272,7 @@ def _analyze_files(
     executor: "Executor",
     printer: "Printer",
 ) -> None:
+    """Analyze files and print their results. With `out`, first collect them into a new run."""
     from labrtn.formats.options import read_options
     from labrtn.pipeline import listing
     from labrtn.pipeline.importing.collecting import collect
@@ -197,6 +293,7 @@ def _analyze_files(
 def _analyze_run(
     run: Path, settings: "Settings", executor: "Executor", printer: "Printer", **options: Any
 ) -> None:
+    """Make or complete a result set of a run, and print its results."""
     from labrtn.pipeline import listing
     from labrtn.pipeline.result_sets.reanalysis import analyze_into_set
 
@@ -207,7 +304,7 @@ def _analyze_run(
 
 @contextmanager
 def _progress(run: Path) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; elsewhere, a line at every tenth of a long job."""
+    """Yield a function that shows progress: a bar on a terminal, or else a line at each tenth of the job."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
@@ -221,12 +318,12 @@ def _progress(run: Path) -> Iterator[Callable[[int, int], None]]:
             bar.start()
             bar.update(task, completed=done, total=total)
         elif total >= 200 and done % (total // 10) == 0:
-            print(f"{run}: {done:,} of {total:,} analysed", file=sys.stderr, flush=True)
+            print(f"{run}: {done:,} of {total:,} analyzed", file=sys.stderr, flush=True)
 
     try:
         yield advance
     except KeyboardInterrupt:
-        print(f"Stopped. The results so far are kept, and analysing {run} again carries on.", file=sys.stderr)
+        print("Stopped. The results so far are kept. Repeat the command to continue.", file=sys.stderr)
         raise
     finally:
         if bar.live.is_started:
@@ -235,19 +332,3 @@ def _progress(run: Path) -> Iterator[Callable[[int, int], None]]:
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
-
-
-def _refuse(only_for: str, **given: object) -> None:
-    if flags := [
-        f"--{name.replace('_', '-')}" for name, value in given.items() if value not in (None, False)
-    ]:
-        raise InputError(f"{' and '.join(flags)} appl{'y' if len(flags) > 1 else 'ies'} only to {only_for}")
-
-
-def _quantity(flag: str, text: str | None, unit: str, default: float | None = None) -> Any:
-    from labrtn.core.units import parse_quantity
-
-    try:
-        return default if text is None else parse_quantity(text.replace("A/V", "S"), unit)
-    except ValueError as error:
-        raise InputError(f"{flag}: {error}") from None

@@ -1,4 +1,4 @@
-"""The commands that set up, check and switch off a bench."""
+"""The commands `init`, `doctor`, `safe` and `serve`, which set up, check, switch off and simulate a bench."""
 
 import sys
 import threading
@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from labrtn.cli.options import BenchPath, Seed, Sim, SimPath, command_line
+from labrtn.cli.options import BenchPath, Seed, Sim, SimPath
+from labrtn.cli.output import command_line
 from labrtn.errors import BenchError, InputError
 
 if TYPE_CHECKING:
@@ -17,9 +18,15 @@ _USUAL_BENCH = Path("drivers") / "bench.yaml"
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Default: this folder.")] = Path(),
+    folder: Annotated[
+        Path,
+        typer.Argument(metavar="[DIR]", help="The folder to copy them into. Default: the current folder."),
+    ] = Path(),
 ) -> None:
-    """Copy a bench file, the recipes and the simulator's files, to edit. Overwrites nothing."""
+    """Copy example bench files and recipes for you to edit.
+
+    The simulator's files and the JSON Schemas for editors are copied too. No existing file is overwritten.
+    """
     from labrtn.cli.starter import starter_files
 
     for name, text in starter_files():
@@ -44,15 +51,26 @@ def doctor(
     outputs: Annotated[
         bool,
         typer.Option(
-            "--outputs", help="Also power the chip, and try every kind of measurement at harmless bias."
+            "--outputs", help="Also power the chip, and try every kind of measurement at a harmless bias."
         ),
     ] = False,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="For the timing and the report that --outputs writes.")
+        Path,
+        typer.Option(
+            metavar="DIR", help="The folder for the timing file and the report that --outputs writes."
+        ),
     ] = Path(),
-    notify: Annotated[bool, typer.Option("--notify", help="Send a test message.")] = False,
+    notify: Annotated[
+        bool,
+        typer.Option(
+            "--notify", help="Send a test message to the URLs that the bench file's `notify` names."
+        ),
+    ] = False,
 ) -> None:
-    """Check a bench and measure its timing. Turns no output on unless asked."""
+    """Check a bench, and measure its timing.
+
+    No output is switched on unless you give --outputs. The default bench file is drivers/bench.yaml.
+    """
     from labrtn.engine.doctor.checks import BenchCheck
 
     check = BenchCheck(_setup(bench, sim_file or sim), out, outputs=outputs, notify=notify)
@@ -76,22 +94,37 @@ def safe(
     bench: BenchPath = None,
     sim: Sim = False,
     sim_file: SimPath = None,
-    force: Annotated[bool, typer.Option("--force", help="Stop a run that is using the bench.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="If a run is using the bench, stop it safely first.")
+    ] = False,
 ) -> None:
-    """Switch a bench off in order: sources, cells, rails, temperature."""
+    """Switch a bench off in a safe order.
+
+    The SMUs go off first. The devices then go to standby, the supply goes off, and the forcer returns to room
+    temperature. The default bench file is drivers/bench.yaml.
+    """
     from labrtn.engine.safety.switch_off import make_safe
 
     if faults := make_safe(_setup(bench, sim_file or sim), force=force):
         raise BenchError("THE BENCH MAY NOT BE SAFE. Check by hand:\n  " + "\n  ".join(faults))
-    print("The bench is safe: sources off, any rails down, and any forcer heading for room temperature.")
+    print("The bench is safe. The SMUs and any supply are off, and any forcer is set to room temperature.")
 
 
 def serve(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="For the bench file and the chip's record.")],
+    folder: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DIR", help="The folder for its bench file, and for the simulated chip's log."
+        ),
+    ],
     sim_file: SimPath = None,
     seed: Seed = None,
 ) -> None:
-    """Run the simulated bench as its own process, on loopback and in real time, until Ctrl-C."""
+    """Run the simulated bench as a process of its own.
+
+    It runs in real time, on this computer only, until you press Ctrl-C. Give the bench file that it writes to
+    --bench in other commands.
+    """
     import yaml
 
     from labrtn.engine.connection.setup import load_simulator
@@ -103,13 +136,13 @@ def serve(
             folder / "bench.yaml", yaml.safe_dump(bench, default_flow_style=None, sort_keys=False).encode()
         )
         print(folder / "bench.yaml", flush=True)
-        print("Serving. Give that file to --bench; Ctrl-C ends the bench.", file=sys.stderr)
+        print("The simulated bench is running. Give that file to --bench. Ctrl-C ends it.", file=sys.stderr)
         while True:
             threading.Event().wait(0.5)  # Windows delivers Ctrl-C only between waits
 
 
 def _setup(bench: Path | None, sim: bool | Path) -> "Setup":
-    """In a hurry, `labrtn safe` alone must do."""
+    """Return the chosen bench, or the usual bench file, so that `labrtn safe` alone works in an emergency."""
     from labrtn.engine.connection.setup import Setup
 
     return Setup.choose(_USUAL_BENCH if bench is None and not sim and _USUAL_BENCH.exists() else bench, sim)

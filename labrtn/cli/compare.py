@@ -1,20 +1,23 @@
-"""The command that compares two result sets."""
+"""The command `compare`, which prints how two result sets of a run differ.
+
+`labrtn.pipeline` pairs the defects of the two sets. The functions here format the dict that it returns.
+"""
 
 import math
 from typing import Annotated, Any
 
 from typer import Argument
 
-from labrtn.cli.analyze import Select
-from labrtn.cli.options import Json, RunPath, print_json
+from labrtn.cli.options import Json, RunPath, Select
+from labrtn.cli.output import print_json
 
 
 def compare(
     run: RunPath,
     first: Annotated[
-        str, Argument(metavar="FIRST", help="A result set's name, such as online, or its file.")
+        str, Argument(metavar="FIRST", help="The name of a result set, such as online, or its file.")
     ],
-    second: Annotated[str, Argument(metavar="SECOND", help="Another.")],
+    second: Annotated[str, Argument(metavar="SECOND", help="The result set to compare it with.")],
     select: Select = None,
     as_json: Json = False,
 ) -> None:
@@ -29,7 +32,8 @@ def compare(
 
 
 def _side_by_side(found: dict[str, Any]) -> str:
-    from labrtn.cli.findings import aligned
+    """Return a table of how each set was made, and of what it holds."""
+    from labrtn.cli.result_text import aligned
 
     traces, sides = found["traces"], ("first", "second")
     about = {"": "name", "method": "method", "settings": "settings", "labrtn": "version", "made": "created"}
@@ -46,6 +50,7 @@ def _side_by_side(found: dict[str, Any]) -> str:
 
 
 def _verdict(found: dict[str, Any]) -> str:
+    """Return the sentences on how many results are identical, and on how far the paired defects differ."""
     traces, sweeps = found["traces"], found["sweeps"]
     lines = [
         f"{counts['identical']:,} of {counts['in_both']:,} {what} in both sets have identical results."
@@ -67,12 +72,13 @@ def _verdict(found: dict[str, Any]) -> str:
         if name.endswith("_ratio") and math.isfinite(ratio["median"])
     ]
     if ratios and traces["identical"] < traces["in_both"]:
-        lines += ["Second over first, for the defects in both: median (5% to 95%)", *ratios]
+        lines += ["Ratio of second to first, for the defects in both: median (5% to 95%)", *ratios]
     return "\n".join(lines)
 
 
 def _most_different(found: dict[str, Any]) -> str:
-    from labrtn.cli.findings import aligned
+    """Return a table of the traces whose results differ most."""
+    from labrtn.cli.result_text import aligned
 
     rows = [
         [

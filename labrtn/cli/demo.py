@@ -1,4 +1,4 @@
-"""The demo: a whole campaign on the simulated bench."""
+"""The command `demo`, which runs the built-in recipe `demo` on the simulated bench and writes its report."""
 
 from itertools import count
 from pathlib import Path
@@ -12,11 +12,16 @@ from labrtn.cli.options import Seed
 
 def demo(
     out: Annotated[
-        Path | None, typer.Option(metavar="RUN", help="Default: a new folder runs/demo-N.")
+        Path | None,
+        typer.Option(metavar="RUN", help="A new folder in which to store the run. Default: runs/demo-N."),
     ] = None,
     seed: Seed = None,
 ) -> None:
-    """Run a whole campaign on the simulated bench, and compare its results with what was planted."""
+    """Run an example campaign on the simulated bench.
+
+    It then compares the defects that the analysis extracted with those that were planted in the simulated
+    chip, and writes a report.
+    """
     from labrtn.cli.planted import comparison
     from labrtn.sequences.recipe.schema import builtin_recipes
 

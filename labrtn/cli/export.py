@@ -1,12 +1,11 @@
-"""The command that writes a run's tables and traces for other tools."""
+"""The command `export`, which writes a run's tables or samples for other programs."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from labrtn.cli.analyze import Select
-from labrtn.cli.options import Reviewed, RunPath
+from labrtn.cli.options import Results, Reviewed, RunPath, Select
 from labrtn.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,27 +17,38 @@ if TYPE_CHECKING:
 def export(
     run: RunPath,
     out: Annotated[
-        Path, Option(metavar="FILE", help="Tables: *.xlsx, *.csv or *.parquet. Samples: *.mat or *.csv.")
+        Path,
+        Option(
+            metavar="FILE",
+            help="The file to write: .xlsx, .csv or .parquet for tables, and .mat or .csv for samples.",
+        ),
     ],
     table: Annotated[
         list[str] | None,
         Option(
             metavar="NAME",
-            help="about, devices, traces, traps, emissions, defects, rates, curves, corrections or fits. "
-            "Default: all.",
+            help="The table to write: about, devices, traces, traps, emissions, defects, rates, curves, "
+            "corrections or fits. Default: all.",
         ),
     ] = None,
     samples: Annotated[
-        bool, Option("--samples", help="Write the traces' samples instead. A *.mat file implies it.")
+        bool,
+        Option(
+            "--samples", help="Write the samples of the traces instead of tables. A .mat file implies this."
+        ),
     ] = False,
     shifts: Annotated[
-        bool, Option("--shifts", help="Write the samples as the threshold shifts that were analysed.")
+        bool,
+        Option("--shifts", help="Write the samples converted to threshold shifts, as they were analyzed."),
     ] = False,
     select: Select = None,
-    results: Annotated[str, Option(metavar="NAME", help="The result set, or its file.")] = "online",
+    results: Results = "online",
     review: Reviewed = True,
 ) -> None:
-    """Write a run's tables or samples, with their units, for other tools."""
+    """Write a run's tables or samples for other programs.
+
+    The units are written too.
+    """
     from labrtn.formats import write_tables, write_traces
     from labrtn.pipeline.exporting.tables import run_tables
     from labrtn.pipeline.exporting.traces import RunTraces
@@ -52,7 +62,7 @@ def export(
     if samples and table:
         raise InputError("--table applies only to tables, not to samples")
     if out.resolve().is_relative_to((run / DATA).resolve()):
-        raise InputError(f"{out} lies among the raw data, which never change; write it elsewhere")
+        raise InputError(f"{out} is inside the run's raw data, which must not change; write it elsewhere")
     if samples:
         traces = RunTraces(run, select or (), results if shifts else None)
         print(f"{write_traces(traces, out)}: {len(traces):,} traces and sweeps")
@@ -75,6 +85,7 @@ def _fit_tables(run: "Run") -> "dict[str, pd.DataFrame]":
 
 
 def _review_effect(run: "Run") -> "dict[str, pd.DataFrame]":
+    """Return the table of how the corrections changed the statistics, if there is one."""
     from labrtn.reports.report_data import ReportData
     from labrtn.reports.review_effect import effect_of_review
     from labrtn.reports.statistics import Options

@@ -1,67 +1,80 @@
-"""The command that predicts the shift and the lifetime at the conditions of use."""
+"""The command `lifetime`, which extrapolates from accelerated stress to the conditions of use.
+
+`labrtn.reports.lifetime` does the work.
+"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from labrtn.cli.analyze import Select
-from labrtn.cli.options import Json, Reviewed, print_json
+from labrtn.cli.options import Flagged, Json, Results, Reviewed, Select, parse_option
+from labrtn.cli.output import print_json
+from labrtn.cli.use_options import Duty, Percentile, Shift, Temperature, Vg, Years, parse_use
 from labrtn.errors import InputError
-
-if TYPE_CHECKING:
-    from labrtn.stats.bti import Use
-
-Vg = Annotated[
-    str | None, Option(metavar="V", help="The gate voltage of use. Default: the mildest stress's.")
-]
-Temperature = Annotated[
-    str | None, Option(metavar="T", help="The temperature of use. Default: the mildest stress's.")
-]
-Years = Annotated[float | None, Option(metavar="N", help="The time in use. Default: 10.")]
-Duty = Annotated[str | None, Option(metavar="D", help="The share of each period under stress: 0.5 or 50%.")]
-Shift = Annotated[str | None, Option(metavar="X", help="The threshold shift that ends life. Default: 50 mV.")]
-Percentile = Annotated[
-    float | None, Option(metavar="P", help="% of devices that must stay below it. Default: 99.9.")
-]
-
-_UNITS = {"vg": "V", "temperature_c": "°C", "frequency": "Hz", "delay": "s", "shift": "V", "duty": "%"}
 
 
 def lifetime(
-    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Run folders, of one die or several.")],
+    runs: Annotated[
+        list[Path],
+        Argument(metavar="RUN...", help="The folders of the runs. They may be of one die or of several."),
+    ],
     vg: Vg = None,
     temperature: Temperature = None,
     years: Years = None,
     duty: Duty = None,
-    frequency: Annotated[str | None, Option(metavar="F", help="Of the duty cycle. Default: 1 MHz.")] = None,
+    frequency: Annotated[
+        str | None,
+        Option(
+            metavar="FREQUENCY",
+            help="The frequency at which the gate switches in use. It needs --duty. Default: 1MHz.",
+        ),
+    ] = None,
     phase: Annotated[
         list[str] | None,
         Option(
-            metavar="V,T,TIME", help="One phase of a profile that repeats, as in -1.2V,85C,8h. Give each."
+            metavar="V,T,TIME",
+            help="One phase of a repeating profile of use: a gate voltage, a temperature and a duration, "
+            "such as -1.2V,85C,8h. Give it once for each phase.",
         ),
     ] = None,
     delay: Annotated[
         str | None,
-        Option(metavar="TIME", help="From the end of stress to the reading. Default: as measured."),
+        Option(
+            metavar="TIME",
+            help="The time from the end of stress to the moment at which the shift counts. Default: as "
+            "measured.",
+        ),
     ] = None,
     shift: Shift = None,
     percentile: Percentile = None,
-    vd: Annotated[str | None, Option(metavar="V", help="Hot carriers: the drain voltage of use.")] = None,
+    vd: Annotated[
+        str | None, Option(metavar="VOLTAGE", help="For hot-carrier stress: the drain voltage in use.")
+    ] = None,
     loss: Annotated[
-        str, Option(metavar="X", help="Hot carriers: the loss of current or gm that ends life.")
+        str,
+        Option(
+            metavar="FRACTION",
+            help="For hot-carrier stress: the loss of current or transconductance at which a device's life"
+            " ends.",
+        ),
     ] = "10%",
     select: Select = None,
-    results: Annotated[str, Option(metavar="NAME", help="The result set.")] = "online",
+    results: Results = "online",
     untrusted: Annotated[
-        bool, Option("--untrusted", help="Use files that were read with a doubt too.")
+        bool, Option("--untrusted", help="Also use the imported files that may have been read wrongly.")
     ] = False,
-    flagged: Annotated[bool, Option("--flagged", help="Use devices with a flagged trace too.")] = False,
+    flagged: Flagged = False,
     review: Reviewed = True,
-    cet_map: Annotated[bool, Option("--cet-map", help="Also print the measured CET maps.")] = False,
+    cet_map: Annotated[
+        bool, Option("--cet-map", help="Also print the measured capture and emission time (CET) maps.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Predict the threshold shift and the lifetime in use, from runs under accelerated stress."""
+    """Predict the threshold shift and the lifetime in use.
+
+    It fits a BTI model to runs under accelerated stress, and extrapolates to the conditions that you give.
+    """
     from labrtn.reports.lifetime import pool_lifetime
     from labrtn.reports.lifetime.text import cet_maps
     from labrtn.reports.statistics import Options, load_runs
@@ -79,7 +92,7 @@ def lifetime(
     )
     if frequency is not None and duty is None:
         raise InputError("--frequency applies only with --duty")
-    drain, limit = None if vd is None else _parsed("vd", vd, "V"), _parsed("loss", loss, "%")
+    drain, limit = parse_option("--vd", vd, "V"), parse_option("--loss", loss, "%")
     options = Options(select=tuple(select or ()), untrusted=untrusted, flagged=flagged, review=review)
     report = pool_lifetime(load_runs(runs, options, results=results), use, vd=drain, loss=limit)
     if as_json:
@@ -88,31 +101,12 @@ def lifetime(
         print(report, *[cet_maps(report.fit.cet_map)] * cet_map, sep="\n\n")
 
 
-def parse_use(**given: Any) -> "Use":
-    """Return the use that these options describe. None stands for an option that was not given."""
-    from labrtn.stats.bti import Use
-
-    fields = {name: value for name, value in given.items() if value is not None}
-    for name in fields.keys() & _UNITS.keys():
-        fields[name] = _parsed(name.removesuffix("_c"), fields[name], _UNITS[name])
-    return Use(**fields)
-
-
 def _phase(text: str) -> tuple[float, ...]:
+    """Parse one --phase into volts, degrees Celsius and seconds."""
     if len(parts := text.split(",")) != 3:
         raise InputError(
             f"--phase takes a voltage, a temperature and a time, as in -1.2V,85C,8h, not '{text}'"
         )
-    return tuple(_parsed("phase", part, unit) for part, unit in zip(parts, ("V", "°C", "s"), strict=True))
-
-
-def _parsed(option: str, text: str, unit: str) -> float:
-    from labrtn.core.units import parse_quantity
-
-    try:
-        if unit == "%":
-            return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-        return parse_quantity(text, unit)
-    except ValueError as error:
-        problem = "give a share such as 0.1, or a percentage such as 10%" if unit == "%" else error
-        raise InputError(f"--{option}: {problem}") from None
+    return tuple(
+        parse_option("--phase", part, unit) for part, unit in zip(parts, ("V", "°C", "s"), strict=True)
+    )

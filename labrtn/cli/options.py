@@ -1,48 +1,81 @@
-"""Arguments and output that several commands share."""
+"""The arguments and options that several commands share, and the checks of their values.
 
-import json
-import math
-import os
-import shlex
-import subprocess
-from collections.abc import Mapping
+Each name here is an annotated type. Typer makes a command's parameter of that type into the option.
+"""
+
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, overload
 
 from typer import Argument, Option
 
+from labrtn.errors import InputError
+
 RecipeName = Annotated[str, Argument(metavar="RECIPE", help="A recipe file, or the name of a built-in one.")]
-RunPath = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
-BenchPath = Annotated[Path | None, Option("--bench", metavar="FILE", help="The bench file.")]
-Sim = Annotated[bool, Option("--sim", help="Use the simulated bench.")]
+RunPath = Annotated[Path, Argument(metavar="RUN", help="The folder of a run.")]
+BenchPath = Annotated[
+    Path | None, Option("--bench", metavar="FILE", help="The bench file, which describes your instruments.")
+]
+Sim = Annotated[bool, Option("--sim", help="Use the built-in simulated bench.")]
 SimPath = Annotated[
-    Path | None, Option("--sim-file", metavar="FILE", help="Use the simulated bench of this file.")
+    Path | None,
+    Option("--sim-file", metavar="FILE", help="Use the simulated bench that this file describes."),
 ]
 Seed = Annotated[
-    int | None, Option(metavar="N", min=0, help="Picks the virtual chip and its noise. Default: 0.")
+    int | None, Option(metavar="N", min=0, help="Chooses the simulated chip and its noise. Default: 0.")
 ]
-Speed = Annotated[float | None, Option(metavar="X", help="Pace the simulation at X times real time.")]
-Analyze = Annotated[bool, Option(help="Analyse traces as they arrive.")]
-Reviewed = Annotated[bool, Option(help="Follow the corrections by hand.")]
-Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Speed = Annotated[
+    float | None,
+    Option(metavar="X", help="Slow the simulation down to X times real time. Default: as fast as possible."),
+]
+Analyze = Annotated[bool, Option(help="Analyze the traces as they arrive.")]
+Select = Annotated[
+    list[str] | None,
+    Option(
+        metavar="CONDITION",
+        help='Use only the traces of a run that meet this condition, such as device=0-13 or "cycle>=2". '
+        "You can give it several times.",
+    ),
+]
+Results = Annotated[str, Option(metavar="NAME", help="The name of the result set to use, or its file.")]
+Untrusted = Annotated[
+    bool, Option("--untrusted", help="Also use the results that are not trusted in the statistics.")
+]
+Flagged = Annotated[
+    bool, Option("--flagged", help="Also use the devices that have a trace flagged for a measuring fault.")
+]
+Reviewed = Annotated[bool, Option(help="Apply the corrections that were made with `labrtn review`.")]
+Json = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
 
 
-def print_json(value: Any) -> None:
-    print(json.dumps(_strict(value), indent=2, allow_nan=False))
+@overload
+def parse_option(flag: str, text: str, unit: str) -> float: ...
+@overload
+def parse_option(flag: str, text: None, unit: str) -> None: ...
+def parse_option(flag: str, text: str | None, unit: str) -> float | None:
+    """Return an option's value, such as "20 mV", in `unit`. Return None if the option was not given.
+
+    With the unit "%", the text is a fraction or a percentage, and the result is a fraction.
+
+    Raises:
+        InputError: If the text is not such a quantity. The message names the flag.
+    """
+    from labrtn.core.units import parse_quantity
+
+    if text is None:
+        return None
+    try:
+        if unit == "%":
+            return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        return parse_quantity(text.replace("A/V", "S"), unit)
+    except ValueError as error:
+        problem = "give a fraction such as 0.1, or a percentage such as 10%" if unit == "%" else error
+        raise InputError(f"{flag}: {problem}") from None
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, so both become null."""
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def command_line(*words: str | Path) -> str:
-    """A command to paste into this system's shell."""
-    texts = ["labrtn", *map(str, words)]
-    return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
+def refuse_options(only_for: str, **options: object) -> None:
+    """Raise InputError if any of these options was given, because they apply only to `only_for`."""
+    given = [name for name, value in options.items() if value is not None and value is not False]
+    if flags := [f"--{name.replace('_', '-')}" for name in given]:
+        raise InputError(
+            f"{' and '.join(flags)} {'apply' if len(flags) > 1 else 'applies'} only to {only_for}"
+        )

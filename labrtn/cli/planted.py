@@ -1,4 +1,7 @@
-"""Sets a simulated run's results beside what the virtual chip really did."""
+"""Compares a simulated run's results with the truth, for the table that `labrtn demo` prints.
+
+The simulated chip logs the defects that were planted in it, and what each of them did during each trace.
+"""
 
 from pathlib import Path
 
@@ -8,12 +11,12 @@ from labrtn.core.units import show
 from labrtn.pipeline.run import open_run
 from labrtn.sim import truth
 
-_SMALLEST = 1.5e-3  # volts: well clear of the detection limit, so that the two columns count the same things
+_SMALLEST = 1.5e-3  # volts; far above the detection limit, so that both columns count the same defects
 _MIN_SWITCHES = 10
 
 
 def comparison(path: Path) -> list[tuple[str, str, str]]:
-    """Rows of a label, the extracted value and the planted one, over every trace."""
+    """Return the table's rows: a label, the value that the analysis extracted, and the planted value."""
     run, folder = open_run(path), path / truth.FOLDER
     planted = _nearest(truth.planted_activity(folder), run.traces[["t_start", "device", "kind", "dt"]])
     recovery, large = run.traces[run.traces["kind"] == "recovery"], f"over {show(_SMALLEST, 'V')}"
@@ -42,10 +45,11 @@ def comparison(path: Path) -> list[tuple[str, str, str]]:
 
 
 def _large(table: pd.DataFrame) -> "pd.Series[float]":
+    """Return the amplitudes above `_SMALLEST`."""
     return table["amplitude"][table["amplitude"] > _SMALLEST]
 
 
 def _nearest(rows: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
-    """Join each row to the one of the same device that is nearest in time."""
+    """Join each row to the row of `others` that has the same device and the nearest time."""
     left, right = (table.sort_values("t_start") for table in (rows, others))
     return pd.merge_asof(left, right, on="t_start", by="device", direction="nearest")

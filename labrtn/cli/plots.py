@@ -1,4 +1,7 @@
-"""What `labrtn analyze --plot` draws. Results hold no samples, so each trace is fitted again for it."""
+"""Draws the traces for `labrtn analyze --plot`.
+
+A stored result has no value for each sample, so each trace is fitted again for its picture.
+"""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -28,7 +31,10 @@ def plot_traces(
     settings: Settings,
     out: Path,
 ) -> None:
-    """Draw the files' traces and the runs' selected ones. What cannot be read has been reported already."""
+    """Draw the files' traces and the runs' selected traces into `out`.
+
+    Files that cannot be read are skipped in silence, because the analysis has reported them already.
+    """
     traces = chain(_of_files(files, stated, settings), *(_of_run(run, select, settings) for run in runs))
     written = write_plots(traces, out)
     print(f"Drew {', '.join(map(str, written))}" if written else "There is nothing to draw.", file=sys.stderr)
@@ -36,7 +42,7 @@ def plot_traces(
 
 def _of_files(files: list[Path], stated: ImportOptions, settings: Settings) -> Iterator[Inspection]:
     for item in Importer(stated, lambda *_: None).take(files) if files else ():
-        if not (stated.idvg and item.entry["kind"] in SWEEPS):  # those only serve the traces
+        if not (stated.idvg and item.entry["kind"] in SWEEPS):  # the sweeps of --idvg only convert the traces
             task = file_task(item, settings)
             yield inspect_fit(TraceAnalyzer(task.samples, **asdict(settings)), task.job)
 

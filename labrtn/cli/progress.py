@@ -1,4 +1,7 @@
-"""The progress bar. It only reads the run, from a thread, as any other process could."""
+"""Shows the progress of a run while it measures, and words its counts for `labrtn status`.
+
+A thread reads the run's folder, as any other process could, so the display cannot disturb the runner.
+"""
 
 import sys
 import threading
@@ -18,14 +21,15 @@ from labrtn.store.layout import JOURNAL
 from labrtn.store.results import ResultReader
 from labrtn.store.status import status
 
-_REFRESH = 0.5
-_LOG_PERIOD = 5.0  # between lines when there is no terminal; it grows with the run's age
+_REFRESH = 0.5  # seconds
+_LOG_PERIOD = 5.0  # seconds between lines when there is no terminal; the period grows with the run's age
 
 
 def counts(now: RunStatus) -> str:
+    """Return a text with the numbers of traces and sweeps that are planned, stored and analyzed."""
     kinds = (("traces", now), ("sweeps", now["sweeps"]))
     parts = [
-        f"{n['stored']:,} of {n['planned']:,} {name} stored, {n['analyzed']:,} analysed"
+        f"{n['stored']:,} of {n['planned']:,} {name} stored, {n['analyzed']:,} analyzed"
         for name, n in kinds
         if n["planned"]
     ]
@@ -33,14 +37,16 @@ def counts(now: RunStatus) -> str:
 
 
 def statistics(now: RunStatus) -> str:
+    """Return a text with the number and the mean amplitude of the defects so far, or "" if there are none."""
     summary = now["summary"]
     if not (amplitude := summary.get("mean_amplitude_v")):
         return ""
-    return f"{summary['defects_per_device']:.1f} defects a device, mean {show(amplitude, 'V')}"
+    return f"{summary['defects_per_device']:.1f} defects per device, mean amplitude {show(amplitude, 'V')}"
 
 
 @contextmanager
 def showing_progress(run: Path, *, simulated: bool) -> Iterator[None]:
+    """Show the run's progress on standard error during this block."""
     done = threading.Event()
     thread = threading.Thread(target=_show, args=(run, simulated, done), name="labrtn-progress", daemon=True)
     thread.start()
@@ -52,6 +58,7 @@ def showing_progress(run: Path, *, simulated: bool) -> Iterator[None]:
 
 
 def _show(run: Path, simulated: bool, done: threading.Event) -> None:
+    """Update a progress bar until `done` is set. Without a terminal, print a line from time to time."""
     with suppress(Exception):  # a closed terminal is no reason to disturb the run
         while not (run / JOURNAL).exists():
             if done.wait(_REFRESH):
@@ -74,11 +81,12 @@ def _show(run: Path, simulated: bool, done: threading.Event) -> None:
 
 
 def _describe(now: RunStatus, simulated: bool) -> tuple[int, int, str]:
-    planned, stored, analysed = (now[key] + now["sweeps"][key] for key in ("planned", "stored", "analyzed"))
+    """Return the work done, the total work, and the text beside the bar."""
+    planned, stored, analyzed = (now[key] + now["sweeps"][key] for key in ("planned", "stored", "analyzed"))
     left = (
         f"{show(now['remaining_s'] or 0.0, 's')} {'of bench time ' * simulated}left"
         if stored < planned
         else ""
     )
-    parts = (f"{stored}/{planned} stored, {analysed} analysed", left, statistics(now))
-    return stored + analysed, 2 * planned, " | ".join(filter(None, parts))
+    parts = (f"{stored}/{planned} stored, {analyzed} analyzed", left, statistics(now))
+    return stored + analyzed, 2 * planned, " | ".join(filter(None, parts))

@@ -1,24 +1,22 @@
-"""The command that writes a run's report."""
+"""The command `report`, which writes the HTML report of one or more runs."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from labrtn.cli.analyze import Select
-from labrtn.cli.lifetime import Duty, Percentile, Shift, Temperature, Vg, Years, parse_use
-from labrtn.cli.options import Reviewed
-
-Results = Annotated[str, Option(metavar="NAME", help="The result set.")]
-Untrusted = Annotated[bool, Option("--untrusted", help="Use untrusted traces in the statistics too.")]
-Flagged = Annotated[bool, Option("--flagged", help="Use devices with a flagged trace too.")]
+from labrtn.cli.options import Flagged, Results, Reviewed, Select, Untrusted
+from labrtn.cli.use_options import Duty, Percentile, Shift, Temperature, Vg, Years, parse_use
 
 
 def report(
-    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Run folders to pool.")],
+    runs: Annotated[
+        list[Path], Argument(metavar="RUN...", help="The folders of the runs. Several runs are pooled.")
+    ],
     out: Annotated[Path, Option(metavar="FILE", help="The HTML file to write.")],
     figures: Annotated[
-        Path | None, Option(metavar="DIR", help="Also write each figure here, as PDF, SVG, PNG and CSV.")
+        Path | None,
+        Option(metavar="DIR", help="Also write each figure into this folder, as PDF, SVG, PNG and CSV."),
     ] = None,
     results: Results = "online",
     untrusted: Untrusted = False,
@@ -32,7 +30,11 @@ def report(
     shift: Shift = None,
     percentile: Percentile = None,
 ) -> None:
-    """Write the findings, figures, method and provenance of runs as one HTML file."""
+    """Write a report on runs as one HTML file.
+
+    It holds the findings, the figures, the method, and the origin of the data. The options from --vg to
+    --percentile describe the conditions of use for its lifetime prediction.
+    """
     from labrtn.reports.statistics import Options
     from labrtn.view.html.report import write_report
 

@@ -1,4 +1,7 @@
-"""The command with which a person corrects the automatic results of a run."""
+"""The command `review`, with which a person corrects the automatic results of a run.
+
+Each option calls one method of the object that `labrtn.review` returns.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,38 +9,80 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from labrtn.cli.options import Json, RunPath, print_json
+from labrtn.cli.options import Json, Results, RunPath
+from labrtn.cli.output import print_json
 from labrtn.errors import InputError
 
 if TYPE_CHECKING:
     from labrtn.pipeline.review import Review
     from labrtn.store.corrections import Correction
 
-Numbers = list[int] | None  # options are lists, or one that was given twice would lose its first value
+_TRACE = "Corrections of the trace that --trace names"  # a heading in the help
+
+# The options are lists, because otherwise one that is given twice would silently lose its first value.
+Numbers = list[int] | None
 Texts = list[str] | None
 
 
 def review(
     run: RunPath,
-    exclude_device: Annotated[Numbers, Option(metavar="N", help="Leave out a device.")] = None,
-    exclude_trace: Annotated[Texts, Option(metavar="KIND/N", help="Leave out a trace or a sweep.")] = None,
-    trace: Annotated[
-        Texts, Option(metavar="KIND/N", help="The trace to correct. By itself, it prints the result.")
+    exclude_device: Annotated[
+        Numbers, Option(metavar="N", help="Leave this device out of the statistics.")
     ] = None,
-    traps: Annotated[Numbers, Option(metavar="K", help="Fit it again with this many traps.")] = None,
-    cut: Annotated[Texts, Option(metavar="FROM,TO", help="Fit it again without this time: 2s,3.5s.")] = None,
-    drop_trap: Annotated[Numbers, Option(metavar="K", help="Take out its trap number K.")] = None,
-    merge_traps: Annotated[Texts, Option(metavar="K,L", help="Make one trap of these.")] = None,
-    drop_emission: Annotated[Numbers, Option(metavar="K", help="Take out its emission number K.")] = None,
-    accept: Annotated[bool, Option("--accept", help="Trust its result as it stands.")] = False,
-    undo: Annotated[Numbers, Option(metavar="K", help="Withdraw correction number K.")] = None,
-    refit: Annotated[bool, Option("--refit", help="Repeat the refits for another result set.")] = False,
+    exclude_trace: Annotated[
+        Texts, Option(metavar="KIND/N", help="Leave out one trace or sweep, such as rtn/3.")
+    ] = None,
+    trace: Annotated[
+        Texts,
+        Option(
+            metavar="KIND/N",
+            help="The trace to correct, such as rtn/3. With no correction, its result is printed.",
+        ),
+    ] = None,
+    traps: Annotated[
+        Numbers, Option(metavar="K", help="Fit the trace again with exactly K traps.", rich_help_panel=_TRACE)
+    ] = None,
+    cut: Annotated[
+        Texts,
+        Option(
+            metavar="FROM,TO",
+            help="Fit the trace again without the samples in this time span, such as 2s,3.5s.",
+            rich_help_panel=_TRACE,
+        ),
+    ] = None,
+    drop_trap: Annotated[
+        Numbers, Option(metavar="K", help="Remove trap number K from its result.", rich_help_panel=_TRACE)
+    ] = None,
+    merge_traps: Annotated[
+        Texts,
+        Option(metavar="K,L", help="Merge the traps with these numbers into one.", rich_help_panel=_TRACE),
+    ] = None,
+    drop_emission: Annotated[
+        Numbers, Option(metavar="K", help="Remove emission number K from its result.", rich_help_panel=_TRACE)
+    ] = None,
+    accept: Annotated[
+        bool,
+        Option("--accept", help="Mark its result as trusted, without changing it.", rich_help_panel=_TRACE),
+    ] = False,
+    undo: Annotated[Numbers, Option(metavar="K", help="Undo correction number K.")] = None,
+    refit: Annotated[
+        bool,
+        Option(
+            "--refit", help="Repeat the fits of --traps and --cut for the result set that --results names."
+        ),
+    ] = False,
     as_list: Annotated[bool, Option("--list", help="List the corrections. This is the default.")] = False,
-    reason: Annotated[str, Option(metavar="TEXT", help="Why. It is kept with the correction.")] = "",
-    results: Annotated[str, Option(metavar="NAME", help="The result set.")] = "online",
+    reason: Annotated[
+        str, Option(metavar="TEXT", help="Your reason, which is stored with the correction.")
+    ] = "",
+    results: Results = "online",
     as_json: Json = False,
 ) -> None:
-    """Correct a run's results by hand. The samples and the automatic results never change."""
+    """Correct a run's results by hand.
+
+    A correction is stored beside the run's results, and can be undone. The samples and the automatic results
+    never change.
+    """
     from labrtn.pipeline.review import Review
     from labrtn.reports.statistics.corrections import corrections_text
 
@@ -51,7 +96,7 @@ def review(
         *[partial(reviewer.accept, name)] * accept,
     ]
     if len(edits) > 1 or len(trace or ()) > 1:
-        raise InputError("correct one trace in one way at a time, since each correction renumbers its traps")
+        raise InputError("make one correction of one trace at a time, because each one renumbers the traps")
     if edits and not trace:
         raise InputError("say which trace to correct, as in --trace rtn/3")
     changes: list[Callable[..., Correction]] = [
@@ -69,20 +114,21 @@ def review(
     if refit:
         say(f"Refitted {reviewer.refit()} traces.")
     if trace:
-        say(_described(reviewer, name))
+        say(_describe_trace(reviewer, name))
     if as_json:
         print_json({"corrections": reviewer.corrections.to_dict("records")})
     elif as_list or not (changes or trace or refit):
         print(corrections_text(reviewer.corrections))
 
 
-def _described(reviewer: "Review", trace: str) -> str:
-    from labrtn.cli.findings import described
+def _describe_trace(reviewer: "Review", trace: str) -> str:
+    from labrtn.cli.result_text import describe_result
 
-    return described(reviewer.record(trace))
+    return describe_result(reviewer.record(trace))
 
 
 def _times(text: str) -> tuple[float, float]:
+    """Parse the value of --cut into two times in seconds."""
     from labrtn.core.units import parse_quantity
 
     try:

@@ -1,15 +1,16 @@
-"""The commands that look at a stored run."""
+"""The commands `status` and `verify`, which only read a run."""
 
 from pathlib import Path
 
 import typer
 
-from labrtn.cli.options import Json, RunPath, print_json
+from labrtn.cli.options import Json, RunPath
+from labrtn.cli.output import print_json
 from labrtn.core.records import RunStatus
 
 
 def status(run: RunPath, as_json: Json = False) -> None:
-    """Say how far a run has come."""
+    """Show the state and the progress of a run."""
     if as_json:
         print_json(_status(run))
     else:
@@ -17,7 +18,10 @@ def status(run: RunPath, as_json: Json = False) -> None:
 
 
 def verify(run: RunPath) -> None:
-    """Check every stored byte of a run."""
+    """Check a run's files against their checksums.
+
+    The exit code is 1 if anything is damaged.
+    """
     from labrtn.store.verify import find_damage
 
     problems = 0
@@ -32,6 +36,7 @@ def verify(run: RunPath) -> None:
 
 
 def describe_run(run: Path, *, with_reason: bool = True) -> str:
+    """Return a run's state, counts, flags and failed devices as a few lines of text."""
     from labrtn.cli.progress import counts, statistics
     from labrtn.core.units import show
 
@@ -39,18 +44,19 @@ def describe_run(run: Path, *, with_reason: bool = True) -> str:
     reason = f": {now['reason']}" if with_reason and now["reason"] else ""
     lines = [f"{now['name']} in {run} is {now['state']}{reason}", counts(now)]
     if now["remaining_s"]:
-        lines.append(f"{show(now['elapsed_s'], 's')} gone, {show(now['remaining_s'], 's')} to go")
+        lines.append(f"{show(now['elapsed_s'], 's')} elapsed, {show(now['remaining_s'], 's')} to go")
     if seen := statistics(now):
         left_out = now["summary"]["traces_left_out"]
         lines.append(
-            f"seen so far, uncorrected: {seen}"
+            f"found so far, not counting missed defects: {seen}"
             + f" ({left_out} untrusted or flagged traces left out)" * bool(left_out)
         )
     if now["flags"]:
         lines.append("flagged: " + ", ".join(f"{count} {name}" for name, count in now["flags"].items()))
     if now["retired"]:
         lines.append(
-            "retired: " + ", ".join(f"device {number} ({why})" for number, why in now["retired"].items())
+            "retired after failing: "
+            + ", ".join(f"device {number} ({why})" for number, why in now["retired"].items())
         )
     return "\n  ".join(lines)
 

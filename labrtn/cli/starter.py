@@ -1,4 +1,7 @@
-"""The files that `labrtn init` gives a lab: the shipped YAML, and a JSON Schema of each kind for editors."""
+"""Supplies the files that `labrtn init` writes: the built-in YAML files, and a JSON Schema for each kind.
+
+An editor uses the schema to complete and check the keys as the user types.
+"""
 
 import json
 from collections.abc import Iterator
@@ -26,6 +29,7 @@ _KINDS: dict[str, tuple[list[str], type[UserFile]]] = {
 
 
 def starter_files() -> Iterator[tuple[Path, str]]:
+    """Yield the relative path and the text of each file. A YAML file's first line names its schema."""
     for kind, (patterns, model) in _KINDS.items():
         for source in sorted(file for pattern in patterns for file in builtin.ROOT.glob(pattern)):
             hint = f"# yaml-language-server: $schema=../schemas/{kind}.json\n"
@@ -34,7 +38,10 @@ def starter_files() -> Iterator[tuple[Path, str]]:
 
 
 def _schema(model: type[UserFile]) -> dict[str, Any]:
-    """Return a file's schema. An instrument has the keys of a built-in driver, or names a plug-in."""
+    """Return a file's JSON Schema.
+
+    An instrument's section has a built-in driver's keys, or names a plug-in.
+    """
     schema = model.model_json_schema()
     built_in = sorted({name.split()[0] for name in BUILT_IN_INSTRUMENTS})
     plug_in = {"type": "object", "required": ["model"], "properties": {"model": {"not": {"enum": built_in}}}}

@@ -1,4 +1,7 @@
-"""The command that gives population statistics."""
+"""The command `stats`, which fits statistical models to runs or to one column of a table.
+
+`labrtn.reports.statistics` does the work.
+"""
 
 import re
 import sys
@@ -7,55 +10,112 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from labrtn.cli.analyze import Select
-from labrtn.cli.options import Json, Reviewed, print_json
+from labrtn.cli.options import (
+    Flagged,
+    Json,
+    Reviewed,
+    Select,
+    Untrusted,
+    parse_option,
+    refuse_options,
+)
+from labrtn.cli.output import print_json
 from labrtn.errors import InputError
 
+_RUNS, _TABLE = "Options for runs", "Options for a table"  # headings in the help
 _RING_SHIFT = r"(?i)(\bd|δ|delta)[ _]?f[ _]*(/|over)[ _]*f"  # a column named like dF/Fmax
-_BARE = {
-    "": "the table states no unit, so give a bare number like those in it",
-    "1": "give a fraction such as 0.005, or a percentage such as 0.5%",
-}
 
 
 def stats(
-    paths: Annotated[list[Path], Argument(metavar="RUN...", help="Run folders to pool, or one table.")],
+    paths: Annotated[
+        list[Path],
+        Argument(
+            metavar="PATH...",
+            help="The folders of runs, which are pooled, or one file with a table of values.",
+        ),
+    ],
     select: Select = None,
     limit: Annotated[
-        str | None, Option(metavar="X", help="Give the ppm of traps above this amplitude. Default: 25 mV.")
+        str | None,
+        Option(
+            metavar="AMPLITUDE",
+            help="Report how many traps per million have a larger amplitude than this. Default: 25mV.",
+        ),
     ] = None,
     shift: Annotated[
-        str | None, Option(metavar="X", help="Run: the shift that ends life. Default: 50 mV.")
+        str | None,
+        Option(
+            metavar="VOLTAGE",
+            help="The threshold shift at which a device's life ends. Default: 50mV.",
+            rich_help_panel=_RUNS,
+        ),
     ] = None,
     percentile: Annotated[
-        float | None, Option(metavar="P", help="Run: % of devices that must stay below it. Default: 99.9.")
+        float | None,
+        Option(
+            metavar="PERCENT",
+            help="The percentage of devices that must stay below that shift. Default: 99.9.",
+            rich_help_panel=_RUNS,
+        ),
     ] = None,
-    untrusted: Annotated[bool, Option("--untrusted", help="Run: use untrusted traces too.")] = False,
-    flagged: Annotated[bool, Option("--flagged", help="Run: use devices with a flagged trace too.")] = False,
+    untrusted: Untrusted = False,
+    flagged: Flagged = False,
     results: Annotated[
-        str | None, Option(metavar="NAME", help="Run: the result set. Default: online.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The name of the result set to use, or its file. Default: online.",
+            rich_help_panel=_RUNS,
+        ),
     ] = None,
     population: Annotated[
-        Path | None, Option(metavar="FILE", help="Run: write the fitted population for the simulator.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Write the fitted population of defects to this file, for the simulator.",
+            rich_help_panel=_RUNS,
+        ),
     ] = None,
     column: Annotated[
-        str | None, Option(metavar="NAME", help="Table: the column, by name or number.")
+        str | None,
+        Option(metavar="NAME", help="The name or the number of the column to fit.", rich_help_panel=_TABLE),
     ] = None,
     detection_limit: Annotated[
-        str | None, Option(metavar="X", help="Table: no value below this could be seen.")
+        str | None,
+        Option(
+            metavar="VALUE",
+            help="The smallest value that your measurement could have detected.",
+            rich_help_panel=_TABLE,
+        ),
     ] = None,
     stages: Annotated[
-        int | None, Option(metavar="N", help="Table: it holds dF/Fmax of rings with this many stages.")
+        int | None,
+        Option(
+            metavar="N",
+            help="Fit the values as dF/Fmax of ring oscillators with this many stages.",
+            rich_help_panel=_TABLE,
+        ),
     ] = None,
     k_n: Annotated[
-        float | None, Option(metavar="K", help="With --stages: dF/F per volt of shift in one nMOS.")
+        float | None,
+        Option(
+            metavar="K",
+            help="With --stages: the change of dF/F per volt of threshold shift in one nMOS.",
+            rich_help_panel=_TABLE,
+        ),
     ] = None,
-    k_p: Annotated[float | None, Option(metavar="K", help="With --stages: the same for one pMOS.")] = None,
+    k_p: Annotated[
+        float | None,
+        Option(metavar="K", help="With --stages: the same for one pMOS.", rich_help_panel=_TABLE),
+    ] = None,
     review: Reviewed = True,
     brief: Annotated[bool, Option("--brief", help="Print only the summary.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Fit the defect population of runs, or a table of amplitudes or of oscillator shifts."""
+    """Fit the statistics of the defects in runs or in a table.
+
+    A table holds either the amplitudes of traps, or the frequency shifts of ring oscillators.
+    """
     from labrtn.formats import read_column
     from labrtn.reports import review_effect, summary
     from labrtn.reports.report_data import ReportData
@@ -65,10 +125,12 @@ def stats(
 
     effect = None
     if len(paths) > 1 or paths[0].is_dir():
-        _refuse("a table", column=column, detection_limit=detection_limit, stages=stages, k_n=k_n, k_p=k_p)
+        refuse_options(
+            "a table", column=column, detection_limit=detection_limit, stages=stages, k_n=k_n, k_p=k_p
+        )
         options = Options(
-            limit=_quantity("--limit", limit, "V"),
-            shift=_quantity("--shift", shift, "V") or Options.shift,
+            limit=_positive("--limit", limit, "V"),
+            shift=_positive("--shift", shift, "V") or Options.shift,
             percentile=Options.percentile if percentile is None else percentile,
             untrusted=untrusted,
             flagged=flagged,
@@ -81,11 +143,13 @@ def stats(
         report, effect = data.statistics, review_effect.effect_of_review(data)
     else:
         numbers = read_column(paths[0], column=column)
-        _refuse("a run", shift=shift, percentile=percentile, untrusted=untrusted, flagged=flagged)
-        _refuse("a run", results=results, population=population, select=select or None, no_review=not review)
-        floor = _quantity("--detection-limit", detection_limit, numbers.unit)
+        refuse_options("a run", shift=shift, percentile=percentile, untrusted=untrusted, flagged=flagged)
+        refuse_options(
+            "a run", results=results, population=population, select=select or None, no_review=not review
+        )
+        floor = _positive("--detection-limit", detection_limit, numbers.unit)
         if stages is not None and k_n is not None and k_p is not None:
-            _refuse("amplitudes", limit=limit)
+            refuse_options("amplitudes", limit=limit)
             report = ring_statistics(numbers, RingDesign(stages=stages, k_n=k_n, k_p=k_p), floor)
         elif (stages, k_n, k_p) != (None, None, None) or re.search(_RING_SHIFT, numbers.name):
             raise InputError(
@@ -93,7 +157,7 @@ def stats(
                 "`labrtn spice` measures the last two"
             )
         else:
-            above = _quantity("--limit", limit, numbers.unit)
+            above = _positive("--limit", limit, numbers.unit)
             report = amplitude_statistics(numbers, detection_limit=floor or 0.0, limit=above)
     if as_json:
         more = {"summary": summary.summary_rows(report).to_dict("records")}
@@ -111,28 +175,19 @@ def stats(
         print(f"Wrote {population}: {conditions}", file=sys.stderr)
 
 
-def _refuse(only_for: str, **given: object) -> None:
-    for name, value in given.items():
-        if value is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} applies only to {only_for}")
-
-
-def _quantity(option: str, text: str | None, unit: str) -> float | None:
-    from labrtn.core.units import parse_quantity
-
+def _positive(flag: str, text: str | None, unit: str) -> float | None:
+    """Parse an option that must be positive. A table's `unit` is "1" for a ratio, and "" if it is unknown."""
     if text is None:
         return None
-    has_unit = unit not in ("", "1")
-    try:
-        if has_unit:
-            value = parse_quantity(text, unit)
-        elif unit == "1" and text.endswith("%"):
-            value = float(text[:-1]) / 100
-        else:
+    if unit:
+        value = parse_option(flag, text, "%" if unit == "1" else unit)
+    else:
+        try:
             value = float(text)
-    except ValueError as error:
-        problem = error if has_unit else _BARE[unit]
-        raise InputError(f"{option}: {problem}") from None
+        except ValueError:
+            raise InputError(
+                f"{flag}: the table states no unit, so give a bare number like those in it"
+            ) from None
     if not 0 < value < float("inf"):
-        raise InputError(f"{option} must be positive")
+        raise InputError(f"{flag} must be positive")
     return value

@@ -1,4 +1,4 @@
-"""The command that serves the live page."""
+"""The command `watch`, which serves the live page of a run from `labrtn.view.live`."""
 
 import gc
 import sys
@@ -7,33 +7,48 @@ from typing import Annotated
 
 from typer import Option
 
-from labrtn.cli.options import RunPath
-from labrtn.cli.report import Flagged, Results, Untrusted
+from labrtn.cli.options import Flagged, Results, RunPath, Untrusted
 
 
 def watch(
     run: RunPath,
     port: Annotated[
         int | None,
-        Option(metavar="N", min=0, max=65535, help="0 takes any free port. Default: 5006 if that is free."),
+        Option(
+            metavar="N",
+            min=0,
+            max=65535,
+            help="The page's port. 0 takes any free port. Default: 5006 if that is free.",
+        ),
     ] = None,
     address: Annotated[
-        str, Option(metavar="HOST", help="0.0.0.0 shows the page to other computers, with no password.")
+        str,
+        Option(
+            metavar="HOST",
+            help="The address to listen on. 0.0.0.0 shows the page to other computers, with no password.",
+        ),
     ] = "127.0.0.1",
     browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
     results: Results = "online",
     untrusted: Untrusted = False,
     flagged: Flagged = False,
     review: Annotated[
-        bool | None, Option(help="--review lets the page make corrections, and --no-review ignores them.")
+        bool | None,
+        Option(
+            help="--review lets you make corrections on the page. --no-review ignores the stored ones. By "
+            "default they are applied, but cannot be changed."
+        ),
     ] = None,
 ) -> None:
-    """Show a run on a live page. It cannot disturb a campaign, and without --review it only reads."""
+    """Show a run on a live page in the browser.
+
+    It cannot disturb a run that is measuring. Without --review, it only reads.
+    """
     from labrtn.reports.monitor import RunMonitor
     from labrtn.view.live.background import FrameStore
     from labrtn.view.live.server import Server
 
-    frames = FrameStore()  # first, so that they are made while the run is read
+    frames = FrameStore()  # first, so that its background work overlaps with reading the run
     monitor = RunMonitor(run, results, review=review is not False)
     with Server(address, port, review=bool(review)) as server:
         print(server.url, flush=True)
@@ -41,7 +56,7 @@ def watch(
         print(f"{reach}Ctrl-C closes the page, and leaves the run alone.", file=sys.stderr, flush=True)
         if browser:
             threading.Thread(target=_open, args=(server.url,), daemon=True).start()
-        gc.disable()  # the imports make no garbage, and looking for it would delay the page
+        gc.disable()  # garbage collection during the imports would only delay the page
         from labrtn.view.live.state import LivePage  # while the browser starts
 
         gc.freeze()
@@ -54,7 +69,7 @@ def watch(
 
 
 def _open(url: str) -> None:
-    """With no screen, the browser found would be a text one, which takes over the terminal."""
+    """Open the page in a browser, unless there is no screen. A text browser would take over the terminal."""
     import os
     import webbrowser
 

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from labrtn.cli import app
 from labrtn.sim.server import serving
 from labrtn.sim.truth import read_record
 from tests.benches import (
@@ -29,7 +30,7 @@ def test_the_demo_finds_what_was_planted_beside_a_labs_own_modules(tmp_path):
     for name in ("drivers.py", "sim.py", "numpy.py"):
         (tmp_path / name).write_text("raise SystemExit('the wrong module')")
     printed = subprocess.check_output([sys.executable, "-P", "-m", "labrtn", "demo"], text=True)
-    assert "288 of 288 traces stored, 288 analysed" in printed
+    assert "288 of 288 traces stored, 288 analyzed" in printed
     rows = re.findall(r"  +([\d.]+)(?: mV)?  +([\d.]+)(?: mV)?$", printed, re.MULTILINE)
     assert len(rows) == 5
     for (extracted, planted), tolerance in zip(
@@ -124,6 +125,13 @@ def test_the_doctor_turns_nothing_on_and_goes_past_a_dead_instrument(tmp_path):
     assert list(read_record(tmp_path / "truth")) == []
 
 
+def test_the_doctor_suggests_checking_the_cable_only_for_a_silent_instrument(tmp_path):
+    silent = simulator_file(tmp_path, faults=[{"kind": "unreachable", "duration": 1e4}])
+    assert "Check its power, its cable" in labrtn("doctor", "--sim-file", silent).out
+    done = labrtn("doctor", "--sim-file", simulator_file(tmp_path, hardware__modules=["B1517A"]))
+    assert (problems(done), "Check its power" in done.out) == (["analyzer"], False)
+
+
 def test_safe_switches_off_a_bench_that_was_left_on(tmp_path):
     from labrtn.clock import RealClock
     from labrtn.engine.connection.setup import Setup
@@ -137,6 +145,17 @@ def test_safe_switches_off_a_bench_that_was_left_on(tmp_path):
         assert "run `labrtn safe`" in labrtn("doctor", "--bench", "bench.yaml").out
         assert labrtn("safe", "--bench", "bench.yaml").code == 0
     assert (sources_left_on(tmp_path), violations(tmp_path)) == ({}, [])
+
+
+@pytest.mark.parametrize("name", [entry.callback.__name__ for entry in app.registered_commands])
+def test_help_shows_no_python_type_and_cuts_no_summary_short(name):
+    done = labrtn(name, "--help")
+    assert done.code == 0
+    assert re.fullmatch(
+        rf"Usage: labrtn {name} \[OPTIONS\]( [A-Z]+(\.\.\.)?| \[[A-Z]+\])*", done.out.splitlines()[0]
+    )
+    assert not re.search(r"<\w+.*>", done.out)
+    assert re.search(rf"^  {name} .*\w\.$", labrtn("--help").out, re.MULTILINE)
 
 
 def test_help_imports_nothing_heavy():

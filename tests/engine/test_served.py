@@ -130,7 +130,7 @@ def test_ctrl_c_twice_exits_with_130_and_says_how_to_go_on(tmp_path):
             time.sleep(0.3)
         assert runner.wait() == 130
     said = (tmp_path / "said.txt").read_text()
-    assert f"To carry on: labrtn resume {tmp_path / 'run'}" in said
+    assert f"To continue: labrtn resume {tmp_path / 'run'}" in said
     assert "Traceback" not in said
     assert (sources_left_on(tmp_path), violations(tmp_path)) == ({}, [])
 
