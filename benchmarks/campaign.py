@@ -1,4 +1,4 @@
-"""A whole simulated campaign: its time, each process's memory, and whether the cost per trace stays flat.
+"""Run a whole simulated campaign, and measure its time, its memory, and whether the cost per trace grows.
 
 python benchmarks/campaign.py [RECIPE] [--out RUN] [--seed N]
 """
@@ -21,7 +21,10 @@ from labrtn.store.status import status
 
 
 def watch(runner, run):
-    """By process: rows of (traces done, CPU seconds, MB)."""
+    """Follow a run to its end.
+
+    Return each process's (traces done, CPU seconds, MB), the status and the plan.
+    """
     while runner.poll() is None and not (run / "journal.jsonl").exists():
         time.sleep(0.1)
     journal, results, rows = Journal(run), ResultReader(run), {"runner": [], "analysis": []}
@@ -55,7 +58,7 @@ def main():
             rows, ended, plan = watch(runner, run)
         seconds, size = time.perf_counter() - began, sum(file.stat().st_size for file in run.rglob("*"))
     error = plan["duration_s"] / ended["elapsed_s"] - 1
-    print(f"{ended['analyzed']} traces stored and analysed in {seconds:.0f} s, {size / 1e6:.0f} MB on disk")
+    print(f"{ended['analyzed']} traces stored and analyzed in {seconds:.0f} s, {size / 1e6:.0f} MB on disk")
     print(f"the plan's duration is {error:+.2%} from the simulated one")
     for name, samples in rows.items():
         done, cpu, memory = np.array(samples).T

@@ -22,7 +22,7 @@ from labrtn.store.journal import Journal, is_run
 from labrtn.store.verify import find_damage
 
 DEVICES, TIMES = 8, [0.5, 3]
-LONGEST_TO_ZERO = 5.0
+MAX_SECONDS_TO_ZERO = 5.0  # from a kill until every source is at 0 V
 OVERLOADED = (b"falling behind", b"slower than its file says")  # safe stops on a busy computer; it resumes
 CLOCK_SLACK = 0.05  # seconds a cycle: the runner and the bench read their clocks at different moments
 
@@ -32,7 +32,10 @@ def journal_size(run):
 
 
 def wait_for_moment(rng, runner, run):
-    """One kill in five falls during start-up; the others, once the runner is back at its stresses."""
+    """Wait for a random time to kill.
+
+    One in five is during start-up, and the others are while it stresses.
+    """
     began, early = time.time(), rng.random() < 0.2
     seen = len(list(Journal(run).events())) if journal_size(run) else 0
     while runner.poll() is None and not early:
@@ -44,8 +47,8 @@ def wait_for_moment(rng, runner, run):
     time.sleep(max(began + rng.uniform(0, 6 if early else 4) - time.time(), 0))
 
 
-def one_campaign(folder, rng, most_kills):
-    """The times of the kills, and a list of what went wrong."""
+def one_campaign(folder, rng, max_kills):
+    """Run one campaign with kills. Return the times of the kills, and a list of what went wrong."""
     run, kills, reported = folder / "run", [], []
     recipe = write_recipe(folder / "kills.yaml", DEVICES, TIMES, 0.5)
     with served_bench(folder, int(rng.integers(1000))) as bench:
@@ -56,7 +59,7 @@ def one_campaign(folder, rng, most_kills):
             with subprocess.Popen(
                 [*LABRTN, *command, "--no-analyze"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
             ) as runner:
-                if len(kills) < most_kills:
+                if len(kills) < max_kills:
                     wait_for_moment(rng, runner, run)
                     if runner.poll() is None:
                         reported = Journal(run).traces if journal_size(run) else []
@@ -75,6 +78,7 @@ def one_campaign(folder, rng, most_kills):
 
 
 def problems(folder, run):
+    """Yield each way in which the finished run differs from the simulated chip's own record."""
     traces = Journal(run).traces
     if len({(trace["device"], trace["cycle"]) for trace in traces}) != len(traces) or len(
         traces
@@ -97,6 +101,7 @@ def problems(folder, run):
 
 
 def seconds_to_zero(folder, kill):
+    """Return the seconds from a kill until every source was at 0 V."""
     volts = {}
     for entry in read_record(folder / "truth", "source"):
         if entry["t"] > kill and not any(volts.values()):
@@ -106,6 +111,7 @@ def seconds_to_zero(folder, kill):
 
 
 def lane(seed, wanted):
+    """Run campaigns one after another until `wanted` kills are done. Return the delays and the problems."""
     rng, delays, faults = np.random.default_rng(seed), [], []
     while len(delays) < wanted and not faults:
         with tempfile.TemporaryDirectory() as name:
@@ -133,7 +139,7 @@ def main():
     live = delays[delays > 0] if delays.any() else np.zeros(1)
     print(f"{len(delays)} kills, {np.count_nonzero(live)} with a source on; {len(faults)} problems")
     print(f"from kill to zero: median {np.median(live):.2f} s, longest {live.max():.2f} s")
-    return 1 if faults or live.max() > LONGEST_TO_ZERO else 0
+    return 1 if faults or live.max() > MAX_SECONDS_TO_ZERO else 0
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How late the switches come at real-time pace, with the online analysis running and the other core loaded.
+"""Measure how late the switches come in real time, with the online analysis running and another core busy.
 
 python benchmarks/lateness.py [--devices 25]
 

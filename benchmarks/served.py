@@ -11,7 +11,7 @@ LABRTN = [sys.executable, "-m", "labrtn"]
 
 @contextmanager
 def served_bench(folder, seed=0):
-    """Yields the bench file. The chip's own record is in `folder`/truth."""
+    """Start `labrtn serve`, and yield its bench file. The chip's own record is in `folder`/truth."""
     command = [*LABRTN, "serve", folder, "--seed", str(seed)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         try:

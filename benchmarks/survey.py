@@ -1,4 +1,4 @@
-"""The adaptive survey against fixed schedules on the same virtual chip, and `rtn-bias` against its truth.
+"""Compare the adaptive survey with fixed schedules on one simulated chip, and `rtn-bias` with its truth.
 
 python benchmarks/survey.py [survey] [bias] [--devices 196] [--seed 0]
 """
@@ -22,8 +22,8 @@ ALIKE = 0.15  # amplitudes this close, in one device, are one trap
 INTERVALS = (0.002, 0.005, 0.02)  # of the fixed schedules
 
 
-def characterised(run, precision):
-    """How many distinct planted traps some trace timed to the precision."""
+def characterized(run, precision):
+    """Return the number of planted traps whose time constants some trace measured to this precision."""
     planted = {
         device["device"]: np.array(device["amplitude"])
         for device in read_record(run.path / "truth", "device")
@@ -40,15 +40,16 @@ def characterised(run, precision):
 
 
 def bench_time(run):
-    """Of the RTN records alone, overheads included."""
+    """Return the seconds that the RTN traces took, including their overheads."""
     return run.status["elapsed_s"] - run.traces["t_start"].min()
 
 
 def survey(folder, devices, seed):
+    """Return whether the survey characterizes as many traps as any fixed schedule with three times its time."""
     recipe = load_recipe("rtn-survey").model_dump(mode="json")
     recipe["devices"]["first"], asked = devices, recipe["steps"][-1]["survey"]
     adaptive = labrtn.run(recipe, folder / "adaptive", sim=True, seed=seed)
-    ours, spent = characterised(adaptive, asked["precision"]), bench_time(adaptive)
+    ours, spent = characterized(adaptive, asked["precision"]), bench_time(adaptive)
     print(f"adaptive: {ours} traps within {asked['precision']:.0%} in {spent / 3600:.1f} h", flush=True)
     best = 0
     for interval in INTERVALS:  # each gets three times the adaptive survey's time
@@ -60,7 +61,7 @@ def survey(folder, devices, seed):
         }
         recipe["steps"][-1] = {"rtn": record}
         fixed = labrtn.run(recipe, folder / f"fixed-{interval}", sim=True, seed=seed)
-        best = max(best, count := characterised(fixed, asked["precision"]))
+        best = max(best, count := characterized(fixed, asked["precision"]))
         print(
             f"fixed, every {interval} s: {count} traps in {bench_time(fixed) / 3600:.1f} h",
             flush=True,
@@ -69,6 +70,7 @@ def survey(folder, devices, seed):
 
 
 def bias(folder, devices, seed):
+    """Return whether at least 90% of the intervals of the traps' depths and energies hold the planted values."""
     recipe = load_recipe("rtn-bias").model_dump()
     recipe["devices"]["first"] = devices
     run = labrtn.run(recipe, folder / "bias", sim=True, seed=seed)

@@ -1,3 +1,5 @@
+"""`labrtn analyze` on data files and on stored runs."""
+
 import json
 
 import numpy as np
@@ -309,7 +311,7 @@ def test_a_run_lists_its_traces_in_time_with_whole_warnings(here):
         ("a.csv --names {devise}", "'device'"),
         ("a.csv --names {stress_time}ms", "reads the unit"),
         ("run --dt 1ms", "only to files"),
-        ("run a.csv --out new", "a run is among"),
+        ("run a.csv --out new", "one of the paths is a run"),
         ("run --method mcmc", "kind!=recovery"),
         ("run --name ../x", "cannot name"),
         ("run --name online --method mle", "reserved for"),

@@ -1,3 +1,5 @@
+"""The commands that plan, run and check a campaign or a bench, with their exit codes and their help."""
+
 import json
 import re
 import subprocess
@@ -126,7 +128,7 @@ def test_the_doctor_turns_nothing_on_and_goes_past_a_dead_instrument(tmp_path):
 
 
 def test_the_doctor_suggests_checking_the_cable_only_for_a_silent_instrument(tmp_path):
-    silent = simulator_file(tmp_path, faults=[{"kind": "unreachable", "duration": 1e4}])
+    silent = simulator_file(tmp_path, faults=[{"kind": "timeout", "instrument": "supply"}] * 12)
     assert "Check its power, its cable" in labrtn("doctor", "--sim-file", silent).out
     done = labrtn("doctor", "--sim-file", simulator_file(tmp_path, hardware__modules=["B1517A"]))
     assert (problems(done), "Check its power" in done.out) == (["analyzer"], False)

@@ -1,3 +1,5 @@
+"""`labrtn compare` on result sets whose differences are known."""
+
 import json
 
 import pytest

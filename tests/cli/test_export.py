@@ -1,3 +1,5 @@
+"""`labrtn export`: each format reads back with the same numbers, units and text."""
+
 import json
 
 import numpy as np
@@ -83,7 +85,7 @@ def test_samples_read_back(run, tmp_path, suffix):
     np.testing.assert_array_equal(same.times, stored["time"].values + stored.delay)
 
 
-def test_shifts_are_the_values_that_were_analysed(run, tmp_path):
+def test_shifts_are_the_values_that_were_analyzed(run, tmp_path):
     file = export(run.path, tmp_path / "out.mat", "--shifts", "--select", "name=recovery/7")
     trace, row = loadmat(file, simplify_cells=True)["traces"], run.traces.set_index("name").loc["recovery/7"]
     assert trace["value_unit"] == "V"

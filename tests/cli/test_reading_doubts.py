@@ -1,4 +1,4 @@
-"""A doubt about how a file was read withholds trust wherever the trace is analysed."""
+"""A doubt about how a file was read withholds trust wherever the trace is analyzed."""
 
 import json
 

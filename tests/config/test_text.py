@@ -1,3 +1,5 @@
+"""Text files in the encodings and with the line ends that lab computers write."""
+
 import random
 
 import pytest

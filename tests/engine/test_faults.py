@@ -197,7 +197,7 @@ def test_a_runner_that_keeps_stalling_is_stopped(tmp_path):
 
 
 @pytest.mark.parametrize("duration", [30, 1e4])
-def test_without_the_analyser_the_cells_go_to_standby_and_the_rails_stay_up(
+def test_without_the_analyzer_the_cells_go_to_standby_and_the_rails_stay_up(
     tmp_path, mid_window, duration, caplog
 ):
     with pytest.raises(labrtn.BenchError) as caught:

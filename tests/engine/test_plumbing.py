@@ -1,4 +1,4 @@
-"""The traffic log and the helpers' pipes, in the ways in which Windows differs."""
+"""The traffic log and the child processes' pipes, in the cases in which Windows differs."""
 
 import os
 import sys

@@ -1,3 +1,5 @@
+"""Runs on a chip of ring oscillators, checked against the simulated chip's own record."""
+
 from functools import cache
 
 import numpy as np
@@ -119,7 +121,7 @@ def test_a_stopped_count_is_taken_again_on_resume(tmp_path, monkeypatch):
     assert (list(find_damage(tmp_path)), violations(tmp_path)) == ([], [])
 
 
-def test_rings_are_counted_on_a_served_bench_and_analysed_online(tmp_path):
+def test_rings_are_counted_on_a_served_bench_and_analyzed_online(tmp_path):
     tau = {"median": 0.03, "decades": 0}
     layer = {
         "count": 0.15,

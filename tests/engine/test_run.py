@@ -75,7 +75,7 @@ def test_the_plan_tells_the_duration(tmp_path):
     )
 
 
-def test_text_columns_are_text_before_anything_is_analysed(tmp_path):
+def test_text_columns_are_text_before_anything_is_analyzed(tmp_path):
     traces = labrtn.run(bti(1), tmp_path, sim=True, analyze=False).traces
     assert not {"unit", "quantity"} & set(traces.select_dtypes("number"))
 

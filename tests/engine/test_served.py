@@ -224,7 +224,7 @@ def test_a_watchdog_that_is_told_first_has_the_runner_stop_and_holds_on(tmp_path
 
 
 @pytest.mark.parametrize("ending", ["killed", "given up"])
-def test_the_watchdog_keeps_the_rails_up_and_keeps_trying_until_the_analyser_answers(
+def test_the_watchdog_keeps_the_rails_up_and_keeps_trying_until_the_analyzer_answers(
     tmp_path, monkeypatch, ending
 ):
     run, worlds = tmp_path / "run", []

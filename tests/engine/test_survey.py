@@ -1,3 +1,5 @@
+"""Whole RTN surveys on the simulated chip, with the online analysis and without it."""
+
 import pytest
 
 import labrtn

@@ -1,4 +1,4 @@
-"""Campaigns on instruments that are less kind than the default, checked against the chip's own record."""
+"""Campaigns on simulated instruments that are slower or odder than the default, checked against the truth."""
 
 import json
 

@@ -1,3 +1,5 @@
+"""What a survey decides for a device, given a result whose traps are known."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

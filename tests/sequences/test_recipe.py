@@ -1,3 +1,5 @@
+"""Loading recipes and bench files, and the messages for errors in them."""
+
 import codecs
 
 import pytest

@@ -1,3 +1,5 @@
+"""Properties of the array chip's schedule, for random recipes and after a stop at a random time."""
+
 from itertools import pairwise
 
 import numpy as np
@@ -37,7 +39,7 @@ def assert_one_thing_at_a_time(actions, window):
 
 
 def replay(actions):
-    """Each device's (mode, seconds) spells, and the most cells on each path at once, by plain bookkeeping."""
+    """Return each device's (mode, seconds) spells, and the largest number of cells on each path at once."""
     spells, now, most = {}, {}, {"stress": 0, "measure": 0}
     for action in actions:
         if action.what != "retrigger":
