@@ -15,8 +15,8 @@ from labrtn.engine.planning.plan import Plan
 from labrtn.engine.planning.planner import StepOnDevices, plan_stages
 from labrtn.engine.planning.step import Step
 from labrtn.errors import InputError
-from labrtn.sequences.recipe.cautions import plan_warnings
 from labrtn.sequences.recipe.expansion import expand
+from labrtn.sequences.recipe.plan_warnings import plan_warnings
 from labrtn.sequences.recipe.schema import BUILT_IN_STEPS, Recipe
 from labrtn.sequences.recipe.selection import devices_of_step
 from labrtn.sequences.ring import Counts
