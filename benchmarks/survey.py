@@ -45,7 +45,7 @@ def bench_time(run):
 
 
 def survey(folder, devices, seed):
-    """Return whether the survey characterizes as many traps as any fixed schedule with three times its time."""
+    """Return whether the survey characterizes as many traps as any fixed schedule with triple its time."""
     recipe = load_recipe("rtn-survey").model_dump(mode="json")
     recipe["devices"]["first"], asked = devices, recipe["steps"][-1]["survey"]
     adaptive = labrtn.run(recipe, folder / "adaptive", sim=True, seed=seed)
@@ -70,7 +70,7 @@ def survey(folder, devices, seed):
 
 
 def bias(folder, devices, seed):
-    """Return whether at least 90% of the intervals of the traps' depths and energies hold the planted values."""
+    """Return whether 90% or more of the intervals of depths and energies hold the planted values."""
     recipe = load_recipe("rtn-bias").model_dump()
     recipe["devices"]["first"] = devices
     run = labrtn.run(recipe, folder / "bias", sim=True, seed=seed)

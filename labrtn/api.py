@@ -214,7 +214,7 @@ def _attributes(planned: Plan) -> RunAttributes:
         "notes": planned.notes,
         "recipe": planned.recipe.model_dump(mode="json", exclude_none=True),
         "recipe_as_written": planned.as_written.model_dump(mode="json", exclude_none=True),
-        "plan": planned.summary(),
+        "plan": dict(planned.summary()),
         "plugins": planned.plugins,
         "devices": {
             key: [device[key] for device in devices] for key in (devices[0] if devices else ["number"])

@@ -11,6 +11,8 @@ from typer import Argument
 from labrtn.cli.options import Json, RunPath, Select
 from labrtn.cli.output import print_json
 
+Comparison = dict[str, Any]  # as `labrtn compare --json` prints it
+
 
 def compare(
     run: RunPath,
@@ -31,7 +33,7 @@ def compare(
         print("\n\n".join(filter(None, [_side_by_side(found), _verdict(found), _most_different(found)])))
 
 
-def _side_by_side(found: dict[str, Any]) -> str:
+def _side_by_side(found: Comparison) -> str:
     """Return a table of how each set was made, and of what it holds."""
     from labrtn.cli.result_text import aligned
 
@@ -49,7 +51,7 @@ def _side_by_side(found: dict[str, Any]) -> str:
     return aligned(rows + [[label, *(f"{n:,}" for n in pair)] for label, pair in counts.items()])
 
 
-def _verdict(found: dict[str, Any]) -> str:
+def _verdict(found: Comparison) -> str:
     """Return the sentences on how many results are identical, and on how far the paired defects differ."""
     traces, sweeps = found["traces"], found["sweeps"]
     lines = [
@@ -76,7 +78,7 @@ def _verdict(found: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _most_different(found: dict[str, Any]) -> str:
+def _most_different(found: Comparison) -> str:
     """Return a table of the traces whose results differ most."""
     from labrtn.cli.result_text import aligned
 

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from labrtn.config.chip import Chip, Rings
 from labrtn.config.instruments import Connection
-from labrtn.config.models import AnyCase, ConfigError, Section, choices
+from labrtn.config.models import AnyCase, ConfigError, ConfigSection, choices
 from labrtn.core.units import Hertz, show
 
 ROLES = ("stress_gate", "stress_drain", "measure_gate", "measure_drain")
@@ -57,7 +57,7 @@ DAQ_MODELS = {
 }
 
 
-class Counting(Section):
+class Counting(ConfigSection):
     """How the DAQ is wired to count ring oscillators. A gate is the time over which one count is taken."""
 
     model: Annotated[str, AnyCase]
@@ -81,7 +81,7 @@ class Counting(Section):
         return model
 
 
-class Daq(Section):
+class Daq(ConfigSection):
     """The NI DAQ whose digital port selects the chip's cells."""
 
     port: str = Field(pattern=r"^[^/]+/port\d+$")

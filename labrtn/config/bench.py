@@ -35,7 +35,7 @@ from labrtn.config.instruments import (
     ProberSettings,
     Timing,
 )
-from labrtn.config.models import ConfigError, OneOrMany, Section, UserFile, choices, included
+from labrtn.config.models import ConfigError, ConfigSection, OneOrMany, UserFile, choices, included
 from labrtn.core import registry
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.device import POLARITY, Device, Mode
@@ -72,11 +72,8 @@ def _section(name: str, data: Any, info: ValidationInfo) -> Any:
     """Validate an instrument's section against the schema of the driver that its key `model` names."""
     if not isinstance(data, Mapping):
         return data
-    (default, kind, what), plugins = (
-        SECTIONS.get(name, ("", InstrumentSettings, "")),
-        info.data.get("plugins"),
-    )
-    if plugins is None:
+    default, kind, what = SECTIONS.get(name, ("", InstrumentSettings, ""))
+    if (plugins := info.data.get("plugins")) is None:
         raise ValueError("this cannot be checked until the plug-ins load")
     model = str(data.get("model") or default).strip().lower()
     if (driver := registry.find_instrument(model, name, plugins)) is None:
@@ -112,7 +109,7 @@ def _variable_name(name: Any) -> Any:
     return name
 
 
-class Notify(Section):
+class Notify(ConfigSection):
     """Where to send a message when a run ends or the bench is in trouble."""
 
     variables: Annotated[tuple[Annotated[str, BeforeValidator(_variable_name)], ...], OneOrMany]
@@ -186,6 +183,7 @@ class BenchFile(UserFile):
 
     @property
     def notify_variables(self) -> tuple[str, ...]:
+        """Return the names of the environment variables that hold the notification URLs."""
         return self.notify.variables if self.notify else ()
 
     @property
@@ -205,6 +203,7 @@ class BenchFile(UserFile):
 
     @property
     def rings(self) -> Rings | None:
+        """Return the description of the chip's ring oscillators, or None for a bench of transistors."""
         return self.chip.rings if self.chip else None
 
     @property
@@ -266,9 +265,9 @@ class BenchFile(UserFile):
             limit, signed = self.limit(self.role(device, mode, terminal)).volts, key == "vd" or not any_sign
             low, high = sorted((0, POLARITY[kind] * limit)) if signed else (-limit, limit)
             if not low <= volts <= high:
-                whom = f"for {kind[0]}MOS " if signed else ""
+                prefix = f"for {kind[0]}MOS " if signed else ""
                 raise ConfigError(
-                    (key,), f"{whom}the bench and chip allow {low:g} to {high:g} V, not {volts:g} V"
+                    (key,), f"{prefix}the bench and chip allow {low:g} to {high:g} V, not {volts:g} V"
                 )
         if self.fixture and abs(vg - vd) > (allowed := self.fixture.limits.across):
             raise ConfigError(("vg",), f"gate and drain may be {allowed:g} V apart, not {abs(vg - vd):g} V")
@@ -293,6 +292,7 @@ class BenchFile(UserFile):
 
     @model_validator(mode="after")
     def _one_kind_of_fixture(self) -> Self:
+        """Check that the sections describe either an array bench or a probe station, and fit together."""
         for key in ("chip", "supply", "daq"):
             if self.fixture and getattr(self, key):
                 raise ConfigError((key,), "this belongs to an array chip, and cannot go with `fixture`")
@@ -312,6 +312,7 @@ class BenchFile(UserFile):
 
     @model_validator(mode="after")
     def _roles_are_wired(self) -> Self:
+        """Check that each role that the devices need belongs to exactly one meter."""
         needed = self.fixture.roles if self.fixture else () if self.rings else ROLES
         for name, meter in self.meters.items():
             key_path = (name,) if name in SECTIONS else ("instruments", name)

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from labrtn.config.models import AnyCase, ConfigError, Section, UserFile, choices
+from labrtn.config.models import AnyCase, ConfigError, ConfigSection, UserFile, choices
 from labrtn.core.device import Device
 from labrtn.core.units import Amperes, Celsius, Hertz, Metres, Volts
 
@@ -39,14 +39,14 @@ Magnitude = Annotated[Volts, Field(gt=0)]
 Line = Annotated[int, Field(ge=0, le=31)]  # the number of a line in a digital port of the DAQ
 
 
-class Geometry(Section):
+class Geometry(ConfigSection):
     """The size of a transistor's channel."""
 
     width: Metres
     length: Metres
 
 
-class Block(Section):
+class Block(ConfigSection):
     """A rectangle of cells whose devices have the same type and size."""
 
     type: DeviceType
@@ -55,7 +55,7 @@ class Block(Section):
     columns: Ranges
 
 
-class Lines(Section):
+class Lines(ConfigSection):
     """Which line of the DAQ's port drives each pin."""
 
     data: Line
@@ -85,7 +85,7 @@ class Lines(Section):
         return sum(self.bit(pin) for pin in set(self.active_low))
 
 
-class FrameField(Section):
+class FrameField(ConfigSection):
     """One field of the frame, which is the series of bits that selects a cell and its mode."""
 
     field: Literal["row", "column", "mode"]
@@ -94,7 +94,7 @@ class FrameField(Section):
     """Whether the most or the least significant bit is sent first."""
 
 
-class Modes(Section):
+class Modes(ConfigSection):
     """The code of each mode in the frame."""
 
     standby: int = Field(ge=0)
@@ -102,7 +102,7 @@ class Modes(Section):
     measure: int = Field(ge=0)
 
 
-class Rail(Section):
+class Rail(ConfigSection):
     """One supply voltage of the chip."""
 
     name: Annotated[str, AnyCase]
@@ -118,7 +118,7 @@ class Rail(Section):
         return self
 
 
-class PathLimits(Section):
+class PathLimits(ConfigSection):
     """The largest magnitudes that the stress path or the measure path of the chip may carry."""
 
     gate: Magnitude
@@ -126,7 +126,7 @@ class PathLimits(Section):
     current: Amperes
 
 
-class Limits(Section):
+class Limits(ConfigSection):
     """What the chip can bear."""
 
     stress: PathLimits | None = None
@@ -136,7 +136,7 @@ class Limits(Section):
     """How many conducting devices the stress path can feed at once."""
 
 
-class Rings(Section):
+class Rings(ConfigSection):
     """The ring oscillators of a chip. A ring runs, and reaches the counter, while its mode is `measure`."""
 
     stages: int = Field(ge=3)
@@ -156,7 +156,7 @@ class Rings(Section):
     """The supply voltage at which k_n and k_p hold."""
 
 
-class Probe(Section):
+class Probe(ConfigSection):
     """A harmless bias, as magnitudes, at which every working device conducts."""
 
     vg: Magnitude
@@ -208,6 +208,7 @@ class Chip(UserFile):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Check that the frame can address every cell and every mode."""
         codes = list(self.modes.model_dump(exclude_none=True).values())
         if len(set(codes)) < len(codes):
             raise ConfigError(("modes",), "two modes share one code")
@@ -225,6 +226,7 @@ class Chip(UserFile):
 
     @model_validator(mode="after")
     def _transistors_or_rings(self) -> Self:
+        """Check that the chip has one kind of device, and the keys that this kind needs."""
         if any((block.type == "ring") != bool(self.rings) for block in self.blocks):
             raise ConfigError(("blocks",), "a chip has either transistors, or rings and a `rings` section")
         if self.rings and self.rings.rail not in (names := [rail.name for rail in self.rails]):

@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from labrtn.config.chip import Magnitude, Probe
-from labrtn.config.models import AnyCase, ConfigError, Section
+from labrtn.config.models import AnyCase, ConfigError, ConfigSection
 from labrtn.core.acquisition import Role
 from labrtn.core.device import Device
 from labrtn.core.units import Amperes, Celsius, Metres
@@ -20,7 +20,7 @@ RoleName = Annotated[str, Field(min_length=1), AnyCase]
 _TERMINALS = ("gate", "drain", "source", "bulk")
 
 
-class Site(Section):
+class Site(ConfigSection):
     """One transistor on a probe station. Its device number is its position in the list, counted from 0.
 
     A prober's driver gets it in `move_to`. Its width and length are in metres.
@@ -49,7 +49,7 @@ class Site(Section):
         return {terminal: role for terminal in _TERMINALS if (role := getattr(self, terminal))}
 
 
-class DirectLimits(Section):
+class DirectLimits(ConfigSection):
     """Magnitudes that no device may exceed, under stress or otherwise."""
 
     gate: Magnitude
@@ -72,7 +72,7 @@ class DirectLimits(Section):
         return self
 
 
-class Direct(Section):
+class Direct(ConfigSection):
     """A probe station: its transistors, how they are wired, and their limits."""
 
     name: str = "probe station"
@@ -111,6 +111,7 @@ class Direct(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Check the devices' names and wiring, and the probe bias."""
         names, gates = set[str](), dict[Role, Role]()
         for number, site in enumerate(self.devices):
             if site.name in names:

@@ -11,13 +11,13 @@ from typing import Annotated, Any, ClassVar
 from pydantic import Field, PrivateAttr
 
 from labrtn.config.chip import Magnitude
-from labrtn.config.models import AnyCase, ConfigError, Section, UserFile
+from labrtn.config.models import AnyCase, ConfigError, ConfigSection, UserFile
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Limit, Role
 from labrtn.core.units import Amperes, BytesPerSecond, Celsius, Duration, Seconds
 from labrtn.core.waveform import Waveform
 
 
-class Connection(Section):
+class Connection(ConfigSection):
     """How to reach an instrument."""
 
     address: str = ""

@@ -1,6 +1,6 @@
 """The pydantic base classes of every file that users write, and the error messages for such files.
 
-A schema is made of `Section` classes, with a `UserFile` at the top. A check anywhere in it raises
+A schema is made of `ConfigSection` classes, with a `UserFile` at the top. A check anywhere in it raises
 `ConfigError` with the key at fault. `UserFile` turns that into an `InputError` that names the file and line.
 """
 
@@ -99,7 +99,7 @@ def _describe_briefly(schema: dict[str, Any]) -> None:
         schema["description"] = schema["description"].partition("\n\n")[0]
 
 
-class Section(BaseModel):
+class ConfigSection(BaseModel):
     """A mapping of keys in a user's file. It is immutable, and an unknown key is an error.
 
     The docstrings of a subclass and of its fields go into the JSON Schema, from which editors show help.
@@ -127,7 +127,7 @@ class Section(BaseModel):
         return {key: "" if value is None and key in free_text else value for key, value in data.items()}
 
 
-class UserFile(Section):
+class UserFile(ConfigSection):
     """A whole file. It keeps the line of each key, so that a later check can name the line too."""
 
     _source: SourceMap = PrivateAttr(default_factory=lambda: SourceMap("given in Python"))

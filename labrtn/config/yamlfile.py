@@ -96,6 +96,7 @@ class _NodeConverter:
         self._values = 0
 
     def value(self, node: yaml.Node, key_path: KeyPath) -> Any:
+        """Return a node as a list, a dict, a text or None."""
         self.source.lines.setdefault(key_path, node.start_mark.line + 1)
         self._values += 1
         if len(key_path) > MAX_DEPTH:
@@ -112,6 +113,7 @@ class _NodeConverter:
         return None if not quoted and node.value.lower() in ("", "~", "null") else node.value
 
     def _mapping(self, node: yaml.MappingNode, key_path: KeyPath) -> dict[str, Any]:
+        """Return a mapping with its keys in lower case. YAML's merge key `<<` supplies defaults."""
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key_node, value_node in node.value:

@@ -69,6 +69,7 @@ def plain_text(utf8: bytes) -> str:
 
 
 def _to_utf8(data: bytes) -> bytes:
+    """Convert text in any supported encoding to UTF-8. Valid UTF-8 is returned without a copy."""
     if encoding := _wide_encoding(data[:_SAMPLE_BYTES]):
         return data.decode(encoding, errors="replace").encode()
     if data.isascii():

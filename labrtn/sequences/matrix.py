@@ -45,15 +45,15 @@ def assign_devices(fresh: list[Device], matrix: Matrix, step: int) -> list[list[
     cells: list[list[Device]] = [[] for _ in range(len(matrix.vg) * max(len(matrix.temperature), 1))]
     rng = np.random.default_rng(0)  # the same recipe on the same die gets the same devices
     for geometry in dict.fromkeys(device.geometry for device in fresh) or ["any size"]:
-        alike = [device for device in fresh if device.geometry == geometry]
-        blocks = matrix.per_cell or max(len(alike) // len(cells), 1)
-        if len(alike) < blocks * len(cells):
+        same_size = [device for device in fresh if device.geometry == geometry]
+        blocks = matrix.per_cell or max(len(same_size) // len(cells), 1)
+        if len(same_size) < blocks * len(cells):
             raise ConfigError(
                 ("steps", step, "matrix", "per_cell"),
                 f"{len(cells)} cells of {blocks} need {blocks * len(cells)} fresh devices of {geometry}, "
-                f"but the selection has {len(alike)}",
+                f"but the selection has {len(same_size)}",
             )
-        for block in np.array_split(np.arange(len(alike)), blocks):
+        for block in np.array_split(np.arange(len(same_size)), blocks):
             for cell, position in zip(cells, rng.permutation(block), strict=False):
-                cell.append(alike[position])
+                cell.append(same_size[position])
     return cells

@@ -74,11 +74,8 @@ class RingStage(Stage):
         return {RING: Group(self._rows, self.counts.gates, "counts", "1", "float64")}
 
     def run(self, recorder: Recorder) -> None:
-        fixture, asked, waiting = (
-            cast(RingFixture, recorder.bench.fixture),
-            self.counts,
-            self.pending_devices(recorder.history),
-        )
+        fixture = cast(RingFixture, recorder.bench.fixture)
+        asked, waiting = self.counts, self.pending_devices(recorder.history)
         rings, times = self.rings, asked.gate * np.arange(asked.gates, dtype=np.float64)
         hertz_per_count = rings.divider / asked.gate
         with fixture.lowered(rings.rail, asked.vdd):

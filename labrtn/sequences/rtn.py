@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pydantic import Field
 
-from labrtn.config.models import ConfigError, Section
+from labrtn.config.models import ConfigError, ConfigSection
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.units import Duration, Volts, show
 from labrtn.engine.execution.stages import Stage
@@ -22,7 +22,7 @@ MAX_PER_DECADE = 1000
 _MAX_LOG_INTERVALS = 10**9  # the largest ratio of duration to interval in a log-spaced trace
 
 
-class RecordSettings(Section):
+class RecordSettings(ConfigSection):
     """The length of a trace, and the time between its samples."""
 
     duration: Duration

@@ -11,7 +11,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from labrtn.config.models import ConfigError, OneOrMany, Section
+from labrtn.config.models import ConfigError, ConfigSection, OneOrMany
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Change, TimedStress
 from labrtn.core.device import POLARITY
 from labrtn.core.units import Amperes, Duration, Hertz, Volts, show
@@ -30,7 +30,7 @@ _MAX_TRACES = 1_000_000
 _MAX_ROUNDING = 0.02  # the fraction by which a waveform's whole periods and ticks may change a stress time
 
 
-class OnTheFly(Section):
+class OnTheFly(ConfigSection):
     """A trace of the drain current during the stress."""
 
     interval: Duration

@@ -50,11 +50,11 @@ class Survey(SurveyGoals, Step):
         longest = Window.of(context.acquisition(1.0, max_samples), bench)  # at one sample a second
         overheads = screening + bench.timing.check + longest.slot - max_samples
         fastest = max(1e-3, meter.shortest_interval)
-        whom = "those that showed a trap" if self.follow else "all"
+        which = "those that showed a trap" if self.follow else "all"
         for vg in self.vg:
             yield SurveyStage(
                 step=context.step,
-                text=f"RTN survey of {whom}, at Vg {vg:g} V, Vd {self.vd:g} V\n"
+                text=f"RTN survey of {which}, at Vg {vg:g} V, Vd {self.vd:g} V\n"
                 f"From {show(self.screen.duration, 's')} "
                 f"to {show(self.budget, 's')} each, for time constants within {self.precision:.0%}",
                 devices=context.devices,

@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import Field
 
 from labrtn.config.instruments import MeterSettings
-from labrtn.config.models import Section
+from labrtn.config.models import ConfigSection
 from labrtn.core.intervals import Z95
 from labrtn.core.records import DefectRecord, Json, ResultLine
 from labrtn.core.units import Duration, show
@@ -28,7 +28,7 @@ _MARGIN = 1.2  # a factor on the duration needed, because the number of dwells i
 _TAUS = ("tau_capture", "tau_emission")
 
 
-class SurveyGoals(Section):
+class SurveyGoals(ConfigSection):
     """The keys of a survey that its decisions depend on."""
 
     screen: RecordSettings
@@ -87,8 +87,8 @@ def decide(
     if not (found := len(result["traps"]) + len(defects)):
         if result.get("trusted", True):
             return Decision(None, "quiet: no trap was found")
-        doubts = ", ".join(quality_warning_codes(result)) or "see its warnings"
-        return Decision(None, f"not sure: no trap was found, but the result is not trusted ({doubts})")
+        codes = ", ".join(quality_warning_codes(result)) or "see its warnings"
+        return Decision(None, f"not sure: no trap was found, but the result is not trusted ({codes})")
     traps = [*result["traps"], *(trap for defect in defects for trap in _as_traps(defect, last.duration))]
     if not (imprecise := [trap for trap in traps if not is_precise(trap, survey.precision)]):
         return Decision(None, f"every time constant is within {survey.precision:.0%}", found)

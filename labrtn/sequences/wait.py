@@ -25,6 +25,7 @@ class Wait(Step):
 
     @property
     def has_bias(self) -> bool:
+        """Return whether the devices get a voltage while they wait."""
         return bool(self.vg or self.vd)
 
     def plan(self, context: PlanContext) -> Iterator[Stage]:

@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from labrtn.config.models import ConfigError, Section
+from labrtn.config.models import ConfigError, ConfigSection
 from labrtn.core.units import Celsius, Duration, Seconds
 
 Kind = Literal[
@@ -37,7 +37,7 @@ _INSTRUMENT_FAULTS = (
 _PERMANENT = ("short", "open")
 
 
-class Fault(Section):
+class Fault(ConfigSection):
     kind: Kind
     at: Seconds = 0.0
     """From the start of the run."""

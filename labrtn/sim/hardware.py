@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from labrtn.config.models import Section
+from labrtn.config.models import ConfigSection
 from labrtn.core.units import BytesPerSecond, Duration, Hertz, Seconds
 
 
-class Hardware(Section):
+class Hardware(ConfigSection):
     """The drivers must work with every setting, or stop before any stress."""
 
     # The bus
@@ -79,7 +79,7 @@ class Hardware(Section):
     """Whether the lines keep their levels when their task closes, or fall low."""
 
 
-class Keithley(Section):
+class Keithley(ConfigSection):
     """The same for the Keithley SMUs. The 2400 and the 2450 use only `command` and `line_frequency`."""
 
     model: Literal["2601B", "2602B", "2604B", "2611B", "2612B", "2614B", "2634B", "2635B", "2636B"] = "2636B"
@@ -98,7 +98,7 @@ class Keithley(Section):
     abort_keeps_readings: bool = True
 
 
-class Wgfmu(Section):
+class Wgfmu(ConfigSection):
     """The same for the B1530A. Its limits are second-hand."""
 
     channels: tuple[int, ...] = (101, 102)

@@ -173,11 +173,9 @@ class Setup:
                 world = World(self.simulator, self.seed or 0, clock, truth)
                 stack.callback(world.close)
                 library = world.call_library
-                manager, operator, call_daq = (
-                    resource_manager(world),
-                    SimulatedOperator(world.operate),
-                    world.call_daq,
-                )
+                call_daq = world.call_daq
+                operator = SimulatedOperator(world.operate)
+                manager = resource_manager(world)
             else:
                 if self.bench.simulator_port:
                     from labrtn.sim.server import served_calls

@@ -28,6 +28,7 @@ class _TrafficLog:
         self._waiting: deque[bytes] = deque(maxlen=_MAX_WAITING)
 
     def add(self, line: str) -> None:
+        """Write a line, and any lines that are still waiting."""
         self._waiting.append(line.encode() + b"\n")
         with suppress(OSError):
             if self._flush() > self._rotate_at:

@@ -43,10 +43,10 @@ class CheckResult:
     subject: str  # what was checked, such as "disk" or "analyzer"
     text: str
     ok: bool = True
-    doubtful: bool = False  # it does not affect runs, but an assumption was not confirmed
+    unconfirmed: bool = False  # it does not affect runs, but an assumption was not confirmed
 
     def __str__(self) -> str:
-        mark = "PROBLEM" if not self.ok else "note" if self.doubtful else "ok"
+        mark = "PROBLEM" if not self.ok else "note" if self.unconfirmed else "ok"
         return f"{mark:<8}{self.subject:<8} {self.text}"
 
 
@@ -67,7 +67,7 @@ class BenchCheck:
 
     def findings(self) -> Iterator[CheckResult]:
         """Run the checks, and yield each result as soon as it is known."""
-        for finding in self._examine():
+        for finding in self._run_checks():
             self._findings.append(finding)
             yield finding
 
@@ -78,7 +78,8 @@ class BenchCheck:
         )
         return [write_timing(self._folder, self._figures), report] if self._figures else [report]
 
-    def _examine(self) -> Iterator[CheckResult]:
+    def _run_checks(self) -> Iterator[CheckResult]:
+        """Check the files and the computer first, and then connect and check each instrument."""
         setup = self._setup
         yield from _attempt("chip", _chip(setup))
         yield from _attempt("disk", _disk(self._folder))
@@ -128,7 +129,7 @@ class BenchCheck:
             faults = bench.make_safe(rest_temperature=False).faults
         for verdict in verdicts:
             text = f"{verdict.assumption} {verdict.outcome}: {verdict.evidence}"
-            yield CheckResult("outputs", text, verdict.ok, doubtful=verdict.outcome != "confirmed")
+            yield CheckResult("outputs", text, verdict.ok, unconfirmed=verdict.outcome != "confirmed")
         self._figures = commissioning.figures
         for name in (
             name for name in self._figures if name not in ("line_write", "command")
@@ -163,10 +164,8 @@ def _chip(setup: Setup) -> Remarks:
         listed = (f"{role} {volts:g} V {show(amperes, 'A')}" for role, (volts, amperes) in limits.items())
         yield f"limits: {', '.join(listed)}", True
         first = next(iter(bench.devices))
-        gate, drain = (
-            limits[bench.role(first, "measure", "gate")],
-            limits[bench.role(first, "measure", "drain")],
-        )
+        gate = limits[bench.role(first, "measure", "gate")]
+        drain = limits[bench.role(first, "measure", "drain")]
         if probe.vg > gate.volts or probe.vd > drain.volts:
             yield "the probe bias is beyond the measure path's limits; lower `probe`", False
     setup.require_verified_chip()

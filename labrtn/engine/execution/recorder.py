@@ -15,7 +15,7 @@ from typing import Protocol, Unpack
 import numpy as np
 
 from labrtn.clock import sleep_until
-from labrtn.core.readings import Readings
+from labrtn.core.readings import OVERFLOW, Readings
 from labrtn.core.records import EventDetails, EventName, JournalEvent, TraceEntry, trace_event
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import PostponedError
@@ -60,12 +60,8 @@ class Recorder:
     def __init__(
         self, bench: Bench, writer: RunWriter, history: History, online_results: OnlineResults
     ) -> None:
-        self.bench, self.clock, self.history, self.online_results = (
-            bench,
-            bench.clock,
-            history,
-            online_results,
-        )
+        self.bench, self.clock = bench, bench.clock
+        self.history, self.online_results = history, online_results
         # The trace that is being measured, with the function that stores it.
         self.open_record: tuple[PartialRecord, Callable[[Flag], object]] | None = None
         self.set_point: float | None = None  # °C
@@ -73,8 +69,12 @@ class Recorder:
         self.later_stages = 0.0  # the planned duration of the stages after this one
         self.stage_ends = self.clock.now()  # when this stage is planned to end
         self._writer, self._unchecked = writer, list[_Unchecked]()
-        self._celsius, self._sources_seen_at = math.nan, self.verified_at
-        self._checked_at = self._polled_at = self._outside_window_at = self._stored_at = -math.inf
+        self._celsius = math.nan  # the last reading of the temperature
+        self._sources_seen_at = self.verified_at  # the last check that included the SMUs
+        self._checked_at = -math.inf  # the last full check
+        self._polled_at = -math.inf  # the last check of any kind
+        self._outside_window_at = -math.inf  # the last reading of a temperature outside its window
+        self._stored_at = -math.inf  # the last trace that was stored
         # When the overdue check was first postponed; infinite if none is overdue.
         self._postponed_at = math.inf
 
@@ -204,8 +204,8 @@ class Recorder:
         entry, readings = trace.entry, trace.readings
         conditions = {
             Flag.INCOMPLETE: np.mean(readings.status == 0) > _MAX_MISSING,
-            Flag.COMPLIANCE: np.isin(readings.status, list(b"CT")).any(),
-            Flag.OVERFLOW: np.any(readings.status == ord("V")),
+            Flag.COMPLIANCE: np.isin(readings.status, list(b"CT")).any(),  # T: on another channel
+            Flag.OVERFLOW: np.any(readings.status == OVERFLOW),
             Flag.INSTRUMENT_ERROR: "errors" in entry,
             Flag.TEMPERATURE: self._outside_window_at > trace.watched_from,
             Flag.INTERRUPTED: entry["device"] in self.history.interrupted,

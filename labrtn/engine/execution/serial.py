@@ -47,6 +47,7 @@ class SerialStage(TraceStage):
     stress_current: float | None = None  # the largest drain current expected under stress, in amperes
 
     def run(self, recorder: Recorder) -> None:
+        """Screen each device in turn, and run its remaining cycles."""
         for device in self.pending_devices(recorder.history):
             if screened := screen(recorder, [device], self.vg, self.vd):
                 _DeviceRunner(recorder, self, device.number, screened[device.number]).run()
@@ -75,6 +76,7 @@ class _DeviceRunner:
         self._errors: dict[int, str] = {}  # the meter's errors during the current trace, by code
 
     def run(self) -> None:
+        """Stress and measure in each cycle that has no trace yet. Stop early if the device fails."""
         stage, recorder, stress = self._stage, self._recorder, self._stage.stress
         if stress:
             self._bench.fixture.set_bias("stress", stress.vg, stress.vd)
@@ -153,6 +155,7 @@ class _DeviceRunner:
         switched = switch(recorder, record if step else None)
 
         def store(flags: Flag) -> bool:
+            """Hand the trace to the recorder with these flags, and return whether the device has failed."""
             readings = record.joined()
             if (timed := _timed_step(readings)) and stress:
                 stress.correct(timed)

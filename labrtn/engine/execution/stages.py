@@ -80,6 +80,7 @@ class TraceStage(Stage):
 
     @property
     def kind(self) -> str:
+        """Return the kind of its traces in the store."""
         return "recovery" if self.stress else "rtn"
 
     def storage_needed(self) -> dict[str, Group]:

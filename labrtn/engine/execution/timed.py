@@ -30,6 +30,7 @@ class TimedStage(TraceStage):
     waveforms: tuple[Waveform, ...]  # one for each cycle, for drawing the plan
 
     def run(self, recorder: Recorder) -> None:
+        """Screen each device in turn, and play its remaining cycles."""
         for device in self.pending_devices(recorder.history):
             screened = screen(recorder, [device], self.vg, self.vd)
             for index, cycle in enumerate(self.cycles):
@@ -58,6 +59,7 @@ class TimedStage(TraceStage):
         bench.meters.arm(burst)
 
         def store(flags: Flag) -> bool:
+            """Hand the trace to the recorder with these flags, and return whether the device has failed."""
             readings = record.joined()
             entry = trace_entry(self, device, index, readings)
             settled = readings.axis[readings.status != UNSETTLED]
@@ -71,10 +73,8 @@ class TimedStage(TraceStage):
                     "lateness": 0.0,
                 }
             else:  # the stress was complete before a stop
-                entry, flags = (
-                    entry | {"delay": readings.start - (before.ended or math.nan)},
-                    flags | Flag.LATE,
-                )
+                entry["delay"] = readings.start - (before.ended or math.nan)
+                flags |= Flag.LATE
             if self.timed.frequency:
                 entry |= {
                     "stress_frequency": self.timed.frequency,

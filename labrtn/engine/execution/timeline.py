@@ -33,33 +33,27 @@ class Action(NamedTuple):
 def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]:
     """Return the actions for the cycles that have no trace yet, in order of time."""
     window = schedule.window
-    offsets, stress, own_switch = (
-        schedule.offsets.tolist(),
-        schedule.stress.tolist(),
-        schedule.own_switch.tolist(),
-    )
+    offsets, stress = schedule.offsets.tolist(), schedule.stress.tolist()
+    own_switch = schedule.own_switch.tolist()
     actions: list[Action] = []
     unplanned: list[
         tuple[Action, float]
     ] = []  # the rest of interrupted stresses, each with its window's start
-    for start, number in zip(
-        schedule.starts.tolist(), (device.number for device in stage.devices), strict=True
-    ):
-        to_do = [] if number in history.retired else range(len(stress))
-        for cycle in (
-            cycle for cycle in to_do if (stage.step, number, stage.cycles[cycle]) not in history.stored
-        ):
-            opens, bounds = (
-                start + offsets[cycle],
-                history.stress_bounds.get((stage.step, number, stage.cycles[cycle])),
-            )
+    for start, device in zip(schedule.starts.tolist(), stage.devices, strict=True):
+        if (number := device.number) in history.retired:
+            continue
+        for cycle in range(len(stress)):
+            if (key := (stage.step, number, stage.cycles[cycle])) in history.stored:
+                continue
+            opens = start + offsets[cycle]
+            bounds = history.stress_bounds.get(key)  # None if this cycle has had no stress yet
             follows_on = bool(actions) and actions[-1][2:] == (number, cycle - 1)
             if bounds is None and own_switch[cycle]:
                 actions.append(Action(opens - stress[cycle], "stress", number, cycle))
             elif bounds is None and follows_on:
                 actions[-1] = actions[-1]._replace(what="restress")
-            elif stress[cycle] > (had := bounds.upper if bounds else 0.0):
-                unplanned.append((Action(opens - stress[cycle] + had, "stress", number, cycle), opens))
+            elif stress[cycle] > (applied := bounds.upper if bounds else 0.0):
+                unplanned.append((Action(opens - stress[cycle] + applied, "stress", number, cycle), opens))
             actions.append(Action(opens, "measure", number, cycle))
             actions += [Action(opens + begin, "retrigger", number, cycle) for begin, _ in window.retriggers]
             actions.append(Action(opens + window.length, "release", number, cycle))

@@ -6,7 +6,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import Any
+from typing import TypedDict
 
 from labrtn.config.bench import BenchFile
 from labrtn.config.instruments import ProberSettings
@@ -24,6 +24,22 @@ from labrtn.store.layout import SWEEPS, Group
 _BYTES_PER_SAMPLE = 13  # before compression: current, time and status
 _BYTES_PER_TRACE = 16_000  # for file-system blocks, journal lines and results
 _TYPES = {"nmos": "nMOS", "pmos": "pMOS", "ring": "rings"}
+
+
+class PlanSummary(TypedDict):
+    """The totals of a plan. `Plan.summary` explains the keys."""
+
+    name: str
+    duration_s: float
+    shortest_s: float
+    serial_s: float
+    lower_bound_s: float
+    devices: int
+    traces: int
+    sweeps: int
+    bytes: int
+    warnings: list[str]
+    codes: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +109,7 @@ class Plan:
         """Return the waveforms that a B1530A will play, one for each stress cycle."""
         return [each for stage in self.stages if isinstance(stage, TimedStage) for each in stage.waveforms]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> PlanSummary:
         """Return the plan's totals, as `labrtn plan --json` prints them.
 
         Returns:
@@ -125,14 +141,13 @@ class Plan:
         }
 
     def __str__(self) -> str:
-        lines, total = (
-            [f"{self.name}, on chip {self.bench.chip_id} ({self.bench.name})"],
-            self.summary(),
-        )
-        alike: dict[tuple[int, str], list[Stage]] = {}
+        """Return the plan as text: a line for each step, then the totals and the warnings."""
+        lines = [f"{self.name}, on chip {self.bench.chip_id} ({self.bench.name})"]
+        total = self.summary()
+        by_line: dict[tuple[int, str], list[Stage]] = {}
         for stage in sorted(self.stages, key=lambda stage: stage.step):
-            alike.setdefault((stage.step, stage.text), []).append(stage)
-        for (step, text), stages in alike.items():
+            by_line.setdefault((stage.step, stage.text), []).append(stage)
+        for (step, text), stages in by_line.items():
             first, *rest = text.splitlines() or [""]
             devices = list({device for stage in stages for device in stage.devices})
             who = f"{len(devices)} {_TYPES[devices[0].type]}" if devices else ""
@@ -142,9 +157,8 @@ class Plan:
             lines.append(
                 "At each temperature, one device goes through all the steps before the next device starts"
             )
-        longest, shortest, serial, bound = (
-            show(total[f"{key}_s"], "s") for key in ("duration", "shortest", "serial", "lower_bound")
-        )
+        longest, shortest = show(total["duration_s"], "s"), show(total["shortest_s"], "s")
+        serial, bound = show(total["serial_s"], "s"), show(total["lower_bound_s"], "s")
         sizes = (
             f"{total['traces']:,} traces and {total['sweeps']:,} sweeps, up to {show(total['bytes'], 'B')}"
         )

@@ -10,13 +10,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from labrtn.config.bench import BenchFile
-from labrtn.config.models import ConfigError, Section
+from labrtn.config.models import ConfigError, ConfigSection
 from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.device import Device, Mode
 from labrtn.engine.execution.stages import Stage
 
 
-class Step(Section):
+class Step(ConfigSection):
     """A step of a recipe. A subclass declares the step's keys as pydantic fields, and defines `plan`.
 
     Example:

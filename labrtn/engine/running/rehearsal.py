@@ -57,10 +57,8 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
     bench.allow(widened)
     swept = [stage.devices[0].number for stage in stages if stage.storage_needed().keys() & SWEEPS]
     for device in swept[:1]:
-        gate, drain = (
-            bench.settings.role(device, "measure", "gate"),
-            bench.settings.role(device, "measure", "drain"),
-        )
+        gate = bench.settings.role(device, "measure", "gate")
+        drain = bench.settings.role(device, "measure", "drain")
         trials.try_sweep(bench, gate, drain, _SWEEP_TO, 11)
     return fitted
 
@@ -91,7 +89,7 @@ def _replan(plan: Plan, widened: MeasuredTiming) -> Plan:
         fitted = plan.replan(plan.bench.with_timing(widened))
     except InputError as error:
         raise BenchError(f"{slower}. The recipe then does not fit: {error}. {remedy}") from None
-    before, after = (each.summary()["duration_s"] for each in (plan, fitted))
+    before, after = plan.summary()["duration_s"], fitted.summary()["duration_s"]
     if after > (1 + _MAX_GROWTH) * before + _MAX_EXTRA:
         raise BenchError(
             f"{slower}. The plan would take {show(after, 's')}, not {show(before, 's')}. {remedy}"

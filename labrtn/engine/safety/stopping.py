@@ -61,6 +61,7 @@ class StoppableClock:
         return self._clock.now()
 
     def wait(self, until: float) -> None:
+        """Send a heartbeat, raise `Stopped` if a stop has been requested, and otherwise wait."""
         self.heartbeat()
         if self.requests and not self._ignoring_stops:
             self.ignore_stops()

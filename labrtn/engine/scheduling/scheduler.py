@@ -49,6 +49,7 @@ class Schedule:
 
     @property
     def duration(self) -> float:
+        """Return the time from the first stress until the last device's last read-out has ended."""
         return float(self.starts[-1] + self.offsets[-1] + self.window.slot)
 
     def path_spans(self) -> Spans:
@@ -177,11 +178,10 @@ def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
     starts are therefore tried too, and the shortest schedule is returned.
     """
     one = Schedule(window, stress, np.zeros(len(stress)), np.zeros(1))
-    switches, work = (
-        one.stress_switch_spans(),
-        np.concatenate([one.stress_switch_spans(), one.window_work_spans()]),
-    )
+    switches = one.stress_switch_spans()
+    work = np.concatenate([switches, one.window_work_spans()])
     pairs = [(one.path_spans(), one.path_spans()), (switches, work), (work, switches)]
+    # Two devices' spans a and b overlap if the starts differ by between a[0] - b[1] and a[1] - b[0].
     clashes = _merged(np.concatenate([(a[:, None] - b[:, ::-1]).reshape(-1, 2) for a, b in pairs]))
     greedy = _earliest_starts(devices, clashes, 0)
     periods = _clear_periods(one.offsets, window.slot, greedy[-1] / max(devices - 1, 1))

@@ -37,8 +37,8 @@ def plan_warnings(stages: Sequence[Stage], stressed_before: Collection[int]) -> 
     parts: dict[tuple[int, object], list[Stage]] = {}
     for stage in stages:
         parts.setdefault((stage.step, getattr(stage, "kind", None)), []).append(stage)
-    for _, alike in sorted(parts.items(), key=lambda part: part[0][0]):
-        stage, numbers = alike[0], list({device.number: None for each in alike for device in each.devices})
+    for _, group in sorted(parts.items(), key=lambda part: part[0][0]):
+        stage, numbers = group[0], list({device.number: None for each in group for device in each.devices})
         if isinstance(stage, TemperatureStage):
             celsius = stage.celsius
         elif isinstance(stage, SweepStage) and stage.kind == SWEEP:

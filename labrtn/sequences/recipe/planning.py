@@ -77,6 +77,7 @@ def _step(recipe: Recipe, index: int, bench: BenchFile) -> Step:
 
 
 def _devices(recipe: Recipe, index: int, bench: BenchFile, step: Step) -> tuple[Device, ...] | None:
+    """Return a step's devices, as `StepOnDevices` holds them. Refuse a step that does not suit the chip."""
     if isinstance(step, SetTemperature):
         return ()
     if isinstance(step, Wait) and not step.has_bias:

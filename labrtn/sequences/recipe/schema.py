@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from labrtn.config import builtin
 from labrtn.config.chip import DeviceType, Ranges
-from labrtn.config.models import AnyCase, ConfigError, OneOrMany, Section, UserFile, choices
+from labrtn.config.models import AnyCase, ConfigError, ConfigSection, OneOrMany, UserFile, choices
 from labrtn.config.yamlfile import SourceMap
 from labrtn.core.units import Celsius
 from labrtn.errors import InputError
@@ -25,7 +25,7 @@ from labrtn.sequences.sweeps import OutputSweep, Sweep
 from labrtn.sequences.wait import WaitOrDuration
 
 
-class Selection(Section):
+class Selection(ConfigSection):
     """The devices that meet every condition given."""
 
     type: DeviceType | None = None
@@ -40,7 +40,7 @@ class Selection(Section):
     """Keep only this many, in order of number."""
 
 
-class RecipeStep(Section):
+class RecipeStep(ConfigSection):
     """One entry of `steps`. It holds one step, and may hold `devices` to replace the recipe's selection.
 
     A key that is not built in names a plug-in's step. Its value stays plain data until the recipe is planned,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from labrtn.config.models import Section, UserFile
+from labrtn.config.models import ConfigSection, UserFile
 from labrtn.core.arrays import Floats
 from labrtn.core.units import Celsius, Duration, ElectronVolts, Metres, Volts
 
@@ -24,13 +24,13 @@ def thermal_voltage(celsius: float) -> float:
     return BOLTZMANN * (celsius + 273.15)
 
 
-class LogNormal(Section):
+class LogNormal(ConfigSection):
     median: Duration
     decades: float = Field(ge=0)
     """Standard deviation of log10 of the time constant."""
 
 
-class Component(Section):
+class Component(ConfigSection):
     """One family of defects, as found in a device of the reference size."""
 
     name: str = ""
@@ -78,7 +78,7 @@ class Component(Section):
                 return mean * rng.weibull(shape, count) / math.gamma(1 + 1 / shape)
 
 
-class Reference(Section):
+class Reference(ConfigSection):
     """The conditions at which a population's figures hold. Voltages are magnitudes."""
 
     width: Metres = 80e-9

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from labrtn.config.models import Section
+from labrtn.config.models import ConfigSection
 from labrtn.core.arrays import Floats
 from labrtn.core.units import Duration
 from labrtn.sim.physics.defects import Fraction
@@ -16,7 +16,7 @@ _MAX_CYCLES_PER_SAMPLE = 10  # beyond this, a sample shows little but the mean
 _FIRST_STEP = 1e-4  # jump probability in the step from which a long time is reached by squaring
 
 
-class ThreeLevel(Section):
+class ThreeLevel(ConfigSection):
     """An occupied defect can capture a second charge: empty, occupied, doubly occupied."""
 
     share: Fraction = 0.0
@@ -31,7 +31,7 @@ class ThreeLevel(Section):
         )
 
 
-class Anomalous(Section):
+class Anomalous(ConfigSection):
     """Bursts of RTN with quiet pauses: inactive, empty, occupied."""
 
     share: Fraction = 0.0
@@ -48,7 +48,7 @@ class Anomalous(Section):
         )
 
 
-class Volatile(Section):
+class Volatile(ConfigSection):
     """A defect that stops and wakes, whatever the bias: inactive, empty, occupied."""
 
     share: Fraction = 0.0
@@ -61,7 +61,7 @@ class Volatile(Section):
         return np.reciprocal(np.array([[self.inactive, self.active], [capture, emission]], np.float64))
 
 
-class MultiState(Section):
+class MultiState(ConfigSection):
     """The share of a transistor's defects that are of each kind. The rest have two states."""
 
     three_level: ThreeLevel = ThreeLevel()

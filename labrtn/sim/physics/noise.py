@@ -5,14 +5,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from labrtn.config.models import Section
+from labrtn.config.models import ConfigSection
 from labrtn.core.arrays import Floats
 from labrtn.core.units import Duration, Hertz, Volts
 
 NoiseVolts = Annotated[Volts, Field(ge=0)]
 
 
-class MainsHum(Section):
+class MainsHum(ConfigSection):
     """A sine wave on the gate, of one size in every device."""
 
     amplitude: NoiseVolts
@@ -24,7 +24,7 @@ class MainsHum(Section):
         return self.amplitude * float(np.sinc(self.frequency * aperture)) * np.sin(phase)
 
 
-class Settling(Section):
+class Settling(ConfigSection):
     """An exponential transient after each change of a device's bias."""
 
     amplitude: Volts
@@ -41,7 +41,7 @@ class Settling(Section):
         )
 
 
-class DeviceNoise(Section):
+class DeviceNoise(ConfigSection):
     """Referred to the gate. White and 1/f noise hold at the reference size, and fall with the area's root."""
 
     white: NoiseVolts = 0.3e-3

@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from labrtn.config.chip import Rings
-from labrtn.config.models import Section
+from labrtn.config.models import ConfigSection
 from labrtn.core.arrays import Floats
 from labrtn.core.device import Device
 from labrtn.core.units import Hertz, Volts
@@ -12,7 +12,7 @@ from labrtn.sim.physics import telegraph
 from labrtn.sim.physics.defects import Defects, Population
 
 
-class Oscillator(Section):
+class Oscillator(ConfigSection):
     """The alpha-power law: frequency goes as (vdd - vth)^alpha / vdd."""
 
     frequency: Hertz = 300e6

@@ -3,13 +3,13 @@
 import numpy as np
 from pydantic import Field
 
-from labrtn.config.models import Section
+from labrtn.config.models import ConfigSection
 from labrtn.core.arrays import Floats
 from labrtn.core.units import Volts
 from labrtn.sim.physics.defects import thermal_voltage
 
 
-class EkvTransistor(Section):
+class EkvTransistor(ConfigSection):
     """The EKV interpolation, with mobility that falls with field and heat. Voltages are magnitudes."""
 
     vth: Volts = 0.42
