@@ -315,6 +315,7 @@ class SpiceRing:
         return float(periods.mean())
 
     def _warnings(self, table: pd.DataFrame) -> Iterator[str]:
+        """Yield a warning for each way in which `k_n` and `k_p` may misrepresent the ring."""
         times = self._nominal[0]
         steps = len(times) / (np.ptp(times) * self.frequency * self.stages)
         if steps < _MIN_STEPS or table["off_line"].max() > _TOLERANCE * table["k"].abs().max() * SWEEP[-1]:

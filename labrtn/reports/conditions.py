@@ -31,7 +31,7 @@ _FORMATS = {
 _PROPER_NAMES = {"pmos": "pMOS", "nmos": "nMOS", "rtn": "RTN"}
 
 
-def describe(conditions: dict[str, Any]) -> str:
+def describe(conditions: Conditions) -> str:
     """Write conditions for a terminal, such as "pmos, 25 C, read Vg -0.6 V". Unknown ones are left out."""
     return ", ".join(
         _FORMATS.get(name, "{}").format(value + 1 if name == "step" else value)  # the plan counts from 1

@@ -15,7 +15,7 @@ import pandas as pd
 from labrtn.core.formatting import FRACTION, interval_text, quantity_text, setting_text
 from labrtn.reports.conditions import conditions_label
 from labrtn.reports.report_data import ReportData
-from labrtn.reports.statistics import Section
+from labrtn.reports.statistics import ReportSection
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.defects.power_law import Lifetime, PowerLaw
@@ -75,12 +75,12 @@ def findings(data: ReportData) -> list[FindingGroup]:
     return sorted(groups.values(), key=lambda group: group.conditions != _ACROSS)
 
 
-def section_findings(section: Section) -> list[Finding]:
+def section_findings(section: ReportSection) -> list[Finding]:
     """Return the findings of one section. Many sections have none."""
     return [] if section.table is None else list(filter(None, _from_result(section, section.table)))
 
 
-def _usage_warnings(data: ReportData, section: Section) -> list[str]:
+def _usage_warnings(data: ReportData, section: ReportSection) -> list[str]:
     """Say how many of a section's traces were left out, and how many were used although untrusted."""
     traces = data.under(**{"kind": "rtn"} | section.conditions)
     counts = traces["verdict"].value_counts()
@@ -128,7 +128,7 @@ def estimate_finding(what: str, estimate: Estimate, unit: str = "", name: str = 
     return Finding(what, *texts, tuple(map(float, estimate)), unit, name)
 
 
-def _from_result(section: Section, table: pd.DataFrame) -> Iterator[Finding | None]:
+def _from_result(section: ReportSection, table: pd.DataFrame) -> Iterator[Finding | None]:
     """Yield the findings of a section, according to the type of the fit behind it."""
     unit, recovery = section.conditions.get("unit", ""), section.conditions.get("kind") == "recovery"
     match section.result:
@@ -186,7 +186,7 @@ def _from_result(section: Section, table: pd.DataFrame) -> Iterator[Finding | No
             yield from _from_table(section, table, unit)
 
 
-def _from_table(section: Section, table: pd.DataFrame, unit: str) -> Iterator[Finding | None]:
+def _from_table(section: ReportSection, table: pd.DataFrame, unit: str) -> Iterator[Finding | None]:
     """Yield the findings of a section that has only a table, according to its name."""
     name = section.name
     if name == "shifts" and len(table):
@@ -252,7 +252,7 @@ def _layer_findings(how: str, table: pd.DataFrame) -> Iterator[Finding | None]:
         yield estimate_finding("Mean threshold step of these defects", eta, "V")
 
 
-def _single_defects(section: Section, table: pd.DataFrame) -> TextTable | None:
+def _single_defects(section: ReportSection, table: pd.DataFrame) -> TextTable | None:
     """Return the table of single defects, if this is a section on TDDS or on trap locations."""
     if table.empty or not isinstance(section.result, TddsResult | TrapLocations):
         return None

@@ -72,6 +72,7 @@ def _figures(monitor: RunMonitor) -> dict[str, str]:
 
 
 def _alarms(monitor: RunMonitor, died: bool) -> list[str]:
+    """Return a sentence for each problem that stops the run or has damaged its records."""
     status, journal, alarms = monitor.status, monitor.journal, []
     if died:
         stressed = sum(mode == "stress" for mode, _ in monitor.modes.values())
@@ -97,6 +98,7 @@ def _silence(monitor: RunMonitor) -> float:
 
 
 def _warnings(monitor: RunMonitor, *, unanalyzed: int) -> list[str]:
+    """Return a sentence on missing results, flagged traces and failed devices, where there are any."""
     status, warnings = monitor.status, []
     if status["state"] == "finished" and status["reason"]:
         warnings.append(f"The run finished, but {status['reason']}.")

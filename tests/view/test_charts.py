@@ -20,7 +20,7 @@ from labrtn.analysis import analyze_rtn
 from labrtn.core.formatting import FRACTION, interval_text, quantity_text, setting_text
 from labrtn.reports.findings import findings
 from labrtn.reports.report_data import ReportData
-from labrtn.reports.statistics import Options, Report
+from labrtn.reports.statistics import Options, Report, mean_recovery
 from labrtn.stats import (
     DefectCentric,
     fit_amplitudes,
@@ -242,10 +242,20 @@ def test_nine_conditions_share_one_plot_and_each_has_its_own_look():
     assert hottest.y == pytest.approx(1e-4 * 2.4**4 * times[:3] ** 0.2, rel=0.1)
 
 
-def test_the_recovery_curves_begin_and_end_at_the_measured_mean_shifts(campaign):
+def test_the_recovery_curves_begin_and_end_at_the_measured_mean_shifts(campaign, monkeypatch):
     data = ReportData.of(open_run(campaign), Options()).with_statistics()
     (chart,) = ageing.recovery_charts(data)
     means = data.statistics["shifts"][0].table
     assert [line.label for line in chart.legend] == ["10 s", "100 s", "1 ks"]
     assert [line.y[0] for line in chart.legend] == pytest.approx(list(means["total"]), abs=3e-4)
     assert [line.y[-1] for line in chart.legend] == pytest.approx(list(means["remainder"]), abs=3e-4)
+
+    # Traces that are not read are rebuilt from their emissions. An error that all of them share must cancel.
+    monkeypatch.setattr(mean_recovery, "MAX_TRACES_READ", 14)
+    (partly_read,) = ageing.recovery_charts(data)
+    (offset,) = ageing.recovery_charts(
+        replace(data, traces=data.traces.eval("shift_start = shift_start + 1"))
+    )
+    for whole, part, other in zip(chart.legend, partly_read.legend, offset.legend, strict=True):
+        assert part.y == pytest.approx(whole.y, abs=1e-3)
+        assert other.y == pytest.approx(part.y)

@@ -140,6 +140,7 @@ class _Verdicts:
         return self.each == "used"
 
     def leave_out(self, reason: str, which: "pd.Series[bool] | np.ndarray") -> None:
+        """Give this reason to the marked traces that are still in use."""
         self.each = self.each.mask(self.used & which, reason)
 
 

@@ -9,14 +9,14 @@ from labrtn.reports.statistics.amplitudes import amplitude_statistics
 from labrtn.reports.statistics.campaign import run_statistics
 from labrtn.reports.statistics.options import Options
 from labrtn.reports.statistics.pool import Pool, load_runs
-from labrtn.reports.statistics.report import Report, Section
+from labrtn.reports.statistics.report import Report, ReportSection
 from labrtn.reports.statistics.rings import ring_statistics
 
 __all__ = [
     "Options",
     "Pool",
     "Report",
-    "Section",
+    "ReportSection",
     "amplitude_statistics",
     "load_runs",
     "ring_statistics",

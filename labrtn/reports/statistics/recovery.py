@@ -62,7 +62,7 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     if not traces["usable"].any():
         report.add_missing("shifts", f"the devices of these {len(traces)} traces had been stressed before")
     report = report.with_warnings(_order_notes(pool, traces))
-    shifts, tally = _with_total_shift(traces)
+    shifts, tally = with_total_shift(traces)
     if len(shifts):
         what = "Mean shift after the longest stress"
         report = report.with_warnings(add_dies(report, _after_longest(shifts), "shift_start", what))
@@ -85,7 +85,7 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
         _add_emissions(
             here, own, emissions[emissions["trace"].isin(own["trace"])], steps.get(geometry), pool.options
         )
-        own_shifts, tally = _with_total_shift(own)
+        own_shifts, tally = with_total_shift(own)
         if len(own_shifts):
             with here.attempt("defect_centric"):
                 _add_defect_centric(here, own_shifts, tally, steps.get(geometry))
@@ -100,7 +100,7 @@ def _with_trace_columns(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFra
     return found.drop(columns="cycle").merge(traces[wanted], on=["kind", "trace"])
 
 
-def _with_total_shift(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
+def with_total_shift(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
     """Keep the traces that give a total shift, and count the others.
 
     Untrusted traces are kept. A total shift does not depend on the fitted defects, and the untrusted traces

@@ -41,7 +41,7 @@ _SECTION_LABELS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Section:
+class ReportSection:
     """One table of the statistics, or a note that it could not be computed.
 
     Attributes:
@@ -80,7 +80,7 @@ class Report(hooks.NotebookDisplay):
     a view gets that view's conditions and warnings.
     """
 
-    sections: list[Section] = field(default_factory=list)
+    sections: list[ReportSection] = field(default_factory=list)
     conditions: Conditions = field(default_factory=dict)  # of the sections that are added next
     shared_warnings: tuple[str, ...] = ()  # that every section added next will carry
 
@@ -103,7 +103,9 @@ class Report(hooks.NotebookDisplay):
     ) -> None:
         """Add a section with a table."""
         distinct = tuple(dict.fromkeys([*warnings, *self.shared_warnings]))
-        self.sections.append(Section(name, self.conditions, title, table, distinct, result, tuple(tallies)))
+        self.sections.append(
+            ReportSection(name, self.conditions, title, table, distinct, result, tuple(tallies))
+        )
 
     def add_result(
         self,
@@ -126,7 +128,9 @@ class Report(hooks.NotebookDisplay):
 
     def add_missing(self, name: str, why: str) -> None:
         """Add a section that only says why it could not be computed."""
-        self.sections.append(Section(name, self.conditions, "", None, (Caution("too_little_data", why),)))
+        self.sections.append(
+            ReportSection(name, self.conditions, "", None, (Caution("too_little_data", why),))
+        )
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
@@ -136,7 +140,7 @@ class Report(hooks.NotebookDisplay):
         except InputError as error:
             self.add_missing(name, str(error))
 
-    def __getitem__(self, name: str) -> list[Section]:
+    def __getitem__(self, name: str) -> list[ReportSection]:
         return [section for section in self.sections if section.name == name]
 
     def __repr__(self) -> str:

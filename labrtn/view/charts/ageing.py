@@ -4,17 +4,14 @@ They draw the sections "shifts", "power_law" and "defect_centric" of the statist
 them for the report and the live page.
 """
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
-from labrtn.core.arrays import Floats
 from labrtn.core.formatting import quantity_text, setting_text
-from labrtn.errors import DamagedRunError
 from labrtn.reports.report_data import ReportData, links
-from labrtn.reports.statistics import Pool, Report
+from labrtn.reports.statistics import Report
+from labrtn.reports.statistics.mean_recovery import MAX_TRACES_READ, mean_recovery
+from labrtn.reports.statistics.recovery import with_total_shift
 from labrtn.stats.bti.defects.power_law import PowerLaw
 from labrtn.stats.distributions.compound import DefectCentric
 from labrtn.view.charts.chart import Axis, Chart, Line, Mark, Points, band, y_error_bars
@@ -25,7 +22,6 @@ from labrtn.view.charts.style import color
 
 _MEAN = "Mean ΔVth"
 _MAX_SERIES = 6  # that can be told apart on one chart
-_CURVE_POINTS = 60
 
 
 def growth_charts(report: Report) -> list[Chart]:
@@ -101,7 +97,7 @@ def recovery_charts(data: ReportData) -> list[Chart]:
         stresses = [own for _, own in _with_shifts(data, group).groupby("stress_planned") if len(own) > 2]
         bands, lines = [], []
         for index, own in enumerate(_evenly_chosen(stresses)):
-            if curve := _mean_recovery(data.pool, own):
+            if curve := mean_recovery(data.pool, own):
                 times, mean, half_width = curve
                 bands.append(band(times, mean - half_width, mean + half_width, color(index), 0.18))
                 lines.append(
@@ -112,6 +108,11 @@ def recovery_charts(data: ReportData) -> list[Chart]:
         x = Axis.around("Recovery time", "s", *(line.x for line in lines), log=True, margin=0.01)
         y = Axis.around(_MEAN, "V", 0, *(each.y for each in bands))
         caption = "The mean of the measured recovery after each stress time, with its 95% band."
+        if max(map(len, stresses)) > MAX_TRACES_READ:
+            caption += (
+                f" Each curve uses the samples of {MAX_TRACES_READ} traces. The other traces are rebuilt "
+                "from their emissions, and corrected for the recovery that the emissions miss."
+            )
         title = "Recovery curves" + f": {group.label}" * bool(group.label)
         return Chart("recovery-curves", title, x, y, [*bands, *lines], caption)
 
@@ -119,32 +120,9 @@ def recovery_charts(data: ReportData) -> list[Chart]:
 
 
 def _with_shifts(data: ReportData, group: ConditionGroup[pd.DataFrame]) -> pd.DataFrame:
-    """Return the traces behind a condition's mean shifts. A shift needs no fit, so untrusted ones count."""
-    traces = data.under(**group.section.conditions).dropna(subset="shift_start")
-    return traces[traces["verdict"].isin(["used", "untrusted"])]
-
-
-def _mean_recovery(pool: Pool, traces: pd.DataFrame) -> tuple[Floats, Floats, Floats] | None:
-    """Return the times that all traces cover, and at each the mean shift and half its 95% interval.
-
-    Each device counts once. Returns None if the traces are too few or share no range of times.
-    """
-    devices = "device" if traces["device"].nunique() > 2 else "trace"
-    owners, measured = [], []
-    for trace in traces.itertuples():
-        with suppress(DamagedRunError):  # `labrtn verify` reports it
-            if len((shift := pool.measured_shift(trace)).times):
-                owners.append(getattr(trace, devices))
-                measured.append(shift)
-    if len(set(owners)) < 3:
-        return None
-    start, end = max(each.times[0] for each in measured), min(each.times[-1] for each in measured)
-    if start >= end:
-        return None
-    times = np.geomspace(start, end, _CURVE_POINTS)
-    curves = pd.DataFrame([np.interp(np.log(times), np.log(each.times), each.shifts) for each in measured])
-    curves = curves.groupby(np.array(owners)).mean()
-    return times, curves.mean().to_numpy(), stdtrit(len(curves) - 1, 0.975) * curves.sem().to_numpy()
+    """Return the traces from which the statistics took this condition's mean shifts."""
+    traces = data.under(**group.section.conditions)
+    return traces.loc[with_total_shift(data.pool.traces.loc[traces.index])[0].index]
 
 
 def _evenly_chosen(items: list[pd.DataFrame]) -> list[pd.DataFrame]:

@@ -15,7 +15,7 @@ from labrtn.core.formatting import FRACTION, counted, quantity_text
 from labrtn.reports.conditions import conditions_label
 from labrtn.reports.findings import model_name
 from labrtn.reports.report_data import ReportData
-from labrtn.reports.statistics import Report, Section
+from labrtn.reports.statistics import Report, ReportSection
 from labrtn.stats.distributions.amplitudes import AmplitudeFit, AmplitudeFits
 from labrtn.store.layout import RING
 from labrtn.view.charts.chart import Axis, Chart, Line, Mark, y_error_bars
@@ -84,7 +84,7 @@ def fitted_amplitude_charts(report: Report) -> list[Chart]:
     return [*charts, *filter(None, errors)]
 
 
-def _related_tables(report: Report, section: Section, name: str) -> list[pd.DataFrame]:
+def _related_tables(report: Report, section: ReportSection, name: str) -> list[pd.DataFrame]:
     """Return the tables of the sections called `name` that share the conditions of `section`."""
     alike = (each for each in report[name] if each.conditions is section.conditions)
     return [each.table for each in alike if each.table is not None]

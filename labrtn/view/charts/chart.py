@@ -230,10 +230,12 @@ def segments(x0: ArrayLike, y0: ArrayLike, x1: ArrayLike, y1: ArrayLike) -> tupl
 
 
 def x_error_bars(points: Points, low: ArrayLike, high: ArrayLike) -> ErrorBars:
+    """Return horizontal bars through the points, from `low` to `high`."""
     return ErrorBars(points, "x", np.asarray(low, float), np.asarray(high, float))
 
 
 def y_error_bars(points: Points, low: ArrayLike, high: ArrayLike) -> ErrorBars:
+    """Return vertical bars through the points, from `low` to `high`."""
     return ErrorBars(points, "y", np.asarray(low, float), np.asarray(high, float))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from labrtn.core.formatting import FRACTION, counted, setting_text
-from labrtn.reports.conditions import distinguishing_labels
+from labrtn.reports.conditions import Conditions, distinguishing_labels
 from labrtn.reports.report_data import ReportData, links
 from labrtn.reports.statistics import Report
 from labrtn.stats.distributions.counts import CountFit
@@ -55,6 +55,7 @@ def count_charts(report: Report) -> list[Chart]:
 
 
 def _count_histogram(fit: CountFit, noun: str) -> Chart | None:
+    """Draw how many devices have each number of defects, with the Poisson fit."""
     if len(fit.histogram) < 2 or fit.histogram.sum() < _MIN_DEVICES:
         return None
     devices, counts = np.r_[fit.histogram, 0.0], np.arange(len(fit.histogram) + 1.0)
@@ -89,7 +90,7 @@ def _mean_counts(groups: list[ConditionGroup[CountFit]], noun: str) -> Chart:
 
 def ring_charts(data: ReportData) -> list[Chart]:
     """Return a probability plot of the rings' frequency swings, with the fits if there are any."""
-    groups: list[tuple[dict[str, Any], RingFit | None]]
+    groups: list[tuple[Conditions, RingFit | None]]
     groups = [(section.conditions, fit) for section, fit in results(data.statistics, RingFit)]
     groups = groups or [({"kind": RING, "supply": v}, None) for v in data.used(kind=RING)["supply"].unique()]
     labels = distinguishing_labels([conditions for conditions, _ in groups])

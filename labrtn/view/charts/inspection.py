@@ -184,6 +184,7 @@ def inspect_fit(
 
 
 def _sweep(analyzer: TraceAnalyzer, entry: TraceEntry) -> Inspection:
+    """Return a sweep with its chart, its threshold voltages and its subthreshold swing."""
     samples = analyzer.samples.read(entry)
     line: Mapping[str, Any] = analyzer.analyze(Job(entry, None))
     figures = [

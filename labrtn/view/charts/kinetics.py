@@ -15,7 +15,7 @@ from labrtn.core.formatting import counted, quantity_text
 from labrtn.reports.conditions import distinguishing_labels
 from labrtn.reports.findings import determined
 from labrtn.reports.report_data import ReportData
-from labrtn.reports.statistics import Report, Section
+from labrtn.reports.statistics import Report, ReportSection
 from labrtn.stats.bti.defects.population import PopulationFit
 from labrtn.stats.bti.tdds.spectroscopy import TddsResult
 from labrtn.stats.distributions.time_constants import TimeConstantFit, TimeConstants
@@ -93,7 +93,8 @@ def _points_or_density(
     return series(0, found[across], found[up], noun, tips=_tips(found), links=list(found["link"])), None
 
 
-def _device_map(section: Section, device: str, emissions: pd.DataFrame, defects: pd.DataFrame) -> Chart:
+def _device_map(section: ReportSection, device: str, emissions: pd.DataFrame, defects: pd.DataFrame) -> Chart:
+    """Draw one device's TDDS map, with each emission in the colour of its defect."""
     x, y = _tdds_axes(emissions, section.conditions.get("unit", ""))
     marks: list[Mark] = []
     for defect, own in emissions.groupby("defect"):
@@ -141,6 +142,7 @@ def _contour(law: TimeConstants, share: float) -> tuple[Floats, Floats]:
 
 
 def _population_chart(groups: list[ConditionGroup[PopulationFit]]) -> Chart | None:
+    """Draw each condition's median τc and τe. For a single condition, draw the distribution too."""
     alone, marks, outlines = len(groups) == 1, list[Mark](), []
     for group in groups:
         law = group.subject.time_constants
@@ -184,6 +186,7 @@ def _single_defect_marks(
 
 
 def _defects_chart(groups: list[ConditionGroup[TddsResult]]) -> Chart | None:
+    """Draw τe against τc for each defect that TDDS identified."""
     found = [group.subject.defects.dropna(subset=["tau_capture", "tau_emission"]) for group in groups]
     if not (marks := _single_defect_marks(groups, found, "tau_capture", "tau_emission", "defect")):
         return None
@@ -274,6 +277,7 @@ def _ratios_chart(result: TrapLocations, where: str) -> Chart | None:
 
 
 def _locations_chart(groups: list[ConditionGroup[TrapLocations]]) -> Chart | None:
+    """Draw each trap's energy level against its depth in the oxide."""
     found = [group.subject.traps.dropna(subset=["depth", "level"]) for group in groups]
     if not (marks := _single_defect_marks(groups, found, "depth", "level", "trap")):
         return None

@@ -68,10 +68,14 @@ def _growth(report: LifetimeReport, first: pd.DataFrame) -> Chart | None:
         )
     marks += _by_condition(first, "stress_time")
     caption = (
-        "The mean shift at the first reading after each stress, with 95% intervals. The coloured lines are "
-        "one fit to all conditions. The black line and its 95% band are the prediction at the conditions of "
-        f"use. The dashed line marks {report.lifetime.use.years:g} years."
+        "The mean shift at the first reading after each stress, with 95% intervals. "
+        "The coloured lines are one fit to all conditions."
     )
+    if len(curve):
+        caption += (
+            " The black line and its 95% band are the prediction at the conditions of use. "
+            f"The dashed line marks {report.lifetime.use.years:g} years."
+        )
     return Chart("lifetime", "Shift against stress time", x, y, marks, caption, wide=True)
 
 

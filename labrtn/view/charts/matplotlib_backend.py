@@ -131,6 +131,7 @@ def draw(axes: Axes, chart: Chart, *, width: float, bar: Box | None = None, lege
 
 
 def _draw(axes: Axes, chart: Chart, width: float, bar: Box | None, legend: bool) -> None:
+    """Draw the marks, the axes, the legend and the colour scale of a chart that is not blank."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_linewidth(0.6)
     axes.set(xscale="log" if chart.x.log else "linear", yscale="log" if chart.y.log else "linear")

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from labrtn.reports.conditions import conditions_label, distinguishing_labels
-from labrtn.reports.statistics import Report, Section
+from labrtn.reports.statistics import Report, ReportSection
 from labrtn.view.charts.chart import SYMBOLS, Chart, Points, Symbol
 from labrtn.view.charts.marks import series
 from labrtn.view.charts.style import color
@@ -21,12 +21,12 @@ from labrtn.view.charts.style import color
 T = TypeVar("T")
 
 
-def results(report: Report, cls: type[T]) -> Iterator[tuple[Section, T]]:
+def results(report: Report, cls: type[T]) -> Iterator[tuple[ReportSection, T]]:
     """Yield each section whose fit is an instance of `cls`, with that fit."""
     return ((each, each.result) for each in report.sections if isinstance(each.result, cls))
 
 
-def tables(report: Report, name: str) -> Iterator[tuple[Section, pd.DataFrame]]:
+def tables(report: Report, name: str) -> Iterator[tuple[ReportSection, pd.DataFrame]]:
     """Yield each section with this name whose table is not empty, with that table."""
     return ((each, each.table) for each in report[name] if each.table is not None and len(each.table))
 
@@ -35,7 +35,7 @@ def tables(report: Report, name: str) -> Iterator[tuple[Section, pd.DataFrame]]:
 class ConditionGroup(Generic[T]):
     """One condition on a chart: its section of the statistics, and its label, colour and shape."""
 
-    section: Section
+    section: ReportSection
     subject: T  # the section's fit or table
     label: str  # names what differs from the other conditions; empty if there are no others
     color: str
@@ -51,10 +51,10 @@ class ConditionGroup(Generic[T]):
 
 
 def overlaid(
-    found: Iterable[tuple[Section, T]], draw: Callable[[list[ConditionGroup[T]]], Chart | None]
+    found: Iterable[tuple[ReportSection, T]], draw: Callable[[list[ConditionGroup[T]]], Chart | None]
 ) -> list[Chart]:
     """Call `draw` once for each kind of trace and unit, with all its conditions, and return the charts."""
-    by_kind: dict[tuple[object, ...], list[tuple[Section, T]]] = {}
+    by_kind: dict[tuple[object, ...], list[tuple[ReportSection, T]]] = {}
     for section, subject in found:
         by_kind.setdefault(tuple(map(section.conditions.get, ("kind", "unit"))), []).append(
             (section, subject)
@@ -62,7 +62,7 @@ def overlaid(
     return [chart for pairs in by_kind.values() if (chart := draw(_styled(pairs)))]
 
 
-def _styled(pairs: list[tuple[Section, T]]) -> list[ConditionGroup[T]]:
+def _styled(pairs: list[tuple[ReportSection, T]]) -> list[ConditionGroup[T]]:
     """Give each condition its label, colour and shape.
 
     If both the stress voltage and something else vary, the colour shows the voltage and the shape shows the

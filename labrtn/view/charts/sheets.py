@@ -60,6 +60,7 @@ def write_plots(traces: Iterable[Inspection], out: Path) -> list[Path]:
 
 
 def _sheets(traces: Iterator[Inspection]) -> Iterator[Figure]:
+    """Yield figures with a small plot of each trace, three across and up to six down."""
     while page := [(t.name, t.found, t.trusted, t.timeline(None)) for t in islice(traces, _COLUMNS * _ROWS)]:
         columns = min(len(page), _COLUMNS)
         rows = -(-len(page) // columns)

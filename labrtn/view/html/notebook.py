@@ -17,7 +17,7 @@ from labrtn.reports.conditions import conditions_label
 from labrtn.reports.findings import section_findings
 from labrtn.reports.lifetime import LifetimeReport
 from labrtn.reports.report_data import ReportData
-from labrtn.reports.statistics import Options, Report, Section
+from labrtn.reports.statistics import Options, Report, ReportSection
 from labrtn.reports.tables import TextTable, text_table
 from labrtn.stats.results import Result
 from labrtn.view.charts import matplotlib_backend
@@ -101,7 +101,7 @@ def _(run: Run) -> _Display:
 
 @_display.register
 def _(fit: Result) -> _Display:
-    report = Report([Section("fit", {}, fit.title(), fit.table(), fit.warnings, fit)])
+    report = Report([ReportSection("fit", {}, fit.title(), fit.table(), fit.warnings, fit)])
     charts = [sensitivity_chart(fit)] if isinstance(fit, Sensitivities) else fit_charts(report)
     return _Display(fit.title(), [text_table(fit.table())], fit.warnings, charts)
 

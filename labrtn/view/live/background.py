@@ -161,6 +161,7 @@ class PopulationWorker:
             self._asked.set()
 
     def close(self) -> None:
+        """Stop the worker process."""
         self._closed = True
         if self._worker:
             self._worker.terminate()

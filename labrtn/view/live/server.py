@@ -95,6 +95,7 @@ class Server(socketserver.ThreadingTCPServer):
             self.serve_forever()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
+        """Print an exception from a request, unless the browser only closed the connection."""
         if not isinstance(sys.exception(), ConnectionError):  # a closed tab
             super().handle_error(request, client_address)
 
@@ -105,6 +106,7 @@ class _Handler(BaseHTTPRequestHandler):
     server: Server
 
     def do_GET(self) -> None:
+        """Send the page, a script, or data as JSON."""
         # Against DNS rebinding: a web site could read the run by pointing its own name at this computer.
         if self.server.is_local and not _is_local_name(self.headers.get("Host", "")):
             return self._send("The page answers only to localhost.", "text/plain", HTTPStatus.FORBIDDEN)
@@ -125,6 +127,7 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send(repr(error), "text/plain", HTTPStatus.INTERNAL_SERVER_ERROR)
 
     def do_POST(self) -> None:
+        """Make a correction, if the request is allowed."""
         length = self.headers.get("Content-Length", "")
         fits = length.isdecimal() and int(length) <= _MAX_REQUEST_BYTES
         body = self.rfile.read(int(length)) if fits else b""  # read first, or the reply could be lost

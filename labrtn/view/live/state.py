@@ -56,6 +56,7 @@ class LivePage:
             self._fits.get(self._key(latest), 0)  # loads the compiled analysis code while the browser starts
 
     def close(self) -> None:
+        """Stop the process that computes the statistics."""
         self._population.close()
 
     def page(self, *, reviewing: bool = False) -> str:
