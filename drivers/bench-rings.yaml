@@ -16,5 +16,5 @@ daq:
   counting:
     model: USB-6363
     gate_counter: Dev1/ctr1     # makes the gate pulses
-    input: Dev1/port0           # the chip's counter. Behind a divider instead: Dev1/ctr0
-    terminal: /Dev1/PFI13       # the gate pulses leave here. Behind a divider: where the ring arrives
+    input: Dev1/port0           # reads the chip's counter. For a chip with a divider, use Dev1/ctr0
+    terminal: /Dev1/PFI13       # the output of the gate pulses. With a divider, the input of the ring

@@ -1,5 +1,5 @@
 # A PLACEHOLDER for a 65 nm array of 3,136 transistors. The real chip's protocol is not public: apart from
-# the device count and the smallest size, everything here is invented. It is good for simulation only.
+# the device count and the smallest size, everything here is invented. Use it only for simulation.
 # Write your own from the chip's documents, and set `verified: true` once a second person has checked it.
 name: placeholder array, 65 nm
 verified: false
@@ -34,21 +34,21 @@ blocks:
   - {type: pmos, geometry: 1000x500, rows: 0-55, columns: 52-53}
   - {type: pmos, geometry: 1000x1000, rows: 0-55, columns: 54-55}
 
-lines:                    # of the DAQ's port
+lines:                    # the line of the DAQ's port that carries each signal
   data: 0
   clock: 1
   latch: 2
   reset: 3
   active_low: [reset]
 
-frame:                    # in the order sent
+frame:                    # the bits that set one device's mode, in the order in which they are sent
   - {field: row, bits: 6, first: msb}
   - {field: column, bits: 6, first: msb}
   - {field: mode, bits: 3, first: msb}
 
 modes: {standby: 0, stress: 3, measure: 5}
 
-rails:                    # in the order raised
+rails:                    # the supply voltages, in the order in which they are switched on
   - {name: io, voltage: 3.3 V, maximum: 3.6 V, current_limit: 50 mA}
   - {name: core, voltage: 1.2 V, maximum: 1.32 V, current_limit: 50 mA}
 
@@ -58,4 +58,4 @@ limits:                   # magnitudes; sources and bulks are at 0 V
   temperature_c: [-40 °C, 150 °C]
   cells_with_drain_stress: 16
 
-probe: {vg: 0.6 V, vd: 0.1 V}   # a harmless bias, to tell one die from another
+probe: {vg: 0.6 V, vd: 0.1 V}   # a harmless bias, at which the currents tell one die from another

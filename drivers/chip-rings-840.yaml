@@ -1,11 +1,11 @@
 # A PLACEHOLDER for a 40 nm chip of 840 ring oscillators. The count, the stages and the sensitivities are those
-# of Yabuuchi et al.; the rest is invented. It is good for simulation only.
+# of Yabuuchi et al.; the rest is invented. Use it only for simulation.
 name: placeholder rings, 40 nm
 verified: false
 rows: 28
 columns: 30
 
-geometries:               # of each transistor in a ring
+geometries:               # the size of each transistor in a ring
   minimum: {width: 140 nm, length: 40 nm}
 
 blocks:
@@ -14,7 +14,7 @@ blocks:
 rings:
   stages: 7
   rail: core
-  highest_frequency: 900 MHz    # of the fastest ring, at the rail's own voltage
+  highest_frequency: 900 MHz    # of the fastest ring, at the rail's nominal voltage
   counter_bits: 24              # a counter on the chip. For the DAQ's counter, replace it by `divider: 64`
   k_n: 0.7719                   # dF/F per volt of threshold shift in one transistor
   k_p: 1.782
@@ -29,7 +29,7 @@ frame:
 
 modes: {standby: 0, measure: 1}
 
-rails:                    # in the order raised
+rails:                    # the supply voltages, in the order in which they are switched on
   - {name: io, voltage: 3.3 V, maximum: 3.6 V, current_limit: 50 mA}
   - {name: core, voltage: 1 V, maximum: 1.1 V, current_limit: 50 mA}
 

@@ -1,19 +1,19 @@
 # A probe station with a Keysight B1530A (WGFMU).
 # Edit it, then run: labrtn doctor --bench drivers/probe-wgfmu.yaml
-chip_id: wafer-01         # change it with every die or wafer: its ledger remembers what has been stressed
+chip_id: wafer-01         # change it for each die or wafer: labrtn records under it which devices were stressed
 
 analyzer:
   model: b1530a
-  address: GPIB0::17::INSTR           # of the B1500A that holds the unit
+  address: GPIB0::17::INSTR           # the address of the B1500A that holds the unit
   library: wgfmu.dll                  # your own copy of Keysight's library: its name, or its full path
-  roles: {gate: 101, drain: 102}      # 100 x slot + 1 or 2. Source and bulk go to the RSUs' common
-  max_voltage: 3 V        # the lower of this and the devices' own limits applies
+  roles: {gate: 101, drain: 102}      # 100 x slot + channel. Wire the source and the bulk to ground
+  max_voltage: 3 V        # `fixture` has limits too, and the lower limit applies
   max_current: 10 mA      # THE UNIT HAS NO COMPLIANCE: a larger current is noticed, but not prevented
 
 fixture:
   devices:                # with more than one, the run asks you to move the probes
     - {name: T1, type: pmos, width: 80 nm, length: 60 nm}
-  limits:                 # magnitudes that no step may exceed
+  limits:                 # no step may exceed these magnitudes
     gate: 3 V
     drain: 2 V
     current: 5 mA

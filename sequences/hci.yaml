@@ -8,7 +8,7 @@ steps:
   - idvg: &saturated {start: 0 V, stop: 1.2 V, points: 61, vd: 1.2 V}
   - stress:
       vg: 2 V
-      vd: 2 V       # the chip description limits how many devices conduct at once
+      vd: 2 V       # the chip file limits how many devices conduct at once
       times: [10 s]
       recovery: &recovery {vg: 0.6 V, vd: 0.1 V, duration: 100 s, interval: 2 ms, points_per_decade: 100}
   - idvg: *linear

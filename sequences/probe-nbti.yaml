@@ -2,7 +2,7 @@
 name: probe-nbti
 notes: Stress for longer and longer, with a recovery trace and a sweep after each.
 steps:                    # with no `devices`, a probe station takes all of its devices in turn
-  - idvg: &sweep {start: 0 V, stop: -1.2 V, points: 61, vd: -0.1 V}    # turns currents into threshold shifts
+  - idvg: &sweep {start: 0 V, stop: -1.2 V, points: 61, vd: -0.1 V}    # converts currents to threshold shifts
   - stress:
       vg: -2.5 V
       times: [1 s, 10 s, 100 s, 1000 s]

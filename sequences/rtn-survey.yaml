@@ -9,5 +9,5 @@ steps:
       vd: -0.1 V
       screen: {duration: 30 s, interval: 2 ms}
       precision: 0.2        # each time constant within 20%, at 95% confidence
-      budget: 30 min        # for one device
-      fixed: {duration: 200 s, interval: 2 ms}    # if the analysis fails
+      budget: 30 min        # the longest recording for one device
+      fixed: {duration: 200 s, interval: 2 ms}    # the record to take if the analysis fails

@@ -8,9 +8,9 @@ reference:              # the conditions at which the figures below hold
 
 pmos:
   - name: recoverable
-    count: 10           # Poisson mean; grows with the gate area
-    amplitude: 3 mV     # exponential mean; falls with the gate area
-    capture: {median: 30 s, decades: 1.7}   # under stress
+    count: 10           # the mean number in a device; grows with the gate area
+    amplitude: 3 mV     # the mean threshold shift of one defect; falls with the gate area
+    capture: {median: 30 s, decades: 1.7}   # lognormal time constants, under stress
     emission: {median: 1 s, decades: 1.7}   # at the read voltage
     correlation: 0.4
   - name: permanent
@@ -18,7 +18,7 @@ pmos:
     amplitude: 3 mV
     capture: {median: 1e5 s, decades: 1.5}
     emission: {median: 1e11 s, decades: 1}
-    hot_carrier: 2      # decades of faster capture per volt of drain bias
+    hot_carrier: 2      # capture is this many decades faster for each volt on the drain above 0.5 V
 
 nmos:
   - name: recoverable

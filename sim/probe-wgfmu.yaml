@@ -1,6 +1,6 @@
 # A simulated probe station. Try: labrtn run fast-nbti --sim-file sim/probe-wgfmu.yaml --out RUN
 bench: ../drivers/probe-wgfmu.yaml
-noise: {white: 1 uV, flicker: 0.02 mV}    # white is for 5 ms, so 0.1 mV in a sample of 0.5 us
+noise: {white: 1 uV, flicker: 0.02 mV}    # white holds for an aperture of 5 ms, so it is 0.1 mV in 0.5 us
 population:               # emission times spread over the whole of a fast record
   pmos:
     - name: recoverable

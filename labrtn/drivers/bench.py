@@ -1,4 +1,8 @@
-"""The instruments together: connecting, and the order in which they go on and off."""
+"""All the instruments of one bench, and the order in which they are switched on and off.
+
+The engine, the watchdog and the doctor each make a `Bench` from the bench file. It builds the drivers, gives
+access to the SMUs (`meters`) and to the `fixture`, and can bring everything to a safe state.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -16,25 +20,28 @@ from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import Fixture, TemperatureController
 from labrtn.errors import BenchError
 
-# As text, so that a probe station needs no DAQ library.
+# The fixtures are imported by name, so that a probe station does not need the DAQ's library.
 _ARRAY, _DIRECT = "labrtn.drivers.fixtures.array:ArrayFixture", "labrtn.drivers.fixtures.direct:DirectFixture"
-_SOAK_POLL = 2.0
+_SOAK_POLL = 2.0  # seconds between readings, while the temperature settles
 
 
 @dataclass(frozen=True)
 class Shutdown:
+    """What `Bench.make_safe` achieved. Times are in seconds on the run's clock, and None if it failed."""
+
     faults: list[str]
     sources_off: float | None = None  # when every SMU's outputs were seen to be off
     standby: float | None = None  # when every cell had been put in standby
-    powered_down: bool = False  # everything but the DAQ, the forcer and the prober
+    powered_down: bool = False  # whether all is off, apart from the DAQ, the forcer and the prober
 
     @property
     def stress_off(self) -> float | None:
-        """The time from which no device was under stress."""
+        """The time from which no device was under stress, or None if that is not certain."""
         return self.standby if self.sources_off is None else self.sources_off
 
 
 def open_visa(library: str) -> pyvisa.ResourceManager:
+    """Open a VISA library by PyVISA's name for it. Raise `BenchError` if none is installed."""
     try:
         return pyvisa.ResourceManager(library)
     except (OSError, ValueError) as error:
@@ -42,7 +49,11 @@ def open_visa(library: str) -> pyvisa.ResourceManager:
 
 
 class Bench:
-    """Each instrument opens on first use, so that a missing one does not keep the others from being safe."""
+    """The drivers of one bench.
+
+    Each instrument is opened when it is first used. So one that is unplugged cannot keep the others from
+    being made safe.
+    """
 
     def __init__(
         self,
@@ -61,7 +72,7 @@ class Bench:
         self.fixture: Fixture = resolve_name(_DIRECT if settings.fixture else _ARRAY)(self)
 
     def instrument(self, name: str) -> Any:
-        """Return the driver of the bench file's section with this name."""
+        """Return the driver for a section of the bench file, and connect it if this is its first use."""
         if name not in self._drivers:
             if (section := self.settings.sections.get(name)) is None:
                 raise BenchError(f"the bench file names no {name}")
@@ -70,11 +81,12 @@ class Bench:
 
     @property
     def forcer(self) -> TemperatureController:
+        """The driver of the temperature controller."""
         controller: TemperatureController = self.instrument("forcer")
         return controller
 
     def allow(self, figures: Mapping[str, float]) -> None:
-        """Replace some of the allowances in the bench file's `timing`, from now on."""
+        """Replace some of the times under `timing` in the bench file, for the rest of this session."""
         self.settings = self.settings.with_timing(figures)
         self.bus.timing = self.settings.timing
 
@@ -84,7 +96,7 @@ class Bench:
         return self.fixture.latch()
 
     def identify(self) -> dict[str, str]:
-        """Reach every instrument without changing a setting. Every fault goes into one message."""
+        """Return each instrument's name, without changing a setting. All faults go into one `BenchError`."""
         identities, faults = {}, list[str]()
         for name in self.settings.sections:
             with collect_errors(faults):
@@ -102,14 +114,21 @@ class Bench:
         self.meters.enable()
 
     def readings(self, *, sampling: bool = False) -> dict[str, float]:
-        """Check each instrument, and return its readings as `name.key`. SMUs that sample are left alone."""
+        """Check each instrument, and return its readings under keys such as `name.key`.
+
+        With `sampling`, the SMUs are left out, because a query would disturb their burst.
+        """
         names = (name for name in self.settings.sections if not (sampling and name in self.settings.meters))
         return {
             f"{n}.{key}": float(value) for n in names for key, value in self.instrument(n).check().items()
         }
 
     def settle(self, celsius: float) -> float:
-        """Go to a temperature, and return the reading once it has stayed in its window for the soak time."""
+        """Set a temperature, and return the reading once it has stayed near it for the soak time.
+
+        Raises:
+            BenchError: If the temperature is beyond the limits, or does not settle in time.
+        """
         if (forcer := self.settings.forcer) is None:
             raise BenchError("the bench file names no temperature forcer")
         low, high = self.settings.temperature_limits(forcer)
@@ -128,9 +147,14 @@ class Bench:
             sleep(self.clock, min(_SOAK_POLL, forcer.soak))
 
     def make_safe(self, *, rest_temperature: bool = True, address_chip: bool = True) -> Shutdown:
-        """Switch off in order, from any state. Tries every instrument, whichever fails.
+        """Switch everything off in a safe order, from any state. A fault in one instrument stops no other.
 
-        While an SMU may still apply a voltage the rails stay up, since it would harm an unpowered chip.
+        The SMUs go first, then the fixture, then the other instruments. While an SMU may still be on, the
+        supply rails stay up, because a voltage would harm an unpowered chip.
+
+        Args:
+            rest_temperature: Whether the temperature controller goes to its rest temperature.
+            address_chip: Whether an array chip may be told to put its cells in standby.
         """
         settings, faults, standby, rails_down = self.settings, list[str](), None, False
         if len(settings.meters) > 1:  # so that one slow instrument does not prolong another's stress
@@ -162,6 +186,7 @@ class Bench:
         return Shutdown(list(dict.fromkeys(faults)), sources_off, standby, rails_down and all(others))
 
     def close(self) -> None:
+        """Close every connection, and leave the outputs as they are."""
         for name in list(self._drivers):
             self._close(name)
         self.fixture.close()
@@ -181,7 +206,7 @@ class Bench:
 
 @contextmanager
 def collect_errors(faults: list[str]) -> Iterator[None]:
-    """Note a fault of any kind, and carry on."""
+    """Catch any exception in the block, and append its message to `faults`."""
     try:
         yield
     except Exception as error:

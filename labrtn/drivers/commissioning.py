@@ -1,6 +1,8 @@
-"""Exercises every path that a campaign uses, at harmless bias, and tests the assumptions.
+"""The tests of `labrtn doctor --outputs`, which check the drivers' assumptions on a real bench.
 
-They are listed in docs/reference/assumptions.md.
+No driver has met real hardware, so each relies on facts that could not be verified. Every test here tries one
+such *assumption* at a harmless bias, and gives a `Verdict`. The manual lists them by name in
+docs/reference/assumptions.md. The tests also measure how fast the bench is.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,36 +26,42 @@ Outcome = Literal["confirmed", "contradicted", "not tested"]
 _MAX_WAIT = 300.0  # seconds, for the longest read-out
 _DEVICES_TRIED = 4
 
-# What no command can show, with how a person can.
+# The assumptions that no command can test, and how a person can test each.
 BY_HAND = {
     "no-spikes": "watch the gate with an oscilloscope during a sweep",
     "timed-step": "time the gate's step and the first sample with an oscilloscope; compare with `delay`",
     "kelvin": "measure the drain voltage at the chip while a device conducts",
     "overload-latch": "load a rail beyond its limit for a moment, with no chip in; the next check must fail",
-    "weak-rail": "look up the lowest supply of the chip's logic",
-    "dry-air": "feel the air at the head now, and read the unit's manual",
+    "weak-rail": "look up the lowest supply voltage at which the chip's logic works",
+    "dry-air": "feel whether air still flows from the forcer's head, and read its manual",
     "line-levels": "measure the lines just after plugging the DAQ in",
 }
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The result of testing one assumption."""
+
     assumption: str  # its name in docs/reference/assumptions.md
     outcome: Outcome
     evidence: str
-    ok: bool = True  # whether campaigns can run all the same
+    ok: bool = True  # whether runs can go ahead, even if it is contradicted
 
 
 class _UntestedError(Exception):
-    """The assumption cannot be tested on this bench, or not after what has failed."""
+    """The assumption cannot be tested on this bench, or not after an earlier test has failed."""
 
 
 class _HarmlessError(Exception):
-    """The assumption is wrong, but campaigns can run."""
+    """The assumption is wrong, but runs can go ahead all the same."""
 
 
 class Commissioning:
-    """The caller powers the bench first, and makes it safe afterwards. No stress path leaves 0 V."""
+    """The tests for one bench. The caller powers the bench first, and makes it safe afterwards.
+
+    No stress is applied. Each test method returns its evidence as text, or raises if the assumption is wrong.
+    `figures` collects the measured timing.
+    """
 
     def __init__(self, bench: Bench) -> None:
         self._bench, self._settings = bench, bench.settings
@@ -65,12 +73,12 @@ class Commissioning:
             self._settings.role(first, "measure", "drain"),
         )
         self._meter = self._settings.meter(self._drain) if self._settings.meters else None
-        # Some tests are of one model, and use more than the protocols have.
+        # The tests for one model use methods that the protocols do not have.
         self._analyzer: Any = self._meter and bench.meters.of(self._drain)
         self._array: Any = bench.fixture
 
     def verdicts(self) -> Iterator[Verdict]:
-        """Test each assumption that applies to this bench. The last tests leave it switched off."""
+        """Test each assumption that applies to this bench. The last tests leave the bench switched off."""
         settings, meter, array = self._settings, self._meter, self._settings.chip
         buffered, b1500a = meter and meter.buffered, meter and meter.model == "b1500a"
         self.figures |= {} if array else trials.time_exchanges(self._bench)
@@ -102,7 +110,7 @@ class Commissioning:
         yield from (Verdict(name, "not tested", how) for name, how in BY_HAND.items() if by_hand[name])
 
     def _record(self, interval: float, count: int, points_per_decade: int | None = None) -> AcquisitionPlan:
-        """Return a record at this interval, or at the meter's shortest."""
+        """Plan a record of `count` intervals. An interval that is too short becomes the SMU's shortest."""
         interval = max(interval, self._settings.meter(self._drain).shortest_interval)
         return self._settings.acquisition(self._drain, interval, count * interval, points_per_decade)
 
@@ -113,10 +121,11 @@ class Commissioning:
 
     def _rails_regulate(self) -> str:
         if not self._array.supply.is_regulating():
-            raise _HarmlessError("a sound rail does not read 2, so every poll of the supply is a full check")
+            raise _HarmlessError("a working rail does not report constant voltage, so checks will be slower")
         return "each rail reports constant voltage"
 
     def _dialect(self) -> str:
+        """Test that the forcer understands the command set that the bench file names."""
         forcer = self._bench.instrument("forcer")
         forcer.make_safe()
         if not forcer.reads_set_point:
@@ -125,13 +134,11 @@ class Commissioning:
 
     def _samples(self) -> str:
         self._runs.append(run := trials.try_sampling(self._bench, self._record(0.002, 100)))
-        return (
-            f"all came with time stamps, which place the first within {show(run.readings.start_error, 's')}"
-        )
+        return f"all arrived with time stamps; the first is timed to {show(run.readings.start_error, 's')}"
 
     def _fast_samples(self) -> str:
         self._runs.append(trials.try_sampling(self._bench, fastest := self._record(0.0, 100)))
-        return f"all came, at one every {show(fastest.interval, 's')}"
+        return f"all arrived, at one every {show(fastest.interval, 's')}"
 
     def _clock(self) -> str:
         rate, error = self._analyzer.compare_clocks(30.0)
@@ -154,6 +161,7 @@ class Commissioning:
         return "the samples so far arrived"
 
     def _buffer(self) -> str:
+        """Test that a full buffer can be read out, after a smaller one has shown how long that takes."""
         if not self._runs:
             raise _UntestedError("no sampling run has worked")
         fastest = self._record(0.0, 100)
@@ -170,15 +178,18 @@ class Commissioning:
 
     def _sweep(self) -> str:
         probe, array = self._settings.probe, self._settings.chip
-        self._bench.allow(
-            trials.widened_allowances(self._settings.timing, self.figures)
-        )  # as a campaign would
+        # Allow for a slow link, as a run would.
+        self._bench.allow(trials.widened_allowances(self._settings.timing, self.figures))
         seconds = trials.try_sweep(
             self._bench, self._gate, self._drain, probe.vg if probe and array else 0.01, 61
         )
         return f"61 points arrived, at {show(seconds, 's')} each"
 
     def _dummy(self) -> str:
+        """Test that a current beyond the range is read as missing.
+
+        The B1500A sends a "dummy value" for it.
+        """
         with self._connected_device():
             run = trials.sample(self._bench, self._record(0.002, 100))  # on the lowest range
         over = run.readings.status == ord("V")
@@ -189,6 +200,7 @@ class Commissioning:
         return "samples beyond the range were read as missing values"
 
     def _lines_hold(self) -> str:
+        """Test that the DAQ's lines keep their levels while its task is closed, as after a crash."""
         with self._connected_device() as device:
             self._array.reopen_port()
             self._bench.fixture.load(device.number, "standby")  # opens a new task, and latches nothing
@@ -222,13 +234,13 @@ class Commissioning:
             raise _UntestedError("; ".join(faults))
         if not self._array.supply.rails_are_down():
             raise BenchError(
-                "a rail is still up after switching off; the board's capacitors may need a bleeder"
+                "a rail is still up after switching off; the board may need a resistor to discharge it"
             )
         return "each rail was up when it was read back, and down after switching off"
 
     @contextmanager
     def _connected_device(self) -> Iterator[Device]:
-        """Put a working device on the measure path, at the chip description's probe bias."""
+        """Within the block, hold a conducting device at the harmless `probe` bias, in the measure mode."""
         if (probe := self._settings.probe) is None:
             raise _UntestedError("the chip description has no probe bias")
         for device in list(self._settings.devices.values())[: _DEVICES_TRIED if self._settings.chip else 1]:
@@ -253,6 +265,7 @@ class Commissioning:
 
 
 def _run_test(name: str, test: Callable[[], str]) -> Verdict:
+    """Run one test, and turn its result or its exception into a verdict."""
     try:
         return Verdict(name, "confirmed", test())
     except _UntestedError as why:

@@ -1,4 +1,11 @@
-"""One VISA connection: finished exchanges, a log of the traffic, and recovery from a lost reply."""
+"""One VISA connection to an instrument that takes lines of text, with recovery from lost replies.
+
+The drivers send all their commands through a `Link`. It logs the traffic, and repeats a query whose reply is
+missing or garbled. A late reply could be taken for the answer to the next query, so the link first
+*resynchronises*: it reads and discards everything that the instrument still has to send.
+
+The functions at the end of the file parse the replies that several instruments have in common.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,12 +25,12 @@ T = TypeVar("T")
 
 
 _ATTEMPTS = 3
-_ROUTINE_TIMEOUTS = 10  # for which an instrument may stay silent in routine checks
+_ROUTINE_TIMEOUTS = 10  # in routine checks, an instrument may stay silent for this many time-outs
 _QUIET = 0.05  # seconds of silence that show that nothing more is on its way
-_POLLS = (1.0, 0.3, 0.1, 0.03, 0.01)  # GPIB rounds a time-out up to one of these
+_POLLS = (1.0, 0.3, 0.1, 0.03, 0.01)  # seconds; GPIB rounds a time-out up to one of these
 _MAX_LINE_LENGTH = 1024
 _MIN_BLOCK, _MAX_BLOCK = 128, 16_384  # bytes of a long reply that are read at a time
-_BLOCK_TIME = 0.05  # that one of them should take, so that a stop need not wait
+_BLOCK_TIME = 0.05  # seconds that one block should take, so that a request to stop is noticed soon
 _SERIAL_CLEAR = b"\x03"
 
 
@@ -36,7 +43,37 @@ def _fault_type(error: ValueError) -> type[BenchError]:
 
 
 class Link:
-    """A connection to one instrument that takes lines of text. Every fault raises BenchError."""
+    """A connection to one instrument that takes lines of text. Every fault raises `BenchError`.
+
+    Args:
+        bus: The bus that the driver was given.
+        name: The instrument's name, for messages and the traffic log.
+        settings: The instrument's section of the bench file. Its `address` and `timeout` are used.
+        line_end: The text that ends each command.
+        marker: A harmless query, and a text that is found only in its reply. With it, `resynchronise` knows
+            when all the older replies have been read.
+        pause: The seconds that the instrument needs after each command.
+
+    Attributes:
+        name: The name and the address, for use in messages.
+        written_at: When the last write began, in seconds on the run's clock.
+
+    Raises:
+        BenchError: If the address cannot be opened.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from labrtn.testing import SimulatedBench
+        >>> simulated = SimulatedBench(Path("bench"), "probe-keithley")
+        >>> link = Link(simulated.connect().bus, "2600B", simulated.settings.bench.analyzer)
+        >>> link.query("print(localnode.linefreq)", float)
+        50.0
+        >>> link.write("print(1 + 1)")
+        >>> link.read()
+        '2.00000e+00'
+        >>> link.close()
+        >>> simulated.close()
+    """
 
     def __init__(
         self,
@@ -48,18 +85,13 @@ class Link:
         marker: tuple[str, str] | None = None,
         pause: float = 0.0,
     ) -> None:
-        """Open the connection.
-
-        `marker` is a harmless query, and text found only in its reply. It puts replies back in step.
-        `pause` is the time that the instrument needs after each line.
-        """
         self.name = f"{name} at {settings.address}"
         self.written_at = -math.inf  # when the last write began
         self._bus, self._clock, self._short_name, self._timeout = bus, bus.clock, name, settings.timeout
         self._line_end, self._marker, self._pause = line_end, marker, pause
         self._max_silence, self._free_at = _ROUTINE_TIMEOUTS * settings.timeout, -math.inf
         self._awaited: Callable[[str], Any] | None = None  # parses the reply to a postponed query
-        self._stale_until: float | None = None  # set while out of step: a late reply may come until then
+        self._stale_until: float | None = None  # a late reply may still come until this time
         self._unanswered_at: list[float] = []  # the times of queries since the last good reply
         self._clears_by_byte = False
         try:
@@ -71,7 +103,19 @@ class Link:
             _send_without_delay(self._resource)
 
     def use_serial(self, baud_rate: int, stop_bits: StopBits, flow_control: ControlFlow) -> bool:
-        """Set up the port if this is a serial one, with Ctrl-C as its device clear. Return whether it is."""
+        """Set up the port if it is a serial one. `clear` then sends Ctrl-C as the device clear.
+
+        Args:
+            baud_rate: Bits per second.
+            stop_bits: PyVISA's constant for the number of stop bits.
+            flow_control: PyVISA's constant for the handshake.
+
+        Returns:
+            Whether the address is a serial port. If it is not, nothing was changed.
+
+        Raises:
+            BenchError: If the port refuses the settings.
+        """
         if not isinstance(port := self._resource, SerialInstrument):
             return False
         try:
@@ -82,6 +126,14 @@ class Link:
         return True
 
     def write(self, command: str) -> None:
+        """Send one command, once the pause after the previous one has passed.
+
+        Args:
+            command: ASCII text, without its line end.
+
+        Raises:
+            BenchError: If the instrument does not take it.
+        """
         if self._free_at > self._clock.now():
             sleep_until(self._clock, self._free_at)
         self._log(f"< {command}")
@@ -90,16 +142,34 @@ class Link:
         self._free_at = self._clock.now() + self._pause
 
     def read(self) -> str:
-        """Read the reply to the last write. Prefer `query`, which can ask again."""
+        """Read the reply to the last command. Prefer `query`, which can ask again.
+
+        Returns:
+            One line, without its line end.
+
+        Raises:
+            BenchError: If no whole line comes within the time-out.
+        """
         try:
             return self._take_reply(str)
         except ValueError as error:
             raise _fault_type(error)(f"{self.name} {error} its last command") from None
 
     def query(self, command: str, parse: Callable[[str], T]) -> T:
-        """Ask, and ask again after re-synchronising if the reply is missing, cut short or refused by `parse`.
+        """Send a query and parse its reply. Try three times if the reply is missing, cut short or invalid.
 
-        The reply to a postponed query goes to its own `parse` when the next routine check begins.
+        In a routine check, the query may be postponed at the check's deadline. Its reply still goes to
+        `parse`, when the next routine check begins.
+
+        Args:
+            command: The query. It must do no harm if it is sent twice.
+            parse: Turns the reply into a value, and raises `ValueError` if the reply is invalid.
+
+        Returns:
+            What `parse` returned.
+
+        Raises:
+            BenchError: If no try gave a valid reply.
         """
         if self._bus.deadline is not None:
             with suppress(ValueError):
@@ -123,7 +193,15 @@ class Link:
         raise _fault_type(failure)(f"{self.name} {failure} '{command}', {_ATTEMPTS} times")
 
     def wait_for_reply(self, reply: bytearray, timeout: float) -> bool:
-        """Add the first byte of a long reply, if it comes in time. Polling for one byte can lose none."""
+        """Wait for the first byte of a long reply. Only one byte is asked for, so a time-out loses nothing.
+
+        Args:
+            reply: The buffer to which the byte is appended.
+            timeout: The seconds to wait.
+
+        Returns:
+            Whether the reply has begun.
+        """
         until = self._clock.now() + timeout
         while not reply and self._clock.now() < until:
             sleep(self._clock, 0)
@@ -133,10 +211,19 @@ class Link:
     def read_rest(
         self, reply: bytearray, timeout: float, seconds_per_byte: float, largest: int = _MAX_BLOCK
     ) -> bool:
-        """Add to a reply until its line end, and return whether that came. After a stop, call it again.
+        """Read a long reply up to its line end. After an interruption, call this again with the same buffer.
 
-        A vendor's VISA bounds a whole read by the time-out, and discards what it took. So blocks start small
-        and follow the link's speed, and each gets the time-out on top of `seconds_per_byte`.
+        A vendor's VISA applies the time-out to a whole read, and discards the bytes of a read that times out.
+        So the reply is read in blocks, which start small and grow with the speed of the link.
+
+        Args:
+            reply: The buffer to which the bytes are appended.
+            timeout: The seconds that each block may take, on top of the time for its bytes.
+            seconds_per_byte: The time that is allowed for each byte.
+            largest: The size of the largest block, in bytes.
+
+        Returns:
+            Whether the line end arrived.
         """
         size = _MIN_BLOCK
         while not reply.endswith(b"\n"):
@@ -151,7 +238,10 @@ class Link:
         return reply.endswith(b"\n")
 
     def resynchronise(self) -> None:
-        """Discard stale replies. A device clear would do it too, but would drop the analyzer's bias."""
+        """Read and discard all old replies, so that the next reply belongs to the next query.
+
+        A device clear would do the same, but it may also turn an analyzer's outputs off.
+        """
         self._log("! re-synchronising")
         if self._clears_by_byte:
             self.clear()
@@ -171,6 +261,11 @@ class Link:
         self._stale_until = None
 
     def clear(self) -> None:
+        """Send a device clear, which gets through even if the instrument is busy.
+
+        Raises:
+            BenchError: If the instrument does not take it.
+        """
         self._log("! device clear")
         if self._clears_by_byte:
             self._write(_SERIAL_CLEAR, "Ctrl-C")
@@ -183,21 +278,23 @@ class Link:
             raise BenchError(f"{self.name} did not take a device clear: {error}") from error
 
     def close(self) -> None:
+        """Close the connection. This never raises."""
         with suppress(pyvisa.Error, OSError):
             self._resource.close()
 
     def _ask(self, command: str, parse: Callable[[str], T]) -> T:
+        """Send a query once and parse its reply, after resynchronising if a reply may be outstanding."""
         if self._awaited:
             self._awaited, self._stale_until = None, self._free_at + self._timeout
         if self._stale_until is not None:
-            sleep(self._clock, 0)  # a point at which to be stopped
+            sleep(self._clock, 0)  # lets a request to stop interrupt here
             self.resynchronise()
         self._require_time(self._free_at)
         self.write(command)
         return self._take_reply(parse)
 
     def _take_reply(self, parse: Callable[[str], T]) -> T:
-        """Read and parse the last query's reply. Raises ValueError, with what was heard, if it is bad."""
+        """Read and parse the last query's reply. If it is bad, raise `ValueError` with what came."""
         self._awaited = parse
         reply = self._read_line(self._free_at + self._timeout)
         self._awaited = None
@@ -210,6 +307,7 @@ class Link:
         raise ValueError(f"answered {reply[:80]!r} to") if reply else _SilenceError("did not answer")
 
     def _require_time(self, moment: float) -> None:
+        """Raise `PostponedError` if this moment, or the present, is past the deadline of a routine check."""
         if self._bus.deadline is not None and max(moment, self._clock.now()) >= self._bus.deadline:
             raise PostponedError
 
@@ -230,7 +328,7 @@ class Link:
         return reply
 
     def _read(self, timeout: float, size: int) -> bytes:
-        """Read up to `size` bytes or a line end; nothing on a time-out."""
+        """Read up to `size` bytes or up to a line end. Return no bytes after a time-out."""
         try:
             self._resource.timeout = 1e3 * timeout
             return self._resource.read_bytes(size, break_on_termchar=True)
@@ -257,7 +355,7 @@ class Link:
 
 
 def _send_without_delay(resource: MessageBasedResource) -> None:
-    """pyvisa-py leaves Nagle's algorithm on, which holds the second of two short commands for 40 ms."""
+    """Turn off Nagle's algorithm, with which pyvisa-py delays the second of two commands by 40 ms."""
     import socket
 
     session = getattr(resource.visalib, "sessions", {}).get(resource.session)
@@ -266,12 +364,13 @@ def _send_without_delay(resource: MessageBasedResource) -> None:
 
 
 def error_entry(reply: str) -> tuple[int, str]:
-    """One entry of an error queue, such as `+100,"Undefined GPIB command."`."""
+    """Parse one entry of an error queue, such as `+100,"Undefined GPIB command."`, into code and text."""
     code, text = reply.split(",", 1)
     return int(code), text.strip('"')
 
 
 def drain_errors(link: Link, query: str, capacity: int) -> dict[int, str]:
+    """Empty an error queue of up to `capacity` entries with `query`. Return the texts by their codes."""
     errors = {}
     for _ in range(capacity + 1):
         code, text = link.query(query, error_entry)
@@ -286,6 +385,8 @@ def describe_errors(errors: Mapping[int, str]) -> str:
 
 
 def identity_of(model: str) -> Callable[[str], str]:
+    """Return a parser for `*IDN?` that accepts only a reply with this model's name in it."""
+
     def parse(reply: str) -> str:
         if model not in reply:
             raise ValueError(reply)

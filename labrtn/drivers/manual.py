@@ -1,4 +1,4 @@
-"""A prober and a temperature controller that are worked by hand. They ask the operator."""
+"""Drivers for a probe station and a chuck that a person operates. They ask the operator for each action."""
 
 import logging
 import math
@@ -10,6 +10,8 @@ from labrtn.drivers.bus import Bus, Request
 
 
 class _Manual:
+    """The methods of `Instrument` for equipment that has no connection to the computer."""
+
     def identify(self) -> str:
         return "manual"
 
@@ -17,11 +19,11 @@ class _Manual:
         return {}
 
     def close(self) -> None:
-        """There is no connection."""
+        """Do nothing, as there is no connection."""
 
 
 class ManualProber(_Manual):
-    """A `Prober`."""
+    """A `Prober` that asks the operator to move the probes."""
 
     Settings = ProberSettings
 
@@ -33,7 +35,7 @@ class ManualProber(_Manual):
         self._operator.ask(Request(text, device=number))
 
     def make_safe(self) -> None:
-        """The probes stay where they are."""
+        """Do nothing: the probes stay where they are."""
 
 
 class ManualController(_Manual):
@@ -53,7 +55,10 @@ class ManualController(_Manual):
         return self._celsius
 
     def make_safe(self) -> None:
-        """Tell the operator, without waiting: a shutdown must not depend on a person."""
+        """Warn the operator if the chuck is not at rest.
+
+        Do not wait, as a shutdown must not need a person.
+        """
         if abs(self._celsius - self._settings.rest_c) > self._settings.window_c:
             message = "labrtn: the chuck is still at %g °C; set it to %g °C by hand"
             logging.getLogger("labrtn").warning(message, self._celsius, self._settings.rest_c)

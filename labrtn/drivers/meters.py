@@ -1,4 +1,8 @@
-"""All of a bench's SMUs as one: each role goes to its instrument, and no voltage passes unchecked."""
+"""All the SMUs of a bench, used as if they were one instrument.
+
+The engine and the fixtures address an SMU channel by its *role*, such as "gate". `Meters` finds the
+instrument that has this role, and checks every voltage against its limit before a driver gets it.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from itertools import groupby
@@ -7,6 +11,7 @@ import numpy as np
 
 from labrtn.clock import Clock, sleep
 from labrtn.config.bench import BenchFile
+from labrtn.config.models import ConfigError
 from labrtn.core.acquisition import Burst, Role
 from labrtn.core.readings import Readings
 from labrtn.drivers.protocols import SourceMeter
@@ -14,11 +19,14 @@ from labrtn.errors import BenchError
 
 
 class Meters:
+    """Routes each call to the instrument that has the role. `connected` returns a driver by its name."""
+
     def __init__(self, settings: BenchFile, connected: Callable[[str], SourceMeter], clock: Clock) -> None:
         self._settings, self._connected, self._clock = settings, connected, clock
         self._limits = {role: settings.limit(role) for role in settings.meter_names}
 
     def of(self, role: Role) -> SourceMeter:
+        """Return the driver of the instrument that has this role."""
         return self._connected(self._settings.meter_names[role])
 
     def reset(self) -> None:
@@ -26,6 +34,7 @@ class Meters:
             self._connected(name).reset()
 
     def enable(self) -> None:
+        """Turn every output on at 0 V, each with its role's limits."""
         for name, meter in self._settings.meters.items():
             self._connected(name).enable({role: self._limits[role] for role in meter.channels})
 
@@ -40,7 +49,10 @@ class Meters:
         return self.of(role).spot(role)
 
     def sweep(self, swept: Role, measured: Role, start: float, stop: float, points: int) -> Readings | None:
-        """Take a staircase sweep, point by point if it needs two instruments. None if the reply was lost."""
+        """Take a staircase sweep, or return None if its reply was lost.
+
+        If the two roles are on different instruments, the computer times the sweep point by point.
+        """
         for volts in (start, stop):
             self._check(swept, volts)
         source, meter = self.of(swept), self.of(measured)
@@ -52,13 +64,14 @@ class Meters:
         )
 
     def arm(self, burst: Burst) -> SourceMeter:
-        """Prepare a burst, and return the meter that will take it."""
+        """Check a burst's voltages and prepare it. Return the instrument that will take it."""
         for role, volts in (*burst.step, *((*burst.stress.high, *burst.stress.low) if burst.stress else ())):
             self._check(role, volts)
         (meter := self.of(burst.plan.role)).arm(burst)
         return meter
 
     def errors(self) -> dict[int, str]:
+        """Empty every instrument's error queue, and return the texts by their codes."""
         return {
             code: text
             for name in self._settings.meters
@@ -66,7 +79,7 @@ class Meters:
         }
 
     def check(self, stressed: Collection[Role]) -> None:
-        """Raise unless every output is on, and those that apply a stress have their voltage."""
+        """Raise `BenchError` if an output is off, or if one of the `stressed` roles is in compliance."""
         for name, meter in self._settings.meters.items():
             for role, state in self._connected(name).outputs().items():
                 where = f"{meter.model.upper()} at {meter.address}: {role}"
@@ -76,7 +89,7 @@ class Meters:
                     raise BenchError(f"{where} is in compliance; a device may have shorted")
 
     def zero(self) -> None:
-        """Abort and force 0 V on every instrument, whichever fails."""
+        """Abort and force 0 V on every instrument. The first fault is raised only after all were tried."""
         failure = None
         for name in self._settings.meters:
             try:
@@ -91,6 +104,12 @@ class Meters:
             raise BenchError(f"{volts:g} V on {role} is refused: the limit is {limit:g} V")
 
 
+def check_distinct(channels: Mapping[Role, object]) -> None:
+    """Raise `ConfigError` if two roles of one instrument name the same channel."""
+    if len(set(channels.values())) < len(channels):
+        raise ConfigError(("roles",), "two roles share one channel")
+
+
 def point_by_point(
     source: SourceMeter,
     swept: Role,
@@ -100,7 +119,10 @@ def point_by_point(
     clock: Clock,
     settling: float,
 ) -> Readings:
-    """Take a sweep that the computer times, and go back to its first level."""
+    """Take a sweep that the computer times, and then go back to its first voltage.
+
+    Each of the `levels` is forced by `source`. After `settling` seconds, `meter` measures the current.
+    """
     readings = Readings.missing(np.array(levels))
     for index, volts in enumerate(levels):
         source.force({swept: volts})

@@ -1,6 +1,7 @@
-"""PyMeasure's instruments as SMUs and temperature controllers. This adapter has not met real hardware.
+"""Adapters that let PyMeasure's SMUs and temperature controllers serve as drivers.
 
-Their traffic goes through labrtn's own link, so it is logged, timed out and simulated like any other.
+The bench file names a PyMeasure class under `driver`. Its commands go through labrtn's own `Link`, so they
+are logged, repeated and simulated like any others. These adapters have not met real hardware.
 """
 
 from collections.abc import Mapping
@@ -13,14 +14,15 @@ from labrtn.config.instruments import Connection, ControllerSettings
 from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, drain_errors
+from labrtn.drivers.protocols import MAX_VALID_CELSIUS
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
 from labrtn.errors import BenchError
 
 _ERROR_QUEUE = 64
-_INVALID_ABOVE = 400.0  # °C
 
 
 def _instrument_class(name: str) -> Any:
+    """Return PyMeasure's class for a name such as keithley.Keithley2400, or raise `ValueError`."""
     module, _, attribute = name.rpartition(".")
     try:
         base = resolve_name("pymeasure.instruments:Instrument")
@@ -36,6 +38,8 @@ def _instrument_class(name: str) -> Any:
 
 
 def _with_attributes(*attributes: str) -> AfterValidator:
+    """Return a validator that accepts the name of a PyMeasure class only if it has these attributes."""
+
     def check(name: str) -> str:
         if lacking := [each for each in attributes if not hasattr(_instrument_class(name), each)]:
             raise ValueError(f"PyMeasure's {name} lacks {', '.join(lacking)}; write a plug-in for it")
@@ -48,13 +52,13 @@ ClassName = Annotated[str, Field(pattern=r"^[a-z]\w*\.[A-Za-z]\w*$")]
 
 
 def _connect(name: str, settings: Connection, bus: Bus, pause: float = 0.0) -> tuple[Any, Link]:
-    """Return PyMeasure's instrument on a new link."""
+    """Open a new link, and return PyMeasure's instrument together with that link."""
     from pymeasure.adapters import Adapter
 
     link = Link(bus, name.rpartition(".")[2], settings, pause=pause)
 
     class OverLink(Adapter):  # type: ignore[misc]
-        """Holds a query back until its reply is wanted, so that the link can ask again if that is lost."""
+        """An adapter that sends a query only when its reply is read, so that `Link.query` can repeat it."""
 
         query: str | None = None
 
@@ -77,6 +81,8 @@ def _connect(name: str, settings: Connection, bus: Bus, pause: float = 0.0) -> t
 
 
 class PyMeasureMeterSettings(SoftwareTimedSettings):
+    """The bench file's keys for an SMU that PyMeasure drives."""
+
     driver: Annotated[
         ClassName,
         _with_attributes(
@@ -96,9 +102,9 @@ class PyMeasureMeterSettings(SoftwareTimedSettings):
 
 
 class PyMeasureMeter(SoftwareTimedMeter):
-    """An SMU with the properties of PyMeasure's Keithley 2400 and 2450.
+    """A driver for an SMU whose PyMeasure class has the properties of the Keithley 2400 and 2450.
 
-    The few lines of SCPI are those that both understand, and for which their classes share no name.
+    A few SCPI commands are sent directly, because the two classes have no common property for them.
     Unverified: that reading `current` leaves the range and the integration time as they were set.
     """
 
@@ -154,13 +160,15 @@ class PyMeasureMeter(SoftwareTimedMeter):
 
 
 class PyMeasureControllerSettings(ControllerSettings):
+    """The bench file's keys for a temperature controller that PyMeasure drives."""
+
     address: str
     driver: Annotated[ClassName, _with_attributes("temperature", "temperature_setpoint")]
     """Its class within pymeasure.instruments, such as temptronic.ATS545."""
     limits_c: tuple[Celsius, Celsius]
     """The lowest and the highest set point."""
     pause: Seconds = 0.12
-    """After each line that is sent."""
+    """The wait after each command."""
 
     @property
     def range_c(self) -> tuple[float, float]:
@@ -193,18 +201,19 @@ class PyMeasureController:
 
     def temperature(self) -> float:
         celsius = self._unit.temperature
-        if not (isinstance(celsius, float) and celsius < _INVALID_ABOVE):
+        if not (isinstance(celsius, float) and celsius < MAX_VALID_CELSIUS):
             raise BenchError(f"{self._link.name} has no valid temperature: {celsius!r}")
         return celsius
 
     def make_safe(self) -> None:
-        """Head for the rest temperature. PyMeasure's own shutdown would stop the dry air over a cold chip."""
+        """Set the rest temperature. PyMeasure's own shutdown would stop the dry air over a cold chip."""
         self._set(self._settings.rest_c)
 
     def close(self) -> None:
         self._link.close()
 
     def _set(self, celsius: float) -> None:
+        """Send a set point, and read it back."""
         if hasattr(type(self._unit), "set_point_number"):  # a ThermoStream has a hot, a mild and a cold slot
             self._unit.set_point_number = 0 if celsius >= 30 else 1 if celsius > 20 else 2
         self._unit.temperature_setpoint = celsius

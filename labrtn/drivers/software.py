@@ -1,4 +1,8 @@
-"""The base of a driver for a single SMU that the computer times, one reading for each query."""
+"""The base class for simple SMUs that have no sample buffer, so that the computer times each reading.
+
+A plug-in subclasses `SoftwareTimedMeter` and writes eight short methods. The base class builds the whole
+`SourceMeter` protocol from them. The PyMeasure adapter is built in the same way.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,12 +29,20 @@ _AT_COMPLIANCE = 0.99  # of the current limit
 
 
 class SoftwareTimedSettings(MeterSettings):
-    """The keys of a `SoftwareTimedMeter`."""
+    """The bench file's keys for a `SoftwareTimedMeter`. Subclass this to add keys of your own.
+
+    Example:
+        >>> settings = SoftwareTimedSettings(address="", role="drain", max_voltage=3, max_current=0.01)
+        >>> settings.channels
+        {'drain': '1'}
+        >>> settings.acquisition(0.1, 10.0, None).samples
+        100
+    """
 
     role: Annotated[Role, AnyCase]
-    """What its one channel is wired to, such as gate."""
+    """The role that its one channel is wired to, such as gate."""
     reading_time: Duration = 0.02
-    """What one reading takes, on top of its integration."""
+    """The time that one reading takes, on top of its integration."""
     line_frequency: Hertz = 50.0
 
     buffered = False
@@ -49,6 +61,19 @@ class SoftwareTimedSettings(MeterSettings):
         return 2 * self.reading_time + self.spot_aperture + self.settling
 
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
+        """Plan a record. Each sample integrates for at most half the interval, and at most one mains cycle.
+
+        Args:
+            interval: The seconds between samples.
+            duration: The length of the record, in seconds.
+            points_per_decade: The density of a log-spaced record, or None for even spacing.
+
+        Returns:
+            How the SMU will take the record.
+
+        Raises:
+            ConfigError: If the interval is shorter than one reading takes.
+        """
         if interval < self.shortest_interval:
             shortest = show(self.shortest_interval, "s")
             raise ConfigError(("interval",), f"with its `reading_time`, this SMU needs {shortest} or more")
@@ -57,9 +82,37 @@ class SoftwareTimedSettings(MeterSettings):
 
 
 class SoftwareTimedMeter(ABC):
-    """Makes a `SourceMeter` of eight short methods. Every sample gets its own time, by the run's clock.
+    """The base of a driver for an SMU with one channel, which takes one reading for each query.
 
-    A subclass opens its connection in `__init__(settings, bus)`, after calling this class's.
+    A subclass calls this `__init__`, opens its connection, and implements the eight abstract methods. Each of
+    them raises `BenchError` if the instrument fails. The other methods are those of `SourceMeter`, and are
+    described there. Each sample gets its own time stamp from the run's clock.
+
+    Args:
+        settings: The instrument's section of the bench file.
+        bus: The services of the bench.
+
+    Example:
+        >>> class Resistor(SoftwareTimedMeter):
+        ...     on, volts = False, 0.0
+        ...     def identify(self): return "1 MOhm"
+        ...     def switch_on(self, volts, amperes): self.on = True
+        ...     def switch_off(self): self.on = False
+        ...     def is_on(self): return self.on
+        ...     def set_voltage(self, volts): self.volts = volts
+        ...     def set_measurement(self, cycles, amperes): pass
+        ...     def read_current(self): return self.volts / 1e6
+        ...     def close(self): pass
+        >>> from pathlib import Path
+        >>> from labrtn.testing import SimulatedBench
+        >>> simulated = SimulatedBench(Path("bench"))
+        >>> settings = SoftwareTimedSettings(address="", role="drain", max_voltage=3, max_current=0.01)
+        >>> smu = Resistor(settings, simulated.connect().bus)
+        >>> smu.enable({"drain": Limit(3.0, 0.01)})
+        >>> smu.force({"drain": 2.0})
+        >>> smu.spot("drain")
+        (2e-06, 'N')
+        >>> simulated.close()
     """
 
     Settings: type[SoftwareTimedSettings] = SoftwareTimedSettings
@@ -73,11 +126,20 @@ class SoftwareTimedMeter(ABC):
 
     @abstractmethod
     def identify(self) -> str:
-        """Check what answers, and return its name. Change no setting."""
+        """Check that the expected instrument answers, without changing any setting.
+
+        Returns:
+            Its name, for the run's journal.
+        """
 
     @abstractmethod
     def switch_on(self, volts: float, amperes: float) -> None:
-        """Source 0 V on a fixed range that holds `volts`, with `amperes` as the compliance."""
+        """Turn the output on at 0 V.
+
+        Args:
+            volts: The largest voltage that will be forced. Choose a fixed range that holds it.
+            amperes: The current compliance.
+        """
 
     @abstractmethod
     def switch_off(self) -> None:
@@ -85,26 +147,47 @@ class SoftwareTimedMeter(ABC):
 
     @abstractmethod
     def is_on(self) -> bool:
-        """Ask the instrument whether its output is on."""
+        """Ask the instrument about its output.
+
+        Returns:
+            Whether the output is on.
+        """
 
     @abstractmethod
     def set_voltage(self, volts: float) -> None:
-        """Send a new level. Read no reply."""
+        """Send a new voltage. Read no reply, since this is also used for an emergency stop.
+
+        Args:
+            volts: The voltage, which the bench has checked against the limits.
+        """
 
     @abstractmethod
     def set_measurement(self, cycles: float, amperes: float | None) -> None:
-        """Integrate for so many mains cycles, on a fixed range that holds `amperes` if given."""
+        """Set the integration time and the current range.
+
+        Args:
+            cycles: The integration time, in cycles of the mains (NPLC).
+            amperes: A current that a fixed range must hold, or None for an automatic range.
+        """
 
     @abstractmethod
     def read_current(self) -> float:
-        """Take one reading, in amperes."""
+        """Take one reading.
+
+        Returns:
+            The current in amperes. A value such as 9.9e37 counts as an overflow.
+        """
 
     @abstractmethod
     def close(self) -> None:
         """Close the connection, and leave the output as it is."""
 
     def errors(self) -> Mapping[int, str]:
-        """Empty the error queue. Override this if the instrument has one."""
+        """Empty the error queue. Override this if the instrument has one.
+
+        Returns:
+            The text of each error, by its code.
+        """
         return {}
 
     def check(self) -> Mapping[str, float]:
@@ -139,7 +222,11 @@ class SoftwareTimedMeter(ABC):
         self._readings = Readings.missing(np.full(burst.count, np.nan))
 
     def trigger(self) -> float:
-        """Fix the range only now: on some SMUs it also limits the current, and would cut a stress short."""
+        """Set the range, and take the first sample once the bias has settled.
+
+        The range is not set in `arm`. On some SMUs it also limits the current, which would end a stress
+        early.
+        """
         burst, began = self._armed, self._clock.now()
         self.set_measurement(burst.plan.aperture * self._timed.line_frequency, burst.current)
         self._due = max(began + self._timed.settling, self._clock.now()) + burst.plan.times(burst.count)
@@ -148,7 +235,7 @@ class SoftwareTimedMeter(ABC):
         return began
 
     def wait(self, until: float) -> None:
-        """Take the samples that fall due. One that is a whole interval late is skipped, and stays missing."""
+        """Take the samples that are due by this time. One that is a whole interval late is left missing."""
         while self._next < len(self._due) and (due := float(self._due[self._next])) <= until:
             sleep_until(self._clock, due)
             if self._next == 0 or self._clock.now() < due + self._armed.plan.interval:
@@ -185,7 +272,7 @@ class SoftwareTimedMeter(ABC):
         return self._burst
 
     def _take(self, index: int) -> None:
-        """The integration lies somewhere within the query, so its middle is the best estimate."""
+        """Take one sample. Its integration is assumed to lie in the middle of the query's round trip."""
         burst, before = self._armed, self._clock.now()
         current, letter = self.spot(burst.plan.role)
         # Some SMUs hold the current at the top of a fixed range, where it would pass for a reading.
@@ -201,7 +288,10 @@ class SoftwareTimedMeter(ABC):
         self.set_measurement(self._timed.spot_aperture * self._timed.line_frequency, None)
 
     def _confirm(self) -> None:
-        """A reply shows that the commands before it have been carried out."""
+        """Raise unless the output is on and free of errors.
+
+        The replies also show that all commands are done.
+        """
         if errors := self.errors():
             raise BenchError(f"the SMU at {self._timed.address} reports {dict(errors)}")
         if not self.is_on():

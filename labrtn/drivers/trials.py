@@ -1,4 +1,9 @@
-"""Harmless trials of a powered bench, with every device in standby: does each path work, and how fast?"""
+"""Harmless trial measurements, which show whether a powered bench works and how fast it is.
+
+The doctor uses them, and so does the rehearsal that comes before a run's first stress. They return measured
+times, which are compared with the *allowances*: the times under `timing` in the bench file, on which the plan
+relies. No trial applies a stress.
+"""
 
 import math
 import statistics
@@ -17,15 +22,15 @@ from labrtn.drivers.bus import WRITE_TIME
 from labrtn.drivers.link import describe_errors
 from labrtn.errors import BenchError
 
-MeasuredTiming = dict[str, float]  # measured, by the keys of the bench file's `timing`
+MeasuredTiming = dict[str, float]  # by the keys under `timing` in the bench file
 
-MARGIN = 1.3  # of an allowance over the measured time
+MARGIN = 1.3  # a new allowance is this many times the measured time
 QUICK_BYTES = 51_000  # a read-out that even a slow link manages in a minute
 
 _ATTEMPTS = 4
 _SLACK = 0.02  # seconds
 _LONGER_LATENCIES = (0.5, 5.0)  # seconds that a run gets to start, after tries that brought no sample
-_EXTRA_DATA_TIMEOUT = 4.0  # seconds for its data to start, on top of the bench file's
+_EXTRA_DATA_TIMEOUT = 4.0  # seconds that a trial waits for data, on top of the bench file's time-out
 _SHORT_RUN = 0.2  # seconds
 _MAX_MISSING = 0.01
 _MIN_CURRENT = 1e-9  # amperes
@@ -33,26 +38,29 @@ _MIN_CURRENT = 1e-9  # amperes
 
 @dataclass(frozen=True)
 class Trial:
-    """One sampling run."""
+    """The outcome of one trial burst of samples."""
 
     readings: Readings
-    latency: float  # at most, from the trigger to the first sample
+    latency: float  # an upper bound on the seconds from the trigger to the first sample
     read_out: ReadOut
     errors: Mapping[int, str]
 
     @property
     def missing(self) -> float:
+        """The share of the samples that did not arrive."""
         return float(np.mean(self.readings.status == 0))
 
     @property
     def is_complete(self) -> bool:
+        """Whether nearly all samples arrived, with no error."""
         return self.missing <= _MAX_MISSING and not self.errors
 
 
 def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan | None = None) -> Trial:
-    """Take a run, again until it is whole and was read on time. With `cut_from`, abort that run instead.
+    """Take a trial burst, up to four times, until it is complete and was read as soon as it ended.
 
-    It uses the lowest range, which is the slowest to start.
+    It uses the lowest current range, which is the slowest to start. With `cut_from`, that longer burst is
+    started instead, and aborted once the samples of `sampling` are due.
     """
     asked, allowed = cut_from or sampling, bench.settings.timing.trigger_latency
     wait, longer = allowed, iter(_LONGER_LATENCIES)
@@ -78,7 +86,7 @@ def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan
 
 
 def try_sampling(bench: Bench, sampling: AcquisitionPlan) -> Trial:
-    """Take a short run at this interval and spacing. Raises unless it is whole."""
+    """Take a short burst with this plan's interval and spacing. Raise `BenchError` if it is incomplete."""
     count = min(max(round(_SHORT_RUN / sampling.interval), 4), 100, sampling.intervals)
     role, interval = sampling.role, sampling.interval
     short = bench.settings.acquisition(role, interval, count * interval)
@@ -86,24 +94,27 @@ def try_sampling(bench: Bench, sampling: AcquisitionPlan) -> Trial:
         sample(bench, short), f"a run of {count} samples, one every {show(sampling.interval, 's')}"
     )
     if sampling.points_per_decade:
-        try_abort(bench, role)  # a log run may overrun many times over
+        try_abort(bench, role)  # a log-spaced run may last far too long, so it must be abortable
         spaced = bench.settings.acquisition(role, interval, count * interval, sampling.points_per_decade)
         _require_complete(sample(bench, spaced), "a log-spaced run")
     return trial
 
 
 def try_abort(bench: Bench, role: Role) -> Trial:
-    """Abort a long run. Raises unless the samples so far arrive."""
+    """Abort a long burst. Raise `BenchError` unless the samples taken so far arrive."""
     interval = max(0.04, bench.settings.meter(role).shortest_interval)
     short, long = (bench.settings.acquisition(role, interval, count * interval) for count in (5, 2500))
     trial = sample(bench, short, cut_from=long)
     return _require_complete(
-        trial, "a run that was aborted", "Its data are discarded, or do not end with a line end"
+        trial, "a run that was aborted", "An abort seems to discard its data, or to cut off their line end"
     )
 
 
 def try_read_out(bench: Bench, sampling: AcquisitionPlan, count: int) -> Trial:
-    """Fill the analyzer's buffer as `count` samples would, and read it. Raises unless they all arrive."""
+    """Read out as many bytes as `count` samples of this plan fill. Raise `BenchError` if some are lost.
+
+    To save time, the buffer is first filled at the shortest interval.
+    """
     settings, role = bench.settings, sampling.role
     interval = settings.meter(role).shortest_interval
     ratio = sampling.bytes_per_sample / settings.acquisition(role, interval, 1.0).bytes_per_sample
@@ -117,16 +128,16 @@ def try_read_out(bench: Bench, sampling: AcquisitionPlan, count: int) -> Trial:
 
 
 def try_sweep(bench: Bench, gate: Role, drain: Role, stop: float, points: int) -> float:
-    """Sweep the gate from 0 V, and return the seconds that a point took. Raises unless all arrive."""
+    """Sweep the gate from 0 V, and return the seconds for each point. Raise if three tries all fail."""
     for _ in range(3):
         began = bench.clock.now()
         if bench.meters.sweep(gate, drain, 0, stop, points):
             return (bench.clock.now() - began) / points
-    raise BenchError(f"the analyzer returned no whole sweep of {points} points, 3 times")
+    raise BenchError(f"the analyzer did not return a complete sweep of {points} points in 3 tries")
 
 
 def time_exchanges(bench: Bench) -> MeasuredTiming:
-    """Time a write to the DAQ, a message to the analyzer and a check of the supply and the temperature."""
+    """Measure the seconds for a write to the DAQ, a message to the analyzer, and a routine check."""
     settings, clock = bench.settings, bench.clock
 
     def check() -> None:
@@ -151,7 +162,10 @@ def time_exchanges(bench: Bench) -> MeasuredTiming:
 
 
 def time_sampling(trials: Iterable[Trial], read_out: Trial, command: float) -> MeasuredTiming:
-    """Return the timing that these runs showed. `command` is allowed for each message anyway."""
+    """Return the trigger latency, the data delay and the transfer rate that these trials showed.
+
+    `command` is the time that the plan already allows for each message, so it is subtracted.
+    """
     runs, size = [*trials, read_out], read_out.read_out.size
     usual_wait = statistics.median(run.read_out.wait for run in runs)
     return {
@@ -171,7 +185,7 @@ def timed(clock: Clock, action: Callable[[], object], repeats: int) -> float:
 
 
 def widened_allowances(timing: Timing, figures: MeasuredTiming, margin: float = MARGIN) -> MeasuredTiming:
-    """Return a new allowance for each figure that is slower than `timing` allows."""
+    """Return a new allowance, with a margin, for each measured figure that is slower than `timing`."""
     return {
         name: value / margin if name == "transfer" else value * margin
         for name, value in figures.items()
@@ -180,10 +194,12 @@ def widened_allowances(timing: Timing, figures: MeasuredTiming, margin: float = 
 
 
 def format_timing(name: str, value: float) -> str:
+    """Write one figure of the timing with its unit."""
     return show(value, "B/s" if name == "transfer" else "s")
 
 
 def _require_complete(trial: Trial, what: str, cause: str | None = None) -> Trial:
+    """Return the trial if it is complete, and otherwise raise `BenchError` with the likely cause."""
     if trial.is_complete:
         return trial
     if trial.errors:

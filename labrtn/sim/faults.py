@@ -1,4 +1,8 @@
-"""Faults that the simulator injects, each once, at a given or a seeded time."""
+"""Faults that the simulator injects, such as a lost reply or a shorted device.
+
+The simulator file lists them under `faults`. Each happens once, at a given time plus an optional random
+delay. The instrument models and the `World` ask `Faults.take` whether one is due.
+"""
 
 from collections.abc import Iterable
 from typing import Literal, Self
@@ -38,13 +42,15 @@ _PERMANENT = ("short", "open")
 
 
 class Fault(ConfigSection):
+    """One fault to inject."""
+
     kind: Kind
     at: Seconds = 0.0
-    """From the start of the run."""
+    """When it happens, counted from the start of the run."""
     within: Seconds = 0.0
     """A seeded random delay of up to this is added."""
     instrument: str = "analyzer"
-    """Its name in the bench file."""
+    """The name of the affected instrument in the bench file."""
     device: int | None = None
     duration: Duration = 5.0
     offset_c: Celsius = 5.0
@@ -57,13 +63,19 @@ class Fault(ConfigSection):
 
 
 class Faults:
+    """The faults that have not happened yet.
+
+    Their times count from `origin`. In a resumed run, those before `already_past` are dropped, unless they
+    are permanent damage to a device.
+    """
+
     def __init__(self, faults: Iterable[Fault], seed: int, origin: float, already_past: float) -> None:
         rng = np.random.default_rng([seed, *b"faults"])
         timed = [(origin + fault.at + fault.within * rng.random(), fault) for fault in faults]
         self._waiting = [(at, f) for at, f in timed if at >= already_past or f.kind in _PERMANENT]
 
     def take(self, now: float, kind: Kind, instrument: str | None = None) -> Fault | None:
-        """A fault of this kind that is due, which then counts as done."""
+        """Remove and return a fault of this kind that is due, or return None."""
         for entry in self._waiting:
             at, fault = entry
             if (

@@ -1,7 +1,8 @@
-"""The simulated bench as a process of its own, on loopback and in real time, so that it outlives a runner.
+"""Serves a simulated bench on local sockets and in real time, so that it outlives a killed runner.
 
-Each instrument is a raw socket, which pyvisa-py reaches. The DAQ, the operator and the B1530A's
-library take calls as lines of JSON.
+`labrtn serve` and the tests of the watchdog use it. Each instrument has its own socket on 127.0.0.1, which
+pyvisa-py can reach. The DAQ, the operator and the B1530A's library share one more socket, which takes calls
+as lines of JSON.
 """
 
 import json
@@ -29,13 +30,14 @@ _BLOCK = 4096
 
 
 class _Server:
-    """A thread serves each instrument, one client at a time. Nobody waits while holding the lock."""
+    """The threads' shared state. Each socket has a thread, and no thread waits while it holds the lock."""
 
     def __init__(self, world: World) -> None:
         self._world, self._lock = world, threading.Lock()
         self.stopping = threading.Event()
 
     def accept(self, listener: socket.socket, handler: Callable[[socket.socket], None]) -> None:
+        """Pass one client at a time to `handler`, until the server stops."""
         while not self.stopping.is_set():
             if select.select([listener], [], [], _POLL)[0]:
                 with listener.accept()[0] as client, suppress(OSError, ValueError, TypeError):
@@ -43,7 +45,7 @@ class _Server:
                     handler(client)
 
     def instrument(self, model: InstrumentModel, client: socket.socket) -> None:
-        """A socket has no read request, so replies are sent as soon as they are ready."""
+        """Pass a client's lines to a model, and send each reply as soon as it is ready."""
         unfinished = b""
         while not self.stopping.is_set():
             with self._lock:
@@ -65,6 +67,7 @@ class _Server:
                 client.sendall(data)
 
     def calls(self, client: socket.socket) -> None:
+        """Answer a client's JSON calls to the DAQ, the operator and the library."""
         request = b""
         while not self.stopping.is_set():
             if select.select([client], [], [], _POLL)[0]:
@@ -87,9 +90,9 @@ class _Server:
 
 @contextmanager
 def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[str, Any]]:
-    """Serve until the block ends. Yields the contents of a bench file that reaches this bench.
+    """Serve a simulated bench until the block ends, and yield the contents of a bench file that reaches it.
 
-    The chip's record goes to `folder`, in Unix time.
+    The chip's own record goes into `folder`, with Unix times.
     """
     world = World(settings, seed, RealClock(origin=0), folder / truth.FOLDER, origin=time.time())
     server, bench = _Server(world), settings.bench.model_dump(mode="json")
@@ -106,7 +109,7 @@ def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[s
 
         for name, section in settings.bench.sections.items():
             if name not in world.models and section.address:
-                raise InputError(f"nothing answers for {name}, which has an address, so it cannot be served")
+                raise InputError(f"{name} has an address but no simulated model, so it cannot be served")
         for name, model in world.models.items():
             bench["instruments"].get(name, bench.get(name))["address"] = (
                 f"TCPIP0::{_HOST}::{listen(partial(server.instrument, model))}::SOCKET"
@@ -116,7 +119,7 @@ def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[s
 
 @contextmanager
 def served_calls(number: int) -> Iterator[Callable[..., tuple[int, Any]]]:
-    """Yield a function that calls the DAQ, the operator or the library of a served bench."""
+    """Connect to a served bench on this port, and yield a function that makes its JSON calls."""
     try:
         connection = socket.create_connection((_HOST, number), timeout=5)
     except OSError as error:

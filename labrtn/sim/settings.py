@@ -1,4 +1,4 @@
-"""The simulator file: which bench is simulated, and what is on its chip."""
+"""The schema of a simulator file, which says which bench is simulated and how it behaves."""
 
 from typing import Annotated, Literal, Self, get_args
 
@@ -23,6 +23,8 @@ ModelName = Literal[
 
 
 class SimulatorFile(PhysicsSettings):
+    """A simulated bench: its devices, the behaviour of its instruments, and any faults."""
+
     hardware: Hardware = Hardware()
     keithley: Keithley = Keithley()
     wgfmu: Wgfmu = Wgfmu()
@@ -31,7 +33,7 @@ class SimulatorFile(PhysicsSettings):
     faults: tuple[Fault, ...] = ()
 
     def model_of(self, name: str) -> str | None:
-        """Return the model that stands for one of the bench's instruments, or None if there is none."""
+        """Return the name of the model that answers for one of the bench's instruments, or None."""
         section = self.bench.sections[name]
         driver = str(getattr(section, "driver", "")).lower().partition(".")
         built_in = {
@@ -57,7 +59,7 @@ class SimulatorFile(PhysicsSettings):
                 raise ConfigError(
                     ("models",),
                     f"say what answers for {name}, as in `models: {{{name}: keithley2400}}`. "
-                    "With `none` nothing does, and a driver without VISA reaches its instrument",
+                    "With `none`, it is not simulated, and a driver without VISA reaches the real instrument",
                 )
         for index, fault in enumerate(self.faults):
             if "instrument" in fault.model_fields_set and fault.instrument not in (*names, "analyzer"):

@@ -1,4 +1,8 @@
-"""The simulated GPIB bus and serial ports, behind a real `pyvisa.ResourceManager`."""
+"""A simulated GPIB bus and serial ports, behind a real `pyvisa.ResourceManager`.
+
+The drivers use PyVISA as they would in a lab. This backend passes their bytes to the models of a `World`, and
+advances its clock by the time that each transfer takes.
+"""
 
 from itertools import count
 from typing import Any
@@ -18,7 +22,7 @@ _names = (f"labrtn-simulator-{number}" for number in count())  # PyVISA shares l
 
 
 class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
-    """Keeps pyvisa-sim's names and sessions, and replaces its data path."""
+    """A PyVISA backend that uses pyvisa-sim's sessions, but reads from and writes to labrtn's models."""
 
     world: World
 
@@ -88,11 +92,13 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
         return StatusCode.success
 
     def _reach(self, model: InstrumentModel) -> None:
+        """Start any due faults, and raise VISA's error if the model's cable is out."""
         self.world.inject_faults()
         if not model.reachable:
             raise pyvisa.VisaIOError(StatusCode.error_no_listeners)
 
     def _serial_port(self, session: int) -> SerialPort | None:
+        """Return the port's settings, or None if the session is not a serial one."""
         if not isinstance(self.sessions[session].parsed, rname.ASRLInstr):
             return None
         settings = self.sessions[session].attrs
@@ -104,6 +110,7 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
 
 
 def resource_manager(world: World) -> pyvisa.ResourceManager:
+    """Return a resource manager that reaches the instruments of this world."""
     bus = SimulatedBus(next(_names))
     bus.world = world
     for address, model in world.addresses.items():

@@ -1,4 +1,8 @@
-"""The simulated bench: the instrument models, wired to the virtual chip or probe station."""
+"""One whole simulated bench: the instrument models, wired to a virtual array chip or probe station.
+
+A `World` is built from a simulator file. The drivers reach it through `labrtn.sim.visa` in the same process,
+or through `labrtn.sim.server` from another one.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -23,10 +27,19 @@ from labrtn.sim.truth import TruthWriter, read_record
 
 
 class World:
+    """The devices and the instrument models of one simulated bench, on one clock.
+
+    Args:
+        settings: The simulator file.
+        seed: Chooses the devices, their noise, and the times of the faults.
+        clock: Virtual or real time, in seconds.
+        truth: The folder of the chip's own record. If a record is there, the devices continue from it.
+        origin: The time on that clock from which the faults' times count.
+    """
+
     def __init__(
         self, settings: SimulatorFile, seed: int, clock: Clock, truth: Path, origin: float = 0.0
     ) -> None:
-        """The chip takes up the state recorded in `truth`, if there is one. Faults count from `origin`."""
         self.settings, self.clock = settings, clock
         bench, self._record = settings.bench, TruthWriter(truth)
         self.forcer: ThermonicsModel | None = None
@@ -56,6 +69,7 @@ class World:
 
     @property
     def addresses(self) -> dict[str, InstrumentModel]:
+        """The model that answers at each VISA address."""
         bench = self.settings.bench
         return {
             (bench.array.supply if name == "supply" else bench.sections[name]).address: model
@@ -63,7 +77,7 @@ class World:
         }
 
     def operate(self, device: int | None, celsius: float | None) -> None:
-        """Do at once what an operator is asked to: move the probes, or set the chuck."""
+        """Do at once what an operator was asked to do: move the probes, or set the chuck."""
         if device is not None:
             if not isinstance(self.chip, VirtualStation):
                 raise BenchError("an array chip has no probes to move")
@@ -72,13 +86,13 @@ class World:
             self._chuck_c = celsius
 
     def call_daq(self, method: str, *arguments: Any) -> tuple[int, Any]:
-        """One exchange with the DAQ, with the time that it takes."""
+        """Make one call to the DAQ, and let the time pass that it takes."""
         sleep(self.clock, self.daq_time() + self.stall())
         self.inject_faults()
         return self.daq.call(method, *arguments)
 
     def call_library(self, name: str, *inputs: Any) -> tuple[int, list[Any]]:
-        """Make one call of the B1530A's library, with the time that it takes."""
+        """Make one call of the B1530A's library, and let the time pass that it takes."""
         before, after = self.wgfmu.time_of(name, *inputs)
         sleep(self.clock, before + self.stall())
         self.inject_faults()
@@ -92,12 +106,12 @@ class World:
         return hardware.line_write + (hardware.line_jitter and self._jitter.exponential(hardware.line_jitter))
 
     def stall(self) -> float:
-        """Seconds for which the host freezes now."""
+        """Return the seconds for which an injected fault freezes the computer now, which is usually 0."""
         fault = self._faults.take(self.clock.now(), "stall")
         return fault.duration if fault else 0.0
 
     def inject_faults(self) -> None:
-        """Faults of the bench itself take hold at the first exchange after they fall due."""
+        """Start the faults that are due. This is called at every exchange with an instrument."""
         now, faults = self.clock.now(), self._faults
         if not faults.any_due(now):
             return
@@ -124,6 +138,7 @@ class World:
         return self.forcer.temperature(t) if self.forcer else self._chuck_c
 
     def _model(self, name: str, rng: np.random.Generator) -> InstrumentModel | None:
+        """Build the model for one section of the bench file, or return None if nothing answers for it."""
         settings, kind = self.settings, self.settings.model_of(name) or "none"
         channels = meter.channels if (meter := settings.bench.meters.get(name)) else {}
         wiring = channels, self.chip, self.clock, self._faults, rng
@@ -142,6 +157,7 @@ class World:
         return self.forcer
 
     def _catch_up(self, now: float, skip: str | None = None) -> None:
+        """Let every SMU but `skip` take its due samples, before a change of bias alters the devices."""
         if not self._catching_up:  # a meter that catches up may itself change a source
             self._catching_up = True
             for name, meter in self._meters.items():

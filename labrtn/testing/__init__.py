@@ -33,7 +33,20 @@ __all__ = [
 
 @pytest.fixture
 def simulated_bench(tmp_path: Path) -> Iterator[Callable[..., SimulatedBench]]:
-    """Give a function that takes the arguments of `SimulatedBench`, all but its folder."""
+    """Provide a function that makes simulated benches for one test, and close them after it.
+
+    Args:
+        tmp_path: pytest's temporary folder, in which each bench gets a subfolder.
+
+    Yields:
+        A function that takes the arguments of `SimulatedBench`, except for `folder`.
+
+    Example:
+        >>> def test_my_recipe(simulated_bench):
+        ...     bench = simulated_bench("probe-b1500a", seed=1)
+        ...     bench.run("probe-nbti")
+        ...     bench.chip.assert_no_violation()
+    """
     numbers = count()
     with ExitStack() as stack:
 

@@ -1,4 +1,4 @@
-"""A simulated bench for one test."""
+"""`SimulatedBench`: a simulated bench on which a test can run a recipe, kill it, or call the drivers."""
 
 import os
 import subprocess
@@ -37,18 +37,28 @@ _POLL = 0.05
 
 
 class SimulatedBench:
-    """One simulated bench, for one run or for one connection of the drivers.
+    """One simulated bench. Use it either for one run, or for calling the drivers by hand.
 
     Args:
         folder: A new folder for its files and its run.
         simulator: A simulator file, or the name of a shipped one, such as "probe-b1500a" or "simulator".
         bench: Top-level keys that replace those of its bench file, such as `plugins` or `analyzer`.
-        seed: Picks the devices and their noise.
+        seed: Chooses the devices and their noise.
         **changes: Top-level keys that replace those of the simulator file, such as `faults` or `models`.
 
     Attributes:
-        chip: The virtual chip's own record, with the assertions on it.
+        chip: The record of what the virtual chip really saw, with assertions on it.
         path: The folder of the run.
+        settings: The simulator file, with the changes applied.
+
+    Raises:
+        InputError: If the simulator file or a change is invalid.
+        FileExistsError: If the folder exists.
+
+    Example:
+        >>> bench = SimulatedBench(Path("bench"), "probe-b1500a", seed=1)
+        >>> bench.settings.bench.analyzer.model
+        'b1500a'
     """
 
     def __init__(
@@ -72,20 +82,49 @@ class SimulatedBench:
 
     @property
     def file(self) -> Path:
-        """Its simulator file, for `labrtn.plan(recipe, sim=...)`."""
+        """The path of this bench's simulator file, for `labrtn.plan(recipe, sim=...)`."""
         return _write(self._folder / "simulator.yaml", self.settings.model_dump(mode="json"))
 
     def run(self, recipe: RecipeLike, *, analyze: bool = False) -> Run:
-        """Run a recipe on a virtual clock, and return the run."""
+        """Run a recipe on a virtual clock, so that hours of stress take no real time.
+
+        Args:
+            recipe: A recipe's name, its file, or its contents as a dictionary.
+            analyze: Whether to analyze the traces during the run.
+
+        Returns:
+            The finished run.
+
+        Raises:
+            InputError: If the recipe is invalid, or does not fit the bench.
+            BenchError: If a simulated fault stops the run.
+
+        Example:
+            >>> sweep = {"start": 0, "stop": -1.2, "points": 13, "vd": -0.1}
+            >>> run = SimulatedBench(Path("bench")).run({"name": "test", "steps": [{"idvg": sweep}]})
+            >>> run.status["state"]
+            'finished'
+        """
         return api.run(recipe, self.path, sim=self.file, seed=self._seed, analyze=analyze)
 
     def run_and_kill(
         self, recipe: RecipeLike, *, after: str = "stress_began", count: int = 1, delay: float = 0.0
     ) -> Run:
-        """Run a recipe in real time in a process of its own, kill that, and wait for the watchdog to finish.
+        """Run a recipe in real time in another process, kill that process, and wait for the watchdog.
 
-        The kill comes `delay` seconds after the journal's `count`-th event of the kind `after`.
-        The bench lives on, so that `resume` can follow.
+        The simulated instruments keep running, so `resume` can follow. Call `close` afterwards.
+
+        Args:
+            recipe: A recipe's name, its file, or its contents as a dictionary.
+            after: The kind of journal event that the kill waits for.
+            count: How many such events it waits for.
+            delay: The seconds between the last of them and the kill.
+
+        Returns:
+            The run, as the watchdog has left it.
+
+        Raises:
+            AssertionError: If the run ends before the kill, or if nothing happens for four minutes.
         """
         served = self._stack.enter_context(serving(self.settings, self._seed, self._folder))
         self.chip, bench = ChipRecord(self._folder), _write(self._folder / "bench.yaml", served)
@@ -120,11 +159,32 @@ class SimulatedBench:
             return open_run(self.path)
 
     def resume(self, *, analyze: bool = False) -> Run:
-        """Carry on the run after any stop, and return it."""
+        """Continue the run after it was stopped or killed.
+
+        Args:
+            analyze: Whether to analyze the traces during the run.
+
+        Returns:
+            The finished run.
+
+        Raises:
+            InputError: If there is no run to continue.
+            BenchError: If a simulated fault stops the run.
+        """
         return api.resume(self.path, analyze=analyze)
 
     def connect(self) -> Bench:
-        """Return new drivers on this bench. A second call finds the instruments as the first left them."""
+        """Connect new drivers to the simulated instruments. A second call finds them as the first left them.
+
+        Returns:
+            The drivers, with `identify`, `power_up`, `meters`, `fixture` and `make_safe`.
+
+        Example:
+            >>> bench = SimulatedBench(Path("bench"), "probe-wgfmu")
+            >>> bench.connect().identify()
+            {'analyzer': 'B1530A, channels 101,102'}
+            >>> bench.close()
+        """
         if self._world is None:
             settings = self.settings.model_copy(update={"record_samples": True})
             self._world = World(settings, self._seed, VirtualClock(), self.path / truth.FOLDER)
@@ -145,12 +205,30 @@ class SimulatedBench:
         return bench
 
     def power_cycle(self, name: str) -> None:
-        """Switch one instrument of a connected bench off and on."""
+        """Switch one simulated instrument off and on again.
+
+        Args:
+            name: Its section of the bench file, such as "analyzer".
+
+        Raises:
+            AssertionError: If `connect` has not been called.
+
+        Example:
+            >>> bench = SimulatedBench(Path("bench"))
+            >>> bench.connect().power_up()
+            >>> bench.power_cycle("analyzer")
+            >>> bench.chip.assert_all_off()
+            >>> bench.close()
+        """
         if self._world is None:
             raise AssertionError("connect first")
         self._world.models[name].power_cycle()
 
     def close(self) -> None:
+        """Close the connections, and stop the simulated instruments.
+
+        The fixture `simulated_bench` does this.
+        """
         self._stack.close()
 
     def _count(self, event: str) -> int:
@@ -164,6 +242,7 @@ def _write(path: Path, data: Any) -> Path:
 
 
 def _wait_for(condition: Callable[[], bool]) -> None:
+    """Poll until a condition holds, or fail after a long time."""
     deadline = time.monotonic() + _TIMEOUT
     while not condition():
         if time.monotonic() > deadline:

@@ -1,4 +1,8 @@
-"""The tests that every driver must pass. Subclass one, and define a fixture `bench` that has your driver."""
+"""The tests that every driver must pass, as classes that pytest collects once they are subclassed.
+
+Subclass the one for your kind of instrument, and define a fixture `bench` that returns a `SimulatedBench`
+with your driver. The tests compare what the driver reports with the virtual chip's own record.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +23,16 @@ _SPARE = 0.3  # seconds, for a burst to start
 
 
 class InstrumentContract:
-    """For any instrument. The fixture `bench` returns a `SimulatedBench`."""
+    """The tests for any instrument. They take a fixture `bench`, which returns a `SimulatedBench`.
+
+    Example:
+        >>> class TestMyInstrument(InstrumentContract):  # in a test file, pytest calls the methods
+        ...     pass
+        >>> from pathlib import Path
+        >>> bench = SimulatedBench(Path("bench"))
+        >>> TestMyInstrument().test_identifying_turns_nothing_on(bench)
+        >>> bench.close()
+    """
 
     def test_identifying_turns_nothing_on(self, bench: SimulatedBench) -> None:
         assert all(bench.connect().identify().values())
@@ -40,7 +53,16 @@ class InstrumentContract:
 
 
 class TemperatureControllerContract(InstrumentContract):
-    """For the driver in the section `forcer`."""
+    """The tests for the driver in the bench file's section `forcer`.
+
+    Example:
+        >>> class TestMyChuck(TemperatureControllerContract):  # in a test file, pytest calls the methods
+        ...     pass
+        >>> from pathlib import Path
+        >>> bench = SimulatedBench(Path("bench"), bench={"forcer": {"model": "manual"}})
+        >>> TestMyChuck().test_a_set_point_beyond_the_limits_is_refused(bench)
+        >>> bench.close()
+    """
 
     def test_it_reaches_a_set_point_and_then_rests(self, bench: SimulatedBench) -> None:
         connected, forcer = bench.connect(), bench.settings.bench.forcer
@@ -57,7 +79,7 @@ class TemperatureControllerContract(InstrumentContract):
 
 @dataclass
 class _BiasedDevice:
-    """The bench's first device, at the harmless bias."""
+    """The bench's first device, held at the harmless `probe` bias of the bench file."""
 
     bench: Bench
     number: int
@@ -67,11 +89,13 @@ class _BiasedDevice:
     vd: float
 
     def plan(self, samples: int = _SAMPLES, points_per_decade: int | None = None) -> AcquisitionPlan:
+        """Plan a record of so many intervals, slow enough for any SMU."""
         settings = self.bench.settings
         interval = max(0.01, math.ceil(200 * settings.meter(self.drain).shortest_interval) / 100)
         return settings.acquisition(self.drain, interval, samples * interval, points_per_decade)
 
     def record(self, burst: Burst, seconds: float) -> Readings:
+        """Start a burst, and collect it after so many seconds."""
         meter = self.bench.meters.arm(burst)
         meter.wait(meter.trigger() + seconds)
         return meter.collect()
@@ -81,10 +105,20 @@ class _BiasedDevice:
 
 
 class SourceMeterContract(InstrumentContract):
-    """For the drivers on the gate and the drain of the bench's first device."""
+    """The tests for the drivers on the gate and the drain of the bench's first device.
+
+    Example:
+        >>> class TestMySmu(SourceMeterContract):  # in a test file, pytest calls the methods
+        ...     pass
+        >>> from pathlib import Path
+        >>> bench = SimulatedBench(Path("bench"), "probe-b1500a")
+        >>> TestMySmu().test_a_check_gives_numbers(bench)
+        >>> bench.close()
+    """
 
     @pytest.fixture
     def device(self, bench: SimulatedBench) -> _BiasedDevice:
+        """Power the bench, and return its first device at a harmless bias."""
         connected, settings = bench.connect(), bench.settings.bench
         first, probe = next(iter(settings.devices.values())), settings.probe
         assert probe is not None

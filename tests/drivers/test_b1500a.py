@@ -1,3 +1,5 @@
+"""The B1500A's driver against its model: sweeps, sampling, lost replies and the safe state."""
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The parser of the B1500A's data, and the times that its samples are given."""
+
 import numpy as np
 import pytest
 from hypothesis import given

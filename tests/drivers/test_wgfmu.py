@@ -1,4 +1,4 @@
-"""The B1530A: its library layer, its waveform compiler, and campaigns on its model."""
+"""The B1530A: its library layer, its waveform compiler, and runs on its model."""
 
 import shutil
 import subprocess

@@ -1,3 +1,5 @@
+"""The virtual defects, noise and transistor, against the laws that they should follow."""
+
 import numpy as np
 import pytest
 from scipy.signal import welch

@@ -1,3 +1,5 @@
+"""The defect populations that the simulator draws."""
+
 import itertools
 
 import numpy as np

@@ -1,6 +1,10 @@
-"""The Keithley Series 2600B, in TSP. This driver has not met real hardware.
+"""The driver for the Keithley Series 2600B, in its Lua dialect TSP. It has not met real hardware.
 
-Unverified, since no manual at hand states them: the line `abort`, `smuX.abort()` and the readings that they
+The instrument samples into its own buffer, which the scripts call `b`. Log-spaced and very slow records are
+timed by a loop in the script. The script also notes the instrument's time before a step of bias (`t0`), after
+it (`t1`), and at the first sample (`t2`).
+
+Unverified, since no manual at hand states them: the line `abort`; `smuX.abort()`; the readings that these two
 leave; `timer`; `source.compliance`; 9.91e37 for an overflow; and that `printbuffer` interleaves its tables.
 """
 
@@ -22,6 +26,7 @@ from labrtn.core.readings import COMPLIANCE, NORMAL, OVERFLOW, OVERLOAD, Reading
 from labrtn.core.units import Amperes, Hertz
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, describe_errors, identity_of
+from labrtn.drivers.meters import check_distinct
 from labrtn.drivers.protocols import Output
 from labrtn.errors import BenchError
 
@@ -39,13 +44,15 @@ _CHANNELS = "for _, s in ipairs({smua, smub}) do %s end"  # smub is nil on a mod
 
 
 class Keithley2600Settings(MeterSettings):
+    """The bench file's keys for a 2600B, and the limits that a plan needs."""
+
     roles: dict[Role, Channel]
     """The channel wired to each role."""
     max_voltage: Annotated[Magnitude, Field(le=200)]
     max_current: Annotated[Amperes, Field(le=1)]
     line_frequency: Hertz = 50.0
     four_wire: bool = False
-    """Whether the sense lines are connected. With open ones, the output would run away."""
+    """Whether the sense lines are connected. If they are open, the voltage can rise out of control."""
 
     steps_bias = steps_in_order = True
     max_samples = 50_000  # unverified: a buffer with time stamps holds 60,000 or more
@@ -75,13 +82,12 @@ class Keithley2600Settings(MeterSettings):
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
-        if len(set(self.roles.values())) < len(self.roles):
-            raise ConfigError(("roles",), "two roles share one channel")
+        check_distinct(self.roles)
         return self
 
 
 class Keithley2600:
-    """A `SourceMeter`."""
+    """A `SourceMeter` for the 2600B. Its methods are described in `labrtn.drivers.protocols`."""
 
     Settings = Keithley2600Settings
 
@@ -144,7 +150,10 @@ class Keithley2600:
         return _readings(levels, table) if len(table) == points else None
 
     def arm(self, burst: Burst) -> None:
-        """Autozero comes once, now: during the burst it would break the even spacing."""
+        """Prepare a burst.
+
+        Autozero runs once now, because during the burst it would break the even spacing.
+        """
         plan, smu, self._burst = burst.plan, self._smus[burst.plan.role], burst
         seconds = 2 * burst.count * plan.interval if not plan.points_per_decade else 2 * plan.duration
         tick = _TICK * 2 ** max(math.ceil(math.log2(seconds / (_TICK * _TICKS))), 0)
@@ -221,12 +230,15 @@ class Keithley2600:
         return errors
 
     def zero(self) -> None:
-        """Abort and force 0 V on every channel, whoever set it. Reads nothing, so it cannot hang."""
+        """Abort, and force 0 V on every channel, even one with no role.
+
+        Nothing is read, so it cannot hang.
+        """
         self._link.write("abort")
         self._link.write(_CHANNELS % "s.abort() s.source.levelv = 0 s.source.leveli = 0")
 
     def make_safe(self) -> None:
-        """Turn every output off, and see that it is. If that fails, try again after a device clear."""
+        """Turn every output off, and confirm it. If that fails, try again after a device clear."""
         try:
             self._switch_off()
         except BenchError:
@@ -253,6 +265,7 @@ class Keithley2600:
         return " ".join(f"{self._smus[role]}.source.levelv = {value:.9g}" for role, value in volts.items())
 
     def _spot_settings(self, smu: str) -> str:
+        """Return the TSP that sets a channel up for single readings on an automatic range."""
         cycles = self._settings.spot_aperture * self._settings.line_frequency
         return (
             f"{smu}.measure.count = 1 {smu}.measure.autorangei = 1 "
@@ -260,13 +273,14 @@ class Keithley2600:
         )
 
     def _empty_buffer(self, smu: str, tick: float) -> str:
+        """Return the TSP that empties a channel's buffer, with time stamps in steps of `tick` seconds."""
         return (
             f"b = {smu}.nvbuffer1 b.clear() b.appendmode = 1 "
             f"b.collecttimestamps = 1 b.timestampresolution = {tick:.9g}"
         )
 
     def _read_buffer(self, extra_timeout: float) -> tuple[ReadOut, Floats]:
-        """Read rows of a stamp, a current and a status. They stay in the buffer, so can be read again."""
+        """Read the buffer as rows of a time stamp, a current and a status. A garbled reply is read again."""
         link, timeout = self._link, self._settings.timeout + extra_timeout
         for _ in range(2):
             reply = bytearray()
@@ -287,7 +301,7 @@ class Keithley2600:
         return read_out, np.empty((0, 3))
 
     def _command(self, line: str) -> None:
-        """Send a line, and once more after an error: every line sent here can be sent twice without harm."""
+        """Send a line, check the error queue, and send it once more after an error. That must do no harm."""
         for _ in range(2):
             self._link.write(line)
             if not (errors := self.errors()):
@@ -296,6 +310,7 @@ class Keithley2600:
 
 
 def _needs_script(plan: AcquisitionPlan) -> bool:
+    """Return whether a record must be timed by a loop, because `measure.interval` cannot do it."""
     return bool(plan.points_per_decade) or plan.interval > _MAX_INTERVAL
 
 

@@ -1,1 +1,1 @@
-"""Keysight instruments: the B1500A and the E3631A."""
+"""Drivers for Keysight's B1500A analyzer, its B1530A fast unit, and the E3631A power supply."""

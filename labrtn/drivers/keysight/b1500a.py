@@ -1,4 +1,12 @@
-"""The Keysight B1500A, in FLEX. This driver has not met real hardware."""
+"""The driver for the SMUs of a Keysight B1500A, in its FLEX command set.
+
+A burst of samples is one *run* of FLEX's sampling mode. `flex` parses the data, and `placement` gives each
+sample its time. This driver has not met real hardware.
+
+The commands used most are DV (force a voltage), TI (measure a current), MM (choose the mode), WV and WT
+(sweep), MT, ML and MV (sampling), RI (range), AIT (integration), XE (start), AB (abort), and CN and CL
+(outputs on and off).
+"""
 
 import math
 import re
@@ -30,7 +38,7 @@ Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase, WithJs
 SPOT_APERTURE = 2e-3
 
 _HOLD_STEP = 0.01  # seconds: the resolution of the time from a step to the first sample
-_SWEEP_SETTLING = 0.01  # with none, the first point reads low
+_SWEEP_SETTLING = 0.01  # seconds before each point; without this, the first point reads low
 _MAX_POINT_TIME = 0.6  # seconds. Readings on the 1 nA range have been seen to take 0.11 s.
 _SWEEP_BLOCK = 16 * flex.BYTES_PER_ITEM  # eight points
 _ERROR_QUEUE = 30
@@ -39,6 +47,8 @@ _OFF, _FORCING_VOLTAGE = 0, 1  # states in LOP?
 
 
 class B1500ASettings(MeterSettings):
+    """The bench file's keys for a B1500A, and the limits that a plan needs."""
+
     roles: dict[Role, Smu]
     """The module wired to each role: `SMU1` counts the source units from the bottom, `slot 4` is a slot."""
     max_voltage: Annotated[Magnitude, Field(le=20)]
@@ -65,7 +75,7 @@ class B1500ASettings(MeterSettings):
 
 
 class B1500A:
-    """A `SourceMeter`."""
+    """A `SourceMeter` for the B1500A. Its methods are described in `labrtn.drivers.protocols`."""
 
     Settings = B1500ASettings
 
@@ -81,7 +91,7 @@ class B1500A:
         self._burst: Burst | None = None
 
     def identify(self) -> str:
-        """Check what answers, and find the slot of each role. Changes no setting."""
+        """Check that a B1500A answers, and find the slot of each role. No setting is changed."""
         identity = self._link.query("*IDN?", identity_of("B1500A"))
         modules = self._link.query("UNT?", _parse_modules)
         units = [slot for slot, model in enumerate(modules, 1) if model in flex.SOURCE_UNITS]
@@ -93,8 +103,8 @@ class B1500A:
             slot = names.get(name.replace(" ", ""))
             if slot is None or slot in self._slots.values():
                 raise BenchError(
-                    f"{self._link.name}: role {role} names '{name}', which is no source unit or has another "
-                    f"role. Source units that labrtn can use are in slots {units}; "
+                    f"{self._link.name}: role {role} names '{name}', which is not an SMU or has another "
+                    f"role. The SMUs that labrtn can use are in slots {units}; "
                     "correct analyzer.roles in the bench file"
                 )
             self._slots[role] = slot
@@ -104,7 +114,10 @@ class B1500A:
         return {}
 
     def reset(self) -> None:
-        """Set every setting that matters, since settings outlive a connection. Outputs end up off."""
+        """Reset the instrument, which turns its outputs off.
+
+        Another program's settings would otherwise stay.
+        """
         self._link.write("*RST")
         self._format = None
         self.errors()
@@ -112,7 +125,10 @@ class B1500A:
         self._command("CM 0;" + ";".join(f"AAD {slot},0" for slot in self._slots.values()))
 
     def enable(self, limits: Mapping[Role, Limit]) -> None:
-        """Close the outputs at 0 V. Their filters go on before their ranges change."""
+        """Turn the outputs on at 0 V.
+
+        Their filters go on first, since a change of range can cause a spike.
+        """
         self._limits, slots = limits, ",".join(map(str, self._slots.values()))
         self._command(f"CN {slots};FL 1,{slots}")
         for part in _split_for_lines(list(self._slots)):
@@ -154,11 +170,12 @@ class B1500A:
         return Readings(volts.value, currents.value, currents.status)
 
     def arm(self, burst: Burst) -> None:
-        """Prepare one sampling run. Without a step the bias comes from DC sources, and holds between runs.
+        """Prepare one sampling run. Without a step of bias, the DC sources hold the bias between runs.
 
-        A step's new level is both its base and its bias, so the trigger itself makes the step. With the
-        old level as the base, an abort would put the stress back on. Unverified: that no time passes
-        between the base level and time zero when the base's hold is 0.
+        FLEX gives a stepped source a *base* level before the run, and a *bias* level during it. Both are set
+        to the new voltage, so the trigger itself makes the step. With the old voltage as the base, an abort
+        would turn the stress on again. Unverified: that no time passes between the base level and time zero
+        when the base's hold time is 0.
         """
         plan, drain, self._burst = burst.plan, self._slots[burst.plan.role], burst
         spacing = flex.LOG_MODES[plan.points_per_decade] if plan.points_per_decade else 1
@@ -172,9 +189,9 @@ class B1500A:
         )
 
     def trigger(self) -> float:
-        """Start the run, and return when that was asked for. Its first sample may come much later.
+        """Start the run, and return when the command was sent. The first sample may come much later.
 
-        Send nothing more until it ends: a queued command would block an abort.
+        Nothing else may be sent until the run ends, because a queued command would block an abort.
         """
         self._received.clear()
         self._link.write("XE")
@@ -185,10 +202,9 @@ class B1500A:
         sleep_until(self._clock, until)
 
     def collect(self, extra_timeout: float = 0.0) -> Readings:
-        """End the sampling run, whether or not it has finished, and read what it took.
+        """End the sampling run, whether or not it has finished, and read its samples.
 
-        `extra_timeout` is extra seconds for the data to start.
-        Unverified: that an abort leaves a finished run alone, and that an aborted run's data end as usual.
+        Unverified: that an abort does not harm a finished run, and that an aborted run's data end as usual.
         """
         if (burst := self._burst) is None:
             raise BenchError(f"{self._link.name} has no run to read")
@@ -206,7 +222,11 @@ class B1500A:
         return after_step(readings, items, burst.plan.interval, self._hold(burst), self._settings.settling)
 
     def compare_clocks(self, seconds: float) -> tuple[float, float]:
-        """Return the share by which its timer lags the computer's over this time, and that share's error."""
+        """Compare the instrument's timer with the computer's clock over so many seconds.
+
+        Returns:
+            The share by which the timer is slow, and the error of that share.
+        """
         self._use_format(source=False, stamps=True)
         self._command("AIT 0,3,2e-6", zero_timer=True)
         sleep(self._clock, seconds)
@@ -223,6 +243,7 @@ class B1500A:
         return {code: text for code, text in errors.items() if code != _ABORTED}
 
     def outputs_on(self) -> list[int]:
+        """Return the slots whose outputs are on, including those that have no role."""
         return [slot for slot, state in enumerate(self._states(), 1) if state != _OFF]
 
     def outputs(self) -> Mapping[Role, Output]:
@@ -231,12 +252,15 @@ class B1500A:
         return {role: names.get(states[slot - 1], "compliance") for role, slot in self._slots.items()}
 
     def zero(self) -> None:
-        """Abort and force 0 V on every channel, whoever set it. Reads nothing, so it cannot hang."""
+        """Abort, and force 0 V on every channel, even one with no role.
+
+        Nothing is read, so it cannot hang.
+        """
         self._link.write("AB")
         self._link.write("DZ")
 
     def make_safe(self) -> None:
-        """Every output off, and seen to be."""
+        """Turn every output off, and confirm it. If that fails, try a device clear."""
         try:
             self.zero()
             self._link.write("CL")
@@ -250,7 +274,7 @@ class B1500A:
             raise BenchError(f"{self._link.name}: the outputs of slots {slots} are still on")
 
     def clear(self) -> None:
-        """Send a device clear, which passes a blocked command. Unverified: that the outputs go off."""
+        """Send a device clear, which overtakes a blocked command. Unverified: that the outputs go off."""
         self._link.clear()
 
     def close(self) -> None:
@@ -260,18 +284,22 @@ class B1500A:
         return self._link.query("LOP?", _parse_states)
 
     def _source(self, command: str, role: Role, *volts: float) -> str:
+        """Return a DV or MV command with the role's slot, range and compliance."""
         levels = ",".join(f"{value:.6g}" for value in volts)
         compliance = self._limits[role].amperes
         return f"{command} {self._slots[role]},{self._output_range(role)},{levels},{compliance:.6g}"
 
     def _hold(self, burst: Burst) -> float:
-        """Return the time from a step to the first sample: 0 if leaving out the first samples is quicker."""
+        """Return the seconds to wait between a step and the first sample.
+
+        The hold time has steps of 10 ms. It is 0 if dropping the unsettled first samples loses less time.
+        """
         settling, interval = self._settings.settling * (1 - 1e-9), burst.plan.interval
         hold = math.ceil(settling / _HOLD_STEP) * _HOLD_STEP
         return hold if burst.step and hold <= math.ceil(settling / interval) * interval else 0.0
 
     def _output_range(self, role: Role) -> int:
-        """Return one range for all that a path may be given, since a change of range can send a spike."""
+        """Return the code of one voltage range for all of a role's levels, as a change can cause a spike."""
         return flex.voltage_range(self._limits[role].volts)
 
     @property
@@ -279,12 +307,14 @@ class B1500A:
         return self._settings.timeout + self._bus.timing.data_delay
 
     def _use_format(self, *, source: bool, stamps: bool) -> None:
+        """Choose whether the data include the source's value (or the sample's index), and time stamps."""
         if self._format != (source, stamps):
             self._link.write(f"FMT 11,{source:d}")  # must be sent alone
             self._link.write(f"TSC {stamps:d}")
             self._format = source, stamps
 
     def _parsed(self) -> Items:
+        """Return the items that were received, or none if the data are garbled."""
         try:
             return flex.parse_items(bytes(self._received))
         except ValueError:
@@ -296,9 +326,10 @@ class B1500A:
         self._link.resynchronise()
 
     def _command(self, line: str, *, zero_timer: bool = False) -> None:
-        """Send a line, and once more after an error: every line sent here can be sent twice without harm.
+        """Send a line, check the error queue, and send it once more after an error. That must do no harm.
 
-        The timer is reset inside a query, which brackets that moment however long the instrument takes.
+        With `zero_timer`, the timer is reset within the query. The query's start and end then bound that
+        moment, however slow the instrument is.
         """
         for _ in range(2):
             self._link.write(line)
@@ -318,6 +349,7 @@ def _split_for_lines(roles: list[Role]) -> list[list[Role]]:
 
 
 def _parse_modules(reply: str) -> list[str]:
+    """Return the model in each of the ten slots, from the reply to UNT?."""
     modules = [re.split("[,/]", pair)[0] for pair in reply.split(";")]
     if len(modules) != 10:
         raise ValueError(reply)
@@ -325,6 +357,7 @@ def _parse_modules(reply: str) -> list[str]:
 
 
 def _parse_states(reply: str) -> list[int]:
+    """Return the output state of each of the ten slots, from the reply to LOP?."""
     if not re.fullmatch(r"LOP(\d\d,){9}\d\d", reply):
         raise ValueError(reply)
     return [int(state) for state in reply[3:].split(",")]

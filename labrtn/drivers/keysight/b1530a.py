@@ -1,8 +1,15 @@
-"""The Keysight B1530A (WGFMU), through the vendor's library. This driver has not met real hardware.
+"""The driver for the Keysight B1530A (WGFMU), the fast unit that plays waveforms and samples within them.
 
-The unit has no current compliance, and keeps its last voltage after a run or an abort. So every waveform is
-checked before it is sent, a stress is played together with its recovery and its way back to 0 V, and the
-safe state disconnects the channels. They stay in the Fast IV mode, since a change of mode might glitch.
+`wgfmu_compiler` turns each request into a waveform, and this module sends it through the vendor's library.
+Even a steady voltage or a spot measurement is a short waveform. This driver has not met real hardware.
+
+The unit has no current compliance, and it keeps its last voltage after a waveform or an abort. Therefore:
+
+- Every waveform is checked against the limits before it is sent.
+- A stress is played together with its recovery and its return to 0 V.
+- The safe state disconnects the channels.
+
+The channels stay in the Fast IV mode, since a change of mode might cause a glitch.
 """
 
 import math
@@ -27,7 +34,7 @@ from labrtn.drivers.bus import Bus
 from labrtn.drivers.keysight import wgfmu_compiler as compiler
 from labrtn.drivers.keysight import wgfmu_library
 from labrtn.drivers.keysight.wgfmu_compiler import TICK
-from labrtn.drivers.meters import point_by_point
+from labrtn.drivers.meters import check_distinct, point_by_point
 from labrtn.drivers.protocols import Output
 from labrtn.errors import BenchError
 
@@ -42,15 +49,15 @@ _RANGES = {
 }
 _FAST_IV, _MEASURE_CURRENT, _AVERAGED, _RANGE_3V, _RANGE_5V = 2001, 4001, 12000, 3001, 3002
 _COMPLETED, _ABORT_COMPLETED = 10000, 10003  # unverified: that these two mean that the data are ready
-_FULL_SCALE = 0.999  # unverified: what a reading beyond its range gives, so any at the top counts as one
-_MAX_APERTURE = 0.02
+_FULL_SCALE = 0.999  # of the range; counts as an overflow. Unverified: what a real overflow reads as.
+_MAX_APERTURE = 0.02  # seconds: one cycle of 50 Hz mains. The unit allows about 21 ms.
 _POLL = 0.002  # seconds
 _BLOCK = 20_000  # samples read at a time, so that a stop need not wait
-_LIBRARY_TIMEOUT = 10.0  # seconds. Its default of 100 s would outlast the watchdog's patience.
+_LIBRARY_TIMEOUT = 10.0  # seconds. Its default of 100 s is longer than the watchdog waits.
 
 
 class B1530ASettings(MeterSettings):
-    """`address` is that of the B1500A that holds the unit."""
+    """The bench file's keys for a B1530A. `address` is that of the B1500A that holds the unit."""
 
     library: str = "wgfmu.dll"
     """The lab's own copy of Keysight's library: its name, or its full path."""
@@ -60,11 +67,11 @@ class B1530ASettings(MeterSettings):
     max_current: Annotated[Amperes, Field(le=0.01)]
     """The unit has no compliance: a larger current is only noticed, and counts as a short."""
     settling: Seconds = 1e-6
-    """From a change of bias to the first sample."""
+    """The time from the middle of a change of bias to the first sample."""
     edge: Annotated[Seconds, Field(ge=20e-9, le=1e-3)] = 100e-9
     """The time that a change of bias takes."""
     lowest_range: Annotated[Amperes, Field(le=0.01)] = 1e-5
-    """For records. The 1 uA range is quieter, but settles in 37 us and not in 5.8 us."""
+    """The lowest current range for records. 1 uA has less noise, but settles in 37 us and not 5.8 us."""
 
     steps_bias = steps_in_order = plays_waveforms = True
     max_samples = compiler.MAX_POINTS
@@ -83,6 +90,7 @@ class B1530ASettings(MeterSettings):
         return 0.04
 
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
+        """Plan a record. A sample integrates for half the interval, and for longer as log spacing widens."""
         if interval < self.shortest_interval or abs(interval / TICK - compiler.ticks(interval)) > 1e-3:
             raise ConfigError(("interval",), "the B1530A samples every 100 ns or more, in steps of 10 ns")
         aperture = TICK * min(compiler.ticks(interval) // 2, compiler.ticks(_MAX_APERTURE))
@@ -97,19 +105,22 @@ class B1530ASettings(MeterSettings):
         )
 
     def waveform(self, burst: Burst, limits: Mapping[Role, Limit]) -> Waveform:
+        """Compile a burst that starts from 0 V.
+
+        Raise `ConfigError` if it does not fit the unit or the limits.
+        """
         compiled = compiler.compile_burst(burst, dict.fromkeys(self.roles, 0.0), self.edge, self.settling)
         compiler.check(compiled, limits)
         return compiled
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
-        if len(set(self.roles.values())) < len(self.roles):
-            raise ConfigError(("roles",), "two roles share one channel")
+        check_distinct(self.roles)
         return self
 
 
 class B1530A:
-    """A `SourceMeter` that also times a stress itself."""
+    """A `SourceMeter` that can also time a stress. `labrtn.drivers.protocols` describes its methods."""
 
     Settings = B1530ASettings
 
@@ -133,7 +144,7 @@ class B1530A:
     def identify(self) -> str:
         found = self._installed()
         if lacking := [channel for channel in self._channels.values() if channel not in found]:
-            raise BenchError(f"{self._name} has the channels {found}, and not {lacking}; correct its roles")
+            raise BenchError(f"{self._name} has the channels {found}, but not {lacking}; correct its `roles`")
         return f"B1530A, channels {','.join(map(str, found))}"
 
     def check(self) -> Mapping[str, float]:
@@ -157,7 +168,7 @@ class B1530A:
         self._await(0.0)
 
     def spot(self, role: Role) -> tuple[float, str]:
-        """Try ranges, from that of the last reading, until the current fills one well."""
+        """Measure one current. The unit has no automatic range, so this searches from the last range used."""
         aperture, sizes = self._settings.spot_aperture, list(_RANGES)
         plan = AcquisitionPlan(2 * aperture, 4 * aperture, None, aperture, 1, 8, role)
         for _ in sizes:
@@ -194,7 +205,7 @@ class B1530A:
         self._armed = burst, waveform, size
 
     def trigger(self) -> float:
-        """Unverified: that the waveform has begun by the time that `execute` returns."""
+        """Start the waveform. Unverified: that it has begun by the time that `execute` returns."""
         sent = self._clock.now()
         self._call("execute")
         self._started = sent, self._clock.now()
@@ -204,7 +215,11 @@ class B1530A:
         sleep_until(self._clock, until)
 
     def collect(self, extra_timeout: float = 0.0) -> Readings:
-        """An abort keeps the level of that instant, so a waveform with a stress is disconnected instead."""
+        """End the waveform and read its samples. Mark those that came before the range had settled.
+
+        An abort would leave the voltage of that instant on. So an unfinished waveform that should end at 0 V
+        is stopped by disconnecting the channels.
+        """
         if self._armed is None:
             raise BenchError(f"{self._name} is not armed")
         (burst, waveform, size), began = self._armed, self._clock.now()
@@ -241,12 +256,18 @@ class B1530A:
         )
 
     def outputs(self) -> Mapping[Role, Output]:
-        """No call tells whether a channel is connected. Unverified: that a reset one shows the SMU mode."""
+        """Return "on" for each channel in the Fast IV mode, as no call tells whether one is connected.
+
+        Unverified: that a channel shows the SMU mode after a reset.
+        """
         modes = {role: self._call("getOperationMode", channel)[0] for role, channel in self._channels.items()}
         return {role: "on" if mode == _FAST_IV else "off" for role, mode in modes.items()}
 
     def errors(self) -> Mapping[int, str]:
-        """Every call returns its own error, so there is no queue. This is one exchange all the same."""
+        """Return no errors, as each call reports its own.
+
+        One call is made, so that the doctor can time it.
+        """
         self._call("getStatus")
         return {}
 
@@ -267,7 +288,7 @@ class B1530A:
         self._library("closeSession")
 
     def assumptions(self) -> Mapping[str, Callable[[], str]]:
-        """Return the doctor's tests of this model, by their names in the manual. They change no level."""
+        """Return the doctor's tests for this model, by their names in the manual. They change no voltage."""
 
         def play(vectors: int, entries: int) -> str:
             pattern = Pattern(
@@ -287,7 +308,10 @@ class B1530A:
         return [int(channel) for channel in self._call("getChannelIds", self._call("getChannelIdSize")[0])[0]]
 
     def _send(self, waveform: Waveform, measured: Role | None = None, size: float | None = None) -> None:
-        """Check a waveform against the limits, and hand it to the library. No output changes yet."""
+        """Check a waveform against the limits, and give it to the library. No output changes yet.
+
+        The role `measured` gets the measure events, and the current range of `size` amperes.
+        """
         try:
             compiler.check(waveform, self._limits)
         except ConfigError as error:
@@ -311,6 +335,7 @@ class B1530A:
             self._call("setMeasureCurrentRange", self._channels[measured], _RANGES[size][0])
 
     def _is_ready(self, extra_timeout: float) -> bool:
+        """Return whether the data are ready, after polling for up to so many seconds."""
         until = self._clock.now() + extra_timeout
         while not (ready := self._call("getStatus")[0] in (_COMPLETED, _ABORT_COMPLETED)):
             if self._clock.now() >= until:
@@ -319,11 +344,12 @@ class B1530A:
         return ready
 
     def _await(self, seconds: float) -> None:
+        """Wait for the end of a waveform that lasts so many seconds."""
         if not self._is_ready(seconds + self._settings.timeout):
             raise BenchError(f"{self._name} did not finish its waveform")
 
     def _values(self, role: Role) -> tuple[Floats, Floats]:
-        """Return the middle of each sample, from the waveform's start, and its current."""
+        """Return the middle of each sample, in seconds from the waveform's start, and its current."""
         channel, blocks = self._channels[role], [np.empty((2, 0))]
         done = self._call("getMeasureValueSize", channel)[0]
         for offset in range(0, done, _BLOCK):
@@ -335,6 +361,10 @@ class B1530A:
         return middles, values
 
     def _call(self, name: str, *inputs: Any) -> list[Any]:
+        """Log and make one call of the library.
+
+        Return its outputs, or raise `BenchError` with its error text.
+        """
         self._bus.log(f"B1530A < {name}({str(inputs)[1:-1][:200]})")
         code, outputs = self._library(name, *inputs)
         if code < 0:
@@ -345,4 +375,5 @@ class B1530A:
 
 
 def _range_for(amperes: float) -> float:
+    """Return the lowest current range that holds this current, or else the highest, in amperes."""
     return next((size for size in _RANGES if size >= amperes * (1 - 1e-9)), max(_RANGES))

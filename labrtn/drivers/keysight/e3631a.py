@@ -1,4 +1,8 @@
-"""The E3631A supply. This driver has not met real hardware."""
+"""The driver for the E3631A power supply, which feeds an array chip's supply *rails*.
+
+The array fixture uses it to raise the rails in the order of the chip file, to watch them, and to lower them
+in reverse order. This driver has not met real hardware.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,11 +27,12 @@ def _register(reply: str) -> int:
 
 
 def _summary_of(output: str) -> str:
+    """Return the name of the status register of one output."""
     return f"STAT:QUES:INST:ISUM{list(SUPPLY_RATINGS).index(output) + 1}"
 
 
 class E3631A:
-    """One switch serves all three outputs, so the rails are put in order by their voltages."""
+    """The supply. One switch serves all three outputs, so each rail is raised by setting its voltage."""
 
     def __init__(self, bench: Array, bus: Bus) -> None:
         self._clock = bus.clock
@@ -41,6 +46,7 @@ class E3631A:
         return self._link.query("*IDN?", identity_of("E3631A"))
 
     def power_up(self) -> None:
+        """Turn the outputs on at 0 V, and then raise one rail after another."""
         self._link.write("*RST")
         self._link.write("*CLS")
         for output, rail in self._rails.items():
@@ -50,7 +56,7 @@ class E3631A:
             self._move(output, rail, RISE_TIME)
 
     def check(self) -> dict[str, float]:
-        """Return the rails' voltages. Raises if one is off, or was in current limit since the last call."""
+        """Return the rails' voltages. Raise if one is wrong, or was in current limit since the last call."""
         self._require_clear("*ESR?", _POWER_WAS_CYCLED, " was switched off and on")
         for output, rail in self._rails.items():
             problem = f": rail {rail.name} went into current limit"
@@ -58,27 +64,33 @@ class E3631A:
         return {rail.name: self._read_back(output, rail) for output, rail in self._rails.items()}
 
     def is_regulating(self) -> bool:
-        """Return whether every rail holds its voltage, quickly. Unverified: that a sound rail reads 2."""
+        """Return whether every rail is in constant-voltage mode. Unverified: that this mode reads as 2."""
         states = (self._link.query(f"{_summary_of(output)}:COND?", _register) for output in self._rails)
         return all(state == _CONSTANT_VOLTAGE for state in states)
 
     def rails_are_down(self) -> bool:
-        """Return whether every rail reads next to nothing. An output that is off may read below zero."""
+        """Return whether every rail is below 5% of its voltage. An output that is off may read below zero."""
         return all(self._volts(output) / rail.voltage < 0.05 for output, rail in self._rails.items())
 
     def is_on(self) -> bool:
         return bool(self._link.query("OUTP?", _register))
 
     def is_powering_chip(self) -> bool:
+        """Return whether every rail is high enough for the chip's logic to work."""
         shares = (self._volts(output) / rail.voltage for output, rail in self._rails.items())
         return self.is_on() and all(share > 0.95 * MIN_RAIL_FRACTION for share in shares)
 
     @contextmanager
     def lowered(self, name: str, volts: float) -> Iterator[None]:
-        """Hold one rail below its own voltage. After an error it stays there, until `make_safe`."""
+        """Within the block, hold one rail at a lower voltage.
+
+        After an error it stays there until `make_safe`.
+        """
         output, rail = next((output, rail) for output, rail in self._rails.items() if rail.name == name)
         if not MIN_RAIL_FRACTION * rail.voltage <= volts <= rail.voltage:
-            raise BenchError(f"{volts:g} V on rail {name} is refused: its own voltage is {rail.voltage:g} V")
+            raise BenchError(
+                f"{volts:g} V on rail {name} is refused: its nominal voltage is {rail.voltage:g} V"
+            )
         self._move(output, rail.model_copy(update={"voltage": volts}), FALL_TIME)
         yield
         self._move(output, rail, RISE_TIME)
@@ -96,6 +108,7 @@ class E3631A:
         self._link.close()
 
     def _move(self, output: str, rail: Rail, settling: float) -> None:
+        """Set an output to a rail's voltage, wait `settling` seconds, and check it."""
         self._command(f"APPL {output},{rail.voltage:g},{rail.current_limit:g}")
         self._rails[output] = rail
         sleep(self._clock, settling)
@@ -114,7 +127,10 @@ class E3631A:
         return volts
 
     def _require_clear(self, query: str, bit: int, problem: str) -> None:
-        """Raise if a latched bit is set. Reading clears it, so a reply is judged even if it comes late."""
+        """Raise if a latched status bit is set.
+
+        Reading clears the bit. So the parser tests it, which also covers a reply that comes after a deadline.
+        """
 
         def check_bit(reply: str) -> None:
             if _register(reply) & bit:
@@ -123,7 +139,7 @@ class E3631A:
         self._link.query(query, check_bit)
 
     def _was_current_limited(self, output: str) -> bool:
-        """The latched register, which also catches an overload between two looks."""
+        """Return whether an output has been in current limit since its register was last read."""
         return bool(self._link.query(f"{_summary_of(output)}?", _register) & _CONSTANT_CURRENT)
 
     def _command(self, line: str) -> None:
@@ -134,6 +150,5 @@ class E3631A:
 
 
 def _is_near(volts: float, rail: Rail) -> bool:
-    return abs(volts - rail.voltage) <= 0.03 + 0.01 * abs(
-        rail.voltage
-    )  # setting and reading errors, and settling
+    """Return whether a reading is within the errors of setting, reading and settling."""
+    return abs(volts - rail.voltage) <= 0.03 + 0.01 * abs(rail.voltage)

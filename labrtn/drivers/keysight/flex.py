@@ -1,4 +1,8 @@
-"""The B1500A's FLEX numbers: its data format, current ranges and sampling limits."""
+"""The data format, the range codes and the sampling limits of the B1500A's FLEX command set. No I/O.
+
+A reply is a list of *items* of equal width, such as `NCI+1.23456E-06`: a status letter, a channel letter, a
+type letter and a number. The types are I (current), V (voltage), T (time stamp) and X (sample index).
+"""
 
 import math
 import re
@@ -15,22 +19,20 @@ MAX_SAMPLES = 100_001  # in one run on one channel. Unverified: that the buffer 
 LOG_MODES = {10: 2, 25: 3, 50: 4, 100: 5, 250: 6, 500: 7}  # points per decade: ML code
 BYTES_PER_ITEM = 17  # in FMT 11, with its comma; 13-character numbers give time stamps seven digits
 SOURCE_UNITS = ("B1517A", "B1511A", "B1511B", "B1510A")
-NUMBERED_UNITS = (
-    *SOURCE_UNITS,
-    "B1514A",
-)  # the MCSMU counts in SMU1, SMU2..., but has other ranges and limits
+# The B1514A counts in the names SMU1, SMU2 and so on, but labrtn cannot use it: its ranges differ.
+NUMBERED_UNITS = (*SOURCE_UNITS, "B1514A")
 LOWEST_RANGE = 11  # 1 nA, which every source unit has
 TIMER_TICK = 1e-4  # seconds: the resolution of time stamps
 
 _DUMMY = re.compile(rb"[+-]?[\d.]+E\+(?:99|1\d\d),")  # 199.999E+99 means "no value". Unverified: its width.
 _VOLTAGE_RANGES = {0.5: 5, 2: 20, 5: 50, 20: 200}  # volts: code
-_FAST_BELOW = 2e-3
+_FAST_BELOW = 2e-3  # seconds; a shorter interval uses the instrument's high-speed sampling
 _MAX_LOG_INTERVALS = 10**7 - 1
 
 
 @dataclass(frozen=True)
 class Items:
-    """A reply, as one entry per item. Letters are ASCII codes."""
+    """A parsed reply, with one array entry for each item. The letters are stored as ASCII codes."""
 
     status: Letters
     channel: Letters
@@ -38,12 +40,16 @@ class Items:
     value: Floats
 
     def of_type(self, letter: str) -> "Items":
+        """Return the items that have this type letter."""
         chosen = self.type == ord(letter)
         return Items(self.status[chosen], self.channel[chosen], self.type[chosen], self.value[chosen])
 
 
 def parse_items(reply: bytes) -> Items:
-    """Parse FMT 1, 5, 11 or 15. An item cut short at the end is left out; anything else malformed raises."""
+    """Parse a reply in the ASCII formats FMT 1, 5, 11 or 15. The value for "no data" becomes NaN.
+
+    A last item that is cut short is left out. Any other malformed data raise `ValueError`.
+    """
     body = reply.rstrip(b"\r\n,") + b","
     has_dummies = b"E+99" in body or b"E+10" in body
     real = re.search(rb"(?:^|,)([^,]*E(?!\+99|\+1\d\d)[+-]\d\d,)", body) if has_dummies else None
@@ -61,7 +67,7 @@ def parse_items(reply: bytes) -> Items:
 
 
 def current_range(amperes: float) -> int:
-    """The code of the lowest range that holds this current. A range is 10^(code - 20) A."""
+    """Return the code of the lowest range that holds this current. A range is 10^(code - 20) A."""
     return min(max(math.ceil(math.log10(max(abs(amperes), 1e-15)) - 1e-9) + 20, LOWEST_RANGE), 19)
 
 
@@ -75,7 +81,10 @@ def _is_multiple(value: float, step: float) -> bool:
 
 
 def sampling(interval: float, duration: float, points_per_decade: int | None = None) -> AcquisitionPlan:
-    """Return how the B1500A takes a record. It integrates for half the interval, so as to skip no sample."""
+    """Plan a record on a B1500A, or raise `ConfigError` if it cannot take it. Times are in seconds.
+
+    Each sample integrates for half the interval, up to 20 ms, so that the instrument skips none.
+    """
     fast = interval < _FAST_BELOW
     if not 1e-4 <= interval <= 65.535 or not _is_multiple(interval, 1e-5 if fast else 1e-3):
         raise ConfigError(
@@ -93,12 +102,12 @@ def sampling(interval: float, duration: float, points_per_decade: int | None = N
 
 
 def is_fast(plan: AcquisitionPlan) -> bool:
-    """Return whether the samples come too fast to be told apart by their stamps, and so need their index."""
+    """Return whether the samples are too close for their time stamps, so that their indices are needed."""
     return plan.interval < _FAST_BELOW
 
 
 def points_to_ask(plan: AcquisitionPlan, count: int) -> int:
-    """Return the number for `MT`. A log run gets enough to reach its end even if it repeats points."""
+    """Return the number of points for MT. A log run gets enough to reach its end even if it repeats some."""
     return max(count, int((plan.points_per_decade or 0) * math.log10(plan.intervals)) + 1)
 
 

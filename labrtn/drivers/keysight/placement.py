@@ -1,4 +1,8 @@
-"""Gives the items of a B1500A sampling run their places in time."""
+"""Gives each sample of a B1500A sampling run its time.
+
+The instrument may skip or repeat samples, and its time stamps are rounded and come from its own timer. The
+driver passes the parsed reply to `place_samples`, and gets `Readings` with times on the run's clock.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +15,7 @@ from labrtn.drivers.keysight.flex import TIMER_TICK, Items, is_fast, is_last_poi
 
 @dataclass(frozen=True)
 class Trigger:
-    """What the computer's clock knows of a run's start."""
+    """What the computer knows about the start of a sampling run, in seconds on the run's clock."""
 
     timer_zeroed: tuple[float, float]  # the instrument's timer was reset between these times
     sent: float  # the run began no earlier
@@ -23,10 +27,10 @@ class Trigger:
 
 
 def place_samples(items: Items, sampling: AcquisitionPlan, count: int, trigger: Trigger) -> Readings:
-    """Give a run's samples their times from the first one, with gaps for those that were skipped.
+    """Return a run's samples with their times from the first one. Skipped samples are marked as missing.
 
-    Unverified: no real sampling reply has been seen. A block is taken as an index if one was asked for,
-    a time stamp and a current. Without believable stamps the samples have no times, and count as missing.
+    Unverified: no real reply has been seen. Each sample is assumed to come as its index (if that was asked
+    for), a time stamp and a current. If the time stamps are not plausible, all samples count as missing.
     """
     linear = not sampling.points_per_decade
     readings = Readings.missing(
@@ -41,7 +45,7 @@ def place_samples(items: Items, sampling: AcquisitionPlan, count: int, trigger: 
         return readings
     elapsed = stamps - stamps[0]
     steps = index - index[0] if is_fast(sampling) else np.round(elapsed / sampling.interval)
-    # The stamps are rounded to the timer's tick and to seven digits. Within that, the grid is truer.
+    # The stamps are rounded to the timer's tick and to seven digits. Within that error, the grid is used.
     on_grid = np.abs(elapsed - steps * sampling.interval) <= 2 * TIMER_TICK + 1e-6 * stamps
     times = np.where(on_grid, steps * sampling.interval, elapsed)
     steps, kept = np.unique(steps, return_index=True)  # a log run may send one sample twice
@@ -49,7 +53,7 @@ def place_samples(items: Items, sampling: AcquisitionPlan, count: int, trigger: 
     at = steps[steps >= 0][: len(kept)].astype(np.intp) if linear else np.arange(len(kept))
     readings.axis[at], readings.current[at] = times[kept], currents.value[kept]
     readings.status[at] = currents.status[kept]
-    if is_fast(sampling):  # it ends at its last index, so is whole with fewer samples if it began above 1
+    if is_fast(sampling):  # a fast run stops at its last index, so it is shorter if it began above 1
         whole = slice(max(count + 1 - int(index[0]), count // 2, 1))
     else:  # a log run that reaches its end is whole, however many points the instrument chose to keep
         whole = slice(len(kept) if not linear and is_last_point(sampling, steps[-1] + 1) else count)
@@ -58,9 +62,9 @@ def place_samples(items: Items, sampling: AcquisitionPlan, count: int, trigger: 
 
 
 def after_step(readings: Readings, items: Items, interval: float, hold: float, settling: float) -> Readings:
-    """Count a run's delay from its step, and start it at the first sample that had time to settle.
+    """Drop the samples that came within `settling` seconds of a step, and set the delay of the rest.
 
-    Sample k is due `hold` + (k - 1) x interval after the step.
+    Sample k is due `hold` + (k - 1) x `interval` seconds after the step.
     """
     index = items.of_type("X").value
     if not (len(index) and np.isfinite(readings.start)):

@@ -1,6 +1,14 @@
-"""Compiles a burst, with any stress before it, into a waveform that a B1530A can play. No I/O.
+"""Compiles a burst of samples, with any stress before it, into a waveform for the B1530A. No I/O.
 
-Unverified: all these limits are second-hand. The vectors are taken to count over all of a channel's patterns.
+The plan calls this to refuse what does not fit, and the driver calls it again before it plays. The terms are
+the vendor's:
+
+- A *vector* is a straight ramp to a new voltage. Its length is a whole number of *ticks* of 10 ns.
+- A *pattern* is a list of vectors. A waveform plays patterns in turn, each for a number of *loops*.
+- A *measure event* is a row of evenly spaced samples within a pattern.
+
+Unverified: all the limits here are second-hand. The limit on vectors is assumed to cover all of a channel's
+patterns together.
 """
 
 import math
@@ -17,20 +25,21 @@ from labrtn.core.waveform import Event, Pattern, Waveform
 TICK = 10e-9  # seconds
 MAX_VECTORS, MAX_ENTRIES, MAX_POINTS = 2048, 512, 4_000_000
 
-_GAP = 50e-9
+_GAP = 50e-9  # seconds that the unit inserts between two patterns
 _MAX_VECTOR_TICKS, _MAX_LOOPS = 2**40 - 1, 2**40
 _MAX_INTERVAL = 2**27  # ticks, within one event
 _MIN_PULSE = 30  # ticks, in the Fast IV mode
-_GRID_TOLERANCE = 0.005  # of a frequency or a duty, which the grid may change
+_GRID_TOLERANCE = 0.005  # rounding to ticks may change a frequency or a duty by this much
 
 
 def ticks(seconds: float) -> int:
+    """Round a time in seconds to the nearest number of ticks."""
     return round(seconds / TICK)
 
 
 @dataclass
 class _Builder:
-    """Builds patterns corner by corner. Each starts where the last one ended."""
+    """Collects vectors into patterns. Each pattern starts at the levels at which the last one ended."""
 
     now: dict[Role, float]
     edge: int
@@ -44,22 +53,25 @@ class _Builder:
         return sum(self._ticks)
 
     def ramp(self, levels: Mapping[Role, float], length: int | None = None) -> None:
+        """Add a vector to these levels, of `length` ticks or else of one edge. Other roles keep theirs."""
         self._corners.append(self.now)
         self._ticks.append(length or self.edge)
         self.now = self.now | dict(levels)
 
     def hold(self, length: int) -> None:
+        """Keep the present levels for so many ticks."""
         if length > MAX_VECTORS * _MAX_VECTOR_TICKS:
             raise ConfigError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
         for start in range(0, length, _MAX_VECTOR_TICKS):
             self.ramp({}, min(length - start, _MAX_VECTOR_TICKS))
 
     def pulse(self, levels: Mapping[Role, float], length: int) -> None:
-        """Go to these levels, for `length` from the middle of this edge to the middle of the next."""
+        """Go to these levels for `length` ticks, counted from the middle of this edge to that of the next."""
         self.ramp(levels)
         self.hold(length - self.edge)
 
     def close(self, loops: int = 1, events: tuple[Event, ...] = ()) -> None:
+        """End the open pattern. With no loops, it is left out."""
         levels = {role: tuple(corner[role] for corner in (*self._corners, self.now)) for role in self.now}
         if loops:
             self.patterns.append(Pattern(tuple(self._ticks), levels, loops, events))
@@ -76,13 +88,18 @@ def compile_levels(held: Mapping[Role, float], volts: Mapping[Role, float], edge
 
 
 def compile_burst(burst: Burst, held: Mapping[Role, float], edge: float, first_sample: float) -> Waveform:
-    """Return the waveform of a burst: any stress, any step, the samples, and the way back to 0 V if asked.
+    """Return the waveform of a burst: any stress, any step of bias, the samples, and any return to 0 V.
 
-    `held` has the level of every role as it starts. The first sample comes `first_sample` seconds after the
-    middle of the step's edge. A waveform with a stress always ends at 0 V.
+    A waveform with a stress always ends at 0 V.
+
+    Args:
+        burst: What to play and sample.
+        held: The volts of every role as the waveform starts.
+        edge: The seconds that a change of level takes.
+        first_sample: The seconds from the middle of the step's edge to the first sample.
 
     Raises:
-        ConfigError: At the key of the stress that the grid or the shortest pulse does not allow.
+        ConfigError: If the stress does not fit the time grid or the shortest pulse. It names the key.
     """
     builder, plan = _Builder(dict(held), ticks(edge)), burst.plan
     stress_ticks = _add_stress(builder, burst.stress) if burst.stress else 0
@@ -122,7 +139,7 @@ def check(waveform: Waveform, limits: Mapping[Role, Limit]) -> None:
 
 
 def _add_stress(builder: _Builder, stress: TimedStress) -> int:
-    """Add a stress, up to the edge that ends it. Return its length in ticks."""
+    """Add a DC or AC stress, up to the edge that ends it. Return its length in ticks."""
     high, shortest = dict(stress.high), max(_MIN_PULSE, builder.edge)
     if stress.frequency is None:
         builder.pulse(high, length := max(ticks(stress.seconds), shortest))
@@ -156,7 +173,7 @@ def _add_stress(builder: _Builder, stress: TimedStress) -> int:
 
 
 def _events(starts: np.ndarray, average: int) -> Iterator[Event]:
-    """Put evenly spaced samples into one event. A log-spaced record thus becomes a series of events."""
+    """Group samples of one aperture into evenly spaced events. `starts` and `average` are in ticks."""
     gaps, position = np.diff(starts), 0
     changes = np.append(np.flatnonzero(np.diff(gaps)) + 1, len(gaps))  # where a run of equal gaps ends
     while position < len(starts):

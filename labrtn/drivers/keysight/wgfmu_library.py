@@ -1,4 +1,8 @@
-"""Calls the lab's own copy of Keysight's WGFMU library through ctypes. labrtn ships none of its files."""
+"""Calls the lab's own copy of Keysight's WGFMU library through ctypes. labrtn ships none of its files.
+
+`load` hides the C pointers from the driver: each call takes plain inputs, and returns an error code and a
+list of outputs. The simulator provides a function with the same form.
+"""
 
 import ctypes
 from ctypes import POINTER, c_char_p, c_double, c_int
@@ -43,7 +47,11 @@ _TYPES |= dict.fromkeys("INL", POINTER(c_int)) | dict.fromkeys("ADF", POINTER(c_
 
 
 def load(path: str) -> LibraryCall:
-    """Return a function that takes a call's name and inputs, and returns its code and its outputs."""
+    """Load the library, or raise `BenchError` if it cannot be used.
+
+    Returns:
+        A function that takes a call's name and its inputs, and returns the call's code and its outputs.
+    """
     try:
         library = getattr(ctypes, "WinDLL", ctypes.CDLL)(path)  # stdcall on Windows
         functions = {name: getattr(library, f"WGFMU_{name}") for name in SIGNATURES}
@@ -73,6 +81,7 @@ def load(path: str) -> LibraryCall:
 
 
 def _argument(letter: str, value: Any, size: int) -> Any:
+    """Return the ctypes argument for one letter of a signature. `size` is the length of a buffer."""
     if letter in "id":
         return value
     if letter == "s":
@@ -87,6 +96,7 @@ def _argument(letter: str, value: Any, size: int) -> Any:
 
 
 def _result(letter: str, value: Any, size: int) -> Any:
+    """Return the Python value of one output argument."""
     if letter in "FL":
         return np.array(value)[:size]
     return value.value.decode("ascii", "replace") if letter == "T" else value.value

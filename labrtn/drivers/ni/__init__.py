@@ -1,1 +1,1 @@
-"""The NI DAQ. Only this package imports `nidaqmx`."""
+"""Drivers for an NI DAQ: its digital lines and its counters. No other driver imports `nidaqmx`."""

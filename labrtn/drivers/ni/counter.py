@@ -1,8 +1,10 @@
-"""Gated counts of a ring oscillator, timed and buffered by the DAQ. This driver has not met real hardware.
+"""Counts the oscillations of a ring in a row of equal time gates, which the DAQ times and buffers.
 
-One of the DAQ's counters makes the gate pulses. On each, a running total is read into a buffer: that of the
-DAQ's other counter behind a divider, or that of the chip's own counter over digital lines. Unverified: the
-routing of the pulses as a sample clock, and that the chip's lines have settled by a pulse's falling edge.
+One of the DAQ's counters makes the gate pulses. At each pulse, a running total is read into a buffer. The
+total comes from the DAQ's other counter behind a divider, or from the chip's own counter over digital lines.
+
+This driver has not met real hardware. Unverified: the routing of the pulses as a sample clock, and that the
+chip's lines have settled by a pulse's falling edge.
 """
 
 from contextlib import ExitStack
@@ -25,7 +27,14 @@ _READ_TIMEOUT = 1.0
 def count(
     rings: Rings, counting: Counting, clock: Clock, gate: float, gates: int
 ) -> tuple[float, NDArray[np.float64]]:
-    """When the first gate opened, and the count in each gate, for the ring that is selected."""
+    """Count the selected ring in `gates` gates of `gate` seconds each.
+
+    Returns:
+        The time at which the first gate opened, and the count in each gate.
+
+    Raises:
+        BenchError: If the DAQ cannot count correctly with this gate, or fails.
+    """
     if problem := check_gate(gate, rings, counting):
         raise BenchError(problem)
     name, totals = f"DAQ at {counting.input}", np.zeros(gates + 1, np.uint32)

@@ -1,4 +1,7 @@
-"""A digital port of an NI DAQ. This driver has not met real hardware."""
+"""The digital output port of an NI DAQ, which drives an array chip's control lines.
+
+This driver has not met real hardware.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,6 +15,7 @@ from labrtn.errors import BenchError
 
 
 def daq_fault(name: str, error: Exception) -> BenchError:
+    """Turn an exception of `nidaqmx` into a `BenchError` that tells the user what to check."""
     if isinstance(error, DaqNotFoundError | DaqNotSupportedError):
         return BenchError(
             f"{name}: NI's driver is missing. Install NI-DAQmx (Windows or Linux) from ni.com, "
@@ -22,6 +26,7 @@ def daq_fault(name: str, error: Exception) -> BenchError:
 
 @contextmanager
 def new_task(name: str) -> Iterator[nidaqmx.Task]:
+    """Open a DAQmx task for the length of a block."""
     try:
         task = nidaqmx.Task()
     except DaqmxError as error:
@@ -34,7 +39,7 @@ def new_task(name: str) -> Iterator[nidaqmx.Task]:
 
 
 class DigitalPort:
-    """Unverified: that the lines keep their levels while a task opens, and after it closes."""
+    """One port of output lines. Unverified: that they keep their levels while a task opens or closes."""
 
     def __init__(self, port: str) -> None:
         self._name = f"DAQ at {port}"
@@ -49,7 +54,7 @@ class DigitalPort:
             self.close = stack.pop_all().close
 
     def write(self, word: int) -> None:
-        """Bit k of the word is line k of the port."""
+        """Set all the lines at once. Bit k of the word is line k of the port."""
         try:
             self._writer.write_one_sample_port_uint32(word, timeout=1)
         except DaqmxError as error:

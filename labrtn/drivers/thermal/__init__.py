@@ -1,1 +1,1 @@
-"""Temperature controllers."""
+"""Drivers for temperature controllers."""

@@ -1,7 +1,10 @@
-"""Thermonics and ThermoStream temperature forcers. This driver has not met real hardware.
+"""The driver for Thermonics and ThermoStream *forcers*, which blow hot or cold air over a chip.
 
-Unverified, all of it: no Thermonics manual was available, so the dialects come from other people's drivers.
-The head is never moved and the unit is never reset, which may move it.
+The models have different command sets, called *dialects* here. The driver never moves the air head, and it
+never resets the unit, since a reset may move the head.
+
+This driver has not met real hardware, and all of it is unverified. No Thermonics manual was available, so the
+dialects come from other people's drivers.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,21 +16,23 @@ from labrtn.config.models import AnyCase
 from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link
+from labrtn.drivers.protocols import MAX_VALID_CELSIUS
 from labrtn.errors import BenchError
 
-_INVALID_ABOVE = 400.0
-_COMPRESSOR_BELOW = 25.0
+_COMPRESSOR_BELOW = 25.0  # °C
 
 
 class Forcer(ControllerSettings):
+    """The bench file's keys for a Thermonics or a ThermoStream."""
+
     address: str
     dialect: Annotated[Literal["t2500", "t2420", "thermostream"], AnyCase]
-    """There is no default: the same words mean different things to different models."""
+    """The command set. There is no default, as one command means different things to different models."""
     sensor: Annotated[Literal["air", "k", "t"], AnyCase] = "air"
-    """What the unit controls on: its air, or a type K or T thermocouple at the chip."""
+    """The sensor that the unit regulates on: its air, or a type K or T thermocouple at the chip."""
     air_limits_c: tuple[Celsius, Celsius]
     pause: Seconds = 0.12
-    """After each line that is sent. A ThermoStream needs about 100 ms, and the others are taken to."""
+    """The wait after each command. A ThermoStream needs about 100 ms, which is assumed for the others."""
 
     @property
     def range_c(self) -> tuple[float, float]:
@@ -36,8 +41,11 @@ class Forcer(ControllerSettings):
 
 @dataclass(frozen=True)
 class Dialect:
+    """The commands of one model. `go_to` and `rest` take degrees Celsius, and return the lines to send."""
+
     line_end: str
-    prepare: Callable[[Forcer], list[str]]  # air limits first: a loose thermocouple drives the air to them
+    # These commands set the air's limits first, since a loose thermocouple drives the air to its limits.
+    prepare: Callable[[Forcer], list[str]]
     go_to: Callable[[float], list[str]]
     rest: Callable[[float], list[str]]
     read_air: str
@@ -48,6 +56,7 @@ class Dialect:
 
 
 def _cooling(celsius: float, command: str) -> list[str]:
+    """Return the command that starts the compressor, if this temperature needs it."""
     return [command] if celsius < _COMPRESSOR_BELOW else []
 
 
@@ -60,6 +69,7 @@ def _t2420_go_to(celsius: float) -> list[str]:
 
 
 def _thermostream_set(celsius: float) -> list[str]:
+    """Return the commands that choose the hot, ambient or cold slot, and set its temperature."""
     return [f"SETN {0 if celsius > 30 else 2 if celsius < 20 else 1}", f"SETP {celsius:.1f}"]
 
 
@@ -103,7 +113,7 @@ def _number(reply: str) -> float:
 
 
 class Thermonics:
-    """A `TemperatureController`."""
+    """A `TemperatureController` for a forcer. Its methods are described in `labrtn.drivers.protocols`."""
 
     Settings = Forcer
 
@@ -114,7 +124,7 @@ class Thermonics:
         self._link = Link(bus, "forcer", settings, line_end=self._dialect.line_end, pause=settings.pause)
 
     def identify(self) -> str:
-        """The older units have no *IDN?, so a temperature stands for it."""
+        """Read a temperature to show that the unit answers, as the older units have no *IDN?."""
         self.temperature()
         return f"{self.settings.dialect} dialect"
 
@@ -128,11 +138,12 @@ class Thermonics:
         celsius = self._link.query(
             dialect.read_air if self.settings.sensor == "air" else dialect.read_device, _number
         )
-        if not celsius < _INVALID_ABOVE:
+        if not celsius < MAX_VALID_CELSIUS:
             raise BenchError(f"{self._link.name} has no valid temperature; check the thermocouple")
         return celsius
 
     def check_head(self) -> None:
+        """Raise `BenchError` if the unit reports that its air head is up."""
         if self._dialect.head_down not in (None, self._head()):
             raise BenchError(f"{self._link.name}: the head is up; lower it over the chip at the front panel")
 
@@ -141,7 +152,10 @@ class Thermonics:
         self._set(self._dialect.prepare(self.settings) + self._dialect.go_to(celsius), celsius)
 
     def make_safe(self) -> None:
-        """Head for room temperature with the dry air on: stopping it while cold would wet the chip."""
+        """Set the rest temperature, and keep the dry air on.
+
+        Without it, water would condense on a cold chip.
+        """
         self._set(self._dialect.rest(self.settings.rest_c), self.settings.rest_c)
 
     def close(self) -> None:
@@ -151,7 +165,7 @@ class Thermonics:
         return None if self._dialect.head_down is None else int(self._link.query("HEAD?", _number))
 
     def _set(self, commands: list[str], celsius: float) -> None:
-        """Units have been seen to ignore a set point, so read it back and try once more."""
+        """Send a set point and read it back. Try twice, as units have been seen to ignore one."""
         query = self._dialect.read_set_point
         for _ in range(2):
             for command in commands:

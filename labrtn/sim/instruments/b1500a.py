@@ -1,4 +1,9 @@
-"""A B1500A with source units that force DC, sweep and sample. Other commands get error 100."""
+"""A model of the Keysight B1500A, whose SMUs force, sweep and sample in the FLEX command set.
+
+This file keeps the instrument's state and carries out its commands. `flex_syntax` parses them, `smu` is one
+channel, `flex_runs` lays a measurement out in time, and `flex_readout` writes its data. An unknown command
+gets error 100. `flex_syntax` also has the text of each error code.
+"""
 
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -39,6 +44,8 @@ _AFTER_RESET: dict[str, list[float]] = {
 
 
 class B1500AModel(MeterModel):
+    """The mainframe with its SMUs. `channels` gives the module that is wired to each role."""
+
     def __init__(
         self,
         hardware: Hardware,
@@ -119,7 +126,7 @@ class B1500AModel(MeterModel):
         return bool(self._next_reply()) + 16 * (self._run is None) + 32 * bool(self._errors)
 
     def catch_up(self, now: float) -> None:
-        """Take the samples that have fallen due, and then the commands that waited for them."""
+        """Take the samples that are due, and then carry out the commands that waited for the run's end."""
         while self._run:
             self._run.catch_up(now)
             if now < self._run.end:
@@ -151,6 +158,7 @@ class B1500AModel(MeterModel):
             self._execute(line)
 
     def _execute(self, line: str) -> None:
+        """Carry out the commands of one line. AB or *RST anywhere in it cancels all the others."""
         commands = [command for command in line.strip().split(";") if command.strip()]
         commands = [command for command in commands if command.strip().upper() in ("AB", "*RST")][
             :1
@@ -187,6 +195,7 @@ class B1500AModel(MeterModel):
             self._remember(header, arguments, channels)
 
     def _remember(self, header: str, arguments: list[float], channels: list[int]) -> None:
+        """Check a setting that takes effect only in a later measurement, and store it."""
         if header == "MM" and not 1 <= len(channels) <= 10:
             raise RefusedError(122)
         if header == "WV":
@@ -201,6 +210,7 @@ class B1500AModel(MeterModel):
         self._settings[header] = arguments + _AFTER_RESET.get(header, [])[len(arguments) :]
 
     def _switch(self, header: str, smu: Smu, named: bool) -> None:
+        """Carry out CN, CL, DZ, RZ or MCC on one SMU. `named` says that the command listed its channel."""
         now = self._clock.now()
         if header == "CN":
             smu.output(now, smu.source or ENABLED)
@@ -248,6 +258,7 @@ class B1500AModel(MeterModel):
     def _add_stepped_source(
         self, channel: float, _: float, base: float, bias: float, limit: float | None = None
     ) -> None:
+        """Carry out MV: give a source its level before a sampling run, and its level during it."""
         smu = self._smus[int(channel)]
         self._stepped[smu] = smu.checked(base, limit, 212), smu.checked(bias, limit, 212)
 
@@ -276,6 +287,7 @@ class B1500AModel(MeterModel):
         self._send(encode([item], int(self._settings["FMT"][0]))[:-1] + self._line_end)
 
     def _trigger(self) -> None:
+        """Carry out XE: start the spot measurement, the sweep or the sampling run that MM chose."""
         if "MM" not in self._settings:
             raise RefusedError(214)
         (mode, *numbers), hardware, settings = self._settings["MM"], self._hardware, self._settings
@@ -306,6 +318,7 @@ class B1500AModel(MeterModel):
             self._finish(self._run, self._clock.now(), aborted=True)
 
     def _finish(self, run: FlexRun, at: float, aborted: bool) -> None:
+        """End a run at time `at`: queue its data or its error, and set the sources' final levels."""
         self._run, hardware, readout = None, self._hardware, self._readout
         ending = hardware.after_abort if aborted else "line_end"
         if aborted and hardware.abort_error:

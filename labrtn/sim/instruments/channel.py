@@ -1,4 +1,7 @@
-"""What the Keithley models share: an SMU's output, and how it digitises a current."""
+"""One SMU channel of the Keithley models: its output, and how it turns a current into a reading.
+
+Both the 2600B model and the 2400 model use it to reach the virtual devices.
+"""
 
 from collections.abc import Sequence
 
@@ -14,16 +17,20 @@ _STEPS = 1_000_000  # in a range
 
 
 class Channel:
+    """A channel that is wired to `role`, or to nothing if that is None. `ranges` are in amperes."""
+
     def __init__(self, role: str | None, chip: VirtualDevices, ranges: Sequence[float]) -> None:
         self._role, self._chip, self._ranges = role, chip, np.array(ranges)
         self.source: Source | None = None  # None while the output is off
 
     def output(self, t: float, source: Source | None) -> None:
+        """Set the output at time `t`, or turn it off with None."""
         if self._role and source != self.source:
             self._chip.set_source(t, self._role, source)
         self.source = source
 
     def volts_for(self, t: float, amperes: float, limit: float) -> float:
+        """Return the voltage at which the load draws this current, up to `limit` volts."""
         return self._chip.volts_for(t, self._role, amperes, limit) if self._role and amperes else 0.0
 
     def in_compliance(self, t: float) -> bool:
@@ -32,6 +39,7 @@ class Channel:
         return abs(self._chip.steady_current(t, self._role)) >= self.source.compliance
 
     def range_for(self, amperes: float) -> float:
+        """Return the lowest range that holds this current, or else the highest."""
         return float(
             next((size for size in self._ranges if size >= abs(amperes) * (1 - 1e-9)), self._ranges[-1])
         )
@@ -39,7 +47,10 @@ class Channel:
     def measure(
         self, rng: np.random.Generator, times: Floats, aperture: float, flicker: Floats, fixed: float | None
     ) -> tuple[Floats, NDArray[np.bool_]]:
-        """Return the readings on a fixed or an automatic range, and which were in compliance."""
+        """Return noisy, rounded readings in amperes, and which of them were in compliance.
+
+        `fixed` is the range in amperes, or None for an automatic range.
+        """
         drawn, compliance = np.zeros(len(times)), self.source.compliance if self.source else np.inf
         if self._role and self.source:
             drawn = self._chip.sample(self._role, times, aperture, flicker)

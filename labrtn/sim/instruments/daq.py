@@ -1,4 +1,8 @@
-"""The DAQ model: a software-timed output port, and buffered counting on a hardware clock."""
+"""A model of the NI DAQ: a digital output port, and a counter that a hardware clock reads into a buffer.
+
+`nidaqmx_seam` turns the drivers' DAQmx calls into the methods here. The port drives the virtual chip's logic
+lines, and the counter counts its rings.
+"""
 
 from typing import Any
 
@@ -31,6 +35,8 @@ _METHODS = ("open_channel", "close_port", "write_port", "check_clock", "start_co
 
 
 class DaqModel:
+    """The DAQ, as the bench file has wired it to the chip."""
+
     def __init__(self, bench: Array, hardware: Hardware, chip: VirtualChip, clock: Clock) -> None:
         self._daq, self._rings, self._chip, self._clock = bench.daq, bench.chip.rings, chip, clock
         self._hardware = hardware
@@ -39,6 +45,7 @@ class DaqModel:
         self._counted_at = 0.0
 
     def call(self, method: str, *arguments: Any) -> tuple[int, Any]:
+        """Call a method by its name. Return a DAQmx error code, which is 0 for success, and the result."""
         if method == "open_channel" and self._clock.now() >= (self._unplugged_until or 0):
             self._unplugged_until = None  # plugged in again, it still needs a new task
         if self._unplugged_until is not None or method not in _METHODS:
@@ -65,13 +72,14 @@ class DaqModel:
             self.write_port(port, 0)
 
     def check_clock(self, rate: float) -> None:
+        """Refuse a sample clock, in hertz, that this model of DAQ cannot make."""
         if not self._daq.counting or rate > _MAX_CLOCKS.get(self._daq.counting.model[:-1], 0):
             raise RefusedError(BAD_VALUE)
 
     def start_counting(
         self, channel: str, terminal: str, rate: float, pulses: int, first_edge: float
     ) -> None:
-        """Work out a whole count now, since nothing else touches the chip during one.
+        """Compute all the running totals at once, since nothing else changes the chip during a count.
 
         The first total is read `first_edge` seconds from now, which opens the first gate.
         """

@@ -1,4 +1,7 @@
-"""An E3631A on GPIB or RS-232, without its trigger system."""
+"""A model of the E3631A power supply in SCPI, on GPIB or RS-232. It has no trigger system.
+
+Its three outputs feed the supply rails of the virtual array chip, as the bench file has wired them.
+"""
 
 import re
 from collections.abc import Callable
@@ -42,6 +45,8 @@ _SAG = 0.9  # of the set voltage, during an injected overload
 
 @dataclass
 class _Output:
+    """One output's limits and settings. `events` is its latched status register."""
+
     max_volts: float
     max_amperes: float
     amperes: float
@@ -51,10 +56,13 @@ class _Output:
 
 @lru_cache(maxsize=256)
 def _shortest_form(header: str) -> str:
+    """Return a SCPI header with short keywords, and without the optional ones."""
     return _OPTIONAL.sub("", re.sub("[A-Z]+", lambda word: _SHORT_FORMS.get(word[0], word[0]), header))
 
 
 class E3631AModel(OneReplyModel):
+    """The power supply."""
+
     name = "supply"
 
     def __init__(
@@ -122,10 +130,12 @@ class E3631AModel(OneReplyModel):
         self.drive_rails()
 
     def overload(self, until: float) -> None:
+        """Inject a fault: hold the rails in current limit until this time."""
         self._overloaded_until = until
         self.drive_rails()
 
     def drive_rails(self) -> None:
+        """Latch each output's status, and give the chip any rail voltages that have changed."""
         delivered = {name: self._delivered(name) for name in self._outputs}
         for name, output in self._outputs.items():
             output.events |= delivered[name][2]
@@ -175,6 +185,7 @@ class E3631AModel(OneReplyModel):
             self._output = self._reply((text + ending).encode(), _MEASURE_TIME * line.upper().count("MEAS"))
 
     def _written(self, answer: object) -> str:
+        """Format one answer as the instrument would."""
         signs = self._hardware.supply_signs
         if isinstance(answer, float):
             return f"{answer:.4f}" if signs else f"{answer:+.8E}"
@@ -209,6 +220,7 @@ class E3631AModel(OneReplyModel):
             output.events = 0
 
     def _apply(self, name: str, volts: str | None = None, amperes: str | None = None) -> None:
+        """Carry out APPLy: select an output, and set its voltage and current limit if they are given."""
         output = self._output_named(name)
         before = output.volts
         output.volts, output.amperes = (
@@ -236,7 +248,7 @@ class E3631AModel(OneReplyModel):
         return self._outputs[name or self._selected]
 
     def _delivered(self, name: str | None) -> tuple[float, float, int]:
-        """Volts, amperes and the condition: 0 off, 1 constant current, 2 constant voltage."""
+        """Return an output's volts, amperes and condition: 0 off, 1 constant current, 2 constant voltage."""
         output = self._output_named(name)
         if not self._on:
             return 0.0, 0.0, 0
@@ -268,12 +280,13 @@ class E3631AModel(OneReplyModel):
         return f'{code:+d},"{_ERROR_TEXTS[code]}"'
 
 
-def _number(word: str, most: float) -> float:
+def _number(word: str, limit: float) -> float:
+    """Parse a setting between 0 and `limit`, which may also be given as MIN or MAX."""
     try:
-        value = {"MIN": 0.0, "MAX": most}[word] if word in ("MIN", "MAX") else float(word)
+        value = {"MIN": 0.0, "MAX": limit}[word] if word in ("MIN", "MAX") else float(word)
     except ValueError:
         raise RefusedError(-104) from None
-    if not 0 <= value / most <= 1:
+    if not 0 <= value / limit <= 1:
         raise RefusedError(-222)
     return value
 

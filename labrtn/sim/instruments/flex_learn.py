@@ -1,4 +1,7 @@
-"""The B1500A's answers to `*LRN?`: its settings, written as commands."""
+"""The B1500A model's answers to `*LRN?`, which returns its settings in the form of commands.
+
+labrtn's own driver does not ask this. It lets QCoDeS's driver connect, which tests the model independently.
+"""
 
 from collections.abc import Mapping
 
@@ -8,7 +11,10 @@ _HEADERS = {31: ("CM", "FMT", "MM"), 33: ("WM", "WT", "WV"), 47: ("MSC", "MT", "
 
 
 def learn(topic: int, smus: Mapping[int, Smu], settings: Mapping[str, list[float]]) -> str:
-    """Unverified: which headers are followed by a blank. These are as QCoDeS's driver expects them."""
+    """Return the settings of one numbered topic.
+
+    Unverified: which headers are followed by a space. These are as QCoDeS's driver expects them.
+    """
     if topic == 0:
         enabled = ",".join(str(slot) for slot, smu in smus.items() if smu.source)
         return f"CN{enabled}" if enabled else "CL"

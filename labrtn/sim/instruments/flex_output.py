@@ -1,4 +1,8 @@
-"""Measurement data as the B1500A writes them: fixed-width ASCII items."""
+"""Writes measurement data as the B1500A does: as ASCII *items* of fixed width, such as `NCI+1.23456E-06`.
+
+An item has a status, a channel letter, a type letter and a number. Each sample gives a *block* of items, such
+as a time stamp and a current. The text is built with NumPy, since a run can have 300,000 items.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ _STATUS_SUMS = {"N": b"000", "T": b"004", "C": b"008", "V": b"001", "X": b"002",
 
 @dataclass(frozen=True)
 class ItemColumn:
-    """One item of each block. NaN is written as the dummy value."""
+    """One item of every block, such as all the currents. NaN is written as the value for "no data"."""
 
     type: str  # I, V, T, X, or v for a source's voltage
     slot: int
@@ -27,11 +31,12 @@ class ItemColumn:
 
 
 def encode(columns: Sequence[ItemColumn], format_code: int) -> bytes:
-    """The items, each followed by a comma."""
+    """Return the blocks in the format that FMT chose, with a comma after each item."""
     return np.hstack([_encode_column(column, format_code) for column in columns]).tobytes()
 
 
 def _encode_column(column: ItemColumn, format_code: int) -> Letters:
+    """Return the characters of one column, with a row for each item."""
     count = len(column.value)
     status = np.full(count, NORMAL, np.uint8) if column.status is None else column.status
     if format_code > 20:
@@ -47,6 +52,7 @@ def _encode_column(column: ItemColumn, format_code: int) -> Letters:
 
 
 def _numbers(value: Floats, full_scale: Floats | None, digits: int) -> Letters:
+    """Return the characters of numbers with so many digits, with a row for each number."""
     dummy = np.isnan(value)
     size = np.where(dummy, 1.99999e101, np.abs(value))
     if full_scale is None:

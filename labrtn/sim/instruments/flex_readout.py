@@ -1,4 +1,8 @@
-"""Turns the samples of a B1500A measurement into data, all at once or piece by piece."""
+"""Turns the samples of a B1500A measurement into its reply, all at once or piece by piece.
+
+This is where the model adds the converter's noise, the time stamps, the status letters and any injected
+compliance or overflow. `flex_output` then writes the bytes.
+"""
 
 from dataclasses import dataclass
 
@@ -13,6 +17,8 @@ from labrtn.sim.instruments.smu import Measured, voltage_range
 
 @dataclass
 class FlexReadout:
+    """The data of one measurement, of which the first `sent` samples have been written."""
+
     run: FlexRun
     format_code: int
     with_source: bool  # the sampling index, or the swept voltage
@@ -25,6 +31,7 @@ class FlexReadout:
 
     @property
     def unsent_items(self) -> int:
+        """The number of items that wait in the output buffer."""
         run = self.run
         source = self.with_source and (run.index is not None or run.swept is not None)
         return (run.done - self.sent) * (source + len(run.channels) * (1 + (self.timer_zero is not None)))
@@ -35,7 +42,7 @@ class FlexReadout:
         return float(run.times[self.sent] + run.aperture) if self.sent < len(run.times) else run.end
 
     def take(self, now: float, until: int) -> bytes:
-        """Encode the unsent samples before this one. A comma goes ahead of every item but the first."""
+        """Encode the unsent samples up to number `until`. A comma comes before every item but the first."""
         part, first = slice(self.sent, until), self.sent == 0
         if until <= self.sent:
             return b""
@@ -65,6 +72,7 @@ class FlexReadout:
         return columns
 
     def _measure(self, now: float, part: slice) -> list[Measured]:
+        """Digitize these samples on each channel. After an automatic abort, the rest have no values."""
         run, count = self.run, part.stop - part.start
         affected = slice(count // 2, count // 2 + count // 10 + 1)
         results = [

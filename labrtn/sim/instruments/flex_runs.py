@@ -1,4 +1,8 @@
-"""Measurements of the B1500A model, which unfold as time passes."""
+"""Lays out the B1500A model's measurements in time: spot measurements, sweeps and sampling runs.
+
+Each function turns the FLEX settings into a `FlexRun`, which lists when each source changes and when each
+sample is taken. The run then draws its currents from the virtual devices as time passes.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -22,18 +26,30 @@ _SWEEP_STEP_TIME = 1e-3
 
 @dataclass
 class FlexRun:
+    """One measurement in progress. Times are seconds on the simulator's clock.
+
+    Attributes:
+        ranges: The code of each channel's current range.
+        times: The start of each sample.
+        steps: The changes of a source that are still to come, in order of time.
+        afterwards: The sources' levels after the run has ended.
+        if_aborted: Their levels after an abort.
+        stops_on_fault: Whether compliance or an overflow aborts the run.
+        index: In a sampling run, the number of each sample.
+        swept: In a sweep, the swept SMU and its voltages.
+        done: How many samples have been taken.
+    """
+
     channels: Sequence[Smu]
     ranges: Sequence[int]
     times: Floats
     aperture: float
     end: float
-    steps: deque[tuple[float, Smu, Source]] = field(
-        default_factory=deque
-    )  # changes of a source, in time order
+    steps: deque[tuple[float, Smu, Source]] = field(default_factory=deque)
     afterwards: Sequence[tuple[Smu, Source]] = ()
     if_aborted: Sequence[tuple[Smu, Source]] = ()
     stops_on_fault: bool = False
-    index: Floats | None = None  # of a sampling run
+    index: Floats | None = None
     swept: tuple[Smu, Floats] | None = None
     done: int = 0
 
@@ -43,6 +59,7 @@ class FlexRun:
         self._flicker = pink_noise(rng, count)
 
     def catch_up(self, now: float) -> None:
+        """Make the changes and take the samples that are due by now, in order of time."""
         while self.steps and self.steps[0][0] <= now:
             at, smu, source = self.steps.popleft()
             self._sample_before(at)
@@ -60,6 +77,7 @@ class FlexRun:
 def spot(
     t: float, channels: Sequence[Smu], ranges: Sequence[int], aperture: float, hardware: Hardware
 ) -> FlexRun:
+    """Return a run of one sample that starts at time `t`."""
     t += hardware.ranging_time * (max(ranges) >= 0)
     return FlexRun(channels, ranges, np.array([t]), aperture, t + aperture + _CONVERSION_TIME)
 
@@ -72,6 +90,7 @@ def sweep(
     settings: dict[str, list[float]],
     hardware: Hardware,
 ) -> FlexRun:
+    """Return the staircase sweep that the settings WV, WT and WM describe."""
     _, mode, range_code, start, stop, count, *compliance = settings["WV"]
     hold, delay, *_ = settings["WT"]
     delay += hardware.ranging_time * any(smu.range_code >= 0 for smu in channels)
@@ -107,7 +126,11 @@ def sampling(
     skips: int,
     hardware: Hardware,
 ) -> FlexRun:
-    """Unverified: illegal combinations of MT and ML are refused here with error 120."""
+    """Return the sampling run that the settings MT, ML and MSC describe.
+
+    `stepped` has the two levels that MV gave each source, and `skips` is the number of samples that a fault
+    drops. Unverified: that an illegal combination of MT and ML gives error 120.
+    """
     hold, interval, number, base_hold = settings["MT"]
     count, fast, spacing = int(number), interval < 2e-3, int(settings["ML"][0])
     per_decade = _POINTS_PER_DECADE.get(spacing)
@@ -136,9 +159,8 @@ def sampling(
     )
     zero = t + max(base_hold, -hold)
     times = zero + hold + (index - 1) * interval * (1 + hardware.clock_error)
-    by_slot = sorted(
-        stepped.items(), key=lambda item: item[0].slot
-    )  # the less kind of the guide's two accounts
+    # The guide is unclear whether the sources step together or in order of slot. The second is the riskier.
+    by_slot = sorted(stepped.items(), key=lambda item: item[0].slot)
     steps = [(at, smu, levels[k]) for k, at in enumerate((t, zero)) for smu, levels in by_slot]
     abort, post = settings["MSC"]
     return FlexRun(
@@ -156,7 +178,7 @@ def sampling(
 
 
 def _log_indices(per_decade: int, count: int, duplicates: str) -> NDArray[np.int64]:
-    """Return the indices nearest to even log spacing. At the start, several points share one."""
+    """Return the indices nearest to even log spacing. `duplicates` says what to do where two coincide."""
     indices: list[int] = []
     point = 0
     while len(indices) < count:

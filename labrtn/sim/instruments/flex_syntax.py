@@ -1,4 +1,7 @@
-"""The FLEX commands that the B1500A model knows, with the arguments and errors of the real instrument."""
+"""Parses the FLEX commands that the B1500A model knows, and refuses them with the real error codes.
+
+`SYNTAX` lists the allowed arguments of each command. What a command does is in `b1500a`.
+"""
 
 import re
 from dataclasses import dataclass
@@ -47,6 +50,8 @@ VOLTAGE_RANGES = {
 
 @dataclass(frozen=True)
 class Between:
+    """The rule that an argument lies in a range, and by default that it is a whole number."""
+
     low: float
     high: float
     whole: bool = True
@@ -59,6 +64,8 @@ class Between:
 
 @dataclass(frozen=True)
 class OneOf:
+    """The rule that an argument is one of these values."""
+
     values: tuple[int, ...]
     error: int = 120
 
@@ -127,7 +134,11 @@ CAPACITANCE_COMMANDS = ("WTDCV", "WDCV", "ACT", "IMP", "LMN")
 
 
 def parse_command(text: str) -> tuple[str, list[float], list[int]]:
-    """A command's header, its arguments, and those of them that are channels."""
+    """Return a command's header, its arguments, and those arguments that are channels.
+
+    Raises:
+        RefusedError: With the B1500A's error code, if the command is unknown or malformed.
+    """
     match = re.fullmatch(r"\s*(\*?[A-Za-z]+\??)(.*)", text)
     if not match or match[1].upper() not in SYNTAX:
         raise RefusedError(100)

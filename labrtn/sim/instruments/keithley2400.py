@@ -1,7 +1,8 @@
-"""A Keithley 2400 or 2450 that sources a voltage and takes single readings, in SCPI.
+"""A model of the Keithley 2400 or 2450 in SCPI, which forces a voltage and takes single readings.
 
-It knows only what that needs, and answers other commands with error -113. Unverified: the error codes,
-and that `MEAS:CURR?` keeps the range and the integration time.
+It answers the PyMeasure adapter and plug-in drivers. It knows only the commands that they need, and gives
+error -113 for others. Unverified: the error codes, and that `MEAS:CURR?` keeps the range and the integration
+time.
 """
 
 import re
@@ -25,6 +26,8 @@ _WORDS = {"ON": 1.0, "OFF": 0.0}
 
 
 class Keithley2400Model(OneReplyModel, MeterModel):
+    """The instrument. `model` is "2400" or "2450"."""
+
     def __init__(
         self,
         model: str,
@@ -81,6 +84,7 @@ class Keithley2400Model(OneReplyModel, MeterModel):
             raise RefusedError(_UNKNOWN)
 
     def _answer(self, header: str) -> tuple[str, float]:
+        """Return the reply to a query, and the seconds until it is ready."""
         if header == "*IDN":
             return f"KEITHLEY INSTRUMENTS INC.,MODEL {self._model},SIMULATED,C32", 0.0
         if header == "SYST:ERR":
@@ -117,7 +121,7 @@ class Keithley2400Model(OneReplyModel, MeterModel):
         self._apply()
 
     def _apply(self) -> None:
-        """A fixed measuring range also limits the current."""
+        """Give the devices the present output. A fixed measuring range also limits the current."""
         values = self._values
         limit = min(
             values[self._limit],

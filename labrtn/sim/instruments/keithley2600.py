@@ -1,4 +1,8 @@
-"""A Keithley 2600B that runs TSP. It has no trigger model: a script that uses one gets a run-time error."""
+"""A model of the Keithley 2600B, which runs the driver's TSP scripts in a real Lua interpreter.
+
+This file has the commands of the whole instrument, such as `print`, `delay` and the error queue. Each
+channel's commands are in `keithley2600_smu`. There is no trigger model, so a script that uses one fails.
+"""
 
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -41,6 +45,8 @@ _CONSTANTS |= {"format.LITTLEENDIAN": 1, "display.SMUA_SMUB": 2}
 
 
 class Keithley2600Model(MeterModel):
+    """The instrument. `channels` gives the channel, smua or smub, that is wired to each role."""
+
     def __init__(
         self,
         unit: Keithley,
@@ -75,14 +81,14 @@ class Keithley2600Model(MeterModel):
         self._lua = Interpreter(self._tree(), self._item)
 
     def device_clear(self) -> None:
-        """The outputs stay as they are."""
+        """End any script and empty the buffers of the bus. The outputs stay as they are."""
         self._abort()
         self._lines.clear()
         self._replies.clear()
         self._script = None
 
     def catch_up(self, now: float) -> None:
-        """Go on with any script and the lines that waited for it, and take the readings that are complete."""
+        """Continue any script and the lines that waited for it, and take the readings that are complete."""
         self._work(now)
         for smu in self._smus.values():
             smu.catch_up(now)
@@ -119,6 +125,7 @@ class Keithley2600Model(MeterModel):
                 smu.abort()
 
     def _work(self, now: float) -> None:
+        """Run scripts until one must wait for a time after `now`, or until none is left."""
         while True:
             until = self._lua.busy_until
             try:
@@ -145,6 +152,7 @@ class Keithley2600Model(MeterModel):
         self._lua.run(common.get(text.upper(), text))
 
     def _tree(self) -> Tree:
+        """Return everything that a script can use, by its dotted path."""
         tree: Tree = {
             key: Attribute(partial(self._settings.get, key), partial(self._set, key)) for key in _SETTINGS
         }
@@ -200,7 +208,10 @@ class Keithley2600Model(MeterModel):
         return float(table[index - 1]) if 1 <= index <= len(table) else None
 
     def _print_buffer(self, first: float, last: float, *paths: str) -> Deferred | None:
-        """Wait for readings that are still to come. A bad index gives 9.91e37 and an error."""
+        """Carry out `printbuffer`, once all its readings are taken.
+
+        A bad index gives 9.91e37 and an error.
+        """
         self._buffer(paths[0])
         if ends := [
             smu.run.end for smu in self._smus.values() if smu.run and smu.run.buffer is self._buffer(paths[0])

@@ -1,4 +1,7 @@
-"""One channel of the 2600B model: its settings, its buffers and its measurements."""
+"""One channel of the 2600B model: its settings, its reading buffers and its measurements.
+
+`keithley2600` offers each channel's `tree` to the scripts, as `smua` or `smub`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +19,7 @@ from labrtn.sim.instruments.tsp import Attribute, Deferred, Tree
 from labrtn.sim.physics.devices import Source, VirtualDevices
 from labrtn.sim.physics.noise import pink_noise
 
-# Unverified: these codes are recalled.
+# Unverified: these error codes were not checked against a manual.
 OUT_OF_RANGE, TOO_BIG_FOR_RANGE, BUFFER_NOT_EMPTY, OVERLAPPED = -222, 5005, 5019, 5042
 NO_VALUE = 9.91e37
 
@@ -31,7 +34,9 @@ _CONSTANTS |= {"SENSE_LOCAL": 0, "SENSE_REMOTE": 1}
 
 @dataclass
 class Buffer:
-    room: int  # with time stamps
+    """A reading buffer, such as `smua.nvbuffer1`."""
+
+    size: int  # in readings with time stamps
     settings: dict[str, float] = field(
         default_factory=lambda: {
             "appendmode": 0,
@@ -48,9 +53,10 @@ class Buffer:
 
     @property
     def capacity(self) -> int:
-        return self.room * (1 if self.settings["collecttimestamps"] else 2)
+        return self.size * (1 if self.settings["collecttimestamps"] else 2)
 
     def table(self, name: str) -> Floats:
+        """Return the `readings`, the `statuses` or the `timestamps`. The stamps wrap after 2^32 ticks."""
         rows = np.concatenate([np.empty((0, 3)), *self.rows])
         if name != "timestamps":
             return rows[:, ["readings", "statuses"].index(name) + 1]
@@ -70,6 +76,8 @@ class Buffer:
 
 @dataclass
 class _Measurement:
+    """A row of readings in progress, of which `done` have been taken. `last` is the latest reading."""
+
     times: Floats
     aperture: float
     end: float
@@ -80,6 +88,8 @@ class _Measurement:
 
 
 class TspSmu:
+    """One channel. It is wired to `role`, and `now` returns how far the instrument's work has come."""
+
     def __init__(
         self,
         role: str | None,
@@ -120,6 +130,8 @@ class TspSmu:
         self.reset()
 
     def tree(self, name: str, buffer_at: Callable[[str], Buffer]) -> Tree:
+        """Return this channel's attributes and functions by their paths, such as `smua.measure.i`."""
+
         def measure(quantity: str, path: str | None = None) -> Any:
             return self._measure(quantity, buffer_at(path) if path else None)
 
@@ -191,7 +203,7 @@ class TspSmu:
             run.buffer.rows[:] = [np.concatenate([*run.buffer.rows, rows])[: run.buffer.capacity]]
 
     def _count(self, buffer: Buffer) -> int:
-        """While a run goes on, this gives its final count and not its progress."""
+        """Return a buffer's `n`. During a measurement this is its final count, and not its progress."""
         self.catch_up(self._now())
         return buffer.count + (
             len(self.run.times) - self.run.done if self.run and self.run.buffer is buffer else 0
@@ -224,6 +236,7 @@ class TspSmu:
             self._apply()
 
     def _apply(self) -> None:
+        """Give the devices the output that the source's settings describe."""
         values, now = self._values, self._now()
         source = Source(values["source.levelv"], values["source.limiti"])
         if values["source.func"] == 0:  # a forced current keeps the voltage that it had when it was set
@@ -232,7 +245,7 @@ class TspSmu:
         self._channel.output(now, source if values["source.output"] else None)
 
     def _start(self, buffer: Buffer | None) -> _Measurement:
-        """A reading that overruns the interval delays the next, and none is skipped."""
+        """Start a measurement. A reading that overruns the interval delays the next, and none is skipped."""
         self.catch_up(self._now())
         if self.run:
             raise RefusedError(OVERLAPPED)
@@ -254,6 +267,7 @@ class TspSmu:
         return self.run
 
     def _measure(self, quantity: str, buffer: Buffer | None) -> Deferred:
+        """Measure "i", "v" or "r", and pause the script until that is done."""
         run = self._start(buffer if quantity == "i" else None)
 
         def result() -> float:

@@ -1,4 +1,8 @@
-"""What the message-based instrument models share: lines in, timed replies out, and injected faults."""
+"""The base classes of the instrument models: lines of text go in, and timed replies come out.
+
+The simulated bus (`labrtn.sim.visa` or `labrtn.sim.server`) calls `feed` with a driver's bytes, asks
+`ready_at` when a reply can be read, and reads it with `take`. Injected faults can lose, delay or cut a reply.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,10 +21,12 @@ class RefusedError(Exception):
 
 @dataclass
 class Reply:
+    """A reply that waits to be read from the time `ready_at` on. `position` counts the bytes already read."""
+
     data: bytes
     ready_at: float
     position: int = 0
-    ends: bool = True  # with EOI; False for a piece of a longer message
+    ends: bool = True  # False for one piece of a longer message, which ends without GPIB's EOI
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,19 @@ class SerialPort:
 
 
 class InstrumentModel(ABC):
-    """A model never waits. It says when things are ready, and the bus in front of it does the waiting."""
+    """An instrument on the bus. It never waits: it says when a reply is ready, and the bus waits.
+
+    Attributes:
+        name: Its section in the bench file, by which faults name it.
+        command_time: The seconds that one write to it takes.
+        unreachable_until: Its cable is out until this time. Its outputs stay as they are.
+    """
 
     resource_name: str | None = None  # pyvisa-sim sets it
-    name: str  # as faults name it
+    name: str
     command_time: float
     bytes_per_second = 100e3
-    unreachable_until = -math.inf  # its cable is out, and its outputs stay as they are
+    unreachable_until = -math.inf
 
     def __init__(self, clock: Clock, faults: Faults) -> None:
         self._clock, self._faults = clock, faults
@@ -49,7 +61,7 @@ class InstrumentModel(ABC):
         return self._clock.now() >= self.unreachable_until
 
     def feed_serial(self, data: bytes, port: SerialPort) -> None:
-        """Take bytes over RS-232. Only some models mind the port's settings."""
+        """Take bytes over RS-232. A model for which the port's settings matter overrides this."""
         self.feed(data)
 
     def feed(self, data: bytes) -> None:
@@ -57,12 +69,12 @@ class InstrumentModel(ABC):
             self._take_line(line)
 
     def ready_at(self) -> float | None:
-        """When something may next be read, or None if nothing is on its way."""
+        """Return when the next reply can be read, or None if none is on its way."""
         reply = self._next_reply()
         return reply.ready_at if reply else None
 
     def take(self, count: int, stop: int | None) -> tuple[bytes, bool]:
-        """Up to `count` bytes, cut after the stop byte, and whether the message ends with them."""
+        """Read up to `count` bytes, or up to the byte `stop`. Also return whether the message has ended."""
         reply = self._next_reply()
         if reply is None or reply.ready_at > self._clock.now():
             return b"", False
@@ -75,28 +87,33 @@ class InstrumentModel(ABC):
         return data, reply.ends and end == len(reply.data)
 
     def read_timed_out(self) -> None:  # noqa: B027 - only some instruments take note
-        """A read has timed out."""
+        """Note that a read has timed out. Some instruments put an error in their queue for this."""
 
     def status_byte(self) -> int:
         return 0
 
     @abstractmethod
-    def device_clear(self) -> None: ...
+    def device_clear(self) -> None:
+        """Act on the bus's device clear."""
 
     @abstractmethod
-    def power_cycle(self) -> None: ...
+    def power_cycle(self) -> None:
+        """Go to the state that follows switching off and on."""
 
     @abstractmethod
-    def _take_line(self, line: str) -> None: ...
+    def _take_line(self, line: str) -> None:
+        """Carry out one line of commands."""
 
     @abstractmethod
-    def _next_reply(self) -> Reply | None: ...
+    def _next_reply(self) -> Reply | None:
+        """Return the reply that would be read next."""
 
     @abstractmethod
-    def _forget(self, reply: Reply) -> None: ...
+    def _forget(self, reply: Reply) -> None:
+        """Remove a reply that has been read to its end."""
 
     def _reply(self, data: bytes, delay: float = 0.0) -> Reply | None:
-        """A reply as the faults leave it."""
+        """Make a reply that is ready after `delay` seconds, unless a fault loses, cuts or delays it."""
         now = self._clock.now()
         if self._faults.take(now, "timeout", self.name):
             return None
@@ -108,6 +125,8 @@ class InstrumentModel(ABC):
 
 
 class MeterModel(InstrumentModel):
+    """An instrument with SMUs. It computes its samples only when asked, and not as time passes."""
+
     def catch_up(self, now: float) -> None:
         """Take the samples that have fallen due, before something else changes a device's bias."""
 

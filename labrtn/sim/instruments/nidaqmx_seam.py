@@ -1,6 +1,7 @@
-"""A stand-in for NI's driver library, beneath the real `nidaqmx` package.
+"""Replaces NI's driver library beneath the real `nidaqmx` package, so that it reaches the DAQ's model.
 
-The seam, `nidaqmx.utils._select_interpreter`, is private. It is used here alone, and the version is pinned.
+The drivers thus run through `nidaqmx` as they would in a lab. The replaced function,
+`nidaqmx.utils._select_interpreter`, is private. It is used only here, and the package's version is pinned.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,6 +22,8 @@ Call = Callable[..., tuple[int, Any]]  # (a method of DaqModel, its arguments) -
 
 @dataclass(eq=False)
 class _Task:
+    """The settings that a driver has made on one DAQmx task."""
+
     channel: str = ""
     terminal: str = ""
     clock_source: str = ""
@@ -32,7 +35,7 @@ class _Task:
 
 
 class _Interpreter:
-    """Has only the calls that labrtn's drivers need; any other raises AttributeError."""
+    """The part of nidaqmx's interpreter that labrtn's drivers use. Any other call raises AttributeError."""
 
     def __init__(self, call: Call) -> None:
         self._call = call
@@ -48,6 +51,7 @@ class _Interpreter:
             self._call("close_port", task.channel)
 
     def start_task(self, task: _Task) -> None:
+        """Start a task. Starting the gate pulses also starts the count of the task that they clock."""
         if any(other.channel == task.channel for other in self._started):
             raise DaqError(daq.ERROR_TEXTS[daq.RESERVED], daq.RESERVED)
         self._started.append(task)

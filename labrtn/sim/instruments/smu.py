@@ -1,4 +1,8 @@
-"""One source and measure unit of the B1500A model."""
+"""One source and measure unit (SMU) of the B1500A model: its output, its limits and its converter.
+
+A current range is given by its FLEX code, and is 10^(code - 20) A. A negative code is a fixed range, and a
+positive one is the lowest range that automatic ranging may use.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,6 +27,8 @@ _AUTO_RANGE_UP = 1.15
 
 @dataclass(frozen=True)
 class Measured:
+    """Readings in amperes, each with its status letter and its range in amperes."""
+
     current: Floats
     status: Letters
     full_scale: Floats
@@ -35,6 +41,8 @@ def voltage_range(volts: float, code: float = 0) -> float:
 
 
 class Smu:
+    """The SMU in one slot. It is wired to `role`, or to nothing if that is None."""
+
     def __init__(self, slot: int, role: str | None, chip: VirtualDevices) -> None:
         self.slot, self._role, self._chip = slot, role, chip
         self.source: Source | None = None  # None while the output switch is open
@@ -46,10 +54,11 @@ class Smu:
 
     @property
     def compliance_range(self) -> int:
-        """The code of the range that holds the compliance. A range is 10^(code - 20) A."""
+        """The code of the current range that holds the compliance."""
         return min(max(20 + math.ceil(round(math.log10(self.require_on().compliance), 9)), 9), 19)
 
     def set_output_range(self, t: float, volts: float) -> None:
+        """Change the voltage range. With the filter off, this sends a spike to the devices."""
         if self._role and self._output_range != volts and not self.filtered:
             self._chip.spike(t, self._role)
         self._output_range = volts
@@ -79,12 +88,16 @@ class Smu:
         self.saved, self.range_code, self._output_range = None, 0, 20.0
 
     def require_on(self) -> Source:
+        """Return the output's setting, or refuse with error 200 if the output is off."""
         if self.source is None:
             raise RefusedError(200)
         return self.source
 
     def checked(self, volts: float, compliance: float | None, error: int, range_code: float = 0) -> Source:
-        """A setting within the module's envelope, rounded to the source's step."""
+        """Return a setting rounded to the source's step.
+
+        Refuse with `error` if its compliance is too high.
+        """
         limit = self.require_on().compliance if compliance is None else abs(compliance)
         if abs(volts) > _INTERLOCK_ABOVE:
             raise RefusedError(202)
@@ -94,7 +107,7 @@ class Smu:
         return Source(round(round(volts / step) * step, 9), limit)
 
     def state(self, t: float) -> int:
-        """As LOP? gives it."""
+        """Return the code that LOP? gives: 0 off, 1 voltage, 2 or 3 current, 11 to 13 in compliance."""
         if self.source is None:
             return 0
         if self.forced_current:
@@ -103,11 +116,13 @@ class Smu:
         return 1 if abs(current) < self.source.compliance else 12 if current > 0 else 13
 
     def draw(self, times: Floats, aperture: float, flicker: Floats) -> Floats:
+        """Return the true current of each sample, in amperes."""
         return self._chip.sample(self._role, times, aperture, flicker) if self._role else np.zeros(len(times))
 
     def digitize(
         self, rng: np.random.Generator, drawn: Floats, range_code: int, aperture: float, overflow_at: float
     ) -> Measured:
+        """Turn true currents into readings, with compliance, ranging, noise, rounding and overflow."""
         compliance = self.require_on().compliance
         current = np.clip(drawn, -compliance, compliance)
         highest = self.compliance_range

@@ -1,4 +1,8 @@
-"""A forcer that speaks one dialect. It ignores what it does not know: no error report is documented."""
+"""A model of a temperature forcer, which blows hot or cold air over the virtual chip.
+
+It understands one model's command set, or *dialect*: t2500, t2420 or thermostream. It ignores any other
+command, because no error report is documented. The chip's temperature approaches the air's exponentially.
+"""
 
 import math
 import re
@@ -15,6 +19,8 @@ _DEW_POINT = 12.0
 
 
 class ThermonicsModel(OneReplyModel):
+    """The forcer. `condensed` becomes true if the dry air ever stops while the chip is cold."""
+
     name = "forcer"
     command_time = 2e-3
 
@@ -32,11 +38,12 @@ class ThermonicsModel(OneReplyModel):
         self._retarget()
 
     def temperature(self, t: float) -> float:
-        """At the chip."""
+        """Return the chip's temperature at time `t`, in degrees Celsius."""
         left = math.exp(-max(t - self._since, 0) / self._hardware.thermal_time_constant)
         return self._target + (self._from - self._target) * left + self._offset * (t < self._offset_until)
 
     def disturb(self, offset: float, until: float) -> None:
+        """Inject a fault: move the chip's temperature by `offset` degrees until this time."""
         self._offset, self._offset_until = offset, until
 
     def _take_line(self, line: str) -> None:
@@ -54,6 +61,7 @@ class ThermonicsModel(OneReplyModel):
             self._output = self._reply(f"{text}{suffix}\r\n".encode(), self._hardware.forcer_line_time)
 
     def _commands(self) -> dict[str, Callable[..., float | None]]:
+        """Return the dialect's actions by regular expressions, in which # stands for a number."""
         values = self._values
 
         def store(name: str) -> Callable[[float], None]:
@@ -107,6 +115,7 @@ class ThermonicsModel(OneReplyModel):
         }
 
     def _retarget(self) -> None:
+        """Work out the temperature that the chip now approaches, after a change of the settings."""
         now, values = self._clock.now(), self._values
         blowing = values["AIR"] and self.head_down
         lowest = values["LOW"] if values["COMPRESSOR"] else ROOM

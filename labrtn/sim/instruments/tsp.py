@@ -1,6 +1,8 @@
-"""Runs TSP, which is Lua, against a tree of an instrument's attributes and functions.
+"""Runs TSP, Keithley's dialect of Lua, against a tree of an instrument's attributes and functions.
 
-A script sees only that tree and Lua's pure functions: no files, no modules and no Python.
+The 2600B model supplies the tree, with paths such as `smua.source.levelv`. Each script is a Lua coroutine, so
+it can pause in `delay` or in a measurement while simulated time passes. A script sees only that tree and
+Lua's pure functions: no files, no modules and no Python.
 """
 
 from collections.abc import Callable
@@ -69,7 +71,7 @@ return start, resume
 
 @dataclass(frozen=True)
 class Deferred:
-    """What a function returns if its script must wait."""
+    """The result of a function that takes time. The script pauses until `until`, and then gets `result()`."""
 
     until: float
     result: Callable[[], Any] = lambda: None
@@ -77,6 +79,8 @@ class Deferred:
 
 @dataclass(frozen=True)
 class Attribute:
+    """A value that a script can read, and also write if it has a `set`."""
+
     get: Callable[[], Any]
     set: Callable[[Any], None] | None = None
 
@@ -85,8 +89,12 @@ Tree = dict[str, Any]  # by dotted path: an Attribute, a function, or a constant
 
 
 class Interpreter:
+    """A Lua runtime that runs one script at a time.
+
+    `item` returns one entry of the table at a path, such as a buffer's readings.
+    """
+
     def __init__(self, tree: Tree, item: Callable[[str, int], Any]) -> None:
-        """`item` returns an entry of the table at a path, such as a buffer's readings."""
         from lupa.lua51 import LuaRuntime
 
         self._tree, self._item, self._waiting = tree, item, Deferred(0.0)
@@ -103,11 +111,11 @@ class Interpreter:
 
     @property
     def busy_until(self) -> float | None:
-        """When the script that is running goes on, or None if there is none."""
+        """The time at which the paused script continues, or None if no script is running."""
         return None if self._job is None else self._waiting.until
 
     def run(self, text: str) -> None:
-        """Run a script until it waits or ends. Raises RefusedError if it fails."""
+        """Run a script until it pauses or ends. Raise `RefusedError` if it fails."""
         self._job = self._start(text)
         if self._job is None:
             raise RefusedError(SYNTAX_ERROR)
@@ -124,7 +132,7 @@ class Interpreter:
         self._job = None
 
     def _for_lua(self, hook: Callable[..., Any]) -> Callable[..., tuple[Any, ...]]:
-        """Return a function that gives Lua an error code, whether to wait, and the results."""
+        """Wrap a function, so that it gives Lua an error code, whether to pause, and then its results."""
 
         def wrapper(*arguments: Any) -> tuple[Any, ...]:
             try:
@@ -141,6 +149,7 @@ class Interpreter:
         return wrapper
 
     def _get(self, path: str) -> tuple[str, Any]:
+        """Return whether a path is a value, a function or a node of the tree, and the value if it has one."""
         parent, _, key = path.rpartition(".")
         found = self._tree.get(path)
         if key.isdigit():

@@ -1,4 +1,9 @@
-"""A B1530A beneath the calls of its library. It knows the Fast IV mode, with current measurements."""
+"""A model of the Keysight B1530A (WGFMU), at the level of its library's calls.
+
+The unit's bus commands are not published, so the model replaces the vendor's library. It stores the patterns
+and sequences that the driver builds, and checks their limits at `execute`. `wgfmu_playback` then plays them.
+Only the Fast IV mode with current measurements is modelled.
+"""
 
 import math
 from collections.abc import Mapping
@@ -37,6 +42,8 @@ _ON_THE_HOST = (
 
 @dataclass
 class _Channel:
+    """One channel's settings, as the library's codes, and the sequence that it will play."""
+
     role: str | None
     mode: int = _SMU
     volts_range: int = 3000
@@ -47,6 +54,8 @@ class _Channel:
 
 
 class WgfmuModel(OneReplyModel, MeterModel):
+    """The unit and its library. `channels` gives the channel that is wired to each role."""
+
     def __init__(
         self,
         unit: Wgfmu,
@@ -101,7 +110,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
             self._playback.catch_up(now)
 
     def _take_line(self, line: str) -> None:
-        """Its bus commands are not published, so it takes none."""
+        """Ignore a line on the bus, since the unit's bus commands are not published."""
 
     def _dispatch(self, name: str, *inputs: Any) -> Any:
         settings = {
@@ -184,7 +193,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
         channel.connected = connected
 
     def _execute(self) -> None:
-        """Upper limits are checked only now, as the set-up is sent."""
+        """Check the set-up, and start playing. As in the real library, upper limits are checked only now."""
         playing = {n: c for n, c in self._channels.items() if c.connected and c.sequence}
         _require(bool(playing), _WRONG_STATE)
         for channel in playing.values():
@@ -201,6 +210,7 @@ class WgfmuModel(OneReplyModel, MeterModel):
         )
 
     def _check_setup(self, channel: _Channel) -> None:
+        """Refuse with a firmware error unless a channel's waveform and events are within the limits."""
         unit, shapes = self._unit, [entry.shape for entry in channel.sequence]
         low, high = _VOLTS[channel.volts_range]
         events = [(event, entry) for entry in channel.sequence for event in entry.shape.events]
@@ -231,11 +241,12 @@ class WgfmuModel(OneReplyModel, MeterModel):
         self._stale |= not self._unit.abort_keeps_data
 
     def _stop(self) -> None:
-        """The voltages of this instant stay on."""
+        """Stop playing. The voltages of this instant stay on."""
         if self._playback:
             self._playback.stop(self._clock.now())
 
     def _status(self) -> list[float]:
+        """Return the status code, the seconds played, and the seconds of the whole waveform."""
         if (playback := self._playback) is None:
             return [_IDLE, 0.0, 0.0]
         if (now := self._clock.now()) >= playback.end:
@@ -252,5 +263,6 @@ class WgfmuModel(OneReplyModel, MeterModel):
 
 
 def _require(condition: bool, code: int) -> None:
+    """Refuse the call with this error code unless the condition holds."""
     if not condition:
         raise RefusedError(code)

@@ -1,6 +1,11 @@
-"""Plays a B1530A's sequences into the virtual devices as time passes.
+"""Plays a B1530A's sequences into the virtual devices as time passes, and takes their samples.
 
-A ramp acts as a step at its middle. Many loops act at once, by the closed form for periodic bias.
+A *pattern* is a row of voltage ramps, and a *sequence* plays patterns in turn, each for a number of loops. A
+ramp acts on the devices as a step at its middle. Many loops act at once, by the closed form for a defect
+under periodic bias. A reading includes the settling and the noise of its current range.
+
+The 1/f noise is drawn over the samples' numbers. In a log-spaced record, that is right between neighbouring
+samples, but too small between samples that are decades apart.
 """
 
 import math
@@ -20,8 +25,9 @@ from labrtn.sim.physics.station import VirtualStation
 GRID = 10e-9
 
 _UNSUPPORTED = -4
-_MAX_UNROLLED_LOOPS = 4  # are played one by one
-# For each range's code: its amperes, its settling time to 0.3%, and its noise in a window of the last length.
+_MAX_UNROLLED_LOOPS = 4  # up to this many loops are played one by one, without the closed form
+# For each range's code: its size in amperes, its seconds to settle within 0.3%, its rms noise in amperes,
+# and the aperture in seconds for which that noise holds.
 _RANGES = {
     6001: (1e-6, 37e-6, 425e-12, 1.64e-6),
     6002: (1e-5, 5.8e-6, 2.5e-9, 1e-6),
@@ -33,7 +39,7 @@ _RANGES = {
 
 @dataclass
 class ChannelPattern:
-    """One pattern of one channel."""
+    """One pattern of one channel. Its times are in ticks of 10 ns."""
 
     ticks: list[int]  # of its corners, from 0
     volts: list[float]
@@ -46,12 +52,14 @@ class ChannelPattern:
 
 
 class SequenceEntry(NamedTuple):
+    """A pattern in a sequence, and the number of times that it is played."""
+
     shape: ChannelPattern
     loops: int
 
 
 class _Span(NamedTuple):
-    """A time at constant levels, or else `loops` repeats of `period`, which has levels and their seconds."""
+    """A part of the waveform: constant `levels`, or else `loops` repeats of a `period`."""
 
     start: float  # from the start of the run
     levels: dict[str, float]
@@ -60,6 +68,12 @@ class _Span(NamedTuple):
 
 
 class Playback:
+    """One waveform that is playing, or has played, from the time `start`.
+
+    `tracks` has each role's sequence and the code of its current range. The roles' entries must have equal
+    lengths, since real channels would otherwise drift apart.
+    """
+
     def __init__(
         self,
         tracks: Mapping[str, tuple[list[SequenceEntry], int]],
@@ -68,7 +82,6 @@ class Playback:
         unit: Wgfmu,
         rng: np.random.Generator,
     ) -> None:
-        """`tracks` has each role's sequence and current range. Their entries must be of equal lengths."""
         self._chip, self._unit, self._rng, self.start = chip, unit, rng, start
         self._ranges, self._live = {role: code for role, (_, code) in tracks.items()}, set(tracks)
         sequences = {role: sequence for role, (sequence, _) in tracks.items()}
@@ -77,14 +90,14 @@ class Playback:
             > 1
         ):
             raise RefusedError(_UNSUPPORTED)  # real channels would drift apart
-        self._samples = {role: [np.empty((2, 0))] for role in tracks}  # starts and apertures, then the data
+        self._samples = {role: [np.empty((2, 0))] for role in tracks}  # each sample's start and aperture
         self._length = 0.0
         self._spans = list(self._lay_out(sequences))
         self._due = {role: np.concatenate(blocks, axis=1) for role, blocks in self._samples.items()}
         self._flicker = {role: pink_noise(rng, due.shape[1]) for role, due in self._due.items()}
         self._taken: dict[str, list[Floats]] = {role: [np.empty((2, 0))] for role in tracks}
         self._before = dict.fromkeys(tracks, 0.0)  # each role's current before the latest change
-        self._changed_at, self._played, self._next = -math.inf, 0.0, 0
+        self._changed_at, self._next = -math.inf, 0
         self.aborted = False
 
     @property
@@ -92,7 +105,7 @@ class Playback:
         return self.start + self._length
 
     def data(self, role: str | None) -> Floats:
-        """Return the middle of each sample so far, from the run's start, and its current."""
+        """Return two rows: the middle of each sample so far, in seconds from `start`, and its amperes."""
         self._taken[role or ""] = [np.concatenate(self._taken.get(role or "", [np.empty((2, 0))]), axis=1)]
         return self._taken[role or ""][0]
 
@@ -102,9 +115,11 @@ class Playback:
         self._length, self._spans = min(self._length, now - self.start), self._spans[: self._next]
 
     def disconnect(self, role: str | None) -> None:
+        """Stop passing a role's voltages to the devices."""
         self._live.discard(role or "")
 
     def catch_up(self, now: float) -> None:
+        """Apply the levels and take the samples that are due by now, in order of time."""
         until = self._length if now >= self.end else now - self.start
         while self._next < len(self._spans) and (span := self._spans[self._next]).start <= until:
             self._sample(span.start)
@@ -116,6 +131,7 @@ class Playback:
         self._sample(until)
 
     def _lay_out(self, sequences: Mapping[str, list[SequenceEntry]]) -> Iterator[_Span]:
+        """Yield the waveform's spans. Also note when each sample is due, and the whole length."""
         at = 0.0
         for entries in zip(*sequences.values(), strict=True):
             shapes, loops = dict(zip(sequences, (e.shape for e in entries), strict=True)), entries[0].loops
@@ -139,7 +155,7 @@ class Playback:
         self._length = max(at - self._unit.entry_gap, 0.0)
 
     def _repeat(self, span: _Span, until: float) -> None:
-        """Apply the whole loops so far at once, and leave the rest as spans of their own."""
+        """Apply the loops that have ended by `until` at once, and leave the rest as new spans."""
         period = span.period or []
         length = sum(seconds for _, seconds in period)
         whole = min(int((until - span.start) / length), span.loops)
@@ -171,6 +187,7 @@ class Playback:
                 self._take(role, starts[part], float(apertures[part[0]]), flicker[part])
 
     def _take(self, role: str, starts: Floats, aperture: float, flicker: Floats) -> None:
+        """Take samples of one aperture, with the range's settling, its noise and its limit."""
         size, settling, noise, window = _RANGES[self._ranges[role]]
         drawn = np.zeros(len(starts))
         if role in self._live:

@@ -1,7 +1,10 @@
-"""One transistor of the virtual chip: its defects, and their states as bias and time go by."""
+"""One virtual transistor: its defects, their states as bias and time go by, and its drain current.
+
+The virtual chip and the virtual probe station keep a `Cell` for each device that has been used. They advance
+it to each change of bias, and ask it for samples. Times are seconds on the simulator's clock.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +14,20 @@ from labrtn.sim.physics import telegraph
 from labrtn.sim.physics.defects import Defects
 from labrtn.sim.physics.settings import PhysicsSettings
 from labrtn.sim.physics.transistor import EkvTransistor
+from labrtn.sim.truth import Activity, StateEvent
 
 _NOISE_APERTURE = 5e-3
 
 
 class Cell:
+    """One transistor. The seed and the device's number fix its threshold and its defects.
+
+    Attributes:
+        time: The moment up to which the defects have been simulated.
+        chains: The defects that have three states, by their index. All others have two.
+        watched: What the defects did while they were sampled, for the chip's own record.
+    """
+
     def __init__(self, device: Device, settings: PhysicsSettings, seed: int, origin: float) -> None:
         rng = np.random.default_rng([seed, device.number])
         area, reference = device.width * device.length, settings.population.reference
@@ -26,22 +38,22 @@ class Cell:
         self._sign = 1 if device.type == "nmos" else -1
         self.vth = float(self._model.vth + self._model.mismatch / np.sqrt(area) * rng.normal())
         self.defects = Defects.draw(rng, settings.population, device.type, area)
-        self.chains = settings.multistate.draw(rng, self.defects.amplitude)  # by defect
+        self.chains = settings.multistate.draw(rng, self.defects.amplitude)
         self._two_state = np.delete(np.arange(len(self.defects.amplitude)), list(self.chains))
         self._occupied = np.zeros(len(self._two_state), bool)
         self.time, self.vg, self.vd = origin, 0.0, 0.0
         self._biased_at = origin
         self._last_conditions: tuple[float, float, float] | None = None
-        self.watched: dict[str, Any] | None = None  # what the defects did while being sampled
+        self.watched: Activity | None = None
 
     @property
     def occupied(self) -> list[int]:
-        """The defects that hold a charge."""
+        """The indices of the defects that hold a charge."""
         charged = (index for index, chain in self.chains.items() if chain.level)
         return sorted([*self._two_state[self._occupied].tolist(), *charged])
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take up a `state` line of the chip's record."""
+    def restore(self, state: StateEvent) -> None:
+        """Continue from a `state` event of the chip's record."""
         self._occupied, self.vg, self.vd = (
             np.isin(self._two_state, state["occupied"]),
             state["vg"],
@@ -55,6 +67,7 @@ class Cell:
             self.vg, self.vd, self._biased_at = vg, vd, self.time
 
     def advance(self, rng: np.random.Generator, until: float, celsius: float) -> None:
+        """Draw the defects' states at a later time, at the present bias."""
         if until > self.time:
             (capture, emission), plain, seconds = self._taus(celsius), self._two_state, until - self.time
             self._occupied = telegraph.advance(rng, self._occupied, capture[plain], emission[plain], seconds)
@@ -69,7 +82,7 @@ class Cell:
         loops: int,
         celsius: float,
     ) -> None:
-        """Draw the states after many periods. A period is steps of gate volts, drain volts and seconds."""
+        """Draw the states after `loops` periods of an AC bias. Each step of a period is (Vg, Vd, seconds)."""
         steps = [
             (*self.defects.time_constants(self._sign * vg, vd, celsius), time) for vg, vd, time in period
         ]
@@ -88,12 +101,16 @@ class Cell:
     def sample(
         self, rng: np.random.Generator, times: Floats, aperture: float, flicker: Floats, celsius: float
     ) -> Floats:
-        """The drain current at each time. `flicker` is 1/f noise of unit size."""
+        """Return the drain current in amperes, averaged over each sample's aperture and with noise.
+
+        `flicker` is 1/f noise of unit size. The caller draws it, so that it runs on from one call to the
+        next.
+        """
         before = self.occupied if self.watched else []
         self.advance(rng, times[0], celsius)
         if self.watched:  # a switch between two blocks of samples belongs to the record too
             for defect in set(before) ^ set(self.occupied):
-                self.watched["switches"].setdefault(defect, [0, times[0]])[0] += 1
+                _count_switches(self.watched, defect, times[:1])
         shift = self._follow_defects(rng, times, aperture, celsius) if len(times) > 1 else self._shift
         white = self._noise.white * np.sqrt(_NOISE_APERTURE / aperture) * rng.normal(size=len(times))
         shift = shift + self._noise_scale * (white + self._noise.flicker * flicker)
@@ -109,12 +126,14 @@ class Cell:
 
     @property
     def _shift(self) -> float:
+        """The threshold shift of the occupied defects, in volts."""
         plain = self.defects.amplitude[self._two_state] @ self._occupied
         return float(plain + sum(chain.level for chain in self.chains.values()))
 
     def _follow_defects(
         self, rng: np.random.Generator, times: Floats, aperture: float, celsius: float
     ) -> Floats:
+        """Draw every switch during these samples, note them in `watched`, and return each sample's shift."""
         if self.watched is None:
             self.watched = {"from": times[0], "occupied": self.occupied, "switches": {}}
         (capture, emission), plain, end = self._taus(celsius), self._two_state, times[-1] + aperture
@@ -134,11 +153,12 @@ class Cell:
             shift += telegraph.average(edges[index], steps, times, aperture)
         for defect, at in edges.items():
             if len(at):
-                self.watched["switches"].setdefault(defect, [0, at[0]])[0] += len(at)
+                _count_switches(self.watched, defect, at)
         self._occupied, self.time = run.occupied, end
         return shift
 
     def _taus(self, celsius: float) -> tuple[Floats, Floats]:
+        """Return the defects' capture and emission time constants at the present bias."""
         if (conditions := (self._sign * self.vg, self.vd, celsius)) != self._last_conditions:
             self._last_conditions, self._last_taus = conditions, self.defects.time_constants(*conditions)
         return self._last_taus
@@ -147,3 +167,9 @@ class Cell:
         overdrive = self._sign * self.vg - self.vth - shift
         drain = self._sign * (self.vd if vd is None else vd)
         return self._sign * self._model.current(overdrive, drain, self._aspect, celsius)
+
+
+def _count_switches(activity: Activity, defect: int, times: Floats) -> None:
+    """Add switches to a defect's count, and keep the time of its first."""
+    count, first = activity["switches"].get(str(defect), (0, times[0]))
+    activity["switches"][str(defect)] = count + len(times), first

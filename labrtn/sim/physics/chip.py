@@ -1,4 +1,9 @@
-"""The virtual chip. It knows only the levels of its logic lines and the voltages on its pads."""
+"""The virtual array chip. Like a real one, it knows only its logic lines and the voltages on its pads.
+
+The DAQ's model sets the lines, and the chip decodes them with its own shift register. So a driver that sends
+wrong bits stresses the wrong device. The chip notes a *violation* for anything that would harm a real one,
+such as a signal while it is unpowered.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,6 +20,8 @@ _POWERED_ABOVE = 0.5  # of a rail's nominal voltage
 
 
 class VirtualChip(VirtualDevices):
+    """An array of transistors or rings. Each is in standby, on the stress path, or on the measure path."""
+
     def __init__(
         self,
         settings: PhysicsSettings,
@@ -34,6 +41,7 @@ class VirtualChip(VirtualDevices):
         self._bits = [self._chip.lines.bit(pin) for pin in ("reset", "clock", "data", "latch")]
 
     def set_lines(self, t: float, word: int) -> None:
+        """Take new levels of the logic lines, with line k as bit k, and act on any rising edge."""
         (reset, clock, data, latch), idle = self._bits, self._chip.lines.idle
         active, before = word ^ idle, self._word ^ idle
         rising, self._word = active & ~before, word
@@ -47,6 +55,7 @@ class VirtualChip(VirtualDevices):
             self._decode(t)
 
     def set_rail(self, t: float, name: str, volts: float) -> None:
+        """Take a new voltage of one supply rail. The chip is powered while all its rails are up."""
         self._rails[name] = volts
         up = [self._rails[rail.name] / rail.voltage > _POWERED_ABOVE for rail in self._chip.rails]
         if up != sorted(up, reverse=True):
@@ -74,7 +83,7 @@ class VirtualChip(VirtualDevices):
         self._set_modes(t, {})
 
     def oscillations(self, t: float, gate: float, gates: int) -> Floats:
-        """Return the oscillations of the selected ring in each gate. The first opens at `t`."""
+        """Return the selected ring's oscillations in `gates` gates of `gate` seconds, from time `t`."""
         rings, selected, settings = self._chip.rings, self._on("measure"), self._settings
         if len(selected) > 1:
             self._violate(t, f"devices {selected} share the measure path")
@@ -88,6 +97,7 @@ class VirtualChip(VirtualDevices):
         return ring.oscillations(self._rng, self._rails[rings.rail], self._temperature(t), gate, gates)
 
     def _decode(self, t: float) -> None:
+        """Read a row, a column and a mode from the shift register, and apply them."""
         values, register = {}, self._register
         for field in reversed(self._chip.frame):
             bits = f"{register & (1 << field.bits) - 1:0{field.bits}b}"
@@ -102,7 +112,7 @@ class VirtualChip(VirtualDevices):
             self._violate(t, f"device {number} was given the forbidden mode {values['mode']}")
 
     def _power_up_modes(self) -> dict[int, str]:
-        """Latches wake in no known state, so a few cells start on each path."""
+        """Put a few random cells on each path, since real latches power up in no known state."""
         numbers = self._rng.choice(list(self._chip.devices), 4)
         return {int(number): mode for number, mode in zip(numbers, ("stress", "measure") * 2, strict=True)}
 
@@ -129,6 +139,7 @@ class VirtualChip(VirtualDevices):
         return mode, self._path_volts(mode, "gate"), self._path_volts(mode, "drain")
 
     def _path_volts(self, path: str, terminal: str) -> float:
+        """Return the voltage on one terminal of a path. A shorted gate pulls the whole path down."""
         if (source := self.sources.get(role := f"{path}_{terminal}")) is None:
             return 0.0
         if terminal == "gate" and self._is_shorted(role):
@@ -142,6 +153,7 @@ class VirtualChip(VirtualDevices):
         return role.partition("_")[2]
 
     def _check(self, t: float) -> None:
+        """Note a violation for a signal on an unpowered chip, or for two devices on the measure path."""
         if not self.powered and (self._word or any(source.volts for source in self.sources.values())):
             self._violate(t, "a signal while the chip is unpowered")
         if "measure_drain" in self.sources and len(self._on("measure")) > 1:

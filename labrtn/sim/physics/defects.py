@@ -1,4 +1,9 @@
-"""The probabilistic defect occupancy model: a population, and the defects drawn from it for one device."""
+"""The defects of the virtual transistors, by the probabilistic defect occupancy model.
+
+A `Population` is what a simulator file describes: families of defects, with distributions of their amplitudes
+and time constants. `Defects` are those drawn for one device. Their capture and emission are thermally
+activated, over barriers that move with the gate voltage.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,10 +26,13 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
 def thermal_voltage(celsius: float) -> float:
+    """Return kT/q in volts, which is also kT in eV."""
     return BOLTZMANN * (celsius + 273.15)
 
 
 class LogNormal(ConfigSection):
+    """A lognormal distribution of time constants."""
+
     median: Duration
     decades: float = Field(ge=0)
     """Standard deviation of log10 of the time constant."""
@@ -35,7 +43,7 @@ class Component(ConfigSection):
 
     name: str = ""
     count: float = Field(ge=0)
-    """Poisson mean. Scales with the gate area."""
+    """The mean of the Poisson-distributed number of defects. It scales with the gate area."""
     amplitude: Annotated[Volts, Field(gt=0)]
     """Mean threshold shift of one defect. Scales with 1/area."""
     family: Literal["exponential", "lognormal", "gamma", "weibull"] = "exponential"
@@ -43,9 +51,9 @@ class Component(ConfigSection):
     shape: float | None = Field(None, ge=0.05, le=100)
     """Standard deviation of ln(amplitude) for a lognormal family; the shape k for gamma or Weibull."""
     capture: LogNormal
-    """At the reference stress voltage."""
+    """The capture time constants, at the reference stress voltage."""
     emission: LogNormal
-    """At the reference read voltage."""
+    """The emission time constants, at the reference read voltage."""
     correlation: float = Field(0.0, ge=-1, le=1)
     depth: tuple[Fraction, Fraction] = (0.2, 0.5)
     """Range of depths, as a share of the oxide's thickness."""
@@ -89,6 +97,8 @@ class Reference(ConfigSection):
 
 
 class Population(UserFile):
+    """The families of defects in each type of transistor."""
+
     reference: Reference = Reference()
     nmos: tuple[Component, ...] = ()
     pmos: tuple[Component, ...] = ()
@@ -96,7 +106,11 @@ class Population(UserFile):
 
 @dataclass(frozen=True)
 class Defects:
-    """One entry per defect. Time constants hold at the reference conditions."""
+    """The defects of one device, with one array entry for each.
+
+    Amplitudes are in volts and energies in eV. The time constants are in seconds, at the reference
+    conditions. `component` is the index of each defect's family.
+    """
 
     reference: Reference
     component: NDArray[np.intp]
@@ -112,7 +126,7 @@ class Defects:
     def draw(
         cls, rng: np.random.Generator, population: Population, device_type: str, area: float, copies: int = 1
     ) -> Self:
-        """The defects of `copies` transistors together."""
+        """Draw the defects of `copies` transistors together, each with a gate of `area` square metres."""
         reference = population.reference
         size = area / (reference.width * reference.length)
         components: tuple[Component, ...] = getattr(population, device_type)
@@ -121,9 +135,10 @@ class Defects:
         return cls(reference, which, *np.concatenate([np.empty((7, 0)), *drawn], axis=1))
 
     def time_constants(self, vg: Floats | float, vd: Floats | float, celsius: float) -> tuple[Floats, Floats]:
-        """Capture and emission constants; `vg` is positive in the direction that turns the device on.
+        """Return each defect's capture and emission time constants at this bias, in seconds.
 
-        The gate moves a defect's level by depth x vg, so ln(tau_c / tau_e) falls by depth / kT per volt.
+        `vg` is positive in the direction that turns the device on. The gate moves a defect's energy level by
+        depth x vg, so ln(tau_c / tau_e) falls by depth / kT for each volt.
         """
         reference = self.reference
         kt, kt_reference = thermal_voltage(celsius), thermal_voltage(reference.temperature_c)
@@ -140,6 +155,7 @@ def _bounded_exp(log_tau: Floats) -> Floats:
 
 
 def _draw_component(rng: np.random.Generator, component: Component, size: float, copies: int) -> Floats:
+    """Draw one family. The rows are the fields of `Defects` from `amplitude` on."""
     count = rng.poisson(component.count * size * copies)
     shared, own = rng.normal(size=(2, count))
     emission = component.correlation * shared + np.sqrt(1 - component.correlation**2) * own

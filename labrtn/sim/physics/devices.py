@@ -1,17 +1,22 @@
-"""The virtual transistors, and the currents that they draw from the sources that they are connected to."""
+"""The virtual devices as the SMU models see them: sources go in, and currents come out.
+
+An SMU model sets a voltage on a *role*, such as "gate", and asks for that role's current. `VirtualDevices`
+keeps the transistors, and writes what happens to the chip's own record. Its two subclasses are the array chip
+and the probe station.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.sim.physics.cell import Cell
 from labrtn.sim.physics.settings import PhysicsSettings
-from labrtn.sim.truth import TruthWriter
+from labrtn.sim.truth import StateEvent, TruthWriter
 
 SHORT_RESISTANCE = 20.0
 DEFECT_COLUMNS = (
@@ -27,12 +32,22 @@ DEFECT_COLUMNS = (
 
 @dataclass(frozen=True)
 class Source:
+    """The setting of an SMU's output: its voltage in volts, and its current compliance in amperes."""
+
     volts: float
     compliance: float
 
 
 class VirtualDevices(ABC):
-    """A subclass says which devices each role reaches, and what would harm them."""
+    """The transistors of one bench. A subclass says which of them each role reaches, and what harms them.
+
+    `origin` is the time at which all devices are fresh. `temperature` gives degrees Celsius at any time.
+
+    Attributes:
+        violations: What has happened that would harm a real device.
+        before_switch: Is called before a device is connected differently, so that the SMU models can first
+            take the samples that are due.
+    """
 
     def __init__(
         self,
@@ -57,26 +72,28 @@ class VirtualDevices(ABC):
         self.before_switch: Callable[[float], None] = lambda _: None
 
     @abstractmethod
-    def set_source(self, t: float, role: str, source: Source | None, *, recorded: bool = True) -> None: ...
+    def set_source(self, t: float, role: str, source: Source | None, *, recorded: bool = True) -> None:
+        """Set a role's output at time `t`, or turn it off with None. `recorded` adds it to the record."""
 
     @abstractmethod
     def _on(self, role: str) -> list[int]:
         """List the devices that a role reaches now."""
 
     @abstractmethod
-    def _terminal(self, role: str) -> str: ...
+    def _terminal(self, role: str) -> str:
+        """Return the terminal that a role is wired to, such as "gate" or "drain"."""
 
     @abstractmethod
     def _bias(self, number: int) -> tuple[str, float, float]:
         """Return a device's mode, and its gate and drain voltages."""
 
     def restore(self, record: Iterable[dict[str, Any]], now: float) -> float:
-        """Take up an earlier record. All is off from now or from its last moment, which is returned."""
+        """Continue from an earlier record, with every source off. Return the later of its end and `now`."""
         last, latest = now, {}
         for entry in record:
             last = max(last, entry.get("t", last))
             if entry["event"] == "state":
-                latest[entry["device"]] = entry
+                latest[entry["device"]] = cast(StateEvent, entry)
         self._rng = np.random.default_rng([self._seed, *b"chip", int(last - self._origin)])
         for number, state in latest.items():
             cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, state["t"])
@@ -86,11 +103,12 @@ class VirtualDevices(ABC):
         return last
 
     def break_device(self, t: float, number: int, how: str) -> None:
+        """Damage a device for good. `how` is "short" for its gate, or "open" for its drain."""
         self._faulty[number] = how
         self._rebias(t, number)
 
     def sample(self, role: str, times: Floats, aperture: float, flicker: Floats) -> Floats:
-        """Return the current that a role would draw, were its source not limited."""
+        """Return the current of each sample in amperes, before any compliance limits it."""
         if self._terminal(role) != "drain" or role == "stress_drain":
             return np.full(len(times), self.steady_current(times[0], role))
         total, celsius, devices = np.zeros(len(times)), self._temperature(times[0]), self._on(role)
@@ -102,12 +120,12 @@ class VirtualDevices(ABC):
         return total
 
     def spike(self, t: float, role: str) -> None:
-        """Take the spike of a source that changes its range with no filter."""
+        """Note a violation if a device is connected to a source that changes its range with no filter."""
         if self._on(role):
             self._violate(t, f"{role} changed its range with the filter off and a device connected")
 
     def volts_for(self, t: float, role: str, amperes: float, limit: float) -> float:
-        """Return the voltage at which a path draws this current, by bisection, or else the signed limit."""
+        """Return the voltage at which a role draws this current, by bisection, or else the signed limit."""
         cells = [self._cell(number) for number in self._on(role) if self._terminal(role) == "drain"]
         low, high, celsius = 0.0, math.copysign(limit, amperes), self._temperature(t)
         for _ in range(40):
@@ -117,6 +135,7 @@ class VirtualDevices(ABC):
         return high
 
     def steady_current(self, t: float, role: str) -> float:
+        """Return a role's present current in amperes, without noise."""
         if role not in self.sources or self.sources[role].volts == 0:
             return 0.0
         if self._terminal(role) != "drain":
@@ -135,6 +154,7 @@ class VirtualDevices(ABC):
             self._record.write("source", t=t, role=role, volts=source and source.volts)
 
     def _rebias(self, t: float, number: int, recorded: bool = True) -> None:
+        """Advance a device to time `t` at its old bias, and then give it the bias that it has now."""
         cell, (mode, vg, vd) = self._cell(number), self._bias(number)
         cell.advance(self._rng, t, self._temperature(t))
         cell.set_bias(vg, vd)
@@ -156,6 +176,7 @@ class VirtualDevices(ABC):
         return bool(self._faulty) and any(self._faulty.get(number) == "short" for number in self._on(role))
 
     def _cell(self, number: int) -> Cell:
+        """Return a device's transistor, which is drawn and recorded on first use."""
         if number not in self._cells:
             cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, self._origin)
             columns = {name: getattr(cell.defects, name).tolist() for name in DEFECT_COLUMNS}

@@ -1,4 +1,9 @@
-"""Defects with a third state, as continuous-time Markov chains whose three states lie in a row."""
+"""Defects with a third state, as Markov chains in continuous time whose three states lie in a row.
+
+A simulator file says under `multistate` which share of the defects is of each kind. Each kind builds its
+rates from the defect's ordinary time constants. Rates are per second, and are arranged as [[0 to 1, 1 to 0],
+[1 to 2, 2 to 1]].
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,7 +22,7 @@ _FIRST_STEP = 1e-4  # jump probability in the step from which a long time is rea
 
 
 class ThreeLevel(ConfigSection):
-    """An occupied defect can capture a second charge: empty, occupied, doubly occupied."""
+    """A defect that can capture a second charge. Its states are empty, occupied and doubly occupied."""
 
     share: Fraction = 0.0
     second_step: float = Field(0.6, gt=0)
@@ -32,7 +37,7 @@ class ThreeLevel(ConfigSection):
 
 
 class Anomalous(ConfigSection):
-    """Bursts of RTN with quiet pauses: inactive, empty, occupied."""
+    """A defect with bursts of RTN and quiet pauses. Its states are inactive, empty and occupied."""
 
     share: Fraction = 0.0
     burst: float = Field(20.0, gt=0)
@@ -49,7 +54,7 @@ class Anomalous(ConfigSection):
 
 
 class Volatile(ConfigSection):
-    """A defect that stops and wakes, whatever the bias: inactive, empty, occupied."""
+    """A defect that disappears and returns, at any bias. Its states are inactive, empty and occupied."""
 
     share: Fraction = 0.0
     active: Duration = 300.0
@@ -75,7 +80,7 @@ class MultiState(ConfigSection):
         return self
 
     def draw(self, rng: np.random.Generator, amplitudes: Floats) -> dict[int, "ThreeStateDefect"]:
-        """Choose which of a transistor's defects have a third state, and return their chains by index."""
+        """Choose which of a transistor's defects have a third state, and return them by their index."""
         kinds = list(self)
         chosen = np.searchsorted(np.cumsum([kind.share for _, kind in kinds]), rng.random(len(amplitudes)))
         chains = {}
@@ -92,7 +97,10 @@ class MultiState(ConfigSection):
 
 @dataclass
 class ThreeStateDefect:
-    """Its rates are [[0 to 1, 1 to 0], [1 to 2, 2 to 1]], per second."""
+    """One defect with three states, and the state that it is in now.
+
+    Its methods take `capture` and `emission`, the defect's time constants in seconds at the present bias.
+    """
 
     name: str
     kind: ThreeLevel | Anomalous | Volatile
@@ -101,6 +109,7 @@ class ThreeStateDefect:
 
     @property
     def level(self) -> float:
+        """The present threshold shift, in volts."""
         return float(self.levels[self.state])
 
     def advance(self, rng: np.random.Generator, capture: float, emission: float, seconds: float) -> None:
@@ -109,7 +118,7 @@ class ThreeStateDefect:
         self.state = int(rng.choice(3, p=chances))
 
     def repeat(self, rng: np.random.Generator, period: list[tuple[float, float, float]], loops: int) -> None:
-        """Draw the state after many periods, each of steps with their two time constants and seconds."""
+        """Draw the state after `loops` periods. Each step of a period is (capture, emission, seconds)."""
         matrix, chances = np.eye(3), np.eye(3)[self.state]
         for capture, emission, seconds in period:
             matrix = matrix @ transition_matrix(self.kind.rates(capture, emission), seconds)
@@ -133,7 +142,10 @@ class ThreeStateDefect:
 
 
 def transition_matrix(rates: Floats, seconds: float) -> Floats:
-    """Return exp(Q t), by squaring. Nothing is subtracted, so rates may differ by any factor."""
+    """Return the transition probabilities exp(Q t) over so many seconds, by scaling and squaring.
+
+    No large numbers are subtracted, so the result stays accurate however much the rates differ.
+    """
     squarings = max(int(np.ceil(np.log2(rates.sum() * seconds / _FIRST_STEP))), 0)
     step = rates * (seconds / 2.0**squarings)
     matrix: Floats = np.diag(step[:, 0], 1) + np.diag(step[:, 1], -1)
@@ -147,7 +159,7 @@ def transition_matrix(rates: Floats, seconds: float) -> Floats:
 def draw_path(
     rng: np.random.Generator, rates: Floats, state: int, seconds: float
 ) -> tuple[Floats, NDArray[np.int64]]:
-    """Return the times of the jumps, and the states: the first, then one after each jump."""
+    """Draw a path of so many seconds. Return the times of its jumps, and its states from the first on."""
     (from_0, to_0), (to_2, from_2) = rates
     dwells = 1 / np.array([from_0, to_0 + to_2, from_2])
     states, leaves = np.array([state]), rng.exponential(dwells[[state]])

@@ -1,4 +1,8 @@
-"""What lies over a transistor's defects: noise, mains hum and settling, each as a shift of the threshold."""
+"""The noise of a virtual transistor: white noise, 1/f noise, mains hum and settling.
+
+Each is expressed as a shift of the threshold in volts, which `Cell` adds to that of the defects. A simulator
+file sets them under `noise`.
+"""
 
 from typing import Annotated
 
@@ -13,13 +17,13 @@ NoiseVolts = Annotated[Volts, Field(ge=0)]
 
 
 class MainsHum(ConfigSection):
-    """A sine wave on the gate, of one size in every device."""
+    """A sine wave on the gate, of the same size in every device."""
 
     amplitude: NoiseVolts
     frequency: Hertz = 50.0
 
     def averaged(self, times: Floats, aperture: float) -> Floats:
-        """Return its mean from each time to that time plus the aperture."""
+        """Return the mean of the hum over the aperture of each sample, in volts."""
         phase = 2 * np.pi * self.frequency * (times + aperture / 2)
         return self.amplitude * float(np.sinc(self.frequency * aperture)) * np.sin(phase)
 
@@ -28,11 +32,11 @@ class Settling(ConfigSection):
     """An exponential transient after each change of a device's bias."""
 
     amplitude: Volts
-    """At the moment of the change. A positive one lowers the current."""
+    """Its size at the moment of the change. A positive one lowers the current."""
     time_constant: Duration
 
     def averaged(self, ages: Floats, aperture: float) -> Floats:
-        """Return its mean over the aperture, for samples that start at these times after the change."""
+        """Return its mean over each sample's aperture. `ages` are the samples' seconds since the change."""
         span = aperture / self.time_constant
         return (
             self.amplitude
@@ -42,7 +46,10 @@ class Settling(ConfigSection):
 
 
 class DeviceNoise(ConfigSection):
-    """Referred to the gate. White and 1/f noise hold at the reference size, and fall with the area's root."""
+    """The noise, referred to the gate.
+
+    White and 1/f noise are given for the reference size, and fall with the square root of the area.
+    """
 
     white: NoiseVolts = 0.3e-3
     """Standard deviation of a sample that is integrated for 5 ms."""
@@ -53,7 +60,7 @@ class DeviceNoise(ConfigSection):
 
 
 def pink_noise(rng: np.random.Generator, count: int) -> Floats:
-    """1/f noise whose variance is 1 for each decade of frequency."""
+    """Draw `count` samples of 1/f noise, with a variance of 1 in each decade of frequency."""
     size = 1 << max(count.bit_length(), 1)  # longer than the record, which would otherwise be periodic
     bins = np.arange(1, size // 2 + 1)
     spectrum = (rng.normal(size=len(bins)) + 1j * rng.normal(size=len(bins))) / np.sqrt(bins * np.log(10))

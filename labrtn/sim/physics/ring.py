@@ -1,4 +1,7 @@
-"""One ring oscillator of the virtual chip, with defects on every transistor."""
+"""One ring oscillator of the virtual chip, with defects in each of its transistors.
+
+An occupied defect slows the ring. The virtual chip builds a `Ring` whenever the DAQ counts one.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -13,12 +16,12 @@ from labrtn.sim.physics.defects import Defects, Population
 
 
 class Oscillator(ConfigSection):
-    """The alpha-power law: frequency goes as (vdd - vth)^alpha / vdd."""
+    """A ring's frequency by the alpha-power law: it is proportional to (vdd - vth)^alpha / vdd."""
 
     frequency: Hertz = 300e6
-    """At the supply voltage at which the chip description's sensitivities hold."""
+    """The typical frequency, at the supply voltage `characterised_at` of the chip file."""
     spread: float = Field(0.05, ge=0)
-    """Of the frequency, from ring to ring."""
+    """The relative standard deviation of the frequency, from ring to ring."""
     jitter: float = Field(5e-5, ge=0)
     """Relative standard deviation of the count in a gate of 1 ms."""
     vth: Volts = 0.4
@@ -26,7 +29,7 @@ class Oscillator(ConfigSection):
 
 
 class Ring:
-    """Its time constants are those seen while it oscillates, and its defects start in equilibrium."""
+    """One ring. Its defects start in equilibrium, with the time constants that hold while it oscillates."""
 
     def __init__(
         self, device: Device, rings: Rings, model: Oscillator, population: Population, seed: int
@@ -43,6 +46,7 @@ class Ring:
     def oscillations(
         self, rng: np.random.Generator, vdd: float, celsius: float, gate: float, gates: int
     ) -> Floats:
+        """Return the number of oscillations in each of `gates` gates of `gate` seconds, at `vdd` volts."""
         model, usual = self._model, self._rings.characterised_at
         if vdd <= model.vth:
             return np.zeros(gates)

@@ -1,4 +1,8 @@
-"""The virtual probe station. A device under the probes has the voltages of the SMUs that they lead to."""
+"""The virtual probe station, where a device has the voltages of the SMUs that its probes lead to.
+
+It notes a *violation* for anything that would harm a real device, such as a voltage beyond the limits, or
+probes that move while a source is on.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +15,13 @@ _ROUNDING = 1e-9  # volts
 
 
 class VirtualStation(VirtualDevices):
-    """A device that shares its SMUs has no contact until the probes are put on it."""
+    """Directly wired devices. One that shares its SMUs has no contact until the probes are put on it.
+
+    Attributes:
+        contacted: For each gate role, the device that is under its probes.
+        before_source: Is called before a source changes, so that the other SMU models can first take the
+            samples that are due.
+    """
 
     def __init__(
         self,
@@ -48,7 +58,10 @@ class VirtualStation(VirtualDevices):
             self._check(t, number)
 
     def repeat(self, t: float, period: Sequence[tuple[Mapping[str, float], float]], loops: int) -> None:
-        """Apply many periods at once, from `t`. A period is levels by role, each with its seconds."""
+        """Apply `loops` periods of an AC bias at once, from time `t`.
+
+        Each step of a period has the volts of each role, and its seconds.
+        """
         numbers = {number for role in period[0][0] for number in self._on(role)}
         biases: dict[int, list[tuple[float, float, float]]] = {number: [] for number in numbers}
         for levels, seconds in period:  # once, at one instant, so that each level is checked
@@ -79,6 +92,7 @@ class VirtualStation(VirtualDevices):
         return "biased" if vg or drain.volts else "standby", vg, drain.volts
 
     def _check(self, t: float, number: int) -> None:
+        """Note a violation if a device's voltages or its possible current are beyond the limits."""
         (_, vg, vd), site, limits = self._bias(number), self._direct.devices[number], self._direct.limits
         across = limits.gate_drain or max(limits.gate, limits.drain)
         if max(abs(vg) - limits.gate, abs(vd) - limits.drain, abs(vg - vd) - across) > _ROUNDING:
@@ -92,6 +106,8 @@ class VirtualStation(VirtualDevices):
         for role in site.wiring.values():
             if (source := self.sources.get(role)) and source.volts:
                 # With no compliance, as on a B1530A, what counts is the current that really flows.
-                most = source.compliance if math.isfinite(source.compliance) else self.steady_current(t, role)
-                if abs(most) > limits.current:
+                current = (
+                    source.compliance if math.isfinite(source.compliance) else self.steady_current(t, role)
+                )
+                if abs(current) > limits.current:
                     self._violate(t, f"device {number} could draw more than its current limit from {role}")

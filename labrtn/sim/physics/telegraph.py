@@ -1,4 +1,8 @@
-"""Two-state defects switching in continuous time, and the noise that lies over them."""
+"""Simulates two-state defects (random telegraph signals) as Markov processes in continuous time.
+
+`advance` and `periodic_occupancy` use closed forms to skip over times when nothing is sampled, such as a
+stress. `switch` draws every switch while a device is sampled. All times are in seconds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ _MAX_SWITCHES_PER_SAMPLE = 20  # beyond this, successive samples of a defect are
 def advance(
     rng: np.random.Generator, occupied: Bools, tau_capture: Floats, tau_emission: Floats, seconds: float
 ) -> Bools:
-    """The states after a time at constant bias, whatever happened in between."""
+    """Draw whether each defect is occupied after so many seconds at constant bias."""
     settled = tau_emission / (tau_capture + tau_emission)
     progress = -np.expm1(-seconds * (1 / tau_capture + 1 / tau_emission))
     return rng.random(len(occupied)) < occupied + (settled - occupied) * progress
@@ -23,9 +27,10 @@ def advance(
 def periodic_occupancy(
     start: ArrayLike, period: Sequence[tuple[Floats, Floats, float]], loops: int
 ) -> Floats:
-    """Return the chance that each defect is occupied after many periods of steps (tau_c, tau_e, seconds).
+    """Return the probability that each defect is occupied after `loops` periods of a periodic bias.
 
-    One period maps the chance p to p exp(-x) + b, so the chance nears b / (1 - exp(-x)) as exp(-loops x).
+    A period is a list of steps, each with its (tau_capture, tau_emission, seconds). One period maps the
+    probability p to p exp(-x) + b. So p approaches b / (1 - exp(-x)) as exp(-loops x).
     """
     exponent, gained = np.zeros(np.shape(start)), np.zeros(np.shape(start))
     for tau_capture, tau_emission, seconds in period:
@@ -39,7 +44,7 @@ def periodic_occupancy(
 
 @dataclass(frozen=True)
 class Switching:
-    """What a set of defects did during a run of samples."""
+    """What a set of defects did during a row of samples."""
 
     shift: Floats  # the sum of the occupied amplitudes, averaged over each sample's aperture
     occupied: Bools  # at the end
@@ -55,7 +60,11 @@ def switch(
     times: Floats,
     aperture: float = 0.0,
 ) -> Switching:
-    """Follow each defect from `times[0]`, where it is in state `occupied`, to the end of the last sample."""
+    """Draw the defects' switches from the first sample to the end of the last, and sample their shift.
+
+    `occupied` holds the states at `times[0]`. A defect that switches many times within each sample is not
+    followed switch by switch: its mean occupancy in each sample is drawn instead.
+    """
     start, end = times[0], times[-1] + aperture
     first = start + rng.exponential(np.where(occupied, tau_emission, tau_capture))
     unresolved = 2 * (end - start) / (tau_capture + tau_emission) > _MAX_SWITCHES_PER_SAMPLE * len(times)
@@ -76,6 +85,7 @@ def switch(
 
 
 def _edges(rng: np.random.Generator, first: float, end: float, dwells: Sequence[float]) -> Floats:
+    """Draw one defect's switching times from `first` until `end`. The two mean `dwells` alternate."""
     edges = np.array([first])
     while edges[-1] < end:
         pairs = int((end - edges[-1]) / sum(dwells)) + 2
@@ -84,7 +94,7 @@ def _edges(rng: np.random.Generator, first: float, end: float, dwells: Sequence[
 
 
 def average(at: Floats, steps: Floats, times: Floats, aperture: float) -> Floats:
-    """A staircase, averaged from each time to that time plus the aperture."""
+    """Return the mean of a staircase over each sample's aperture. It has `steps` at the times `at`."""
     count = len(times)
     after = np.searchsorted(times, at)
     level = np.cumsum(np.bincount(after, steps, count + 1), dtype=np.float64)[:count]
@@ -97,7 +107,10 @@ def average(at: Floats, steps: Floats, times: Floats, aperture: float) -> Floats
 def _unresolved_occupancy(
     rng: np.random.Generator, tau_capture: float, tau_emission: float, count: int, aperture: float
 ) -> Floats:
-    """The occupied share of each aperture, as a mean of one state for each two correlation times."""
+    """Draw a fast defect's mean occupancy in each of `count` samples.
+
+    An aperture is taken to hold one independent state for every two correlation times.
+    """
     independent_states = int(min(1 + aperture * (1 / tau_capture + 1 / tau_emission) / 2, 1e9))
     return (
         rng.binomial(independent_states, tau_emission / (tau_capture + tau_emission), count)

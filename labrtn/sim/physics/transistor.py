@@ -1,4 +1,8 @@
-"""A transistor's drain current, from weak to strong inversion."""
+"""The drain current of a MOSFET from weak to strong inversion, by the EKV model.
+
+A simulator file sets its parameters under `nmos` and `pmos`. `Cell` lowers the overdrive by the shift of the
+occupied defects, and then calls `current`.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -10,10 +14,10 @@ from labrtn.sim.physics.defects import thermal_voltage
 
 
 class EkvTransistor(ConfigSection):
-    """The EKV interpolation, with mobility that falls with field and heat. Voltages are magnitudes."""
+    """The parameters of the EKV model. Mobility falls with field and temperature. Voltages are magnitudes."""
 
     vth: Volts = 0.42
-    """At 25 °C."""
+    """The threshold voltage at 25 °C."""
     mismatch: float = Field(2.5e-9, ge=0)
     """Pelgrom's constant, in V m: the spread of vth is this over the root of the area."""
     gain: float = Field(300e-6, gt=0)
@@ -21,11 +25,15 @@ class EkvTransistor(ConfigSection):
     gain_spread: float = Field(0.03, ge=0)
     slope_factor: float = Field(1.4, ge=1)
     mobility_reduction: float = Field(0.6, ge=0)
-    """Per volt of overdrive."""
+    """The coefficient theta of the mobility's fall, per volt of overdrive."""
     vth_per_kelvin: float = -0.7e-3
 
     def current(self, overdrive: Floats, vd: float, aspect: float, celsius: float) -> Floats:
-        """`overdrive` is the gate voltage less the threshold at 25 °C; `aspect` is W/L."""
+        """Return the drain current in amperes.
+
+        `overdrive` is the gate voltage minus the threshold at 25 °C, and `aspect` is W/L. Both voltages are
+        in volts, and positive in the direction that turns the device on.
+        """
         ut = thermal_voltage(celsius)
         scale = 2 * self.slope_factor * ut
         pinch_off = (overdrive - self.vth_per_kelvin * (celsius - 25)) / scale
