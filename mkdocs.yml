@@ -84,6 +84,7 @@ nav:
       - reference/recipes.md
       - reference/bench-file.md
       - reference/assumptions.md
+      - reference/b1530a.md
       - reference/faults.md
       - reference/analyze.md
       - reference/files.md

@@ -1,6 +1,6 @@
 """How well `fast-nbti` on `probe-wgfmu` returns defects planted in each decade from 10 us to 10 s.
 
-python benchmarks/fast_emissions.py [FIRST_SEED [DEVICES]]
+python -m benchmarks.fast_emissions [FIRST_SEED DEVICES]
 
 Each device has, on average, one defect with each emission time constant. Their steps scatter by 30% about
 5 mV. Emissions are counted and matched as in `benchmarks/probe.py`.
@@ -51,7 +51,7 @@ def unplanted(run):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:] or (1000, 20))
+    first, count = map(int, sys.argv[1:] or (2000, 20))
     with tempfile.TemporaryDirectory() as folder:
         tables, runs = zip(
             *(measure(Path(folder, str(n)), n) for n in range(first, first + count)), strict=True

@@ -131,6 +131,36 @@ def result():
     return labrtn.analyze_rtn(names["current"], 1e-3).plot()
 
 
+def fast():
+    run = labrtn.run("fast-nbti", Path(SCRATCH.name, "fast"), sim=True, seed=4)
+    found, apertures = run.result("recovery", 3), run.trace("recovery", 3)["aperture"]
+    figure, (shift, aperture) = new_figure(4.0, nrows=2, sharex=True, height_ratios=[2.2, 1])
+    shift.semilogx(found.times, 1e3 * found.values, ".", color=GREY, markersize=3, label="samples")
+    shift.semilogx(found.times, 1e3 * found.fitted, color=BLUE, linewidth=1, label="fit")
+    shift.set(ylabel="Threshold shift (mV)")
+    shift.legend(frameon=False)
+    aperture.loglog(found.times, apertures, color=ORANGE)
+    aperture.set(xlabel="Time from the end of stress (s)", ylabel="Aperture (s)")
+    return figure
+
+
+def ac_stress():
+    figure, axes = new_figure(2.4)
+    axes.stairs(
+        [0, -2.5, 0, -2.5, 0, -2.5, -0.6],
+        [-0.3, 0, 0.3, 1, 1.3, 2, 2.3, 3.4],
+        baseline=None,
+        color=BLUE,
+        lw=1.5,
+    )
+    measure(axes, (0, 0.3), (1, 0.3), "1 / frequency", (0, 9))
+    measure(axes, (1, -2.8), (1.3, -2.8), "duty = 0.3", (0, -9))
+    axes.text(2.85, -0.45, "recovery", ha="center")
+    axes.set(xlabel="Time (periods)", ylim=(-3.4, 0.9))
+    axes.set_yticks([0, -0.6, -2.5], ["vg_off (0 V)", "recovery.vg", "vg"])
+    return figure
+
+
 def live():
     path = Path(SCRATCH.name, "live.png")
     command = [sys.executable, "-m", "labrtn", "watch", str(first_run().path), "--no-browser", "--port", "0"]
@@ -146,7 +176,7 @@ def live():
 
 
 def main(names):
-    for draw in (rtn, cycle, schedule, threshold, recovery, result, live):
+    for draw in (rtn, cycle, schedule, threshold, recovery, result, fast, ac_stress, live):
         if names and draw.__name__ not in names:
             continue
         picture, path = draw(), DOCS / "pictures" / f"{draw.__name__}.png"
