@@ -182,7 +182,7 @@ def test_nothing_is_ever_overwritten(campaign, tmp_path):
 
 
 def test_a_start_that_fails_leaves_no_folder(tmp_path):
-    with pytest.raises(labrtn.BenchError, match="no source unit"):
+    with pytest.raises(labrtn.BenchError, match="not an SMU"):
         labrtn.run(bti(), tmp_path / "run", sim=simulator_file(tmp_path, hardware__modules=["B1517A"]))
     assert not (tmp_path / "run").exists()
 
