@@ -5,4 +5,5 @@
 - `result_sets` stores their results, during a run or after it, and compares two sets.
 - `importing` turns the files of other tools into traces, and `exporting` prepares a run for other tools.
 - `run` is a run as users open it, and `review` lets them correct its results by hand.
+- `selection` picks traces, `listing` lists their results, and `shifts` reads their samples for the reports.
 """

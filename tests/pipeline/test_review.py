@@ -151,7 +151,7 @@ def test_statistics_and_exports_follow_the_corrections_and_say_how_far_they_move
     brief, whole = (labrtn("stats", run, *more).out for more in (["--brief"], []))
     assert whole.startswith(brief)
     assert len(brief.splitlines()) < 24
-    assert "RTN: 6 of 7 traces used; 1 excluded" in brief
+    assert "RTN: 6 of 7 traces used; left out: 1 excluded by hand" in brief
     assert "\x1b" not in whole
     assert "\n2. forged" not in labrtn("review", run, "--list").out
 
@@ -207,7 +207,7 @@ def test_a_correction_that_no_longer_fits_after_a_reanalysis_is_reported(run):
         (["--trace", "rtn/0", "--cut", "9s,10s"], "none of the samples"),
         (["--trace", "rtn/0", "--cut", "2s"], "two times"),
         (["--trace", "rtn/0", "--accept"], "trusted already"),
-        (["--trace", "rtn/0", "--drop-trap", 1, "--drop-trap", 2], "one way at a time"),
+        (["--trace", "rtn/0", "--drop-trap", 1, "--drop-trap", 2], "one correction of one trace at a time"),
         (["--traps", 1], "which trace"),
         (["--undo", 1], "no correction 1"),
     ],

@@ -25,6 +25,7 @@ class MayBeSweepError(InputError):
 
 def traces_of(table: Table, options: ReadOptions) -> list[Trace]:
     """Return the traces in a table, named after it and, if it has several signals, after their columns."""
+    # The axis: a time column (`clocks`), a swept voltage, or else a nameless column that rises (`guessed`).
     all_signals = options.signal.lower() == "all"
     named = [selection.find(table, options.signal, "--signal")] if options.signal and not all_signals else []
     clocks = _stated_clock(table, options, named) or selection.excluding(selection.named_clocks(table), named)
@@ -38,11 +39,13 @@ def traces_of(table: Table, options: ReadOptions) -> list[Trace]:
             note("rows_without_time", f"the first {first} rows have no time stamp and were left out")
         )
         return traces_of(rest, options)
+    # If nothing says that this is a trace in time, it must not look like anything else.
     is_uncertain = not (swept or kind or options.time or table.channels)
     if is_uncertain and not (clocks or guessed or table.interval):
         _refuse_other_axes(table)
     clocks = clocks or ([guessed] if guessed else [])
     axes = [*clocks, swept] if swept else clocks
+    # The signals: those that the user named, or else the best of the other columns.
     signals = named or selection.signals(table, axes, every=all_signals, quantity=options.quantity)
     if not (options.signal or swept):
         others = selection.alternatives(table, [*signals, *axes])
@@ -128,7 +131,7 @@ def _refuse_nameless_sweep(table: Table, signal: Column) -> None:
     nameless = [column for column in table.columns[:16] if column.role is Role.UNKNOWN and not column.symbol]
     others = selection.excluding(nameless, [signal])
     pairs = [(axis, signal) for axis in others]
-    if len(others) == 1 and signal.role is Role.UNKNOWN:  # a rising current may have passed for the clock
+    if len(others) == 1 and signal.role is Role.UNKNOWN:  # a rising current may have been taken for the time
         pairs.append((signal, others[0]))
     for axis, response in pairs:
         is_row_number = heuristics.is_counter(axis.raw) and len(table.columns) > 2

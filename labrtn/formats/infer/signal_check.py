@@ -2,7 +2,7 @@
 
 An SMU forces a voltage or a current and measures the other, but its file often holds both. The name alone can
 therefore select the forced one. If the chosen column is steady and another one shows steps, this module
-either takes the other or warns that the choice is in doubt. `assemble` calls it.
+either takes the other or warns that the choice is uncertain. `assemble` calls it.
 """
 
 from dataclasses import replace
@@ -29,10 +29,12 @@ class _ColumnStatistics:
 
     @cached_property
     def spread(self) -> float:
+        """The range of the values, relative to their median."""
         return heuristics.relative_spread(self.column.raw)
 
     @cached_property
     def steps(self) -> set[int]:
+        """The directions, 1 and -1, in which the values make clear steps."""
         return heuristics.step_directions(self.column.raw)
 
     @cached_property
@@ -41,7 +43,12 @@ class _ColumnStatistics:
 
     @property
     def size(self) -> float:
+        """The typical magnitude, in SI units."""
         return heuristics.typical_size(self.column.raw) * self.column.scale
+
+    def varies_more(self, other: "_ColumnStatistics", factor: float) -> bool:
+        """Return True if its spread is over `factor` times the other's, but it stays away from zero."""
+        return factor * other.spread < self.spread < 1
 
 
 def check_signals(signals: list[Column], alternatives: list[Column], quantity: str) -> list[Column]:
@@ -60,25 +67,14 @@ def check_signals(signals: list[Column], alternatives: list[Column], quantity: s
 def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], allowed: set[str]) -> Column:
     """Return the column to use for one signal. Only a column with a unit in `allowed` may replace it."""
     if np.isnan(signal.size) or (signal.spread > _MAX_STEADY_SPREAD and signal.steps):
-        return signal.column
+        return signal.column  # it is empty, or it clearly switches
     others = [other for other in others if other.spread > min(_NEGLIGIBLE_SPREAD, 3 * signal.spread)]
     if signal.steps:  # a source's read-back may show a faint image of the steps in its load
-        others = [
-            o for o in others if o.symbol != signal.symbol and 30 * signal.spread < o.spread < 1 and o.steps
-        ]
-    # An SMU forces one of voltage and current, and the other responds. A response is well away from zero.
+        others = [o for o in others if o.symbol != signal.symbol and o.varies_more(signal, 30) and o.steps]
+    # If the signal is a forced voltage, its response is a current, and the other way round.
     opposite = [o for o in others if {o.symbol, signal.symbol} == {"A", "V"} and o.spread > 3 * signal.spread]
-    responses = [o for o in opposite if signal.spread < _MAX_FORCED_SPREAD and o.spread < 1 and o.steps]
-    more_variable = [
-        o for o in opposite if signal.spread < _MAX_STEADY_SPREAD and 10 * signal.spread < o.spread < 1
-    ]
-    responses = responses or [
-        o for o in more_variable if o.spread > 30 * signal.spread and o.is_autocorrelated
-    ]
-    if not responses and signal.symbol == "V" and signal.column.role is not Role.VTH and more_variable:
-        responses = [
-            max(more_variable, key=lambda other: other.size)
-        ]  # the usual case: the bias is read back
+    more_variable = [o for o in opposite if signal.spread < _MAX_STEADY_SPREAD and o.varies_more(signal, 10)]
+    responses = _responses(signal, opposite, more_variable)
     if len(responses) == 1 and responses[0].symbol in allowed:
         found = responses[0].column
         text = f"{signal.column} is held constant, so {found} was read as the signal; --signal picks another"
@@ -86,7 +82,7 @@ def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], al
         role = Role.VTH if responses[0].symbol == "V" else Role.CURRENT
         return replace(found, known_role=role).with_diagnostics(note("forced_column", text))
     switching = [o for o in others if len(o.steps) == 2 and (o in opposite or not signal.is_autocorrelated)]
-    if signal.column.role is Role.LEAKAGE:  # taken only for want of a better name
+    if signal.column.role is Role.LEAKAGE:  # it was chosen only because no column has a better name
         switching += [o for o in others if o.spread > _MAX_STEADY_SPREAD and o.is_autocorrelated]
     if not (candidates := responses or switching or more_variable):
         return signal.column
@@ -96,3 +92,20 @@ def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], al
         f"say which is the signal with --signal {signal.column.number} or --signal {other.column.number}"
     )
     return signal.column.with_diagnostics(Diagnostic("rival_signal", text))
+
+
+def _responses(
+    signal: _ColumnStatistics, opposite: list[_ColumnStatistics], more_variable: list[_ColumnStatistics]
+) -> list[_ColumnStatistics]:
+    """Return the columns that seem to respond to the signal, if that is a forced quantity.
+
+    Steps are the best evidence, and then slow variation. Failing both, a steady voltage is taken for the
+    read-back of the bias, which is the usual case, and the largest current for its response.
+    """
+    if stepping := [o for o in opposite if signal.spread < _MAX_FORCED_SPREAD and o.spread < 1 and o.steps]:
+        return stepping
+    if varying := [o for o in more_variable if o.varies_more(signal, 30) and o.is_autocorrelated]:
+        return varying
+    if more_variable and signal.symbol == "V" and signal.column.role is not Role.VTH:
+        return [max(more_variable, key=lambda other: other.size)]
+    return []

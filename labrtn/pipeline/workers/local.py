@@ -8,7 +8,7 @@ The pool is written by hand because the ready-made ones lack what a long analysi
 - If one worker dies, as on a trace too large for the memory, `concurrent.futures` and loky fail every
   pending task, and do not say which was the cause. Here only that task is tried again, and then marked as
   failed.
-- If the parent is killed, loky's workers live on. These see their input close, and exit.
+- If the parent is killed, loky's workers live on. The workers here exit when their input closes.
 - The "spawn" start method of `multiprocessing`, which Windows needs, runs the user's main script again in
   each worker.
 """

@@ -33,8 +33,8 @@ from labrtn.formats.readers.text.headings import find_header, is_informative
 from labrtn.formats.readers.text.numbers import Piece, read_numbers
 from labrtn.formats.table import Column, Heading, Labels, Table, note
 
-_ROWS_SAMPLED = 300
-_MAX_PADDING = 20  # cells of a table, once its short rows are filled up, for each that the file has
+_ROWS_SAMPLED = 300  # about this many rows decide what each column holds
+_MAX_PADDING = 20  # the factor by which filling up short rows may increase the number of cells
 _THOUSANDS_COMMA = re.compile(r"(?:^|,)-?[1-9]\d{0,2},\d{3}(?:[.,]|$)")
 _DECIMAL_COMMA = re.compile(r"(?:^|,)-?\d+,\d")
 
@@ -43,29 +43,11 @@ def to_table(block: TextBlock) -> Table:
     """Return the table in a block, with a diagnostic for anything that was skipped or guessed."""
     rows = list(block.rows())
     sample = rows[: _ROWS_SAMPLED // 3] + rows[_ROWS_SAMPLED // 3 :: len(rows) // _ROWS_SAMPLED + 1]
-    widths = sorted(len(shape_of(row).rstrip()) for row in sample)
-    usual_width = widths[len(widths) // 2]
-    numeric = [k for k in range(usual_width) if _kind(_cells(sample, k)) == NUMBER]
-    headings, units = find_header(block.above, numeric, usual_width)
-    if len(headings) < usual_width and (k := _split_stamp(sample[0])) is not None:
-        found = find_header(block.above, [n - (n > k) for n in numeric], usual_width - 1)
-        headings, units = ([*row[:k], "", *row[k:]] if row else [] for row in found)
     table = Table([])
-    named = len(shape_of(headings).rstrip())
-    if any(map(is_informative, headings[:50])):
-        _check_commas(rows, named)
-    if named == usual_width - 1 > 0 and _has_row_names(rows[:50], headings[0]):
-        headings = ["", *headings]
-    elif 0 < len(headings) < usual_width:
-        text = f"there are {named} headings for {usual_width} columns, so they were given to the first ones"
-        if numeric and numeric[-1] >= len(headings):
-            text += "; name the columns by number with --signal and --time"
-            table.diagnostics.append(Diagnostic("unmatched_headings", text))
-        else:
-            table.diagnostics.append(note("unmatched_headings", text))
+    headings, units, width = _match_header(block.above, rows, sample, table.diagnostics)
     marks = cells.decimal_marks(islice((cell for row in sample for cell in row), 5000))
     stamps = {}
-    for k in _filled_columns(rows, max(usual_width, named)):
+    for k in _filled_columns(rows, width):
         name, unit = split_heading(headings[k] if k < len(headings) else "")
         unit = (any_unit(units[k]) if k < len(units) and not is_known_unit(unit) else None) or unit
         pieces = [_slice(piece, k) for piece in block.pieces]
@@ -87,6 +69,35 @@ def to_table(block: TextBlock) -> Table:
         text = f"{block.blank_rows} empty rows were skipped; write NaN for a missing sample"
         table.diagnostics.append(note("skipped_lines", text))
     return table
+
+
+def _match_header(
+    above: list[Row], rows: list[Row], sample: list[Row], found: list[Diagnostic]
+) -> tuple[list[str], list[str], int]:
+    """Return the heading and the unit of each column, and the number of columns.
+
+    `sample` holds rows from all over the block. If there are too few headings, a warning is added to `found`.
+    """
+    widths = sorted(len(shape_of(row).rstrip()) for row in sample)
+    usual_width = widths[len(widths) // 2]
+    numeric = [k for k in range(usual_width) if _kind(_cells(sample, k)) == NUMBER]
+    headings, units = find_header(above, numeric, usual_width)
+    if len(headings) < usual_width and (k := _split_stamp(sample[0])) is not None:
+        header = find_header(above, [n - (n > k) for n in numeric], usual_width - 1)
+        headings, units = ([*row[:k], "", *row[k:]] if row else [] for row in header)
+    named = len(shape_of(headings).rstrip())
+    if any(map(is_informative, headings[:50])):
+        _check_commas(rows, named)
+    if named == usual_width - 1 > 0 and _has_row_names(rows[:50], headings[0]):
+        headings = ["", *headings]
+    elif 0 < len(headings) < usual_width:
+        text = f"there are {named} headings for {usual_width} columns, so they were given to the first ones"
+        if numeric and numeric[-1] >= len(headings):
+            text += "; name the columns by number with --signal and --time"
+            found.append(Diagnostic("unmatched_headings", text))
+        else:
+            found.append(note("unmatched_headings", text))
+    return headings, units, max(usual_width, named)
 
 
 def _filled_columns(rows: list[Row], width: int) -> list[int]:
