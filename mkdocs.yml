@@ -57,6 +57,7 @@ nav:
       - how-to/bench.md
       - how-to/fast.md
       - how-to/rings.md
+      - how-to/spice.md
       - how-to/write-recipe.md
       - how-to/stop-and-resume.md
       - how-to/analyze-files.md
@@ -90,6 +91,8 @@ nav:
       - reference/files.md
       - reference/results.md
       - reference/review.md
+      - reference/stats.md
+      - reference/lifetime.md
       - reference/report.md
       - reference/gallery.md
       - reference/run-format.md

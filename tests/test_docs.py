@@ -106,7 +106,7 @@ def test_the_examples_run(reader, page, tmp_path, monkeypatch):
             labrtn.run(recipe, "bias", sim=True)
         case "lifetime.md":
             shutil.copytree("first", "matrix")
-        case "ring-statistics.md":
+        case "spice.md":
             if not shutil.which("ngspice"):
                 pytest.skip("ngspice is not on the PATH")
             Path("ring.cir").write_text(labrtn.SpiceRing().netlist)

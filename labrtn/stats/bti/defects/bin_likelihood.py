@@ -24,7 +24,7 @@ _MIN_PROBABILITY = 1e-8
 _DIFFERENCE_STEP = 1e-4
 
 ShareFunction = Callable[[Floats], tuple[Floats, Floats]]
-"""From the time constants' variables: the log share of defects that emit in each slot, and its slopes."""
+"""Maps the time constants' variables to the log share of defects that emit in each slot, and its slopes."""
 
 
 class BinLikelihood:
@@ -51,6 +51,7 @@ class BinLikelihood:
         seen = bins.seen
         top = size_class(np.maximum(bins.drop, bins.threshold))
         key = np.column_stack([seen, bins.slot, geometry, top - top.min()])
+        # `_term` gives each bin's term, and `_copies` the number of bins that share each term.
         _, first, self._term, self._copies = np.unique(
             np.ravel_multi_index(tuple(key.T), key.max(axis=0) + 1), True, True, True
         )
@@ -81,6 +82,7 @@ class BinLikelihood:
         shape = theta[last:] if self._shape is None else self._shape
         probability, scores = np.empty(len(self._slot)), np.zeros((len(self._slot), len(theta)))
         for size, (own, edges, (bottom, top)) in enumerate(self._size_classes):
+            # P(drop in class) is the sum over k of P(k steps) * P(k steps sum to within the class).
             mean = np.exp(theta[2 * size] + log_share[self._slot[own]])[:, None]
             steps = np.arange(int(min(mean.max() + 5 * np.sqrt(mean.max()) + 4, _MAX_STEPS)))
             poisson = np.exp(steps * np.log(mean) - mean - special.gammaln(steps + 1))
@@ -110,6 +112,7 @@ def _sums_below(family: StepFamily, x: Floats, shape: Floats, free: int, count: 
     for move in _DIFFERENCE_STEP * np.eye(1 + len(shape))[: 1 + free]:
         ahead, behind = (family.sf(points / np.exp(m[0]), shape + m[1:]) for m in (move, -move))
         above.append((ahead - behind) / (2 * _DIFFERENCE_STEP))
+    # `nothing` is the result for no step, `single` for one step, and `several` for two or more.
     nothing = np.eye(len(above))[:, :1]
     single = nothing - np.array(above)
     decay = np.exp(-_DAMPING * np.arange(_LATTICE) / (2 * _LATTICE))

@@ -165,7 +165,8 @@ def condition_labels(column: "pd.Series[Any]") -> Ints:
 def reliable_threshold(noise: Floats, detection_limit: Floats, level_error: Floats | float = 0.0) -> Floats:
     """Return the step size above which the analysis finds nearly every step.
 
-    It is higher early in a trace, where few samples come before the step, and higher under slow noise.
+    It is higher under slow noise. It is also higher early in a trace, where few samples come before the
+    step, so that the level before it has the larger standard error `level_error`.
     """
     slow = np.sqrt(np.maximum(detection_limit**2 - (_WHITE_LIMIT * noise) ** 2, 0))
     anywhere = np.maximum(_RELIABLE_LIMITS * detection_limit, _RELIABLE_SLOW_LIMITS * slow)

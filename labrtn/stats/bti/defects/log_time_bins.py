@@ -81,6 +81,7 @@ def bin_emissions(cycles: Cycles, emissions: pd.DataFrame) -> tuple[LogTimeBins,
     rows = np.flatnonzero(cycles.usable)
     window = [cycles[name] for name in ("delay", "dt", "duration")]
     labels = np.column_stack([history[rows], *(inputs.group_similar(column[rows]) for column in window)])
+    # Traces with the same history and the same sampling form a group, and have the same bin edges.
     groups = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
     event_row, amplitude = emissions["row"].to_numpy(), emissions["amplitude"].to_numpy(float)
     after_first = emissions["moment"].to_numpy(float) - window[0][event_row]

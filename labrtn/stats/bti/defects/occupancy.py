@@ -27,6 +27,7 @@ class EmittingShare:
         emission = np.arange(np.log10(slots.start.min()) - 1.4, np.log10(slots.end.max()) + 4, GRID)
         self._capture_edges, self._emission = capture[:-1] + GRID / 2, emission
         charged = np.zeros((len(slots.parent) + 1, len(emission), len(capture)))  # the last is a fresh device
+        # Each history continues its parent: defects emit during the rest, and then capture under stress.
         for i, (parent, stress, rest) in enumerate(zip(slots.parent, slots.stress, slots.rest, strict=True)):
             left = charged[parent] * np.exp(-rest / 10**emission)[:, None]
             charged[i] = left - (1 - left) * np.expm1(-stress / 10**capture)

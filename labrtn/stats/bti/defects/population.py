@@ -124,7 +124,8 @@ def fit_population(
         traces: A row for each cycle of each device. The columns are `device`, `cycle`, `stress_time`, `delay`
             (from the end of stress to the first sample), `dt` (the sampling interval), `duration`, `noise`
             and `detection_limit`. Optional columns are `pause` (before the stress), `geometry`, `width`,
-            `length`, `points_per_decade` (for samples in log time) and `usable`.
+            `length`, `points_per_decade` (for samples in log time), `first_noise` (the noise of the first
+            samples, if the aperture grows along the trace) and `usable`.
         emissions: A row for each emission, with `device`, `cycle`, `time` from the end of stress, and
             `amplitude`. Amplitudes have the same unit as the noise, usually volts.
         traps: The RTN traps in the traces, with `device`, `cycle`, `amplitude` and `tau_emission`. A defect

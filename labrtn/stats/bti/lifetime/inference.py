@@ -201,7 +201,7 @@ def merge(predictions: list[MultiNormal], weights: Floats) -> MultiNormal:
 
 def fit_model(model: ShiftModel, data: PooledShifts) -> ModelPosterior:
     """Fit a model, by optimizing its parameters and the size of the discrepancy in turn."""
-    best, size, tried = np.zeros(len(model.priors)), (1, 5), set()
+    best, size, tried = np.zeros(len(model.priors)), (1, 5), set()  # start in the middle of the grid
     while size not in tried:
         tried.add(size)
         best = _maximize(model, data, best, size)

@@ -139,7 +139,7 @@ def bin_shifts(shifts: pd.DataFrame) -> BinnedShifts:
     if binned["point"].max() >= _MAX_POINTS:
         raise InputError(
             f"the devices were read under {binned['point'].max() + 1} different conditions, and "
-            f"{_MAX_POINTS} can be fitted; select fewer, or give like devices the same stress times"
+            f"{_MAX_POINTS} can be fitted; select fewer, or give the devices the same stress times"
         )
     first = binned.groupby("point").first()
     own = {device: rows[["stress", "rest"]].to_numpy().T for device, rows in cycles.groupby("device")}
@@ -191,9 +191,9 @@ def _checked(shifts: pd.DataFrame) -> pd.DataFrame:
     if table["area"].notna().any():
         inputs.positive(table["area"], "gate areas")
     area = table["area"].fillna(1.0)
-    commonest = area.groupby(table["device"]).first().mode()[0]
+    most_common = area.groupby(table["device"]).first().mode()[0]
     return table.assign(
-        size=area / commonest,
+        size=area / most_common,
         samples=inputs.positive(table["samples"].fillna(1.0), "sample counts"),
         label=shifts["device"].to_numpy(),
         die=shifts["die"].astype(str).to_numpy() if "die" in shifts else "",

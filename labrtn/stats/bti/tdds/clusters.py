@@ -124,7 +124,7 @@ class SpectralMap:
         height, tau = self.height[seeds], self._log_time_probability[seeds].argmax(axis=1)
         spread, share = 0.01 * height, np.full(len(seeds), 0.05)
         ratio = self._peaks(height, spread) * np.exp(self._log_time_probability[:, tau]) / total[:, None]
-        for _ in range(6):
+        for _ in range(6):  # a few EM steps for the weight of each new cluster alone
             share = np.minimum(np.mean(share * ratio / (1 - share + share * ratio), axis=0), 0.99)
         gain = np.log(1 - share + share * ratio).sum(axis=0)
         return [
