@@ -37,6 +37,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            extensions: [docs/doctests.py]
             heading_level: 3
             members_order: source
             separate_signature: true

@@ -161,6 +161,29 @@ def ac_stress():
     return figure
 
 
+def window():
+    stress, (first, last), limit = 1000.0, (0.05, 100.0), 1.0  # s, s and mV
+    rng, covariance = np.random.default_rng(0), 1.7**2 * np.array([[1, 0.4], [0.4, 1]])
+    capture, emission = 10 ** rng.multivariate_normal([1.5, 0], covariance, 1500).T
+    step, time = rng.exponential(3.0, 1500), rng.exponential(emission)
+    seen = (rng.exponential(capture) < stress) & (first < time) & (time < last) & (step > limit)
+    figure, (times, sizes) = new_figure(3.0, ncols=2)
+    dashed = {"color": "black", "linestyle": "--", "linewidth": 1}
+    for which, colour in (~seen, GREY), (seen, BLUE):
+        times.loglog(emission[which], capture[which], ".", color=colour, markersize=2)
+    times.vlines([first, last], 1e-4, 1e8, **dashed)
+    times.axhline(stress, **dashed)
+    times.text(np.sqrt(first * last), 1e7, "window", ha="center")
+    times.text(2e-6, 1.5 * stress, "stress time")
+    times.set(xlabel="Emission time (s)", ylabel="Capture time (s)", xlim=(1e-6, 1e6), ylim=(1e-4, 1e8))
+    parts, labels = [step[seen], step[~seen]], [f"seen ({seen.mean():.0%})", "missed"]
+    sizes.hist(parts, np.arange(0, 15, 0.5), stacked=True, color=[BLUE, GREY], label=labels)
+    sizes.axvline(limit, label="detection limit", **dashed)
+    sizes.set(xlabel="Step (mV)", ylabel="Defects")
+    sizes.legend(frameon=False)
+    return figure
+
+
 def live():
     path = Path(SCRATCH.name, "live.png")
     command = [sys.executable, "-m", "labrtn", "watch", str(first_run().path), "--no-browser", "--port", "0"]
@@ -176,7 +199,7 @@ def live():
 
 
 def main(names):
-    for draw in (rtn, cycle, schedule, threshold, recovery, result, fast, ac_stress, live):
+    for draw in (rtn, cycle, schedule, threshold, recovery, result, fast, ac_stress, window, live):
         if names and draw.__name__ not in names:
             continue
         picture, path = draw(), DOCS / "pictures" / f"{draw.__name__}.png"
