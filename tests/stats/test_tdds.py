@@ -6,7 +6,7 @@ import pytest
 
 from labrtn import InputError
 from labrtn.stats import find_defects
-from labrtn.stats.bti.tdds.kinetics import EmissionRecord
+from labrtn.stats.bti.tdds.kinetics import DefectObservations
 from tests.stats.helpers import play
 
 NAMES = ["amplitude", "tau_capture", "tau_emission"]
@@ -93,7 +93,9 @@ def test_one_late_outlier_does_not_move_the_emission_constant():
     traces, emissions = tables([(5e-3, 50, 0.5)])
     late = emissions.head(1).assign(cycle=0, time=20.0)
     clean, spoilt = (
-        EmissionRecord(STRESSES, *(np.full(250, t) for t in (0.05, 100, 100)), time - 0.01, time).constants()
+        DefectObservations(
+            STRESSES, *(np.full(250, t) for t in (0.05, 100, 100)), time - 0.01, time
+        ).constants()
         for table in (emissions, pd.concat([late, emissions]))
         for time in [table.set_index("cycle")["time"].reindex(traces["cycle"]).to_numpy()]
     )
@@ -119,7 +121,7 @@ def test_the_likelihood_is_a_plain_forward_pass():
         lost = charged * (np.exp(-0.5 / emission) - np.exp(-50 / emission))
         charged *= np.exp(-70 / emission)
         empty, charged = own + outlier * (total - lost - charged), outlier * charged
-    record = EmissionRecord(stress, *(np.full(37, t) for t in (0.5, 50, 70)), time - 0.1, time)
+    record = DefectObservations(stress, *(np.full(37, t) for t in (0.5, 50, 70)), time - 0.1, time)
     assert record.log_likelihood(np.log([[capture, emission, ceiling]])) == pytest.approx(
         np.log(empty + charged)
     )

@@ -4,7 +4,7 @@ The defect is a two-state hidden Markov chain over the whole sequence of cycles.
 includes emissions before the first sample or after the last, and a charge that stays into the next cycle. It
 also allows for outliers, which are unrelated steps of the same height. Otherwise a single outlier after a
 short stress or a long wait would move a time constant far from the truth. `find_defects` makes one
-`EmissionRecord` for each defect.
+`DefectObservations` for each defect.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _OUTLIER_RATE = 0.01  # the share of the cycles in which an unrelated step is ta
 
 
 @dataclass(frozen=True)
-class EmissionRecord:
+class DefectObservations:
     """When one defect emitted. Each array has one entry for each cycle.
 
     Attributes:
@@ -72,7 +72,7 @@ class EmissionRecord:
             total += np.log(scale).sum(axis=1)
         return np.asarray(total + np.log(steps[:, 0, 0].sum(axis=1)))
 
-    def constants(self, imputed: Sequence["EmissionRecord"] = ()) -> tuple[Estimate, Estimate, float]:
+    def constants(self, imputed: Sequence["DefectObservations"] = ()) -> tuple[Estimate, Estimate, float]:
         """Return tau_capture, tau_emission and the occupancy after a very long stress.
 
         A time constant that has only a bound is NaN. `imputed` has the records under other likely assignments

@@ -21,7 +21,7 @@ from labrtn.stats import inputs
 from labrtn.stats.averaging import add_independent, imputation_error
 from labrtn.stats.bti.defects.cycles import Cycles, common_threshold, samples_needed
 from labrtn.stats.bti.tdds.clusters import MIN_EMISSIONS, SpectralMap
-from labrtn.stats.bti.tdds.kinetics import EmissionRecord
+from labrtn.stats.bti.tdds.kinetics import DefectObservations
 from labrtn.stats.clustered import t_quantile
 from labrtn.stats.results import Caution, Estimate, Result, Tally, around, drop_rows, table_of
 
@@ -291,7 +291,7 @@ class _DeviceEmissions:
             "doubt": doubt,
         }
 
-    def _record(self, own: Bools, blind_samples: Floats) -> EmissionRecord:
+    def _record(self, own: Bools, blind_samples: Floats) -> DefectObservations:
         """Return when a group emitted in each cycle.
 
         A step within the first `blind_samples` could be missed, so the window is taken to start after them.
@@ -302,4 +302,4 @@ class _DeviceEmissions:
         counted = own & (self.time + self.after > 2 * start[self.row])
         after, time = np.full((2, len(cycles)), np.nan)
         after[self.row[counted]], time[self.row[counted]] = self.after[counted], self.time[counted]
-        return EmissionRecord(cycles["stress_time"], start, end, cycles.rest, after, time)
+        return DefectObservations(cycles["stress_time"], start, end, cycles.rest, after, time)
