@@ -21,6 +21,7 @@ from labrtn.engine.doctor.checks import BenchCheck
 from labrtn.reports.lifetime.ac import ac_shifts
 from labrtn.reports.statistics import load_runs, run_statistics
 from labrtn.sim.physics import telegraph
+from labrtn.stats.bti.defects.cycles import Cycles
 from labrtn.store.layout import Flag
 from tests.benches import READ, SWEEP, interrupt_at
 from tests.cli.commands import labrtn as command
@@ -347,3 +348,15 @@ def test_the_plan_draws_a_waveform_and_the_report_sets_ac_beside_dc(simulated_be
     assert command("plan", "fast-nbti", "--sim", "--plot", tmp_path / "w.svg").code == 0
     assert "End of the stress" in (tmp_path / "w.svg").read_text("utf-8")
     assert command("plan", "probe-nbti", "--sim", "--plot", tmp_path / "none.svg").code == 2
+
+
+def test_the_statistics_follow_the_noise_as_the_aperture_grows():
+    plan = UNIT.acquisition(1e-6, 100, 100)
+    times, apertures = plan.times(plan.samples), plan.apertures(plan.samples)
+    true = np.sqrt(apertures[0] / apertures)
+    row = {"device": 0, "cycle": 0, "stress_time": 1, "delay": 1e-6, "dt": 1e-6, "duration": 100}
+    row |= {"points_per_decade": 100, "first_noise": 1.0, "noise": np.median(true), "detection_limit": 0.1}
+    assumed = Cycles.of(pd.DataFrame([row])).noise_at(np.zeros(len(times), int), times)
+    dense = times < 2.5e-4  # the samples are still 1 us apart, so more of them make up for their noise
+    assert np.all(assumed[~dense] >= 0.9 * true[~dense])
+    assert (assumed[0], assumed[-1]) == pytest.approx((1.0, row["noise"]))
