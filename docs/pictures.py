@@ -121,6 +121,30 @@ def threshold():
     return figure
 
 
+def architecture():
+    figure, axes = new_figure(2.5)
+    rows = {
+        (2, BLUE): ["recipe and\nbench file", "plan", "runner", "drivers", "instruments,\nreal or simulated"],
+        (1, GREY): ["", "your own files", "run folder"],
+        (0, ORANGE): ["", "analysis", "", "statistics", "live page,\nreport, export"],
+    }
+    boxes = {}
+    for (y, colour), names in rows.items():
+        frame = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": colour}
+        for x, name in enumerate(names):
+            if name:
+                boxes[x, y] = axes.text(x, y, name, ha="center", va="center", size=9, bbox=frame)
+    one_way = [((0, 2), (1, 2)), ((1, 2), (2, 2)), ((2, 2), (2, 1)), ((1, 1), (2, 1)), ((2, 1), (3, 0))]
+    both_ways = [((2, 2), (3, 2)), ((3, 2), (4, 2)), ((2, 1), (1, 0))]
+    for start, end in [*one_way, ((3, 0), (4, 0)), *both_ways]:
+        ends = {"patchA": boxes[start].get_bbox_patch(), "patchB": boxes[end].get_bbox_patch()}
+        style = "<->" if (start, end) in both_ways else "->"
+        axes.annotate("", end, start, arrowprops={"arrowstyle": style, **ends})
+    axes.set(xlim=(-0.45, 4.5), ylim=(-0.4, 2.4))
+    axes.set_axis_off()
+    return figure
+
+
 def recovery():
     return first_run().result("recovery", 30).plot()
 
@@ -199,7 +223,19 @@ def live():
 
 
 def main(names):
-    for draw in (rtn, cycle, schedule, threshold, recovery, result, fast, ac_stress, window, live):
+    for draw in (
+        rtn,
+        cycle,
+        schedule,
+        threshold,
+        architecture,
+        recovery,
+        result,
+        fast,
+        ac_stress,
+        window,
+        live,
+    ):
         if names and draw.__name__ not in names:
             continue
         picture, path = draw(), DOCS / "pictures" / f"{draw.__name__}.png"
