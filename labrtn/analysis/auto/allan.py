@@ -56,10 +56,10 @@ class AllanVariance:
         return max(float(np.partition(np.abs(np.diff(means)), -rank)[-rank] / usual), 1.0)
 
 
-def allan_variance(values: Floats, *, robust: bool = False) -> AllanVariance:
+def allan_variance(values: Floats, *, robust: bool = False, octaves: int = 64) -> AllanVariance:
     """Compute the Allan variance at each octave. With `robust`, rare steps and spikes do not count."""
     blocks, variances = [values], list[float]()
-    while not variances or len(blocks[-1]) >= 12:
+    while not variances or (len(blocks[-1]) >= 12 and len(variances) < octaves):
         means, skip = blocks[-1], 1 + len(blocks[-1]) // (2048 if len(blocks) < 3 else 512)
         blocks.append(np.empty(len(means) // 2))
         plain = _halve(means, blocks[-1])

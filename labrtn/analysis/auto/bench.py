@@ -15,7 +15,7 @@ from labrtn.analysis.auto.thresholds import MAX_TAPS, MISFIT
 def fits_badly(fit: Fit, lags: range) -> bool:
     """Tell whether the innovations at these lags after the switches are significantly too large."""
     errors = fit.whitened.errors.take(fit.switches[:2000, None] + np.array(lags), mode="clip")
-    return bool(errors.size and np.minimum(errors**2, 25).mean() > MISFIT + 2 * np.sqrt(2 / errors.size))
+    return bool(np.minimum(errors * errors, 25).sum() > MISFIT * errors.size + (8 * errors.size) ** 0.5)
 
 
 def change_hum(fit: Fit) -> Iterator[Proposal]:
@@ -35,6 +35,8 @@ def change_aperture(fit: Fit) -> Iterator[Proposal]:
     if doubtful and model.chains and not model.response.aperture_known:
         other = model.with_response(aperture=0.0 if aperture else 0.8)
         yield edit(fit, ("aperture", not aperture, spans(model)), other)._replace(source=None)
+    if 0.7 < aperture < 0.96 and model.chains and not model.response.aperture_known:  # EM nears 1 slowly
+        yield edit(fit, ("full aperture", len(model.chains)), model.with_response(aperture=1.0))
 
 
 def change_filter(fit: Fit) -> Iterator[Proposal]:

@@ -11,7 +11,7 @@ from labrtn.analysis.auto.estimate import estimate
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.model import Chain, Model, Path
-from labrtn.analysis.auto.record import Labels, Record, excerpt, finite
+from labrtn.analysis.auto.record import Labels, Record, excerpt, finite, median
 from labrtn.analysis.auto.thresholds import HOPELESS
 from labrtn.core.arrays import Bools, Floats
 
@@ -38,6 +38,7 @@ class Proposal(NamedTuple):
     base: Model  # everything but its chains is used
     sketches: Sequence[Sketch]
     source: Path | None = None  # the drawn history that the sketches edit, if they do
+    kept: int = 0  # the first so many sketches are defects of the fit that is edited
 
     def start(self, record: Record) -> tuple[Model, Path]:
         """Build the model and its history, with an offset that centres the residual."""
@@ -46,7 +47,7 @@ class Proposal(NamedTuple):
         path = path.relabelled([sketch.labels for sketch in self.sketches], model.chains)
         residual = path.residual(model, record)
         usual = finite(residual)[:1] if model.noise.ageing else excerpt(finite(residual), 1024)
-        shift = float(np.median(usual))
+        shift = median(usual)
         if model.response.aperture and not len(path.partial):  # the worse sample beside a switch spans it
             errors = np.nan_to_num(model.response.undo_pole(residual - shift))
             after = 1 + np.flatnonzero(path.states[1:] != path.states[:-1])
@@ -59,7 +60,7 @@ def edit(fit: Fit, key: Hashable, base: Model | None = None, *new: Sketch, drop:
     """Propose the fit with another base model, with `new` defects, or without those numbered in `drop`."""
     kept = sorted(set(range(len(fit.model.chains))) - set(drop))
     sketches = [Sketch(fit.model.chains[k].levels, fit.labels[k], fit.model.chains[k].scales) for k in kept]
-    return Proposal(key, base or fit.model, [*sketches, *new], fit.draw)
+    return Proposal(key, base or fit.model, [*sketches, *new], fit.draw, len(kept))
 
 
 def signature(*sizes: float) -> tuple[int, ...]:
@@ -80,12 +81,14 @@ def refine(proposal: Proposal, record: Record, rival: Fit | None, *, screened: b
     model, path = proposal.start(record)
     best, stalled, work, small = Fit(record, model, path, path.states), 0, 0, len(record) < 5000
     known = rival.model if rival and len(model.levels) > len(rival.model.levels) else None
+    kept = proposal.kept
     for iteration in range(1, MAX_ITERATIONS + 1):
         pole, (model, path) = model.response.pole, estimate(model, path, record, fresh=iteration == 1)
-        margins = _margins(Fit(record, model, path, path.states)) if screened else np.zeros(0)
+        margins = _margins(Fit(record, model, path, path.states), kept) if screened else np.zeros(0)
         screened = iteration < 4 and bool(np.any(margins < 3))
         if np.any(margins < 1):
             hopeless = np.flatnonzero(margins < 1)
+            kept -= int(np.count_nonzero(hopeless < kept))
             model, path = edit(Fit(record, model, path, path.states), None, drop=hopeless).start(record)
             best, stalled = Fit(record, model, path, path.states), 0
             same_jumps = known and len(model.jumps.sizes) <= len(known.jumps.sizes) and not record.recovering
@@ -112,7 +115,7 @@ def refine(proposal: Proposal, record: Record, rival: Fit | None, *, screened: b
     return best, work
 
 
-def _margins(fit: Fit) -> Floats:
+def _margins(fit: Fit, kept: int) -> Floats:
     """Return each defect's clarity over the least from which further traps could still clear it.
 
     A minor defect beside a busy one, or in heavy tails, gets no such credit, and mere spikes get 0.
@@ -121,5 +124,5 @@ def _margins(fit: Fit) -> Floats:
     minor = np.array([chain.span < max(c.span for c in chains) / 4 for chain in chains], np.bool_)
     busy = np.array([chain.switches for chain in chains]) @ ~minor > count / 10
     least = np.where(minor, 1.2 if busy else 0.9 if fit.model.noise.dof < 6 else HOPELESS, HOPELESS)
-    spikes = [chain.shorter_dwell < 0.7 and chain.switches < count / 200 for chain in chains]
+    spikes = [k >= kept and c.shorter_dwell < 0.7 and c.switches < count / 200 for k, c in enumerate(chains)]
     return np.where(spikes, 0.0, fit.defect_clarities / least)

@@ -28,8 +28,8 @@ def estimate(model: Model, path: Path, record: Record, *, fresh: bool) -> tuple[
     if fresh and not model.noise.walks:
         sizes = np.sort(np.abs(excerpt(residual, 2048)), axis=None)
         sigma = float(np.fmax(sizes[int(0.98 * sizes.searchsorted(np.inf))] / 2.3, record.min_sigma))
-        ordinary = np.abs(residual) < 4 * sigma
-        residual -= (centre := residual[ordinary].sum() / (np.count_nonzero(ordinary) + 1))
+        ordinary = (residual < 4 * sigma) & (residual > -4 * sigma)
+        residual -= (centre := residual.sum(where=ordinary) / (np.count_nonzero(ordinary) + 1))
         model = replace(model, offset=model.offset + centre).with_noise(sigma=sigma)
     if fresh:
         model = model.with_noise(dof=np.inf, outliers=1e-3, poles=NONE, weights=NONE)
@@ -143,7 +143,9 @@ def _normal_equations(model: Model, path: Path, record: Record, whitened: Whiten
         states, weights, errors = path.states[part], whitened.weights[part], whitened.innovations[part]
         firsts = (model.jumps.samples - start).clip(0, len(states))
         if chunk > CHUNK:  # without memory, a run of equal rows is one row
-            runs = np.union1d(np.append(0, firsts) % len(states), 1 + np.flatnonzero(np.diff(states) != 0))
+            begins = np.concatenate(([True], states[1:] != states[:-1]))
+            begins[firsts % len(states)] = True
+            runs = np.flatnonzero(begins)
             errors, weights = np.add.reduceat(weights * errors, runs), np.add.reduceat(weights, runs)
             states, errors, firsts = states[runs], errors / (weights + 1e-300), np.searchsorted(runs, firsts)
         rows = np.empty((len(products), len(states)))

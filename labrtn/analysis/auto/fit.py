@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numba import njit
 
 from labrtn.analysis.auto.allan import AllanVariance, allan_variance
 from labrtn.analysis.auto.criterion import slow_noise_price
@@ -30,9 +31,11 @@ class Fit:
     @cached_property
     def dominance(self) -> Floats:
         """From 0 for a defect that could be part of the slow noise to 1 for one that outweighs that noise."""
-        chains, rest, shares = self.model.chains, self.residual, np.zeros(len(self.labels))
-        hum = self.model.hum.rms**2 + 1e-24
-        for k in np.argsort([c.span for c in chains]) if self.model.noise.slow else ():  # smaller ones first
+        chains, shares = self.model.chains, np.zeros(len(self.model.chains))
+        if not self.model.noise.slow:
+            return shares
+        rest, hum = self.residual, self.model.hum.rms**2 + 1e-24
+        for k in np.argsort([c.span for c in chains]):  # smaller ones first
             without = finite(rest).var() + hum
             rest = rest + self.model.response.apply(gather(chains[k].levels, self.labels[k]))
             shares[k] = 1 - (without / (finite(rest).var() + hum)) ** (1 / (len(chains[k]) - 1))
@@ -74,6 +77,12 @@ class Fit:
         news = zip(np.diff(states, prepend=255) != 0, states, strict=True)
         return [(starts[new], np.diff(starts[new], append=len(self.record)), own[new]) for new, own in news]
 
+    @cached_property
+    def dwell_errors(self) -> Floats:
+        """The sum of the innovations in each dwell of the joint state, with outliers clipped."""
+        limit = 5 * self.model.sigmas.max()
+        return _clipped_sums(self.whitened.innovations, np.append(self.switches, len(self.record)), limit)
+
     def release(self) -> None:
         """Free the arrays that are as long as a long record. They are computed again on demand."""
         for name in ("residual", "whitened", "walk", "allan") if len(self.record) > 1 << 20 else ():
@@ -104,10 +113,22 @@ class Fit:
     @cached_property
     def jump_clarities(self) -> Floats:
         """The clarity of each jump at constant bias. An emission need only repay its price."""
-        lengths = np.diff(self.model.jumps.samples, prepend=0, append=len(self.record))
-        sides = zip(self.model.jumps.sizes, np.minimum(lengths[1:], lengths[:-1]), strict=True)
+        edges = [0, *self.model.jumps.samples, len(self.record)]
+        sides = [(size, min(np.diff(edges[k : k + 3]))) for k, size in enumerate(self.model.jumps.sizes)]
         return np.array([np.inf if self.record.recovering else self.clarity(*side, 1) for side in sides])
 
     @property
     def resolved(self) -> bool:
-        return bool(np.all(self.defect_clarities >= 1) and np.all(self.jump_clarities >= 1))
+        return all(clarity >= 1 for clarity in (*self.defect_clarities, *self.jump_clarities))
+
+
+@njit(cache=True, fastmath={"reassoc", "nnan", "nsz"})
+def _clipped_sums(values: Floats, ends: Ints, limit: float) -> Floats:
+    """Return the sum of the values, each clipped to within `limit` of 0, in each stretch up to an end."""
+    sums, start = np.zeros(len(ends)), 0
+    for k, end in enumerate(ends):
+        total = 0.0
+        for t in range(np.uint64(start), np.uint64(end)):
+            total += min(max(values[t], -limit), limit)
+        sums[k], start = total, end
+    return sums

@@ -69,7 +69,8 @@ def _forward(  # noqa: C901
         for k in range(modes):
             memory[j, AVERAGES + k] = starts[k]
     room, distant = LATTICE + target.size + states, density[4 * STEPS] + outliers * outlier_density(4.0)
-    links, scores = np.empty((room, 3), np.int32), np.empty((room, 3), np.float32)
+    links = np.empty((room, 6), np.int32)
+    scores = links.view(np.float32)
     t, stored, settled, work, total, product = 0, 0, 0, 0, 0.0, 1.0
     while t < count:
         if not 1e-30 < product < 1e30:
@@ -80,14 +81,14 @@ def _forward(  # noqa: C901
             for k in range(modes):
                 averages[k] = memory[i, AVERAGES + k]
                 predicted += weights[k] * averages[k]
-            lowest, highest, stays = quiet[0, i], quiet[1, i], chance[:, i, 0]
+            lowest, highest = quiet[0, i], quiet[1, i]
             for u in range(np.uint64(t), np.uint64(min(t + 32, count - 1))):
                 now = pole * output + lead * level
                 rest = values[u] - now
                 z = (rest - predicted) * inverse
                 if not lowest < z < highest:
                     break
-                product *= density[np.uint32(abs(z) * STEPS + 0.5)] * (inverse * stays[classes[u]])
+                product *= density[np.uint32(abs(z) * STEPS + 0.5)] * (inverse * chance[classes[u], i, 0])
                 output, predicted, t = now, 0.0, t + 1
                 for k in range(modes):
                     averages[k] += speeds[k] * (rest - averages[k])
@@ -163,8 +164,8 @@ def _forward(  # noqa: C901
                 for k in range(past, size):
                     merged[j, k] += weight * (memory[i, k - 1] if k > past else level)
                 links[stored, 0], links[stored, 1], links[stored, 2] = t, i, j
-                scores[stored, 0], scores[stored, 1] = weight, viterbi[i] * factor
-                scores[stored, 2], stored = level - levels[j] if width > 0 else 0.0, stored + 1
+                scores[stored, 3], scores[stored, 4] = weight, viterbi[i] * factor
+                scores[stored, 5], stored = level - levels[j] if width > 0 else 0.0, stored + 1
         norm, top, living = 0.0, 0.0, 0
         for rank in range(arrivals):
             norm, top = norm + arriving[reached[rank]], max(top, leading[reached[rank]])
@@ -180,12 +181,12 @@ def _forward(  # noqa: C901
             arriving[j] = 0.0
         cutoff = min(2 * cutoff, 0.3 / states) if living > SURVIVORS else max(cutoff / 1.5, negligible)
         work, product, t = work + stored - first, product * norm, t + 1
-        if stored == first + 1 and links[first, 1] == links[first, 2] and scores[first, 2] == 0:
+        if stored == first + 1 and links[first, 1] == links[first, 2] and scores[first, 5] == 0:
             stored = first  # every history stays, which needs no link
         if stored >= LATTICE or t == count:
             for rank in range(living):  # a last step, into state 0, picks where the histories end
                 links[stored, 0], links[stored, 1], links[stored, 2] = t, alive[rank], 0
-                scores[stored, 0], scores[stored, 1] = mass[alive[rank]], viterbi[alive[rank]]
+                scores[stored, 3], scores[stored, 4] = mass[alive[rank]], viterbi[alive[rank]]
                 stored += 1
             _trace_back(links[:stored], scores[:stored], levels, settled, seed + t, out)
             stored, settled = 0, t
@@ -208,15 +209,15 @@ def _trace_back(links: Links, scores: Singles, levels: Floats, start: int, seed:
             return
         while begin and links[begin - 1, 0] == t:
             begin -= 1
-            total += scores[begin, 0] * (links[begin, 2] == drawn)
-            if links[begin, 2] == likeliest and scores[begin, 1] > top:
-                top, best = scores[begin, 1], begin
+            total += scores[begin, 3] * (links[begin, 2] == drawn)
+            if links[begin, 2] == likeliest and scores[begin, 4] > top:
+                top, best = scores[begin, 4], begin
         random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)  # Knuth's MMIX
         total *= (random >> np.uint64(11)) / 2.0**53
         for e in range(begin, end):
             if links[e, 2] == drawn and total >= 0:
-                pick, total = e, total - scores[e, 0]
+                pick, total = e, total - scores[e, 3]
         if end < len(links):
-            early = 2 * abs(scores[best, 2]) > abs(levels[likeliest] - levels[links[best, 1]])
-            draw[t], viterbi[t], offsets[t] = drawn, links[best, 1] if early else likeliest, scores[pick, 2]
+            early = 2 * abs(scores[best, 5]) > abs(levels[likeliest] - levels[links[best, 1]])
+            draw[t], viterbi[t], offsets[t] = drawn, links[best, 1] if early else likeliest, scores[pick, 5]
         drawn, likeliest, done, end = links[pick, 1], links[best, 1], t, begin

@@ -123,8 +123,8 @@ def split_dwells(fit: Fit) -> Iterator[Proposal]:
     for k, chain in enumerate(fit.model.chains):
         _, lengths, states = fit.runs[k]
         for state in range(len(chain) * (len(chain) < MAX_DEFECT_STATES)):
-            if len(own := lengths[states == state]) < 10 or own.std() < 1.3 * own.mean():
-                continue
+            if len(own := lengths[states == state]) < 10 or len(own) * (own @ own) < 2.69 * own.sum() ** 2:
+                continue  # their standard deviation is under 1.3 times their mean
             usual = np.median(own) / np.log(2)
             long = (states == state) & (lengths > usual * (np.log(len(own)) + 3))
             if lengths[long].sum() / usual > 25 + 0.1 * len(own):
@@ -147,7 +147,7 @@ def _from_steps(values: Floats, known: Proposal, record: Record) -> Proposal:
     model = replace(model, jumps=jumps).with_noise(ageing=ageing, ageing_time=record.settling_time)
     sizes = signature(*jumps.sizes) if record.recovering else min(len(jumps.sizes), 4)
     key = signature(*(trap.levels[1] for trap in traps)), sizes, spans(model), signature(response.delay)
-    return Proposal(("steps", key), model, [*known.sketches, *traps], known.source)
+    return Proposal(("steps", key), model, [*known.sketches, *traps], known.source, known.kept)
 
 
 def _block(model: Model) -> int:
@@ -157,8 +157,9 @@ def _block(model: Model) -> int:
 
 def _guess_pole(values: Floats) -> float:
     """Estimate a pole from the tails of the largest rises, or else from the noise. It may be 0."""
-    if len(rises := np.nan_to_num(np.diff(values[: 1 << 14]), copy=False)) < 400:
+    if len(rises := np.diff(values[: 1 << 14])) < 400:
         return 0.0
+    rises[np.isnan(rises)] = 0.0
     rows = np.abs(rises[: (len(rises) - 2) // 32 * 32]).reshape(32, -1)
     tops, sizes = rows.argmax(axis=1) + rows.shape[1] * np.arange(32), rows.max(axis=1)
     tops = tops[sizes > 0.5 * np.sort(sizes)[-6]]

@@ -55,7 +55,7 @@ def two_level_scales(allan: AllanVariance, *, plain: bool = False) -> Iterator[i
             scores[octave] = np.sqrt(count * (skew**2 / 6 + min(kurtosis - 3, 0) ** 2 / 24))
     for octave in range(2, 0 if plain else len(slow) - 1):
         least = max(2 * slow[max(octave - 3, 0)], allan.white / allan.windows[octave])
-        if slow[octave] == slow[: octave + 2].max() > least:
+        if slow[octave] == slow[max(octave - 4, 0) : octave + 2].max() > least:
             scores[max(octave - 3, 0)] = max(scores[max(octave - 3, 0)], 3.6)
     for _ in range(2):
         if scores[best := int(scores.argmax())] > (3.5 if plain or len(allan.blocks[0]) > 30_000 else 2.2):

@@ -4,7 +4,7 @@ sample = offset + filter(mean over the aperture of (defects' levels + jumps)) + 
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,12 +159,13 @@ class Model:
 
     @cached_property
     def levels(self) -> Floats:
-        return sum((c.levels[own] for c, own in zip(self.chains, self.states, strict=True)), np.zeros(1))
+        return reduce(np.add.outer, [chain.levels for chain in self.chains], np.zeros(1)).ravel()
 
     @cached_property
     def sigmas(self) -> Floats:
-        scales = [c.scales[own] for c, own in zip(self.chains, self.states, strict=True)]
-        return np.asarray(self.noise.sigma * np.prod([np.ones(len(self.levels)), *scales], axis=0))
+        return (
+            reduce(np.multiply.outer, [c.scales for c in self.chains], np.ones(1)).ravel() * self.noise.sigma
+        )
 
     @property
     def glitchy(self) -> bool:

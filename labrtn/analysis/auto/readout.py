@@ -42,7 +42,8 @@ class Readout:
         signal = gather(record.offset + record.unit * (model.levels + model.offset), self.fit.best)
         if len(model.jumps.sizes):
             signal += record.unit * model.jumps.staircase(len(record))
-        fitted = response.apply(signal) + record.unit * self.baseline
+        fitted = response.apply(signal)
+        fitted += record.unit * self.baseline
         if block > 1:
             middles = block * (np.arange(len(record)) + 0.75) - 0.5
             fitted = np.interp(np.arange(len(self.states)), middles, fitted)
@@ -91,7 +92,7 @@ class Readout:
         chain, numbers = self.fit.model.chains[k], self.level_numbers(k)
         if numbers.max() == 1:
             return [numbers]
-        _, codes, single = as_traps(chain)
+        _, codes, single = as_traps(chain, 2)
         if len(chain) == len(set(codes)) == 4 and single > 0.8:
             return [codes >> 1, codes & 1]
         gaps = np.diff(ranked := np.sort(chain.levels))

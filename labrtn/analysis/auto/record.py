@@ -93,8 +93,7 @@ class Record:
 def make_record(values: Floats, dt: float, times: Floats | None, sign: float, start: float | None) -> Record:
     """Scale `values` to their noise, and group the intervals by length. `sign` is 1, or -1 to mirror."""
     ranked = np.sort((seen := finite(values))[:: 1 + len(seen) // 1000])
-    offset = float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
-    spread = ranked[-1 - len(ranked) // 20] - ranked[len(ranked) // 20]
+    offset, spread = median(ranked), ranked[-1 - len(ranked) // 20] - ranked[len(ranked) // 20]
     rises = np.abs(np.diff(excerpt(seen))).ravel()
     moved = np.sort(rises[moving := rises > 1e-9 * rises.max()])
     dithers = np.count_nonzero(moving[1:] & moving[:-1]) > 0.15 * len(moved)  # unlike noise-free steps
@@ -113,7 +112,13 @@ def make_record(values: Floats, dt: float, times: Floats | None, sign: float, st
 
 
 def finite(values: Floats) -> Floats:
-    return values[np.isfinite(values)] if np.isnan(values.sum()) else values
+    return values[np.isfinite(values)] if np.isnan(values @ values) else values
+
+
+def median(values: Floats) -> float:
+    """Return the median of a few finite values, several times as fast as NumPy does."""
+    ranked = np.sort(values, axis=None)
+    return float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
 
 
 def excerpt(values: Floats, count: int = 8192) -> Floats:

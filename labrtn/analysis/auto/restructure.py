@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -74,6 +74,20 @@ def absorb_jumps(fit: Fit) -> Iterator[Proposal]:
         yield edit(redrawn, ("absorb", *option.jumps.samples))
 
 
+def untie_switches(fit: Fit) -> Iterator[Proposal]:
+    """Propose that a rare trap alone makes the steps that the fit shares between it and another trap."""
+    traps = [k for k, chain in enumerate(fit.model.chains) if len(chain) == 2]
+    for k, j in permutations(traps, 2):
+        rare, other, own = fit.model.chains[k], fit.model.chains[j], fit.runs[k][0][1:]
+        if 0 < len(own) <= 12 and 3 * np.sum(np.abs(own[:, None] - fit.runs[j][0][1:]) <= 2) > len(own):
+            visits = fit.labels[k] == (away := rare.dwells.argmin())
+            held = int(fit.labels[j][visits].mean() > 0.5)
+            size = rare.levels[away] - rare.levels[1 - away] + other.levels[held] - other.levels[1 - held]
+            freed = Sketch(other.levels, np.where(visits, np.uint8(1 - held), fit.labels[j]))
+            key = "untie", signature(rare.span), signature(other.span)
+            yield edit(fit, key, None, Sketch.trap(size, visits), freed, drop=[k, j])
+
+
 def merge_states(fit: Fit) -> Iterator[Proposal]:
     """Propose to merge a defect's neighbouring levels if they are close, or one of them is rare or brief."""
     for k, chain in enumerate(fit.model.chains):
@@ -99,8 +113,7 @@ def couple_defects(fit: Fit) -> Iterator[Proposal]:
     starts, found = np.append(0, fit.switches), []
     visited = states[starts].astype(np.int64)
     times = np.bincount(visited, np.diff(starts, append=len(states)), size)
-    errors = fit.whitened.innovations.clip(-5 * sigma, 5 * sigma)
-    sums = np.bincount(visited, np.add.reduceat(errors, starts), size)
+    sums = np.bincount(visited, fit.dwell_errors, size)
     counts = np.bincount(size * visited[:-1] + visited[1:], minlength=size**2).reshape(size, size)
     if len(groups) > 1 and np.count_nonzero(times > 0.003 * len(states)) <= min(size / 2, MAX_DEFECT_STATES):
         groups.append(tuple(range(len(model.chains))))
@@ -137,16 +150,17 @@ def dependence(counts: Floats, sizes: list[int]) -> float:
 def separate_defects(fit: Fit) -> Iterator[Proposal]:
     """Propose independent traps in place of a defect with more than two states."""
     for k, chain in enumerate(fit.model.chains):
-        if len(chain) > 2:
-            sizes, codes, _ = as_traps(chain)
+        fewest = int(np.ceil(np.log2(len(chain))))
+        for count in range(fewest, min(len(chain), fewest + 2) * (len(chain) > 2)):
+            sizes, codes, _ = as_traps(chain, count)
             bits = (codes >> np.arange(len(sizes))[:, None] & 1).astype(np.uint8)
             traps = [Sketch.trap(size, gather(bits[b], fit.labels[k])) for b, size in enumerate(sizes)]
-            yield edit(fit, ("separate", signature(*chain.levels)), None, *traps, drop=[k])
+            yield edit(fit, ("separate", signature(*chain.levels), count), None, *traps, drop=[k])
 
 
-def as_traps(chain: Chain) -> tuple[Floats, Ints, float]:
+def as_traps(chain: Chain, traps: int) -> tuple[Floats, Ints, float]:
     """Return the fewest traps that give a defect's levels: sizes, each state's bits, share of lone flips."""
-    traps, readings = int(np.ceil(np.log2(len(chain)))), []
+    readings = []
     bits = np.arange(1 << traps)[:, None] >> np.arange(traps) & 1
     for origin, traffic in enumerate(chain.counts + chain.counts.T - np.eye(len(chain))):
         sizes = chain.levels[neighbours := np.argsort(-traffic)[:traps]] - chain.levels[origin]

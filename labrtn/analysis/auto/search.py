@@ -18,12 +18,13 @@ from labrtn.analysis.auto.thresholds import CLOSE, MARGIN, MAX_STATES
 
 Moves = Sequence[Callable[[Fit], Iterator[Proposal]]]
 
-# In the order of trial: a misfit of the bench must not be taken for a defect.
 BENCH: Moves = bench.change_hum, bench.change_aperture, bench.change_filter, bench.change_baseline
 FEWER: Moves = restructure.drop_jumps, restructure.absorb_jumps, restructure.drop_defects
 REGROUP: Moves = restructure.separate_defects, restructure.merge_states, restructure.couple_defects
 MORE: Moves = growth.split_traps, growth.more_steps, growth.faint_traps, growth.split_levels
-ALL: Moves = *BENCH, *FEWER, *REGROUP, growth.rare_levels, *MORE, growth.split_dwells
+# In the order of trial: a misfit of the bench must not be taken for a defect, nor a missing trap for coupling.
+ALL: Moves = *BENCH, *FEWER, restructure.untie_switches, *REGROUP[:2], *MORE[:2]
+ALL = *ALL, restructure.couple_defects, growth.rare_levels, *MORE[2:], growth.split_dwells
 BUSY_LENGTH = 24_000  # samples that show the structure of a busy record
 MAX_WORK, WORK_PER_SAMPLE = 25e6, 200  # edges followed in one search; four times as many in Gaussian noise
 
@@ -134,8 +135,8 @@ def _learning_length(record: Record) -> int:
     """Return on how many samples the structure is searched first. A busy record shows it sooner."""
     if len(record) <= 3 * BUSY_LENGTH or len(head := finite(record.values[:BUSY_LENGTH])) < BUSY_LENGTH / 2:
         return len(record)
-    variances = allan_variance(head[:4096], robust=True).variances
-    length = BUSY_LENGTH if variances[:5].min() > 0.25 * variances[0] else 5 * BUSY_LENGTH
+    variances = allan_variance(head[:4096], robust=True, octaves=5).variances
+    length = BUSY_LENGTH if variances.min() > 0.25 * variances[0] else 5 * BUSY_LENGTH
     return length if len(record) > 2 * length and np.ptp(head) else len(record)
 
 

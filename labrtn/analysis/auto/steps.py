@@ -3,6 +3,7 @@
 Each step between segments starts as a jump. Traps of the commonest sizes are added while they fit better.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,14 @@ from labrtn.analysis.auto.allan import AllanVariance, allan_variance
 from labrtn.analysis.auto.em import Sketch
 from labrtn.analysis.auto.model import Jumps
 from labrtn.analysis.auto.record import NONE, Labels, Record
-from labrtn.analysis.auto.segments import find_edges
+from labrtn.analysis.auto.segments import find_edges, running_sum
 from labrtn.analysis.auto.thresholds import CAPTURE, MAX_JUMPS, SHIFT, SIZE_RANGE, VISIBLE
 from labrtn.core.arrays import Floats
 
 Steps = tuple[list[Sketch], Jumps, float, float]  # the ageing, and the share of steps seen partway
 
 FOLLOWS, JUMPS, SPIKE = range(3)  # a segment follows the baseline, starts a new one, or is an outlier
-BEAM = 22.0  # nats behind the best at which a history is dropped
+BEAM, MAX_SURVIVORS = 22.0, 12  # a history is dropped so many nats behind the best, or sooner if more survive
 MAX_SEGMENTS = 4000  # that are used to choose the amplitudes
 
 
@@ -53,10 +54,9 @@ def propose_steps(values: Floats, record: Record, block: int, room: int, ages: b
     if len(scales):  # the same steps, in noise of one size
         scales = scales[: len(means)] if kept is None else scales[kept]
         even = np.cumsum(np.diff(means, prepend=means[0]) / scales)
-    allan, total = allan_variance(even, robust=True), np.zeros(len(means) + 1)
+    allan, total = allan_variance(even, robust=True), running_sum(even)
     white, lowest = max(allan.variances[0], record.min_sigma**2 / block), allan.variances.argmin()
     floor = max(allan.variances[lowest] - white / 2**lowest, 0.0)  # of a long segment's variance
-    np.cumsum(even, out=total[1:])
     edges = find_edges(total, white, floor)
     counts, firsts = np.diff(edges), block * np.append(0, edges[1:-1] if kept is None else kept[edges[1:-1]])
     lengths = np.diff(firsts, append=len(values))
@@ -121,37 +121,57 @@ def _tune(segments: Segments, start: Decoding, white: float) -> Decoding:
     return best if best is start else min(best, _improve(segments, best), key=lambda trial: trial.cost)
 
 
-def _common_sizes(segments: Segments, found: Decoding) -> list[tuple[float, float]]:
-    """Return the two likeliest sizes that recur among the jumps and spikes, each with its count."""
-    rises, kinds = np.diff(segments.means, prepend=0.0, append=0.0), found.labels[1]
-    pulses = found.steps[:, (kinds == SPIKE) & (rises[1:] * rises[:-1] < 0)][:, :100]
-    steps, variances = np.hstack((pulses, pulses * [[-1], [1]], found.steps[:, kinds == JUMPS]))
+def _common_sizes(segments: Segments, found: Decoding) -> Iterator[tuple[float, float]]:
+    """Yield the two likeliest sizes that recur among the jumps and spikes, each with its count."""
+    (steps, variances), kinds = found.steps[:, found.labels[1] == JUMPS], found.labels[1]
+    if len(at := np.flatnonzero(kinds == SPIKE)):  # one that goes out and back counts as two steps
+        before, own, after = segments.means[at + np.array([[-1], [0], [1]])]
+        pulses = found.steps[:, at[(own - before) * (after - own) < 0][:100]]
+        steps, variances = np.hstack((pulses, pulses * [[-1], [1]], (steps, variances)))
     if len(steps) < 2:
-        return []
-    total, steps, sizes, common = len(steps), steps[:400], np.abs(steps[:400]), list[tuple[float, float]]()
+        return
+    total, steps, sizes = len(steps), steps[:400], np.abs(steps[:400])
     centres, variances = np.sort(sizes)[:: 1 + len(sizes) // 40, None], variances[:400] + (0.01 * sizes) ** 2
-    support = (np.log(4 * centres / variances**0.5 + 1) - (sizes - centres) ** 2 / (2 * variances)).clip(0)
+    support = np.maximum(np.log1p(4 * centres / variances**0.5) - (sizes - centres) ** 2 / (2 * variances), 0)
     for _ in range(2):
-        if (worth := np.minimum(support @ (steps > 0), support @ (steps < 0))).max(initial=0.0) > 0:
+        if (worth := np.minimum(support @ (steps > 0), support @ (steps < 0))).max() > 0:
             weights = (support[worth.argmax()] > 0) / variances
-            common.append((weights @ sizes / weights.sum(), np.count_nonzero(weights) * total / len(sizes)))
+            yield weights @ sizes / weights.sum(), np.count_nonzero(weights) * total / len(sizes)
             support[:, weights > 0] = 0.0
-    return common
 
 
 def _improve(segments: Segments, found: Decoding) -> Decoding:
     """Decode with rough amplitudes, refit them and the rates to the steps, and decode again."""
-    (states, kinds), traps = _decode(segments, found, jitter=0.04).labels, len(found.amplitudes)
-    used = kinds != SPIKE
-    bits = (states[used] >> np.arange(traps)[:, None] & 1).astype(np.float64)
-    changes, variances, occupied = np.diff(bits), segments.variances[used], bits @ segments.lengths[used]
-    weighted = changes * ((kinds[used][1:] == FOLLOWS) / (variances[1:] + variances[:-1]))
-    misfit = np.diff(segments.means[used]) - found.amplitudes @ changes
-    sizes = found.amplitudes + np.linalg.solve(weighted @ changes.T + 1e-9 * np.eye(traps), weighted @ misfit)
-    times = np.column_stack((segments.lengths.sum() - occupied, occupied))
-    flips = np.minimum((np.abs(changes).sum(axis=1)[:, None] / 2 + 0.5) / (times + 1), 0.4)
-    jumps = max(np.count_nonzero(kinds == JUMPS) / 2, 1.0)
+    labels, sizes, flips = _decode(segments, found, jitter=0.04).labels, found.amplitudes, found.flips
+    if len(sizes):
+        products, flips = _sufficient_statistics(segments, labels, sizes)
+        sizes = sizes + np.linalg.solve(products[:, :-1], products[:, -1])
+    jumps = max(np.count_nonzero(labels[1] == JUMPS) / 2, 1.0)
     return _decode(segments, found._replace(amplitudes=sizes, flips=flips, jump_count=jumps))
+
+
+@njit(cache=True, error_model="numpy")
+def _sufficient_statistics(segments: Segments, labels: Labels, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return the normal equations [A | b] for the changes of the amplitudes, and the chances of switching."""
+    traps, last, (means, variances, lengths, _, _, _) = len(sizes), 0, segments
+    products, row, tally = np.zeros((traps, traps + 1)), np.zeros(traps + 1), np.zeros((traps, 2))
+    for c in range(len(means)):
+        if labels[1, c] != SPIKE:
+            row[-1] = means[c] - means[last]
+            weight = (labels[1, c] == FOLLOWS) / (variances[c] + variances[last])
+            for k in range(traps):
+                row[k] = float(labels[0, c] >> k & 1) - float(labels[0, last] >> k & 1)
+                row[-1] -= sizes[k] * row[k]
+                tally[k, 0] += abs(row[k]) / 2  # captures
+                tally[k, 1] += lengths[c] * (labels[0, c] >> k & 1)  # time occupied
+            for k in range(traps):
+                for j in range(traps + 1):
+                    products[k, j] += weight * row[k] * row[j] + 1e-9 * (j == k and c == 0)
+            last = c
+    for k in range(traps):
+        captures, occupied = tally[k, 0] + 0.5, tally[k, 1]
+        tally[k, 0], tally[k, 1] = captures / (lengths.sum() - occupied + 1), captures / (occupied + 1)
+    return products, np.minimum(tally, 0.4)
 
 
 def _decode(segments: Segments, found: Decoding, jitter: float = 0.002) -> Decoding:
@@ -191,12 +211,15 @@ def _viterbi(  # noqa: C901
             leaving[s] += flips[k, s >> k & 1]
         now[2 * s, 0], now[2 * s, 1] = leaving[s] * lengths[0], means[0] - levels[s]
         now[2 * s, 2] = variances[0]
+    beam, alive = BEAM, 0
     for c in range(1, count):
-        new[:, 0], bound = np.inf, np.inf
+        beam = max(0.8 * beam, 4.0) if alive > MAX_SURVIVORS else min(1.25 * beam, BEAM)
+        new[:, 0], bound, alive = np.inf, np.inf, 0
         for turn in range(2 * states):
             row = turn ^ leader  # the leader goes first, and sets a tight bound
-            if now[row, 0] > now[leader, 0] + BEAM:
+            if now[row, 0] > now[leader, 0] + beam:
                 continue
+            alive += 1
             s, before, baseline, variance = row >> 1, now[row, 0], now[row, 1], now[row, 2] + growth[c]
             spread, rest = variance + variances[c], means[c] - baseline
             width, error = 0.5 * np.log(2 * np.pi * spread), rest - levels[s]
@@ -221,7 +244,7 @@ def _viterbi(  # noqa: C901
                     cost += leaving[j] * lengths[c] + error * error / (2 * wider)
                     cost += 0.5 * np.log(wider / spread) if cost < bound and j != s else 0.0
                     if cost < min(bound, new[2 * j, 0]):
-                        gain, bound = 1 - variances[c] / wider, min(bound, cost + BEAM)
+                        gain, bound = 1 - variances[c] / wider, min(bound, cost + beam)
                         new[2 * j, 0], new[2 * j, 1] = cost, baseline + gain * error
                         new[2 * j, 2], links[c, 2 * j] = gain * variances[c], 4 * row + FOLLOWS
         now, new = new, now
