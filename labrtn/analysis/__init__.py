@@ -1,4 +1,7 @@
-"""Arrays in, results out: levels, traps, recovery steps and threshold voltages."""
+"""Analyzes one trace or one Id-Vg curve: arrays go in, and results come out.
+
+`api` has the entry points, `auto` the default method, and `published` the methods of three papers.
+"""
 
 from importlib import import_module
 from types import ModuleType

@@ -1,4 +1,4 @@
-"""The two entry points: they check the input, then hand it to the chosen method."""
+"""Holds the entry points that analyze one trace. They check the input and call the chosen method."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,8 +48,20 @@ def analyze_rtn(
             the occupied one: a trapped charge raises the threshold shift and lowers the other two.
         method: "auto", or a published method: "mcmc", "gmm", "gmm-aic" or "mle".
 
+    Returns:
+        The traps, the levels and the fitted trace. Check `trusted` and `warnings` before you use them.
+
     Raises:
         InputError: If an argument is malformed. A trace with nothing in it gives an empty result instead.
+
+    Example:
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> occupied = np.cumsum(rng.random(20_000) < 0.01) % 2
+        >>> current = 1e-6 - 2e-8 * occupied + rng.normal(0, 2e-9, 20_000)
+        >>> (trap,) = analyze_rtn(current, dt=1e-3).traps
+        >>> print(f"{trap.amplitude:.1e} A, {trap.tau_emission:.1f} s")
+        2.0e-08 A, 0.1 s
     """
     samples = check_samples(values, dt, quantity, times=times, aperture=aperture, response=response)
     return fit_rtn(samples, method, traps)
@@ -78,8 +90,19 @@ def analyze_recovery(
             shift and raises the magnitude of the other two.
         method: "auto", or "mle" for the published procedure.
 
+    Returns:
+        The emissions, the RTN traps and the fitted recovery. Check `trusted` and `warnings` too.
+
     Raises:
         InputError: If an argument is malformed. A trace with nothing in it gives an empty result instead.
+
+    Example:
+        >>> import numpy as np
+        >>> times = np.geomspace(1e-3, 100, 500)
+        >>> shift = 5e-3 * (times < 2) + np.random.default_rng(0).normal(0, 3e-4, 500)
+        >>> (emission,) = analyze_recovery(times, shift, quantity="vth").emissions
+        >>> print(f"{emission.amplitude * 1e3:.0f} mV at {emission.time:.0f} s")
+        5 mV at 2 s
     """
     if times is None:
         raise InputError("times must be given: the seconds from the end of stress to each sample.")
@@ -88,7 +111,7 @@ def analyze_recovery(
 
 
 def fit_rtn(samples: Samples, method: str, traps: int | None = None) -> RtnResult:
-    """Analyse checked samples taken at constant bias."""
+    """Analyze checked samples taken at constant bias."""
     _check_method(method, RTN_METHODS, traps)
     if samples.why_unusable:
         return samples.finish(empty_rtn(samples, method))
@@ -102,7 +125,7 @@ def fit_rtn(samples: Samples, method: str, traps: int | None = None) -> RtnResul
 
 
 def fit_recovery(samples: Samples, method: str, traps: int | None = None) -> RecoveryResult:
-    """Analyse checked samples taken after stress."""
+    """Analyze checked samples taken after stress."""
     _check_method(method, RECOVERY_METHODS, traps)
     if samples.why_unusable:
         return samples.finish(empty_recovery(samples, method))
@@ -117,7 +140,7 @@ def fit_recovery(samples: Samples, method: str, traps: int | None = None) -> Rec
 
 
 def _on_uneven_times(samples: Samples) -> list[Diagnostic]:
-    """Doubt a method that counts in samples, if gaps or a changing rate make that count wrong."""
+    """Return a warning if uneven times would bias a method that counts time in samples."""
     if samples.times is None:
         return []
     stretches = np.array_split(np.diff(samples.times), 1 + min(len(samples.times) // 2000, 9))

@@ -1,4 +1,7 @@
-"""The classic views of a trace, as arrays: time-lag plots, dwell-time histograms and the spectrum."""
+"""Computes the classic views of an analyzed trace: time-lag plots, dwell-time histograms and the spectrum.
+
+The methods of a result call these functions, and the plots draw the arrays that they return.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +24,15 @@ MIN_GAP = 3.5  # median intervals; a shorter one may be jitter
 
 @dataclass(frozen=True, eq=False)
 class WeightedTimeLag:
+    """A weighted time-lag plot, as a density on a square grid."""
+
     axis: Floats  # bin centres, the same both ways
     density: Floats  # density[i, j]: axis[i] followed by axis[j]; the peak is 1
 
 
 @dataclass(frozen=True, eq=False)
 class Dwells:
-    """A trap's stays in one state. Those that the trace's ends or its clock's gaps cut are left out."""
+    """The dwell times of a trap in one state. Dwells cut short by the trace's ends or gaps are left out."""
 
     durations: Floats  # s
     edges: Floats  # s, log-spaced, each halfway between whole samples
@@ -48,11 +53,13 @@ class Spectrum:
 
     @property
     def model(self) -> Floats:
+        """The density that the defects and the white noise predict together."""
         total: Floats = self.noise + self.defects.sum(axis=0)
         return total
 
 
 def time_lag(values: Floats, lag: int) -> tuple[Floats, Floats]:
+    """Return each sample and the one `lag` later, without the pairs that have a missing sample."""
     _check_count("lag", lag, 1)
     earlier, later = values[:-lag], values[lag:]
     both = ~np.isnan(earlier + later)
@@ -60,9 +67,9 @@ def time_lag(values: Floats, lag: int) -> tuple[Floats, Floats]:
 
 
 def weighted_time_lag(values: Floats, noise: float, lag: int, bins: int) -> WeightedTimeLag:
-    """Equations 1 and 2 of Saraza-Canflanca et al., as a blurred histogram: linear in the samples.
+    """Compute the weighted time-lag plot of Saraza-Canflanca et al., equations 1 and 2.
 
-    Noise narrower than a bin is widened to one bin.
+    It is computed as a blurred histogram, which takes linear time. The blur is at least one bin wide.
     """
     from scipy.ndimage import gaussian_filter
 
@@ -80,6 +87,7 @@ def weighted_time_lag(values: Floats, noise: float, lag: int, bins: int) -> Weig
 
 
 def dwell_histograms(trap: Trap, dt: float, times: Floats | None = None) -> tuple[Dwells, Dwells]:
+    """Return the histograms of a trap's dwells while empty and while occupied, with the expected counts."""
     starts = np.flatnonzero(np.diff(trap.occupied)) + 1
     lengths, full = np.diff(starts).astype(np.float64), trap.occupied[starts[:-1]]
     if times is not None:
@@ -198,7 +206,7 @@ def _noise_shape(residual: Floats, gain: Floats, fold: Floats) -> Floats:
 
 
 def _occupancy_and_memory(trap: Trap, dt: float) -> tuple[float, float]:
-    """The share of time spent occupied, and the correlation between one sample's state and the next."""
+    """Return the share of time spent occupied, and the correlation between successive samples' states."""
     capture, emission = 1 / trap.tau_capture, 1 / trap.tau_emission
     return capture / (capture + emission), float(np.exp(-dt * (capture + emission)))
 

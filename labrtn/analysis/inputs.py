@@ -1,4 +1,8 @@
-"""Checks what the user passed, whichever method is to analyse it."""
+"""Checks and converts the arguments of an analysis, for every method alike.
+
+`check_samples` returns them as `Samples`, or raises an InputError that names the mistake. The module also
+builds the empty result of a trace that has nothing to analyze.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +25,7 @@ Result = TypeVar("Result", RtnResult, RecoveryResult)
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A trace and what is known of its meter, checked."""
+    """A checked trace, with what is known of the meter that took it."""
 
     values: Floats  # NaN where missing or overloaded
     dt: float  # s; the median interval if there are times
@@ -39,7 +43,7 @@ class Samples:
 
     @cached_property
     def why_unusable(self) -> Diagnostic | None:
-        """The reason why there is nothing to analyse, if there is one."""
+        """The reason why there is nothing to analyze, or None."""
         if len(self.values) >= MIN_USABLE and np.ptp(self.values[:MIN_USABLE]) > 0:  # NaN compares as false
             return None
         if (count := np.count_nonzero(np.isfinite(self.values))) < MIN_USABLE:
@@ -76,7 +80,7 @@ def check_samples(
     response: float | ArrayLike | None = None,
     unit: str | None = None,
 ) -> Samples:
-    """Raise InputError if an argument is malformed, and set overloaded samples aside."""
+    """Check the arguments of `analyze_rtn`, mark overloaded samples as missing, and return the result."""
     check_choice("quantity", quantity, get_args(Quantity))
     series, found = _without_overloads(as_series("values", values))
     if dt is None and times is None:
@@ -204,7 +208,7 @@ def _without_overloads(values: Floats) -> tuple[Floats, tuple[Diagnostic, ...]]:
 
 
 def empty_rtn(samples: Samples, method: str) -> RtnResult:
-    """Return the result for samples that hold nothing to analyse."""
+    """Return the result for a trace at constant bias that holds nothing to analyze."""
     assert samples.why_unusable is not None
     values, seen = samples.values, np.isfinite(samples.values)
     levels = values[seen].mean(keepdims=True) if seen.any() else np.zeros(0)
@@ -228,7 +232,7 @@ def empty_rtn(samples: Samples, method: str) -> RtnResult:
 
 
 def empty_recovery(samples: Samples, method: str) -> RecoveryResult:
-    """Return the result for a recovery that holds nothing to analyse."""
+    """Return the result for a recovery that holds nothing to analyze."""
     assert samples.times is not None
     flat = empty_rtn(samples, method)
     shared = {name: getattr(flat, name) for name in TraceResult.__dataclass_fields__}

@@ -1,4 +1,4 @@
-"""What the analysis of one trace returns, whichever method made it."""
+"""Defines what the analysis of one trace returns, whichever method made it, and how that prints."""
 
 from __future__ import annotations
 
@@ -30,7 +30,17 @@ UNITS: dict[Quantity, str] = {"current": "A", "vth": "V", "frequency": "Hz"}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trap:
-    """A two-state defect. The amplitude is positive, times are in seconds, and intervals are 95%."""
+    """A defect with two states, empty and occupied.
+
+    Attributes:
+        amplitude: The size of its step. It is positive, and in the unit of the input.
+        tau_capture: The mean time that it stays empty, in seconds.
+        tau_emission: The mean time that it stays occupied, in seconds.
+        amplitude_interval: The 95% interval of `amplitude`.
+        tau_capture_interval: The 95% interval of `tau_capture`.
+        tau_emission_interval: The 95% interval of `tau_emission`.
+        occupied: Its most likely state at each sample.
+    """
 
     amplitude: float
     tau_capture: float  # mean time spent empty
@@ -42,6 +52,7 @@ class Trap:
 
     @property
     def switches(self) -> int:
+        """The number of captures and emissions in `occupied`."""
         return int(np.count_nonzero(self.occupied[1:] != self.occupied[:-1]))
 
 
@@ -55,11 +66,13 @@ class Defect:
 
     @classmethod
     def of(cls, trap: Trap) -> Defect:
+        """Return a two-state trap as a defect."""
         rates = np.array([[0.0, 1 / trap.tau_capture], [1 / trap.tau_emission, 0.0]])
         return cls(levels=np.array([0.0, trap.amplitude]), rates=rates, state=trap.occupied.astype(np.uint8))
 
     @property
     def switches(self) -> int:
+        """The number of changes in `state`."""
         return int(np.count_nonzero(self.state[1:] != self.state[:-1]))
 
     @property
@@ -76,7 +89,7 @@ class Defect:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Meter:
-    """The meter and the mains, as given or as estimated."""
+    """The meter's response and the hum, as they were given or estimated."""
 
     aperture: float = 0.0  # s over which a sample integrates
     time_constant: float = 0.0  # s, of a one-pole filter
@@ -86,7 +99,7 @@ class Meter:
 
 @dataclass(frozen=True, kw_only=True)
 class Emission:
-    """A defect that lets its charge go once, during recovery."""
+    """One downward step of a recovery, where a defect emits the charge that it captured during stress."""
 
     time: float  # of the first sample after the step
     amplitude: float
@@ -95,7 +108,7 @@ class Emission:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior:
-    """The draws of method="mcmc", over (chain, draw, trap), with traps in the result's order."""
+    """The posterior draws of method="mcmc", indexed [chain, draw, trap], with traps in the result's order."""
 
     amplitude: Floats = field(repr=False)
     tau_capture: Floats = field(repr=False)
@@ -116,7 +129,7 @@ class Criteria:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class TraceResult(hooks.NotebookDisplay):
-    """What every kind of trace yields. Values are in the input's unit."""
+    """The part of a result that RTN and recovery share. Values are in the unit of the input."""
 
     quantity: Quantity
     method: str
@@ -141,36 +154,70 @@ class TraceResult(hooks.NotebookDisplay):
         return tuple(defect for defect in self.defects if len(defect.levels) > 2)
 
     def with_diagnostics(self, more: Sequence[Diagnostic]) -> Self:
-        """Return the result with `more` put first, and its verdicts following them."""
+        """Return the result with `more` put first. It is not trusted if one of them withholds trust."""
         verdicts = {name: False for name in ("trusted", "only_rough") if hasattr(self, name)}
         doubted = any(diagnostic.withholds_trust for diagnostic in more)
         return replace(self, diagnostics=(*more, *self.diagnostics), **(verdicts if doubted else {}))  # type: ignore[arg-type]
 
     @property
     def unit(self) -> str:
-        """The unit that text and plots show. It presumes that the input was in SI."""
+        """The unit that text and plots show. It assumes that the input was in SI units."""
         return UNITS[self.quantity]
 
     @property
     def headline(self) -> str:
+        """One line that says what was found, and whether it is trusted."""
         return f"{self._findings()}; {'trusted' if self.trusted else 'NOT trusted'} (method {self.method})"
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row for each trap, numbered from 1. An interval's ends are in `*_low` and `*_high`."""
+        """Return a table with one row for each trap, numbered from 1.
+
+        Returns:
+            The columns `amplitude`, `tau_capture` and `tau_emission`, each with the ends of its 95% interval
+                in `*_low` and `*_high`, and the column `switches`.
+        """
         table = _table(self.traps, Trap, "trap")
         table["switches"] = np.array([trap.switches for trap in self.traps], dtype=np.int64)
         return table
 
     def time_lag(self, *, lag: int = 1) -> tuple[Floats, Floats]:
-        """The time-lag plot: each sample, and the one `lag` later."""
+        """Return the points of the time-lag plot.
+
+        Args:
+            lag: The distance between the two samples of a point, in samples.
+
+        Returns:
+            Each sample, and the sample `lag` later. Pairs with a missing sample are left out.
+
+        Raises:
+            InputError: If `lag` is not a positive whole number.
+        """
         return descriptors.time_lag(self.values, lag)
 
     def weighted_time_lag(self, *, lag: int = 1, bins: int = 256) -> descriptors.WeightedTimeLag:
-        """The time-lag plot with each point spread into a Gaussian as wide as the noise."""
+        """Return the weighted time-lag plot, in which each point is a Gaussian as wide as the noise.
+
+        Args:
+            lag: The distance between the two samples of a point, in samples.
+            bins: The number of bins along each axis.
+
+        Returns:
+            The centres of the bins, and the density on their grid.
+
+        Raises:
+            InputError: If `lag` is under 1 or `bins` is under 8.
+        """
         return descriptors.weighted_time_lag(self.values, self.noise, lag, bins)
 
     def plot(self, *, figure: Figure | None = None) -> Figure:
-        """Draw the trace and its analysis. For a window, pass `figure=plt.figure()`."""
+        """Draw the trace and its analysis.
+
+        Args:
+            figure: The matplotlib figure to draw on. For a window, pass `plt.figure()`.
+
+        Returns:
+            The figure, which `savefig` writes to a file.
+        """
         drawn: Figure = hooks.call("plot_result", self, figure)
         return drawn
 
@@ -218,17 +265,18 @@ class RtnResult(TraceResult):
 
     @property
     def times(self) -> Floats:
+        """The time of each sample, in seconds."""
         even = self.time_stamps is None
         return (
             self.dt * np.arange(len(self.values), dtype=np.float64) if even else np.asarray(self.time_stamps)
         )
 
     def dwell_histograms(self) -> list[tuple[descriptors.Dwells, descriptors.Dwells]]:
-        """For each trap, its stays while empty and its stays while occupied."""
+        """Return, for each trap, the histograms of its dwell times while empty and while occupied."""
         return [descriptors.dwell_histograms(trap, self.dt, self.time_stamps) for trap in self.traps]
 
     def spectrum(self) -> descriptors.Spectrum:
-        """The trace's power spectrum, beside those of the defects and of the white noise."""
+        """Return the trace's power spectral density, beside those of the defects and of the white noise."""
         return descriptors.spectrum(self)
 
     def _findings(self) -> str:
@@ -263,7 +311,7 @@ class RecoveryResult(TraceResult):
     gradual: bool  # whether `clean` is mainly a smooth curve, as in a large device
 
     def emissions_to_pandas(self) -> pd.DataFrame:
-        """One row for each emission, numbered from 1."""
+        """Return a table of the emissions' times and amplitudes, with one row for each, numbered from 1."""
         return _table(self.emissions, Emission, "emission")
 
     def _findings(self) -> str:
@@ -311,7 +359,7 @@ def _state_lines(number: int, levels: Floats, occupancy: Floats, rates: Floats, 
 
 
 def _ranged(value: float, interval: Interval, unit: str) -> str:
-    """With as many digits as it takes to tell the interval's ends apart."""
+    """Format a value and its interval, with enough digits to tell the interval's ends apart."""
     width = interval[1] - interval[0]
     digits = int(np.clip(np.log10(value / width) + 2, 3, 6)) if 0 < width < value < np.inf else 3
     middle, low, high = (engineering(number, unit, digits=digits) for number in (value, *interval))
@@ -322,7 +370,7 @@ def _ranged(value: float, interval: Interval, unit: str) -> str:
 
 
 def _aligned(header: tuple[str, ...], rows: Sequence[tuple[str, ...]], first: int = 1) -> list[str]:
-    """The lines of a table whose first column numbers the rows."""
+    """Return the lines of a text table whose first column numbers the rows."""
     table = [header, *((str(number), *row) for number, row in enumerate(rows, first))]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table] if rows else []

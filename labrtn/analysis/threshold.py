@@ -1,7 +1,8 @@
-"""Threshold voltage, transconductance and subthreshold slope from an Id-Vg curve.
+"""Fits an Id-Vg curve, and reads the threshold voltage, transconductance and subthreshold slope from it.
 
-Inside, `drive` is the gate voltage signed so that more of it turns the device on, and currents are
-magnitudes, so both polarities share one code path.
+The fitted curve also converts the drain currents of a trace to threshold shifts. In this module, `drive` is
+the gate voltage with the sign that turns the device on, and currents are magnitudes, so that nMOS and pMOS
+devices share one code path.
 """
 
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ MIN_ON_OFF = 100  # below this ratio, a curve that stays above the threshold cur
 LINEAR_VD = 0.2  # V; up to here the device is taken to be in its linear region where gm peaks
 HYSTERESIS_V = 0.01  # a gap between the two directions that is worth a warning
 _SWITCH_ABOVE = 4.5  # median jumps between neighbouring residuals, which is 3 standard deviations
-_LEAST_GM_ERROR = 0.003  # what the spline itself misses of a noiseless curve
+_MIN_GM_ERROR = 0.003  # what the spline itself misses of a noiseless curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +44,17 @@ class _Fit:
 
     @property
     def peak(self) -> int:
-        """Where gm peaks. Once it has fallen by half, a second rise is noise on a flattened curve."""
+        """The index of the highest gm. Once gm has fallen by half, a second rise is taken as noise."""
         best = np.maximum.accumulate(self.gm)
         fallen = np.flatnonzero((self.gm < best / 2) & (best > best[-1] / 5))
         return int(self.gm[: fallen[0] if len(fallen) else None].argmax())
 
     def at(self, drive: ArrayLike, of: Floats) -> Floats:
+        """Interpolate the array `of` at these gate drives. The result is NaN outside the curve."""
         return _lookup(drive, self.drive, of)
 
     def drive_for(self, current: ArrayLike) -> Floats:
+        """Return the gate drive at which the curve has each current, or NaN outside the curve."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return _lookup(np.log(current), np.log(self.current), self.drive)
 
@@ -69,23 +72,37 @@ class TransferCurve:
     _fit: _Fit = field(repr=False)
 
     def gm(self, vg: ArrayLike) -> Floats:
-        """The transconductance in A/V, positive for both polarities; NaN outside the fitted range."""
+        """Return the transconductance at each gate voltage.
+
+        Args:
+            vg: Gate-source voltages, in volts.
+
+        Returns:
+            The transconductance in A/V. It is positive for both polarities, and NaN outside the fitted range.
+        """
         return self._fit.at(self._drive(vg), self._fit.gm)
 
     def gm_error(self, vg: ArrayLike) -> Floats:
-        """The relative standard error of `gm`, and so of every step that is converted to volts there."""
+        """Return the relative standard error of `gm` at `vg`. Steps converted to volts there share it."""
         return self._fit.at(self._drive(vg), self._fit.gm_error)
 
     def current(self, vg: ArrayLike) -> Floats:
-        """The fitted |Id| in A; NaN outside the fitted range."""
+        """Return the fitted |Id| in amperes at the gate voltages `vg`, or NaN outside the fitted range."""
         return np.exp(self._fit.at(self._drive(vg), np.log(self._fit.current)))
 
     def threshold_shift(self, current: ArrayLike, *, vg: float, small_signal: bool = False) -> Floats:
-        """Turn drain currents read at gate voltage `vg` into shifts of |Vth|, in volts.
+        """Convert drain currents to shifts of |Vth|.
 
-        The shift is how far the curve must slide along the gate axis to pass through the reading. It is
-        positive when |Id| is below the curve's, and NaN where `vg` or the current is outside the curve.
-        With `small_signal` it is dId/gm instead (Mehedi et al.), which ignores the curve's bend.
+        The shift is how far the curve must slide along the gate axis to pass through the reading.
+
+        Args:
+            current: Drain currents in amperes, signed or as magnitudes.
+            vg: The gate-source voltage at which they were read, in volts.
+            small_signal: Use dId / gm instead, as Mehedi et al. do. That ignores the bend of the curve.
+
+        Returns:
+            The shifts in volts. They are positive where |Id| is below the curve's, and NaN where `vg` or the
+                current is outside the curve.
         """
         magnitude = np.abs(np.asarray(current, dtype=np.float64))
         drive = self._fit.drive_for(magnitude)
@@ -105,13 +122,24 @@ def analyze_idvg(
     """Fit a transfer curve, and read its threshold voltage, transconductance and subthreshold slope.
 
     Args:
-        vg: Gate-source voltages, in the order measured: up, down, or there and back.
+        vg: Gate-source voltages in volts, in the order measured: up, down, or there and back.
         current: The drain current in amperes at each, signed or as a magnitude. NaN marks a missing one.
-        vd: The drain-source voltage. Up to 0.2 V, half of it is taken off `vth_max_gm`.
-        threshold_current: The |Id| that defines `vth_constant_current`. Scale it by W/L yourself.
+        vd: The drain-source voltage in volts. Up to 0.2 V, half of it is subtracted from `vth_max_gm`.
+        threshold_current: The |Id| in amperes that defines `vth_constant_current`. Scale it by W/L yourself.
+
+    Returns:
+        The fitted curve with its figures.
 
     Raises:
         InputError: If an argument is malformed. A dead or shorted device gives NaN and a warning instead.
+
+    Example:
+        >>> import numpy as np
+        >>> vg = np.linspace(0, 1.2, 61)
+        >>> current = 4e-6 * np.log1p(np.exp((vg - 0.4) / 0.04)) / (1 + 0.2 * vg)
+        >>> curve = analyze_idvg(vg, current)
+        >>> curve.polarity, round(curve.vth_max_gm, 1)
+        ('n', 0.4)
     """
     gate, drain, warnings = _checked(vg, current, vd, threshold_current)
     sign, fit, off, on = 1, _Fit.empty(), np.nan, np.nan
@@ -148,6 +176,7 @@ def analyze_idvg(
 def _checked(
     vg: ArrayLike, current: ArrayLike, vd: float | None, threshold_current: float
 ) -> tuple[Floats, Floats, list[str]]:
+    """Check the arguments, and return the usable points with a warning about the others."""
     gate, drain = as_series("vg", vg), as_series("current", current)
     if len(gate) != len(drain):
         raise InputError(f"There are {len(gate)} gate voltages for {len(drain)} currents.")
@@ -199,10 +228,10 @@ def _fit_rising_part(drive: Floats, signed: Floats) -> _Fit:
 
 
 def _fit_spline(drive: Floats, current: Floats, noise: float) -> _Fit:
-    """Smooth u = ln(y) + y, where y = Id / (gm_max n kT/q).
+    """Fit a smoothing spline to u = ln(y) + y, where y = Id / (gm_max n kT/q).
 
-    That is the charge-control law, so u is nearly a straight line from weak to strong inversion. A stiff
-    spline can therefore follow the knee, yet ride over noise and RTN steps.
+    By the charge-control law, u is nearly a straight line from weak to strong inversion. A stiff spline can
+    therefore follow the knee of the curve without following noise and RTN steps.
     """
     reach = max(2, len(drive) // 10)
     run = drive[reach:] - drive[:-reach]
@@ -217,14 +246,14 @@ def _fit_spline(drive: Floats, current: Floats, noise: float) -> _Fit:
     y = wrightomega(spline(grid))
     slope = spline(grid, nu=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        error = np.fmin(np.hypot(np.linalg.norm(errors(grid, nu=1), axis=1) / slope, _LEAST_GM_ERROR), 1.0)
+        error = np.fmin(np.hypot(np.linalg.norm(errors(grid, nu=1), axis=1) / slope, _MIN_GM_ERROR), 1.0)
     return _Fit(grid, knee * y, knee * y / (1 + y) * slope, error)
 
 
 def _rising_spline(x: Floats, u: Floats, spread: Floats, pieces: int) -> tuple[BSpline, BSpline]:
-    """A penalised cubic spline (Eilers and Marx), as stiff as restricted maximum likelihood allows.
+    """Fit a rising, penalized cubic spline (Eilers and Marx), with its stiffness chosen by REML.
 
-    The second spline has a column for each independent error of the first, of one standard deviation.
+    Also returns a spline with one column for each independent error of the fit, of one standard deviation.
     """
     knots = x[0] + np.ptp(x) / pieces * np.arange(-3, pieces + 4)
     basis = BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray() / spread[:, None]
@@ -251,13 +280,14 @@ def _rising_spline(x: Floats, u: Floats, spread: Floats, pieces: int) -> tuple[B
 
 
 def _switches(residual: Floats, spread: Floats) -> Floats:
-    """The jumps between neighbours that stand out of the scatter, and zero for the others."""
+    """Return the jumps between neighbouring residuals that stand out of the scatter, and 0 for the others."""
     jumps = np.diff(residual)
     scores = np.abs(jumps) / np.hypot(spread[1:], spread[:-1])
     return np.where(scores > _SWITCH_ABOVE * np.median(scores), jumps, 0.0)
 
 
 def _why_no_threshold(fit: _Fit, off: float, on: float, threshold_current: float) -> str:
+    """Return the reason why the curve has no threshold voltage, or an empty string if it has one."""
     if np.isnan(on):
         return f"the curve has fewer than {MIN_POINTS} usable gate voltages."
     if on < threshold_current:
@@ -286,6 +316,7 @@ def _constant_current(fit: _Fit, threshold_current: float, warnings: list[str]) 
 
 
 def _steepest_decade(fit: _Fit, warnings: list[str]) -> float:
+    """Return the subthreshold slope in V/decade: the least gate swing that raises the current tenfold."""
     if fit.current[-1] < 10 * fit.current[0]:
         warnings.append("No subthreshold slope: less than a decade of current is clear of leakage and noise.")
         return np.nan
@@ -293,7 +324,7 @@ def _steepest_decade(fit: _Fit, warnings: list[str]) -> float:
 
 
 def _extrapolated(fit: _Fit, slope: float, vd: float | None, warnings: list[str]) -> float:
-    """Where the steepest tangent meets zero current."""
+    """Return the gate drive at which the steepest tangent reaches zero current, less half of `vd`."""
     best = fit.peak
     overdrive = float(fit.current[best] / fit.gm[best])
     if best == len(fit.gm) - 1:
@@ -312,6 +343,7 @@ def _extrapolated(fit: _Fit, slope: float, vd: float | None, warnings: list[str]
 
 
 def _check_hysteresis(fit: _Fit, drive: Floats, current: Floats, warnings: list[str]) -> None:
+    """Add a warning if the rising and the falling part of the sweep lie apart."""
     shift, step = (drive - fit.drive_for(current))[1:], np.diff(drive)
     up, down = (shift[np.isfinite(shift) & way] for way in (step > 0, step < 0))
     if min(len(up), len(down)) >= MIN_POINTS and (gap := abs(np.median(up) - np.median(down))) > HYSTERESIS_V:

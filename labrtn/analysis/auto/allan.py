@@ -1,4 +1,7 @@
-"""The Allan variance: how well a level can be measured by averaging over a given time."""
+"""Computes the Allan variance, which tells how well averaging over a given time can measure a level.
+
+The search uses it to tell white noise from slow noise, and to judge whether a step stands out of the noise.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,33 +17,36 @@ from labrtn.core.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class AllanVariance:
+    """The Allan variance of a trace, for windows of 1, 2, 4 and more samples."""
+
     blocks: list[Floats]  # the means over 1, 2, 4 and more samples
     windows: Floats
     variances: Floats
 
     @cached_property
     def white(self) -> float:
-        """The variance of one sample's white noise: the least that any well-measured window implies."""
+        """The variance of one sample's white noise: the smallest that any well-measured window implies."""
         return float((self.variances * self.windows)[: 1 + sum(len(b) >= 200 for b in self.blocks[1:])].min())
 
     @cached_property
     def is_white(self) -> bool:
-        """Whether the variance falls as the window grows, to within three standard errors."""
+        """Whether the variance falls as 1 / window, to within three standard errors."""
         excess = self.variances * self.windows / self.variances[0] - 1
         return bool(np.all(excess**2 < 9 * 3 * self.windows / len(self.blocks[0])))
 
     @cached_property
     def largest_mean(self) -> float:
-        """The largest block mean of any length, times the root of that length."""
+        """The largest block mean of any window, times the square root of that window."""
         return float(max(max(m.max(), -m.min()) * 2 ** (k / 2) for k, m in enumerate(self.blocks)))
 
     def at(self, window: float) -> float:
+        """Return the variance at any window, by interpolation between the octaves."""
         octave = min(math.log2(max(window, 1.0)), len(self.variances) - 1.0)
         below, above = self.variances[math.floor(octave)], self.variances[math.ceil(octave)]
         return float(below * (above / below) ** (octave % 1))
 
     def least(self, window: float) -> float:
-        """Return the least variance that averaging over at most `window` samples gives."""
+        """Return the smallest variance that averaging over at most `window` samples gives."""
         return float(self.variances[self.windows <= window].min(initial=self.at(window)))
 
     def slow(self, window: float) -> float:
@@ -48,7 +54,7 @@ class AllanVariance:
         return max(self.at(window) - self.white / max(window, 1.0), 0.0)
 
     def tail(self, window: float, count: float) -> float:
-        """Return how many times as large as in Gaussian noise the largest `count` changes at `window` are."""
+        """Return the size of the `count`-th largest change at `window`, over its size in Gaussian noise."""
         octave, rank = min(round(math.log2(max(window, 1.0))), len(self.blocks) - 1), int(max(count, 1))
         if len(means := self.blocks[octave]) < 20 * rank:
             return 1.0
@@ -57,7 +63,7 @@ class AllanVariance:
 
 
 def allan_variance(values: Floats, *, robust: bool = False, octaves: int = 64) -> AllanVariance:
-    """Compute the Allan variance at each octave. With `robust`, rare steps and spikes do not count."""
+    """Compute the Allan variance at up to `octaves` windows. With `robust`, rare steps are ignored."""
     blocks, variances = [values], list[float]()
     while not variances or (len(blocks[-1]) >= 12 and len(variances) < octaves):
         means, skip = blocks[-1], 1 + len(blocks[-1]) // (2048 if len(blocks) < 3 else 512)

@@ -1,4 +1,4 @@
-"""The default analyses: fit the model, read the result off it, and check it against the samples."""
+"""Runs the default analysis of one trace: searches for the best model, reads it out, and checks it."""
 
 from dataclasses import replace
 
@@ -11,9 +11,9 @@ from labrtn.analysis.auto.emissions import detection_limit, emissions_of
 from labrtn.analysis.auto.estimate import estimate
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.hum import find_hum
-from labrtn.analysis.auto.model import Jumps, Model, Noise, Response, gather
+from labrtn.analysis.auto.model import Jumps, Noise, Response, TraceModel, gather
 from labrtn.analysis.auto.readout import Readout
-from labrtn.analysis.auto.record import Record, finite, make_record
+from labrtn.analysis.auto.record import ScaledTrace, finite, scale_trace
 from labrtn.analysis.auto.restructure import jumps_as_traps
 from labrtn.analysis.auto.search import search
 from labrtn.analysis.auto.thresholds import MAX_LONE_STEPS, MAX_STATES
@@ -23,33 +23,33 @@ from labrtn.core.arrays import Floats
 
 
 def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:
-    """Analyse a trace taken at constant bias."""
+    """Analyze a trace taken at constant bias. `traps` forces the number of two-state traps."""
     seen = finite(samples.values)
     sign = 1.0 if seen.argmax() < seen.argmin() else -1.0  # so that a trace and its mirror image get one fit
-    fit, missing = _fit(samples, make_record(samples.values, samples.dt, samples.times, sign, None), traps)
+    fit, missing = _fit(samples, scale_trace(samples.values, samples.dt, samples.times, sign, None), traps)
     readout = Readout(fit := _with_slow_traps(fit) if traps is None else fit, samples)
     levels, level_index, rates = _levels(readout)
     level_index[np.isnan(samples.values)] = -1
     found = diagnostics.on_rtn(readout, levels, missing, traps)
-    doubts, dwell = {each.code for each in found if each.withholds_trust}, len(fit.record) / 100
+    warned, dwell = {each.code for each in found if each.withholds_trust}, len(fit.record) / 100
     return RtnResult(
         **readout.shared_fields(),
         detection_limit=abs(fit.record.unit)
-        * max((32 * fit.allan.least(dwell)) ** 0.5, 1 / fit.clarity(1.0, dwell)),
-        trusted=not doubts,
-        only_rough=doubts == {"few_switches"},
+        * max((32 * fit.allan.least(dwell)) ** 0.5, 1 / fit.detectability(1.0, dwell)),
+        trusted=not warned,
+        only_rough=warned == {"few_switches"},
         diagnostics=found,
         dt=samples.dt,
         levels=levels,
         level_index=level_index,
         rates=rates,
-        independent=not doubts & diagnostics.DEPENDENT,
+        independent=not warned & diagnostics.DEPENDENT,
     )
 
 
 def analyze_recovery(samples: Samples, times: Floats, traps: int | None) -> RecoveryResult:
-    """Analyse a trace taken after stress. Emissions are the model's downward jumps."""
-    record = make_record(samples.values, samples.dt, times, samples.polarity, float(times[0]))
+    """Analyze a trace taken after stress. Its emissions are the model's downward jumps."""
+    record = scale_trace(samples.values, samples.dt, times, samples.polarity, float(times[0]))
     readout = Readout(fit := _fit(samples, record, traps)[0], samples)
     emissions, limit = emissions_of(fit, times), detection_limit(fit)
     model, baseline = fit.model, readout.baseline
@@ -70,8 +70,8 @@ def analyze_recovery(samples: Samples, times: Floats, traps: int | None) -> Reco
     )
 
 
-def _fit(samples: Samples, record: Record, traps: int | None) -> tuple[Fit, float]:
-    """Search for the best model, with the meter as far as it is given."""
+def _fit(samples: Samples, record: ScaledTrace, traps: int | None) -> tuple[Fit, float]:
+    """Search for the best model, with what is known of the meter held fixed. See `search`."""
     record = record if samples.apertures is None else record.with_apertures(samples.apertures)
     hum, given = find_hum(record.values, record), samples.response
     taps, time_constant = (given, 0.0) if isinstance(given, np.ndarray) else (np.ones(1), given)
@@ -80,16 +80,16 @@ def _fit(samples: Samples, record: Record, traps: int | None) -> tuple[Fit, floa
     aperture = record.dt if record.block > 1 else samples.aperture  # a slow filter integrates over a block
     pole = float(np.exp(-record.dt / time_constant)) if time_constant else 0.0
     response = Response((aperture or 0.0) / record.dt, pole, taps, aperture is not None, given is not None)
-    return search(record, Model((), 0.0, Jumps(), response, Noise(), hum), traps)
+    return search(record, TraceModel((), 0.0, Jumps(), response, Noise(), hum), traps)
 
 
 def _with_slow_traps(fit: Fit) -> Fit:
-    """Take one or two lone steps for traps that switch once. Those at the very ends are glitches."""
+    """Turn one or two lone jumps into traps that switch once. Jumps at the very ends stay as they are."""
     at, margin = fit.model.jumps.samples, max(10 + 3 * fit.model.response.delay, len(fit.record) / 2000)
     lone = int(np.count_nonzero(inner := (at > margin) & (at < len(fit.record) - margin)))
     if not 0 < lone <= MAX_LONE_STEPS or len(fit.model.levels) << lone > MAX_STATES:
         return fit
-    lone = len((proposal := jumps_as_traps(fit, inner)).sketches) - len(fit.model.chains)
+    lone = len((proposal := jumps_as_traps(fit, inner)).guesses) - len(fit.model.chains)
     model, path = estimate(*proposal.start(fit.record), fit.record, fresh=True)
     best = (fit.best << lone) + path.states % (1 << lone)  # the new traps are the lowest digits of a state
     whole = len(model.levels) == len(fit.model.levels) << lone
@@ -97,7 +97,10 @@ def _with_slow_traps(fit: Fit) -> Fit:
 
 
 def _levels(readout: Readout) -> tuple[Floats, NDArray[np.int16], Floats]:
-    """Return the levels visited, ascending, each sample's level, and the rates between the levels."""
+    """Return the visited levels in ascending order, each sample's level, and the rates between levels in 1/s.
+
+    Joint states whose levels differ by less than their error count as one level.
+    """
     fit, model, record = readout.fit, readout.fit.model, readout.fit.record
     size, jumps = len(model.levels), model.jumps
     starts = np.append(0, 1 + np.flatnonzero(fit.best[1:] != fit.best[:-1]))

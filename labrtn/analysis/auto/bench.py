@@ -1,4 +1,8 @@
-"""Proposes changes to the bench's part of a fit: the aperture, the filter, the hum and the baseline."""
+"""Holds the search's moves that change the aperture, the filter, the hum or the baseline of a fit.
+
+They are tried before any defect is added, so that a misfit of the meter is not taken for a defect. Each move
+only yields proposals, and the criterion decides.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,18 +12,20 @@ import numpy as np
 from labrtn.analysis.auto.em import Proposal, edit, signature, spans
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.hum import find_hum, find_lines
-from labrtn.analysis.auto.model import Jumps, Path, advance
-from labrtn.analysis.auto.thresholds import MAX_TAPS, MISFIT
+from labrtn.analysis.auto.model import Jumps, StatePath, advance
+from labrtn.analysis.auto.thresholds import MAX_LOCAL_MISFIT, MAX_TAPS
 
 
 def fits_badly(fit: Fit, lags: range) -> bool:
-    """Tell whether the innovations at these lags after the switches are significantly too large."""
+    """Return True if the innovations at these lags from the switches are significantly too large."""
     errors = fit.whitened.errors.take(fit.switches[:2000, None] + np.array(lags), mode="clip")
-    return bool(np.minimum(errors * errors, 25).sum() > MISFIT * errors.size + (8 * errors.size) ** 0.5)
+    return bool(
+        np.minimum(errors * errors, 25).sum() > MAX_LOCAL_MISFIT * errors.size + (8 * errors.size) ** 0.5
+    )
 
 
 def change_hum(fit: Fit) -> Iterator[Proposal]:
-    """Propose the lines that show once the defects' steps are out of the way."""
+    """Propose the spectral lines that show in the residual, once the defects' steps are subtracted."""
     model, record, busy = fit.model, fit.record, len(fit.switches) > 0.03 * len(fit.record)
     known = model.hum.wave[: len(record)]
     sought = (busy and len(known)) or ((busy or len(model.noise.poles)) and find_lines(fit.residual, record))
@@ -28,7 +34,10 @@ def change_hum(fit: Fit) -> Iterator[Proposal]:
 
 
 def change_aperture(fit: Fit) -> Iterator[Proposal]:
-    """Propose samples that integrate if the switches fit badly or are many, and sharp ones if they did."""
+    """Propose to switch the aperture on or off, or to widen it to the whole interval.
+
+    An aperture is proposed if the samples beside the switches fit badly, or if the switches are frequent.
+    """
     model, aperture = fit.model, fit.model.response.aperture
     busy = any(c.dwells.min() < 15 and c.span < 8 * (len(c) - 1) * model.noise.sigma for c in model.chains)
     doubtful = busy or (aperture < 0.3 if aperture else fits_badly(fit, range(-1, 1)))
@@ -40,7 +49,7 @@ def change_aperture(fit: Fit) -> Iterator[Proposal]:
 
 
 def change_filter(fit: Fit) -> Iterator[Proposal]:
-    """Propose a pole if samples lag behind the switches, or the steps' mean shape if they fit badly."""
+    """Propose a pole if the samples lag behind the switches, and taps from the mean step response."""
     model, response, at = fit.model, fit.model.response, fit.switches[:2000]
     if response.filter_known or not len(at):
         return
@@ -61,13 +70,13 @@ def change_filter(fit: Fit) -> Iterator[Proposal]:
         if len(taps) > 3 and taps[0] > 0 and abs(taps.sum() - 1) < 0.2:
             samples = model.jumps.samples - (early := int(reach - first))
             jumps = Jumps(samples, model.jumps.sizes).only((samples > 0) & (samples < len(fit.record)))
-            moved = replace(fit, draw=Path(advance(fit.draw.states, early)))
+            moved = replace(fit, draw=StatePath(advance(fit.draw.states, early)))
             other = replace(model, jumps=jumps).with_response(pole=0.0, taps=taps / taps.sum())
             yield edit(moved, ("taps", signature(len(taps))), other)._replace(source=None)
 
 
 def change_baseline(fit: Fit) -> Iterator[Proposal]:
-    """Propose that steps vary in size, that the baseline ages or settles, or that it does neither."""
+    """Propose that the steps vary in size, that the baseline moves in log time, or that it is constant."""
     model, noise, record, jumps = fit.model, fit.model.noise, fit.record, fit.model.jumps
     key, early = (spans(model), len(jumps.sizes)), fit.whitened.errors[: max(len(record) // 200, 8)]
     large = np.ptp(model.levels) > 20 * noise.sigma
@@ -75,7 +84,9 @@ def change_baseline(fit: Fit) -> Iterator[Proposal]:
         yield edit(fit, ("varied", key), model.with_noise(step_cv=0.03))
     if noise.walks:
         yield edit(fit, ("steady", key), model.with_noise(ageing=0.0, step_cv=0.0))
-    unsettled = np.minimum(early**2, 25).mean() > MISFIT + 3 * np.sqrt(2 / len(early)) and not noise.ageing
+    unsettled = (
+        np.minimum(early**2, 25).mean() > MAX_LOCAL_MISFIT + 3 * np.sqrt(2 / len(early)) and not noise.ageing
+    )
     stepping = len(jumps.sizes) > 2 or np.any(jumps.samples < len(record) / 20)
     if unsettled or (len(noise.poles) or len(jumps.sizes) > 4 if record.recovering else stepping):
         size = jumps.sizes @ jumps.sizes + 10 * noise.sigma**2 + np.nanvar(fit.residual)

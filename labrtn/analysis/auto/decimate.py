@@ -1,11 +1,15 @@
-"""Decimates a record behind a slow meter: its finest detail says little, and is the least like the model."""
+"""Decimates a trace that was sampled much faster than its meter can respond.
+
+The finest detail of such a trace says little about the defects, and it depends most on the filter's exact
+shape, which the model only approximates. Decimation comes before the search.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from labrtn.analysis.auto.model import Hum
-from labrtn.analysis.auto.record import Record, finite, make_record, sigma_at_lag
+from labrtn.analysis.auto.record import ScaledTrace, finite, scale_trace, sigma_at_lag
 from labrtn.analysis.auto.thresholds import MIN_DECIMATED, SAMPLES_PER_RISE
 from labrtn.core.arrays import Floats
 
@@ -13,7 +17,7 @@ LAGS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 91, 128, 181, 256])
 
 
 def rise_time(values: Floats) -> int:
-    """Return the lag, in samples, beyond which the largest changes hardly grow."""
+    """Estimate the meter's rise time in samples, as the lag beyond which the largest changes hardly grow."""
     values, largest = finite(values[: 1 << 16]), list[float]()
     for k, lag in enumerate(LAGS[len(values) / 32 > LAGS]):
         changes = np.abs(values[lag:] - values[:-lag])
@@ -24,8 +28,11 @@ def rise_time(values: Floats) -> int:
     return int(LAGS[max(len(largest) - 3, 0)])
 
 
-def decimate(record: Record, hum: Hum) -> tuple[Record, Hum]:
-    """Return the record with a few samples to each rise of the meter, and without its hum."""
+def decimate(record: ScaledTrace, hum: Hum) -> tuple[ScaledTrace, Hum]:
+    """Return the trace averaged down to a few samples for each rise time, with its hum subtracted.
+
+    The trace and the hum come back unchanged if the meter is fast or the sampling is uneven.
+    """
     values = record.values - hum.wave if len(hum.wave) else record.values
     uneven = record.times is not None or len(record.apertures)
     if uneven or sigma_at_lag(values, 8) <= 1.8 * sigma_at_lag(values, 1):
@@ -35,7 +42,7 @@ def decimate(record: Record, hum: Hum) -> tuple[Record, Hum]:
     means = values[: len(values) // block * block].reshape(-1, block)[:, block // 2 :].mean(axis=1)
     if block == 1 or np.isfinite(means).mean() < 0.5:
         return record, hum
-    coarse = make_record(means, block * record.dt, None, 1.0, None)
+    coarse = scale_trace(means, block * record.dt, None, 1.0, None)
     offset, unit = record.offset + record.unit * coarse.offset, record.unit * coarse.unit
     removed = Hum(frequencies=hum.frequencies, rms=hum.rms / coarse.unit)
     return replace(coarse, offset=offset, unit=unit, block=block), removed

@@ -1,4 +1,7 @@
-"""Checks a fit against the data, and says what was set aside."""
+"""Collects the diagnostics of a fit: the reasons to distrust it, and notes on what it allowed for.
+
+Each check gives a code and some numbers. `messages` has the sentence for each code.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -7,7 +10,7 @@ import numpy as np
 
 from labrtn.analysis.auto import goodness
 from labrtn.analysis.auto import thresholds as limits
-from labrtn.analysis.auto.messages import DOUBTS, NOTES
+from labrtn.analysis.auto.messages import NOTES, WARNINGS
 from labrtn.analysis.auto.readout import Readout
 from labrtn.analysis.results import Emission, Trap
 from labrtn.core.arrays import Floats
@@ -22,7 +25,10 @@ DEPENDENT |= {"not_stationary", "restless"}
 
 
 def on_rtn(readout: Readout, levels: Floats, missing: float, forced: int | None) -> tuple[Diagnostic, ...]:
-    """Return the doubts about a fit at constant bias, and then the notes on it."""
+    """Return the diagnostics of a fit at constant bias, with those that withhold trust first.
+
+    `missing` is the size of a step that a nearly as likely model has, and `forced` a given number of traps.
+    """
     fit, model, found = readout.fit, readout.fit.model, list(_on_fit(readout, forced))
     spans, at = [chain.span for chain in model.chains], model.jumps.samples
     if shifts := int(np.count_nonzero((at > 3) & (at < len(fit.record) - 3))):
@@ -31,10 +37,10 @@ def on_rtn(readout: Readout, levels: Floats, missing: float, forced: int | None)
         found.append(("restless" if restless else "shifts", {"size": size, "count": shifts}))
     if np.count_nonzero(~np.isnan(fit.record.values)) < limits.MIN_SAMPLES:
         found.append(("too_short", {}))
-    marginal = np.flatnonzero(fit.defect_clarities < limits.CLEAR)
+    marginal = np.flatnonzero(fit.defect_detectability < limits.MIN_DETECTABILITY)
     found += [("near_noise", {"size": spans[k]}) for k in marginal if k in readout.listed]
     slow = 0.0 if readout.listed else readout.baseline[len(readout.baseline) // 4 :].std()
-    if slow > limits.DOMINANT * model.noise.sigma:
+    if slow > limits.MAX_SLOW_NOISE * model.noise.sigma:
         found.append(("slow_noise", {"size": slow}))
     if missing > 0.3 * min(spans, default=0.0):
         found.append(("unresolved_steps", {"size": missing}))
@@ -51,7 +57,7 @@ def on_rtn(readout: Readout, levels: Floats, missing: float, forced: int | None)
 def on_recovery(
     readout: Readout, emissions: Sequence[Emission], rise: float, forced: int | None, gradual: bool
 ) -> tuple[Diagnostic, ...]:
-    """Return the doubts about a fit after stress, then the notes. `rise` is in detection limits."""
+    """Return the diagnostics of a fit after stress. `rise` is the baseline's rise, in detection limits."""
     jumps, found = readout.fit.model.jumps, [one for one in _on_fit(readout, forced) if one[0] != "too_fast"]
     if captures := int(np.count_nonzero(jumps.sizes > 0)):
         found.append(("many_" * (captures > limits.MAX_LONE_STEPS) + "captures", {"count": captures}))
@@ -66,16 +72,17 @@ def on_recovery(
 
 
 def _worded(readout: Readout, findings: list[Finding]) -> tuple[Diagnostic, ...]:
+    """Give each code its message, with sizes in the input's unit."""
     worded = []
     for code, fields in sorted(findings, key=lambda finding: finding[0] in NOTES):
         size = engineering(abs(float(fields.get("size", 0.0)) * readout.to_shift), readout.samples.unit)
-        message = (DOUBTS | NOTES)[code].format(**fields | {"size": size})
-        worded.append(Diagnostic(code, message, withholds_trust=code in DOUBTS))
+        message = (WARNINGS | NOTES)[code].format(**fields | {"size": size})
+        worded.append(Diagnostic(code, message, withholds_trust=code in WARNINGS))
     return tuple(worded)
 
 
 def _on_fit(readout: Readout, forced: int | None) -> Iterator[Finding]:
-    """Name the defects that are not plain traps, check the residual, and say what was allowed for."""
+    """Yield the findings that RTN and recovery share: multi-state defects, misfits, hum and the filter."""
     fit, model, record, noise = readout.fit, readout.fit.model, readout.fit.record, readout.fit.model.noise
     for k, chain in enumerate(model.chains):
         if k not in readout.listed:
@@ -110,10 +117,10 @@ def _on_trap(readout: Readout, trap: Trap) -> Iterator[Finding]:
     """Check a trap's precision, its dwell times, and that it is the same trap throughout the record."""
     fit, k, size = readout.fit, readout.chain_of[trap], trap.amplitude / readout.to_shift
     intervals = trap.tau_capture_interval, trap.tau_emission_interval
-    if any(high > limits.ROUGH_TIME * low for low, high in intervals):
+    if any(high > limits.MAX_TAU_RATIO * low for low, high in intervals):
         times = "once" if trap.switches == 1 else f"{trap.switches} times"
         yield "few_switches", {"size": size, "times": times}
-    elif trap.amplitude_interval[1] > (1 + limits.ROUGH_AMPLITUDE) * trap.amplitude:
+    elif trap.amplitude_interval[1] > (1 + limits.MAX_AMPLITUDE_ERROR) * trap.amplitude:
         yield "faint", {"size": size}
     if min(trap.tau_capture, trap.tau_emission) < limits.MIN_DWELL * fit.record.dt:
         yield "brief_dwells", {"size": size}

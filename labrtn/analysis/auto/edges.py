@@ -1,16 +1,18 @@
-"""What can happen from one sample to the next, and the mean level that the later sample then has.
+"""Lists the edges of the trellis: each way from one joint state to the next, with its probability.
 
-A switch between two apertures gives the new level. One within the aperture gives a level spread evenly
-between the old and the new. Two switches within it give a level part of the way to the state visited.
+The forward algorithm follows these edges. An edge also gives the range of the sample's level, because a
+sample averages over the aperture. A switch between two apertures gives the new level. One switch within the
+aperture gives a level that is uniform between the old and the new. Two switches within it (a brief visit)
+give a level part of the way to the visited state.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.analysis.auto.model import Chain, Model
+from labrtn.analysis.auto.model import Chain, TraceModel
 from labrtn.analysis.auto.rates import transition_matrices
-from labrtn.analysis.auto.record import Record
+from labrtn.analysis.auto.record import ScaledTrace
 from labrtn.core.arrays import Floats, Ints
 
 VISIT_LENGTHS = np.array([0.0, 0.15, 0.45, 1.0])  # bins for a visit's share of the aperture
@@ -33,8 +35,8 @@ class Edges(NamedTuple):
     negligible: float
 
 
-def make_edges(model: Model, record: Record) -> Edges:
-    """List the edges of the joint chain for each length of interval."""
+def make_edges(model: TraceModel, record: ScaledTrace) -> Edges:
+    """List the edges of the joint chain, with their probabilities for each class of sampling interval."""
     levels, count, intervals = model.levels, len(model.levels), record.intervals
     start = np.ones(count)
     apertures = np.minimum(model.response.aperture * record.class_apertures, intervals)
@@ -87,9 +89,9 @@ def make_edges(model: Model, record: Record) -> Edges:
 
 
 def _visits(chain: Chain, apertures: Floats, matrices: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the range of the level's change, and the chance, for i -> k -> j within one aperture.
+    """Return the lowest and highest change of level, and the probability, of i -> k -> j within one aperture.
 
-    The ranges are over [i, k, j, length of the visit], and the chances over [interval class, the same].
+    The changes are indexed [i, k, j, length of the visit], and the probabilities [interval class, the same].
     """
     i, k, j = np.indices((len(chain),) * 3)[..., None]
     levels, leaving = chain.levels, 1 / chain.dwells

@@ -1,10 +1,13 @@
-"""From the model's jumps to emissions, each with the sizes that its samples allow."""
+"""Turns the downward jumps of a recovery's fit into emissions, and estimates the detection limit.
+
+An emission's interval allows for a second, smaller emission that may hide in the same step.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.criterion import jump_prices
+from labrtn.analysis.auto.criterion import jump_penalties
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.model import Jumps
 from labrtn.analysis.auto.noise import whiten_rows
@@ -12,8 +15,8 @@ from labrtn.analysis.results import Emission, amplitude_interval
 from labrtn.core.arrays import Floats, Ints
 
 USUAL_APERTURE = 0.25  # the prior share of the interval that a sample integrates, if no trap shows it
-HALF_FOUND = 1.45  # from planted steps: refitted slow noise takes part of a step that just repays its price
-DOUBTFUL = 0.05  # a reading of the samples with more than this chance must lie within the interval
+HALF_FOUND = 1.45  # from planted steps: refitted slow noise takes part of a step that just repays its penalty
+MIN_PLAUSIBLE = 0.05  # a reading of the samples with more than this chance must lie within the interval
 
 
 def emissions_of(fit: Fit, times: Floats) -> tuple[Emission, ...]:
@@ -37,11 +40,11 @@ def emissions_of(fit: Fit, times: Floats) -> tuple[Emission, ...]:
         low, high = amplitude_interval(total, error, hidden[k])
         if chances[k] > 0.5:
             larger = max(parts, key=lambda part: part.amplitude)
-            low = larger.amplitude_interval[0] if 1 - chances[k] > DOUBTFUL else low
+            low = larger.amplitude_interval[0] if 1 - chances[k] > MIN_PLAUSIBLE else low
             steps[k] = replace(larger, amplitude=total, amplitude_interval=(low, high))
             del steps[k + 1]
             joined |= {k, k + 1}
-        elif chances[k] > DOUBTFUL:
+        elif chances[k] > MIN_PLAUSIBLE:
             steps[k], steps[k + 1] = (_reaching(part, high) for part in parts)
     if 0 in steps and jumps.samples[0] == 1:  # the first sample may itself be partway down
         steps[0] = _reaching(steps[0], np.inf)
@@ -49,14 +52,15 @@ def emissions_of(fit: Fit, times: Floats) -> tuple[Emission, ...]:
 
 
 def _reaching(one: Emission, size: float) -> Emission:
+    """Return the emission with its interval widened upwards to `size`."""
     return replace(one, amplitude_interval=(one.amplitude_interval[0], max(one.amplitude_interval[1], size)))
 
 
 def _chances_of_one(fit: Fit) -> dict[int, float]:
-    """Return, for each fall that the next follows by one sample, the chance that the two are a single step.
+    """Return, for each downward jump that another follows a sample later, the probability that they are one.
 
-    One step of size A leaves a sample at a given height with density (aperture / interval) / A. A second
-    emission does so with density rate / mean size, since sizes are exponential.
+    One step of size A leaves a sample at a given height with the density (aperture / interval) / A. A second
+    emission does so with the density rate / mean size, since the sizes are exponential.
     """
     record, response, jumps = fit.record, fit.model.response, fit.model.jumps
     falls, falling = -jumps.sizes, jumps.sizes < 0
@@ -74,15 +78,15 @@ def _chances_of_one(fit: Fit) -> dict[int, float]:
 
 
 def _hidden_sizes(fit: Fit) -> Floats:
-    """Return, for each jump, what an unresolved neighbour adds to its size with a chance of 2.5%.
+    """Return, for each jump, the size that an unresolved neighbour adds to it with a probability of 2.5%.
 
-    A step of size s hides within (A / s)^2 samples, where A is the least step that one sample shows. With
-    `density` small steps per sample and unit of size, one above x hides there with a chance of
-    2 density A^2 (1 / x - 1 / A).
+    A step of size s hides within (A / s)^2 samples, where A is the smallest step that one sample shows. With
+    `density` small steps per sample and unit of size, one above x hides there with the probability 2 density
+    A^2 (1 / x - 1 / A).
     """
     jumps, log_time = fit.model.jumps, fit.record.log_time_share
     falls = -jumps.sizes[jumps.sizes < 0]
-    least = np.sqrt(2 * jump_prices(jumps, fit.record)) * fit.model.noise.sigma
+    least = np.sqrt(2 * jump_penalties(jumps, fit.record)) * fit.model.noise.sigma
     least *= fit.record.noise_scales[jumps.samples] if len(fit.record.noise_scales) else 1.0
     density = (len(falls) - 1) * len(falls) / (falls.sum() + 1e-300) * log_time[jumps.samples]
     odds = 2 * density * least / 0.025
@@ -94,8 +98,8 @@ def detection_limit(fit: Fit) -> float:
     record = fit.record
     at = np.searchsorted(record.log_time_share.cumsum(), (np.arange(15) + 0.5) / 15).clip(1, len(record) - 1)
     errors = _step_errors(fit, at)
-    prices = jump_prices(Jumps(at, -4.5 * errors, np.diag(errors**2)), record)
-    return float(HALF_FOUND * abs(record.unit) * np.median(np.sqrt(2 * prices) * errors))
+    penalties = jump_penalties(Jumps(at, -4.5 * errors, np.diag(errors**2)), record)
+    return float(HALF_FOUND * abs(record.unit) * np.median(np.sqrt(2 * penalties) * errors))
 
 
 def _step_errors(fit: Fit, samples: Ints) -> Floats:

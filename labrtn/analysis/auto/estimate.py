@@ -1,32 +1,38 @@
-"""The M step: the parameters that best explain the record, given one history of the defects."""
+"""Does the M step of EM: fits the parameters that best explain a trace, given one history of the defects.
+
+The rates come from counted transitions, the noise from the whitened residual, and the levels, jumps and
+filter from one weighted least-squares step.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.criterion import jump_prices, parameter_price
+from labrtn.analysis.auto.criterion import jump_penalties, parameter_penalty
 from labrtn.analysis.auto.edges import MAX_PARTIAL
 from labrtn.analysis.auto.innovations import fit_innovations
-from labrtn.analysis.auto.model import Chain, Jumps, Model, Path, gather, low_pass
+from labrtn.analysis.auto.model import Chain, Jumps, StatePath, TraceModel, gather, low_pass
 from labrtn.analysis.auto.noise import Whitened, add_products, fit_predictor, tune_walk, whiten, whiten_rows
 from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import NONE, Labels, Record, excerpt
+from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace, subsample
 from labrtn.analysis.auto.thresholds import PLAIN_STEP
 from labrtn.core.arrays import Floats
 
 CHUNK = 1 << 15  # samples of the regression that are held at once
 
 
-def estimate(model: Model, path: Path, record: Record, *, fresh: bool) -> tuple[Model, Path]:
-    """Refit every parameter. With `fresh`, the model's structure is new, so its noise is not used.
+def estimate(
+    model: TraceModel, path: StatePath, record: ScaledTrace, *, fresh: bool
+) -> tuple[TraceModel, StatePath]:
+    """Refit every parameter. With `fresh`, the model's structure is new, so the noise is fitted from scratch.
 
-    The history is returned too, since its states are renumbered if some were never entered.
+    The history is returned too, because its states are renumbered if some were never entered.
     """
     model, path = with_rates(model, path, record)
     model = _with_jump_times(model, path, record) if len(model.jumps.sizes) else model
     residual, aperture = path.residual(model, record), model.response.aperture
     if fresh and not model.noise.walks:
-        sizes = np.sort(np.abs(excerpt(residual, 2048)), axis=None)
+        sizes = np.sort(np.abs(subsample(residual, 2048)), axis=None)
         sigma = float(np.fmax(sizes[int(0.98 * sizes.searchsorted(np.inf))] / 2.3, record.min_sigma))
         ordinary = (residual < 4 * sigma) & (residual > -4 * sigma)
         residual -= (centre := residual.sum(where=ordinary) / (np.count_nonzero(ordinary) + 1))
@@ -45,8 +51,8 @@ def estimate(model: Model, path: Path, record: Record, *, fresh: bool) -> tuple[
         whitened = whiten(residual, trial := replace(model, noise=noise), path, record, whitened)
         model = trial if whitened.errors @ whitened.errors < limit else model
         whitened = whitened if model is trial else whiten(residual, model, path, record, whitened)
-    least, price = record.min_sigma / noise.sigma, parameter_price(record)
-    scale, dof, outliers = fit_innovations(whitened.errors, whitened.weights, least, price)
+    least, penalty = record.min_sigma / noise.sigma, parameter_penalty(record)
+    scale, dof, outliers = fit_innovations(whitened.errors, whitened.weights, least, penalty)
     model = model.with_noise(sigma=noise.sigma * scale, dof=dof, outliers=outliers)
     if 0.8 < scale < 1.25:
         np.divide(whitened.weights, scale**2, out=whitened.weights)
@@ -55,8 +61,8 @@ def estimate(model: Model, path: Path, record: Record, *, fresh: bool) -> tuple[
     return _with_noise_by_state(_with_levels(model, path, record, whitened), path, record, whitened), path
 
 
-def with_rates(model: Model, path: Path, record: Record) -> tuple[Model, Path]:
-    """Fit the rates, and leave out the states that the history never enters."""
+def with_rates(model: TraceModel, path: StatePath, record: ScaledTrace) -> tuple[TraceModel, StatePath]:
+    """Fit each chain's rates to the history, and drop the states that the history never enters."""
     size, chains = max(map(len, model.chains), default=0), []
     counts = np.zeros((len(model.chains), len(record.intervals), size, size))
     count_transitions(path.states, record.interval_class, model.states, counts)
@@ -77,7 +83,7 @@ def with_rates(model: Model, path: Path, record: Record) -> tuple[Model, Path]:
     return replace(model, chains=tuple(chains)), path
 
 
-def _with_jump_times(model: Model, path: Path, record: Record) -> Model:
+def _with_jump_times(model: TraceModel, path: StatePath, record: ScaledTrace) -> TraceModel:
     """Move each jump to the sample nearby at which it leaves the least squared error."""
     samples, sizes, _ = model.jumps
     rest = np.nan_to_num(model.response.undo_pole(path.residual(model, record)))
@@ -91,8 +97,8 @@ def _with_jump_times(model: Model, path: Path, record: Record) -> Model:
     return replace(model, jumps=Jumps(edges[1:-1], sizes))
 
 
-def _with_levels(model: Model, path: Path, record: Record, whitened: Whitened) -> Model:
-    """Take a Gauss-Newton step in the levels, jumps and filter. Drop what does not repay its price."""
+def _with_levels(model: TraceModel, path: StatePath, record: ScaledTrace, whitened: Whitened) -> TraceModel:
+    """Take a Gauss-Newton step in the levels, jumps and filter. Drop jumps or a pole that gain too little."""
     products = _normal_equations(model, path, record, whitened)
     response, jumps, first_jump = model.response, Jumps(), 1 + sum(len(chain) - 1 for chain in model.chains)
     first_tap, root = first_jump + len(model.jumps.sizes), np.sqrt(products.diagonal()[:-1] + 1e-12)
@@ -103,12 +109,13 @@ def _with_levels(model: Model, path: Path, record: Record, whitened: Whitened) -
     new, left = now + covariance @ products[-1, :-1], np.arange(first_jump, first_tap)
 
     def hold(index: int, value: float) -> None:
+        """Fix one parameter at `value`, and update the others and their covariance to match."""
         nonlocal new, covariance
         lever = covariance[index] / covariance[index, index]
         new, covariance = new - lever * (new[index] - value), covariance - np.outer(lever, covariance[index])
 
     if len(new) > first_tap and len(response.taps) == 1:
-        pole = new[-1] if new[-1] > np.sqrt(2 * parameter_price(record) * covariance[-1, -1]) else 0.0
+        pole = new[-1] if new[-1] > np.sqrt(2 * parameter_penalty(record) * covariance[-1, -1]) else 0.0
         slack = 1 - response.pole  # the time constant changes by at most a factor of 2
         hold(-1, pole := float(min(max(pole, 1 - 2 * slack), 1 - slack / 2, 1 - 20 / (20 + len(record)))))
         response = response._replace(pole=pole)
@@ -117,7 +124,7 @@ def _with_levels(model: Model, path: Path, record: Record, whitened: Whitened) -
         response = response._replace(taps=(taps := taps[np.argmax(taps > 0) :]) / taps.sum())
     while len(left) and not len(jumps.sizes):
         jumps = Jumps(model.jumps.samples[left - first_jump], new[left], covariance[left][:, left])
-        if (worth := (jumps.sizes / jumps.errors) ** 2 / 2 - jump_prices(jumps, record)).min() <= 0:
+        if (worth := (jumps.sizes / jumps.errors) ** 2 / 2 - jump_penalties(jumps, record)).min() <= 0:
             hold(left[worth.argmin()], 0.0)
             jumps, left = Jumps(), np.delete(left, worth.argmin())
     chains, at = [], 1
@@ -129,7 +136,7 @@ def _with_levels(model: Model, path: Path, record: Record, whitened: Whitened) -
     return replace(model, chains=tuple(chains), offset=model.offset + new[0], jumps=jumps, response=response)
 
 
-def _normal_equations(model: Model, path: Path, record: Record, whitened: Whitened) -> Floats:
+def _normal_equations(model: TraceModel, path: StatePath, record: ScaledTrace, whitened: Whitened) -> Floats:
     """Return Z'WZ, where Z holds the fit's whitened derivatives by each parameter, and the innovations."""
     response, noise, pairs = model.response, model.noise, zip(model.chains, model.states, strict=True)
     table = np.array([np.ones(len(model.levels)), *(own == s for c, own in pairs for s in range(1, len(c)))])
@@ -163,10 +170,12 @@ def _normal_equations(model: Model, path: Path, record: Record, whitened: Whiten
     return products
 
 
-def _with_noise_by_state(model: Model, path: Path, record: Record, whitened: Whitened) -> Model:
-    """Give the states of a defect their own noise, where that repays its price.
+def _with_noise_by_state(
+    model: TraceModel, path: StatePath, record: ScaledTrace, whitened: Whitened
+) -> TraceModel:
+    """Give each state of a defect its own noise, if that gains more likelihood than its penalty.
 
-    A faint defect gets none, or it could serve to mark the noisy stretches of a record.
+    A faint defect is left alone, because its states could otherwise just mark the noisy stretches of a trace.
     """
     part, sigma, chains = slice(None, None, 1 + len(record) // 12_000), model.noise.sigma, []
     states, weights, size = path.states[part].astype(np.intp), whitened.weights[part], len(model.levels)
@@ -176,7 +185,7 @@ def _with_noise_by_state(model: Model, path: Path, record: Record, whitened: Whi
         seen, scales = np.bincount(own, counts) + 20, np.ones(len(chain))  # twenty samples' worth of prior
         ratios = (np.bincount(own, squares) * counts.sum() / squares.sum() + 20) / seen
         plain = (1 - model.response.pole) * chain.span > PLAIN_STEP * sigma
-        if plain and -(seen @ np.log(ratios)) / 2 > (len(chain) - 1) * parameter_price(record):
+        if plain and -(seen @ np.log(ratios)) / 2 > (len(chain) - 1) * parameter_penalty(record):
             scales = np.maximum(np.sqrt(ratios), record.min_sigma / sigma)
             squares /= scales[own] ** 2
         chains.append(replace(chain, scales=scales))

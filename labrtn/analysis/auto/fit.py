@@ -1,4 +1,8 @@
-"""A fitted model, and what can be read off its residual."""
+"""Holds a fitted model with its history of the defects, and computes on demand what follows from them.
+
+The search and the readout share these values: the score, the residual, the dwells, and how clearly each step
+stands out of the noise.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,30 +11,34 @@ import numpy as np
 from numba import njit
 
 from labrtn.analysis.auto.allan import AllanVariance, allan_variance
-from labrtn.analysis.auto.criterion import slow_noise_price
-from labrtn.analysis.auto.model import Model, Path, gather
+from labrtn.analysis.auto.criterion import slow_noise_penalty
+from labrtn.analysis.auto.model import StatePath, TraceModel, gather
 from labrtn.analysis.auto.noise import Whitened, whiten
-from labrtn.analysis.auto.record import Labels, Record, finite
-from labrtn.analysis.auto.thresholds import BESIDE, DOMINANCE, DOMINANT_CREDIT, RESOLVED
+from labrtn.analysis.auto.record import Labels, ScaledTrace, finite
+from labrtn.analysis.auto.thresholds import DOMINANCE, DOMINANT_CREDIT, MIN_RESOLVED, STEP_LEAKAGE
 from labrtn.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    record: Record
-    model: Model
-    draw: Path  # a history drawn from the posterior
+    """A model fitted to a trace."""
+
+    record: ScaledTrace
+    model: TraceModel
+    draw: StatePath  # a history drawn from the posterior
     best: Labels  # the likeliest history
-    cost: float = np.inf  # the negative log-likelihood plus the parameters' prices
+    cost: float = np.inf  # the negative log-likelihood plus the parameters' penalties
 
     @cached_property
     def score(self) -> float:
-        """The criterion. Lower is better."""
-        return self.cost + (self.cost < np.inf and slow_noise_price(self.model, self.record, self.dominance))
+        """The model-selection criterion, in nats. Lower is better."""
+        return self.cost + (
+            self.cost < np.inf and slow_noise_penalty(self.model, self.record, self.dominance)
+        )
 
     @cached_property
     def dominance(self) -> Floats:
-        """From 0 for a defect that could be part of the slow noise to 1 for one that outweighs that noise."""
+        """For each defect, from 0 (it could be part of the slow noise) to 1 (it outweighs that noise)."""
         chains, shares = self.model.chains, np.zeros(len(self.model.chains))
         if not self.model.noise.slow:
             return shares
@@ -62,6 +70,7 @@ class Fit:
 
     @cached_property
     def labels(self) -> list[Labels]:
+        """Each chain's own state at each sample of the drawn history."""
         return self.draw.labels(self.model)
 
     @cached_property
@@ -84,42 +93,52 @@ class Fit:
         return _clipped_sums(self.whitened.innovations, np.append(self.switches, len(self.record)), limit)
 
     def release(self) -> None:
-        """Free the arrays that are as long as a long record. They are computed again on demand."""
+        """Free the cached arrays of a very long trace, to save memory. They are computed again on demand."""
         for name in ("residual", "whitened", "walk", "allan") if len(self.record) > 1 << 20 else ():
             vars(self).pop(name, None)
 
-    def clarity(self, size: float, duration: float, count: float = np.inf) -> float:
-        """Return how far steps that last `duration` stand out of the slow noise; 1 is the least that counts.
+    def detectability(self, size: float, duration: float, count: float = np.inf) -> float:
+        """Return the size of steps that last `duration` samples, over the smallest that slow noise resolves.
 
-        If there are only `count` of them, they must also stand out of the noise's own largest changes.
+        Steps are resolved if this is at least 1. It is infinite in white noise. If there are only `count`
+        steps, they must also stand out of the largest changes of the noise itself.
         """
         if not (len(self.model.noise.poles) or self.model.noise.ageing):
             return np.inf
         variance = min(self.allan.least(duration / 4), self.allan.slow(duration))
         if count < len(self.record) and self.model.noise.dof < np.inf:
             variance *= self.allan.tail(duration / 4, count / 4) ** 2
-        variance += min((BESIDE * max((c.span for c in self.model.chains), default=0.0)) ** 2, 3 * variance)
-        return float(abs(size) / (RESOLVED * np.sqrt(variance + 1e-24)))
+        variance += min(
+            (STEP_LEAKAGE * max((c.span for c in self.model.chains), default=0.0)) ** 2, 3 * variance
+        )
+        return float(abs(size) / (MIN_RESOLVED * np.sqrt(variance + 1e-24)))
 
     @cached_property
-    def defect_clarities(self) -> Floats:
-        """The clarity of each defect. It is 0 within its error, or after stress if no state recurs."""
+    def defect_detectability(self) -> Floats:
+        """Each defect's detectability, or 0 if its step is insignificant or never recurs after stress."""
         chains = self.model.chains
-        clear = [self.clarity(c.span / c.scales.max(), len(c) / c.rates.sum(), c.switches) for c in chains]
+        clear = [
+            self.detectability(c.span / c.scales.max(), len(c) / c.rates.sum(), c.switches) for c in chains
+        ]
         vague = [c.span < 3 * c.error(*c.levels.argsort()[[0, -1]]) for c in chains]
         once = [self.record.recovering and c.switches < len(c) for c in chains]
         return np.where(np.logical_or(vague, once), 0.0, clear) * (1 + DOMINANT_CREDIT * self.dominance)
 
     @cached_property
-    def jump_clarities(self) -> Floats:
-        """The clarity of each jump at constant bias. An emission need only repay its price."""
+    def jump_detectability(self) -> Floats:
+        """The detectability of each jump. After stress it is infinite, so the criterion alone decides."""
         edges = [0, *self.model.jumps.samples, len(self.record)]
         sides = [(size, min(np.diff(edges[k : k + 3]))) for k, size in enumerate(self.model.jumps.sizes)]
-        return np.array([np.inf if self.record.recovering else self.clarity(*side, 1) for side in sides])
+        return np.array(
+            [np.inf if self.record.recovering else self.detectability(*side, 1) for side in sides]
+        )
 
     @property
     def resolved(self) -> bool:
-        return all(clarity >= 1 for clarity in (*self.defect_clarities, *self.jump_clarities))
+        """Whether every defect and every jump stands out of the slow noise."""
+        return all(
+            detectability >= 1 for detectability in (*self.defect_detectability, *self.jump_detectability)
+        )
 
 
 @njit(cache=True, fastmath={"reassoc", "nnan", "nsz"})

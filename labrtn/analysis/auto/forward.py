@@ -1,8 +1,9 @@
-"""The likelihood of a record, summed over the defects' histories.
+"""Computes the likelihood of a trace by the forward algorithm, and draws a history of the defects.
 
-This is the forward algorithm, in which each joint state also carries the memory of the meter and of the
-noise. Histories that reach the same state are merged by averaging their memories (the second-order
-generalised pseudo-Bayes filter). It is exact if there is no memory, but for the pruning.
+The filter and the noise have memory, so each joint state also carries the filter's output, the baseline and
+the noise's moving averages. Histories that reach the same state are merged by averaging those memories (a
+second-order generalized pseudo-Bayes filter). Unlikely states and edges are pruned. Without memory, pruning
+is the only approximation.
 """
 
 from typing import NamedTuple
@@ -13,13 +14,13 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.auto.edges import POOR, UNLIKELY, Edges, make_edges
 from labrtn.analysis.auto.innovations import OUTLYING, STEPS, is_spike, look_up, outlier_density
-from labrtn.analysis.auto.model import NO_SAMPLES, Model, Path
-from labrtn.analysis.auto.noise import HUGE, Terms, noise_terms
-from labrtn.analysis.auto.record import Labels, Record
+from labrtn.analysis.auto.model import NO_SAMPLES, StatePath, TraceModel
+from labrtn.analysis.auto.noise import HUGE, NoiseTerms, noise_terms
+from labrtn.analysis.auto.record import Labels, ScaledTrace
 from labrtn.core.arrays import Floats
 
-SURVIVORS = 10  # states; while more are alive, the least likely are dropped
-LATTICE = 1 << 20  # edges after which the past is settled, which bounds the memory
+MAX_SURVIVORS = 10  # states; while more are alive, the least likely are dropped
+MAX_LINKS = 1 << 20  # edges after which the past is settled, which bounds the memory
 OUTPUT, BASELINE, VARIANCE, AVERAGES = range(4)  # a memory; the levels for the taps follow the averages
 
 Links = NDArray[np.int32]
@@ -27,22 +28,26 @@ Singles = NDArray[np.float32]
 Histories = tuple[Labels, Labels, Singles]  # the drawn, the likeliest, and the drawn's offsets
 
 
-class Posterior(NamedTuple):
+class ForwardPass(NamedTuple):
+    """The result of one forward pass over a trace."""
+
     log_likelihood: float
-    draw: Path  # a history drawn from the posterior
+    draw: StatePath  # a history drawn from the posterior
     best: Labels  # the likeliest history (Viterbi); a sample that spans a switch has the nearer state
     work: int  # the number of edges followed
 
 
-def infer(model: Model, record: Record, seed: int) -> Posterior:
-    """Sum over the histories, and pick a random one and the likeliest."""
+def infer(model: TraceModel, record: ScaledTrace, seed: int) -> ForwardPass:
+    """Run the forward algorithm, then trace back one history from the posterior and the Viterbi history."""
     count, pole, edges = len(record), float(model.response.pole), make_edges(model, record)
     out = np.empty(count, np.uint8), np.empty(count, np.uint8), np.zeros(count, np.float32)
     values, meter = model.without_baseline(record), (pole, (1 - pole) * model.response.taps)
     terms = noise_terms(model, record)
     likelihood, work = _forward(values, record.interval_class, edges, meter, terms, seed, out)
     partial = np.flatnonzero(out[2] != 0) if model.response.aperture else NO_SAMPLES
-    return Posterior(likelihood, Path(out[0], partial, out[2][partial].astype(np.float64)), out[1], work)
+    return ForwardPass(
+        likelihood, StatePath(out[0], partial, out[2][partial].astype(np.float64)), out[1], work
+    )
 
 
 # One long function, since numba counts references at every call that takes arrays.
@@ -52,10 +57,16 @@ def _forward(  # noqa: C901
     classes: Labels,
     edges: Edges,
     meter: tuple[float, Floats],
-    terms: Terms,
+    terms: NoiseTerms,
     seed: int,
     out: Histories,
 ) -> tuple[float, int]:
+    """Fill `out` with both histories. Return the log-likelihood and the number of edges followed.
+
+    For each sample, every live state is extended along its edges, and the arrivals are merged and pruned.
+    Each edge that is followed is stored as a link for `_trace_back`. While only one state is alive and no
+    switch is plausible, a short inner loop takes the samples without storing links.
+    """
     levels, sigmas, scales, speeds, weights, growth, step_cv, starts, density, tail, outliers = terms
     (start, target, low, high, chance, bound, quiet, negligible), (pole, taps) = edges, meter
     count, states, modes, lead = len(values), len(levels), len(speeds), taps[0]
@@ -68,7 +79,7 @@ def _forward(  # noqa: C901
             memory[j, k] = levels[j] if k == OUTPUT or k >= past else 0.0
         for k in range(modes):
             memory[j, AVERAGES + k] = starts[k]
-    room, distant = LATTICE + target.size + states, density[4 * STEPS] + outliers * outlier_density(4.0)
+    room, distant = MAX_LINKS + target.size + states, density[4 * STEPS] + outliers * outlier_density(4.0)
     links = np.empty((room, 6), np.int32)
     scores = links.view(np.float32)
     t, stored, settled, work, total, product = 0, 0, 0, 0, 0.0, 1.0
@@ -179,11 +190,11 @@ def _forward(  # noqa: C901
                 if mass[j] > mass[alive[0]]:  # the leader goes first, and sets a tight bound
                     alive[living - 1], alive[0] = alive[0], j
             arriving[j] = 0.0
-        cutoff = min(2 * cutoff, 0.3 / states) if living > SURVIVORS else max(cutoff / 1.5, negligible)
+        cutoff = min(2 * cutoff, 0.3 / states) if living > MAX_SURVIVORS else max(cutoff / 1.5, negligible)
         work, product, t = work + stored - first, product * norm, t + 1
         if stored == first + 1 and links[first, 1] == links[first, 2] and scores[first, 5] == 0:
             stored = first  # every history stays, which needs no link
-        if stored >= LATTICE or t == count:
+        if stored >= MAX_LINKS or t == count:
             for rank in range(living):  # a last step, into state 0, picks where the histories end
                 links[stored, 0], links[stored, 1], links[stored, 2] = t, alive[rank], 0
                 scores[stored, 3], scores[stored, 4] = mass[alive[rank]], viterbi[alive[rank]]
@@ -195,9 +206,10 @@ def _forward(  # noqa: C901
 
 @njit(cache=True, error_model="numpy")
 def _trace_back(links: Links, scores: Singles, levels: Floats, start: int, seed: int, out: Histories) -> None:
-    """Fill in the drawn and the likeliest history back to sample `start`.
+    """Fill in the drawn and the Viterbi history, from the last link back to sample `start`.
 
-    A link is (sample, from, to), and its scores are (posterior weight, Viterbi weight, offset of the level).
+    A link's six columns are its sample, source state and target state, and then, read through `scores`, its
+    posterior weight, its Viterbi weight and the offset of the sample's level.
     """
     (draw, viterbi, offsets), random = out, np.uint64(seed)
     end, drawn, likeliest, done = len(links), 0, 0, links[-1, 0]

@@ -1,11 +1,15 @@
-"""Tests of goodness of fit. Each returns the size of a misfit, or a neutral value if it is insignificant."""
+"""Tests a fit against the data: its histogram, its spectrum, its dwell times and its stationarity.
+
+Each test returns the size of the misfit, or a neutral value (0, or 1 for a ratio) if the misfit is not
+statistically significant. `diagnostics` decides whether the size matters.
+"""
 
 import numpy as np
 from scipy.special import chdtri, ndtri
 
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.innovations import REACH, STEPS, tables
-from labrtn.analysis.auto.record import excerpt
+from labrtn.analysis.auto.record import subsample
 from labrtn.analysis.auto.thresholds import SIGNIFICANCE
 from labrtn.core.arrays import Floats
 
@@ -14,7 +18,7 @@ Z = -ndtri(SIGNIFICANCE / 2)
 
 def histogram_misfit(fit: Fit) -> float:
     """Return the Kolmogorov distance between the innovations and their fitted distribution."""
-    errors = np.sort(excerpt(fit.whitened.errors, 4096)[excerpt(fit.whitened.weights, 4096) > 0])
+    errors = np.sort(subsample(fit.whitened.errors, 4096)[subsample(fit.whitened.weights, 4096) > 0])
     if len(errors) < 30 or fit.model.noise.sigma < 3 * fit.record.min_sigma:  # a converter's steps show
         return 0.0
     beyond = tables(fit.model.noise.dof)[1][(np.abs(errors).clip(0, REACH) * STEPS).astype(np.int64)]

@@ -1,4 +1,8 @@
-"""Proposes first models of a record, and further defects and jumps for what a fit leaves unexplained."""
+"""Holds the search's starting points, and its moves that add defects, states or jumps to a fit.
+
+Each function only yields proposals, from a cheap test of the trace or the residual. The search fits them, and
+the criterion decides.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,25 +12,28 @@ import numpy as np
 
 from labrtn.analysis.auto.allan import allan_variance
 from labrtn.analysis.auto.decimate import rise_time
-from labrtn.analysis.auto.em import Proposal, Sketch, edit, signature, spans
+from labrtn.analysis.auto.em import Guess, Proposal, edit, signature, spans
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.levels import detrend, fit_levels, histogram_peaks, two_level_scales, two_levels
-from labrtn.analysis.auto.model import Jumps, Model, advance
-from labrtn.analysis.auto.record import Record, excerpt, sigma_at_lag
+from labrtn.analysis.auto.model import Jumps, TraceModel, advance
+from labrtn.analysis.auto.record import ScaledTrace, sigma_at_lag, subsample
 from labrtn.analysis.auto.steps import propose_steps
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_STATES, MAX_TAPS
 from labrtn.core.arrays import Floats
 
 
-def first_start(blank: Model, record: Record) -> Proposal:
+def first_start(blank: TraceModel, record: ScaledTrace) -> Proposal:
     """Propose the traps and jumps that the record's visible steps suggest."""
     values = blank.without_baseline(record)
     model = blank if blank.response.filter_known else blank.with_response(pole=_guess_pole(values))
     return _from_steps(values, Proposal(None, model, []), record)
 
 
-def level_starts(blank: Model, record: Record, *, many: bool) -> Iterator[Proposal]:
-    """Propose no defect, and one with a level at each peak of the histogram: up to four, or else `many`."""
+def level_starts(blank: TraceModel, record: ScaledTrace, *, many: bool) -> Iterator[Proposal]:
+    """Propose no defect, and then one defect with a level at each peak of the histogram.
+
+    The second is proposed for up to four peaks, or with `many` for more than four.
+    """
     yield Proposal("no defect", blank, [])
     values = blank.without_baseline(record)
     readings = [(histogram_peaks(each, record.min_sigma), each) for each in (values, detrend(values, 2000))]
@@ -37,8 +44,8 @@ def level_starts(blank: Model, record: Record, *, many: bool) -> Iterator[Propos
         yield Proposal("peaks", model, [fit_levels(values, peaks, 2)])
 
 
-def slow_meter_starts(blank: Model, record: Record) -> Iterator[Proposal]:
-    """Propose steps, and two levels, behind filters about as slow as the record's largest changes."""
+def slow_meter_starts(blank: TraceModel, record: ScaledTrace) -> Iterator[Proposal]:
+    """Propose starting points behind a filter that is about as slow as the trace's largest changes."""
     if not blank.response.filter_known and (rise := rise_time(values := blank.without_baseline(record))) > 1:
         for model in (blank.with_response(pole=float(np.exp(-share / rise))) for share in (1.3, 3.5)):
             yield _from_steps(values, Proposal(None, model, []), record)
@@ -54,7 +61,7 @@ def more_steps(fit: Fit) -> Iterator[Proposal]:
     model, known = fit.model, len(fit.model.chains)
     stairs = model.response.apply(model.jumps.staircase(len(fit.record))) if model.jumps.sizes.size else 0.0
     proposal = _from_steps(fit.residual + stairs, edit(fit, None), fit.record)
-    jumps, new = proposal.base.jumps, proposal.sketches[known:]
+    jumps, new = proposal.base.jumps, proposal.guesses[known:]
     if new or not np.array_equal(jumps.samples, model.jumps.samples):
         yield proposal
     if new and (len(new) > 1 or jumps.sizes.size):  # the first trap alone may do better
@@ -72,9 +79,9 @@ def split_levels(fit: Fit) -> Iterator[Proposal]:
     for k, chain in enumerate(fit.model.chains):
         rest, key, size = fit.allan.blocks[0], ("split", signature(*chain.levels)), len(chain)
         room, rough = size < MAX_DEFECT_STATES, np.ptp(chain.scales) > 0 or not fit.model.noise.gaussian
-        if room and chain.dwells.min() < 30 and chain.span < 4 * size * excerpt(rest).std():
+        if room and chain.dwells.min() < 30 and chain.span < 4 * size * subsample(rest).std():
             own = rest + chain.levels[fit.labels[k]]  # the history may be wrong too, so start from the levels
-            levels = np.quantile(excerpt(own), (np.arange(size + 1) + 0.5) / (size + 1))
+            levels = np.quantile(subsample(own), (np.arange(size + 1) + 0.5) / (size + 1))
             yield edit(fit, key, None, fit_levels(own, levels, 16), drop=[k])
         for state in range(size) if room and rough else ():
             inside = fit.labels[k] == state
@@ -82,7 +89,7 @@ def split_levels(fit: Fit) -> Iterator[Proposal]:
                 found, labels = two_levels(rest[inside], block), fit.labels[k].copy()
                 labels[inside], levels = np.where(found.labels, size, state), np.append(chain.levels, 0.0)
                 levels[[state, size]] = chain.levels[state] + found.levels
-                yield edit(fit, (key, state), None, Sketch(levels, labels), drop=[k])
+                yield edit(fit, (key, state), None, Guess(levels, labels), drop=[k])
 
 
 def rare_levels(fit: Fit) -> Iterator[Proposal]:
@@ -94,12 +101,12 @@ def rare_levels(fit: Fit) -> Iterator[Proposal]:
         other, end = sorted((seen < min(chain.levels) - reach, seen > max(chain.levels) + reach), key=np.sum)
         if len(seen) / 50 > end.sum() > 4 + 3 * other.sum():
             labels = np.where(end, np.uint8(len(chain)), fit.labels[k])
-            sketch = Sketch(np.append(chain.levels, np.median(seen[end])), labels)
-            yield edit(fit, ("rare", signature(*chain.levels)), None, sketch, drop=[k, *rare])
+            guess = Guess(np.append(chain.levels, np.median(seen[end])), labels)
+            yield edit(fit, ("rare", signature(*chain.levels)), None, guess, drop=[k, *rare])
 
 
 def split_traps(fit: Fit) -> Iterator[Proposal]:
-    """Propose two traps for one whose excursions come in two sizes."""
+    """Propose two traps in place of one whose steps come in two sizes."""
     for k, chain in enumerate(fit.model.chains):
         away, (starts, lengths, states), sigma = chain.dwells.argmin(), fit.runs[k], fit.model.sigmas.max()
         if len(chain) > 2 or len(own := np.flatnonzero(states == away)) < 2:
@@ -114,12 +121,12 @@ def split_traps(fit: Fit) -> Iterator[Proposal]:
             for group in np.split(own, [gains.argmax() + 1]):
                 occupied = np.repeat(np.isin(np.arange(len(starts)), group), lengths)
                 size = step + np.average(means[group], weights=lengths[group])
-                traps.append(Sketch.trap(size, occupied))
+                traps.append(Guess.trap(size, occupied))
             yield edit(fit, ("two sizes", signature(step)), None, *traps, drop=[k])
 
 
 def split_dwells(fit: Fit) -> Iterator[Proposal]:
-    """Propose a hidden state for dwells far too long for an exponential, as when a trap stops or wakes."""
+    """Propose a hidden state for dwells that are far too long to be exponential, as when a trap pauses."""
     for k, chain in enumerate(fit.model.chains):
         _, lengths, states = fit.runs[k]
         for state in range(len(chain) * (len(chain) < MAX_DEFECT_STATES)):
@@ -129,12 +136,12 @@ def split_dwells(fit: Fit) -> Iterator[Proposal]:
             long = (states == state) & (lengths > usual * (np.log(len(own)) + 3))
             if lengths[long].sum() / usual > 25 + 0.1 * len(own):
                 labels = np.repeat(np.where(long, len(chain), states).astype(np.uint8), lengths)
-                sketch = Sketch(np.append(chain.levels, chain.levels[state]), labels)
-                yield edit(fit, ("pause", signature(*chain.levels), state), None, sketch, drop=[k])
+                guess = Guess(np.append(chain.levels, chain.levels[state]), labels)
+                yield edit(fit, ("pause", signature(*chain.levels), state), None, guess, drop=[k])
 
 
-def _from_steps(values: Floats, known: Proposal, record: Record) -> Proposal:
-    """Add to a proposal the traps of `values`, and give it their jumps in place of its own."""
+def _from_steps(values: Floats, known: Proposal, record: ScaledTrace) -> Proposal:
+    """Add the traps that the steps of `values` suggest to a proposal, and replace its jumps by theirs."""
     model, response = known.base, known.base.response
     room = min(int(np.log2(MAX_STATES / len(model.levels))), 2 if response.delay > 4 else 6)
     sharp, first = response.undo_pole(values), known.source is None  # later, ageing is a move of its own
@@ -147,23 +154,23 @@ def _from_steps(values: Floats, known: Proposal, record: Record) -> Proposal:
     model = replace(model, jumps=jumps).with_noise(ageing=ageing, ageing_time=record.settling_time)
     sizes = signature(*jumps.sizes) if record.recovering else min(len(jumps.sizes), 4)
     key = signature(*(trap.levels[1] for trap in traps)), sizes, spans(model), signature(response.delay)
-    return Proposal(("steps", key), model, [*known.sketches, *traps], known.source, known.kept)
+    return Proposal(("steps", key), model, [*known.guesses, *traps], known.source, known.kept)
 
 
-def _block(model: Model) -> int:
-    """Return how many samples to average, so that an edge, or the inverted pole's noise, is brief."""
+def _block(model: TraceModel) -> int:
+    """Return how many samples to average before segmentation, so that a filtered step looks sharp."""
     return max(round(model.response.delay / (5 if model.response.pole else 1)), 1)
 
 
 def _guess_pole(values: Floats) -> float:
-    """Estimate a pole from the tails of the largest rises, or else from the noise. It may be 0."""
-    if len(rises := np.diff(values[: 1 << 14])) < 400:
+    """Estimate the meter's pole from the decay after the largest steps, or else from the noise."""
+    if len(diffs := np.diff(values[: 1 << 14])) < 400:
         return 0.0
-    rises[np.isnan(rises)] = 0.0
-    rows = np.abs(rises[: (len(rises) - 2) // 32 * 32]).reshape(32, -1)
+    diffs[np.isnan(diffs)] = 0.0
+    rows = np.abs(diffs[: (len(diffs) - 2) // 32 * 32]).reshape(32, -1)
     tops, sizes = rows.argmax(axis=1) + rows.shape[1] * np.arange(32), rows.max(axis=1)
     tops = tops[sizes > 0.5 * np.sort(sizes)[-6]]
-    first, second = (median((rises[tops + lag] / rises[tops]).tolist() or [0.0]) for lag in (1, 2))
+    first, second = (median((diffs[tops + lag] / diffs[tops]).tolist() or [0.0]) for lag in (1, 2))
     if first > 0.15 and second > max(first**2 / 2, 0.05):
         return float(min(first, 0.97))
     near, far = sigma_at_lag(values, 1), sigma_at_lag(values, 2)

@@ -1,6 +1,7 @@
-"""Finds spectral lines, and tracks their amplitude and phase on the samples' real times.
+"""Finds hum (spectral lines) in a trace, and tracks each line's amplitude and phase at the real sample times.
 
-They are fitted to the samples' differences, where drift vanishes and a step is one outlier that is left out.
+The lines are fitted to the differences between successive samples. Drift vanishes there, and an RTN step
+becomes one outlier, which is left out. A phasor is a line's amplitude and phase as one complex number.
 """
 
 import numpy as np
@@ -9,11 +10,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from labrtn.analysis.auto.model import Hum
-from labrtn.analysis.auto.record import NONE, Record, excerpt, robust_sigma
+from labrtn.analysis.auto.record import NONE, ScaledTrace, robust_sigma, subsample
 from labrtn.core.arrays import Floats
 
 Phasors = NDArray[np.complex128]
-Line = tuple[float, float]  # its frequency and its price
+Line = tuple[float, float]  # its frequency and its penalty
 
 MAINS = np.array([50.0, 60.0, 100.0, 120.0, 150.0, 180.0])  # Hz; sought by name where the clock is uneven
 SCANNED = 1 << 14  # samples searched for lines; one too weak to show there is far below the noise
@@ -21,36 +22,36 @@ BLOCK = 32  # samples over which a line's phase is steady, and bins whose median
 MIN_CYCLES, MAX_LINES = 8, 8  # anything slower is drift
 
 
-def find_hum(residual: Floats, record: Record) -> Hum:
-    """Fit the lines of a residual, if it has any."""
-    rest, frequencies, price = residual, list[float](), 0.0
+def find_hum(residual: Floats, record: ScaledTrace) -> Hum:
+    """Find and fit the spectral lines of `residual`. Without any, the result is empty."""
+    rest, frequencies, penalty = residual, list[float](), 0.0
     for _ in range(4):  # strong lines hide weak ones
         if not (found := find_lines(rest, record)[: MAX_LINES - len(frequencies)]):
             break
-        (rises, usable), rest, before = _quiet_rises(rest), rest.copy(), len(frequencies)
+        (diffs, usable), rest, before = _clean_differences(rest), rest.copy(), len(frequencies)
         for cycles in found:
-            if line := _track(rises, usable, rest, record, cycles):
-                frequencies, price = [*frequencies, line[0] / record.dt], price + line[1]
+            if line := _track(diffs, usable, rest, record, cycles):
+                frequencies, penalty = [*frequencies, line[0] / record.dt], penalty + line[1]
         if len(frequencies) == before:
             break
     wave = np.nan_to_num(residual - rest, copy=False) if frequencies else NONE
-    return Hum(wave, tuple(frequencies), float(np.sqrt(wave @ wave / len(residual))), price)
+    return Hum(wave, tuple(frequencies), float(np.sqrt(wave @ wave / len(residual))), penalty)
 
 
-def find_lines(residual: Floats, record: Record) -> list[float]:
+def find_lines(residual: Floats, record: ScaledTrace) -> list[float]:
     """Return the frequencies, in cycles a sample, that stand out of the spectrum, the strongest first."""
     if len(residual) < 8 * BLOCK:
         return []
-    (rises, usable), count = _quiet_rises(residual[:SCANNED]), min(len(residual), SCANNED)
+    (diffs, usable), count = _clean_differences(residual[:SCANNED]), min(len(residual), SCANNED)
     duration = count - 1 if record.times is None else record.elapsed[count - 1]
     mains = [(3.5 * (count / BLOCK) ** 0.5, 0.0)]
     named = MAINS * record.dt if record.times is not None else NONE
     for cycles in named[named * duration > MIN_CYCLES]:
-        sums = _block_sums(rises, usable, _carrier(record, cycles, count))[0]
+        sums = _block_sums(diffs, usable, _carrier(record, cycles, count))[0]
         mains.append((abs(np.vdot(sums[:-1], sums[1:])) / (np.mean(abs(sums) ** 2) + 1e-300), cycles))
     if max(mains)[1]:  # neighbouring blocks agree on its phase
         return [float(max(mains)[1])]
-    spectrum = np.fft.rfft(rises, size := 1 << int(np.ceil(np.log2(count))))
+    spectrum = np.fft.rfft(diffs, size := 1 << int(np.ceil(np.log2(count))))
     bands = (power := spectrum.real**2 + spectrum.imag**2)[1:].reshape(-1, BLOCK)
     floor = np.sort(bands, axis=1)[:, BLOCK // 2] / np.log(2)
     floor = np.maximum(uniform_filter1d(floor, 3, mode="nearest"), floor)
@@ -59,19 +60,23 @@ def find_lines(residual: Floats, record: Record) -> list[float]:
     return [peak / size * (count - 1) / duration for peak in peaks[np.argsort(-power[peaks])]]
 
 
-def _quiet_rises(values: Floats) -> tuple[Floats, Floats]:
-    """Return the differences with 0 at steps and gaps, and weights that are 0 there and 1 elsewhere."""
-    rises = np.diff(values, prepend=np.nan)
-    usable = np.abs(rises) <= 4.5 * robust_sigma(excerpt(rises, 2048))
-    rises[~usable] = 0.0
-    return rises, usable.astype(np.float64)
+def _clean_differences(values: Floats) -> tuple[Floats, Floats]:
+    """Return the differences of successive values, and a weight for each. Both are 0 at steps and gaps."""
+    diffs = np.diff(values, prepend=np.nan)
+    usable = np.abs(diffs) <= 4.5 * robust_sigma(subsample(diffs, 2048))
+    diffs[~usable] = 0.0
+    return diffs, usable.astype(np.float64)
 
 
-def _track(rises: Floats, usable: Floats, values: Floats, record: Record, cycles: float) -> Line | None:
-    """Fit one line by least squares over the span that cross-validation prefers, and subtract it."""
-    sums = _block_sums(rises, usable, carrier := _carrier(record, cycles, len(rises)))
+def _track(diffs: Floats, usable: Floats, values: Floats, record: ScaledTrace, cycles: float) -> Line | None:
+    """Fit one line near the frequency `cycles`, and subtract it in place from `values` and `diffs`.
+
+    The phasor is a local least-squares fit, over the number of blocks that cross-validation prefers. Returns
+    the refined frequency and the line's penalty, or None if the line predicts nothing.
+    """
+    sums = _block_sums(diffs, usable, carrier := _carrier(record, cycles, len(diffs)))
     count, at, size = sums.shape[1], np.arange(sums.shape[1]), 4 << int(np.log2(sums.shape[1]))
-    middles, half = np.minimum(BLOCK * at + BLOCK // 2, len(rises) - 1), count // 2
+    middles, half = np.minimum(BLOCK * at + BLOCK // 2, len(diffs) - 1), count // 2
     times = 1.0 * middles if record.times is None else record.elapsed[middles]
     peak = np.abs(np.fft.fft(sums[0], size)).argmax()
     detuning = np.fft.fftfreq(size, (times[-1] - times[0]) / (count - 1))[peak]
@@ -88,17 +93,18 @@ def _track(rises: Floats, usable: Floats, values: Floats, record: Record, cycles
         elif gain < 0.9 * best:
             break
     if best:
-        _subtract(carrier, phasors * turn.conj(), values, rises, usable)
+        _subtract(carrier, phasors * turn.conj(), values, diffs, usable)
     return (cycles + detuning, 8 + 2 * count / span) if best else None
 
 
 def _solve(sums: Phasors) -> Phasors:
-    """Solve for the phasor. The image term matters near 0 and near half the sampling rate."""
+    """Solve the normal equations for a phasor. The image term matters near 0 and half the sampling rate."""
     along, weight, image = sums[0], 1.000001 * np.abs(sums[1]) + 1e-9, sums[2]
     return np.asarray(2 * (weight * along - image * along.conj()) / (weight**2 - np.abs(image) ** 2))
 
 
-def _carrier(record: Record, cycles: float, count: int) -> Phasors:
+def _carrier(record: ScaledTrace, cycles: float, count: int) -> Phasors:
+    """Return exp(2 pi i f t) at the first `count` samples, for `cycles` cycles in each sample."""
     if record.times is not None:
         return np.asarray(np.exp(2j * np.pi * cycles * record.elapsed[:count]))
     coarse, fine = (np.exp(2j * np.pi * cycles * t) for t in (np.arange(0, count, 256), np.arange(256)))
@@ -106,24 +112,24 @@ def _carrier(record: Record, cycles: float, count: int) -> Phasors:
 
 
 @njit(cache=True)
-def _block_sums(rises: Floats, usable: Floats, carrier: Phasors) -> Phasors:
-    """With u the conjugate of the carrier's rise, sum rises * u, |u|^2 and u^2 over each block."""
-    sums = np.zeros((3, (len(rises) + BLOCK - 1) // BLOCK), np.complex128)
+def _block_sums(diffs: Floats, usable: Floats, carrier: Phasors) -> Phasors:
+    """Sum diffs * u, |u|^2 and u^2 over each block, where u is the conjugate of the carrier's difference."""
+    sums = np.zeros((3, (len(diffs) + BLOCK - 1) // BLOCK), np.complex128)
     for block in range(sums.shape[1]):
         along, weight, image = 0j, 0.0, 0j
-        for t in range(max(BLOCK * block, 1), min(BLOCK * (block + 1), len(rises))):
+        for t in range(max(BLOCK * block, 1), min(BLOCK * (block + 1), len(diffs))):
             u = (carrier[t] - carrier[t - 1]).conjugate() * usable[t]
-            along, weight, image = along + rises[t] * u, weight + u.real**2 + u.imag**2, image + u * u
+            along, weight, image = along + diffs[t] * u, weight + u.real**2 + u.imag**2, image + u * u
         sums[0, block], sums[1, block], sums[2, block] = along, weight, image
     return sums
 
 
 @njit(cache=True)
-def _subtract(carrier: Phasors, phasors: Phasors, values: Floats, rises: Floats, usable: Floats) -> None:
-    """Take away the real part of the carrier times the phasors, interpolated between the blocks' middles."""
+def _subtract(carrier: Phasors, phasors: Phasors, values: Floats, diffs: Floats, usable: Floats) -> None:
+    """Subtract Re(carrier * phasor) in place, interpolating the phasors between the blocks."""
     before = 0.0
     for t in range(len(carrier)):
         place = (t - BLOCK // 2) / BLOCK
         left = min(max(int(place), 0), len(phasors) - 2)
         wave = (carrier[t] * (phasors[left] + (place - left) * (phasors[left + 1] - phasors[left]))).real
-        values[t], rises[t], before = values[t] - wave, rises[t] - (wave - before) * usable[t], wave
+        values[t], diffs[t], before = values[t] - wave, diffs[t] - (wave - before) * usable[t], wave

@@ -1,4 +1,7 @@
-"""The distribution of the noise's unpredictable part: Student's t, with a small share of outliers."""
+"""Evaluates and fits the distribution of the innovations: Student's t, with a small share of outliers.
+
+An innovation is the part of a sample that the model cannot predict from the samples before it.
+"""
 
 from functools import lru_cache
 
@@ -27,7 +30,7 @@ def tables(dof: float) -> tuple[Floats, Floats]:
 
 @njit(cache=True, inline="always", error_model="numpy")
 def look_up(table: Floats, size: float) -> float:
-    """Interpolate a table at `size`, and continue it as the fourth power."""
+    """Interpolate a table of `tables` at `size` standard deviations. Beyond its end, decay as size^-4."""
     if not size < REACH:
         return float(table[REACH * STEPS] * (REACH * REACH / (size * size)) ** 2)
     at = np.uint32(size * STEPS)
@@ -42,12 +45,19 @@ def outlier_density(size: float) -> float:
 
 @njit(cache=True, inline="always", error_model="numpy")
 def is_spike(error: float, onward: float, echo: float) -> bool:
-    """Tell from the next error whether an outlier is additive. If not, `echo` times it would follow."""
+    """Return True if an outlier is a lone spike, and False if it is a lasting change of the noise.
+
+    `error` is the outlier's innovation, and `onward` is the next one if the outlier is ignored. After a
+    lasting change, `onward` would be near `echo` times `error`.
+    """
     return not (abs(onward - echo * error) < abs(onward) or (echo > 0.5 and abs(onward) > 0.4 * abs(error)))
 
 
-def fit_innovations(errors: Floats, weights: Floats, least: float, price: float) -> Three:
-    """Return the scale, the degrees of freedom and the outliers' share. Heavy tails cost `price` nats."""
+def fit_innovations(errors: Floats, weights: Floats, least: float, penalty: float) -> Three:
+    """Fit the scale, the degrees of freedom and the share of outliers to standardized innovations.
+
+    The scale is at least `least`. A finite number of degrees of freedom must gain more than `penalty` nats.
+    """
     bins = _size_histogram(errors, weights)
     counts, squares = bins[bins[:, 0] > 0].T.copy()
     best, previous, sizes = (-np.inf, max(1.0, least), np.inf, 0.01), -np.inf, np.sqrt(squares / counts)
@@ -56,7 +66,7 @@ def fit_innovations(errors: Floats, weights: Floats, least: float, price: float)
         scale, share, likelihood = _fit_scale(counts, sizes, tables(dof)[0], min(dof, 1e12), start, least)
         if likelihood < previous:
             break
-        best, previous = max(best, (likelihood - price * (dof < np.inf), scale, dof, share)), likelihood
+        best, previous = max(best, (likelihood - penalty * (dof < np.inf), scale, dof, share)), likelihood
     return best[1:]
 
 

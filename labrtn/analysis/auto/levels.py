@@ -1,4 +1,7 @@
-"""Proposes levels whose steps are too brief or too faint to see, from the shape of the histogram."""
+"""Guesses a defect's levels from the distribution of the samples, for the moves in `growth`.
+
+This finds defects whose steps are too brief or too faint for segmentation to show.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,11 +10,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from labrtn.analysis.auto.allan import AllanVariance
-from labrtn.analysis.auto.em import Sketch
+from labrtn.analysis.auto.em import Guess
 from labrtn.analysis.auto.estimate import with_rates
 from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.model import Chain, Hum, Jumps, Model, Noise, Path, Response
-from labrtn.analysis.auto.record import Record, finite
+from labrtn.analysis.auto.model import Chain, Hum, Jumps, Noise, Response, StatePath, TraceModel
+from labrtn.analysis.auto.record import ScaledTrace, finite
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES
 from labrtn.core.arrays import Floats
 
@@ -38,9 +41,10 @@ def _dip(curve: Floats) -> float:
 
 
 def two_level_scales(allan: AllanVariance, *, plain: bool = False) -> Iterator[int]:
-    """Yield the block lengths whose means look like a telegraph signal, best first. `plain` asks for more.
+    """Yield up to two block lengths at which the block means look like a telegraph signal, the best first.
 
-    That is where they are skewed or flat-topped, or below a Lorentzian's peak in the Allan variance.
+    The evidence is a skewed or flat-topped distribution, or a Lorentzian's peak in the Allan variance. With
+    `plain`, only strong evidence from the distribution counts.
     """
     scores, slow = np.zeros(len(allan.blocks)), (allan.variances - allan.white / allan.windows).clip(0)
     for octave, means in enumerate(b[:4096] for b in allan.blocks[: 5 if plain else None] if len(b) > 40):
@@ -64,13 +68,13 @@ def two_level_scales(allan: AllanVariance, *, plain: bool = False) -> Iterator[i
 
 
 def detrend(values: Floats, window: int) -> Floats:
-    """Take away the running mean but not the mean, and fill the gaps with the median."""
+    """Subtract a running mean over `window` samples but keep the overall mean. Gaps take the median."""
     values = np.nan_to_num(values, nan=np.median(finite(values)[:100_000]))
     return np.asarray(values - uniform_filter1d(values, min(window, 2 * len(values))) + values.mean())
 
 
-def two_levels(values: Floats, block: int) -> Sketch:
-    """Fit two levels to block means, from which the drift has been taken."""
+def two_levels(values: Floats, block: int) -> Guess:
+    """Guess a two-state trap from the detrended means of blocks of `block` samples."""
     block = max(min(block, len(values) // 4), 1)
     means = detrend(values, 1024 * block)[: len(values) // block * block].reshape(-1, block).mean(axis=1)
     centred = means - means.mean()
@@ -78,20 +82,20 @@ def two_levels(values: Floats, block: int) -> Sketch:
     skew = np.mean(clipped**3) / (clipped.std() + 1e-12) ** 3
     starts = 0.42 * clipped.std() * (skew + np.array([-1, 1]) * np.sqrt(skew**2 + 4))  # as without noise
     levels, labels, _ = fit_levels(means, starts + means.mean(), 16)
-    return Sketch(levels, np.repeat(labels, np.diff(block * np.arange(len(means)), append=len(values))))
+    return Guess(levels, np.repeat(labels, np.diff(block * np.arange(len(means)), append=len(values))))
 
 
-def fit_levels(values: Floats, levels: Floats, iterations: int) -> Sketch:
-    """Fit a plain hidden Markov model to the first samples by stochastic EM, and draw a history of all."""
-    whole = Record(values, 0.0, 1.0, 0.0, 1.0, None, None, np.zeros(len(values), np.uint8), np.ones(1))
+def fit_levels(values: Floats, levels: Floats, iterations: int) -> Guess:
+    """Fit a Gaussian hidden Markov model to the first samples by stochastic EM, and draw a whole history."""
+    whole = ScaledTrace(values, 0.0, 1.0, 0.0, 1.0, None, None, np.zeros(len(values), np.uint8), np.ones(1))
     head, size = whole.head(6000), len(levels)
     labels = np.abs(head.values[:, None] - levels).argmin(axis=1).astype(np.uint8)
     for iteration in range(iterations + 1):
         errors = np.nan_to_num(head.values - levels[labels])
         levels = levels + np.bincount(labels, errors, size) / (np.bincount(labels, minlength=size) + 1)
         noise = Noise(sigma=float(errors.std()) + 1e-6)
-        model = Model((Chain.guess(levels),), levels[0], Jumps(), Response(), noise, Hum())
-        counted = Path(np.append(labels[:-size], np.arange(size, dtype=np.uint8)))  # keeps every state
+        model = TraceModel((Chain.guess(levels),), levels[0], Jumps(), Response(), noise, Hum())
+        counted = StatePath(np.append(labels[:-size], np.arange(size, dtype=np.uint8)))  # keeps every state
         model = replace(model, chains=with_rates(model, counted, head)[0].chains)
         labels = infer(model, head if iteration < iterations else whole, iteration).draw.states
-    return Sketch(levels, labels)
+    return Guess(levels, labels)

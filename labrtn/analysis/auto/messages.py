@@ -1,6 +1,6 @@
-"""The sentences of the default analysis, by their codes. Each quantity comes with its unit."""
+"""Holds the message for each diagnostic code of the default analysis. `diagnostics` fills in the fields."""
 
-DOUBTS = {
+WARNINGS = {
     "multi_state": "A defect has {levels} levels that span {size}. Use `defects` for its levels and rates.",
     "coupled": "Two traps that span {size} are coupled, so their figures are averages. See `defects`.",
     "hidden_state": "The trap of {size} switches in bursts, or stops. It is timed while it is "
@@ -37,7 +37,7 @@ DOUBTS = {
     "Check `quantity`, and record this device without stress to learn its traps.",
     "shift_grows": "The shift grows instead of recovering. Check `quantity`, and that the bias is low.",
 }
-DOUBTS["restless"] = DOUBTS["shifts"]  # they are many, and as large as the traps
+WARNINGS["restless"] = WARNINGS["shifts"]  # they are many, and as large as the traps
 
 # These say what the model allowed for, and withhold no trust.
 NOTES = {

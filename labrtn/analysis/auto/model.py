@@ -1,6 +1,9 @@
-"""The generative model. Sizes are in the record's units, and times in samples.
+"""Defines the model of a trace. Sizes are in units of the noise, and times are in samples.
 
-sample = offset + filter(mean over the aperture of (defects' levels + jumps)) + hum + noise
+    sample = offset + filter(mean over the aperture of (defects' levels + jumps)) + hum + noise
+
+Each defect is an independent Markov chain. A joint state is one combination of all the chains' states. A jump
+is a step that happens only once. These classes hold parameters; the package `inference` fits them.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +14,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.record import NONE, Labels, Record
+from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace
 from labrtn.core.arrays import Bools, Floats, Ints
 
 NO_SAMPLES = np.zeros(0, np.int64)
@@ -29,6 +32,7 @@ class Chain:
 
     @classmethod
     def guess(cls, levels: Floats, scales: Floats | None = None) -> "Chain":
+        """Return a chain with these levels, whose rates are still to be fitted."""
         blank = np.zeros((len(levels), len(levels)))
         return cls(levels - levels[0], blank, blank, 1 + blank[0] if scales is None else scales, blank)
 
@@ -37,6 +41,7 @@ class Chain:
 
     @cached_property
     def span(self) -> float:
+        """The distance from the lowest level to the highest."""
         return float(self.levels.max() - self.levels.min())
 
     @cached_property
@@ -45,6 +50,7 @@ class Chain:
 
     @cached_property
     def dwells(self) -> Floats:
+        """The mean time of one visit to each state."""
         return np.asarray(1 / self.rates.sum(axis=1))
 
     @cached_property
@@ -60,7 +66,7 @@ class Chain:
 
 
 class Response(NamedTuple):
-    """The meter: out[t] = pole * out[t - 1] + (1 - pole) * sum(taps[k] * mean level[t - k])."""
+    """The meter's response: out[t] = pole * out[t - 1] + (1 - pole) * sum(taps[k] * mean level[t - k])."""
 
     aperture: float = 0.0  # the time over which a sample integrates
     pole: float = 0.0
@@ -74,22 +80,23 @@ class Response(NamedTuple):
 
     @property
     def delay(self) -> float:
+        """The filter's mean delay."""
         return float(self.pole / (1 - self.pole) + self.taps @ np.arange(len(self.taps)))
 
     def apply(self, signal: Floats) -> Floats:
-        """Filter a signal that had held its first value for ever."""
+        """Filter a signal, assuming that it had its first value before the trace began."""
         if len(self.taps) > 1:
             signal = np.convolve(signal - signal[0], self.taps)[: len(signal)] + signal[0]
         return low_pass(signal, self.pole) if self.pole else signal
 
     def undo_pole(self, values: Floats) -> Floats:
-        """Invert the pole. This amplifies noise, so it serves proposals and checks, but not the fit."""
+        """Invert the pole. This amplifies noise, so only proposals and checks use it."""
         lead = self.pole / (1 - self.pole)
         return values + lead * np.diff(values, prepend=values[0]) if lead else values
 
 
 class Noise(NamedTuple):
-    """A random-walk baseline, plus an autoregression on moving averages with Student's t innovations."""
+    """The noise: a random-walk baseline, plus an autoregression whose innovations follow Student's t."""
 
     sigma: float = 1.0  # of the innovations
     dof: float = np.inf
@@ -103,6 +110,7 @@ class Noise(NamedTuple):
 
     @property
     def walks(self) -> bool:
+        """Whether the baseline is a random walk. If not, it is constant."""
         return bool(self.ageing or self.step_cv)
 
     @property
@@ -111,7 +119,7 @@ class Noise(NamedTuple):
 
     @property
     def slow(self) -> bool:
-        """Whether most of a lasting offset would be taken for noise."""
+        """Whether the noise is strongly correlated, as 1/f noise and drift are."""
         return bool(self.weights.sum() > 0.5)
 
 
@@ -124,9 +132,11 @@ class Jumps(NamedTuple):
 
     @property
     def errors(self) -> Floats:
+        """The standard error of each size."""
         return np.asarray(np.sqrt(self.covariance.diagonal().clip(1e-24)))
 
     def staircase(self, count: int) -> Floats:
+        """Return the sum of the jumps so far, at each of `count` samples."""
         lengths = np.diff(self.samples, prepend=0, append=count)
         return np.asarray(np.append(0.0, self.sizes.cumsum()).repeat(lengths))
 
@@ -135,16 +145,18 @@ class Jumps(NamedTuple):
 
 
 class Hum(NamedTuple):
-    """Spectral lines, whose amplitudes and phases may wander."""
+    """Interference at fixed frequencies, such as that of the mains. Its amplitudes and phases may drift."""
 
     wave: Floats = NONE  # empty without lines, or if they were taken out of the record
     frequencies: tuple[float, ...] = ()  # Hz
     rms: float = 0.0
-    price: float = 0.0  # nats
+    penalty: float = 0.0  # nats
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class TraceModel:
+    """All the parameters of the model of one trace."""
+
     chains: tuple[Chain, ...]
     offset: float
     jumps: Jumps
@@ -159,26 +171,28 @@ class Model:
 
     @cached_property
     def levels(self) -> Floats:
+        """The sum of the chains' levels in each joint state."""
         return reduce(np.add.outer, [chain.levels for chain in self.chains], np.zeros(1)).ravel()
 
     @cached_property
     def sigmas(self) -> Floats:
+        """The standard deviation of the innovations in each joint state."""
         return (
             reduce(np.multiply.outer, [c.scales for c in self.chains], np.ones(1)).ravel() * self.noise.sigma
         )
 
     @property
-    def glitchy(self) -> bool:
-        """Whether the noise may have steps of its own: its tails are heavy, or a filter could hide that."""
+    def steplike_noise(self) -> bool:
+        """Whether the slow noise may hold steps: its tails are heavy, or a filter could hide that."""
         return self.noise.slow and (self.noise.dof < np.inf or self.response.pole > 0.4)
 
-    def with_response(self, **changes: float | Floats) -> "Model":
+    def with_response(self, **changes: float | Floats) -> "TraceModel":
         return replace(self, response=self.response._replace(**changes))  # type: ignore[arg-type]
 
-    def with_noise(self, **changes: float | Floats) -> "Model":
+    def with_noise(self, **changes: float | Floats) -> "TraceModel":
         return replace(self, noise=self.noise._replace(**changes))  # type: ignore[arg-type]
 
-    def without_baseline(self, record: Record) -> Floats:
+    def without_baseline(self, record: ScaledTrace) -> Floats:
         """Return the samples less the offset, the jumps and the hum."""
         rest = record.values - self.offset
         if self.jumps.sizes.size:
@@ -188,32 +202,34 @@ class Model:
         return rest
 
 
-class Path(NamedTuple):
-    """One history of the defects."""
+class StatePath(NamedTuple):
+    """One history of the defects: the hidden joint state at every sample."""
 
     states: Labels  # the joint state at the end of each sample
     partial: Ints = NO_SAMPLES  # the samples that span a switch
     offsets: Floats = NONE  # of their mean level from that state's
 
-    def signal(self, model: Model) -> Floats:
+    def signal(self, model: TraceModel) -> Floats:
+        """Return the defects' level at each sample, averaged over the aperture but not yet filtered."""
         signal = gather(model.levels, self.states)
         signal[self.partial] += self.offsets
         return signal
 
-    def residual(self, model: Model, record: Record) -> Floats:
+    def residual(self, model: TraceModel, record: ScaledTrace) -> Floats:
+        """Return the samples less everything that the model explains with this history."""
         rest = model.without_baseline(record)
         return np.subtract(rest, model.response.apply(self.signal(model)), out=rest) if model.chains else rest
 
-    def labels(self, model: Model) -> list[Labels]:
+    def labels(self, model: TraceModel) -> list[Labels]:
         """Return each chain's own state at each sample."""
         return [gather(own, self.states) for own in model.states]
 
-    def relabelled(self, labels: list[Labels], chains: tuple[Chain, ...]) -> "Path":
+    def relabelled(self, labels: list[Labels], chains: tuple[Chain, ...]) -> "StatePath":
         """Return the history of these chains, given each one's own states."""
         states = np.zeros(len(self.states), np.uint8)
         for own, chain in zip(labels, chains, strict=True):
             states = states * len(chain) + own
-        return self._replace(states=states) if chains else Path(states)
+        return self._replace(states=states) if chains else StatePath(states)
 
 
 @cache
@@ -222,7 +238,7 @@ def _joint_states(sizes: tuple[int, ...]) -> Labels:
 
 
 def advance(labels: Labels, samples: int) -> Labels:
-    """Move a history earlier by so many samples."""
+    """Shift a sequence of states earlier by `samples`, repeating the last state at its end."""
     return labels.take(samples + np.arange(len(labels)), mode="clip")
 
 

@@ -1,7 +1,8 @@
-"""Whitens the noise that one history of the defects leaves, and fits the noise model to it.
+"""Whitens the residual that one history of the defects leaves, and fits the noise model to it.
 
-Each sample is predicted from exponential moving averages of those before. With time scales from one sample
-to thousands, that one regression covers 1/f noise, drift, and white noise behind any smooth filter.
+Each sample of the noise is predicted from exponential moving averages of the samples before it. Their time
+scales run from one sample to thousands, so this one regression covers 1/f noise, drift, and white noise
+behind any smooth filter. What it cannot predict is the innovation. A Kalman filter follows the baseline.
 """
 
 from typing import NamedTuple
@@ -10,10 +11,10 @@ import numpy as np
 from numba import njit
 
 from labrtn.analysis.auto.allan import allan_variance
-from labrtn.analysis.auto.criterion import parameter_price
+from labrtn.analysis.auto.criterion import parameter_penalty
 from labrtn.analysis.auto.innovations import OUTLYING, is_spike, look_up, outlier_density, tables
-from labrtn.analysis.auto.model import Model, Noise, Path
-from labrtn.analysis.auto.record import NONE, Labels, Record
+from labrtn.analysis.auto.model import Noise, StatePath, TraceModel
+from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace
 from labrtn.core.arrays import Floats
 
 POLES = np.array([0.0, -0.6, -0.25, 0.35, 0.7, 0.9, 0.975, 0.994, 0.9987, 0.9997])
@@ -23,8 +24,8 @@ HUGE = 1e9  # bounds the memory, which a predictor may otherwise inflate without
 BLOCK = 512  # rows of the regression that fit the processor's cache
 
 
-class Terms(NamedTuple):
-    """The noise model as the kernels take it."""
+class NoiseTerms(NamedTuple):
+    """The noise model as plain arrays and numbers, for the numba kernels."""
 
     levels: Floats  # of each joint state
     sigmas: Floats
@@ -40,6 +41,8 @@ class Terms(NamedTuple):
 
 
 class Whitened(NamedTuple):
+    """A residual after whitening, with one entry for each sample."""
+
     innovations: Floats
     errors: Floats  # the same, in standard deviations
     weights: Floats  # the inverse variance of each in a robust regression; 0 if it says nothing of the noise
@@ -47,26 +50,34 @@ class Whitened(NamedTuple):
     gains: Floats  # of the baseline's Kalman filter; empty if the baseline does not walk
 
 
-def noise_terms(model: Model, record: Record) -> Terms:
+def noise_terms(model: TraceModel, record: ScaledTrace) -> NoiseTerms:
     noise, (density, tail) = model.noise, tables(model.noise.dof)
     growth = noise.ageing * record.log_time_share if noise.ageing else NONE
     if noise.ageing and noise.ageing_time < np.inf:
         growth /= 1 + np.square(np.square(record.elapsed / noise.ageing_time))
     starts = noise.starts @ (POLES[:, None] == noise.poles) if len(noise.poles) else NONE
     shape = float(noise.step_cv), starts, (1 - noise.outliers) * density, tail, float(noise.outliers)
-    return Terms(
+    return NoiseTerms(
         model.levels, model.sigmas, record.noise_scales, 1 - noise.poles, noise.weights, growth, *shape
     )
 
 
-def whiten(values: Floats, model: Model, path: Path, record: Record, out: Whitened | None = None) -> Whitened:
+def whiten(
+    values: Floats, model: TraceModel, path: StatePath, record: ScaledTrace, out: Whitened | None = None
+) -> Whitened:
     """Turn a residual into innovations, by the forward algorithm's recursions. `out` is overwritten."""
     return _run(values, model, path, record, model.noise.dof < np.inf, out)[0]
 
 
 def _run(
-    values: Floats, model: Model, path: Path, record: Record, scored: bool, out: Whitened | None = None
+    values: Floats,
+    model: TraceModel,
+    path: StatePath,
+    record: ScaledTrace,
+    scored: bool,
+    out: Whitened | None = None,
 ) -> tuple[Whitened, float]:
+    """Whiten a residual, and return its log-likelihood too. That is complete only with `scored`."""
     count, gains = len(record), np.zeros(len(record)) if model.noise.walks else NONE
     out = out or Whitened(np.empty(count), np.empty(count), np.empty(count), np.empty(count), gains)
     out.weights[:] = 1.0
@@ -76,8 +87,10 @@ def _run(
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
-def _whiten(values: Floats, path: Labels, terms: Terms, dof: float, usual: float, out: Whitened) -> float:
-    """Fill in `out`, and return the log-likelihood of the errors of at least `usual` standard deviations."""
+def _whiten(
+    values: Floats, path: Labels, terms: NoiseTerms, dof: float, usual: float, out: Whitened
+) -> float:
+    """Fill in `out`, and return the log-likelihood of the innovations beyond `usual` standard deviations."""
     levels, sigmas, scales, speeds, coefficients, growth, step_cv, starts, density, _, outliers = terms
     innovations, errors, weights, stationary, gains = out
     averages, walks, inverses = starts.copy(), len(gains) > 0, 1 / sigmas
@@ -124,7 +137,7 @@ def _whiten(values: Floats, path: Labels, terms: Terms, dof: float, usual: float
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})
 def whiten_rows(rows: Floats, at: int, poles: Floats, weights: Floats, gains: Floats, past: Floats) -> None:
-    """Whiten each row in place. They begin at sample `at`, and `past` carries on to the next call."""
+    """Whiten each row of a regression in place. Rows begin at sample `at`, and `past` holds their state."""
     for r in range(len(rows)):
         row, state, speeds = rows[r], past[r].copy(), 1 - poles
         for k in range(len(speeds) * (at == 0 and not len(gains))):  # the row had always been as it begins
@@ -178,8 +191,11 @@ def _moments(whitened: Whitened, starts: Floats, stride: int) -> tuple[Floats, F
     return products, gradient
 
 
-def fit_predictor(whitened: Whitened, noise: Noise, record: Record) -> Noise:
-    """Choose the moving averages that repay their price, by backward elimination, and fit their weights."""
+def fit_predictor(whitened: Whitened, noise: Noise, record: ScaledTrace) -> Noise:
+    """Fit the weights of the moving averages by least squares, keeping those that repay their penalty.
+
+    They are chosen by backward elimination. White noise keeps none.
+    """
     innovations, _, weights, values, _ = whitened
     if not len(noise.poles) and len(record) > 20_000 and allan_variance(values).is_white:
         return noise
@@ -198,7 +214,7 @@ def fit_predictor(whitened: Whitened, noise: Noise, record: Record) -> Noise:
     left = max(total - fitted @ along[chosen], 1e-3 * len(record) * (record.min_sigma / noise.sigma) ** 2)
     while kept.any():
         losses = np.where(kept, fitted**2 / np.where(kept, inverse.diagonal(), 1.0), np.inf)
-        if losses[worst := losses.argmin()] > np.expm1(2 * parameter_price(record) / len(record)) * left:
+        if losses[worst := losses.argmin()] > np.expm1(2 * parameter_penalty(record) / len(record)) * left:
             break
         lever, left, kept[worst] = inverse[worst] / inverse[worst, worst], left + losses[worst], False
         fitted, inverse = fitted - lever * fitted[worst], inverse - lever[:, None] * inverse[worst]
@@ -207,15 +223,15 @@ def fit_predictor(whitened: Whitened, noise: Noise, record: Record) -> Noise:
     return noise._replace(poles=POLES[chosen], weights=fitted)
 
 
-def tune_walk(residual: Floats, model: Model, path: Path, record: Record) -> Model:
-    """Scale the ageing, its duration and the spread of the steps, wherever they are in use, to fit best."""
+def tune_walk(residual: Floats, model: TraceModel, path: StatePath, record: ScaledTrace) -> TraceModel:
+    """Maximize the likelihood over the random walk's parameters that are in use, by coordinate search."""
     best = _run(residual, model, path, record, scored=True)[1]
     for name, ratio in (("ageing", 3.0), ("ageing_time", 1.7), ("step_cv", 1.7)):
         for factor in (ratio, 1 / ratio, 0.0) if name != "ageing_time" else (ratio, 1 / ratio):
             while 0 < (size := getattr(model.noise, name)) < np.inf and model.noise.walks:
                 trial = model.with_noise(**{name: factor * size})
                 tried = _run(residual, trial, path, record, scored=True)[1]
-                needed = best + 0.3 if factor else best - parameter_price(record)
+                needed = best + 0.3 if factor else best - parameter_penalty(record)
                 if not tried > needed or trial.noise.ageing_time > record.settling_time:
                     break
                 model, best = trial, tried

@@ -1,4 +1,8 @@
-"""Between a chain's rates in continuous time and its transitions from one sample to the next."""
+"""Converts between a Markov chain's rates in continuous time and its transitions from sample to sample.
+
+These kernels run in every EM iteration on tiny matrices, where SciPy's `expm` and `logm` would cost far more
+than the arithmetic. Rates are per sample, and intervals are in samples.
+"""
 
 import numpy as np
 from numba import njit
@@ -52,9 +56,9 @@ def count_transitions(path: Labels, classes: Labels, states: Labels, counts: Flo
 
 @njit(cache=True, error_model="numpy")
 def fit_rates(counts: Floats, intervals: Floats, prior: float) -> Floats:
-    """Return the rates at which as many switches are expected as counts[interval class, i, j] holds.
+    """Fit the rates at which the expected transitions equal counts[interval class, i, j], by iteration.
 
-    This allows for the visits that begin and end between two samples. `prior` is added to each count.
+    This allows for visits that begin and end between two samples. `prior` is added to each count.
     """
     size = counts.shape[1]
     rates, starts = np.zeros((size, size)), np.full((len(intervals), size), 0.5 / len(intervals))

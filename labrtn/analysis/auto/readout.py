@@ -1,4 +1,7 @@
-"""Turns a fit back into defects, traps and samples, in the input's unit and in seconds."""
+"""Turns the best fit into the defects, traps and fitted values of a result, in seconds and the input's unit.
+
+It decides which chains count as traps, and computes the 95% intervals of their amplitudes and time constants.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +14,11 @@ from scipy.special import gammaincinv
 
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.model import Path, gather, low_pass
+from labrtn.analysis.auto.model import StatePath, gather, low_pass
 from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import Labels, excerpt, robust_sigma
+from labrtn.analysis.auto.record import Labels, robust_sigma, subsample
 from labrtn.analysis.auto.restructure import as_traps, dependence
-from labrtn.analysis.auto.thresholds import COUPLED, MAIN_STEP, MIN_LISTED_DWELL
+from labrtn.analysis.auto.thresholds import COUPLING_PENALTY, MAIN_STEP, MIN_LISTED_DWELL
 from labrtn.analysis.inputs import Samples
 from labrtn.analysis.results import Defect, Meter, Trap, amplitude_interval
 from labrtn.core.arrays import Floats, Ints
@@ -26,11 +29,13 @@ BLOCKS = 128  # over which the draws' agreement is measured
 
 @dataclass(frozen=True, eq=False)
 class Readout:
+    """A fit together with the samples that it came from."""
+
     fit: Fit
     samples: Samples
 
     def shared_fields(self) -> dict[str, Any]:
-        """Return what the results of RTN and of recovery have in common."""
+        """Return the fields that the results of RTN and of recovery have in common."""
         model, record = self.fit.model, self.fit.record
         response, block = model.response, record.block
         meter = Meter(
@@ -63,7 +68,7 @@ class Readout:
         return best if block == 1 else np.repeat(best, np.diff(block * np.arange(len(best)), append=count))
 
     @cached_property
-    def draws(self) -> list[Path]:
+    def draws(self) -> list[StatePath]:
         """Histories from the posterior: one if it hardly differs from the likeliest, or else several."""
         fit, likeliest = self.fit, np.count_nonzero(self.fit.best[1:] != self.fit.best[:-1])
         more = 0 if abs(len(fit.switches) - likeliest) <= 0.03 * likeliest else DRAWS - 1
@@ -71,7 +76,7 @@ class Readout:
 
     @cached_property
     def listed(self) -> list[int]:
-        """The chains that the samples resolve. One that is always too brief to be seen whole is noise."""
+        """The numbers of the chains to report: those whose dwells are long enough to show their level."""
         return [k for k, chain in enumerate(self.fit.model.chains) if chain.shorter_dwell >= MIN_LISTED_DWELL]
 
     def level_numbers(self, k: int) -> Ints:
@@ -80,7 +85,9 @@ class Readout:
         for i, j in pairwise(np.argsort(chain.levels)):
             gap, duration = chain.levels[j] - chain.levels[i], min(chain.dwells[i], chain.dwells[j])
             plain = gap > chain.span / len(chain)
-            resolved = gap > 4 * chain.error(i, j) and duration > 1 and self.fit.clarity(gap, duration) >= 1
+            resolved = (
+                gap > 4 * chain.error(i, j) and duration > 1 and self.fit.detectability(gap, duration) >= 1
+            )
             number[j] = number[i] + (plain or resolved)
         return number
 
@@ -100,18 +107,19 @@ class Readout:
 
     @cached_property
     def rates(self) -> list[tuple[Floats, Floats]]:
-        """Each chain's rates per sample and its mean counts. A pair coupled only in size shares rates."""
+        """Each chain's rates per sample and mean counts. Traps coupled only in size keep their rates."""
         found = []
         for k, own in enumerate(self.fit.model.states):
             rates, counts = self._count(own)
             order = np.argsort(2 * sides[0] + sides[1]) if (sides := self.sides(k))[1:] else None
-            if order is not None and dependence(counts[order][:, order], [2, 2]) < COUPLED:
+            if order is not None and dependence(counts[order][:, order], [2, 2]) < COUPLING_PENALTY:
                 each = [self._count(side.astype(np.uint8)[own])[0][side[:, None], side] for side in sides]
                 rates = each[0] * (each[1] == 0) + each[1] * (each[0] == 0)
             found.append((rates * (counts > 0 if len(rates) > 2 else 1), counts))
         return found
 
     def defects(self) -> tuple[Defect, ...]:
+        """Return the listed chains as defects, the largest first."""
         model, found = self.fit.model, []
         for k in self.listed:
             order = np.argsort(levels := model.chains[k].levels * self.to_shift, kind="stable")
@@ -122,6 +130,7 @@ class Readout:
 
     @cached_property
     def chain_of(self) -> dict[Trap, int]:
+        """The number of the chain that each trap belongs to."""
         return {self._trap(k, side): k for k in self.listed for side in self.sides(k)}
 
     @property
@@ -129,7 +138,7 @@ class Readout:
         return tuple(sorted(self.chain_of, key=lambda trap: -trap.amplitude))
 
     def _trap(self, k: int, side: Ints) -> Trap:
-        """Describe the switches of chain `k` between the states where `side` is 0 and those where it is 1."""
+        """Build the trap that switches between the states of chain `k` with `side` 0 and with `side` 1."""
         fit, chain, own = self.fit, self.fit.model.chains[k], self.fit.model.states[k]
         crossings = (chain.counts + chain.counts.T + 1e-9) * (side[:, None] < side)
         crossings *= crossings > crossings.max() / 10  # rarer ones are two traps that switched together
@@ -160,7 +169,10 @@ class Readout:
         )
 
     def _count(self, own: Labels, size: int = 0) -> tuple[Floats, Floats]:
-        """Return the rates and the mean counts between the joint states' first `size` labels, or all."""
+        """Return the rates and the mean transition counts between groups of joint states.
+
+        `own` gives each joint state's group. Only the first `size` groups count, or all of them if that is 0.
+        """
         record, size = self.fit.record, size or int(own.max()) + 1
         counts = np.zeros((1, len(record.intervals), size + 1, size + 1))
         for draw in self.draws:
@@ -169,9 +181,10 @@ class Readout:
         return fit_rates(mean, record.intervals, 0.5 if size == 2 else 0.01), mean.sum(axis=0)
 
     def _inflation(self, occupied: Labels, rates: Floats) -> Floats:
-        """Return the factors by which the unknown history widens the variances of both rates and the size.
+        """Return the factors by which the unknown history widens the variances of the rates and amplitude.
 
-        The draws' scores for these and for the noise scatter by the information missing (Louis' identity).
+        The scatter of the score function between the drawn histories measures the missing information (Louis'
+        identity).
         """
         fit, chances, scores = self.fit, -np.expm1(-rates.sum()) * rates.sum(axis=1) / rates.sum(), []
         if len(self.draws) == 1:
@@ -191,7 +204,7 @@ class Readout:
 
     @cached_property
     def baseline(self) -> Floats:
-        """The slow part of the noise, smoothed as its Allan variance suggests; just 0 if it is white."""
+        """The slow part of the noise, smoothed as its Allan variance suggests. It may be a single 0."""
         fit, rest, gains = self.fit, self.fit.whitened.stationary, self.fit.whitened.gains
         walk = _smooth(fit.walk.copy(), gains) if fit.model.noise.walks else np.zeros(1)
         if not len(fit.model.noise.poles):
@@ -205,7 +218,7 @@ class Readout:
     @cached_property
     def noise(self) -> float:
         """The standard deviation of a sample about the fit, without hum and spikes."""
-        rest = excerpt(self.fit.residual) - excerpt(self.baseline)
+        rest = subsample(self.fit.residual) - subsample(self.baseline)
         rounded = self.fit.model.noise.sigma < 2 * self.fit.record.min_sigma and np.isfinite(rest).any()
         return abs(self.to_shift) * float(np.sqrt(np.nanmean(rest**2)) if rounded else robust_sigma(rest))
 

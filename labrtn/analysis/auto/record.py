@@ -1,4 +1,8 @@
-"""A trace in the form that the model is fitted to: in units of its noise, with time in samples."""
+"""Scales a trace to the form that the model is fitted to, and estimates its noise robustly.
+
+In the default analysis, `record` always names a ScaledTrace. Its values are in units of the white noise, and
+its times are in units of the median sampling interval.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,8 +20,8 @@ CLASSES_PER_E_FOLD = 4  # intervals within 28% of one another share their transi
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
-    """The samples are (input - offset) / unit. The unit is negative if the trace was mirrored."""
+class ScaledTrace:
+    """A trace whose values are (input - offset) / unit. The unit is negative if the trace was mirrored."""
 
     values: Floats  # NaN where missing
     offset: float
@@ -37,10 +41,12 @@ class Record:
 
     @property
     def recovering(self) -> bool:
+        """Whether the trace was taken after stress."""
         return self.start is not None
 
     @property
     def settling_time(self) -> float:
+        """The longest time, in samples, for which the baseline may move in log time."""
         return np.inf if self.recovering else MAX_SETTLING * len(self)
 
     @cached_property
@@ -56,7 +62,8 @@ class Record:
         log_time = np.log1p(self.elapsed / origin)
         return np.asarray(np.diff(log_time, prepend=0.0) / log_time[-1])
 
-    def head(self, count: int) -> "Record":
+    def head(self, count: int) -> "ScaledTrace":
+        """Return the first `count` samples."""
         times = None if self.times is None else self.times[:count]
         cut = {name: getattr(self, name)[:count] for name in ("interval_class", "apertures", "noise_scales")}
         return replace(self, values=self.values[:count], times=times, **cut)
@@ -70,36 +77,42 @@ class Record:
         totals = np.bincount(classes, self.apertures[1:], size)
         return np.asarray(totals / np.bincount(classes, minlength=size).clip(1))
 
-    def with_apertures(self, apertures: Floats) -> "Record":
+    def with_apertures(self, apertures: Floats) -> "ScaledTrace":
         """Return the record with a noise variance of a / aperture + b, fitted to its differences."""
-        apertures, rises = apertures / np.median(apertures), np.diff(self.values)
+        apertures, diffs = apertures / np.median(apertures), np.diff(self.values)
         shapes = (np.sqrt((1 / apertures + floor) / (1 + floor)) for floor in (0, *3.0 ** np.arange(-9, 10)))
 
         def misfit(
             scales: Floats,
         ) -> float:  # by Student's t with 3 degrees of freedom, as steps are outliers
-            sigmas = scales[1:] * max(robust_sigma(rises / scales[1:]), self.min_sigma)
-            return float(np.nansum(np.log(sigmas) + 2 * np.log1p((rises / sigmas) ** 2 / 3)))
+            sigmas = scales[1:] * max(robust_sigma(diffs / scales[1:]), self.min_sigma)
+            return float(np.nansum(np.log(sigmas) + 2 * np.log1p((diffs / sigmas) ** 2 / 3)))
 
         return replace(self, apertures=apertures, noise_scales=min(shapes, key=misfit))
 
     def jump_prior(self, samples: Ints) -> Floats:
-        """Return the chance that a given one-off step falls just before each of these samples."""
+        """Return the prior probability that a one-off step falls just before each of these samples."""
         if not self.recovering:
             return np.full(len(samples), 1 / len(self))
         return EVEN_IN_TIME / len(self) + (1 - EVEN_IN_TIME) * self.log_time_share[samples]
 
 
-def make_record(values: Floats, dt: float, times: Floats | None, sign: float, start: float | None) -> Record:
-    """Scale `values` to their noise, and group the intervals by length. `sign` is 1, or -1 to mirror."""
+def scale_trace(
+    values: Floats, dt: float, times: Floats | None, sign: float, start: float | None
+) -> ScaledTrace:
+    """Scale `values` to their white noise, and group the sampling intervals into classes by length.
+
+    `sign` is 1, or -1 to mirror the trace. `start` is the time from the end of stress to the first sample, or
+    None at constant bias. The noise has a floor of half a step of the analog-to-digital converter.
+    """
     ranked = np.sort((seen := finite(values))[:: 1 + len(seen) // 1000])
     offset, spread = median(ranked), ranked[-1 - len(ranked) // 20] - ranked[len(ranked) // 20]
-    rises = np.abs(np.diff(excerpt(seen))).ravel()
-    moved = np.sort(rises[moving := rises > 1e-9 * rises.max()])
+    diffs = np.abs(np.diff(subsample(seen))).ravel()
+    moved = np.sort(diffs[moving := diffs > 1e-9 * diffs.max()])
     dithers = np.count_nonzero(moving[1:] & moving[:-1]) > 0.15 * len(moved)  # unlike noise-free steps
-    converter_step = moved[len(moved) // 50] if dithers and len(moved) < 0.9 * len(rises) else 0.0
+    converter_step = moved[len(moved) // 50] if dithers and len(moved) < 0.9 * len(diffs) else 0.0
     floor = max(MIN_SIGMA_IN_COUNTS * converter_step, 1e-6 * (spread or np.ptp(seen)))
-    unit = max(robust_sigma(rises) / np.sqrt(2), floor)
+    unit = max(robust_sigma(diffs) / np.sqrt(2), floor)
     classes, intervals = np.zeros(len(values), np.uint8), np.ones(1)
     if times is not None and np.ptp(gaps := np.diff(times) / dt) > 0.01:
         band = np.round(CLASSES_PER_E_FOLD * np.log(gaps)).clip(-120, 120).astype(np.int64) + 120
@@ -108,10 +121,11 @@ def make_record(values: Floats, dt: float, times: Floats | None, sign: float, st
     else:
         times = None
     scaled = (values - offset) / (sign * unit)
-    return Record(scaled, offset, sign * unit, floor / unit, dt, times, start, classes, intervals)
+    return ScaledTrace(scaled, offset, sign * unit, floor / unit, dt, times, start, classes, intervals)
 
 
 def finite(values: Floats) -> Floats:
+    """Return the values without the missing ones."""
     return values[np.isfinite(values)] if np.isnan(values @ values) else values
 
 
@@ -121,15 +135,15 @@ def median(values: Floats) -> float:
     return float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
 
 
-def excerpt(values: Floats, count: int = 8192) -> Floats:
-    """Return about `count` samples as rows of neighbours, taken from all over the trace."""
+def subsample(values: Floats, count: int = 8192) -> Floats:
+    """Return about `count` samples, as 32 rows of consecutive samples from all over the trace."""
     if len(values) < 2 * count:
         return values[None, :]
     return values[: len(values) // 32 * 32].reshape(32, -1)[:, : count // 32]
 
 
 def robust_sigma(deviations: Floats) -> float:
-    """Estimate a Gaussian standard deviation from the deviations within three robust ones of zero."""
+    """Estimate the standard deviation of zero-mean Gaussian values, by clipping outliers at three sigmas."""
     sizes = np.sort(np.abs(deviations), axis=None)
     if not (count := sizes.searchsorted(np.inf)):
         return 0.0
@@ -139,5 +153,5 @@ def robust_sigma(deviations: Floats) -> float:
 
 def sigma_at_lag(values: Floats, lag: int) -> float:
     """Estimate the standard deviation of the changes over `lag` samples, leaving out steps and spikes."""
-    rows = excerpt(values, 4096)
+    rows = subsample(values, 4096)
     return robust_sigma(rows[:, lag:] - rows[:, :-lag])

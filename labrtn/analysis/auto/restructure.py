@@ -1,4 +1,8 @@
-"""Proposes to drop, merge, couple or separate the defects and the jumps of a fit."""
+"""Holds the search's moves that drop, merge, couple or separate the defects and the jumps of a fit.
+
+Each move only yields proposals. The search fits them, and the criterion decides. A jump is a step that
+happens once, whereas a defect switches back and forth.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,7 +10,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from labrtn.analysis.auto.em import Proposal, Sketch, edit, signature, spans
+from labrtn.analysis.auto.em import Guess, Proposal, edit, signature, spans
 from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.model import Chain, Jumps, gather
@@ -20,7 +24,7 @@ def drop_defects(fit: Fit) -> Iterator[Proposal]:
     strengths = [chain.span / np.sqrt(fit.allan.least(chain.dwells.min())) for chain in chains]
     for k in np.argsort(strengths).tolist():
         weak = strengths[k] < 9 or chains[k].dwells.min() < (8 if chains[k].switches < 12 else 3)
-        weak |= fit.model.glitchy and fit.dominance[k] < 1
+        weak |= fit.model.steplike_noise and fit.dominance[k] < 1
         for as_jumps in [True] * (chains[k].switches <= 4) + [False] * bool(weak):
             yield without_defect(fit, k, as_jumps=as_jumps)
 
@@ -40,12 +44,12 @@ def jumps_as_traps(fit: Fit, chosen: Bools) -> Proposal:
     starts, sizes, _ = fit.model.jumps.only(chosen)
     after = np.arange(len(fit.record)) >= starts[:, None]
     cancel = len(after) == 2 and abs(sizes.sum()) < 3 * np.hypot(*fit.model.jumps.errors[chosen])
-    traps = map(Sketch.trap, sizes, [after[0] ^ after[1]] if cancel else after)
+    traps = map(Guess.trap, sizes, [after[0] ^ after[1]] if cancel else after)
     return edit(fit, None, replace(fit.model, jumps=fit.model.jumps.only(~chosen)), *traps)
 
 
 def drop_jumps(fit: Fit) -> Iterator[Proposal]:
-    """Propose to drop the weaker jumps together, since each one makes the noise look smaller for the rest."""
+    """Propose to drop all the weaker jumps at once, as each makes the noise look smaller for the rest."""
     jumps = fit.model.jumps
     for least in (12.0, 7.0)[fit.record.recovering :]:
         if not np.all(kept := np.abs(jumps.sizes) >= least * jumps.errors):
@@ -54,7 +58,7 @@ def drop_jumps(fit: Fit) -> Iterator[Proposal]:
 
 
 def absorb_jumps(fit: Fit) -> Iterator[Proposal]:
-    """Propose that the jumps as large as a defect's step are switches of that defect."""
+    """Propose that jumps of the same size as a defect's step are really switches of that defect."""
     model, jumps, options = fit.model, fit.model.jumps, []
     steps = np.abs([high - low for chain in model.chains for low, high in combinations(chain.levels, 2)])
     alike = np.sum(abs(abs(jumps.sizes)[:, None] - steps) < steps / 10 + 3 * jumps.errors[:, None], 1) > 0
@@ -75,7 +79,7 @@ def absorb_jumps(fit: Fit) -> Iterator[Proposal]:
 
 
 def untie_switches(fit: Fit) -> Iterator[Proposal]:
-    """Propose that a rare trap alone makes the steps that the fit shares between it and another trap."""
+    """Propose that a rare trap alone makes the steps at which it and another trap switch together."""
     traps = [k for k, chain in enumerate(fit.model.chains) if len(chain) == 2]
     for k, j in permutations(traps, 2):
         rare, other, own = fit.model.chains[k], fit.model.chains[j], fit.runs[k][0][1:]
@@ -83,9 +87,9 @@ def untie_switches(fit: Fit) -> Iterator[Proposal]:
             visits = fit.labels[k] == (away := rare.dwells.argmin())
             held = int(fit.labels[j][visits].mean() > 0.5)
             size = rare.levels[away] - rare.levels[1 - away] + other.levels[held] - other.levels[1 - held]
-            freed = Sketch(other.levels, np.where(visits, np.uint8(1 - held), fit.labels[j]))
+            freed = Guess(other.levels, np.where(visits, np.uint8(1 - held), fit.labels[j]))
             key = "untie", signature(rare.span), signature(other.span)
-            yield edit(fit, key, None, Sketch.trap(size, visits), freed, drop=[k, j])
+            yield edit(fit, key, None, Guess.trap(size, visits), freed, drop=[k, j])
 
 
 def merge_states(fit: Fit) -> Iterator[Proposal]:
@@ -99,10 +103,10 @@ def merge_states(fit: Fit) -> Iterator[Proposal]:
             if entries[state] <= entries[into] and (close or rare):
                 number = (np.arange(len(chain)) - (np.arange(len(chain)) > state)).astype(np.uint8)
                 number[state], key = number[into], (signature(*chain.levels), signature(chain.levels[state]))
-                sketch = Sketch(np.delete(chain.levels, state), gather(number, fit.labels[k]))
-                yield edit(fit, key, None, sketch, drop=[k])
+                guess = Guess(np.delete(chain.levels, state), gather(number, fit.labels[k]))
+                yield edit(fit, key, None, guess, drop=[k])
                 if close and gaps[into] > sigma and not fit.model.noise.step_cv:
-                    yield edit(fit, (key, "varied"), fit.model.with_noise(step_cv=0.03), sketch, drop=[k])
+                    yield edit(fit, (key, "varied"), fit.model.with_noise(step_cv=0.03), guess, drop=[k])
 
 
 def couple_defects(fit: Fit) -> Iterator[Proposal]:
@@ -134,7 +138,7 @@ def couple_defects(fit: Fit) -> Iterator[Proposal]:
         nearest = np.abs(levels[:, None] - levels[kept]).argmin(axis=1).astype(np.uint8)
         nearest[kept] = np.arange(len(kept))
         key = "couple", *(signature(*model.chains[k].levels) for k in group)
-        yield edit(fit, key, None, Sketch(levels[kept], gather(nearest[joint], states)), drop=group)
+        yield edit(fit, key, None, Guess(levels[kept], gather(nearest[joint], states)), drop=group)
 
 
 def dependence(counts: Floats, sizes: list[int]) -> float:
@@ -148,18 +152,22 @@ def dependence(counts: Floats, sizes: list[int]) -> float:
 
 
 def separate_defects(fit: Fit) -> Iterator[Proposal]:
-    """Propose independent traps in place of a defect with more than two states."""
+    """Propose independent two-state traps in place of a defect with more states."""
     for k, chain in enumerate(fit.model.chains):
         fewest = int(np.ceil(np.log2(len(chain))))
         for count in range(fewest, min(len(chain), fewest + 2) * (len(chain) > 2)):
             sizes, codes, _ = as_traps(chain, count)
             bits = (codes >> np.arange(len(sizes))[:, None] & 1).astype(np.uint8)
-            traps = [Sketch.trap(size, gather(bits[b], fit.labels[k])) for b, size in enumerate(sizes)]
+            traps = [Guess.trap(size, gather(bits[b], fit.labels[k])) for b, size in enumerate(sizes)]
             yield edit(fit, ("separate", signature(*chain.levels), count), None, *traps, drop=[k])
 
 
 def as_traps(chain: Chain, traps: int) -> tuple[Floats, Ints, float]:
-    """Return the fewest traps that give a defect's levels: sizes, each state's bits, share of lone flips."""
+    """Express a defect's levels, as nearly as possible, as the sums of `traps` independent traps.
+
+    Returns their sizes, each state's occupancies as the bits of an integer, and the share of the defect's
+    switches that move only one trap.
+    """
     readings = []
     bits = np.arange(1 << traps)[:, None] >> np.arange(traps) & 1
     for origin, traffic in enumerate(chain.counts + chain.counts.T - np.eye(len(chain))):

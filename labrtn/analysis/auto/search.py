@@ -1,4 +1,8 @@
-"""Searches for the model with the lowest criterion. Detectors propose moves, and the criterion decides."""
+"""Searches for the model with the lowest criterion, by greedy hill climbing.
+
+A move is a function that looks at a fit and yields proposals, such as one more trap. Each proposal is fitted
+by EM, and is kept only if it lowers the criterion. The moves are in `growth`, `restructure` and `meter`.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -12,9 +16,9 @@ from labrtn.analysis.auto.fit import Fit
 from labrtn.analysis.auto.forward import infer
 from labrtn.analysis.auto.hum import find_hum
 from labrtn.analysis.auto.levels import two_levels
-from labrtn.analysis.auto.model import Hum, Model
-from labrtn.analysis.auto.record import Record, finite
-from labrtn.analysis.auto.thresholds import CLOSE, MARGIN, MAX_STATES
+from labrtn.analysis.auto.model import Hum, TraceModel
+from labrtn.analysis.auto.record import ScaledTrace, finite
+from labrtn.analysis.auto.thresholds import MAX_CLOSE_LOSS, MAX_STATES, MIN_GAIN
 
 Moves = Sequence[Callable[[Fit], Iterator[Proposal]]]
 
@@ -22,17 +26,18 @@ BENCH: Moves = bench.change_hum, bench.change_aperture, bench.change_filter, ben
 FEWER: Moves = restructure.drop_jumps, restructure.absorb_jumps, restructure.drop_defects
 REGROUP: Moves = restructure.separate_defects, restructure.merge_states, restructure.couple_defects
 MORE: Moves = growth.split_traps, growth.more_steps, growth.faint_traps, growth.split_levels
-# In the order of trial: a misfit of the bench must not be taken for a defect, nor a missing trap for coupling.
-ALL: Moves = *BENCH, *FEWER, restructure.untie_switches, *REGROUP[:2], *MORE[:2]
-ALL = *ALL, restructure.couple_defects, growth.rare_levels, *MORE[2:], growth.split_dwells
+# In the order of trial. A misfit of the meter must not pass for a defect, nor a missing trap for coupling.
+ALL: Moves = *BENCH, *FEWER, restructure.untie_switches, *REGROUP[:2], growth.rare_levels, *MORE[:2]
+ALL = *ALL, restructure.couple_defects, *MORE[2:], growth.split_dwells
 BUSY_LENGTH = 24_000  # samples that show the structure of a busy record
 MAX_WORK, WORK_PER_SAMPLE = 25e6, 200  # edges followed in one search; four times as many in Gaussian noise
 
 
-def search(record: Record, blank: Model, traps: int | None) -> tuple[Fit, float]:
-    """Return the best model of a record, from one of the bench alone, or the best with `traps` traps.
+def search(record: ScaledTrace, blank: TraceModel, traps: int | None) -> tuple[Fit, float]:
+    """Find the best model of a trace, from `blank`, which has no defect. `traps` forces their number.
 
-    Also returns the size of a step that it lacks and that a model about as likely has, or else 0.
+    Also returns the size of a step that only a nearly as good model has, or else 0. A long trace is searched
+    on its first part, and the model is then extended to the whole.
     """
     searcher, missing = Searcher(record), 0.0
     if (learned := _learning_length(record)) < len(record):
@@ -55,38 +60,44 @@ def search(record: Record, blank: Model, traps: int | None) -> tuple[Fit, float]
 
 
 class Searcher:
-    """Keeps what has been tried, and the best fit whose every step is resolved."""
+    """The state of one search: the proposals tried, the work done, and the best fit that is resolved."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: ScaledTrace) -> None:
         self._record, self._work, self._tried = record, 0, set[Hashable]()
-        self._rivals: list[tuple[float, int, list[float]]] = []  # score, joint states, sizes of the steps
+        self._alternatives: list[
+            tuple[float, int, list[float]]
+        ] = []  # score, joint states, sizes of the steps
         self._resolved: list[Fit] = []  # none, or the best
 
-    def fit(self, proposal: Proposal, rival: Fit | None = None, *, screened: bool = True) -> Fit:
-        fit, work = refine(proposal, self._record, rival, screened=screened)
+    def fit(self, proposal: Proposal, incumbent: Fit | None = None, *, screened: bool = True) -> Fit:
+        """Fit a proposal by EM, and remember the outcome. The arguments are those of `refine`."""
+        fit, work = refine(proposal, self._record, incumbent, screened=screened)
         self._work += work
         self._tried.add(proposal.key)
         if fit.score < min((best.score for best in self._resolved), default=np.inf) and fit.resolved:
             self._resolved = [fit]
         sizes = sorted([*(c.span for c in fit.model.chains), *np.abs(fit.model.jumps.sizes)], reverse=True)
-        self._rivals.append((fit.cost, len(fit.model.levels), sizes))
+        self._alternatives.append((fit.cost, len(fit.model.levels), sizes))
         return fit
 
     def better(self, fit: Fit, proposal: Proposal, *, screened: bool = True) -> Fit | None:
-        """Return the proposal's fit if it beats `fit`."""
-        if proposal.key in self._tried or np.prod([len(s.levels) for s in proposal.sketches]) > MAX_STATES:
+        """Return the proposal's fit if it is new and beats `fit`, and otherwise None."""
+        if proposal.key in self._tried or np.prod([len(s.levels) for s in proposal.guesses]) > MAX_STATES:
             return None
         fit.release()
         trial = self.fit(proposal, fit, screened=screened)
-        return trial if trial.score < fit.score - MARGIN else None
+        return trial if trial.score < fit.score - MIN_GAIN else None
 
     def climb(self, fit: Fit, moves: Moves, *, strict: bool = False) -> Fit:
-        """Take each move that lowers the criterion, until none does. With `strict`, it must be resolved."""
+        """Take each move that lowers the criterion, until none does or the budget of work is spent.
+
+        With `strict`, a move is taken only if all of its steps stand out of the slow noise.
+        """
         idle, turn, budget = 0, 0, MAX_WORK + WORK_PER_SAMPLE * len(self._record)
         while idle < len(moves) and self._work < budget * (4 if fit.model.noise.dof > 20 else 1):
             move, better = moves[turn % len(moves)], None
             # One unresolved trap may yet be cleared by the next. More are the noise, cut into pieces.
-            if move not in MORE or not (_is_white(fit) or np.count_nonzero(fit.defect_clarities < 1) > 1):
+            if move not in MORE or not (_is_white(fit) or np.count_nonzero(fit.defect_detectability < 1) > 1):
                 trials = (self.better(fit, each, screened=move not in REGROUP) for each in move(fit))
                 better = next((trial for trial in trials if trial and (trial.resolved or not strict)), None)
             fit, idle = better or fit, 0 if better else idle + 1
@@ -98,24 +109,26 @@ class Searcher:
         self._work = 0
         top = fit = self.climb(fit, moves)
         while not fit.resolved:
-            if np.all(clear := fit.jump_clarities >= 1):
-                faintest = int(fit.defect_clarities.argmin())
+            if np.all(clear := fit.jump_detectability >= 1):
+                faintest = int(fit.defect_detectability.argmin())
                 fit = self.fit(restructure.without_defect(fit, faintest, as_jumps=fit.record.recovering))
             else:
                 fit = self.fit(edit(fit, None, replace(fit.model, jumps=fit.model.jumps.only(clear))))
-        if top is not fit or self._resolved[0].score < top.score - 2 * MARGIN:
+        if top is not fit or self._resolved[0].score < top.score - 2 * MIN_GAIN:
             self.climb(self._resolved[0], moves, strict=True)
             return self._resolved[0]
         return top
 
     def missing_step(self, fit: Fit) -> float:
-        """Return the size of a step in slow noise that a richer model, about as likely, has, or else 0."""
-        score, kept = fit.cost + CLOSE, len(fit.model.chains)
-        richer = [sizes for own, size, sizes in self._rivals if own < score and size > len(fit.model.levels)]
+        """Return the size of a step that `fit` lacks and a nearly as likely model has in slow noise, or 0."""
+        score, kept = fit.cost + MAX_CLOSE_LOSS, len(fit.model.chains)
+        richer = [
+            sizes for own, size, sizes in self._alternatives if own < score and size > len(fit.model.levels)
+        ]
         return max((own[kept] for own in richer if len(own) > kept and fit.model.noise.slow), default=0.0)
 
     def force(self, fit: Fit, traps: int) -> Fit:
-        """Drop or add the traps that cost least, until there are `traps` of them."""
+        """Drop or add the traps that change the criterion least, until there are `traps` of them."""
         for _ in range(3 * (traps + len(fit.model.chains))):
             count, proposals = len(fit.model.chains), list(restructure.separate_defects(fit))
             if count > traps and not proposals:
@@ -125,14 +138,14 @@ class Searcher:
                 proposals = [edit(fit, None, None, two_levels(fit.allan.blocks[0], int(b))) for b in blocks]
                 largest = restructure.jumps_as_traps(fit, sizes == sizes.max(initial=0))
                 proposals += [*growth.more_steps(fit), largest]
-                proposals = [proposal for proposal in proposals if count < len(proposal.sketches) <= traps]
-            trials = [self.fit(p, screened=False) for p in proposals if 1 << len(p.sketches) <= MAX_STATES]
+                proposals = [proposal for proposal in proposals if count < len(proposal.guesses) <= traps]
+            trials = [self.fit(p, screened=False) for p in proposals if 1 << len(p.guesses) <= MAX_STATES]
             fit = min(trials, key=lambda one: (abs(len(one.model.chains) - traps), one.score), default=fit)
         return fit
 
 
-def _learning_length(record: Record) -> int:
-    """Return on how many samples the structure is searched first. A busy record shows it sooner."""
+def _learning_length(record: ScaledTrace) -> int:
+    """Return the number of samples on which to search first. Frequent switches need fewer."""
     if len(record) <= 3 * BUSY_LENGTH or len(head := finite(record.values[:BUSY_LENGTH])) < BUSY_LENGTH / 2:
         return len(record)
     variances = allan_variance(head[:4096], robust=True, octaves=5).variances
@@ -140,8 +153,8 @@ def _learning_length(record: Record) -> int:
     return length if len(record) > 2 * length and np.ptp(head) else len(record)
 
 
-def _extend(model: Model, hum: Hum, record: Record) -> Proposal:
-    """Propose for the whole record a model that was learned on its first part."""
+def _extend(model: TraceModel, hum: Hum, record: ScaledTrace) -> Proposal:
+    """Propose, for the whole trace, a model that was fitted to its first part."""
     draw = infer(whole := replace(model, hum=hum), record, 0).draw
     if len(model.hum.wave):
         whole = replace(model, hum=find_hum(draw.residual(replace(model, hum=Hum()), record), record))
@@ -149,14 +162,14 @@ def _extend(model: Model, hum: Hum, record: Record) -> Proposal:
 
 
 def _is_busy(fit: Fit) -> bool:
-    """Tell whether a fit suggests steps too close together, or too slow, for the segments to show."""
+    """Return True if the fit suggests steps that are too frequent, or too slow, for segmentation to show."""
     noise, chains, variances = fit.model.noise, fit.model.chains, fit.allan.variances
     rough = noise.dof < 15 or noise.outliers > 1e-3 or variances[:4].min() > 0.4 * variances[0]
     return bool(rough or sum(chain.dwells.max() < 30 for chain in chains) > 1 or (noise.slow and not chains))
 
 
 def _is_white(fit: Fit) -> bool:
-    """Tell whether the residual is white Gaussian noise, in which there is nothing more to find."""
+    """Return True if the residual is white Gaussian noise, in which there is nothing more to find."""
     noise = fit.model.noise
     if len(noise.poles) or len(fit.model.jumps.sizes) or noise.walks or noise.dof < np.inf:
         return False

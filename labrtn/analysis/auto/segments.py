@@ -1,4 +1,7 @@
-"""Cuts a trace into flat segments by merging from the bottom up, in linear time."""
+"""Cuts a trace into flat segments by bottom-up change-point detection, in linear time.
+
+`steps.py` proposes traps from the steps between these segments.
+"""
 
 import numpy as np
 from numba import njit
@@ -9,10 +12,10 @@ THRESHOLD = 14.0  # chi-square; lets noise make a few false edges, which the dec
 
 
 def find_edges(total: Floats, white: float, floor: float) -> Ints:
-    """Return the edges, 0 and n among them, of segments whose neighbours differ significantly.
+    """Return the indices at which the mean changes significantly, with 0 and the number of samples.
 
-    `total` is the running sum of samples whose white noise has the variance `white`. However long a segment
-    is, slow noise leaves its mean with the variance `floor`.
+    `total` is the running sum of the samples, and `white` is the variance of their white noise. `floor` is
+    the variance that slow noise leaves in a segment's mean, however long the segment is.
     """
     edges = _merge_alike(total, np.arange(len(total)), 0.4 * THRESHOLD * white, floor / white)
     _move_edges(total, edges, white, floor / white)
@@ -34,10 +37,10 @@ def running_sum(values: Floats) -> Floats:
 
 @njit(cache=True, error_model="numpy")
 def _merge_alike(total: Floats, edges: Ints, threshold: float, floor: float) -> Ints:
-    """Drop, in place, the edges whose two sides differ by a chi-square under `threshold`, for unit noise.
+    """Drop, in place, each edge whose two sides differ by a chi-square under `threshold`, for unit noise.
 
-    Each pass tests every other edge, so segments grow in pairs. One that swallowed its neighbours one
-    after another would swallow a faint step too.
+    Each pass tests every other edge, so segments grow in pairs. A segment that absorbed its neighbours one
+    after another would absorb a faint step too.
     """
     count, first, idle = len(edges), 1, 0
     while idle < 2:

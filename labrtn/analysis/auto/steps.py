@@ -1,6 +1,8 @@
-"""Proposes traps and jumps from the visible steps of a trace. It only proposes: the criterion decides.
+"""Guesses traps and jumps from the visible steps of a trace, for the moves in `growth`.
 
-Each step between segments starts as a jump. Traps of the commonest sizes are added while they fit better.
+The trace is cut into flat segments, and at first every step between two is a one-off jump. Traps with the
+most common step sizes are then added one by one, for as long as that shortens the description of the
+segments. Viterbi decoding over segments, not samples, keeps this cheap.
 """
 
 from collections.abc import Iterator
@@ -10,14 +12,14 @@ import numpy as np
 from numba import njit
 
 from labrtn.analysis.auto.allan import AllanVariance, allan_variance
-from labrtn.analysis.auto.em import Sketch
+from labrtn.analysis.auto.em import Guess
 from labrtn.analysis.auto.model import Jumps
-from labrtn.analysis.auto.record import NONE, Labels, Record
+from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace
 from labrtn.analysis.auto.segments import find_edges, running_sum
-from labrtn.analysis.auto.thresholds import CAPTURE, MAX_JUMPS, SHIFT, SIZE_RANGE, VISIBLE
+from labrtn.analysis.auto.thresholds import CAPTURE_PENALTY, MAX_JUMPS, MIN_VISIBLE, SHIFT_PENALTY, SIZE_RANGE
 from labrtn.core.arrays import Floats
 
-Steps = tuple[list[Sketch], Jumps, float, float]  # the ageing, and the share of steps seen partway
+Steps = tuple[list[Guess], Jumps, float, float]  # the ageing, and the share of steps seen partway
 
 FOLLOWS, JUMPS, SPIKE = range(3)  # a segment follows the baseline, starts a new one, or is an outlier
 BEAM, MAX_SURVIVORS = 22.0, 12  # a history is dropped so many nats behind the best, or sooner if more survive
@@ -25,6 +27,8 @@ MAX_SEGMENTS = 4000  # that are used to choose the amplitudes
 
 
 class Segments(NamedTuple):
+    """The flat segments of a trace, with one entry for each."""
+
     means: Floats
     variances: Floats
     lengths: Floats
@@ -34,9 +38,11 @@ class Segments(NamedTuple):
 
 
 class Decoding(NamedTuple):
+    """A model of the segments, with its Viterbi history and that history's cost in nats."""
+
     cost: float = np.inf
     amplitudes: Floats = NONE
-    flips: Floats = np.zeros((0, 2))  # [trap, state]: the chance per sample of leaving it
+    switch_chances: Floats = np.zeros((0, 2))  # [trap, state]: the chance per sample of leaving it
     drift: float = 0.0  # the variance that the baseline gains in each sample
     ageing: float = 0.0  # and over the record, evenly in log time
     jump_count: float = 1.0  # expected
@@ -44,8 +50,12 @@ class Decoding(NamedTuple):
     steps: Floats = np.zeros((2, 0))  # each segment's distance from its prediction, and the variance of that
 
 
-def propose_steps(values: Floats, record: Record, block: int, room: int, ages: bool) -> Steps:
-    """Explain the steps of `values`, averaged in blocks, by at most `room` traps and by jumps."""
+def propose_steps(values: Floats, record: ScaledTrace, block: int, room: int, ages: bool) -> Steps:
+    """Explain the steps of `values`, averaged in blocks, by at most `room` traps and by jumps.
+
+    Returns the traps, the jumps, the variance that the baseline gains in log time (0 unless `ages`), and the
+    share of the steps that have a sample partway between their levels.
+    """
     means = values[: len(values) // block * block].reshape(-1, block).mean(axis=1) if block > 1 else values
     kept = np.flatnonzero(np.isfinite(means)) if np.isnan(means.sum()) else None
     if len(means := means if kept is None else means[kept]) < 4:
@@ -64,61 +74,71 @@ def propose_steps(values: Floats, record: Record, block: int, room: int, ages: b
     log_time = np.log1p(middles.clip(max=record.settling_time) / 10) / np.log1p(len(values) / 10)
     log_time = np.diff(record.log_time_share.cumsum()[middles] if record.recovering else log_time, prepend=0)
     log_time *= ages
-    timing = -np.log(np.minimum(block * record.jump_prior(firsts), 0.5)) + SHIFT * (not record.recovering)
-    costs = timing, np.full(len(counts), CAPTURE * record.recovering)
+    timing = -np.log(np.minimum(block * record.jump_prior(firsts), 0.5)) + SHIFT_PENALTY * (
+        not record.recovering
+    )
+    costs = timing, np.full(len(counts), CAPTURE_PENALTY * record.recovering)
     sums, weights = np.diff(total[edges]), counts / 1
     if len(scales):
         sums, weights = np.add.reduceat([means, np.ones(len(means))] / scales**2, edges[:-1], axis=1)
     segments = Segments(sums / weights, (white + floor * counts) / weights, counts / 1, log_time, *costs)
-    found = _explain(Segments(*(column[:MAX_SEGMENTS] for column in segments)), room, white, allan)
+    found = _add_traps(Segments(*(column[:MAX_SEGMENTS] for column in segments)), room, white, allan)
     found = found if len(counts) <= MAX_SEGMENTS else _decode(segments, found)
-    (states, kinds), (steps, variances), rises = found.labels, found.steps, np.diff(segments.means)
-    traps = [Sketch.trap(a, np.repeat(states >> k & 1, lengths)) for k, a in enumerate(found.amplitudes)]
+    (states, kinds), (steps, variances), diffs = found.labels, found.steps, np.diff(segments.means)
+    traps = [Guess.trap(a, np.repeat(states >> k & 1, lengths)) for k, a in enumerate(found.amplitudes)]
     jumps = np.flatnonzero(kinds == JUMPS)
-    partway = int(np.count_nonzero((rises[:-1] * rises[1:] > 0) & (counts[1:-1] == 1)))
+    partway = int(np.count_nonzero((diffs[:-1] * diffs[1:] > 0) & (counts[1:-1] == 1)))
     spanned = partway / max(int(np.count_nonzero(np.diff(states))) + len(jumps), 5)
     jumps = np.sort(jumps[np.argsort(-(steps[jumps] ** 2) / variances[jumps])[:MAX_JUMPS]])
     return traps, Jumps(firsts[jumps], steps[jumps]), found.ageing, spanned
 
 
-def _explain(segments: Segments, room: int, white: float, allan: AllanVariance) -> Decoding:
-    """Add traps greedily. `white` is the variance of one sample."""
-    best, length = _improve(segments, Decoding(jump_count=len(segments.means) / 2)), segments.lengths.sum()
+def _add_traps(segments: Segments, room: int, white: float, allan: AllanVariance) -> Decoding:
+    """Add traps greedily, then drop those that became needless. `white` is the variance of one sample."""
+    best, length = _refit(segments, Decoding(jump_count=len(segments.means) / 2)), segments.lengths.sum()
     while len(best.amplitudes) < room:
         for size, count in _common_sizes(segments, best):
-            if size**2 > VISIBLE**2 * allan.least(length / count / 2):
-                flips = np.vstack((best.flips, np.full(2, min(count / length, 0.3))))
-                trial = best._replace(amplitudes=np.append(best.amplitudes, size), flips=flips)
-                trial = _improve(segments, trial)
+            if size**2 > MIN_VISIBLE**2 * allan.least(length / count / 2):
+                switch_chances = np.vstack((best.switch_chances, np.full(2, min(count / length, 0.3))))
+                trial = best._replace(
+                    amplitudes=np.append(best.amplitudes, size), switch_chances=switch_chances
+                )
+                trial = _refit(segments, trial)
                 if trial.cost < best.cost:
                     best = trial
                     break
         else:
             break
-    best = _tune(segments, best, white)
+    best = _tune_baseline(segments, best, white)
     for k in reversed(range(len(best.amplitudes))):  # a trap may have stood in for later ones, or for drift
-        if best.amplitudes[k] ** 2 < 100 * white or len(best.flips) > 3 or best.flips[k].min() * length < 5:
-            fewer = best._replace(amplitudes=np.delete(best.amplitudes, k), flips=np.delete(best.flips, k, 0))
-            if (fewer := _improve(segments, fewer)).cost < best.cost + 0.3 * len(segments.means) + 30:
-                best = min(best, _tune(segments, fewer, white), key=lambda trial: trial.cost)
+        if (
+            best.amplitudes[k] ** 2 < 100 * white
+            or len(best.switch_chances) > 3
+            or best.switch_chances[k].min() * length < 5
+        ):
+            fewer = best._replace(
+                amplitudes=np.delete(best.amplitudes, k), switch_chances=np.delete(best.switch_chances, k, 0)
+            )
+            if (fewer := _refit(segments, fewer)).cost < best.cost + 0.3 * len(segments.means) + 30:
+                best = min(best, _tune_baseline(segments, fewer, white), key=lambda trial: trial.cost)
     return best
 
 
-def _tune(segments: Segments, start: Decoding, white: float) -> Decoding:
-    """Let the baseline drift, or age, as much as suits the segments."""
+def _tune_baseline(segments: Segments, start: Decoding, white: float) -> Decoding:
+    """Choose how much the baseline drifts, in linear or in log time, by a grid search."""
     best, jumps, ends = start, start.labels[1] == JUMPS, segments.lengths.cumsum()
     early = segments.rise_costs[0] or np.any(jumps & (ends - segments.lengths < ends[-1] / 20))
     drifting, ages = (10 / ends[-1] ** 2, 0.0, 3), (0.0, 0.1, 3 if segments.rise_costs[0] else 15)
     ways = [drifting, ages] if early and segments.log_time.any() else [drifting]
-    for drift, ageing, price in ways if jumps.any() or start.drift or start.ageing else ():
+    for drift, ageing, penalty in ways if jumps.any() or start.drift or start.ageing else ():
         previous = np.inf
         for size in white * 20.0 ** np.arange(11):
             trial = _decode(segments, start._replace(drift=drift * size, ageing=ageing * size))
-            best = trial._replace(cost=trial.cost + price) if trial.cost + price < best.cost else best
+            best = trial._replace(cost=trial.cost + penalty) if trial.cost + penalty < best.cost else best
             if trial.cost > previous + 2:
                 break
             previous = trial.cost
-    return best if best is start else min(best, _improve(segments, best), key=lambda trial: trial.cost)
+    return best if best is start else min(best, _refit(segments, best), key=lambda trial: trial.cost)
 
 
 def _common_sizes(segments: Segments, found: Decoding) -> Iterator[tuple[float, float]]:
@@ -140,14 +160,20 @@ def _common_sizes(segments: Segments, found: Decoding) -> Iterator[tuple[float, 
             support[:, weights > 0] = 0.0
 
 
-def _improve(segments: Segments, found: Decoding) -> Decoding:
+def _refit(segments: Segments, found: Decoding) -> Decoding:
     """Decode with rough amplitudes, refit them and the rates to the steps, and decode again."""
-    labels, sizes, flips = _decode(segments, found, jitter=0.04).labels, found.amplitudes, found.flips
+    labels, sizes, switch_chances = (
+        _decode(segments, found, amplitude_cv=0.04).labels,
+        found.amplitudes,
+        found.switch_chances,
+    )
     if len(sizes):
-        products, flips = _sufficient_statistics(segments, labels, sizes)
+        products, switch_chances = _sufficient_statistics(segments, labels, sizes)
         sizes = sizes + np.linalg.solve(products[:, :-1], products[:, -1])
     jumps = max(np.count_nonzero(labels[1] == JUMPS) / 2, 1.0)
-    return _decode(segments, found._replace(amplitudes=sizes, flips=flips, jump_count=jumps))
+    return _decode(
+        segments, found._replace(amplitudes=sizes, switch_chances=switch_chances, jump_count=jumps)
+    )
 
 
 @njit(cache=True, error_model="numpy")
@@ -174,8 +200,8 @@ def _sufficient_statistics(segments: Segments, labels: Labels, sizes: Floats) ->
     return products, np.minimum(tally, 0.4)
 
 
-def _decode(segments: Segments, found: Decoding, jitter: float = 0.002) -> Decoding:
-    """Find the likeliest history. `jitter` is the relative error of the amplitudes."""
+def _decode(segments: Segments, found: Decoding, amplitude_cv: float = 0.002) -> Decoding:
+    """Find the Viterbi history of the segments. `amplitude_cv` is the relative error of the amplitudes."""
     count, lengths, growth = len(segments.means), segments.lengths, found.ageing * segments.log_time
     cost = found.jump_count + (7 + np.log(count) / 2) * len(found.amplitudes)
     if found.drift or found.ageing:  # a baseline that wanders would not have left long segments flat
@@ -184,8 +210,10 @@ def _decode(segments: Segments, found: Decoding, jitter: float = 0.002) -> Decod
         cost += np.minimum(0.8 * (wander - 2).clip(0), (lengths - 1) * np.log1p(wander)).sum()
         growth[1:] += found.drift / 3 * (lengths[1:] + lengths[:-1])
     found = found._replace(labels=np.empty((2, count), np.uint8), steps=np.empty((2, count)))
-    priced = segments._replace(jump_costs=np.maximum(segments.jump_costs - np.log(found.jump_count), 1.0))
-    cost += _viterbi(priced, growth, found.amplitudes, found.flips, jitter, (found.labels, found.steps))
+    penalized = segments._replace(jump_costs=np.maximum(segments.jump_costs - np.log(found.jump_count), 1.0))
+    cost += _viterbi(
+        penalized, growth, found.amplitudes, found.switch_chances, amplitude_cv, (found.labels, found.steps)
+    )
     return found._replace(cost=cost)
 
 
@@ -194,21 +222,24 @@ def _viterbi(  # noqa: C901
     segments: Segments,
     growth: Floats,
     sizes: Floats,
-    flips: Floats,
-    jitter: float,
+    switch_chances: Floats,
+    amplitude_cv: float,
     out: tuple[Labels, Floats],
 ) -> float:
-    """Fill in the cheapest history by a beam search in which each survivor has its own Kalman baseline."""
+    """Fill in `out` with the cheapest history by beam search, and return its cost in nats.
+
+    Each surviving history has its own Kalman estimate of the baseline, whose variance grows by `growth`.
+    """
     (means, variances, lengths, _, jump_costs, rise_costs), (labels, steps) = segments, out
     count, traps, states, leader = len(means), len(sizes), 1 << len(sizes), 0
-    levels, leaving, flip_costs = np.zeros(states), np.zeros(states), -np.log(flips)
+    levels, leaving, switch_costs = np.zeros(states), np.zeros(states), -np.log(switch_chances)
     # Row 2s is the best history in state s, and row 2s + 1 the best that has just jumped or met a spike.
     now, new = np.full((2 * states, 3), np.inf), np.empty((2 * states, 3))  # cost, baseline, its variance
     links = np.empty((count, 2 * states), np.int16)  # 4 * the row before + the kind
     for s in range(states):
         for k in range(traps):
             levels[s] += sizes[k] * (s >> k & 1)
-            leaving[s] += flips[k, s >> k & 1]
+            leaving[s] += switch_chances[k, s >> k & 1]
         now[2 * s, 0], now[2 * s, 1] = leaving[s] * lengths[0], means[0] - levels[s]
         now[2 * s, 2] = variances[0]
     beam, alive = BEAM, 0
@@ -239,8 +270,8 @@ def _viterbi(  # noqa: C901
                     j, cost = s, before + width
                     for k in (one, two):
                         if k >= 0:
-                            j, cost = j ^ 1 << k, cost + flip_costs[k, s >> k & 1]
-                    error, wider = rest - levels[j], spread + (jitter * (levels[j] - levels[s])) ** 2
+                            j, cost = j ^ 1 << k, cost + switch_costs[k, s >> k & 1]
+                    error, wider = rest - levels[j], spread + (amplitude_cv * (levels[j] - levels[s])) ** 2
                     cost += leaving[j] * lengths[c] + error * error / (2 * wider)
                     cost += 0.5 * np.log(wider / spread) if cost < bound and j != s else 0.0
                     if cost < min(bound, new[2 * j, 0]):

@@ -1,4 +1,7 @@
-"""The papers' own methods. Those in the two tables take checked samples that hold something to analyse."""
+"""Implements the methods of three papers, for comparison with the default method and with the literature.
+
+The two tables map each name of `method=` to a function that takes checked samples.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,6 +1,7 @@
-"""Awano et al.'s model, and one sweep of its Gibbs sampler. Equation numbers are the paper's.
+"""Implements the Bayesian RTN model of Awano et al., and one sweep of its Gibbs sampler.
 
-Values are scaled as in the paper, so that the noise is 0.01, and times are in samples.
+`tempering` warms the sampler up, and `mcmc` collects its draws. Equation numbers are the paper's. Values are
+scaled as in the paper, so that the noise is 0.01, and times are in samples.
 """
 
 from dataclasses import dataclass, replace
@@ -17,12 +18,12 @@ NOISE = 0.01
 SHAPE_DECAY = np.array([1.0, 10.0, 10.0])
 SCALE_DECAY = np.array([0.1, 1.0, 1.0])
 KNOWN_NOISE_SHAPE = 1e5
-SLOWEST, FASTEST = 1e-12, 20.0  # rates beyond these would round a transition's chance to 0 or 1
+MIN_RATE, MAX_RATE = 1e-12, 20.0  # rates beyond these would round a transition's chance to 0 or 1
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """One draw of everything but the path. Each array has a row for each trap."""
+class GibbsState:
+    """One draw of every parameter except the traps' histories. Each array has a row for each trap."""
 
     baseline: float
     precision: float
@@ -36,20 +37,21 @@ class State:
     log_likelihood: float = -np.inf  # of the draw before, summed over paths
 
     @classmethod
-    def without_traps(cls, baseline: float) -> "State":
+    def without_traps(cls, baseline: float) -> "GibbsState":
         flat, pair, triple = np.empty(0), np.empty((0, 2)), np.empty((0, 3))
         return cls(baseline, NOISE**-2, flat, pair, flat, triple, triple, flat, flat)
 
-    def with_trap(self, amplitude: float, rate: float) -> "State":
+    def with_trap(self, amplitude: float, rate: float) -> "GibbsState":
+        """Return the state with one more trap, whose capture and emission rates are both `rate`."""
         new = amplitude, [rate, rate], 0.5, 1 / SHAPE_DECAY, 1 / SCALE_DECAY, 0.5, 0.0
         rows = [np.concatenate([old, [row]]) for old, row in zip(self._per_trap, new, strict=True)]
-        return State(self.baseline, self.precision, *rows)  # type: ignore[arg-type]
+        return GibbsState(self.baseline, self.precision, *rows)  # type: ignore[arg-type]
 
-    def only(self, traps: Ints) -> "State":
+    def only(self, traps: Ints) -> "GibbsState":
         """Keep these traps, in this order. The others' mean shift goes into the baseline."""
         lost = np.delete(self.amplitudes * self.occupancy, traps).sum()
         rows = [old[traps] for old in self._per_trap]
-        return State(self.baseline + lost, self.precision, *rows, self.log_likelihood)  # type: ignore[arg-type, call-arg]
+        return GibbsState(self.baseline + lost, self.precision, *rows, self.log_likelihood)  # type: ignore[arg-type, call-arg]
 
     @property
     def _per_trap(self) -> tuple[Floats, ...]:
@@ -65,7 +67,7 @@ class State:
 
 
 class Sampler:
-    """Sweeps over one trace. `path` holds the joint states of the last sweep."""
+    """The Gibbs sampler for one trace. `path` holds the joint state at each sample, from the last sweep."""
 
     def __init__(self, x: Floats, max_traps: int, noise_shape: float, rng: np.random.Generator) -> None:
         self.x, self.rng, self.noise_shape = x, rng, noise_shape
@@ -74,8 +76,8 @@ class Sampler:
         self.path = np.zeros(len(x), dtype=np.intp)
         self._belief = np.empty(len(x) << max_traps)
 
-    def sweep(self, state: State, temperature: float = 1.0) -> State:
-        """Draw the path, then each parameter. Heat widens the noise for the path, which lets it escape."""
+    def sweep(self, state: GibbsState, temperature: float = 1.0) -> GibbsState:
+        """Draw the path, and then each parameter. A `temperature` above 1 widens the noise for the path."""
         bits = state_bits(len(state.amplitudes))
         log_likelihood = draw_path(
             self.x,
@@ -92,8 +94,8 @@ class Sampler:
         state = replace(state, start_empty=self.rng.beta(2 - first, 1 + first))  # equation 49
         return replace(draw_priors(state, self.rng), log_likelihood=log_likelihood)
 
-    def _draw_levels(self, state: State, bits: Ints) -> State:
-        """The amplitudes with the baseline integrated out, then the baseline, then the precision."""
+    def _draw_levels(self, state: GibbsState, bits: Ints) -> GibbsState:
+        """Draw the amplitudes with the baseline integrated out, then the baseline, then the precision."""
         path, n = self.path[self.seen], len(self.samples)
         visits, sums = np.bincount(path, minlength=len(bits)), np.bincount(path, self.samples, len(bits))
         occupancy = visits @ bits / n
@@ -110,7 +112,8 @@ class Sampler:
         precision = self.rng.gamma(self.noise_shape + n / 2, 1 / rate)  # equations 41 to 43
         return replace(state, amplitudes=w, baseline=baseline, precision=precision, occupancy=occupancy)
 
-    def _draw_rates(self, state: State, bits: Ints) -> State:
+    def _draw_rates(self, state: GibbsState, bits: Ints) -> GibbsState:
+        """Count each trap's stays and exits in the path, and draw its two rates."""
         moves = np.flatnonzero(self.path[1:] != self.path[:-1])
         before, after = bits[self.path[moves]], bits[self.path[moves + 1]]
         exits = np.c_[(before < after).sum(axis=0), (before > after).sum(axis=0)]
@@ -123,7 +126,10 @@ class Sampler:
 def draw_amplitude(
     old: float, mean: float, precision: float, shape: float, scale: float, rng: np.random.Generator
 ) -> float:
-    """Equations 32 to 38, with the ratio of proposals that the paper's acceptance rule leaves out."""
+    """Draw an amplitude by a Metropolis-Hastings step (equations 32 to 38).
+
+    The acceptance rule includes the ratio of the proposal densities, which the paper leaves out.
+    """
     mean -= 1 / (scale * precision)
     discriminant = mean**2 + 4 * (shape - 1) / precision
     mode = max((mean + discriminant**0.5) / 2, 0) if discriminant >= 0 else 0.0
@@ -137,14 +143,17 @@ def draw_amplitude(
 def draw_rates(
     old: Floats, stays: Ints, exits: Ints, shapes: Floats, scales: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Equations 46 and 47. 1 - exp(-r) is near r exp(-r/2), which makes a gamma proposal almost exact."""
-    new = np.clip(rng.gamma(shapes + exits, 1 / (1 / scales + stays + exits / 2)), SLOWEST, FASTEST)
+    """Draw the rates by a Metropolis-Hastings step (equations 46 and 47).
+
+    The proposal is a gamma distribution. It is almost exact, because 1 - exp(-r) is near r exp(-r/2).
+    """
+    new = np.clip(rng.gamma(shapes + exits, 1 / (1 / scales + stays + exits / 2)), MIN_RATE, MAX_RATE)
     log_odds = exits * np.log(np.sinh(new / 2) / new * old / np.sinh(old / 2))
     return np.where(-rng.exponential(size=old.shape) < log_odds, new, old)
 
 
-def draw_priors(state: State, rng: np.random.Generator) -> State:
-    """Equation 52: a Metropolis step, in the logarithm, for each gamma prior's shape and then its scale."""
+def draw_priors(state: GibbsState, rng: np.random.Generator) -> GibbsState:
+    """Draw each gamma prior's shape and then its scale, by a Metropolis step in the log (equation 52)."""
     drawn = np.c_[state.amplitudes, state.rates]
 
     def log_density(shapes: Floats, scales: Floats) -> Floats:

@@ -1,6 +1,7 @@
-"""From a mixture's levels to traps. The two level-finding papers stop short of this step.
+"""Finds the traps behind the levels of a Gaussian mixture, for the methods "gmm" and "mle".
 
-Each sample takes its nearest level. The traps are the fewest amplitudes whose sums give every level.
+The papers of those methods stop at the levels. Here each sample takes its nearest level, and the traps are
+the fewest amplitudes whose sums give every level.
 """
 
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ from itertools import combinations
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
-from labrtn.analysis.published.mixture import Mixture
-from labrtn.analysis.published.trace import Trace, count_pairs, rtn_result, state_bits
+from labrtn.analysis.published.confidence import awano_warnings, dwell_warnings
+from labrtn.analysis.published.mixture import GaussianMixture
+from labrtn.analysis.published.trace import SignedTrace, count_pairs, rtn_result, state_bits
 from labrtn.analysis.results import Interval, RtnResult, Trap, amplitude_interval
 from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import Diagnostic
@@ -21,7 +22,7 @@ CANDIDATES = 10  # how many of the commonest jump sizes are tried as amplitudes
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class AssignedLevels:
     """A trace's samples, each assigned to the nearest level."""
 
     means: Floats
@@ -29,32 +30,36 @@ class Levels:
     errors: Floats  # of the means
     index: Ints  # one for each usable sample
     jumps: Ints  # jumps[i, j]: from level i to level j
-    strays: Floats  # strays[i, j]: samples of level i that noise is expected to carry to level j
+    misassigned: Floats  # misassigned[i, j]: samples of level i that noise is expected to carry to level j
 
     @classmethod
-    def of(cls, trace: Trace, mixture: Mixture) -> "Levels":
+    def of(cls, trace: SignedTrace, mixture: GaussianMixture) -> "AssignedLevels":
         used, index = np.unique(mixture.nearest(trace.samples), return_inverse=True)
         means, noise = mixture.means[used], float(mixture.sigmas[0])
         sizes = np.maximum(mixture.weights[used] * len(index), 1)
         borders = np.r_[-np.inf, (means[1:] + means[:-1]) / 2, np.inf]
-        strays = sizes[:, None] * np.diff(ndtr((borders - means[:, None]) / noise))
+        misassigned = sizes[:, None] * np.diff(ndtr((borders - means[:, None]) / noise))
         jumps = count_pairs(index, len(means))
-        np.fill_diagonal(strays, 0)
+        np.fill_diagonal(misassigned, 0)
         np.fill_diagonal(jumps, 0)
-        return cls(means, noise, _errors_of_means(means, sizes, noise), index, jumps, strays)
+        return cls(means, noise, _errors_of_means(means, sizes, noise), index, jumps, misassigned)
 
 
 @dataclass(frozen=True, eq=False)
-class Explanation:
+class Decomposition:
+    """The independent traps that explain a set of levels. There are none if no such traps exist."""
+
     traps: tuple[Trap, ...]
     baseline: float  # the level with every trap empty
     independent: bool
-    doubts: list[Diagnostic]
+    warnings: list[Diagnostic]
 
 
-def levels_result(trace: Trace, dt: float, method: str, mixture: Mixture, limit: float) -> RtnResult:
-    """`limit` is the smallest step that the method finds, as a multiple of the noise."""
-    levels = Levels.of(trace, mixture)
+def levels_result(
+    trace: SignedTrace, dt: float, method: str, mixture: GaussianMixture, limit: float
+) -> RtnResult:
+    """Build the RTN result of a mixture. `limit` is the method's detection limit, in units of the noise."""
+    levels = AssignedLevels.of(trace, mixture)
     found = explain(trace, levels, np.full(len(trace.values), dt))
     return rtn_result(
         trace,
@@ -64,29 +69,31 @@ def levels_result(trace: Trace, dt: float, method: str, mixture: Mixture, limit:
         noise=levels.noise,
         detection_limit=limit * levels.noise,
         traps=found.traps,
-        doubts=found.doubts,
+        warnings=found.warnings,
         independent=found.independent,
     )
 
 
-def explain(trace: Trace, levels: Levels, spans: Floats) -> Explanation:
-    """The traps behind the levels. `spans` is the time that each sample stands for."""
+def explain(trace: SignedTrace, levels: AssignedLevels, spans: Floats) -> Decomposition:
+    """Find the traps behind the levels, and time them. `spans` gives each sample its seconds."""
     index = trace.held(levels.index)
     bits = _decompose(levels)
     if bits is None:
-        doubt = Diagnostic(
+        warning = Diagnostic(
             "not_independent",
             f"No set of independent two-state traps gives these {len(levels.means)} levels and their jumps, "
             "so no trap is listed. The default method can tell coupled defects from noise and drift.",
         )
-        return Explanation((), levels.means[0], False, [doubt, *awano_doubts(trace, levels.means[index], ())])
+        return Decomposition(
+            (), levels.means[0], False, [warning, *awano_warnings(trace, levels.means[index], ())]
+        )
 
     design = np.c_[np.ones(len(bits)), bits] / levels.errors[:, None]
     covariance = np.linalg.inv(design.T @ design)
     sizes = covariance @ design.T @ (levels.means / levels.errors)
-    traps, doubts = [], []
+    traps, warnings = [], []
     for k in np.argsort(-sizes[1:]):
-        false = 2 * float(levels.strays[bits[:, k, None] != bits[:, k]].sum())  # there and back
+        false = 2 * float(levels.misassigned[bits[:, k, None] != bits[:, k]].sum())  # there and back
         error = float(np.sqrt(covariance[k + 1, k + 1]))
         trap = _trap(float(sizes[k + 1]), error, bits[index, k] == 1, spans * trace.seen, false)
         traps.append(trap)
@@ -95,14 +102,14 @@ def explain(trace: Trace, levels: Levels, spans: Floats) -> Explanation:
                 f"Noise alone makes about {min(false / trap.switches, 1):.0%} of trap {len(traps)}'s "
                 "switches, so its time constants are too short. Use a method that follows time order."
             )
-            doubts.append(Diagnostic("false_switches", message))
-    doubts += dwell_doubts(traps, float(np.median(spans))) if not doubts else []
-    doubts += awano_doubts(trace, levels.means[index], traps)
-    return Explanation(tuple(traps), float(sizes[0]), True, doubts)
+            warnings.append(Diagnostic("false_switches", message))
+    warnings += dwell_warnings(traps, float(np.median(spans))) if not warnings else []
+    warnings += awano_warnings(trace, levels.means[index], traps)
+    return Decomposition(tuple(traps), float(sizes[0]), True, warnings)
 
 
 def _errors_of_means(means: Floats, sizes: Floats, noise: float) -> Floats:
-    """From the mixture's Fisher information, so that levels which overlap get wide errors."""
+    """Return the levels' standard errors from the Fisher information, which is low where levels overlap."""
     size = len(means)
     offsets = np.linspace(-6, 6, 49)
     z = ((means[:, None] + noise * offsets).reshape(-1, 1) - means) / noise
@@ -115,8 +122,8 @@ def _errors_of_means(means: Floats, sizes: Floats, noise: float) -> Floats:
     return errors
 
 
-def _decompose(levels: Levels) -> Ints | None:
-    """bits[level, trap], or None if independent traps do not explain the levels."""
+def _decompose(levels: AssignedLevels) -> Ints | None:
+    """Return each trap's occupancy at each level as bits[level, trap], or None if no traps explain them."""
     size = len(levels.means)
     if size == 1:
         return np.zeros((1, 0), dtype=np.intp)
@@ -139,8 +146,8 @@ def _decompose(levels: Levels) -> Ints | None:
     return None
 
 
-def _jump_sizes(levels: Levels) -> list[float]:
-    """The distinct sizes of the jumps, commonest first."""
+def _jump_sizes(levels: AssignedLevels) -> list[float]:
+    """Return the distinct sizes of the jumps between levels, the most common first."""
     sizes: list[float] = []
     both = np.triu(levels.jumps + levels.jumps.T)
     for flat in np.argsort(-both, axis=None)[: np.count_nonzero(both)]:
@@ -152,15 +159,15 @@ def _jump_sizes(levels: Levels) -> list[float]:
 
 
 def _joint_jumps(bits: Ints, jumps: Ints | Floats) -> float:
-    """How many jumps need two or more traps to switch at once."""
+    """Count the jumps in which two or more traps would have to switch at once."""
     return float(jumps[(bits[:, None] != bits).sum(axis=2) > 1].sum())
 
 
-def _looks_independent(bits: Ints, levels: Levels) -> bool:
-    """Joint switches are as rare as chance makes them, and no likely joint state is absent."""
+def _looks_independent(bits: Ints, levels: AssignedLevels) -> bool:
+    """Return True if simultaneous switches are as rare as by chance, and no likely joint state is absent."""
     switches = np.array([levels.jumps[column[:, None] != column].sum() for column in bits.T])
     by_chance = sum(a * b for a, b in combinations(switches, 2)) / len(levels.index)
-    expected = by_chance + 2 * _joint_jumps(bits, levels.strays)
+    expected = by_chance + 2 * _joint_jumps(bits, levels.misassigned)
     if _joint_jumps(bits, levels.jumps) > 1.5 * expected + 4 * np.sqrt(expected) + 2:
         return False
     occupancy = np.bincount(levels.index) @ bits / len(levels.index)
@@ -171,10 +178,11 @@ def _looks_independent(bits: Ints, levels: Levels) -> bool:
 
 
 def _trap(amplitude: float, error: float, occupied: Bools, spans: Floats, false_switches: float) -> Trap:
+    """Build a trap from its history. Switches that noise probably made widen its time intervals."""
     real_share = 1 - false_switches / np.count_nonzero(np.diff(occupied))
 
     def time_constant(inside: Bools) -> tuple[float, Interval]:
-        """The time in a state over the exits from it, with the exact Poisson interval."""
+        """Return the time in a state over the number of exits from it, and its exact Poisson interval."""
         time, exits = float(spans[inside].sum()), np.count_nonzero(inside[:-1] & ~inside[1:])
         fewest = float(gammaincinv(exits, 0.025)) * real_share if exits else 0.0
         interval = time / float(gammaincinv(exits + 1, 0.975)), time / fewest if fewest > 0 else np.inf

@@ -1,4 +1,8 @@
-"""Awano et al., "Bayesian Estimation of Multi-Trap RTN Parameters Using Markov Chain Monte Carlo Method"."""
+"""Samples the posterior of a trace's traps by Markov chain Monte Carlo, and summarizes the draws.
+
+The method is that of Awano et al., "Bayesian Estimation of Multi-Trap RTN Parameters Using Markov Chain Monte
+Carlo Method". `gibbs` has the sampler, and `tempering` its warm-up.
+"""
 
 from dataclasses import dataclass
 
@@ -6,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labrtn.analysis.inputs import Samples, check_samples, empty_rtn
-from labrtn.analysis.published.confidence import awano_doubts, dwell_doubts
-from labrtn.analysis.published.gibbs import KNOWN_NOISE_SHAPE, NOISE, Sampler, State
+from labrtn.analysis.published.confidence import awano_warnings, dwell_warnings
+from labrtn.analysis.published.gibbs import KNOWN_NOISE_SHAPE, NOISE, GibbsState, Sampler
 from labrtn.analysis.published.tempering import DEGENERATE, SAME_SCORE, score, warm_up
-from labrtn.analysis.published.trace import Trace, rtn_result, state_bits
+from labrtn.analysis.published.trace import SignedTrace, rtn_result, state_bits
 from labrtn.analysis.results import Interval, Posterior, Quantity, RtnResult, Trap
 from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.errors import Diagnostic, InputError
 
-MAX_CELLS = 1 << 27  # samples times joint states: 1 GiB of beliefs
+MAX_BELIEFS = 1 << 27  # samples times joint states: 1 GiB of beliefs
 MAX_R_HAT = 1.1
 MAX_TRAPS, SWEEPS, CHAINS = 5, 200, 2  # the defaults
 DETECTABLE = 37.0  # amplitude x sqrt(samples) / noise, measured on traps that switch a hundred times
@@ -22,7 +26,7 @@ DETECTABLE = 37.0  # amplitude x sqrt(samples) / noise, measured on traps that s
 
 @dataclass(frozen=True, eq=False)
 class _Draws:
-    """Over (chain, draw, ...), in the sampler's units."""
+    """The kept draws, indexed [chain, draw, ...], in the sampler's units."""
 
     baseline: Floats
     noise: Floats
@@ -44,13 +48,28 @@ def analyze_mcmc(
 ) -> RtnResult:
     """Sample the posterior of every trap's amplitude, time constants and states.
 
-    The first three arguments are those of `analyze_rtn`.
-
     Args:
-        max_traps: The number to start from. Those that the trace does not need are pruned.
-        sweeps: Draws kept from each chain, after its warm-up.
-        chains: How many chains start, each from traps of its own.
-        noise: The bench's noise, measured without RTN. It gets the paper's tight prior.
+        values: The samples, in any unit. NaN marks a missing one.
+        dt: The time between samples, in seconds.
+        quantity: "current", "vth" or "frequency", as for `analyze_rtn`.
+        max_traps: The number of traps to start from. Those that the trace does not need are pruned.
+        sweeps: The number of draws kept from each chain, after its warm-up.
+        chains: The number of chains. Each starts from traps of its own.
+        noise: The standard deviation of the bench's noise, measured without RTN, in the unit of `values`. If
+            given, it gets the paper's tight prior.
+        seed: Picks the random numbers.
+
+    Returns:
+        A result like that of `analyze_rtn`, with the draws in `posterior`.
+
+    Raises:
+        InputError: If an argument is malformed, or the trace is too long for `max_traps`.
+
+    Example:
+        >>> import numpy as np
+        >>> values = np.tile(np.repeat([0.0, 8.0], 50), 20) + np.random.default_rng(0).normal(size=2000)
+        >>> [round(trap.amplitude) for trap in analyze_mcmc(values, 1e-3, "vth", max_traps=2).traps]
+        [8]
     """
     _check_options(max_traps, sweeps, chains, noise)
     samples = check_samples(values, dt, quantity)
@@ -67,9 +86,9 @@ def fit_mcmc(
     noise: float | None = None,
     seed: int = 0,
 ) -> RtnResult:
-    """Warm up each chain, draw from the best set of traps, and judge the draws."""
+    """Warm up each chain, draw from the best set of traps that any found, and check the draws."""
     _check_size(len(samples.values), max_traps)
-    trace, dt = Trace(samples.values, samples.quantity), samples.dt
+    trace, dt = SignedTrace(samples.values, samples.quantity), samples.dt
     unit, origin = (noise or trace.noise) / NOISE, float(np.median(trace.samples))
     noise_shape = KNOWN_NOISE_SHAPE if noise else 1.0
     sampler = Sampler((trace.shift - origin) / unit, max_traps, noise_shape, np.random.default_rng(seed))
@@ -89,7 +108,7 @@ def fit_mcmc(
     posterior = _posterior(draws, order, unit, dt, sum(agree))
     traps = [_trap(posterior, number, occupied[:, k].copy()) for number, k in enumerate(order)]
     fitted = origin + unit * (np.median(draws.baseline) + occupied @ amplitudes)
-    doubts = awano_doubts(trace, fitted, traps, noise) + dwell_doubts(traps, dt)
+    warnings = awano_warnings(trace, fitted, traps, noise) + dwell_warnings(traps, dt)
     spread = float(np.median(posterior.noise))
     return rtn_result(
         trace,
@@ -99,7 +118,7 @@ def fit_mcmc(
         noise=spread,
         detection_limit=spread * max(DEGENERATE, DETECTABLE / len(trace.samples) ** 0.5),
         traps=traps,
-        doubts=doubts + _sampler_doubts(posterior, len(traps) == max_traps),
+        warnings=warnings + _sampler_warnings(posterior, len(traps) == max_traps),
         independent=True,
         posterior=posterior,
     )
@@ -114,17 +133,18 @@ def _check_options(max_traps: int, sweeps: int, chains: int, noise: float | None
 
 
 def _check_size(samples: int, max_traps: int) -> None:
-    if max_traps > 8 or samples << max_traps > MAX_CELLS:
+    if max_traps > 8 or samples << max_traps > MAX_BELIEFS:
         raise InputError(
-            f"method='mcmc' takes up to 8 traps, and {MAX_CELLS >> min(max_traps, 8):,} samples with that "
+            f"method='mcmc' takes up to 8 traps, and {MAX_BELIEFS >> min(max_traps, 8):,} samples with that "
             f"many; this is {max_traps} traps and {samples:,} samples. Use the default method."
         )
 
 
-def _sample(sampler: Sampler, starts: list[State], sweeps: int) -> _Draws:
+def _sample(sampler: Sampler, starts: list[GibbsState], sweeps: int) -> _Draws:
+    """Run a chain from each start, drop a short burn-in, and keep `sweeps` draws of each."""
     every = np.arange(len(sampler.x))
     votes = np.zeros((len(every), 1 << len(starts[0].amplitudes)), dtype=np.uint16)
-    chains: list[list[State]] = []
+    chains: list[list[GibbsState]] = []
     for start in starts:
         state = start.only(np.argsort(-start.amplitudes))  # the same labels in every chain
         chains.append([])
@@ -143,6 +163,7 @@ def _sample(sampler: Sampler, starts: list[State], sweeps: int) -> _Draws:
 
 
 def _posterior(draws: _Draws, order: Ints, unit: float, dt: float, agreeing: int) -> Posterior:
+    """Convert the draws to the input's unit and to seconds, and add their convergence diagnostics."""
     amplitudes, taus = unit * draws.amplitudes[:, :, order], dt * draws.taus[:, :, order]
     everything = np.dstack([amplitudes, taus[..., 0], taus[..., 1], draws.noise])
     r_hats, sizes = zip(*(convergence(everything[:, :, i]) for i in range(everything.shape[2])), strict=True)
@@ -158,7 +179,7 @@ def _posterior(draws: _Draws, order: Ints, unit: float, dt: float, agreeing: int
 
 
 def convergence(draws: Floats) -> tuple[float, float]:
-    """Split R-hat and the effective number of draws, on ranks, for one parameter over (chain, draw)."""
+    """Return the rank-based split R-hat and effective sample size of one parameter's draws[chain, draw]."""
     length = draws.shape[1] // 2
     halves = draws[:, : 2 * length].reshape(-1, length)
     ranks = np.searchsorted(np.sort(halves, axis=None), halves).astype(np.float64)
@@ -189,15 +210,15 @@ def _trap(posterior: Posterior, k: int, occupied: Bools) -> Trap:
     )
 
 
-def _sampler_doubts(posterior: Posterior, full: bool) -> list[Diagnostic]:
-    doubts = []
+def _sampler_warnings(posterior: Posterior, full: bool) -> list[Diagnostic]:
+    warnings = []
     if posterior.r_hat > MAX_R_HAT:
         message = f"The chains have not converged (R-hat is {posterior.r_hat:.2f}). Run more sweeps."
-        doubts.append(Diagnostic("not_converged", message))
+        warnings.append(Diagnostic("not_converged", message))
     if posterior.agreeing_chains < min(2, len(posterior.noise)):
         message = "Only one chain found this set of traps, so a better one may exist. Run more chains."
-        doubts.append(Diagnostic("chains_disagree", message))
+        warnings.append(Diagnostic("chains_disagree", message))
     if full:
         message = "No trap was left over to prune, so there may be more. Raise max_traps."
-        doubts.append(Diagnostic("trap_limit", message))
-    return doubts
+        warnings.append(Diagnostic("trap_limit", message))
+    return warnings

@@ -1,11 +1,11 @@
-"""Gaussian mixtures of a trace's values, which both level-finding papers fit."""
+"""Fits Gaussian mixtures to the values of a trace by EM, for the methods "gmm" and "mle"."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.published.trace import Trace
+from labrtn.analysis.published.trace import SignedTrace
 from labrtn.core.arrays import Floats, Ints
 
 TOLERANCE = 1e-3  # in ln L; absolute, since a relative change would depend on the unit
@@ -14,14 +14,14 @@ MAX_STEPS = 3000
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """Bins a tenth of the noise wide, each at its samples' mean. EM then costs the same at any length."""
+    """The samples in bins a tenth of the noise wide, so that EM costs the same for a trace of any length."""
 
     points: Floats
     counts: Floats
     narrowest: float  # a narrower component would fit one bin, or one code of the converter
 
     @classmethod
-    def of(cls, trace: Trace) -> "Histogram":
+    def of(cls, trace: SignedTrace) -> "Histogram":
         samples = np.sort(trace.samples)
         width = max(trace.noise / 10, float(np.std(samples)) / 2000)
         _, starts, counts = np.unique((samples - samples[0]) // width, return_index=True, return_counts=True)
@@ -31,26 +31,29 @@ class Histogram:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class GaussianMixture:
+    """A Gaussian mixture with one component for each level."""
+
     means: Floats  # ascending
     sigmas: Floats
     weights: Floats
     log_likelihood: float = -np.inf
 
-    def refined(self, histogram: Histogram, *, shared: bool) -> "Mixture":
-        """Climb to the nearest maximum of the likelihood, with one variance or with one for each level."""
+    def refined(self, histogram: Histogram, *, shared: bool) -> "GaussianMixture":
+        """Run EM to the nearest maximum of the likelihood. With `shared`, all levels have one variance."""
         means, sigmas, weights = self.means.copy(), self.sigmas.copy(), self.weights.copy()
         points, counts, narrowest = histogram.points, histogram.counts, histogram.narrowest
-        best = expect_and_maximise(points, counts, means, sigmas, weights, shared, narrowest, MAX_STEPS)
+        best = run_em(points, counts, means, sigmas, weights, shared, narrowest, MAX_STEPS)
         order = np.argsort(means)
-        return Mixture(means[order], sigmas[order], weights[order], best)
+        return GaussianMixture(means[order], sigmas[order], weights[order], best)
 
     def nearest(self, samples: Floats) -> Ints:
+        """Return the number of the level that is nearest to each sample."""
         return np.searchsorted((self.means[1:] + self.means[:-1]) / 2, samples)
 
 
 @njit(cache=True)
-def expect_and_maximise(
+def run_em(
     points: Floats,
     counts: Floats,
     means: Floats,
@@ -60,7 +63,7 @@ def expect_and_maximise(
     narrowest: float,
     max_steps: int,
 ) -> float:
-    """EM in place (Shimizu et al., equations 5 to 14). Returns ln L as of the last E step."""
+    """Run EM in place (Shimizu et al., equations 5 to 14), and return ln L as of the last E step."""
     size, total = len(means), counts.sum()
     share, height = np.empty(size), np.empty(size)
     previous = log_likelihood = -np.inf

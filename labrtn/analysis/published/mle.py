@@ -1,12 +1,16 @@
-"""The maximum-likelihood procedure of Saraza-Canflanca et al. for BTI recovery traces, section IV."""
+"""Implements the maximum-likelihood procedure of Saraza-Canflanca et al. for BTI recovery (section IV).
+
+It fits levels to the histogram, gives each sample its nearest level, and tells emissions from RTN by whether
+a step of the same size also occurs in the other direction.
+"""
 
 import numpy as np
 from scipy.special import ndtr, pdtrc
 
 from labrtn.analysis.inputs import Samples
-from labrtn.analysis.published.levels import Explanation, Levels, explain, levels_result
-from labrtn.analysis.published.mixture import Histogram, Mixture
-from labrtn.analysis.published.trace import Trace
+from labrtn.analysis.published.levels import AssignedLevels, Decomposition, explain, levels_result
+from labrtn.analysis.published.mixture import GaussianMixture, Histogram
+from labrtn.analysis.published.trace import SignedTrace
 from labrtn.analysis.results import Defect, Emission, RecoveryResult, RtnResult, amplitude_interval
 from labrtn.core.arrays import Bools, Floats
 from labrtn.errors import Diagnostic
@@ -20,15 +24,15 @@ EMISSION_LIMIT = 7.8
 
 def fit_mle(samples: Samples) -> RtnResult:
     """Find the levels, and give each sample the nearest one (steps 1 and 2)."""
-    trace = Trace(samples.values, samples.quantity)
+    trace = SignedTrace(samples.values, samples.quantity)
     return levels_result(trace, samples.dt, "mle", fit_levels(trace), RTN_LIMIT)
 
 
 def fit_mle_recovery(samples: Samples) -> RecoveryResult:
-    """Take a fall of the shift for an emission unless a rise of the same size occurs too (steps 1 to 4)."""
-    trace, times = Trace(samples.values, samples.quantity), samples.times
+    """Find the emissions: the falls of the shift for which no rise of the same size occurs (steps 1 to 4)."""
+    trace, times = SignedTrace(samples.values, samples.quantity), samples.times
     assert times is not None
-    levels = Levels.of(trace, fit_levels(trace))
+    levels = AssignedLevels.of(trace, fit_levels(trace))
     before, after = levels.index[:-1], levels.index[1:]
     steps = np.flatnonzero(_one_way_falls(levels)[before, after])
     sizes = levels.means[before[steps]] - levels.means[after[steps]]
@@ -41,18 +45,18 @@ def fit_mle_recovery(samples: Samples) -> RecoveryResult:
 
     # The paper discards the RTN. Here it is what remains without the emissions, and gets the same fit.
     recovered = np.cumsum(np.bincount(at, sizes, len(times)))
-    rest = Trace(trace.shift + recovered, "vth")
+    rest = SignedTrace(trace.shift + recovered, "vth")
     if np.ptp(rest.samples) == 0:  # a noise-free trace without RTN leaves a constant
-        found = Explanation((), float(rest.samples[0]), True, [])
+        found = Decomposition((), float(rest.samples[0]), True, [])
     else:
-        found = explain(rest, Levels.of(rest, fit_levels(rest)), np.gradient(times))
-    doubts = found.doubts
-    if levels.strays.sum() > 0.5:
+        found = explain(rest, AssignedLevels.of(rest, fit_levels(rest)), np.gradient(times))
+    warnings = found.warnings
+    if levels.misassigned.sum() > 0.5:
         message = (
             "Noise carries samples from one level to the next. An emission between such levels looks like "
             "RTN and is missed. Integrate for longer, or use the default method."
         )
-        doubts.append(Diagnostic("false_switches", message))
+        warnings.append(Diagnostic("false_switches", message))
     return RecoveryResult(
         quantity=samples.quantity,
         method="mle",
@@ -62,8 +66,8 @@ def fit_mle_recovery(samples: Samples) -> RecoveryResult:
         detection_limit=EMISSION_LIMIT * levels.noise,
         traps=found.traps,
         defects=tuple(map(Defect.of, found.traps)),
-        trusted=not doubts,
-        diagnostics=tuple(doubts),
+        trusted=not warnings,
+        diagnostics=tuple(warnings),
         times=times,
         emissions=emissions,
         clean=trace.sign * (found.baseline - recovered),
@@ -71,12 +75,12 @@ def fit_mle_recovery(samples: Samples) -> RecoveryResult:
     )
 
 
-def fit_levels(trace: Trace) -> Mixture:
-    """Maximise equation 6 from the histogram's peaks, keeping only the larger of two close levels."""
+def fit_levels(trace: SignedTrace) -> GaussianMixture:
+    """Maximize equation 6, starting from the histogram's peaks. Of two close levels, the larger is kept."""
     histogram = Histogram.of(trace)
     means, sizes = _peaks(histogram, trace.noise)
     while True:
-        start = Mixture(means, np.full(len(means), trace.noise), sizes / sizes.sum())
+        start = GaussianMixture(means, np.full(len(means), trace.noise), sizes / sizes.sum())
         mixture = start.refined(histogram, shared=True)
         kept: list[int] = []
         for level in np.argsort(-mixture.weights):
@@ -88,7 +92,7 @@ def fit_levels(trace: Trace) -> Mixture:
 
 
 def _peaks(histogram: Histogram, noise: float) -> tuple[Floats, Floats]:
-    """The place and the sample count of each peak, tallest first."""
+    """Return the position and the number of samples of each significant peak, the tallest first."""
     points = histogram.points
     running = np.r_[0, np.cumsum(histogram.counts)]
 
@@ -113,8 +117,8 @@ def _peaks(histogram: Histogram, noise: float) -> tuple[Floats, Floats]:
     return means, sizes
 
 
-def _one_way_falls(levels: Levels) -> Bools:
-    """[i, j]: whether the jump from level i down to level j has no inverse of its size anywhere."""
+def _one_way_falls(levels: AssignedLevels) -> Bools:
+    """Return a table [i, j] that is True if level j is below i, and no rise of that size occurs."""
     rise = levels.means - levels.means[:, None]
     error = np.hypot(levels.errors, levels.errors[:, None])
     captured = (levels.jumps > 0) & (rise > 0)

@@ -1,4 +1,4 @@
-"""Draw every trap's whole history at once, by forward filtering and backward sampling."""
+"""Draws all the traps' histories for the Gibbs sampler, by forward filtering and backward sampling."""
 
 import numpy as np
 from numba import njit
@@ -51,7 +51,7 @@ def draw_path(
 def _filter(
     x: Floats, levels: Floats, precision: float, leave: Floats, first: Floats, belief: Floats
 ) -> float:
-    """belief[t, s] = p(state s at t | x up to t)."""
+    """Fill in belief[t, s] = p(state s at t | x up to t), and return the log-likelihood."""
     states, now = len(levels), first.copy()
     half, mixed = states // 2, np.empty(states)
     least, height = np.exp(-CUTOFF), 0.5 * np.log(precision / (2 * np.pi))

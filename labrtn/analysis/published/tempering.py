@@ -1,47 +1,54 @@
-"""The sampler's warm-up: start with surplus traps, cool, prune, and reheat while that helps."""
+"""Warms up the Gibbs sampler of `gibbs` by simulated annealing, and so chooses the number of traps.
+
+Each round adds surplus traps, cools the sampler from a high temperature, and prunes the traps that the trace
+does not need. Rounds are repeated for as long as they improve the score.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from labrtn.analysis.published.gibbs import NOISE, Sampler, State
+from labrtn.analysis.published.gibbs import NOISE, GibbsState, Sampler
 from labrtn.analysis.published.trace import state_bits
 from labrtn.core.arrays import Floats
 
 MAX_ROUNDS = 8
-PATIENCE = 2  # rounds without a gain
-HOTTEST = 9.0
+MAX_FAILED_ROUNDS = 2  # rounds without a gain
+MAX_TEMPERATURE = 9.0
 COOLING_SWEEPS, COLD_SWEEPS, TRIAL_SWEEPS = 8, 8, 4
 DEGENERATE = 0.2  # of the noise: a smaller amplitude has converged on zero
 SAME_SCORE = 10.0  # nats; draws from one optimum scatter by less
 
 
-def warm_up(sampler: Sampler, max_traps: int) -> State:
+def warm_up(sampler: Sampler, max_traps: int) -> GibbsState:
+    """Return the best state that the rounds of annealing find, with at most `max_traps` traps."""
     jumps = _jump_sizes(sampler.samples)
-    best = _settle(sampler, State.without_traps(float(np.mean(sampler.samples))), 2)
+    best = _sweep_and_drop(sampler, GibbsState.without_traps(float(np.mean(sampler.samples))), 2)
     failures = 0
     for _ in range(MAX_ROUNDS):
         state = _with_surplus(best, max_traps, jumps, sampler)
-        for temperature in np.geomspace(HOTTEST, 1, COOLING_SWEEPS):
+        for temperature in np.geomspace(MAX_TEMPERATURE, 1, COOLING_SWEEPS):
             state = sampler.sweep(state, temperature)
-        state = _prune(sampler, _settle(sampler, state, COLD_SWEEPS))
+        state = _prune(sampler, _sweep_and_drop(sampler, state, COLD_SWEEPS))
         gain = score(state, sampler) - score(best, sampler)
         if gain > 0:
             best = state
         failures = 0 if gain > SAME_SCORE else failures + 1
-        if failures >= PATIENCE and len(best.amplitudes) < max_traps:  # a full model may be a bad optimum
+        if (
+            failures >= MAX_FAILED_ROUNDS and len(best.amplitudes) < max_traps
+        ):  # a full model may be a bad optimum
             break
     return best
 
 
-def score(state: State, sampler: Sampler) -> float:
-    """The log-likelihood, less the BIC price of each trap's three parameters."""
+def score(state: GibbsState, sampler: Sampler) -> float:
+    """Return the log-likelihood, less the BIC penalty of each trap's three parameters."""
     return state.log_likelihood - 1.5 * float(np.log(len(sampler.samples))) * len(state.amplitudes)
 
 
-def _settle(sampler: Sampler, state: State, sweeps: int) -> State:
-    """Sweep, and drop the traps that degenerate (section 2.3) or stop switching."""
+def _sweep_and_drop(sampler: Sampler, state: GibbsState, sweeps: int) -> GibbsState:
+    """Run sweeps, and drop the traps whose amplitude goes to zero (section 2.3) or that stop switching."""
     while sweeps:
         state = sampler.sweep(state)
         alive = np.flatnonzero((state.amplitudes > DEGENERATE * state.precision**-0.5) & (state.switches > 0))
@@ -50,21 +57,21 @@ def _settle(sampler: Sampler, state: State, sweeps: int) -> State:
     return state
 
 
-def _prune(sampler: Sampler, state: State) -> State:
+def _prune(sampler: Sampler, state: GibbsState) -> GibbsState:
     """Drop each trap that the others can do without, such as one that shares another's switches."""
     for k in np.argsort(state.switches):
         rest = state.only(np.delete(np.arange(len(state.amplitudes)), k))
         stuck = state.amplitudes[k] * (round(state.occupancy[k]) - state.occupancy[k])
         if state.amplitudes[k] > 3 * NOISE:  # a twin must take its switches over, from the same levels
             rest = replace(rest, baseline=rest.baseline + stuck)
-        rest = _settle(sampler, rest, TRIAL_SWEEPS)
+        rest = _sweep_and_drop(sampler, rest, TRIAL_SWEEPS)
         if score(rest, sampler) > score(state, sampler):
             return _prune(sampler, rest)
     return state
 
 
-def _with_surplus(state: State, max_traps: int, jumps: Floats, sampler: Sampler) -> State:
-    """Fill up with traps, by preference of the size of jumps that no trap explains."""
+def _with_surplus(state: GibbsState, max_traps: int, jumps: Floats, sampler: Sampler) -> GibbsState:
+    """Add traps up to `max_traps`, preferring the sizes of jumps that no present trap explains."""
     rng, count = sampler.rng, len(state.amplitudes)
     if count == max_traps:  # make room by letting one or two go
         state = state.only(rng.permutation(count)[rng.integers(1, 3) :])
@@ -82,8 +89,8 @@ def _with_surplus(state: State, max_traps: int, jumps: Floats, sampler: Sampler)
     return _best_baseline(state, sampler)
 
 
-def _best_baseline(state: State, sampler: Sampler) -> State:
-    """Put the levels where they lie closest to the samples."""
+def _best_baseline(state: GibbsState, sampler: Sampler) -> GibbsState:
+    """Return the state with the baseline that puts its levels closest to the samples."""
     sums = state_bits(len(state.amplitudes)) @ state.amplitudes
     probes = np.quantile(sampler.samples, np.linspace(0.005, 0.995, 100))
     trials = (probes[::11, None] - sums).ravel()
@@ -92,7 +99,7 @@ def _best_baseline(state: State, sampler: Sampler) -> State:
 
 
 def _jump_sizes(samples: Floats) -> Floats:
-    """The sizes of the steps that stand out between the means of two adjacent windows, at any width."""
+    """Return the sizes of the significant steps between the means of adjacent windows of several widths."""
     running = np.r_[0, np.cumsum(samples)]
     taken, sizes = np.zeros(len(running), dtype=np.bool_), [np.empty(0)]
     for width in (w for w in (1, 4, 16, 64) if 2 * w < len(samples)):

@@ -1,4 +1,4 @@
-"""A trace as the published methods see it, and the result that they build from a sequence of levels."""
+"""Holds what the published methods share: their form of a trace, and the building of their result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,9 @@ from labrtn.errors import Diagnostic
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class SignedTrace:
+    """A trace, with its sign chosen so that a trapped charge raises the values."""
+
     values: Floats
     quantity: Quantity
 
@@ -23,7 +25,7 @@ class Trace:
 
     @cached_property
     def shift(self) -> Floats:
-        """The values, turned so that a trapped charge raises them."""
+        """The values times `sign`, with NaN where a sample is missing."""
         return self.sign * self.values
 
     @cached_property
@@ -32,11 +34,12 @@ class Trace:
 
     @cached_property
     def samples(self) -> Floats:
+        """The entries of `shift` that are not missing."""
         return self.shift[self.seen]
 
     @cached_property
     def noise(self) -> float:
-        """The white noise, from differences between neighbours. Steps are outliers among those."""
+        """The standard deviation of the white noise, from sigma-clipped differences between neighbours."""
         rises = np.abs(np.diff(self.samples))
         spread = 1.5 * float(np.quantile(rises, 0.68))
         for _ in range(5):
@@ -50,7 +53,7 @@ class Trace:
 
 
 def rtn_result(
-    trace: Trace,
+    trace: SignedTrace,
     dt: float,
     method: str,
     *,
@@ -58,11 +61,11 @@ def rtn_result(
     noise: float,
     detection_limit: float,
     traps: Sequence[Trap],
-    doubts: Sequence[Diagnostic],
+    warnings: Sequence[Diagnostic],
     independent: bool,
     posterior: Posterior | None = None,
 ) -> RtnResult:
-    """Read the levels, and the rates between them, off the noise-free trace."""
+    """Build an RTN result. Its levels and their rates are read from the noise-free trace `fitted_shift`."""
     fitted = trace.sign * fitted_shift
     levels, seen_index = np.unique(fitted[trace.seen], return_inverse=True)
     index = np.full(len(fitted), -1)
@@ -79,8 +82,8 @@ def rtn_result(
         detection_limit=detection_limit,
         traps=tuple(traps),
         defects=tuple(map(Defect.of, traps)),
-        trusted=not doubts,
-        diagnostics=tuple(doubts),
+        trusted=not warnings,
+        diagnostics=tuple(warnings),
         dt=dt,
         levels=levels,
         level_index=index,
@@ -91,11 +94,11 @@ def rtn_result(
 
 
 def count_pairs(index: Ints, size: int) -> Ints:
-    """counts[i, j]: how often j follows i. An index of -1 is in no pair."""
+    """Return counts[i, j], the number of times that j follows i. An index of -1 is in no pair."""
     pairs = (index[:-1] * size + index[1:])[(index[:-1] >= 0) & (index[1:] >= 0)]
     return np.bincount(pairs, minlength=size * size).reshape(size, size)
 
 
 def state_bits(traps: int) -> Ints:
-    """bits[s, k]: whether trap k is occupied in joint state s."""
+    """Return bits[s, k], which is 1 if trap k is occupied in joint state s."""
     return (np.arange(1 << traps)[:, None] >> np.arange(traps)) & 1

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from labrtn.analysis.inputs import Samples, empty_rtn
-from labrtn.analysis.published.levels import Levels, explain
-from labrtn.analysis.published.trace import Trace, count_pairs, rtn_result
+from labrtn.analysis.published.levels import AssignedLevels, explain
+from labrtn.analysis.published.trace import SignedTrace, count_pairs, rtn_result
 from labrtn.analysis.results import RtnResult
 from labrtn.config.yamlfile import read_yaml
 from labrtn.core import registry
@@ -46,7 +46,7 @@ class PluginMethod:
         """Call the method, and return its levels explained as traps."""
         if samples.why_unusable:
             return samples.finish(empty_rtn(samples, self.name))
-        trace, count = Trace(samples.values, samples.quantity), len(samples.values)
+        trace, count = SignedTrace(samples.values, samples.quantity), len(samples.values)
         times = np.arange(count) * samples.dt if samples.times is None else samples.times
         fitted = np.asarray(self._load()[0](trace.samples.copy(), times[trace.seen]), float)
         levels = _levels(trace.samples, fitted, self.name)
@@ -59,7 +59,7 @@ class PluginMethod:
             noise=levels.noise,
             detection_limit=_DETECTION_LIMIT * levels.noise,
             traps=found.traps,
-            doubts=found.doubts,
+            warnings=found.warnings,
             independent=found.independent,
         )
         return samples.finish(result)
@@ -80,7 +80,7 @@ def _plugin_files(file: Path) -> list[Path]:
     return [(file.parent / str(name).replace("\\", "/")).resolve() for name in names]
 
 
-def _levels(values: Floats, fitted: Floats, name: str) -> Levels:
+def _levels(values: Floats, fitted: Floats, name: str) -> AssignedLevels:
     """Check the method's answer, and return its distinct levels and the counts of the jumps between them."""
     if fitted.shape != values.shape or not np.isfinite(fitted).all():
         raise InputError(
@@ -94,4 +94,4 @@ def _levels(values: Floats, fitted: Floats, name: str) -> Levels:
     noise = max(float(np.std(values - fitted)), 1e-6 * float(np.ptp(values)))
     jumps = count_pairs(index, len(means))
     np.fill_diagonal(jumps, 0)
-    return Levels(means, noise, noise / np.sqrt(sizes), index, jumps, np.zeros(jumps.shape))
+    return AssignedLevels(means, noise, noise / np.sqrt(sizes), index, jumps, np.zeros(jumps.shape))

@@ -15,10 +15,20 @@ from labrtn.analysis.auto import edges, forward, noise, steps
 from labrtn.analysis.auto.allan import allan_variance
 from labrtn.analysis.auto.hum import find_hum
 from labrtn.analysis.auto.innovations import fit_innovations
-from labrtn.analysis.auto.model import Chain, Hum, Jumps, Model, Noise, Path, Response, gather, low_pass
+from labrtn.analysis.auto.model import (
+    Chain,
+    Hum,
+    Jumps,
+    Noise,
+    Response,
+    StatePath,
+    TraceModel,
+    gather,
+    low_pass,
+)
 from labrtn.analysis.auto.rates import count_transitions, fit_rates, transition_matrices
 from labrtn.analysis.auto.readout import _smooth
-from labrtn.analysis.auto.record import Record, make_record
+from labrtn.analysis.auto.record import ScaledTrace, scale_trace
 from labrtn.analysis.auto.segments import find_edges
 from tests.analysis.auto.traces import integrated, markov
 
@@ -26,14 +36,16 @@ RING = np.array([[0, 0.2, 0.05], [0.1, 0, 0.15], [0.3, 0.02, 0]])
 
 
 def record_of(values):
-    return Record(values, 0.0, 1.0, 0.0, 1.0, None, None, np.zeros(len(values), np.uint8), np.ones(1))
+    return ScaledTrace(values, 0.0, 1.0, 0.0, 1.0, None, None, np.zeros(len(values), np.uint8), np.ones(1))
 
 
 def model_of(*chains, response=None, **terms):
     made = [
         replace(Chain.guess(np.array(own, float)), rates=np.array(r), counts=np.sign(r)) for own, r in chains
     ]
-    return Model(tuple(made), 0.0, Jumps(), response or Response(), Noise(outliers=1e-12, **terms), Hum())
+    return TraceModel(
+        tuple(made), 0.0, Jumps(), response or Response(), Noise(outliers=1e-12, **terms), Hum()
+    )
 
 
 def generator(rates):
@@ -134,7 +146,7 @@ def test_transitions_are_counted_for_each_chain_and_interval():
 def test_whitening_is_a_filter_and_its_fit_finds_an_autoregression():
     rng = np.random.default_rng(0)
     values = lfilter([1], [1, -0.8], rng.normal(size=9000))
-    record, path, model = record_of(values), Path(np.zeros(9000, np.uint8)), model_of(sigma=5.0)
+    record, path, model = record_of(values), StatePath(np.zeros(9000, np.uint8)), model_of(sigma=5.0)
     fitted = noise.fit_predictor(noise.whiten(values, model, path, record), model.noise, record)
     assert (list(fitted.poles), fitted.weights) == ([0.0], pytest.approx([0.8], abs=0.03))
     memory = {"poles": np.array([0.0, 0.9]), "weights": np.array([0.5, 0.2]), "starts": np.zeros(noise.MODES)}
@@ -149,7 +161,7 @@ def test_whitening_is_a_filter_and_its_fit_finds_an_autoregression():
 def test_a_walking_baseline_is_filtered_and_smoothed_as_a_gaussian_process():
     values, model = np.random.default_rng(0).normal(size=60).cumsum() / 3, model_of(ageing=40.0)
     record = record_of(values)
-    found = noise.whiten(values, model, Path(np.zeros(60, np.uint8)), record)
+    found = noise.whiten(values, model, StatePath(np.zeros(60, np.uint8)), record)
     variance = 40 * record.log_time_share.cumsum()
     prior = np.minimum.outer(variance, variance)
     smoothed = _smooth(np.cumsum(found.gains * found.stationary), found.gains)
@@ -194,7 +206,11 @@ def test_segments_keep_every_plain_step_and_the_briefest_pulse():
 
 
 def test_the_segment_decoder_matches_an_enumeration():
-    rng, sizes, flips = np.random.default_rng(0), np.array([7.0, 3.0]), np.array([[0.02, 0.03], [0.05, 0.01]])
+    rng, sizes, switch_chances = (
+        np.random.default_rng(0),
+        np.array([7.0, 3.0]),
+        np.array([[0.02, 0.03], [0.05, 0.01]]),
+    )
     means, lengths, levels = (
         np.array([3, 10, 7, 0, 3, 10]) + rng.normal(0, 0.2, 6),
         np.full(6, 20.0),
@@ -203,13 +219,15 @@ def test_the_segment_decoder_matches_an_enumeration():
 
     def cost(path):
         bits, rest = np.array(path)[:, None] >> np.arange(2) & 1, means - levels[list(path)]
-        moved = sum(-np.log(flips[k, a[k]]) for a, b in pairwise(bits) for k in range(2) if a[k] != b[k])
+        moved = sum(
+            -np.log(switch_chances[k, a[k]]) for a, b in pairwise(bits) for k in range(2) if a[k] != b[k]
+        )
         errors = [stats.norm.logpdf(rest[c], rest[:c].mean(), np.sqrt(0.05 + 0.05 / c)) for c in range(1, 6)]
-        return moved + 20 * flips[[0, 1], bits].sum() - sum(errors)
+        return moved + 20 * switch_chances[[0, 1], bits].sum() - sum(errors)
 
     best, out = min(product(range(4), repeat=6), key=cost), (np.empty((2, 6), np.uint8), np.empty((2, 6)))
     segments = steps.Segments(means, np.full(6, 0.05), lengths, np.zeros(6), np.full(6, 99.0), np.zeros(6))
-    assert steps._viterbi(segments, np.zeros(6), sizes, flips, 0.0, out) == pytest.approx(cost(best))
+    assert steps._viterbi(segments, np.zeros(6), sizes, switch_chances, 0.0, out) == pytest.approx(cost(best))
     assert tuple(out[0][0]) == best
 
 
@@ -218,7 +236,7 @@ def test_hum_is_tracked_on_the_real_times(jitter):
     rng = np.random.default_rng(0)
     times = np.cumsum(0.0037 * rng.lognormal(0, jitter, 8000))
     hum = 4 * np.sin(2 * np.pi * 50.03 * times + np.sin(times / 3))
-    record = make_record(hum + rng.normal(size=8000), 0.0037, times, 1.0, None)
+    record = scale_trace(hum + rng.normal(size=8000), 0.0037, times, 1.0, None)
     found = find_hum(record.values, record)
     assert found.frequencies[0] == pytest.approx(50.03, abs=0.1)
     assert np.std(found.wave * record.unit - hum) < 0.35

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from labrtn import analyze_recovery
-from labrtn.analysis.auto.em import Proposal, Sketch, refine
-from labrtn.analysis.auto.model import Hum, Jumps, Model, Noise, Response
-from labrtn.analysis.auto.record import make_record
+from labrtn.analysis.auto.em import Guess, Proposal, refine
+from labrtn.analysis.auto.model import Hum, Jumps, Noise, Response, TraceModel
+from labrtn.analysis.auto.record import scale_trace
 from tests.analysis.auto.traces import FIRST_SEED, amplitudes, codes, markov, mostly, noisy, pink, shift
 
 N = 10_000
@@ -251,10 +251,10 @@ def test_a_blip_of_rtn_is_no_emission():
 def test_a_defect_whose_states_never_recur_is_a_row_of_emissions():
     """The search may arrive at such a model by coupling two slow traps. It must not count as resolved."""
     values = stairs([(10, 12), (30, 7)]) + np.random.default_rng(FIRST_SEED).normal(size=N)
-    record, labels = make_record(values, 0.01, TIMES, 1.0, TIMES[0]), np.searchsorted([10, 30], TIMES)
-    blank = Model((), 0.0, Jumps(), Response(), Noise(), Hum())
-    sketch = Sketch(np.array([0.0, -12.0, -19.0]), labels.astype(np.uint8))
-    fit, _ = refine(Proposal(None, blank, [sketch]), record, None, screened=False)
+    record, labels = scale_trace(values, 0.01, TIMES, 1.0, TIMES[0]), np.searchsorted([10, 30], TIMES)
+    blank = TraceModel((), 0.0, Jumps(), Response(), Noise(), Hum())
+    guess = Guess(np.array([0.0, -12.0, -19.0]), labels.astype(np.uint8))
+    fit, _ = refine(Proposal(None, blank, [guess]), record, None, screened=False)
     assert ([len(chain) for chain in fit.model.chains], fit.resolved) == ([3], False)
 
 

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from labrtn.analysis.published.gibbs import (
     SCALE_DECAY,
     SHAPE_DECAY,
-    State,
+    GibbsState,
     draw_amplitude,
     draw_priors,
     draw_rates,
@@ -80,7 +80,7 @@ def test_prior_parameters_keep_their_joint_distribution():
     shapes, scales = (rng.exponential(1 / decay, (6000, 3)) for decay in (SHAPE_DECAY, SCALE_DECAY))
     drawn = rng.gamma(shapes, scales)
     rows = drawn.min(axis=1) > 1e-200
-    state = State(0, 1, drawn[rows, 0], drawn[rows, 1:], None, shapes[rows], scales[rows], None, None)
+    state = GibbsState(0, 1, drawn[rows, 0], drawn[rows, 1:], None, shapes[rows], scales[rows], None, None)
     for _ in range(30):
         state = draw_priors(state, rng)
     assert np.mean(state.shapes != shapes[rows]) > 0.99

@@ -5,8 +5,8 @@ import pytest
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.analysis.published import analyze_gmm, analyze_mcmc
-from labrtn.analysis.published.confidence import awano_doubts, rogers_tanimoto
-from labrtn.analysis.published.trace import Trace
+from labrtn.analysis.published.confidence import awano_warnings, rogers_tanimoto
+from labrtn.analysis.published.trace import SignedTrace
 from labrtn.analysis.results import Trap
 from labrtn.errors import InputError
 from tests.analysis.published.traces import says, trace
@@ -96,20 +96,20 @@ def test_odd_traces_give_consistent_results(seed):
 
 
 def test_awano_s_three_criteria_fail_one_at_a_time():
-    def doubts(amplitudes, states, hidden=0):
+    def warnings(amplitudes, states, hidden=0):
         intervals = dict.fromkeys(
             ["amplitude_interval", "tau_capture_interval", "tau_emission_interval"], (1, 1)
         )
         traps = [Trap(amplitude=1, tau_capture=1, tau_emission=1, occupied=z, **intervals) for z in states]
         fitted = np.dot(amplitudes, states)
-        return [d.code for d in awano_doubts(Trace(fitted + hidden + noise, "vth"), fitted, traps)]
+        return [d.code for d in awano_warnings(SignedTrace(fitted + hidden + noise, "vth"), fitted, traps)]
 
     noise, (a, b, c) = trace(0, 20_000, [(0, 50, 50)] * 3)
     twin = np.where(np.arange(20_000) < 500, b, a)
-    assert doubts([10, 4], [a, b]) == []
-    assert doubts([10, 4], [a, b], hidden=0.6 * c) == ["excess_residual"]
-    assert doubts([10, 4], [a, twin]) == ["same_history"]
-    assert doubts([10, 9.5], [a, b]) == ["close_levels"]
+    assert warnings([10, 4], [a, b]) == []
+    assert warnings([10, 4], [a, b], hidden=0.6 * c) == ["excess_residual"]
+    assert warnings([10, 4], [a, twin]) == ["same_history"]
+    assert warnings([10, 9.5], [a, b]) == ["close_levels"]
     assert rogers_tanimoto(np.array([1, 1, 0, 0]), np.array([1, 1, 0, 1])) == pytest.approx(3 / 5)
 
 

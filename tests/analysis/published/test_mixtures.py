@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from labrtn.analysis import analyze_recovery, analyze_rtn
 from labrtn.analysis.published.gmm import analyze_gmm
-from labrtn.analysis.published.mixture import expect_and_maximise
+from labrtn.analysis.published.mixture import run_em
 from labrtn.errors import InputError
 from tests.analysis.published.traces import says, trace
 
@@ -27,7 +27,7 @@ def plain_em_step(samples, means, sigmas, weights, shared):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("kernel", [expect_and_maximise, expect_and_maximise.py_func])
+@pytest.mark.parametrize("kernel", [run_em, run_em.py_func])
 def test_em_matches_its_plain_twin(kernel, shared):
     rng = np.random.default_rng(0)
     points, counts = rng.normal(0, 2, 40), rng.integers(1, 9, 40)
