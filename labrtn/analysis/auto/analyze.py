@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto import diagnostics
-from labrtn.analysis.auto.decimate import decimate
-from labrtn.analysis.auto.emissions import detection_limit, emissions_of
-from labrtn.analysis.auto.estimate import estimate
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.hum import find_hum
-from labrtn.analysis.auto.model import Jumps, Noise, Response, TraceModel, gather
-from labrtn.analysis.auto.readout import Readout
-from labrtn.analysis.auto.record import ScaledTrace, finite, scale_trace
-from labrtn.analysis.auto.restructure import jumps_as_traps
-from labrtn.analysis.auto.search import search
+from labrtn.analysis.auto.inference.estimate import estimate
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.model.parameters import Jumps, Noise, Response, TraceModel, gather
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, finite, scale_trace
+from labrtn.analysis.auto.readout import diagnostics
+from labrtn.analysis.auto.readout.defects import Readout
+from labrtn.analysis.auto.readout.emissions import detection_limit, emissions_of
+from labrtn.analysis.auto.search.restructure import jumps_as_traps
+from labrtn.analysis.auto.search.searcher import search
+from labrtn.analysis.auto.signals.decimate import decimate
+from labrtn.analysis.auto.signals.hum import find_hum
 from labrtn.analysis.auto.thresholds import MAX_LONE_STEPS, MAX_STATES
 from labrtn.analysis.inputs import Samples
 from labrtn.analysis.results import RecoveryResult, RtnResult

@@ -11,11 +11,9 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 from scipy.special import logsumexp
 
-from labrtn.analysis.auto import edges, forward, noise, steps
-from labrtn.analysis.auto.allan import allan_variance
-from labrtn.analysis.auto.hum import find_hum
-from labrtn.analysis.auto.innovations import fit_innovations
-from labrtn.analysis.auto.model import (
+from labrtn.analysis.auto.inference import edges, forward, noise
+from labrtn.analysis.auto.inference.innovations import fit_innovations
+from labrtn.analysis.auto.model.parameters import (
     Chain,
     Hum,
     Jumps,
@@ -26,10 +24,13 @@ from labrtn.analysis.auto.model import (
     gather,
     low_pass,
 )
-from labrtn.analysis.auto.rates import count_transitions, fit_rates, transition_matrices
-from labrtn.analysis.auto.readout import _smooth
-from labrtn.analysis.auto.record import ScaledTrace, scale_trace
-from labrtn.analysis.auto.segments import find_edges
+from labrtn.analysis.auto.model.rates import count_transitions, fit_rates, transition_matrices
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, scale_trace
+from labrtn.analysis.auto.readout.defects import _smooth
+from labrtn.analysis.auto.search import steps
+from labrtn.analysis.auto.signals.allan import allan_variance
+from labrtn.analysis.auto.signals.hum import find_hum
+from labrtn.analysis.auto.signals.segments import find_edges
 from tests.analysis.auto.traces import integrated, markov
 
 RING = np.array([[0, 0.2, 0.05], [0.1, 0, 0.15], [0.3, 0.02, 0]])

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from labrtn import analyze_recovery
-from labrtn.analysis.auto.em import Guess, Proposal, refine
-from labrtn.analysis.auto.model import Hum, Jumps, Noise, Response, TraceModel
-from labrtn.analysis.auto.record import scale_trace
+from labrtn.analysis.auto.inference.em import Guess, Proposal, refine
+from labrtn.analysis.auto.model.parameters import Hum, Jumps, Noise, Response, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import scale_trace
 from tests.analysis.auto.traces import FIRST_SEED, amplitudes, codes, markov, mostly, noisy, pink, shift
 
 N = 10_000

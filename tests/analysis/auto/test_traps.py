@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from labrtn import analyze_rtn
-from labrtn.analysis.auto import search
+from labrtn.analysis.auto.search import searcher
 from tests.analysis.auto.traces import (
     FIRST_SEED,
     N,
@@ -241,7 +241,7 @@ def test_a_long_record_keeps_a_trap_that_first_switches_late(monkeypatch):
         assert amplitudes(result) == pytest.approx([23, 10], rel=0.03)
         assert_array_equal(result.traps[0].occupied, late)
 
-    monkeypatch.setattr(search, "BUSY_LENGTH", 1000)
+    monkeypatch.setattr(searcher, "BUSY_LENGTH", 1000)
     mostly(check)
 
 

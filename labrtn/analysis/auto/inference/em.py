@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.analysis.auto.criterion import penalty
-from labrtn.analysis.auto.estimate import estimate
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.model import Chain, StatePath, TraceModel
-from labrtn.analysis.auto.record import Labels, ScaledTrace, finite, median, subsample
+from labrtn.analysis.auto.inference.criterion import penalty
+from labrtn.analysis.auto.inference.estimate import estimate
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.inference.forward import infer
+from labrtn.analysis.auto.model.parameters import Chain, StatePath, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import Labels, ScaledTrace, finite, median, subsample
 from labrtn.analysis.auto.thresholds import MIN_SCREENED
 from labrtn.core.arrays import Bools, Floats
 

@@ -14,7 +14,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace
+from labrtn.analysis.auto.model.scaled_trace import NONE, Labels, ScaledTrace
 from labrtn.core.arrays import Bools, Floats, Ints
 
 NO_SAMPLES = np.zeros(0, np.int64)

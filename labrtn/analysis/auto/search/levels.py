@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from labrtn.analysis.auto.allan import AllanVariance
-from labrtn.analysis.auto.em import Guess
-from labrtn.analysis.auto.estimate import with_rates
-from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.model import Chain, Hum, Jumps, Noise, Response, StatePath, TraceModel
-from labrtn.analysis.auto.record import ScaledTrace, finite
+from labrtn.analysis.auto.inference.em import Guess
+from labrtn.analysis.auto.inference.estimate import with_rates
+from labrtn.analysis.auto.inference.forward import infer
+from labrtn.analysis.auto.model.parameters import Chain, Hum, Jumps, Noise, Response, StatePath, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, finite
+from labrtn.analysis.auto.signals.allan import AllanVariance
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES
 from labrtn.core.arrays import Floats
 

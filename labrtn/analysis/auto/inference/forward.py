@@ -12,11 +12,11 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from labrtn.analysis.auto.edges import POOR, UNLIKELY, Edges, make_edges
-from labrtn.analysis.auto.innovations import OUTLYING, STEPS, is_spike, look_up, outlier_density
-from labrtn.analysis.auto.model import NO_SAMPLES, StatePath, TraceModel
-from labrtn.analysis.auto.noise import HUGE, NoiseTerms, noise_terms
-from labrtn.analysis.auto.record import Labels, ScaledTrace
+from labrtn.analysis.auto.inference.edges import POOR, UNLIKELY, Edges, make_edges
+from labrtn.analysis.auto.inference.innovations import OUTLYING, STEPS, is_spike, look_up, outlier_density
+from labrtn.analysis.auto.inference.noise import HUGE, NoiseTerms, noise_terms
+from labrtn.analysis.auto.model.parameters import NO_SAMPLES, StatePath, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import Labels, ScaledTrace
 from labrtn.core.arrays import Floats
 
 MAX_SURVIVORS = 10  # states; while more are alive, the least likely are dropped

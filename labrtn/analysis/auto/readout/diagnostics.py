@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from labrtn.analysis.auto import goodness
 from labrtn.analysis.auto import thresholds as limits
-from labrtn.analysis.auto.messages import NOTES, WARNINGS
-from labrtn.analysis.auto.readout import Readout
+from labrtn.analysis.auto.readout import goodness
+from labrtn.analysis.auto.readout.defects import Readout
+from labrtn.analysis.auto.readout.messages import NOTES, WARNINGS
 from labrtn.analysis.results import Emission, Trap
 from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering

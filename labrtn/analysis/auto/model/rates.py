@@ -7,7 +7,7 @@ than the arithmetic. Rates are per sample, and intervals are in samples.
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.auto.record import Labels
+from labrtn.analysis.auto.model.scaled_trace import Labels
 from labrtn.analysis.auto.thresholds import MAX_RATE
 from labrtn.core.arrays import Floats
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.criterion import jump_penalties
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.model import Jumps
-from labrtn.analysis.auto.noise import whiten_rows
+from labrtn.analysis.auto.inference.criterion import jump_penalties
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.inference.noise import whiten_rows
+from labrtn.analysis.auto.model.parameters import Jumps
 from labrtn.analysis.results import Emission, amplitude_interval
 from labrtn.core.arrays import Floats, Ints
 

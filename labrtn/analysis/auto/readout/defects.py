@@ -12,12 +12,12 @@ import numpy as np
 from numba import njit
 from scipy.special import gammaincinv
 
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.model import StatePath, gather, low_pass
-from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import Labels, robust_sigma, subsample
-from labrtn.analysis.auto.restructure import as_traps, dependence
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.inference.forward import infer
+from labrtn.analysis.auto.model.parameters import StatePath, gather, low_pass
+from labrtn.analysis.auto.model.rates import count_transitions, fit_rates
+from labrtn.analysis.auto.model.scaled_trace import Labels, robust_sigma, subsample
+from labrtn.analysis.auto.search.restructure import as_traps, dependence
 from labrtn.analysis.auto.thresholds import COUPLING_PENALTY, MAIN_STEP, MIN_LISTED_DWELL
 from labrtn.analysis.inputs import Samples
 from labrtn.analysis.results import Defect, Meter, Trap, amplitude_interval

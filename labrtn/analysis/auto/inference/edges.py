@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labrtn.analysis.auto.model import Chain, TraceModel
-from labrtn.analysis.auto.rates import transition_matrices
-from labrtn.analysis.auto.record import ScaledTrace
+from labrtn.analysis.auto.model.parameters import Chain, TraceModel
+from labrtn.analysis.auto.model.rates import transition_matrices
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace
 from labrtn.core.arrays import Floats, Ints
 
 VISIT_LENGTHS = np.array([0.0, 0.15, 0.45, 1.0])  # bins for a visit's share of the aperture

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.em import Proposal, edit, signature, spans
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.hum import find_hum, find_lines
-from labrtn.analysis.auto.model import Jumps, StatePath, advance
+from labrtn.analysis.auto.inference.em import Proposal, edit, signature, spans
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.model.parameters import Jumps, StatePath, advance
+from labrtn.analysis.auto.signals.hum import find_hum, find_lines
 from labrtn.analysis.auto.thresholds import MAX_LOCAL_MISFIT, MAX_TAPS
 
 

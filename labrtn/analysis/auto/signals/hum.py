@@ -9,8 +9,8 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from labrtn.analysis.auto.model import Hum
-from labrtn.analysis.auto.record import NONE, ScaledTrace, robust_sigma, subsample
+from labrtn.analysis.auto.model.parameters import Hum
+from labrtn.analysis.auto.model.scaled_trace import NONE, ScaledTrace, robust_sigma, subsample
 from labrtn.core.arrays import Floats
 
 Phasors = NDArray[np.complex128]

@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from labrtn.analysis.auto import thresholds as limits
-from labrtn.analysis.auto.model import Chain, Jumps, TraceModel
-from labrtn.analysis.auto.record import ScaledTrace
+from labrtn.analysis.auto.model.parameters import Chain, Jumps, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace
 from labrtn.core.arrays import Floats
 
 ROOT_TWO_PI = np.sqrt(2 * np.pi)

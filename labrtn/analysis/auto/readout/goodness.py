@@ -7,9 +7,9 @@ statistically significant. `diagnostics` decides whether the size matters.
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.innovations import REACH, STEPS, tables
-from labrtn.analysis.auto.record import subsample
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.inference.innovations import REACH, STEPS, tables
+from labrtn.analysis.auto.model.scaled_trace import subsample
 from labrtn.analysis.auto.thresholds import SIGNIFICANCE
 from labrtn.core.arrays import Floats
 

@@ -10,10 +10,10 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from labrtn.analysis.auto.em import Guess, Proposal, edit, signature, spans
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.model import Chain, Jumps, gather
+from labrtn.analysis.auto.inference.em import Guess, Proposal, edit, signature, spans
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.inference.forward import infer
+from labrtn.analysis.auto.model.parameters import Chain, Jumps, gather
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_JUMPS
 from labrtn.core.arrays import Bools, Floats, Ints
 

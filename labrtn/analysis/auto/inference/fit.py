@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.auto.allan import AllanVariance, allan_variance
-from labrtn.analysis.auto.criterion import slow_noise_penalty
-from labrtn.analysis.auto.model import StatePath, TraceModel, gather
-from labrtn.analysis.auto.noise import Whitened, whiten
-from labrtn.analysis.auto.record import Labels, ScaledTrace, finite
+from labrtn.analysis.auto.inference.criterion import slow_noise_penalty
+from labrtn.analysis.auto.inference.noise import Whitened, whiten
+from labrtn.analysis.auto.model.parameters import StatePath, TraceModel, gather
+from labrtn.analysis.auto.model.scaled_trace import Labels, ScaledTrace, finite
+from labrtn.analysis.auto.signals.allan import AllanVariance, allan_variance
 from labrtn.analysis.auto.thresholds import DOMINANCE, DOMINANT_CREDIT, MIN_RESOLVED, STEP_LEAKAGE
 from labrtn.core.arrays import Floats, Ints
 

@@ -9,25 +9,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto import bench, growth, restructure
-from labrtn.analysis.auto.allan import allan_variance
-from labrtn.analysis.auto.em import Proposal, edit, refine
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.forward import infer
-from labrtn.analysis.auto.hum import find_hum
-from labrtn.analysis.auto.levels import two_levels
-from labrtn.analysis.auto.model import Hum, TraceModel
-from labrtn.analysis.auto.record import ScaledTrace, finite
+from labrtn.analysis.auto.inference.em import Proposal, edit, refine
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.inference.forward import infer
+from labrtn.analysis.auto.model.parameters import Hum, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, finite
+from labrtn.analysis.auto.search import growth, meter, restructure
+from labrtn.analysis.auto.search.levels import two_levels
+from labrtn.analysis.auto.signals.allan import allan_variance
+from labrtn.analysis.auto.signals.hum import find_hum
 from labrtn.analysis.auto.thresholds import MAX_CLOSE_LOSS, MAX_STATES, MIN_GAIN
 
 Moves = Sequence[Callable[[Fit], Iterator[Proposal]]]
 
-BENCH: Moves = bench.change_hum, bench.change_aperture, bench.change_filter, bench.change_baseline
+METER: Moves = meter.change_hum, meter.change_aperture, meter.change_filter, meter.change_baseline
 FEWER: Moves = restructure.drop_jumps, restructure.absorb_jumps, restructure.drop_defects
 REGROUP: Moves = restructure.separate_defects, restructure.merge_states, restructure.couple_defects
 MORE: Moves = growth.split_traps, growth.more_steps, growth.faint_traps, growth.split_levels
 # In the order of trial. A misfit of the meter must not pass for a defect, nor a missing trap for coupling.
-ALL: Moves = *BENCH, *FEWER, restructure.untie_switches, *REGROUP[:2], growth.rare_levels, *MORE[:2]
+ALL: Moves = *METER, *FEWER, restructure.untie_switches, *REGROUP[:2], growth.rare_levels, *MORE[:2]
 ALL = *ALL, restructure.couple_defects, *MORE[2:], growth.split_dwells
 BUSY_LENGTH = 24_000  # samples that show the structure of a busy record
 MAX_WORK, WORK_PER_SAMPLE = 25e6, 200  # edges followed in one search; four times as many in Gaussian noise
@@ -45,10 +45,10 @@ def search(record: ScaledTrace, blank: TraceModel, traps: int | None) -> tuple[F
         fit = searcher.fit(_extend(first.model, blank.hum, record))
         fit = searcher.optimize(fit, (*FEWER, growth.rare_levels, growth.more_steps, growth.split_dwells))
     else:
-        fit = searcher.climb(searcher.fit(growth.first_start(blank, record)), [bench.change_aperture])
+        fit = searcher.climb(searcher.fit(growth.first_start(blank, record)), [meter.change_aperture])
         for proposal in growth.level_starts(blank, record, many=False) if _is_busy(fit) else ():
             fit = searcher.better(fit, proposal) or fit
-        slow = fit.model.response.pole > 0.8 or _is_busy(fit) or bench.fits_badly(fit, range(-3, 4))
+        slow = fit.model.response.pole > 0.8 or _is_busy(fit) or meter.fits_badly(fit, range(-3, 4))
         for proposal in growth.slow_meter_starts(blank, record) if slow else ():
             fit = searcher.better(fit, proposal) or fit
         fit = searcher.optimize(fit, ALL)

@@ -8,13 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.criterion import jump_penalties, parameter_penalty
-from labrtn.analysis.auto.edges import MAX_PARTIAL
-from labrtn.analysis.auto.innovations import fit_innovations
-from labrtn.analysis.auto.model import Chain, Jumps, StatePath, TraceModel, gather, low_pass
-from labrtn.analysis.auto.noise import Whitened, add_products, fit_predictor, tune_walk, whiten, whiten_rows
-from labrtn.analysis.auto.rates import count_transitions, fit_rates
-from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace, subsample
+from labrtn.analysis.auto.inference.criterion import jump_penalties, parameter_penalty
+from labrtn.analysis.auto.inference.edges import MAX_PARTIAL
+from labrtn.analysis.auto.inference.innovations import fit_innovations
+from labrtn.analysis.auto.inference.noise import (
+    Whitened,
+    add_products,
+    fit_predictor,
+    tune_walk,
+    whiten,
+    whiten_rows,
+)
+from labrtn.analysis.auto.model.parameters import Chain, Jumps, StatePath, TraceModel, gather, low_pass
+from labrtn.analysis.auto.model.rates import count_transitions, fit_rates
+from labrtn.analysis.auto.model.scaled_trace import NONE, Labels, ScaledTrace, subsample
 from labrtn.analysis.auto.thresholds import PLAIN_STEP
 from labrtn.core.arrays import Floats
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from labrtn.analysis.auto.model import Hum
-from labrtn.analysis.auto.record import ScaledTrace, finite, scale_trace, sigma_at_lag
+from labrtn.analysis.auto.model.parameters import Hum
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, finite, scale_trace, sigma_at_lag
 from labrtn.analysis.auto.thresholds import MIN_DECIMATED, SAMPLES_PER_RISE
 from labrtn.core.arrays import Floats
 

@@ -10,14 +10,20 @@ from statistics import median
 
 import numpy as np
 
-from labrtn.analysis.auto.allan import allan_variance
-from labrtn.analysis.auto.decimate import rise_time
-from labrtn.analysis.auto.em import Guess, Proposal, edit, signature, spans
-from labrtn.analysis.auto.fit import Fit
-from labrtn.analysis.auto.levels import detrend, fit_levels, histogram_peaks, two_level_scales, two_levels
-from labrtn.analysis.auto.model import Jumps, TraceModel, advance
-from labrtn.analysis.auto.record import ScaledTrace, sigma_at_lag, subsample
-from labrtn.analysis.auto.steps import propose_steps
+from labrtn.analysis.auto.inference.em import Guess, Proposal, edit, signature, spans
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.model.parameters import Jumps, TraceModel, advance
+from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, sigma_at_lag, subsample
+from labrtn.analysis.auto.search.levels import (
+    detrend,
+    fit_levels,
+    histogram_peaks,
+    two_level_scales,
+    two_levels,
+)
+from labrtn.analysis.auto.search.steps import propose_steps
+from labrtn.analysis.auto.signals.allan import allan_variance
+from labrtn.analysis.auto.signals.decimate import rise_time
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_STATES, MAX_TAPS
 from labrtn.core.arrays import Floats
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.auto.allan import allan_variance
-from labrtn.analysis.auto.criterion import parameter_penalty
-from labrtn.analysis.auto.innovations import OUTLYING, is_spike, look_up, outlier_density, tables
-from labrtn.analysis.auto.model import Noise, StatePath, TraceModel
-from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace
+from labrtn.analysis.auto.inference.criterion import parameter_penalty
+from labrtn.analysis.auto.inference.innovations import OUTLYING, is_spike, look_up, outlier_density, tables
+from labrtn.analysis.auto.model.parameters import Noise, StatePath, TraceModel
+from labrtn.analysis.auto.model.scaled_trace import NONE, Labels, ScaledTrace
+from labrtn.analysis.auto.signals.allan import allan_variance
 from labrtn.core.arrays import Floats
 
 POLES = np.array([0.0, -0.6, -0.25, 0.35, 0.7, 0.9, 0.975, 0.994, 0.9987, 0.9997])

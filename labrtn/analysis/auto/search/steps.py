@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from labrtn.analysis.auto.allan import AllanVariance, allan_variance
-from labrtn.analysis.auto.em import Guess
-from labrtn.analysis.auto.model import Jumps
-from labrtn.analysis.auto.record import NONE, Labels, ScaledTrace
-from labrtn.analysis.auto.segments import find_edges, running_sum
+from labrtn.analysis.auto.inference.em import Guess
+from labrtn.analysis.auto.model.parameters import Jumps
+from labrtn.analysis.auto.model.scaled_trace import NONE, Labels, ScaledTrace
+from labrtn.analysis.auto.signals.allan import AllanVariance, allan_variance
+from labrtn.analysis.auto.signals.segments import find_edges, running_sum
 from labrtn.analysis.auto.thresholds import CAPTURE_PENALTY, MAX_JUMPS, MIN_VISIBLE, SHIFT_PENALTY, SIZE_RANGE
 from labrtn.core.arrays import Floats
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 from scipy.special import ndtri
 
-from labrtn.analysis.auto.record import robust_sigma
+from labrtn.analysis.auto.model.scaled_trace import robust_sigma
 from labrtn.core.arrays import Floats
 
 

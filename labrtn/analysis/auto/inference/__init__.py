@@ -1,0 +1,1 @@
+"""Fits and scores a model whose structure is given."""

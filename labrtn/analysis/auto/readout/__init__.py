@@ -1,0 +1,1 @@
+"""Turns the best fit into a result, and checks it against the data."""
