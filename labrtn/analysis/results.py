@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import lru_cache
 from textwrap import fill
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -12,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labrtn.analysis import descriptors
+from labrtn.analysis.text import count_text, defects_text, state_lines, table_lines, value_text
 from labrtn.core import hooks
 from labrtn.core.arrays import Floats
 from labrtn.core.formatting import engineering
+from labrtn.core.intervals import Z95
 from labrtn.errors import Diagnostic
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 Interval = tuple[float, float]
 Quantity = Literal["current", "vth", "frequency"]
 
-Z95 = 1.96  # standard errors either side of a 95% interval
 UNITS: dict[Quantity, str] = {"current": "A", "vth": "V", "frequency": "Hz"}
 
 
@@ -231,21 +231,21 @@ class TraceResult(hooks.NotebookDisplay):
         return "\n".join(lines)
 
     def _findings(self) -> str:
-        return _found(len(self.traps), len(self.multi_state_defects))
+        return defects_text(len(self.traps), len(self.multi_state_defects))
 
     def _tables(self) -> list[str]:
         rows = [
             (
-                _ranged(trap.amplitude, trap.amplitude_interval, self.unit),
-                _ranged(trap.tau_capture, trap.tau_capture_interval, "s"),
-                _ranged(trap.tau_emission, trap.tau_emission_interval, "s"),
+                value_text(trap.amplitude, trap.amplitude_interval, self.unit),
+                value_text(trap.tau_capture, trap.tau_capture_interval, "s"),
+                value_text(trap.tau_emission, trap.tau_emission_interval, "s"),
                 f"{trap.switches:,}",
             )
             for trap in self.traps
         ]
-        lines = _aligned(("trap", "amplitude [95%]", "tau_capture", "tau_emission", "switches"), rows)
+        lines = table_lines(("trap", "amplitude [95%]", "tau_capture", "tau_emission", "switches"), rows)
         for number, defect in enumerate(self.multi_state_defects, 1):
-            lines += _state_lines(number, defect.levels, defect.occupancy, defect.rates, self.unit)
+            lines += state_lines(number, defect.levels, defect.occupancy, defect.rates, self.unit)
         return lines
 
 
@@ -280,7 +280,7 @@ class RtnResult(TraceResult):
         return descriptors.spectrum(self)
 
     def _findings(self) -> str:
-        traps, levels = super()._findings(), _counted(len(self.levels), "level")
+        traps, levels = super()._findings(), count_text(len(self.levels), "level")
         if self.independent or self.multi_state_defects:
             return f"{traps}, {levels}"
         return f"{traps + ', ' if self.traps else ''}{levels} that independent traps do not explain"
@@ -298,7 +298,7 @@ class RtnResult(TraceResult):
                 zip(self.levels, self.rates.clip(0).sum(axis=1), strict=True)
             )
         ]
-        return super()._tables() + _aligned(("level", "value", "share", "mean dwell"), rows)
+        return super()._tables() + table_lines(("level", "value", "share", "mean dwell"), rows)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -315,65 +315,20 @@ class RecoveryResult(TraceResult):
         return _table(self.emissions, Emission, "emission")
 
     def _findings(self) -> str:
-        found = f"{_counted(len(self.emissions), 'emission')}, {super()._findings()}"
+        found = f"{count_text(len(self.emissions), 'emission')}, {super()._findings()}"
         return f"gradual recovery, {found}" if self.gradual else found
 
     def _tables(self) -> list[str]:
         rows = [
-            (engineering(e.time, "s", digits=4), _ranged(e.amplitude, e.amplitude_interval, self.unit))
+            (engineering(e.time, "s", digits=4), value_text(e.amplitude, e.amplitude_interval, self.unit))
             for e in self.emissions
         ]
-        return _aligned(("emission", "time", "amplitude [95%]"), rows) + super()._tables()
+        return table_lines(("emission", "time", "amplitude [95%]"), rows) + super()._tables()
 
 
 def amplitude_interval(amplitude: float, error: float, hidden: float = 0.0) -> Interval:
     """Return the 95% interval. `hidden` is what another step may have added, so it lowers the low end."""
     return float(max(amplitude - np.hypot(Z95 * error, hidden), 0.0)), float(amplitude + Z95 * error)
-
-
-@lru_cache(maxsize=64)
-def _counted(count: int, noun: str) -> str:
-    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
-
-
-def _found(traps: int, multi_state: int) -> str:
-    """Count the traps and the multi-state defects in words."""
-    if not multi_state:
-        return _counted(traps, "trap")
-    return f"{_counted(traps, 'trap')}, " * bool(traps) + _counted(multi_state, "multi-state defect")
-
-
-def _state_lines(number: int, levels: Floats, occupancy: Floats, rates: Floats, unit: str) -> list[str]:
-    """Tabulate one defect: a line for each state, with its rates to the others."""
-    rows = [
-        (
-            engineering(level, unit),
-            f"{share:.1%}",
-            engineering(1 / leaving.sum(), "s") if leaving.any() else "-",
-            *(f"{rate:.3g}/s" if rate else "-" for rate in leaving),
-        )
-        for level, share, leaving in zip(levels, occupancy, rates, strict=True)
-    ]
-    header = ("state", "level", "occupancy", "mean dwell", *(f"to {k}" for k in range(len(rows))))
-    return [f"multi-state defect {number}:", *(f"  {line}" for line in _aligned(header, rows, first=0))]
-
-
-def _ranged(value: float, interval: Interval, unit: str) -> str:
-    """Format a value and its interval, with enough digits to tell the interval's ends apart."""
-    width = interval[1] - interval[0]
-    digits = int(np.clip(np.log10(value / width) + 2, 3, 6)) if 0 < width < value < np.inf else 3
-    middle, low, high = (engineering(number, unit, digits=digits) for number in (value, *interval))
-    suffix = " " + middle.rpartition(" ")[2]
-    if low.endswith(suffix) and high.endswith(suffix):
-        low, high = low.removesuffix(suffix), high.removesuffix(suffix)
-    return f"{middle} [{low}, {high}]"
-
-
-def _aligned(header: tuple[str, ...], rows: Sequence[tuple[str, ...]], first: int = 1) -> list[str]:
-    """Return the lines of a text table whose first column numbers the rows."""
-    table = [header, *((str(number), *row) for number, row in enumerate(rows, first))]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table] if rows else []
 
 
 def _table(items: Sequence[Trap | Emission], kind: type[Trap | Emission], name: str) -> pd.DataFrame:

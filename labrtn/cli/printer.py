@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from labrtn.analysis.results import _counted
+from labrtn.analysis.text import count_text
 from labrtn.cli.output import command_line, json_safe
 from labrtn.cli.result_text import aligned, describe_result, warning_text
 from labrtn.core.records import Json
@@ -89,7 +89,7 @@ class Printer:
         if summed_up:
             self._say(str(tally))
         if tally.failures:
-            count = _counted(tally.failures.total(), "trace")
+            count = count_text(tally.failures.total(), "trace")
             print(f"labrtn: {count} could not be analyzed, such as {tally.first_failure}", file=sys.stderr)
             self._failures += tally.failures
 

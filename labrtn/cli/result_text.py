@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from labrtn.analysis.results import _aligned, _counted, _found, _ranged, _state_lines
+from labrtn.analysis.text import count_text, defects_text, state_lines, table_lines, value_text
 from labrtn.core.formatting import engineering
 from labrtn.core.records import Json, to_float
 from labrtn.store.layout import SWEEP, SWEEPS
@@ -54,14 +54,14 @@ def _verdict(record: Json) -> str:
     """Return the end of the headline: what was found, and whether the result is trusted."""
     if "noise" not in record:
         return ""
-    found = [_found(len(record["traps"]), len(record.get("defects", ())))]
+    found = [defects_text(len(record["traps"]), len(record.get("defects", ())))]
     if "levels" in record:
         doubt = (
             "" if record["independent"] or record.get("defects") else " that independent traps do not explain"
         )
-        found.append(_counted(len(record["levels"]), "level") + doubt)
+        found.append(count_text(len(record["levels"]), "level") + doubt)
     else:
-        found[:0] = ["gradual"] * record["gradual"] + [_counted(len(record["emissions"]), "emission")]
+        found[:0] = ["gradual"] * record["gradual"] + [count_text(len(record["emissions"]), "emission")]
     return f": {', '.join(found)}; {'trusted' if record['trusted'] else 'NOT trusted'}"
 
 
@@ -91,13 +91,13 @@ def _levels(record: Json) -> list[str]:
         return [
             line
             for k, (levels, occupancy, rates) in enumerate(tables, 1)
-            for line in _state_lines(k, levels, occupancy, rates, record["unit"])
+            for line in state_lines(k, levels, occupancy, rates, record["unit"])
         ]
     rows = []
     for level, rates in zip(record.get("levels", ()), record.get("rates", ()), strict=False):
         leaving = sum(rate for rate in map(to_float, rates) if rate > 0)
         rows.append((_shown(level, record["unit"], digits=5), _shown(1 / leaving, "s") if leaving else "-"))
-    return _aligned(("level", "value", "mean dwell"), rows)
+    return table_lines(("level", "value", "mean dwell"), rows)
 
 
 def _tables(record: Json) -> list[str]:
@@ -106,7 +106,7 @@ def _tables(record: Json) -> list[str]:
 
     def ranged(found: Json, name: str, unit: str) -> str:
         value, low, high = (found[name + end] for end in ("", "_low", "_high"))
-        return _ranged(value, (low, high), unit) if unit else f"{value:.4g} [{low:.4g}, {high:.4g}]"
+        return value_text(value, (low, high), unit) if unit else f"{value:.4g} [{low:.4g}, {high:.4g}]"
 
     emissions = [
         (_shown(e["time"], "s", digits=4), ranged(e, "amplitude", unit)) for e in record["emissions"]
@@ -119,7 +119,7 @@ def _tables(record: Json) -> list[str]:
         )
         for trap in record["traps"]
     ]
-    return _aligned(("emission", "time", "amplitude [95%]"), emissions) + _aligned(
+    return table_lines(("emission", "time", "amplitude [95%]"), emissions) + table_lines(
         ("trap", "amplitude [95%]", "tau_capture", "tau_emission", "switches"), traps
     )
 

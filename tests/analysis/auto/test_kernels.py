@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 from scipy.special import logsumexp
 
 from labrtn.analysis.auto.inference import edges, forward, noise
+from labrtn.analysis.auto.inference.fit import _clipped_sums
 from labrtn.analysis.auto.inference.innovations import fit_innovations
 from labrtn.analysis.auto.model.parameters import (
     Chain,
@@ -30,7 +31,7 @@ from labrtn.analysis.auto.readout.defects import _smooth
 from labrtn.analysis.auto.search import steps
 from labrtn.analysis.auto.signals.allan import allan_variance
 from labrtn.analysis.auto.signals.hum import find_hum
-from labrtn.analysis.auto.signals.segments import find_edges
+from labrtn.analysis.auto.signals.segments import find_edges, running_sum
 from tests.analysis.auto.traces import integrated, markov
 
 RING = np.array([[0, 0.2, 0.05], [0.1, 0, 0.15], [0.3, 0.02, 0]])
@@ -241,3 +242,28 @@ def test_hum_is_tracked_on_the_real_times(jitter):
     found = find_hum(record.values, record)
     assert found.frequencies[0] == pytest.approx(50.03, abs=0.1)
     assert np.std(found.wave * record.unit - hum) < 0.35
+
+
+def test_running_and_clipped_sums_match_numpy():
+    values, ends = 3 * np.random.default_rng(0).normal(size=500), np.array([1, 40, 41, 500])
+    assert_allclose(running_sum(values), np.r_[0, values.cumsum()])
+    assert_allclose(
+        _clipped_sums(values, ends, 2.0), np.add.reduceat(values.clip(-2, 2), np.r_[0, ends[:-1]])
+    )
+
+
+def test_the_segments_sufficient_statistics_match_a_plain_regression():
+    rng, sizes = np.random.default_rng(0), np.array([3.0, 8.0])
+    means, variances, lengths = rng.normal(size=60), rng.uniform(0.1, 1, 60), rng.uniform(5, 50, 60)
+    labels = np.array([rng.integers(4, size=60), np.r_[0, rng.integers(3, size=59)]], np.uint8)
+    segments = steps.Segments(means, variances, lengths, *np.zeros((3, 60)))
+    products, chances = steps._sufficient_statistics(segments, labels, sizes)
+
+    used = labels[1] != steps.SPIKE
+    bits = (labels[0, used] >> np.arange(2)[:, None] & 1).astype(float)
+    changes, occupied = np.diff(bits), bits @ lengths[used]
+    weights = (labels[1, used][1:] == steps.FOLLOWS) / (variances[used][1:] + variances[used][:-1])
+    columns = np.vstack([changes, np.diff(means[used]) - sizes @ changes])
+    assert_allclose(products, changes * weights @ columns.T, atol=1e-8)
+    times = np.c_[lengths.sum() - occupied, occupied]
+    assert_allclose(chances, (np.abs(changes).sum(axis=1)[:, None] / 2 + 0.5) / (times + 1))

@@ -264,3 +264,26 @@ def test_a_rare_brief_level_beyond_the_others_is_a_state_and_not_a_trap():
         assert result.levels == pytest.approx([0, 10, 24, 35], abs=1.5)
 
     mostly(check, 5, 2)
+
+
+def test_a_rare_trap_is_not_explained_by_shared_switches_of_the_others():
+    def check(rng):
+        rare = np.zeros(N)
+        rare[[*range(3000, 3030), *range(9000, 9025)]] = 13
+        result = analyze(noisy(rng, (26, 300, 20), (7, 200, 300)) - rare)
+        assert amplitudes(result) == pytest.approx([26, 13, 7], rel=0.08)
+
+    mostly(check)
+
+
+def test_a_slow_trap_is_found_beside_one_that_is_briefer_than_a_sample():
+    def check(rng):
+        slow = np.searchsorted([1500, 2900, 5200, 6000, 8700, 10_300], np.arange(N), "right") % 2
+        brief = integrated(rng, [0, 20], [[0, 1 / 200], [3, 0]])
+        result = analyze(
+            36 * slow + brief + integrated(rng, [0, 22], [[0, 1 / 900], [1 / 8, 0]]) + noisy(rng)
+        )
+        assert amplitudes(result)[0] == pytest.approx(36, rel=0.02)
+        assert "restless" not in codes(result)
+
+    mostly(check, 4)
