@@ -14,9 +14,10 @@ import numpy as np
 
 from labrtn.analysis import inputs
 from labrtn.analysis.api import fit_recovery, fit_rtn
-from labrtn.analysis.results import Z95, Emission, RecoveryResult, RtnResult, Trap
+from labrtn.analysis.results import Emission, RecoveryResult, RtnResult, Trap
 from labrtn.analysis.threshold import TransferCurve, analyze_idvg
 from labrtn.core.arrays import Floats
+from labrtn.core.intervals import Z95
 from labrtn.core.records import (
     AboutLine,
     ResultLine,

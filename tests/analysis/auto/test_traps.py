@@ -280,9 +280,8 @@ def test_a_slow_trap_is_found_beside_one_that_is_briefer_than_a_sample():
     def check(rng):
         slow = np.searchsorted([1500, 2900, 5200, 6000, 8700, 10_300], np.arange(N), "right") % 2
         brief = integrated(rng, [0, 20], [[0, 1 / 200], [3, 0]])
-        result = analyze(
-            36 * slow + brief + integrated(rng, [0, 22], [[0, 1 / 900], [1 / 8, 0]]) + noisy(rng)
-        )
+        plain = integrated(rng, [0, 22], [[0, 1 / 900], [1 / 8, 0]])
+        result = analyze(36 * slow + brief + plain + noisy(rng))
         assert amplitudes(result)[0] == pytest.approx(36, rel=0.02)
         assert "restless" not in codes(result)
 
