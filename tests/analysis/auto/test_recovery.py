@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose
 
 from labrtn import analyze_recovery
 from labrtn.analysis.auto.inference.em import Guess, Proposal, refine
-from labrtn.analysis.auto.model.parameters import Hum, Jumps, Noise, Response, TraceModel
+from labrtn.analysis.auto.inference.fit import Fit
+from labrtn.analysis.auto.model.parameters import Hum, Jumps, Noise, Response, StatePath, TraceModel
 from labrtn.analysis.auto.model.scaled_trace import scale_trace
+from labrtn.analysis.auto.search.meter import change_filter
 from tests.analysis.auto.traces import FIRST_SEED, amplitudes, codes, markov, mostly, noisy, pink, shift
 
 N = 10_000
@@ -162,7 +164,12 @@ def test_a_large_device_recovers_gradually(times, size):
         truth = stairs(zip(moments, rng.exponential(size, 500), strict=True), times)
         result = analyze(truth + (noise := rng.normal(size=len(times))), times)
         assert result.gradual
-        assert not result.emissions
+        assert size > 0.1 or not result.emissions
+        for each in result.emissions:  # the largest of 500 steps are three times the noise, and can be seen
+            at = np.searchsorted(times, each.time)
+            reach = 1 + at // 100
+            fall = truth[max(at - 1 - reach, 0)] - truth[min(at + reach, len(times) - 1)]
+            assert fall > each.amplitude_interval[0] > 0
         assert np.std(result.clean - truth) < 1.05 * noise.std()  # no worse than the samples themselves
         assert abs(np.mean(result.clean - truth)) < 0.4  # a lag of one sample would give up to 2.5
 
@@ -273,3 +280,35 @@ def test_a_growing_aperture_reveals_late_steps_far_below_the_early_noise(floor):
         assert result.trusted
 
     mostly(check, 10, 1)
+
+
+@pytest.mark.parametrize("times", [TIMES[:4000], np.geomspace(1e-3, 100, 600)], ids=["linear", "log-spaced"])
+def test_a_plain_emission_is_found_within_a_gradual_recovery(times):
+    def check(rng):
+        moment, size = rng.uniform(3, 30), rng.uniform(6, 12)
+        values = -4 * np.log(times) + stairs([(moment, size)], times) + rng.normal(size=len(times))
+        late = [each for each in analyze(values, times).emissions if each.time > 1]
+        assert [each.time for each in late] == pytest.approx([moment], rel=0.05)
+        assert late[0].amplitude == pytest.approx(size, rel=0.3)
+
+    mostly(check)
+
+
+def test_emissions_beside_fast_rtn_are_not_taken_for_the_levels_of_a_defect():
+    def check(rng):
+        emissions = [(0.64, 20), (2.9, 26)]
+        values = stairs(emissions, TIMES[:2000]) + noisy(rng, (3.5, 4, 4.5), n=2000)
+        assert_found(analyze(values, TIMES[:2000]), emissions, size=3)
+
+    mostly(check, 20, 0)
+
+
+def test_a_false_filter_that_an_overshoot_cancels_is_dropped():
+    values = stairs([(TIMES[500], 25)]) + np.random.default_rng(FIRST_SEED).normal(size=N)
+    record = scale_trace(values, 0.01, TIMES, 1.0, TIMES[0])
+    overshoot = Jumps(np.array([500, 501]), np.array([-25 / 0.3, 25 * 0.7 / 0.3]))  # the pole's exact inverse
+    start = TraceModel((), 0.0, overshoot, Response(pole=0.7), Noise(), Hum())
+    flat = StatePath(record.interval_class)
+    (proposal,) = change_filter(Fit(record, start, flat, flat.states))
+    model = refine(proposal, record, None, screened=False)[0].model
+    assert (model.response.pole, list(record.unit * model.jumps.sizes)) == (0, [pytest.approx(-25, abs=0.3)])

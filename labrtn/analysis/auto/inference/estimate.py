@@ -97,8 +97,7 @@ def _with_jump_times(model: TraceModel, path: StatePath, record: ScaledTrace) ->
     edges = np.concatenate(([0], samples, [len(record)]))
     for k, size in enumerate(sizes if len(model.response.taps) == 1 else ()):
         near = np.arange(max(edges[k] + 1, samples[k] - 8), min(edges[k + 2], samples[k] + 9))
-        # With a growing aperture, the error of the noisy first level can exceed a late step.
-        baseline = np.median(rest[near]) if model.noise.walks and len(record.noise_scales) else 0.0
+        baseline = np.median(rest[near]) if model.noise.walks else 0.0  # the residual still holds the walk
         excess = rest[near[:-1]] - baseline + size * (near[:-1] >= samples[k]) - size / 2
         edges[k + 1] = near[np.append(0.0, np.cumsum(size * excess)).argmin()]
     return replace(model, jumps=Jumps(edges[1:-1], sizes))

@@ -40,14 +40,14 @@ def level_starts(blank: TraceModel, record: ScaledTrace, *, many: bool) -> Itera
 
     The second is proposed for up to four peaks, or with `many` for more than four.
     """
-    yield Proposal("no defect", blank, [])
+    yield Proposal(("no defect", len(blank.jumps.sizes)), blank, [])
     values = blank.without_baseline(record)
     readings = [(histogram_peaks(each, record.min_sigma), each) for each in (values, detrend(values, 2000))]
     peaks, values = max(readings, key=lambda reading: len(reading[0]))
     if len(peaks) > 1 and many == (len(peaks) > 4):
         sharp = many or blank.response.aperture_known  # with many levels an aperture is slow to fit
         model = blank if sharp else blank.with_response(aperture=0.5)
-        yield Proposal("peaks", model, [fit_levels(values, peaks, 2)])
+        yield Proposal(("peaks", len(blank.jumps.sizes)), model, [fit_levels(values, peaks, 2)])
 
 
 def slow_meter_starts(blank: TraceModel, record: ScaledTrace) -> Iterator[Proposal]:

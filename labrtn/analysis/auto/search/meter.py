@@ -49,8 +49,13 @@ def change_aperture(fit: Fit) -> Iterator[Proposal]:
 
 
 def change_filter(fit: Fit) -> Iterator[Proposal]:
-    """Propose a pole if the samples lag behind the switches, and taps from the mean step response."""
+    """Propose no pole, a pole if samples lag behind the switches, or taps from the mean step response."""
     model, response, at = fit.model, fit.model.response, fit.switches[:2000]
+    starts, steps, _ = model.jumps
+    undone = np.append(False, (np.diff(starts) <= 2) & (steps[1:] * steps[:-1] < 0))
+    if response.pole and undone.any() and not response.filter_known:  # an overshoot cancels a false pole
+        jumps = Jumps(starts[~undone], np.add.reduceat(steps, np.flatnonzero(~undone)))
+        yield edit(fit, ("no pole", *starts), replace(model, jumps=jumps).with_response(pole=0.0))
     if response.filter_known or not len(at):
         return
     sizes = model.levels[fit.draw.states[at]] - model.levels[fit.draw.states[at - 1]]

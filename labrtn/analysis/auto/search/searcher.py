@@ -46,8 +46,10 @@ def search(record: ScaledTrace, blank: TraceModel, traps: int | None) -> tuple[F
         fit = searcher.optimize(fit, (*FEWER, growth.rare_levels, growth.more_steps, growth.split_dwells))
     else:
         fit = searcher.climb(searcher.fit(growth.first_start(blank, record)), [meter.change_aperture])
-        for proposal in growth.level_starts(blank, record, many=False) if _is_busy(fit) else ():
-            fit = searcher.better(fit, proposal) or fit
+        stepped = [replace(blank, jumps=fit.model.jumps)] * record.recovering  # emissions are not levels
+        for start in [*stepped, blank] if _is_busy(fit) else ():
+            for proposal in growth.level_starts(start, record, many=False):
+                fit = searcher.better(fit, proposal) or fit
         slow = fit.model.response.pole > 0.8 or _is_busy(fit) or meter.fits_badly(fit, range(-3, 4))
         for proposal in growth.slow_meter_starts(blank, record) if slow else ():
             fit = searcher.better(fit, proposal) or fit
