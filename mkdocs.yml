@@ -91,6 +91,7 @@ nav:
       - reference/analyze.md
       - reference/files.md
       - reference/results.md
+      - reference/diagnostics.md
       - reference/review.md
       - reference/stats.md
       - reference/lifetime.md
