@@ -17,8 +17,9 @@ from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
 
 MIN_USABLE = 10  # samples
-MAX_RESPONSE = 256  # taps, each of which every state of the model must remember
+MAX_RESPONSE = 256  # taps; the cost of the default analysis grows in proportion to their number
 MAX_TRAPS = 7
+MAX_OVERLOADED = 0.001  # the share of overloaded samples above which a whole level may be hidden
 
 Result = TypeVar("Result", RtnResult, RecoveryResult)
 
@@ -44,11 +45,14 @@ class Samples:
     @cached_property
     def why_unusable(self) -> Diagnostic | None:
         """The reason why there is nothing to analyze, or None."""
-        if len(self.values) >= MIN_USABLE and np.ptp(self.values[:MIN_USABLE]) > 0:  # NaN compares as false
+        if (
+            len(self.values) >= MIN_USABLE and np.ptp(self.values[:MIN_USABLE]) > 0
+        ):  # a quick, sufficient test
             return None
         if (count := np.count_nonzero(np.isfinite(self.values))) < MIN_USABLE:
             return Diagnostic(
-                "too_short", f"Only {count} samples are usable, too few to analyse. Record 200 or more."
+                "too_short",
+                f"Only {count} samples are usable, too few to analyze. A trusted result needs about 200.",
             )
         if np.nanmin(self.values) == np.nanmax(self.values):
             return Diagnostic(
@@ -66,7 +70,8 @@ def polarity(values: Floats, quantity: Quantity) -> float:
     """Return 1 if a trapped charge raises the values, and -1 if it lowers them."""
     if quantity == "current":
         total = values.sum()
-        return 1.0 if (np.nansum(values) if np.isnan(total) else total) < 0 else -1.0
+        total = np.nansum(values) if np.isnan(total) else total  # the plain sum is faster
+        return 1.0 if total < 0 else -1.0
     return 1.0 if quantity == "vth" else -1.0
 
 
@@ -89,9 +94,12 @@ def check_samples(
     clock = None if times is None else _as_times(times, len(series))
     if clock is not None and len(clock) > 1:
         step = float(np.median(np.diff(clock)))
-    usual, each = (None, None) if aperture is None else _as_apertures(aperture, len(series), step, clock)
-    shown = UNITS[quantity] if unit is None else unit
-    return Samples(series, step, quantity, shown, clock, usual, _as_response(response), found, each)
+    unit = UNITS[quantity] if unit is None else unit
+    samples = Samples(series, step, quantity, unit, clock, response=_as_response(response), diagnostics=found)
+    if aperture is None:
+        return samples
+    median, apertures = _as_apertures(aperture, len(series), step, clock)
+    return replace(samples, aperture=median, apertures=apertures)
 
 
 def check_choice(name: str, given: str, choices: tuple[str, ...]) -> None:
@@ -167,7 +175,7 @@ def _as_apertures(
         at = excess.argmax()
         raise InputError(
             f"aperture is {apertures[at]:g} s, longer than the {apertures[at] / excess[at]:g} s between "
-            "samples. Give a moving average over several samples as response."
+            "samples. Give a moving average over several samples as the argument `response`."
         )
     if not len(apertures):
         return 0.0, None
@@ -203,7 +211,9 @@ def _without_overloads(values: Floats) -> tuple[Floats, tuple[Diagnostic, ...]]:
             f"{count} of {len(values)} samples hold an overload value and were set aside, so a level may "
             "be missing. Measure again on a wider range."
         )
-        found.append(Diagnostic("overload", message, bool(count > 0.001 * len(values))))
+        found.append(
+            Diagnostic("overload", message, withholds_trust=bool(count > MAX_OVERLOADED * len(values)))
+        )
     return values, tuple(found)
 
 

@@ -10,14 +10,15 @@ from labrtn.core.formatting import engineering
 
 def count_text(count: int, noun: str) -> str:
     """Return a count in words, such as "no traps" or "1 trap"."""
-    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count or 'no'} {noun}s"
 
 
 def defects_text(traps: int, multi_state: int) -> str:
     """Count the traps and the multi-state defects in words."""
     if not multi_state:
         return count_text(traps, "trap")
-    return f"{count_text(traps, 'trap')}, " * bool(traps) + count_text(multi_state, "multi-state defect")
+    others = count_text(multi_state, "multi-state defect")
+    return f"{count_text(traps, 'trap')}, {others}" if traps else others
 
 
 def state_lines(number: int, levels: Floats, occupancy: Floats, rates: Floats, unit: str) -> list[str]:

@@ -27,7 +27,9 @@ def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:
     seen = finite(samples.values)
     sign = 1.0 if seen.argmax() < seen.argmin() else -1.0  # so that a trace and its mirror image get one fit
     fit, missing = _fit(samples, scale_trace(samples.values, samples.dt, samples.times, sign, None), traps)
-    readout = Readout(fit := _with_slow_traps(fit) if traps is None else fit, samples)
+    if traps is None:
+        fit = _with_slow_traps(fit)
+    readout = Readout(fit, samples)
     levels, level_index, rates = _levels(readout)
     level_index[np.isnan(samples.values)] = -1
     found = diagnostics.on_rtn(readout, levels, missing, traps)
@@ -50,7 +52,8 @@ def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:
 def analyze_recovery(samples: Samples, times: Floats, traps: int | None) -> RecoveryResult:
     """Analyze a trace taken after stress. Its emissions are the model's downward jumps."""
     record = scale_trace(samples.values, samples.dt, times, samples.polarity, float(times[0]))
-    readout = Readout(fit := _fit(samples, record, traps)[0], samples)
+    fit = _fit(samples, record, traps)[0]
+    readout = Readout(fit, samples)
     emissions, limit = emissions_of(fit, times), detection_limit(fit)
     model, baseline = fit.model, readout.baseline
     fall = float(baseline[0] - baseline[-1 - len(baseline) // 10 :].mean()) * readout.to_shift
@@ -86,10 +89,12 @@ def _fit(samples: Samples, record: ScaledTrace, traps: int | None) -> tuple[Fit,
 def _with_slow_traps(fit: Fit) -> Fit:
     """Turn one or two lone jumps into traps that switch once. Jumps at the very ends stay as they are."""
     at, margin = fit.model.jumps.samples, max(10 + 3 * fit.model.response.delay, len(fit.record) / 2000)
-    lone = int(np.count_nonzero(inner := (at > margin) & (at < len(fit.record) - margin)))
+    inner = (at > margin) & (at < len(fit.record) - margin)
+    lone = int(np.count_nonzero(inner))
     if not 0 < lone <= MAX_LONE_STEPS or len(fit.model.levels) << lone > MAX_STATES:
         return fit
-    lone = len((proposal := jumps_as_traps(fit, inner)).guesses) - len(fit.model.chains)
+    proposal = jumps_as_traps(fit, inner)
+    lone = len(proposal.guesses) - len(fit.model.chains)
     model, path = estimate(*proposal.start(fit.record), fit.record, fresh=True)
     best = (fit.best << lone) + path.states % (1 << lone)  # the new traps are the lowest digits of a state
     whole = len(model.levels) == len(fit.model.levels) << lone

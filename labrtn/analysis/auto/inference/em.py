@@ -92,7 +92,8 @@ def refine(
     dropped in the first iterations, because they are the slowest to fit.
     """
     model, path = proposal.start(record)
-    best, stalled, work, small = Fit(record, model, path, path.states), 0, 0, len(record) < 5000
+    best, stalled, work = Fit(record, model, path, path.states), 0, 0
+    small = len(record) < 5000  # iterations are cheap and noisy, so more are allowed
     known = incumbent.model if incumbent and len(model.levels) > len(incumbent.model.levels) else None
     kept = proposal.kept
     for iteration in range(1, MAX_ITERATIONS + 1):
@@ -116,6 +117,7 @@ def refine(
         behind = best.score - (incumbent.score if incumbent else np.inf)
         switches = sum(chain.switches for chain in model.chains)
         noise = 1.5 + 1e-5 * len(record) + 1e-3 * switches  # of the score, from the draws
+        # Stop if the history and the parameters are fixed (`exact`), or if the trial cannot win (`lost`).
         certain = np.count_nonzero(path.states != given.states) < 0.003 * len(record)
         settled = abs(model.response.pole - pole) < 0.05 * (1 - pole) and len(model.response.taps) == 1
         exact = certain and settled and model.noise.gaussian and not (model.noise.walks or len(path.partial))
@@ -138,6 +140,8 @@ def _margins(fit: Fit, kept: int) -> Floats:
     chains, count = fit.model.chains, len(fit.record)
     minor = np.array([chain.span < max(c.span for c in chains) / 4 for chain in chains], np.bool_)
     busy = np.array([chain.switches for chain in chains]) @ ~minor > count / 10
-    least = np.where(minor, 1.2 if busy else 0.9 if fit.model.noise.dof < 6 else MIN_SCREENED, MIN_SCREENED)
+    least = np.full(len(chains), MIN_SCREENED)
+    if busy or fit.model.noise.dof < 6:
+        least[minor] = 1.2 if busy else 0.9
     spikes = [k >= kept and c.shorter_dwell < 0.7 and c.switches < count / 200 for k, c in enumerate(chains)]
     return np.where(spikes, 0.0, fit.defect_detectability / least)

@@ -42,7 +42,8 @@ def estimate(
         sizes = np.sort(np.abs(subsample(residual, 2048)), axis=None)
         sigma = float(np.fmax(sizes[int(0.98 * sizes.searchsorted(np.inf))] / 2.3, record.min_sigma))
         ordinary = (residual < 4 * sigma) & (residual > -4 * sigma)
-        residual -= (centre := residual.sum(where=ordinary) / (np.count_nonzero(ordinary) + 1))
+        centre = residual.sum(where=ordinary) / (np.count_nonzero(ordinary) + 1)
+        residual -= centre
         model = replace(model, offset=model.offset + centre).with_noise(sigma=sigma)
     if fresh:
         model = model.with_noise(dof=np.inf, outliers=1e-3, poles=NONE, weights=NONE)
@@ -55,7 +56,8 @@ def estimate(
     whitened = whiten(residual, model, path, record)
     if len((noise := fit_predictor(whitened, model.noise, record)).poles) or len(model.noise.poles):
         limit = 10 * (whitened.errors @ whitened.errors)  # gaps can make the new predictor diverge
-        whitened = whiten(residual, trial := replace(model, noise=noise), path, record, whitened)
+        trial = replace(model, noise=noise)
+        whitened = whiten(residual, trial, path, record, whitened)
         model = trial if whitened.errors @ whitened.errors < limit else model
         whitened = whitened if model is trial else whiten(residual, model, path, record, whitened)
     least, penalty = record.min_sigma / noise.sigma, parameter_penalty(record)
@@ -106,7 +108,9 @@ def _with_jump_times(model: TraceModel, path: StatePath, record: ScaledTrace) ->
 def _with_levels(model: TraceModel, path: StatePath, record: ScaledTrace, whitened: Whitened) -> TraceModel:
     """Take a Gauss-Newton step in the levels, jumps and filter. Drop jumps or a pole that gain too little."""
     products = _normal_equations(model, path, record, whitened)
-    response, jumps, first_jump = model.response, Jumps(), 1 + sum(len(chain) - 1 for chain in model.chains)
+    response, jumps = model.response, Jumps()
+    # The parameters are the offset, each chain's levels but its first, the jumps, and the taps or pole.
+    first_jump = 1 + sum(len(chain) - 1 for chain in model.chains)
     first_tap, root = first_jump + len(model.jumps.sizes), np.sqrt(products.diagonal()[:-1] + 1e-12)
     shape = response.taps[1:] if len(response.taps) > 1 else [response.pole]
     now = np.hstack([0.0, *(c.levels[1:] for c in model.chains), model.jumps.sizes, shape])[: len(root)]
@@ -123,12 +127,14 @@ def _with_levels(model: TraceModel, path: StatePath, record: ScaledTrace, whiten
     if len(new) > first_tap and len(response.taps) == 1:
         pole = new[-1] if new[-1] > np.sqrt(2 * parameter_penalty(record) * covariance[-1, -1]) else 0.0
         slack = 1 - response.pole  # the time constant changes by at most a factor of 2
-        hold(-1, pole := float(min(max(pole, 1 - 2 * slack), 1 - slack / 2, 1 - 20 / (20 + len(record)))))
+        pole = float(min(max(pole, 1 - 2 * slack), 1 - slack / 2, 1 - 20 / (20 + len(record))))
+        hold(-1, pole)
         response = response._replace(pole=pole)
     elif len(new) > first_tap:
         taps = np.append(1 - new[first_tap:].sum(), new[first_tap:])
-        response = response._replace(taps=(taps := taps[np.argmax(taps > 0) :]) / taps.sum())
-    while len(left) and not len(jumps.sizes):
+        taps = taps[np.argmax(taps > 0) :]
+        response = response._replace(taps=taps / taps.sum())
+    while len(left) and not len(jumps.sizes):  # backward elimination of the jumps
         jumps = Jumps(model.jumps.samples[left - first_jump], new[left], covariance[left][:, left])
         if (worth := (jumps.sizes / jumps.errors) ** 2 / 2 - jump_penalties(jumps, record)).min() <= 0:
             hold(left[worth.argmin()], 0.0)

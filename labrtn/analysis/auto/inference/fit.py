@@ -94,7 +94,9 @@ class Fit:
 
     def release(self) -> None:
         """Free the cached arrays of a very long trace, to save memory. They are computed again on demand."""
-        for name in ("residual", "whitened", "walk", "allan") if len(self.record) > 1 << 20 else ():
+        if len(self.record) <= 1 << 20:
+            return
+        for name in ("residual", "whitened", "walk", "allan"):
             vars(self).pop(name, None)
 
     def detectability(self, size: float, duration: float, count: float = np.inf) -> float:

@@ -70,9 +70,12 @@ def _forward(  # noqa: C901
     levels, sigmas, scales, speeds, weights, growth, step_cv, starts, density, tail, outliers = terms
     (start, target, low, high, chance, bound, quiet, negligible), (pole, taps) = edges, meter
     count, states, modes, lead = len(values), len(levels), len(speeds), taps[0]
-    past, size, walks = AVERAGES + modes, AVERAGES + modes + len(taps) - 1, len(growth) > 0 or step_cv > 0
+    past, size = AVERAGES + modes, AVERAGES + modes + len(taps) - 1  # columns of a memory: past levels, all
+    walks = len(growth) > 0 or step_cv > 0
+    # For each state: its memory, forward probability and Viterbi probability, now and at the next sample.
     memory, merged, averages = np.zeros((states, size)), np.zeros((states, size)), np.empty(modes)
     mass, arriving, viterbi, leading = start.copy(), np.zeros(states), start.copy(), np.zeros(states)
+    # The first `living` entries of `alive` are the states that survive; `reached` lists their successors.
     alive, reached, living, cutoff = np.arange(states), np.empty(states, np.int64), states, negligible
     for j in range(states):
         for k in range(size):
@@ -111,7 +114,7 @@ def _forward(  # noqa: C901
                 continue
         value, c, seen, best, arrivals, first = values[t], classes[t], not np.isnan(values[t]), 0.0, 0, stored
         scale = scales[t] if len(scales) else 1.0
-        for rank in range(living):
+        for rank in range(living):  # extend each live state i along its edges e, to the states j
             i = alive[rank]
             carried, predicted, staying, stay_fit = pole * memory[i, OUTPUT], 0.0, 0.0, 0.0
             for k in range(past, size):
@@ -120,7 +123,7 @@ def _forward(  # noqa: C901
                 predicted += weights[k] * memory[i, AVERAGES + k]
             baseline = memory[i, BASELINE]
             variance = memory[i, VARIANCE] + (growth[t] if len(growth) else 0.0)
-            free = value - carried - baseline - predicted
+            free = value - carried - baseline - predicted  # what this sample's own level must explain
             for e in range(target.shape[1] if t else 1):
                 if mass[i] * bound[c, i, e] * density[0] < negligible * best * sigmas[i] * scale:
                     break
@@ -152,7 +155,7 @@ def _forward(  # noqa: C901
                 if e == 0:
                     staying, stay_fit = weight, fit
                 if weight <= negligible * best or (weight < UNLIKELY * staying and fit < POOR * stay_fit):
-                    continue
+                    continue  # pruned; see `edges`
                 best = max(best, weight)
                 if abs(error) > OUTLYING * spread and (modes or walks) and t < count - 1:
                     echo, settling = gain, lead * (level - output) if pole else 0.0
@@ -177,7 +180,7 @@ def _forward(  # noqa: C901
                 links[stored, 0], links[stored, 1], links[stored, 2] = t, i, j
                 scores[stored, 3], scores[stored, 4] = weight, viterbi[i] * factor
                 scores[stored, 5], stored = level - levels[j] if width > 0 else 0.0, stored + 1
-        norm, top, living = 0.0, 0.0, 0
+        norm, top, living = 0.0, 0.0, 0  # normalize, and keep the states above the cutoff
         for rank in range(arrivals):
             norm, top = norm + arriving[reached[rank]], max(top, leading[reached[rank]])
         for rank in range(arrivals):
@@ -214,7 +217,8 @@ def _trace_back(links: Links, scores: Singles, levels: Floats, start: int, seed:
     (draw, viterbi, offsets), random = out, np.uint64(seed)
     end, drawn, likeliest, done = len(links), 0, 0, links[-1, 0]
     while True:
-        t, begin, total, top, pick, best = links[end - 1, 0] if end else start - 1, end, 0.0, -1.0, 0, 0
+        t = links[end - 1, 0] if end else start - 1  # links[begin:end] are those of sample t
+        begin, total, top, pick, best = end, 0.0, -1.0, 0, 0
         for u in range(t + 1, done):
             draw[u], viterbi[u] = drawn, likeliest
         if not end:

@@ -60,8 +60,11 @@ def fit_innovations(errors: Floats, weights: Floats, least: float, penalty: floa
     """
     bins = _size_histogram(errors, weights)
     counts, squares = bins[bins[:, 0] > 0].T.copy()
-    best, previous, sizes = (-np.inf, max(1.0, least), np.inf, 0.01), -np.inf, np.sqrt(squares / counts)
-    for dof in DOFS if len(counts) else ():
+    best = -np.inf, max(1.0, least), np.inf, 0.01  # the penalized log-likelihood, and the three results
+    if not len(counts):
+        return best[1:]
+    previous, sizes = -np.inf, np.sqrt(squares / counts)
+    for dof in DOFS:
         start = max(sizes[np.searchsorted(counts.cumsum(), 0.68 * counts.sum())], least)
         scale, share, likelihood = _fit_scale(counts, sizes, tables(dof)[0], min(dof, 1e12), start, least)
         if likelihood < previous:

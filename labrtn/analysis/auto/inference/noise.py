@@ -227,7 +227,8 @@ def tune_walk(residual: Floats, model: TraceModel, path: StatePath, record: Scal
     """Maximize the likelihood over the random walk's parameters that are in use, by coordinate search."""
     best = _run(residual, model, path, record, scored=True)[1]
     for name, ratio in (("ageing", 3.0), ("ageing_time", 1.7), ("step_cv", 1.7)):
-        for factor in (ratio, 1 / ratio, 0.0) if name != "ageing_time" else (ratio, 1 / ratio):
+        switch_off = [] if name == "ageing_time" else [0.0]
+        for factor in (ratio, 1 / ratio, *switch_off):
             while 0 < (size := getattr(model.noise, name)) < np.inf and model.noise.walks:
                 trial = model.with_noise(**{name: factor * size})
                 tried = _run(residual, trial, path, record, scored=True)[1]

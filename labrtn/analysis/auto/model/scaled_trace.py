@@ -105,10 +105,12 @@ def scale_trace(
     `sign` is 1, or -1 to mirror the trace. `start` is the time from the end of stress to the first sample, or
     None at constant bias. The noise has a floor of half a step of the analog-to-digital converter.
     """
-    ranked = np.sort((seen := finite(values))[:: 1 + len(seen) // 1000])
+    seen = finite(values)
+    ranked = np.sort(seen[:: 1 + len(seen) // 1000])
     offset, spread = median(ranked), ranked[-1 - len(ranked) // 20] - ranked[len(ranked) // 20]
     diffs = np.abs(np.diff(subsample(seen))).ravel()
-    moved = np.sort(diffs[moving := diffs > 1e-9 * diffs.max()])
+    moving = diffs > 1e-9 * diffs.max()
+    moved = np.sort(diffs[moving])
     dithers = np.count_nonzero(moving[1:] & moving[:-1]) > 0.15 * len(moved)  # unlike noise-free steps
     converter_step = moved[len(moved) // 50] if dithers and len(moved) < 0.9 * len(diffs) else 0.0
     floor = max(MIN_SIGMA_IN_COUNTS * converter_step, 1e-6 * (spread or np.ptp(seen)))

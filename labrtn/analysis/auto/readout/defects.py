@@ -102,7 +102,8 @@ class Readout:
         _, codes, single = as_traps(chain, 2)
         if len(chain) == len(set(codes)) == 4 and single > 0.8:
             return [codes >> 1, codes & 1]
-        gaps = np.diff(ranked := np.sort(chain.levels))
+        ranked = np.sort(chain.levels)
+        gaps = np.diff(ranked)
         return [1 * (chain.levels > ranked[gaps.argmax()])] if gaps.max() > MAIN_STEP * chain.span else []
 
     @cached_property
@@ -111,7 +112,8 @@ class Readout:
         found = []
         for k, own in enumerate(self.fit.model.states):
             rates, counts = self._count(own)
-            order = np.argsort(2 * sides[0] + sides[1]) if (sides := self.sides(k))[1:] else None
+            sides = self.sides(k)
+            order = np.argsort(2 * sides[0] + sides[1]) if len(sides) == 2 else None
             if order is not None and dependence(counts[order][:, order], [2, 2]) < COUPLING_PENALTY:
                 each = [self._count(side.astype(np.uint8)[own])[0][side[:, None], side] for side in sides]
                 rates = each[0] * (each[1] == 0) + each[1] * (each[0] == 0)
@@ -122,7 +124,8 @@ class Readout:
         """Return the listed chains as defects, the largest first."""
         model, found = self.fit.model, []
         for k in self.listed:
-            order = np.argsort(levels := model.chains[k].levels * self.to_shift, kind="stable")
+            levels = model.chains[k].levels * self.to_shift
+            order = np.argsort(levels, kind="stable")
             state = gather(np.argsort(order).astype(np.uint8)[model.states[k]], self.states)
             rates = self.rates[k][0][order][:, order] / self.fit.record.dt
             found.append(Defect(levels=np.abs(levels[order] - levels.min()), rates=rates, state=state))

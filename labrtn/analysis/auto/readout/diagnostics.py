@@ -48,10 +48,13 @@ def on_rtn(readout: Readout, levels: Floats, missing: float, forced: int | None)
     for larger, smaller in pairwise(readout.traps):  # the third criterion of Awano et al.
         dwell = min(min(trap.tau_capture, trap.tau_emission) for trap in (larger, smaller)) / fit.record.dt
         size, gap = np.array([larger.amplitude, larger.amplitude - smaller.amplitude]) / abs(readout.to_shift)
-        found += [("alike", {"size": size})] * bool(gap < min(np.sqrt(2 * fit.allan.least(dwell)), size / 5))
+        if gap < min(np.sqrt(2 * fit.allan.least(dwell)), size / 5):
+            found.append(("alike", {"size": size}))
     if readout.samples.quantity == "current" and spans and min(-levels[0], levels[-1]) > readout.noise:
         found.append(("sign_change", {}))
-    return _worded(readout, found + [("settling", {})] * bool(model.noise.ageing))
+    if model.noise.ageing:
+        found.append(("settling", {}))
+    return _worded(readout, found)
 
 
 def on_recovery(
@@ -60,7 +63,8 @@ def on_recovery(
     """Return the diagnostics of a fit after stress. `rise` is the baseline's rise, in detection limits."""
     jumps, found = readout.fit.model.jumps, [one for one in _on_fit(readout, forced) if one[0] != "too_fast"]
     if captures := int(np.count_nonzero(jumps.sizes > 0)):
-        found.append(("many_" * (captures > limits.MAX_LONE_STEPS) + "captures", {"count": captures}))
+        code = "many_captures" if captures > limits.MAX_LONE_STEPS else "captures"
+        found.append((code, {"count": captures}))
     for emission in emissions:
         reach = np.abs(np.subtract(emission.amplitude_interval, emission.amplitude)).min()
         if any(abs(emission.amplitude - trap.amplitude) < reach for trap in readout.traps):
@@ -89,8 +93,8 @@ def _on_fit(readout: Readout, forced: int | None) -> Iterator[Finding]:
             yield "too_fast", {"size": chain.span}
         elif len(chain) > 2:
             levels = int(readout.level_numbers(k).max()) + 1
-            code = "hidden_state" if levels == 2 else "coupled" if readout.sides(k)[1:] else "multi_state"
-            yield code, {"size": chain.span, "levels": levels}
+            code = "coupled" if len(readout.sides(k)) == 2 else "multi_state"
+            yield "hidden_state" if levels == 2 else code, {"size": chain.span, "levels": levels}
     distance, (ratio, frequency) = goodness.histogram_misfit(fit), goodness.spectral_misfit(fit)
     spikes, count = round(noise.outliers * len(record) - 0.5), len(readout.traps)
     checks: list[tuple[object, str, dict[str, float | str]]] = [
@@ -125,7 +129,8 @@ def _on_trap(readout: Readout, trap: Trap) -> Iterator[Finding]:
     if min(trap.tau_capture, trap.tau_emission) < limits.MIN_DWELL * fit.record.dt:
         yield "brief_dwells", {"size": size}
     if len(fit.model.chains[k]) == 2 and len(lengths := fit.runs[k][1].astype(np.float64)) > 1:
-        spreads = list(map(goodness.dwell_spread, dwells := (lengths[::2], lengths[1::2])))
+        dwells = (lengths[::2], lengths[1::2])
+        spreads = list(map(goodness.dwell_spread, dwells))
         if min(spreads) < 0.5 or max(spreads) > limits.MAX_RATE_CHANGE:
             yield "periodic" if min(spreads) < 0.5 else "dwell_times", {"size": size}
         elif (ratio := max(map(goodness.rate_change, dwells))) > limits.MAX_RATE_CHANGE:

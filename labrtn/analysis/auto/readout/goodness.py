@@ -30,7 +30,8 @@ def spectral_misfit(fit: Fit) -> tuple[float, float]:
     """Return the largest excess of the innovations' power in any octave, as a ratio, and its frequency."""
     errors = fit.whitened.errors[: 1 << min(int(np.log2(len(fit.record))), 13)].clip(-4, 4)
     power = np.abs(np.fft.rfft(errors)[1:]) ** 2
-    counts = np.diff(starts := 2 ** np.arange(1, np.log2(len(power)), dtype=np.int64), append=len(power))
+    starts = 2 ** np.arange(1, np.log2(len(power)), dtype=np.int64)
+    counts = np.diff(starts, append=len(power))
     ratios = np.add.reduceat(power, starts) / counts / (power.mean() + 1e-300)
     ratios[ratios < chdtri(2 * counts, SIGNIFICANCE / len(starts)) / (2 * counts)] = 1.0
     return float(ratios.max()), float(0.75 * starts[ratios.argmax()] / len(power) / fit.record.dt)
@@ -60,7 +61,8 @@ def rate_change(dwells: Floats) -> float:
 def amplitude_change(fit: Fit, k: int) -> float:
     """Return the largest relative change of a trap's step when a quarter of the record is cut off."""
     chain, (starts, _, states) = fit.model.chains[k], fit.runs[k]
-    at, sizes = starts[1 :: (skip := 1 + 2 * (len(starts) // 400))], np.diff(chain.levels[states])[::skip]
+    skip = 1 + 2 * (len(starts) // 400)
+    at, sizes = starts[1::skip], np.diff(chain.levels[states])[::skip]
     if (cut := len(at) // 4) < 4:
         return 0.0
     lags = np.arange(1, max(min(chain.dwells.min() / 2, 16), 2), dtype=np.int64)

@@ -89,7 +89,9 @@ def split_levels(fit: Fit) -> Iterator[Proposal]:
             own = rest + chain.levels[fit.labels[k]]  # the history may be wrong too, so start from the levels
             levels = np.quantile(subsample(own), (np.arange(size + 1) + 0.5) / (size + 1))
             yield edit(fit, key, None, fit_levels(own, levels, 16), drop=[k])
-        for state in range(size) if room and rough else ():
+        if not (room and rough):
+            continue
+        for state in range(size):
             inside = fit.labels[k] == state
             for block in list(two_level_scales(allan_variance(rest[inside]), plain=True))[:1]:
                 found, labels = two_levels(rest[inside], block), fit.labels[k].copy()
@@ -135,7 +137,9 @@ def split_dwells(fit: Fit) -> Iterator[Proposal]:
     """Propose a hidden state for dwells that are far too long to be exponential, as when a trap pauses."""
     for k, chain in enumerate(fit.model.chains):
         _, lengths, states = fit.runs[k]
-        for state in range(len(chain) * (len(chain) < MAX_DEFECT_STATES)):
+        if len(chain) >= MAX_DEFECT_STATES:
+            continue
+        for state in range(len(chain)):
             if len(own := lengths[states == state]) < 10 or len(own) * (own @ own) < 2.69 * own.sum() ** 2:
                 continue  # their standard deviation is under 1.3 times their mean
             usual = np.median(own) / np.log(2)

@@ -23,8 +23,10 @@ def histogram_peaks(values: Floats, least_width: float) -> Floats:
     """Return the histogram's significant peaks, ascending. Detail finer than `least_width` is ignored."""
     values, best = finite(values), np.zeros(0)
     low, high = np.quantile(values[:: 1 + len(values) // 20_000], [0.001, 0.999])
+    if not low < high:
+        return best
     counts, edges = np.histogram(values, 160, (low - (high - low) / 10, high + (high - low) / 10))
-    for width in np.maximum([1.5, 3.0, 6.0], 1.3 * least_width / (edges[1] - edges[0])) if low < high else ():
+    for width in np.maximum([1.5, 3.0, 6.0], 1.3 * least_width / (edges[1] - edges[0])):
         root = np.sqrt(10 * width * gaussian_filter1d(1.0 * counts, width, mode="constant"))  # noise: 0.84
         tops = 1 + np.flatnonzero((root[1:-1] > root[:-2]) & (root[1:-1] >= root[2:]))
         heights = np.array([root[top] - max(_dip(root[top::-1]), _dip(root[top:])) for top in tops])
@@ -48,7 +50,8 @@ def two_level_scales(allan: AllanVariance, *, plain: bool = False) -> Iterator[i
     """
     scores, slow = np.zeros(len(allan.blocks)), (allan.variances - allan.white / allan.windows).clip(0)
     for octave, means in enumerate(b[:4096] for b in allan.blocks[: 5 if plain else None] if len(b) > 40):
-        rows = means[: len(means) // (width := min(len(means), 256)) * width].reshape(-1, width)
+        width = min(len(means), 256)
+        rows = means[: len(means) // width * width].reshape(-1, width)
         z = (rows - rows.mean(axis=1, keepdims=True)).ravel()
         z /= np.sqrt(z @ z) + 1e-150
         skew, kurtosis = z @ (z * z) * len(z) ** 0.5, (z * z) @ (z * z) * len(z)

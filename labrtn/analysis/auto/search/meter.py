@@ -73,7 +73,8 @@ def change_filter(fit: Fit) -> Iterator[Proposal]:
         last = np.flatnonzero(np.append(True, abs(shape - 1) > 0.02))[-1]
         taps = np.diff(shape[first : last + 3], prepend=0.0)
         if len(taps) > 3 and taps[0] > 0 and abs(taps.sum() - 1) < 0.2:
-            samples = model.jumps.samples - (early := int(reach - first))
+            early = int(reach - first)
+            samples = model.jumps.samples - early
             jumps = Jumps(samples, model.jumps.sizes).only((samples > 0) & (samples < len(fit.record)))
             moved = replace(fit, draw=StatePath(advance(fit.draw.states, early)))
             other = replace(model, jumps=jumps).with_response(pole=0.0, taps=taps / taps.sum())

@@ -25,8 +25,10 @@ def drop_defects(fit: Fit) -> Iterator[Proposal]:
     for k in np.argsort(strengths).tolist():
         weak = strengths[k] < 9 or chains[k].dwells.min() < (8 if chains[k].switches < 12 else 3)
         weak |= fit.model.steplike_noise and fit.dominance[k] < 1
-        for as_jumps in [True] * (chains[k].switches <= 4) + [False] * bool(weak):
-            yield without_defect(fit, k, as_jumps=as_jumps)
+        if chains[k].switches <= 4:
+            yield without_defect(fit, k, as_jumps=True)
+        if weak:
+            yield without_defect(fit, k, as_jumps=False)
 
 
 def without_defect(fit: Fit, k: int, *, as_jumps: bool) -> Proposal:
@@ -51,7 +53,8 @@ def jumps_as_traps(fit: Fit, chosen: Bools) -> Proposal:
 def drop_jumps(fit: Fit) -> Iterator[Proposal]:
     """Propose to drop all the weaker jumps at once, as each makes the noise look smaller for the rest."""
     jumps = fit.model.jumps
-    for least in (12.0, 7.0)[fit.record.recovering :]:
+    limits = [7.0] if fit.record.recovering else [12.0, 7.0]  # standard errors
+    for least in limits:
         if not np.all(kept := np.abs(jumps.sizes) >= least * jumps.errors):
             key = "jumps", signature(*jumps.sizes[kept]), len(kept)
             yield edit(fit, key, replace(fit.model, jumps=jumps.only(kept)))
@@ -68,7 +71,8 @@ def absorb_jumps(fit: Fit) -> Iterator[Proposal]:
         if distances.min() < 6 * max(chain.dwells.min() for chain in model.chains):
             sizes = jumps.sizes + jumps.sizes[k] * (np.arange(len(others)) == distances.argmin())
             options.append(replace(model, jumps=Jumps(jumps.samples, sizes).only(others)))
-    for gone in (alike, np.ones_like(alike)) if not (fit.record.recovering or alike.all()) else (alike,):
+    choices = [alike] if fit.record.recovering or alike.all() else [alike, np.ones_like(alike)]
+    for gone in choices:
         if np.any(alike & ((jumps.sizes > 0) | (not fit.record.recovering))):
             longest = np.diff(jumps.samples[gone], prepend=0, append=len(fit.record)).argmax()
             offset = model.offset + jumps.sizes[gone][:longest].sum()
@@ -84,7 +88,8 @@ def untie_switches(fit: Fit) -> Iterator[Proposal]:
     for k, j in permutations(traps, 2):
         rare, other, own = fit.model.chains[k], fit.model.chains[j], fit.runs[k][0][1:]
         if 0 < len(own) <= 12 and 3 * np.sum(np.abs(own[:, None] - fit.runs[j][0][1:]) <= 2) > len(own):
-            visits = fit.labels[k] == (away := rare.dwells.argmin())
+            away = rare.dwells.argmin()
+            visits = fit.labels[k] == away
             held = int(fit.labels[j][visits].mean() > 0.5)
             size = rare.levels[away] - rare.levels[1 - away] + other.levels[held] - other.levels[1 - held]
             freed = Guess(other.levels, np.where(visits, np.uint8(1 - held), fit.labels[j]))
@@ -96,9 +101,12 @@ def merge_states(fit: Fit) -> Iterator[Proposal]:
     """Propose to merge a defect's neighbouring levels if they are close, or one of them is rare or brief."""
     for k, chain in enumerate(fit.model.chains):
         entries, sigma = chain.counts.sum(axis=0), fit.model.noise.sigma
-        for state in np.argsort(entries)[: 3 * (len(chain) > 2)]:
+        if len(chain) == 2:
+            continue
+        for state in np.argsort(entries)[:3]:
             gaps = np.where(np.arange(len(chain)) == state, np.inf, abs(chain.levels - chain.levels[state]))
-            close = gaps[into := gaps.argmin()] < max(0.4 * chain.span / len(chain), 2 * sigma)
+            into = gaps.argmin()
+            close = gaps[into] < max(0.4 * chain.span / len(chain), 2 * sigma)
             rare = entries[state] < max(0.1 * entries.max(), 10) or chain.dwells[state] < 1.5
             if entries[state] <= entries[into] and (close or rare):
                 number = (np.arange(len(chain)) - (np.arange(len(chain)) > state)).astype(np.uint8)
@@ -154,8 +162,10 @@ def dependence(counts: Floats, sizes: list[int]) -> float:
 def separate_defects(fit: Fit) -> Iterator[Proposal]:
     """Propose independent two-state traps in place of a defect with more states."""
     for k, chain in enumerate(fit.model.chains):
+        if len(chain) == 2:
+            continue
         fewest = int(np.ceil(np.log2(len(chain))))
-        for count in range(fewest, min(len(chain), fewest + 2) * (len(chain) > 2)):
+        for count in range(fewest, min(len(chain), fewest + 2)):
             sizes, codes, _ = as_traps(chain, count)
             bits = (codes >> np.arange(len(sizes))[:, None] & 1).astype(np.uint8)
             traps = [Guess.trap(size, gather(bits[b], fit.labels[k])) for b, size in enumerate(sizes)]
@@ -171,7 +181,8 @@ def as_traps(chain: Chain, traps: int) -> tuple[Floats, Ints, float]:
     readings = []
     bits = np.arange(1 << traps)[:, None] >> np.arange(traps) & 1
     for origin, traffic in enumerate(chain.counts + chain.counts.T - np.eye(len(chain))):
-        sizes = chain.levels[neighbours := np.argsort(-traffic)[:traps]] - chain.levels[origin]
+        neighbours = np.argsort(-traffic)[:traps]
+        sizes = chain.levels[neighbours] - chain.levels[origin]
         distances = np.abs(chain.levels[:, None] - chain.levels[origin] - bits @ sizes)
         codes = distances.argmin(axis=1)
         codes[origin], codes[neighbours] = 0, 1 << np.arange(traps)

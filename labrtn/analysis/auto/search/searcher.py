@@ -45,18 +45,11 @@ def search(record: ScaledTrace, blank: TraceModel, traps: int | None) -> tuple[F
         fit = searcher.fit(_extend(first.model, blank.hum, record))
         fit = searcher.optimize(fit, (*FEWER, growth.rare_levels, growth.more_steps, growth.split_dwells))
     else:
-        fit = searcher.climb(searcher.fit(growth.first_start(blank, record)), [meter.change_aperture])
-        stepped = [replace(blank, jumps=fit.model.jumps)] * record.recovering  # emissions are not levels
-        for start in [*stepped, blank] if _is_busy(fit) else ():
-            for proposal in growth.level_starts(start, record, many=False):
-                fit = searcher.better(fit, proposal) or fit
-        slow = fit.model.response.pole > 0.8 or _is_busy(fit) or meter.fits_badly(fit, range(-3, 4))
-        for proposal in growth.slow_meter_starts(blank, record) if slow else ():
-            fit = searcher.better(fit, proposal) or fit
-        fit = searcher.optimize(fit, ALL)
-        busy = not record.recovering and _is_busy(fit)  # a recovery's levels are not revisited
-        for proposal in growth.level_starts(blank, record, many=True) if busy else ():
-            fit = searcher.optimize(trial, ALL) if (trial := searcher.better(fit, proposal)) else fit
+        fit = searcher.optimize(_best_start(searcher, blank, record), ALL)
+        if not record.recovering and _is_busy(fit):  # a recovery's levels are not revisited
+            for proposal in growth.level_starts(blank, record, many=True):
+                if trial := searcher.better(fit, proposal):
+                    fit = searcher.optimize(trial, ALL)
     missing = max(missing, searcher.missing_step(fit))
     return (fit, missing) if traps is None else (searcher.force(fit, traps), 0.0)
 
@@ -102,8 +95,10 @@ class Searcher:
             if move not in MORE or not (_is_white(fit) or np.count_nonzero(fit.defect_detectability < 1) > 1):
                 trials = (self.better(fit, each, screened=move not in REGROUP) for each in move(fit))
                 better = next((trial for trial in trials if trial and (trial.resolved or not strict)), None)
-            fit, idle = better or fit, 0 if better else idle + 1
-            turn = turn + 1 if not better else 0 if move in MORE else turn
+            if better:  # repeat the move; after a new defect, start again from the first
+                fit, idle, turn = better, 0, 0 if move in MORE else turn
+            else:
+                idle, turn = idle + 1, turn + 1
         return fit
 
     def optimize(self, fit: Fit, moves: Moves) -> Fit:
@@ -146,6 +141,20 @@ class Searcher:
         return fit
 
 
+def _best_start(searcher: Searcher, blank: TraceModel, record: ScaledTrace) -> Fit:
+    """Fit the visible steps. If they fit poorly, also try the histogram's levels and a slow meter."""
+    fit = searcher.climb(searcher.fit(growth.first_start(blank, record)), [meter.change_aperture])
+    if _is_busy(fit):
+        stepped = replace(blank, jumps=fit.model.jumps)  # so that emissions are not taken for levels
+        for start in [stepped, blank] if record.recovering else [blank]:
+            for proposal in growth.level_starts(start, record, many=False):
+                fit = searcher.better(fit, proposal) or fit
+    if fit.model.response.pole > 0.8 or _is_busy(fit) or meter.fits_badly(fit, range(-3, 4)):
+        for proposal in growth.slow_meter_starts(blank, record):
+            fit = searcher.better(fit, proposal) or fit
+    return fit
+
+
 def _learning_length(record: ScaledTrace) -> int:
     """Return the number of samples on which to search first. Frequent switches need fewer."""
     if len(record) <= 3 * BUSY_LENGTH or len(head := finite(record.values[:BUSY_LENGTH])) < BUSY_LENGTH / 2:
@@ -157,7 +166,8 @@ def _learning_length(record: ScaledTrace) -> int:
 
 def _extend(model: TraceModel, hum: Hum, record: ScaledTrace) -> Proposal:
     """Propose, for the whole trace, a model that was fitted to its first part."""
-    draw = infer(whole := replace(model, hum=hum), record, 0).draw
+    whole = replace(model, hum=hum)
+    draw = infer(whole, record, 0).draw
     if len(model.hum.wave):
         whole = replace(model, hum=find_hum(draw.residual(replace(model, hum=Hum()), record), record))
     return edit(Fit(record, whole, draw, draw.states), None)

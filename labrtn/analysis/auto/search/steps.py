@@ -128,9 +128,12 @@ def _tune_baseline(segments: Segments, start: Decoding, white: float) -> Decodin
     """Choose how much the baseline drifts, in linear or in log time, by a grid search."""
     best, jumps, ends = start, start.labels[1] == JUMPS, segments.lengths.cumsum()
     early = segments.rise_costs[0] or np.any(jumps & (ends - segments.lengths < ends[-1] / 20))
+    # Each way: the smallest drift and ageing, in units of the white variance, and the penalty in nats.
     drifting, ages = (10 / ends[-1] ** 2, 0.0, 3), (0.0, 0.1, 3 if segments.rise_costs[0] else 15)
     ways = [drifting, ages] if early and segments.log_time.any() else [drifting]
-    for drift, ageing, penalty in ways if jumps.any() or start.drift or start.ageing else ():
+    if not (jumps.any() or start.drift or start.ageing):
+        return start
+    for drift, ageing, penalty in ways:
         previous = np.inf
         for size in white * 20.0 ** np.arange(11):
             trial = _decode(segments, start._replace(drift=drift * size, ageing=ageing * size))

@@ -51,8 +51,10 @@ def find_lines(residual: Floats, record: ScaledTrace) -> list[float]:
         mains.append((abs(np.vdot(sums[:-1], sums[1:])) / (np.mean(abs(sums) ** 2) + 1e-300), cycles))
     if max(mains)[1]:  # neighbouring blocks agree on its phase
         return [float(max(mains)[1])]
-    spectrum = np.fft.rfft(diffs, size := 1 << int(np.ceil(np.log2(count))))
-    bands = (power := spectrum.real**2 + spectrum.imag**2)[1:].reshape(-1, BLOCK)
+    size = 1 << int(np.ceil(np.log2(count)))
+    spectrum = np.fft.rfft(diffs, size)
+    power = spectrum.real**2 + spectrum.imag**2
+    bands = power[1:].reshape(-1, BLOCK)
     floor = np.sort(bands, axis=1)[:, BLOCK // 2] / np.log(2)
     floor = np.maximum(uniform_filter1d(floor, 3, mode="nearest"), floor)
     peaks = 1 + bands.argmax(axis=1) + BLOCK * np.arange(len(bands))
@@ -74,7 +76,8 @@ def _track(diffs: Floats, usable: Floats, values: Floats, record: ScaledTrace, c
     The phasor is a local least-squares fit, over the number of blocks that cross-validation prefers. Returns
     the refined frequency and the line's penalty, or None if the line predicts nothing.
     """
-    sums = _block_sums(diffs, usable, carrier := _carrier(record, cycles, len(diffs)))
+    carrier = _carrier(record, cycles, len(diffs))
+    sums = _block_sums(diffs, usable, carrier)
     count, at, size = sums.shape[1], np.arange(sums.shape[1]), 4 << int(np.log2(sums.shape[1]))
     middles, half = np.minimum(BLOCK * at + BLOCK // 2, len(diffs) - 1), count // 2
     times = 1.0 * middles if record.times is None else record.elapsed[middles]
@@ -82,7 +85,8 @@ def _track(diffs: Floats, usable: Floats, values: Floats, record: ScaledTrace, c
     detuning = np.fft.fftfreq(size, (times[-1] - times[0]) / (count - 1))[peak]
     turned = sums[0] * np.exp(-2j * np.pi * detuning * times)  # its phase's advance refines the frequency
     detuning += np.angle(turned[half:].sum() * turned[:half].sum().conj()) / np.pi / (times[-1] - times[0])
-    sums *= (turn := np.exp(-2j * np.pi * detuning * times)) ** np.array([[1], [0], [2]])
+    turn = np.exp(-2j * np.pi * detuning * times)
+    sums *= turn ** np.array([[1], [0], [2]])
     running, best, phasors, span = np.pad(sums.cumsum(axis=1), ((0, 0), (1, 0))), 0.0, sums[0], count
     for reach in count // 3 ** np.arange(int(np.log(count) / np.log(3)) + 1):
         near = running[:, np.minimum(at + reach + 1, count)] - running[:, np.maximum(at - reach, 0)]
