@@ -2,8 +2,8 @@
 
 Reading has two stages. A reader in `readers` turns a file of one format into plain tables of numbers. The
 modules in `infer` then work out which column is the time and which the signal, in what units, and what kind
-of measurement it is. `reading.read_traces` runs both stages, and returns `Trace` objects. `writers` writes
-tables and traces.
+of measurement it is. `reading.read_traces` runs both stages, and returns `Trace` objects. Both stages use
+`recognize` to interpret headings, units and numbers. `writers` writes tables and traces.
 """
 
 from labrtn.formats.columns import Numbers, read_column

@@ -12,9 +12,10 @@ import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
-from labrtn.formats.infer import heuristics, quantities, selection
-from labrtn.formats.infer.names import Role
+from labrtn.formats.infer import quantities, selection
 from labrtn.formats.readers.detect import errors_name_file, read_tables
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import Role
 from labrtn.formats.table import Column, Table, list_columns
 
 

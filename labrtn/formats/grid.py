@@ -9,7 +9,7 @@ import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
-from labrtn.formats.infer.heuristics import subsample
+from labrtn.formats.recognize.heuristics import subsample
 from labrtn.formats.table import note
 from labrtn.formats.trace import Trace
 

@@ -14,9 +14,9 @@ from labrtn.core.text import excerpt
 from labrtn.errors import InputError
 from labrtn.formats.infer import selection
 from labrtn.formats.infer.traces import ReadOptions
-from labrtn.formats.infer.units import Unit, normalize_text
 from labrtn.formats.readers.detect import errors_name_file, read_tables
-from labrtn.formats.readers.text.cells import parse_number
+from labrtn.formats.recognize.numbers import parse_number
+from labrtn.formats.recognize.units import Unit, normalize_text
 from labrtn.formats.table import Column, list_columns
 from labrtn.formats.trace import Kind
 

@@ -11,11 +11,11 @@ from pathlib import Path
 from labrtn.errors import InputError
 from labrtn.formats import limits
 from labrtn.formats.infer.assemble import traces_of
-from labrtn.formats.infer.names import Role
 from labrtn.formats.infer.reshape import split_table
 from labrtn.formats.infer.traces import ReadOptions
 from labrtn.formats.options import AnyPath, read_options
 from labrtn.formats.readers.detect import errors_name_file, read_tables
+from labrtn.formats.recognize.names import Role
 from labrtn.formats.table import Table, note
 from labrtn.formats.trace import Trace
 

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
-from labrtn.formats.infer.names import Role, role_of, split_heading, terminal_of
-from labrtn.formats.infer.units import Unit
+from labrtn.formats.recognize.names import Role, role_of, split_heading, terminal_of
+from labrtn.formats.recognize.units import Unit
 
 Rows = slice | NDArray[np.intp]
 

@@ -1,6 +1,6 @@
 import pytest
 
-from labrtn.formats.infer.names import Role, role_of, split_heading
+from labrtn.formats.recognize.names import Role, role_of, split_heading
 
 HEADINGS = {
     Role.TIME: {"t": None, "Time (ms)": 1e-3, "TIME (MS)": 1e-3, "time_us": 1e-6, "t/min": 60,

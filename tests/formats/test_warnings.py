@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from labrtn.formats.infer import heuristics
+from labrtn.formats.recognize import heuristics
 from tests.formats.helpers import (
     COUNT,
     CURRENT,

@@ -1,6 +1,5 @@
 """Infers a table's time and signal columns, their units, and the kind of measurement.
 
-- `names` and `units` interpret headings, and `heuristics` looks at the numbers.
 - `reshape` and `cleaning` bring a table into a form with one recording in each column.
 - `assemble` chooses the columns, with `selection` and `signal_check`.
 - `traces` builds the traces, with `timebase`, `epochs`, `quantities` and `plausibility`.

@@ -12,9 +12,10 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.infer import heuristics, quantities, selection, signal_check
-from labrtn.formats.infer.names import VOLTAGES, Role
+from labrtn.formats.infer import quantities, selection, signal_check
 from labrtn.formats.infer.traces import ReadOptions, bias_columns, sweep_traces, time_traces
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import VOLTAGES, Role
 from labrtn.formats.table import Column, Table, list_columns, note
 from labrtn.formats.trace import Kind, Trace
 

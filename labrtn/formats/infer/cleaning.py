@@ -12,9 +12,9 @@ import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import OVERLOAD
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import SYMBOLS, Role
-from labrtn.formats.infer.units import Unit, any_unit, parse_unit
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import SYMBOLS, Role
+from labrtn.formats.recognize.units import Unit, any_unit, parse_unit
 from labrtn.formats.table import Column, Heading, Labels, Table, note
 
 _SUMMARY = re.compile(

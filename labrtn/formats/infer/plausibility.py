@@ -11,9 +11,9 @@ import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import SYMBOLS, Role, may_have_lost_micro
-from labrtn.formats.infer.units import POWER_OF_TEN
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import SYMBOLS, Role, may_have_lost_micro
+from labrtn.formats.recognize.units import POWER_OF_TEN
 from labrtn.formats.table import Column
 
 # The plausible magnitudes: from the resolution of the best meter to the limit of a test device.

@@ -12,8 +12,8 @@ from labrtn.analysis.results import Quantity
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import SYMBOLS, Role
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import SYMBOLS, Role
 from labrtn.formats.table import Column, note
 from labrtn.formats.trace import Kind
 

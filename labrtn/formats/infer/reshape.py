@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.formats import limits
-from labrtn.formats.infer import cleaning, heuristics
-from labrtn.formats.infer.names import MAX_NAME_LENGTH, TERMINALS, Role, role_of, split_heading
-from labrtn.formats.infer.units import Unit, parse_unit
-from labrtn.formats.readers.text.cells import parse_number
+from labrtn.formats.infer import cleaning
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import MAX_NAME_LENGTH, TERMINALS, Role, role_of, split_heading
+from labrtn.formats.recognize.numbers import parse_number
+from labrtn.formats.recognize.units import Unit, parse_unit
 from labrtn.formats.table import Column, Labels, Table
 
 _MIN_SAMPLES_IN_A_ROW = 16

@@ -10,10 +10,10 @@ from dataclasses import replace
 
 from labrtn.core.readings import OVERLOAD
 from labrtn.errors import InputError
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import MAX_NAME_LENGTH, TERMINALS, VOLTAGES, Role, split_heading
 from labrtn.formats.infer.quantities import QUANTITIES, to_si
-from labrtn.formats.infer.units import normalize_text, parse_unit
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import MAX_NAME_LENGTH, TERMINALS, VOLTAGES, Role, split_heading
+from labrtn.formats.recognize.units import normalize_text, parse_unit
 from labrtn.formats.table import Column, Table, list_columns
 
 # The roles that can be the signal, best first. The signal has the best role that the table offers.

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from labrtn.errors import Diagnostic
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import SYMBOLS, Role
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import SYMBOLS, Role
 from labrtn.formats.table import Column, note
 
 _MAX_FORCED_SPREAD = 1e-2  # the largest relative spread of the read-back of a forced value

@@ -14,10 +14,11 @@ import numpy as np
 from labrtn.core.arrays import Floats
 from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats.infer import epochs, heuristics
-from labrtn.formats.infer.names import Role, role_of
+from labrtn.formats.infer import epochs
 from labrtn.formats.infer.quantities import describe_unit, to_si
-from labrtn.formats.infer.units import Unit
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import Role, role_of
+from labrtn.formats.recognize.units import Unit
 from labrtn.formats.table import Column, Rows, Table, note
 
 _MIN_RECORDING_LENGTH = 4  # rows between two restarts of the clock

@@ -13,8 +13,9 @@ import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.errors import Diagnostic
-from labrtn.formats.infer import heuristics, plausibility, quantities, selection, timebase
-from labrtn.formats.infer.names import TERMINALS, Role
+from labrtn.formats.infer import plausibility, quantities, selection, timebase
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import TERMINALS, Role
 from labrtn.formats.table import Column, Rows, Table, note
 from labrtn.formats.trace import Trace
 

@@ -9,9 +9,9 @@ from numpy.lib import format as npy
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.infer.names import Role, role_of
-from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.variables import column_of, fields_of, tables_in
+from labrtn.formats.recognize.names import Role, role_of
+from labrtn.formats.recognize.units import any_unit
 from labrtn.formats.table import Column, Heading, Labels, Table
 
 

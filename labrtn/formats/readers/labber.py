@@ -11,9 +11,9 @@ import numpy as np
 
 from labrtn.errors import InputError
 from labrtn.formats import limits
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.readers.attributes import text_in
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.units import Unit, any_unit
 from labrtn.formats.table import Column, Table
 
 Load = Callable[[Any], Any]  # reads a dataset, within the limits

@@ -15,11 +15,11 @@ import numpy as np
 
 from labrtn.errors import Diagnostic
 from labrtn.formats import limits
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import Role
-from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.readers.instruments.labview import DEFAULT_INTERVAL
 from labrtn.formats.readers.variables import column_of
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import Role
+from labrtn.formats.recognize.units import Unit, any_unit
 from labrtn.formats.table import Column, Table, note
 
 # The properties that were written for a channel, by the index of the sample from which they hold.

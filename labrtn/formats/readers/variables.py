@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from labrtn.errors import Diagnostic
 from labrtn.formats import limits
-from labrtn.formats.infer.names import MAX_NAME_LENGTH, Role, role_of, split_heading
-from labrtn.formats.infer.units import Unit, any_unit
+from labrtn.formats.recognize.names import MAX_NAME_LENGTH, Role, role_of, split_heading
+from labrtn.formats.recognize.units import Unit, any_unit
 from labrtn.formats.table import Column, Table
 
 

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from labrtn.formats import limits
-from labrtn.formats.infer.units import normalize_text
 from labrtn.formats.readers.instruments import read_rows
-from labrtn.formats.readers.text.cells import Cell, Row, parse_number, text_of
+from labrtn.formats.readers.text.cells import Cell, Row, text_of
 from labrtn.formats.readers.text.delimited import split_rows
+from labrtn.formats.recognize.numbers import parse_number
+from labrtn.formats.recognize.units import normalize_text
 from labrtn.formats.table import Table
 
 _NEAR_COLUMNS = 64

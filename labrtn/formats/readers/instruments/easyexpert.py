@@ -5,8 +5,8 @@ Each test record has lines of set-up, then a `DataName` line with the headings, 
 
 from dataclasses import replace
 
-from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.instruments.header import HeaderSettings, check_count, number_in, setting
+from labrtn.formats.recognize.units import any_unit
 from labrtn.formats.table import Table
 
 

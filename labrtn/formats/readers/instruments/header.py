@@ -8,9 +8,10 @@ import math
 import re
 from dataclasses import replace
 
-from labrtn.formats.infer.names import Role, role_of, split_heading
-from labrtn.formats.infer.units import Unit, any_unit, parse_unit
-from labrtn.formats.readers.text.cells import Row, parse_number, text_of
+from labrtn.formats.readers.text.cells import Row, text_of
+from labrtn.formats.recognize.names import Role, role_of, split_heading
+from labrtn.formats.recognize.numbers import parse_number
+from labrtn.formats.recognize.units import Unit, any_unit, parse_unit
 from labrtn.formats.table import Table, note
 
 HeaderSettings = dict[str, list[str]]  # the cells after each key; the key is in lower case

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from labrtn.errors import Diagnostic
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import Role
-from labrtn.formats.infer.units import Unit, parse_unit
 from labrtn.formats.readers.instruments.header import HeaderSettings, check_count, number_in, setting
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import Role
+from labrtn.formats.recognize.units import Unit, parse_unit
 from labrtn.formats.table import Table
 
 

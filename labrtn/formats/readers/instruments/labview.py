@@ -9,9 +9,9 @@ import numpy as np
 
 from labrtn.core.readings import OVERLOAD
 from labrtn.errors import Diagnostic, InputError
-from labrtn.formats.infer.names import Role
-from labrtn.formats.infer.units import Unit, any_unit
 from labrtn.formats.readers.instruments.header import HeaderSettings, number_in, setting
+from labrtn.formats.recognize.names import Role
+from labrtn.formats.recognize.units import Unit, any_unit
 from labrtn.formats.table import Column, Table
 
 # LabVIEW writes an interval of 1 s for any array whose real interval it was not given.

@@ -5,10 +5,10 @@ Rigol's header gives the start and the increment of the time. The others give th
 
 from dataclasses import replace
 
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import Role
-from labrtn.formats.infer.units import any_unit
 from labrtn.formats.readers.instruments.header import HeaderSettings, number_in, setting
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import Role
+from labrtn.formats.recognize.units import any_unit
 from labrtn.formats.table import Table
 
 _UNIT_KEYS = ("vertical units", "vertical unit", "vunit", "y units", "y unit")

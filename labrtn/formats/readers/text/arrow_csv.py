@@ -10,17 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from labrtn.core.arrays import Floats
-from labrtn.formats.infer.units import normalize_text
-from labrtn.formats.readers.text.cells import (
-    NUMBER,
-    PLAIN,
-    TEXT,
-    Row,
-    decimal_marks,
-    is_setting,
-    parse_number,
-    shape_of,
-)
+from labrtn.formats.readers.text.cells import NUMBER, TEXT, Row, decimal_marks, is_setting, shape_of
+from labrtn.formats.recognize.numbers import PLAIN, parse_number
+from labrtn.formats.recognize.units import normalize_text
 from labrtn.formats.table import Labels
 
 REGULAR_ROWS = 8  # this many rows of one shape must have been seen before Arrow is tried

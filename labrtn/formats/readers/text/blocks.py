@@ -11,7 +11,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from labrtn.formats import limits
-from labrtn.formats.infer.names import Role, role_of, split_heading
 from labrtn.formats.readers.text.arrow_csv import ParsedChunk
 from labrtn.formats.readers.text.cells import (
     CLOCK,
@@ -24,6 +23,7 @@ from labrtn.formats.readers.text.cells import (
     shape_of,
     text_of,
 )
+from labrtn.formats.recognize.names import Role, role_of, split_heading
 
 _MIN_ROWS = 3
 

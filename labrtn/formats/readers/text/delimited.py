@@ -11,20 +11,11 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from labrtn.core.text import plain_text
-from labrtn.formats.infer.units import normalize_text, parse_unit
 from labrtn.formats.readers.text.arrow_csv import REGULAR_ROWS, ChunkLayout, ParsedChunk
-from labrtn.formats.readers.text.cells import (
-    CLOCK,
-    NUMBER,
-    PLAIN,
-    TEXT,
-    AlignedRow,
-    Row,
-    kind_of,
-    parse_number,
-    shape_of,
-)
+from labrtn.formats.readers.text.cells import CLOCK, NUMBER, TEXT, AlignedRow, Row, kind_of, shape_of
 from labrtn.formats.readers.text.clocks import is_clock
+from labrtn.formats.recognize.numbers import PLAIN, parse_number
+from labrtn.formats.recognize.units import normalize_text, parse_unit
 
 FIRST_CHUNK = 1 << 14  # bytes; a chunk doubles while Arrow accepts it
 MAX_CHUNK = 1 << 21

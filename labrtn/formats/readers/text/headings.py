@@ -6,15 +6,10 @@ and `numeric` holds the indices of those that are numbers.
 
 import re
 
-from labrtn.formats.infer.names import MAX_NAME_LENGTH, Role, role_of, split_heading
-from labrtn.formats.infer.units import any_unit, is_known_unit, parse_unit
 from labrtn.formats.readers.text import cells
-from labrtn.formats.readers.text.cells import (
-    NUMBER,
-    Row,
-    shape_of,
-    text_of,
-)
+from labrtn.formats.readers.text.cells import NUMBER, Row, shape_of, text_of
+from labrtn.formats.recognize.names import MAX_NAME_LENGTH, Role, role_of, split_heading
+from labrtn.formats.recognize.units import any_unit, is_known_unit, parse_unit
 
 _RULE = re.compile(r"[-=_*#+| ]+")
 _OTHER_SPLITS = (  # for a heading that is not delimited as its data are

@@ -7,14 +7,10 @@ becomes NaN, with a warning.
 import numpy as np
 
 from labrtn.core.arrays import Floats
-from labrtn.formats.infer.units import Unit, is_known_unit
 from labrtn.formats.readers.text import cells
-from labrtn.formats.readers.text.cells import (
-    MISSING,
-    PLAIN,
-    Cell,
-    kind_of,
-)
+from labrtn.formats.readers.text.cells import MISSING, Cell, kind_of
+from labrtn.formats.recognize.numbers import PLAIN, parse_number
+from labrtn.formats.recognize.units import Unit, is_known_unit
 from labrtn.formats.table import Column, Labels, note
 
 Piece = list[Cell] | Floats | Labels  # of one column
@@ -48,7 +44,7 @@ class _NumberReader:
     def _value(self, text: str) -> float:
         if self.marks != {","} and PLAIN.fullmatch(text):
             return float(text)
-        number = cells.parse_number(text)
+        number = parse_number(text)
         if number and number.unit and not is_known_unit(self.unit):
             self.unit = number.unit
         if number is None or (number.unit and self.unit and number.unit.symbol != self.unit.symbol):

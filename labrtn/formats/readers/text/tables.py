@@ -12,25 +12,16 @@ import numpy as np
 
 from labrtn.errors import Diagnostic, InputError
 from labrtn.formats import limits
-from labrtn.formats.infer import heuristics
-from labrtn.formats.infer.names import Role, role_of, split_heading
-from labrtn.formats.infer.units import Unit, any_unit, is_known_unit
 from labrtn.formats.readers.text import cells, clocks
 from labrtn.formats.readers.text.arrow_csv import ParsedChunk
 from labrtn.formats.readers.text.blocks import TextBlock
-from labrtn.formats.readers.text.cells import (
-    CLOCK,
-    MISSING,
-    NUMBER,
-    PLAIN,
-    TEXT,
-    Cell,
-    Row,
-    shape_of,
-    text_of,
-)
+from labrtn.formats.readers.text.cells import CLOCK, MISSING, NUMBER, TEXT, Cell, Row, shape_of, text_of
 from labrtn.formats.readers.text.headings import find_header, is_informative
 from labrtn.formats.readers.text.numbers import Piece, read_numbers
+from labrtn.formats.recognize import heuristics
+from labrtn.formats.recognize.names import Role, role_of, split_heading
+from labrtn.formats.recognize.numbers import PLAIN
+from labrtn.formats.recognize.units import Unit, any_unit, is_known_unit
 from labrtn.formats.table import Column, Heading, Labels, Table, note
 
 _ROWS_SAMPLED = 300  # about this many rows decide what each column holds

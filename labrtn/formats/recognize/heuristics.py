@@ -1,7 +1,7 @@
 """Tests on the numbers of a column, which tell what it holds when its heading does not.
 
 They recognize a time column, a row counter, a swept voltage, a recovery, and a signal with steps. Most look
-at only a part of a long column, so that reading stays fast. The readers and the rest of `infer` use them.
+at only a part of a long column, so that reading stays fast. The readers and `infer` use them.
 """
 
 from itertools import pairwise

@@ -8,7 +8,7 @@ import re
 from enum import Enum, auto
 from functools import lru_cache
 
-from labrtn.formats.infer.units import POWER_OF_TEN, Unit, any_unit, parse_unit, scaled, without_markup
+from labrtn.formats.recognize.units import POWER_OF_TEN, Unit, any_unit, parse_unit, scaled, without_markup
 
 MAX_NAME_LENGTH = 200
 
