@@ -12,6 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import labrtn
+from labrtn.drivers.bus import PostponedError
+from labrtn.drivers.meters import Meters
 from labrtn.engine.processes import online
 from labrtn.sim.truth import read_record
 from labrtn.store import arrays
@@ -89,6 +91,23 @@ def test_a_passing_fault_costs_only_a_flag(tmp_path, mid_window, fault, expected
     assert not any(flag & ~(Flag.LATE | Flag.INCOMPLETE) for flag in others)
     assert_complete_and_true(tmp_path / "run")
     assert violations(tmp_path / "run") == []
+
+
+def test_a_repeated_check_keeps_the_errors_that_the_postponed_one_read(tmp_path, monkeypatch):
+    queued, read = [{1: "first"}, {2: "second"}], []
+
+    def errors(_):
+        read.append(queued.pop(0) if queued else {})
+        return read[-1]
+
+    def check(*_):
+        if len(read) == 1:
+            raise PostponedError
+
+    monkeypatch.setattr(Meters, "errors", errors)
+    monkeypatch.setattr(Meters, "check", check)
+    run = attempt(tmp_path, bti(1, (20, 100), 1, interval=0.1))
+    assert stored(run.path)[0]["errors"] == {"1": "first", "2": "second"}
 
 
 @pytest.mark.parametrize(

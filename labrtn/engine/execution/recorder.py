@@ -235,7 +235,8 @@ class Recorder:
     def _check_analyzer(self) -> None:
         """Attach the meters' errors to the last held trace, and check the state of their outputs."""
         if self._unchecked and (errors := self.bench.meters.errors()):
-            self._unchecked[-1].entry["errors"] = errors
+            entry = self._unchecked[-1].entry
+            entry["errors"] = entry.get("errors", {}) | errors  # a postponed check may have read some
         self.bench.meters.check(self.bench.fixture.stressed_roles())
 
     def _read_back(self, sampling: bool) -> None:
