@@ -20,6 +20,7 @@ from labrtn.store import arrays
 from labrtn.store.journal import Journal
 from labrtn.store.layout import Flag
 from labrtn.store.verify import find_damage
+from labrtn.store.writer import RunWriter
 from tests.benches import (
     PMOS,
     READ,
@@ -108,6 +109,17 @@ def test_a_repeated_check_keeps_the_errors_that_the_postponed_one_read(tmp_path,
     monkeypatch.setattr(Meters, "check", check)
     run = attempt(tmp_path, bti(1, (20, 100), 1, interval=0.1))
     assert stored(run.path)[0]["errors"] == {"1": "first", "2": "second"}
+
+
+def test_a_trace_that_could_not_be_queued_is_saved_at_the_shutdown(tmp_path, monkeypatch):
+    def fail_once(*_):
+        monkeypatch.undo()
+        raise MemoryError
+
+    monkeypatch.setattr(RunWriter, "add", fail_once)
+    with pytest.raises(MemoryError):
+        attempt(tmp_path, bti(1, (3,), 1, interval=0.1))
+    assert [trace["n_valid"] for trace in stored(tmp_path / "run")] == [10]
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ class Recorder:
             return
         self._checked_at, self._postponed_at, self.verified_at = began, math.inf, self._sources_seen_at
         while self._unchecked and self._unchecked[0].taken_by <= self.verified_at:
-            self._store(self._unchecked.pop(0))
+            self._store_oldest()
 
     def check_and_store(self, entry: TraceEntry, readings: Readings, flags: Flag, remaining: float) -> None:
         """Check the bench and store a trace. `remaining` is the stage's planned time after this trace.
@@ -197,10 +197,11 @@ class Recorder:
         """Store the held traces with these extra flags, when the bench can no longer be checked."""
         while self._unchecked:
             self._unchecked[0].flags |= flags
-            self._store(self._unchecked.pop(0))
+            self._store_oldest()
 
-    def _store(self, trace: _Unchecked) -> None:
-        """Add the flags, the stress time and the temperature to a trace's entry, and write the trace."""
+    def _store_oldest(self) -> None:
+        """Add the flags, the stress time and the temperature to the oldest held trace, and write it."""
+        trace = self._unchecked[0]
         entry, readings = trace.entry, trace.readings
         conditions = {
             Flag.INCOMPLETE: np.mean(readings.status == 0) > _MAX_MISSING,
@@ -223,6 +224,7 @@ class Recorder:
             line | {"remaining": self.remaining},
             StoredSamples(readings.current, readings.axis, readings.status),
         )
+        del self._unchecked[0]  # only now, so that the shutdown can try again after an error above
         self.history.apply(trace_event(line))
 
     def _supply_may_have_failed(self, deadline: float) -> bool:
