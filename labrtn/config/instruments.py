@@ -138,7 +138,7 @@ class ControllerSettings(InstrumentSettings):
     rest_c: Annotated[Celsius, Field(ge=20, le=40)] = 25.0
     """The set point after a run. It must be above the room's dew point."""
     window_c: Annotated[Celsius, Field(gt=0)] = 1.0
-    """Traces taken further than this from the set point are flagged."""
+    """After a reading further than this from the set point, the next trace is flagged."""
     trip_c: Annotated[Celsius, Field(gt=0)] = 10.0
     """The run stops if the temperature is this far from the set point."""
     soak: Duration = 120.0

@@ -122,6 +122,12 @@ def test_a_trace_that_could_not_be_queued_is_saved_at_the_shutdown(tmp_path, mon
     assert [trace["n_valid"] for trace in stored(tmp_path / "run")] == [10]
 
 
+def test_a_wrong_temperature_during_a_stress_flags_only_the_trace_after_it(tmp_path):
+    recipe = bti(1, (1000, 10), 1, interval=0.1, before=[{"temperature": 25}])
+    run = attempt(tmp_path, recipe, faults=[{"kind": "temperature", "at": 400, "duration": 100}])
+    assert [trace["flags"] for trace in stored(run.path)] == [Flag.TEMPERATURE, 0]
+
+
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
