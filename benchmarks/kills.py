@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from served import LABRTN, served_bench, write_recipe
+from served import served_bench, write_recipe
 
 from labrtn.sim.truth import read_record
 from labrtn.store.journal import Journal, is_run
@@ -23,7 +23,15 @@ from labrtn.store.verify import find_damage
 
 DEVICES, TIMES = 8, [0.5, 3]
 MAX_SECONDS_TO_ZERO = 5.0  # from a kill until every source is at 0 V
-OVERLOADED = (b"falling behind", b"slower than its file says")  # safe stops on a busy computer; it resumes
+OVERLOADED = 75  # the exit code of RUNNER after a safe stop on a busy computer; the run is then resumed
+RUNNER = f"""
+from labrtn.cli import app
+from labrtn.errors import TooSlowError
+try:
+    app()
+except TooSlowError:
+    raise SystemExit({OVERLOADED})
+"""
 CLOCK_SLACK = 0.05  # seconds a cycle: the runner and the bench read their clocks at different moments
 
 
@@ -57,7 +65,9 @@ def one_campaign(folder, rng, max_kills):
                 ["resume", run] if is_run(run) else ["run", recipe, "--bench", bench, "--out", run, "--yes"]
             )
             with subprocess.Popen(
-                [*LABRTN, *command, "--no-analyze"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+                [sys.executable, "-c", RUNNER, *command, "--no-analyze"],
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
             ) as runner:
                 if len(kills) < max_kills:
                     wait_for_moment(rng, runner, run)
@@ -65,12 +75,9 @@ def one_campaign(folder, rng, max_kills):
                         reported = Journal(run).traces if journal_size(run) else []
                         runner.kill()
                         kills.append(time.time())
-                if (
-                    (said := runner.communicate()[1])
-                    and runner.returncode > 0
-                    and not any(words in said for words in OVERLOADED)
-                ):
-                    return kills, [said.decode()]
+                _, stderr = runner.communicate()
+                if stderr and runner.returncode > 0 and runner.returncode != OVERLOADED:
+                    return kills, [stderr.decode()]
             if journal_size(run) and Journal(run).traces[: len(reported)] != reported:
                 return kills, ["a trace that was reported stored is lost"]
         time.sleep(3)  # a last watchdog may still be at work

@@ -53,6 +53,10 @@ class NoAnswerError(BenchError):
     """An instrument cannot be opened, or does not answer."""
 
 
+class TooSlowError(BenchError):
+    """The computer or the bench cannot keep to the plan's schedule."""
+
+
 class DamagedRunError(RuntimeError):
     """Stored data are missing, or do not match their checksum.
 

@@ -15,6 +15,7 @@ import labrtn
 from labrtn.drivers.bus import PostponedError
 from labrtn.drivers.meters import Meters
 from labrtn.engine.processes import online
+from labrtn.errors import TooSlowError
 from labrtn.sim.truth import read_record
 from labrtn.store import arrays
 from labrtn.store.journal import Journal
@@ -222,14 +223,14 @@ def test_lines_slower_than_the_bench_file_says_still_switch_on_time(tmp_path):
 
 
 def test_a_bench_too_slow_for_the_recipe_is_refused_before_any_stress(tmp_path):
-    with pytest.raises(labrtn.BenchError, match=r"needs timing.line_write: 39 ms.* does not fit"):
+    with pytest.raises(TooSlowError, match=r"needs timing.line_write: 39 ms.* does not fit"):
         attempt(tmp_path, bti(8, (1, 2), 0.2), hardware__line_write=0.03)
     assert not len(stress_seen(tmp_path / "run", PMOS))
 
 
 def test_a_runner_that_keeps_stalling_is_stopped(tmp_path):
     stalls = [{"kind": "stall", "at": at, "duration": 2} for at in range(8, 60, 4)]
-    with pytest.raises(labrtn.BenchError, match="keeps falling behind"):
+    with pytest.raises(TooSlowError, match="keeps falling behind"):
         attempt(tmp_path, bti(8, (1, 2), 0.2), faults=stalls)
 
 

@@ -21,7 +21,7 @@ from labrtn.engine.execution.screening import current_has_vanished, screen
 from labrtn.engine.execution.stages import TraceStage
 from labrtn.engine.execution.timeline import Action, busy, timeline
 from labrtn.engine.scheduling.scheduler import Schedule
-from labrtn.errors import BenchError
+from labrtn.errors import TooSlowError
 from labrtn.store.layout import Flag
 
 _STALL_ABOVE = 0.25  # an action that is later than this, and than half a window, is a stall
@@ -69,7 +69,7 @@ class _ParallelRunner:
         self._next_begins = math.inf  # when the runner is needed for the next action
 
     def run(self) -> None:
-        """Screen the devices, and do their remaining cycles. Raises BenchError if stalls keep coming."""
+        """Screen the devices, and do their remaining cycles. Raises TooSlowError if stalls keep coming."""
         if not (devices := self._stage.pending_devices(self._history)):
             return
         self._screened = screen(self._recorder, devices, self._stage.vg, self._stage.vd)
@@ -78,7 +78,7 @@ class _ParallelRunner:
             self._recover_from_stall()
             stalls.append(len(self._history.stored))
             if len(stalls) == _MAX_STALLS and stalls[-1] - stalls[0] < _STALL_SPAN:
-                raise BenchError(
+                raise TooSlowError(
                     "the runner keeps falling behind its schedule; measure the timing with `labrtn doctor`"
                 )
         self._recorder.finish_checks()

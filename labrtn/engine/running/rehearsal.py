@@ -15,7 +15,7 @@ from labrtn.drivers.trials import MeasuredTiming, Trial
 from labrtn.engine.execution.recorder import Recorder
 from labrtn.engine.execution.stages import Stage
 from labrtn.engine.planning.plan import Plan
-from labrtn.errors import BenchError, InputError
+from labrtn.errors import InputError, TooSlowError
 from labrtn.store.layout import SWEEPS
 
 _MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # the plan may become longer by this fraction plus these seconds
@@ -26,7 +26,8 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
     """Try these stages' measurements, and return the plan with time allowances that the bench can keep.
 
     Raises:
-        BenchError: If a trial loses data, or if the plan would take much longer than the user was told.
+        BenchError: If a trial loses data.
+        TooSlowError: If the plan no longer fits, or would take much longer than the user was told.
     """
     bench = recorder.bench
     if not (samplings := list(dict.fromkeys(s for stage in stages for s in stage.samplings()))):
@@ -78,7 +79,7 @@ def _confirm(timing: Timing, measure: Callable[[], MeasuredTiming]) -> MeasuredT
 def _replan(plan: Plan, widened: MeasuredTiming) -> Plan:
     """Plan again with these allowances.
 
-    Raises BenchError if the recipe no longer fits, or takes far longer.
+    Raises TooSlowError if the recipe no longer fits, or takes far longer.
     """
     needs = ", ".join(
         f"timing.{name}: {trials.format_timing(name, value)}" for name, value in widened.items()
@@ -88,10 +89,10 @@ def _replan(plan: Plan, widened: MeasuredTiming) -> Plan:
     try:
         fitted = plan.replan(plan.bench.with_timing(widened))
     except InputError as error:
-        raise BenchError(f"{slower}. The recipe then does not fit: {error}. {remedy}") from None
+        raise TooSlowError(f"{slower}. The recipe then does not fit: {error}. {remedy}") from None
     before, after = plan.summary()["duration_s"], fitted.summary()["duration_s"]
     if after > (1 + _MAX_GROWTH) * before + _MAX_EXTRA:
-        raise BenchError(
+        raise TooSlowError(
             f"{slower}. The plan would take {show(after, 's')}, not {show(before, 's')}. {remedy}"
         )
     return fitted
