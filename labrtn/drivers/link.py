@@ -342,6 +342,8 @@ class Link:
             self._resource.timeout = 1e3 * self._timeout
             self._resource.write_raw(data)
         except (pyvisa.Error, OSError) as error:
+            if getattr(error, "error_code", None) == StatusCode.error_no_listeners:  # GPIB: nothing is there
+                raise NoAnswerError(f"{self.name} did not take {what}: {error}") from error
             raise BenchError(f"{self.name} did not take {what}: {error}") from error
 
     def _log(self, text: str) -> None:

@@ -134,6 +134,14 @@ def test_the_doctor_suggests_checking_the_cable_only_for_a_silent_instrument(tmp
     assert (problems(done), "Check its power" in done.out) == (["analyzer"], False)
 
 
+def test_the_doctor_suggests_checking_the_cable_when_gpib_has_no_listener(tmp_path):
+    unplugged = simulator_file(tmp_path, faults=[{"kind": "unreachable", "duration": 1e4}])
+    (line,) = (
+        line for line in labrtn("doctor", "--sim-file", unplugged).out.splitlines() if "LISTEN" in line
+    )
+    assert "Check its power, its cable" in line
+
+
 def test_safe_switches_off_a_bench_that_was_left_on(tmp_path):
     from labrtn.clock import RealClock
     from labrtn.engine.connection.setup import Setup
