@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml.scanner import ScannerError
 
 from labrtn.core.text import excerpt, read_text
 from labrtn.errors import InputError
@@ -71,11 +72,8 @@ def read_yaml(path: Path) -> tuple[Any, SourceMap]:
         root = yaml.compose(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
-        hint += _BACKSLASHES * ("escape" in str(error.problem))
-        raise InputError(
-            f"{path}, line {line}: not valid YAML: {excerpt(error.problem, 200)}{hint}"
-        ) from None
+        problem = excerpt(error.problem, 200) + _hint(text, error)
+        raise InputError(f"{path}, line {line}: not valid YAML: {problem}") from None
     except yaml.YAMLError:
         raise InputError(f"{path}: not a YAML text file") from None
     except (ValueError, OverflowError):  # an escape such as \U99999999 that names no character
@@ -86,6 +84,17 @@ def read_yaml(path: Path) -> tuple[Any, SourceMap]:
         raise InputError(f"{path}: the file is empty")
     converter = _NodeConverter(SourceMap(str(path)))
     return converter.value(root, ()), converter.source
+
+
+def _hint(text: str, error: yaml.MarkedYAMLError) -> str:
+    """Return advice for a syntax error at a tab, or after a backslash in double quotes. Else return ""."""
+    if not (isinstance(error, ScannerError) and error.problem_mark):
+        return ""
+    position = error.problem_mark.index
+    token_so_far = text[error.context_mark.index : position] if error.context_mark else ""
+    if token_so_far.startswith('"') and "\\" in token_so_far:
+        return _BACKSLASHES
+    return "; indent with spaces, not tabs" if text.startswith("\t", position) else ""
 
 
 class _NodeConverter:
