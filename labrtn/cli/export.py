@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from labrtn.cli.options import Results, Reviewed, RunPath, Select
+from labrtn.cli.options import ONLINE, Results, Reviewed, RunPath, Select
 from labrtn.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def export(
         Option("--shifts", help="Write the samples converted to threshold shifts, as they were analyzed."),
     ] = False,
     select: Select = None,
-    results: Results = "online",
+    results: Results = ONLINE,
     review: Reviewed = True,
 ) -> None:
     """Write a run's tables or samples for other programs.

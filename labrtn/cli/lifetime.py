@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from labrtn.cli.options import Flagged, Json, Results, Reviewed, Select, parse_option
+from labrtn.cli.options import ONLINE, Flagged, Json, Results, Reviewed, Select, parse_option
 from labrtn.cli.output import print_json
 from labrtn.cli.use_options import Duty, Percentile, Shift, Temperature, Vg, Years, parse_use
 from labrtn.errors import InputError
@@ -60,7 +60,7 @@ def lifetime(
         ),
     ] = "10%",
     select: Select = None,
-    results: Results = "online",
+    results: Results = ONLINE,
     untrusted: Annotated[
         bool, Option("--untrusted", help="Also use the imported files that may have been read wrongly.")
     ] = False,

@@ -36,6 +36,7 @@ Select = Annotated[
         "You can give it several times.",
     ),
 ]
+ONLINE = "online"  # the result set made while a run measures; importing it from the store would slow --help
 Results = Annotated[str, Option(metavar="NAME", help="The name of the result set to use, or its file.")]
 Untrusted = Annotated[
     bool, Option("--untrusted", help="Also use the results that are not trusted in the statistics.")

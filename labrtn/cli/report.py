@@ -1,11 +1,16 @@
-"""The command `report`, which writes the HTML report of one or more runs."""
+"""The command `report`, which writes the HTML report of one or more runs.
+
+`labrtn.view.html.report` does the work. `labrtn.cli.options` and `labrtn.cli.use_options` define the shared
+options, with their help. `results` names the result set, which is one analysis of a run's traces. By default
+the statistics leave out `untrusted` results (a quality check failed) and `flagged` traces (a bench fault).
+"""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from labrtn.cli.options import Flagged, Results, Reviewed, Select, Untrusted
+from labrtn.cli.options import ONLINE, Flagged, Results, Reviewed, Select, Untrusted
 from labrtn.cli.use_options import Duty, Percentile, Shift, Temperature, Vg, Years, parse_use
 
 
@@ -18,7 +23,7 @@ def report(
         Path | None,
         Option(metavar="DIR", help="Also write each figure into this folder, as PDF, SVG, PNG and CSV."),
     ] = None,
-    results: Results = "online",
+    results: Results = ONLINE,
     untrusted: Untrusted = False,
     flagged: Flagged = False,
     review: Reviewed = True,
@@ -32,13 +37,14 @@ def report(
 ) -> None:
     """Write a report on runs as one HTML file.
 
-    It holds the findings, the figures, the method, and the origin of the data. The options from --vg to
-    --percentile describe the conditions of use for its lifetime prediction.
+    It holds the findings, the figures, the method, and the origin of the data. --vg, --temperature, --years
+    and --duty ask for a lifetime under those conditions of use. --shift and --percentile define the end of
+    life for every lifetime in the report.
     """
     from labrtn.reports.statistics import Options
     from labrtn.view.html.report import write_report
 
-    use = parse_use(
+    use_conditions = parse_use(
         vg=vg, temperature_c=temperature, years=years, duty=duty, shift=shift, percentile=percentile
     )
     options = Options(
@@ -46,13 +52,19 @@ def report(
         flagged=flagged,
         review=review,
         select=tuple(select or ()),
-        shift=use.shift,
-        percentile=use.percentile or Options.percentile,
+        shift=use_conditions.shift,
+        percentile=Options.percentile if percentile is None else percentile,
     )
-    asked = any(given is not None for given in (vg, temperature, years, duty))
-    count = write_report(
-        runs, out, figures=figures, results=results, options=options, use=use if asked else None
+    # Conditions of use add a section on the lifetime. The end of life reaches the report through `options`.
+    use_was_given = any(value is not None for value in (vg, temperature, years, duty))
+    figure_count = write_report(
+        runs,
+        out,
+        figures=figures,
+        results=results,
+        options=options,
+        use=use_conditions if use_was_given else None,
     )
     print(f"The report is in {out}")
     if figures:
-        print(f"Its {count} figures are in {figures}" if count else "It has no figures")
+        print(f"Its {figure_count} figures are in {figures}" if figure_count else "It has no figures")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from labrtn.cli.options import Json, Results, RunPath
+from labrtn.cli.options import ONLINE, Json, Results, RunPath
 from labrtn.cli.output import print_json
 from labrtn.errors import InputError
 
@@ -75,7 +75,7 @@ def review(
     reason: Annotated[
         str, Option(metavar="TEXT", help="Your reason, which is stored with the correction.")
     ] = "",
-    results: Results = "online",
+    results: Results = ONLINE,
     as_json: Json = False,
 ) -> None:
     """Correct a run's results by hand.

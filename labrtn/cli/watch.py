@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from labrtn.cli.options import Flagged, Results, RunPath, Untrusted
+from labrtn.cli.options import ONLINE, Flagged, Results, RunPath, Untrusted
 
 
 def watch(
@@ -29,7 +29,7 @@ def watch(
         ),
     ] = "127.0.0.1",
     browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
-    results: Results = "online",
+    results: Results = ONLINE,
     untrusted: Untrusted = False,
     flagged: Flagged = False,
     review: Annotated[

@@ -103,6 +103,7 @@ def test_a_run_without_results_says_how_to_get_them(tmp_path):
         ("empty/journal.jsonl", [], "ends in .html"),
         ("empty/journal.jsonl/a.html", [], "cannot be made"),
         ("a.html", ["--results", "x"], "no result set 'x'"),
+        ("a.html", ["--percentile", "0"], "between 0 and 100"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(empty, out, more, message):
