@@ -31,7 +31,7 @@ def read_traces(
     quantity: str | None = None,
     kind: str | None = None,
 ) -> list[Trace]:
-    """Read every trace and sweep in a file, in SI units.
+    r"""Read every trace and sweep in a file, in SI units.
 
     The format is recognized from the file's contents. The columns, their units and the kind of measurement
     are inferred, and the options override what is inferred. Each guess that could be wrong gives a warning.
@@ -55,7 +55,7 @@ def read_traces(
     Example:
         >>> import labrtn
         >>> from pathlib import Path
-        >>> _ = Path("dev1.csv").write_text("Time (ms),Id (uA)\\n0,2.0\\n1,2.5\\n2,2.0\\n")
+        >>> _ = Path("dev1.csv").write_text("Time (ms),Id (uA)\n0,2.0\n1,2.5\n2,2.0\n")
         >>> [trace] = labrtn.read_traces("dev1.csv")
         >>> trace.name, trace.kind, trace.quantity, trace.unit
         ('dev1', 'rtn', 'current', 'A')

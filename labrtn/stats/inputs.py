@@ -47,7 +47,7 @@ def not_negative(value: float, name: str) -> float:
 
 
 def device_index(devices: ArrayLike | None, like: Floats) -> Ints:
-    """Number the labels in `devices` from 0. Without labels, each value in `like` is its own device."""
+    """Convert the labels in `devices` to numbers from 0. Without labels, each value in `like` is a device."""
     if devices is None:
         return np.arange(len(like))
     labels = np.asarray(devices)

@@ -63,7 +63,7 @@ def normalize_text(text: str) -> str:
 
 
 def without_markup(text: str) -> str:
-    """Return a short label as it is displayed: `\\g(m)A` and `$\\mu$A` both give `μA`."""
+    r"""Return a short label as it is displayed: `\g(m)A` and `$\mu$A` both give `μA`."""
     text = normalize_text(text)
     if not text.isascii() or re.search(r"[\\${&<]", text):
         for pattern, plain in _MARKUP:

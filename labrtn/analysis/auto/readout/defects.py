@@ -80,7 +80,7 @@ class Readout:
         return [k for k, chain in enumerate(self.fit.model.chains) if chain.shorter_dwell >= MIN_LISTED_DWELL]
 
     def level_numbers(self, k: int) -> Ints:
-        """Number the level of each state of chain `k`. States that cannot be told apart share one."""
+        """Return the index of the level of each state of chain `k`. States that look alike share one."""
         chain, number = self.fit.model.chains[k], np.zeros(len(self.fit.model.chains[k]), np.int64)
         for i, j in pairwise(np.argsort(chain.levels)):
             gap, duration = chain.levels[j] - chain.levels[i], min(chain.dwells[i], chain.dwells[j])

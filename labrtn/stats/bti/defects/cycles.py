@@ -153,7 +153,7 @@ class Cycles:
 
 
 def condition_labels(column: "pd.Series[Any]") -> Ints:
-    """Number the different settings in one column of conditions.
+    """Assign a number to each different setting in one column of conditions.
 
     Values within 1% of each other get the same number. Temperatures are compared in kelvin.
     """

@@ -219,7 +219,7 @@ def _with_conditions(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_cycles(table: pd.DataFrame) -> pd.DataFrame:
-    """Number each device's cycles. Samples taken under stress are grouped into two cycles a decade."""
+    """Assign numbers to each device's cycles. Samples taken under stress form two cycles a decade."""
     stressed = (table["recovery_time"] == 0) & ~(table["rest"] > 0)
     keys = [table["device"], np.round(2 * np.log10(table["stress_time"]))]
     logs = np.log(table["stress_time"]).where(stressed).groupby(keys).transform("mean")
