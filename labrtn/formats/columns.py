@@ -41,17 +41,17 @@ def read_column(path: str | os.PathLike[str], *, column: str | int | None = None
         if len(tables[0]) == 1 and not any(c.name for c in tables[0].columns):  # a list on one line
             line = np.concatenate([c.raw for c in tables[0].columns])
             tables[0].columns = [replace(tables[0].columns[0], raw=line)]
-        table, found = _pick_column(tables, "" if column is None else str(column))
-        values = quantities.to_si(found)
+        table, picked = _pick_column(tables, "" if column is None else str(column))
+        values = quantities.to_si(picked)
         finite = np.isfinite(values)
         if not finite.any():
-            raise InputError(f"{found} holds no numbers")
-    warnings = [diagnostic.message for diagnostic in (*table.diagnostics, *found.diagnostics)]
+            raise InputError(f"{picked} holds no numbers")
+    warnings = [diagnostic.message for diagnostic in (*table.diagnostics, *picked.diagnostics)]
     if not finite.all():
-        warnings.append(f"{np.sum(~finite)} empty or overloaded cells of {found} were left out")
+        warnings.append(f"{np.sum(~finite)} empty or overloaded cells of {picked} were left out")
     if len(tables) > 1:
         warnings.append(f"the file holds {len(tables)} tables; only {table.name or 'the longest'} was read")
-    return Numbers(found.title, values[finite], found.symbol, tuple(warnings))
+    return Numbers(picked.title, values[finite], picked.symbol, tuple(warnings))
 
 
 def _pick_column(tables: list[Table], wanted: str) -> tuple[Table, Column]:
@@ -64,9 +64,10 @@ def _pick_column(tables: list[Table], wanted: str) -> tuple[Table, Column]:
             except InputError as error:
                 errors.append(error)
         raise errors[0]
-    found = [(_amplitude_score(column), table, column) for table in tables for column in table.columns]
-    best, table, _ = max(found, key=lambda entry: entry[0])
-    columns = [column for score, its_table, column in found if (score, its_table) == (best, table)]
+    scored = [(_amplitude_score(column), table, column) for table in tables for column in table.columns]
+    best = max(score for score, _, _ in scored)
+    table = next(table for score, table, _ in scored if score == best)
+    columns = [column for score, its_table, column in scored if score == best and its_table is table]
     if len(columns) > 1:
         raise InputError(f"several columns could be meant; pick one with --column: {list_columns(columns)}")
     return table, columns[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from labrtn.core.arrays import Floats
 from labrtn.errors import InputError
-from labrtn.formats.recognize.heuristics import subsample
+from labrtn.formats.recognize.heuristics import MAD_TO_SIGMA, subsample
 from labrtn.formats.table import note
 from labrtn.formats.trace import Trace
 
@@ -17,6 +17,8 @@ from labrtn.formats.trace import Trace
 _GAP_SPREADS = 15  # software timing has a long tail, in which 13 spreads occur with no sample lost
 _MAX_RATE_CHANGE = 1.5  # the factor by which the sampling interval may vary along a trace
 _MAX_GROWTH = 20  # the missing samples that gaps may add, for each real sample
+_MAX_RATE_PARTS = 20  # into which a trace is cut, to compare their sampling rates
+_MIN_PART_LENGTH = 12  # intervals
 
 
 def on_grid(trace: Trace) -> tuple[Trace, float]:
@@ -53,9 +55,10 @@ def on_grid(trace: Trace) -> tuple[Trace, float]:
     if not len(steps) or not np.all((steps > 0) & np.isfinite(steps)):
         raise InputError(f"{trace.name}: a time grid needs two or more times that rise; give --dt instead")
     _check_steady_rate(trace.name, steps)
-    sample = subsample(steps)
-    usual = float(np.median(sample))
-    spread = max(1.48 * np.median(abs(sample - usual)), np.quantile(sample, 0.8) - usual)
+    examined = subsample(steps)
+    usual = float(np.median(examined))
+    # The quantile catches a jitter that lengthens only some of the intervals, which a median would miss.
+    spread = max(MAD_TO_SIGMA * np.median(abs(examined - usual)), np.quantile(examined, 0.8) - usual)
     is_gap = steps > usual + max(usual / 2, _GAP_SPREADS * spread)
     dt = float(steps[~is_gap].mean())
     notes = []
@@ -86,7 +89,7 @@ def on_grid(trace: Trace) -> tuple[Trace, float]:
 
 def _check_steady_rate(name: str, steps: Floats) -> None:
     """Raise InputError if the sampling interval differs much between the parts of a trace."""
-    parts = np.array_split(steps, min(max(len(steps) // 12, 1), 20))
+    parts = np.array_split(steps, min(max(len(steps) // _MIN_PART_LENGTH, 1), _MAX_RATE_PARTS))
     # Both must vary, because gaps disturb the mean, and coarsely rounded stamps disturb the low quantile.
     intervals = np.array([(np.quantile(subsample(part), 0.25), part.mean()) for part in parts])
     if np.all(intervals.max(axis=0) > _MAX_RATE_CHANGE * intervals.min(axis=0)):

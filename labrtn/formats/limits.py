@@ -14,7 +14,7 @@ MAX_PARTS = 100_000  # tables, variables, archive members or traces in one file
 MAX_NESTING = 16  # of MATLAB structs and cells, and of HDF5 groups
 
 
-def check(count: int, limit: int, what: str) -> None:
-    """Raise InputError if `count` exceeds `limit`. `what` names the things that are counted."""
+def check(count: int, limit: int, noun: str) -> None:
+    """Raise InputError if `count` exceeds `limit`. `noun` names the things that are counted."""
     if count > limit:
-        raise InputError(f"the file exceeds the limit of {limit:,} {what}")
+        raise InputError(f"the file exceeds the limit of {limit:,} {noun}")

@@ -74,9 +74,9 @@ def _stamps_in_file(time: AnyPath | int | None) -> Column | None:
         return None
     with errors_name_file(path):
         table = max(read_tables(path), key=len)
-        found = selection.named_clocks(table) or table.columns
-        if len(found) > 1:
+        columns = selection.named_clocks(table) or table.columns
+        if len(columns) > 1:
             raise InputError(
-                f"a file given as --time must hold one column of stamps, not {list_columns(found)}"
+                f"a file given as --time must hold one column of stamps, not {list_columns(columns)}"
             )
-    return replace(found[0], name=f"times in {path.name}")
+    return replace(columns[0], name=f"times in {path.name}")

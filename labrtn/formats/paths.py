@@ -24,26 +24,26 @@ def expand_paths(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
     plain name that does not exist is kept, so that only its own reading fails. Raises InputError if a folder
     or a pattern gives no file.
     """
-    found: dict[str, Path] = {}
+    by_real_path: dict[str, Path] = {}  # so that a file with two names counts once
     for argument in arguments:
         text = os.path.expanduser(argument)  # noqa: PTH111 (leaves an unknown ~name alone)
         is_pattern = bool(re.search(r"[*?[]", text)) and not os.path.exists(text)  # noqa: PTH110 (takes any text)
         matches = _matches(text) if is_pattern else [Path(text)]
         files = [file for match in matches for file in (_walk(match) if match.is_dir() else [match])]
         if not files:
-            raise InputError(
-                f"{text}: {'nothing matches this pattern' if is_pattern else 'no data files in this folder'}"
-            )
+            problem = "nothing matches this pattern" if is_pattern else "no data files in this folder"
+            raise InputError(f"{text}: {problem}")
         for file in files:
-            found.setdefault(os.path.normcase(os.path.realpath(file)), file)
-    return list(found.values())
+            by_real_path.setdefault(os.path.normcase(os.path.realpath(file)), file)
+    return list(by_real_path.values())
 
 
 def _matches(pattern: str) -> list[Path]:
     """Return the paths that match. Brackets count first as part of a name, and then as a set of letters."""
     for spelling in (pattern.replace("[", "[[]"), pattern):
         matches = [Path(match) for match in glob.glob(spelling, recursive=True)]  # noqa: PTH207 (may be absolute)
-        if matches := [match for match in matches if not match.name.startswith("~$")]:
+        matches = [match for match in matches if not match.name.startswith("~$")]  # Excel's lock files
+        if matches:
             return sorted(matches, key=_natural_order)
     return []
 
@@ -61,7 +61,8 @@ def _walk(folder: Path) -> list[Path]:
         if entry.name.startswith((".", "~$")):  # hidden files, and Excel's locks
             continue
         if entry.is_dir():
-            files += [] if entry.is_symlink() else _walk(entry)
+            if not entry.is_symlink():  # a link could lead in a circle
+                files += _walk(entry)
         elif _DATA_SUFFIX.fullmatch(entry.suffix):
             files.append(entry)
     return files

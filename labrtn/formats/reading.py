@@ -81,34 +81,39 @@ def _traces_of_all(tables: list[Table], options: ReadOptions) -> list[Trace]:
     tables = [table for table in tables if len(table) > 1]
     if not tables:
         raise InputError("one row of numbers is not a trace")
-    main = max(tables, key=len)
-    # A table without informative headings must be about as long as the main one to count as data.
-    shortest = 0 if options.signal else len(main) / (1 if _is_named(main) else 10)
-    found: dict[Table, list[Trace]] = {}
-    count = 0
+    shortest = 0 if options.signal else _min_unnamed_length(max(tables, key=len))
+    by_table: dict[Table, list[Trace]] = {}
+    n_traces = 0
     for table in tables:
         try:
             if len(table) < shortest and not _is_named(table):
                 raise InputError("its headings do not say that it is a trace; to read it, give --signal")
-            found[table] = traces_of(table, options)
-            count += len(found[table])
+            by_table[table] = traces_of(table, options)
+            n_traces += len(by_table[table])
         except InputError as error:
             failures[table] = error
-        limits.check(count, limits.MAX_PARTS, "traces")
-    timed = max(
-        (len(table) for table, own in found.items() if any(t.times is not None for t in own)), default=0
+        limits.check(n_traces, limits.MAX_PARTS, "traces")
+    longest_timed = max(
+        (
+            len(table)
+            for table, its_traces in by_table.items()
+            if any(t.times is not None for t in its_traces)
+        ),
+        default=0,
     )
-    for table, own in found.items():
-        is_untimed = all(trace.times is None and trace.kind != "sweep" for trace in own)
-        if is_untimed and len(table) < timed and not options.signal:
+    for table, its_traces in by_table.items():
+        is_untimed = all(trace.times is None and trace.kind != "sweep" for trace in its_traces)
+        if is_untimed and len(table) < longest_timed and not options.signal:
             failures[table] = InputError("it has no time base and may hold settings; to read it, give --dt")
         else:
-            traces += own
-    worst = max(failures, key=len, default=None)
+            traces += its_traces
+    longest_failed = max(failures, key=len, default=None)
     user_chose = options.signal or options.time or options.kind
-    if worst and (not traces or (len(worst) > max(len(trace.values) for trace in traces) and not user_chose)):
-        where = f"{worst.name}: " if worst.name and len(tables) > 1 else ""
-        raise type(failures[worst])(f"{where}{failures[worst]}")
+    if longest_failed and (
+        not traces or (len(longest_failed) > max(len(trace.values) for trace in traces) and not user_chose)
+    ):
+        where = f"{longest_failed.name}: " if longest_failed.name and len(tables) > 1 else ""
+        raise type(failures[longest_failed])(f"{where}{failures[longest_failed]}")
     if not traces:
         raise InputError("found no sweep of two or more points")
     skips = [
@@ -118,6 +123,11 @@ def _traces_of_all(tables: list[Table], options: ReadOptions) -> list[Trace]:
     if len(skips) > _MAX_SKIPS_SHOWN:
         skips[_MAX_SKIPS_SHOWN:] = [f"skipped {len(skips) - _MAX_SKIPS_SHOWN} more tables"]
     return [trace.with_diagnostics(*(note("skipped_table", text) for text in skips)) for trace in traces]
+
+
+def _min_unnamed_length(longest: Table) -> float:
+    """Return the rows that a table without informative headings needs, to count as data beside `longest`."""
+    return len(longest) if _is_named(longest) else len(longest) / 10
 
 
 def _is_named(table: Table) -> bool:
@@ -138,18 +148,19 @@ def _with_names(traces: list[Trace], stem: str) -> list[Trace]:
     for trace in traces:
         label = labels[trace]
         seen[label] += 1
-        count = f" #{seen[label]}" if totals[label] > 1 or not label else ""
-        named.append(replace(trace, name=f"{stem}: {(label + count).strip()}"))
+        suffix = f" #{seen[label]}" if totals[label] > 1 or not label else ""
+        named.append(replace(trace, name=f"{stem}: {(label + suffix).strip()}"))
     return named
 
 
 def _by_bias(traces: list[Trace]) -> dict[Trace, str]:
     """Return each trace's name, followed by the bias voltages in which these traces differ."""
-    words = [
+    # Adding 0 turns -0.0 into 0.0.
+    bias_texts = [
         {f"V{name[0]} = {round(volts, 3) + 0:g} V" for name, volts in trace.bias.items()} for trace in traces
     ]
-    shared = set.intersection(*words)
+    shared = set.intersection(*bias_texts)
     return {
         trace: ", ".join(filter(None, [trace.name, *sorted(own - shared)]))
-        for trace, own in zip(traces, words, strict=True)
+        for trace, own in zip(traces, bias_texts, strict=True)
     }

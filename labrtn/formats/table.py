@@ -25,6 +25,12 @@ _INTERVAL = re.compile(
     r"dt|delta ?t|time ?step|x ?incr(ement)?|(t|sampl(e|ing) ?)?interval|sampl(e|ing) ?period"
 )
 _RATE = re.compile(r"fs|sampl(e|ing) ?(rate|freq(uency)?)")
+_MAX_SETTING = 1e18  # in SI units; a larger number is an overload mark or garbage
+_MIN_SETTING = 1e-18  # likewise, for an interval or a rate
+_MAX_LISTED = 12  # columns in a message
+
+# The first columns of a table, which are searched for a time or a bias. A wide matrix has thousands more.
+LEADING_COLUMNS = 16
 
 
 def note(code: str, message: str) -> Diagnostic:
@@ -104,12 +110,12 @@ class Labels:
     @classmethod
     def joined(cls, parts: list["Labels"]) -> Self:
         """Concatenate several parts of a column."""
-        every = cls.of(word for part in parts for word in part.words)
-        if len(every.words) == 1:
-            return cls(every.words, np.zeros(sum(map(len, parts)), np.uint8))
-        recodings = np.split(every.codes, np.cumsum([len(part.words) for part in parts])[:-1])
+        all_words = cls.of(word for part in parts for word in part.words)
+        if len(all_words.words) == 1:
+            return cls(all_words.words, np.zeros(sum(map(len, parts)), np.uint8))
+        recodings = np.split(all_words.codes, np.cumsum([len(part.words) for part in parts])[:-1])
         codes = [recoding.take(part.codes) for recoding, part in zip(recodings, parts, strict=True)]
-        return cls(every.words, np.concatenate(codes))
+        return cls(all_words.words, np.concatenate(codes))
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -148,12 +154,14 @@ class Table:
     def apply_setting(self, name: str, value: float, unit: Unit | None = None) -> None:
         """Use a number that the file states beside the data, if it names an interval, a rate or a bias."""
         words = name.lower().replace("_", " ")
-        symbol, value = (unit.symbol, value * unit.scale) if unit else ("", value)
-        if _INTERVAL.fullmatch(words) and symbol in ("", "s") and 1e-18 < value < 1e18:
+        symbol = ""
+        if unit:
+            symbol, value = unit.symbol, value * unit.scale
+        if _INTERVAL.fullmatch(words) and symbol in ("", "s") and _MIN_SETTING < value < _MAX_SETTING:
             self.interval = value
-        elif _RATE.fullmatch(words) and symbol in ("", "Hz") and 1e-18 < value < 1e18:
+        elif _RATE.fullmatch(words) and symbol in ("", "Hz") and _MIN_SETTING < value < _MAX_SETTING:
             self.interval = 1 / value
-        elif terminal_of(name) and symbol in ("", "V") and abs(value) < 1e18:
+        elif terminal_of(name) and symbol in ("", "V") and abs(value) < _MAX_SETTING:
             self.bias[terminal_of(name)] = value
 
     def part(self, rows: Rows, name: str) -> "Table":
@@ -169,5 +177,7 @@ class Table:
 
 def list_columns(columns: list[Column]) -> str:
     """Return the numbers and names of the first columns, for a message that asks the user to pick one."""
-    shown = [f"{column.number} {column}" if column.name else column.title for column in columns[:12]]
-    return ", ".join(shown) + (", ..." if len(columns) > 12 else "")
+    entries = [f"{c.number} {c}" if c.name else c.title for c in columns[:_MAX_LISTED]]
+    if len(columns) > _MAX_LISTED:
+        entries.append("...")
+    return ", ".join(entries)

@@ -42,7 +42,7 @@ def list_run(run: Path, file: Path, selected: Callable[[TraceEntry], bool]) -> I
 
 def listed_result(entry: TraceEntry, line: ResultLine) -> Json:
     """Join a trace's name and conditions with its result. NaN and infinity become floats again."""
-    conditions = {name: value for name in _SHOWN_ENTRY_KEYS if (value := entry.get(name)) is not None}
+    conditions = {name: entry.get(name) for name in _SHOWN_ENTRY_KEYS if entry.get(name) is not None}
     result: Json = {name: value for name, value in line.items() if name not in _HIDDEN_RESULT_KEYS}
     for name in {"traps", "emissions"} & set(result):
         result[name] = [

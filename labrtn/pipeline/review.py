@@ -47,8 +47,10 @@ class Review:
 
     def __init__(self, path: Path, results: SetName = ONLINE) -> None:
         self.path, self._set_name = path, results
-        self._journal, self._results = Journal(path), existing_results(path, results)
-        self._known, self._maker = Corrections(path), JobMaker()
+        self._journal = Journal(path)
+        self._results = existing_results(path, results)
+        self._known = Corrections(path)
+        self._maker = JobMaker()
         self._jobs: dict[str, Job] = {}  # by `trace_id`
 
     @property
@@ -236,13 +238,13 @@ class Review:
             InputError: If there is no such correction, or if it is undone already.
         """
         with writing_corrections(self.path, self._known) as writer:
-            if not (made := self._known.all.get(number)):
+            if not (withdrawn := self._known.all.get(number)):
                 raise InputError(f"{self.path} has no correction {number}; --list shows them")
-            if made.undone:
+            if withdrawn.undone:
                 raise InputError(f"correction {number} is undone already")
-            if made.trace:
-                job = self._job(made.trace)
-                self._refit(job, [each for each in self._known.of(job.trace) if each != made], writer)
+            if withdrawn.trace:
+                job = self._job(withdrawn.trace)
+                self._refit(job, [other for other in self._known.of(job.trace) if other != withdrawn], writer)
             return writer.undo(number, reason)
 
     def refit(self) -> int:
@@ -254,7 +256,9 @@ class Review:
             The number of traces that were fitted.
         """
         with writing_corrections(self.path, self._known) as writer:
-            traces = dict.fromkeys(each.trace for each in self._known.all.values() if each.trace)
+            traces = dict.fromkeys(
+                correction.trace for correction in self._known.all.values() if correction.trace
+            )
             return sum(self._refit(job, self._known.of(job.trace), writer) for job in map(self._job, traces))
 
     def _job(self, trace: str) -> Job:
@@ -281,21 +285,26 @@ class Review:
             raise InputError(f"labrtn does not look for traps in {trace}, so it can only be excluded")
         if not (result := self._results.get(key_of(job.trace))):
             raise InputError(f"{trace} has no result in the set '{self._results.name}' yet")
-        return job, self._known.apply(job.trace, result, self._results.about)[0]
+        corrected, _ = self._known.apply(job.trace, result, self._results.about)
+        return job, corrected
 
     def _add(self, job: Job, action: str, details: CorrectionDetails, reason: str) -> Correction:
         """Store a correction if it can be applied. Its refit is stored first, so that a crash is harmless."""
-        new, target = Correction(0, "", action, details=to_strict_json(details)), trace_id(job.trace)
+        # It gets its real number and its time when it is stored.
+        new = Correction(number=0, time="", action=action, details=to_strict_json(details))
+        target = trace_id(job.trace)
         with writing_corrections(self.path, self._known) as writer:
             self._refit(job, [*self._known.of(job.trace), new], writer)
-            _, problems = apply_edits(self._corrected_result(target)[1], [new])
+            _, result = self._corrected_result(target)
+            _, problems = apply_edits(result, [new])
             if problems:
                 raise InputError(f"{target}: {problems[new.number]}")
             return writer.correct(action, reason, trace=target, details=details)
 
     def _refit(self, job: Job, corrections: Sequence[Correction], writer: CorrectionWriter) -> bool:
         """Make and store the fit that the corrections need. Return False if none is needed, or it exists."""
-        refit, about = Refit.of(corrections), self._results.about
+        refit = Refit.of(corrections)
+        about = self._results.about
         if not refit or self._known.refitted(job.trace, refit.request(about)):
             return False
         line = TraceAnalyzer.of(SampleReader(self.path, self._journal.groups), about).refit(job, refit)
@@ -303,17 +312,21 @@ class Review:
         return True
 
     def _refuse_repeat(self, action: str, *, device: int | None = None, trace: str | None = None) -> None:
-        for each in self._known.all.values():
-            if (each.action, each.device, each.trace, each.undone) == (action, device, trace, False):
-                raise InputError(f"correction {each.number} already says: {each}")
+        """Raise InputError if the same exclusion is in force already."""
+        for correction in self._known.all.values():
+            is_same = (correction.action, correction.device, correction.trace) == (action, device, trace)
+            if is_same and not correction.undone:
+                raise InputError(f"correction {correction.number} already says: {correction}")
 
 
-def _identities(found: Sequence[Mapping[str, Any]], numbers: Sequence[int], complaint: str) -> list[Identity]:
+def _identities(
+    findings: Sequence[Mapping[str, Any]], numbers: Sequence[int], complaint: str
+) -> list[Identity]:
     """Return the identities of the traps or emissions with these numbers, counted from 1."""
     for number in numbers:
-        if number not in range(1, len(found) + 1):
-            raise InputError(f"{complaint} {number}; it has {len(found)}")
-    return [identity(found[number - 1]) for number in numbers]
+        if number not in range(1, len(findings) + 1):
+            raise InputError(f"{complaint} {number}; it has {len(findings)}")
+    return [identity(findings[number - 1]) for number in numbers]
 
 
 def review(path: str | os.PathLike[str], *, results: SetName = ONLINE) -> Review:

@@ -162,9 +162,10 @@ class Run(hooks.NotebookDisplay):
             axis_name: (axis_name, samples.axis, {"units": axis.units}),
             "status": (axis_name, samples.status),
         }
-        if (apertures := changing_apertures(entry, len(samples.axis))) is not None:
+        apertures = changing_apertures(entry, len(samples.axis))
+        if apertures is not None:
             coordinates["aperture"] = (axis_name, apertures, {"units": "s"})
-        conditions = {column: value for column in COLUMNS if (value := entry.get(column)) is not None}
+        conditions = {column: entry.get(column) for column in COLUMNS if entry.get(column) is not None}
         attributes = {"units": entry.get("unit", signal.units), "aperture": math.nan, **conditions}
         return xr.DataArray(samples.signal, coordinates, [axis_name], name, attributes)
 
@@ -191,7 +192,8 @@ class Run(hooks.NotebookDisplay):
             raise InputError(f"{kind}/{trace} is a sweep; `curves` has its figures, and `trace` its samples")
         job = next(job for job in JobMaker().jobs(self._journal.traces) if job.trace is entry)
         analyzer = TraceAnalyzer.of(self._samples, self._reader.about)
-        return corrected_fit(analyzer, job, self._corrections.of(entry))[0]
+        result, _ = corrected_fit(analyzer, job, self._corrections.of(entry))
+        return result
 
     def without_review(self) -> "Run":
         """Return the same snapshot without the corrections by hand.
@@ -212,10 +214,12 @@ class Run(hooks.NotebookDisplay):
         results = {key_of(result): result for result in self._reader.new_results()}
         journal = Journal(self.path)
         problems: Problems = {}
-        for entry in filter(self._corrections.of, journal.traces if self._corrections.all else ()):
-            automatic = results.get(key_of(entry), {})
-            results[key_of(entry)], more = self._corrections.apply(entry, automatic, self._reader.about)
-            problems |= more
+        if self._corrections.all:
+            for entry in filter(self._corrections.of, journal.traces):
+                automatic = results.get(key_of(entry), {})
+                corrected, its_problems = self._corrections.apply(entry, automatic, self._reader.about)
+                results[key_of(entry)] = corrected
+                problems |= its_problems
         tables = RunTables(journal, results, self._corrections)
         return _Snapshot(tables, status(journal, self._reader), problems)
 

@@ -45,9 +45,11 @@ class TraceFilter:
         self._positions = {number: position for position, number in enumerate(numbers)}
 
     def __call__(self, entry: TraceEntry) -> bool:
-        return all(
-            (value := self._field(entry, name)) is not None and test(value) for name, test in self._tests
-        )
+        for name, test in self._tests:
+            value = self._field(entry, name)
+            if value is None or not test(value):
+                return False
+        return True
 
     def nothing_matches(self, run: object) -> InputError:
         """Return the error to raise if no trace of a run meets the conditions."""
@@ -58,7 +60,9 @@ class TraceFilter:
         if name in ("type", "geometry", "row", "column", "width", "length"):
             position = self._positions.get(entry.get("device"))
             return None if position is None or name not in self._devices else self._devices[name][position]
-        return trace_name(entry) if name == "name" else entry.get("row" if name == "trace" else name)
+        if name == "name":
+            return trace_name(entry)
+        return entry.get("row" if name == "trace" else name)
 
 
 def _parse(condition: str) -> tuple[str, Callable[[Any], bool]]:
@@ -66,7 +70,8 @@ def _parse(condition: str) -> tuple[str, Callable[[Any], bool]]:
     match = re.fullmatch(r"\s*(\w+)\s*(<=|>=|!=|==|=|<|>)\s*(\S.*?)\s*", str(condition))
     if not match:
         raise InputError(f"--select takes a condition such as device=0-13 or cycle>=2, not {condition!r}")
-    name, sign, text = match[1].lower(), match[2], match[3]
+    name, sign, text = match.groups()
+    name = name.lower()
     try:
         if name not in (*_TEXT_FIELDS, *_FIELD_UNITS):
             raise ValueError(f"there is no field '{name}'; {choices(name, (*_TEXT_FIELDS, *_FIELD_UNITS))}")
@@ -78,14 +83,18 @@ def _parse(condition: str) -> tuple[str, Callable[[Any], bool]]:
         tests = [_equality(name, part.strip()) for part in _split_values(name, text)]
     except ValueError as error:
         raise InputError(f"--select {condition}: {error}") from None
-    return name, lambda value: any(test(value) for test in tests) != (sign == "!=")
+    if sign == "!=":
+        return name, lambda value: not any(test(value) for test in tests)
+    return name, lambda value: any(test(value) for test in tests)
 
 
 def _split_values(name: str, text: str) -> list[str]:
     """Split a list of values at its commas. Refuse a comma that may be a decimal mark."""
     if _FIELD_UNITS.get(name, "1") != "1" and re.search(r"(?<![\d.])0,\d|^[-+]?\d+,\d+ *[^\d.,\s]+$", text):
         raise ValueError("a comma separates values here; use a decimal point, or give each value its unit")
-    return [text, *text.split(",")] if name == "name" else text.split(",")
+    if name == "name":  # an imported trace's name may itself hold commas
+        return [text, *text.split(",")]
+    return text.split(",")
 
 
 def _equality(name: str, text: str) -> Callable[[Any], bool]:
@@ -95,8 +104,9 @@ def _equality(name: str, text: str) -> Callable[[Any], bool]:
         return lambda value: fnmatchcase(str(value).lower(), pattern)
     if _FIELD_UNITS[name] == "1" and (span := re.fullmatch(r"(\d+) *- *(\d+)", text)):
         return lambda value: int(span[1]) <= value <= int(span[2])
-    wanted, slack = _number(name, text), _CELSIUS_TOLERANCE * (name == "temperature_c")
-    return lambda value: math.isclose(value, wanted, abs_tol=slack)
+    wanted = _number(name, text)
+    tolerance = _CELSIUS_TOLERANCE if name == "temperature_c" else 0.0
+    return lambda value: math.isclose(value, wanted, abs_tol=tolerance)
 
 
 def _number(name: str, text: str) -> float:

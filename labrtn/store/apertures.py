@@ -18,7 +18,8 @@ def aperture_entry(apertures: Floats) -> TraceEntry:
 
 def changing_apertures(entry: TraceEntry, count: int) -> Floats | None:
     """Return the aperture of each of a trace's `count` samples in seconds, or None if it never changes."""
-    if not (changes := entry.get("aperture_changes")):
+    changes = entry.get("aperture_changes")
+    if not changes:
         return None
     apertures = np.full(count, to_float(entry["aperture"]))
     for index, seconds in changes:

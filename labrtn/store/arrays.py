@@ -6,6 +6,7 @@ when the run is created. No chunk holds samples of two traces, so writing a trac
 one, and every chunk has a checksum. Other modules use this one through `RunWriter` and `SampleReader`.
 """
 
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -68,8 +69,10 @@ def create_arrays(path: Path, attributes: RunAttributes, groups: Mapping[str, Gr
         "flag_meanings": " ".join(str(f.name).lower() for f in Flag),
     }
     for kind, group in groups.items():
-        node, per_sample = root.create_group(kind, overwrite=True), sample_arrays(kind, group)
-        coordinates = {"coordinates": " ".join([*COLUMNS, list(per_sample)[1]])}
+        node = root.create_group(kind, overwrite=True)
+        per_sample = sample_arrays(kind, group)
+        _, axis_name, *_ = per_sample
+        coordinates = {"coordinates": " ".join([*COLUMNS, axis_name])}
         for name, column in per_sample.items():
             chunks = (1, min(group.samples, _MAX_SAMPLES_PER_CHUNK))
             _create_array(
@@ -103,7 +106,7 @@ def _create_array(
         fill_value=column.fill,
         compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},  # "/" would make a folder for each trace
-        dimension_names=("trace", "sample")[: len(shape)],
+        dimension_names=("trace", "sample") if len(shape) == 2 else ("trace",),
         attributes=column.attributes | dict(attributes),
     )
 
@@ -146,32 +149,32 @@ class Arrays:
     def write_columns(self, kind: str, entries: Sequence[TraceEntry], start: int) -> None:
         """Write the columns of `entries[start:]`. Whole chunks are rewritten, which repairs damaged ones."""
         start -= start % _ROWS_PER_CHUNK
-        stop = min(self._groups[kind].rows, -(-len(entries) // _ROWS_PER_CHUNK) * _ROWS_PER_CHUNK)
-        for name in self.columns(kind) if stop > start else ():
-            values, size = (
-                column_values(name, entries[start:], stop - start),
-                min(self._groups[kind].rows, _ROWS_PER_CHUNK),
-            )
-            self._write_chunks(f"{kind}/{name}/c.", values, size, COLUMNS[name], start // size)
+        n_rows = self._groups[kind].rows
+        stop = min(n_rows, math.ceil(len(entries) / _ROWS_PER_CHUNK) * _ROWS_PER_CHUNK)
+        if stop <= start:
+            return
+        chunk_size = min(n_rows, _ROWS_PER_CHUNK)
+        for name in self.columns(kind):
+            values = column_values(name, entries[start:], stop - start)
+            self._write_chunks(f"{kind}/{name}/c.", values, chunk_size, COLUMNS[name], start // chunk_size)
 
     def read_column(self, kind: str, name: str) -> NDArray[Any]:
         return self._read(kind, name, (slice(None),))
 
     def _write_chunks(
-        self, prefix: str, values: NDArray[Any], size: int, column: ArraySpec, first: int = 0
+        self, prefix: str, values: NDArray[Any], chunk_size: int, column: ArraySpec, first: int = 0
     ) -> None:
-        """Write `values` as chunks of `size` items, in files named `prefix` and a number from `first`.
+        """Write `values` as chunks of `chunk_size` items, in files named `prefix` and a number from `first`.
 
         The chunks are encoded here exactly as Zarr would encode them, because Zarr's own writer takes ten
         times as long. As in Zarr, a chunk that holds only the fill value has no file.
         """
         self._store._check_writable()
-        for number, start in enumerate(range(0, len(values), size), first):
-            chunk, part = (
-                np.full(size, column.fill, np.dtype(column.dtype).newbyteorder("<")),
-                values[start : start + size],
-            )
-            path, empty = self._store.root / f"{prefix}{number}", chunk.tobytes()
+        for number, start in enumerate(range(0, len(values), chunk_size), first):
+            path = self._store.root / f"{prefix}{number}"
+            chunk = np.full(chunk_size, column.fill, np.dtype(column.dtype).newbyteorder("<"))
+            empty = chunk.tobytes()
+            part = values[start : start + chunk_size]
             chunk[: len(part)] = part
             if chunk.tobytes() == empty:
                 with_retries(partial(path.unlink, missing_ok=True))
@@ -183,7 +186,8 @@ class Arrays:
         return np.asarray(with_retries(lambda: self._array(kind, name)[where]))
 
     def _array(self, kind: str, name: str) -> "zarr.Array[Any]":
-        if (key := f"{kind}/{name}") not in self._open:
+        key = f"{kind}/{name}"
+        if key not in self._open:
             self._open[key] = zarr.open_array(self._store, path=key, zarr_format=3, mode="r")
         return self._open[key]
 

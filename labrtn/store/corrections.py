@@ -26,7 +26,7 @@ from labrtn.store.edits import EDITS, CorrectionDetails, NotApplicableError
 from labrtn.store.layout import REVIEW
 from labrtn.store.lines import LineReader, LineWriter, to_strict_json
 
-# The values of a correction's `status`.
+# The values of a correction's `status`. "Does not fit" means that it cannot be applied to this result set.
 APPLIED, UNDONE, DOES_NOT_FIT, DAMAGED = "applied", "undone", "does not fit", "damaged"
 
 _EXCLUSIONS = ("exclude_device", "exclude_trace")
@@ -64,23 +64,23 @@ class Correction:
 
     def __str__(self) -> str:
         details = self.details
-        found = details.get("traps") or details.get("emissions") or []
-        sizes = " and ".join(
-            engineering(to_float(each["amplitude"]), details.get("unit", "")) for each in found
-        )
+        findings = details.get("traps") or details.get("emissions") or []
+        unit = details.get("unit", "")
+        amplitudes = " and ".join(engineering(to_float(finding["amplitude"]), unit) for finding in findings)
         match self.action:
             case "exclude_device":
                 return f"exclude device {self.device}"
             case "cut":
                 return f"cut {details['start']:g} s to {details['end']:g} s out of {self.trace}"
             case "force_traps":
-                return f"refit {self.trace} with {details['count']} trap{'s' * (details['count'] != 1)}"
+                noun = "trap" if details["count"] == 1 else "traps"
+                return f"refit {self.trace} with {details['count']} {noun}"
             case "drop_trap":
-                return f"drop the trap of {sizes} from {self.trace}"
+                return f"drop the trap of {amplitudes} from {self.trace}"
             case "merge_traps":
-                return f"merge the traps of {sizes} in {self.trace}"
+                return f"merge the traps of {amplitudes} in {self.trace}"
             case "drop_emission":
-                return f"drop the emission of {sizes} at {found[0]['time']:.4g} s from {self.trace}"
+                return f"drop the emission of {amplitudes} at {findings[0]['time']:.4g} s from {self.trace}"
         return f"{self.action.removesuffix('_trace')} {self.trace}"
 
 
@@ -160,12 +160,15 @@ class Corrections:
 
     def refresh(self) -> bool:
         """Read the lines added since the last call, and return True if there were any."""
+        if not self._lines:
+            return False
         before = self.version
-        for line in self._lines.new_entries() if self._lines else ():
+        for line in self._lines.new_entries():
             self.version += 1
             if line["event"] == "correction":
                 known = {name: line[name] for name in Correction.__dataclass_fields__ if name in line}
-                self.all[line["number"]] = added = Correction(**known)
+                added = Correction(**known)
+                self.all[added.number] = added
                 self._numbers[added.trace or added.device].append(added.number)
             elif line["event"] == "undo" and line["number"] in self.all:
                 self.all[line["number"]] = replace(self.all[line["number"]], undone=True)
@@ -185,7 +188,7 @@ class Corrections:
 
     def excludes(self, trace: TraceEntry | ResultLine) -> bool:
         """Return True if the trace, or its whole device, is excluded."""
-        return any(each.action in _EXCLUSIONS for each in self.of(trace))
+        return any(correction.action in _EXCLUSIONS for correction in self.of(trace))
 
     def refitted(self, trace: TraceEntry | ResultLine, request: RefitRequest) -> ResultLine | None:
         """Return the stored result of the latest refit of a trace for this request, if there is one."""
@@ -199,27 +202,28 @@ class Corrections:
 
         `about` describes the set to which the result belongs.
         """
-        own, problems = self.of(trace), {}
-        if refit := Refit.of(own):
+        in_force = self.of(trace)
+        problems = {}
+        if refit := Refit.of(in_force):
             if refitted := self.refitted(trace, refit.request(about)):
                 result = refitted
             else:
-                problems = {each.number: _NO_REFIT for each in own if each.action in _REFITS}
-        result, more = apply_edits(result, own)
-        return result, problems | more
+                problems = {c.number: _NO_REFIT for c in in_force if c.action in _REFITS}
+        result, edit_problems = apply_edits(result, in_force)
+        return result, problems | edit_problems
 
 
 def apply_edits(result: ResultLine, corrections: Sequence[Correction]) -> tuple[ResultLine, Problems]:
     """Apply the corrections that need no new fit. Return the result, and those that cannot be applied."""
     problems = {}
-    for each in corrections:
+    for correction in corrections:
         try:
-            if each.action in EDITS:
-                result = EDITS[each.action](result, each.details)
-            elif each.action not in (*_REFITS, *_EXCLUSIONS):
+            if correction.action in EDITS:
+                result = EDITS[correction.action](result, correction.details)
+            elif correction.action not in (*_REFITS, *_EXCLUSIONS):
                 raise NotApplicableError("a later version of labrtn made it")
         except NotApplicableError as problem:
-            problems[each.number] = str(problem)
+            problems[correction.number] = str(problem)
     return result, problems
 
 
@@ -274,21 +278,27 @@ def writing_corrections(run: Path, known: Corrections) -> Iterator[CorrectionWri
             lines.close()
 
 
+def _status(correction: Correction, problems: Problems) -> str:
+    if correction.undone:
+        return UNDONE
+    return DOES_NOT_FIT if correction.number in problems else APPLIED
+
+
 def correction_rows(corrections: Corrections, problems: Problems) -> list[CorrectionRow]:
     """Return a row for each correction, and then one for each damaged line."""
     rows = [
         CorrectionRow(
-            number=each.number,
-            time=each.time,
-            action=each.action,
-            trace=each.trace or "",
-            device=-1 if each.device is None else each.device,
-            what=str(each),
-            reason=each.reason,
-            status=UNDONE if each.undone else DOES_NOT_FIT if each.number in problems else APPLIED,
-            problem=problems.get(each.number, ""),
+            number=correction.number,
+            time=correction.time,
+            action=correction.action,
+            trace=correction.trace or "",
+            device=-1 if correction.device is None else correction.device,
+            what=str(correction),
+            reason=correction.reason,
+            status=_status(correction, problems),
+            problem=problems.get(correction.number, ""),
         )
-        for each in corrections.all.values()
+        for correction in corrections.all.values()
     ]
     return rows + [
         CorrectionRow(

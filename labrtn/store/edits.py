@@ -17,7 +17,7 @@ from labrtn.core.arrays import Floats
 from labrtn.core.records import EmissionRecord, ResultLine, StoredFloat, TrapRecord, to_float
 
 Identity = dict[str, StoredFloat]  # the values by which a trap or an emission is recognized
-Found = TypeVar("Found", TrapRecord, EmissionRecord)
+Finding = TypeVar("Finding", TrapRecord, EmissionRecord)  # a trap or an emission
 
 # How far each value may have moved in a later analysis, as the logarithm of a ratio.
 _TOLERANCES = {
@@ -44,9 +44,9 @@ class NotApplicableError(Exception):
     """A correction cannot be applied to a result. The message says why."""
 
 
-def identity(found: Mapping[str, Any]) -> Identity:
+def identity(finding: Mapping[str, Any]) -> Identity:
     """Return the values by which a trap or an emission is recognized in another result."""
-    return {name: to_float(found[name]) for name in _TOLERANCES if name in found}
+    return {name: to_float(finding[name]) for name in _TOLERANCES if name in finding}
 
 
 def finding_counts(result: ResultLine) -> dict[str, int]:
@@ -59,23 +59,30 @@ def finding_counts(result: ResultLine) -> dict[str, int]:
 
 
 def _accept(result: ResultLine, details: CorrectionDetails) -> ResultLine:
+    """Mark a result as trusted, if it still has as many findings as the person saw."""
     if "noise" not in result:
         raise NotApplicableError("the trace has no fit")
-    if (now := finding_counts(result)) != (then := details["accepted"]):
+    now = finding_counts(result)
+    then = details["accepted"]
+    if now != then:
         changes = (f"{now[name]} {name} where it had {then[name]}" for name in now if now[name] != then[name])
         raise NotApplicableError(f"the result now has {', and '.join(changes)}")
     accepted = result | {"trusted": True, "accepted": True}
-    return accepted | {"only_rough": False} if "levels" in result else accepted
+    if "levels" in result:  # an RTN result, whose `only_rough` gives a reason for distrust
+        accepted["only_rough"] = False
+    return accepted
 
 
 def _drop_trap(result: ResultLine, details: CorrectionDetails) -> ResultLine:
     _check_unit(result, details)
-    return result | {"traps": _split(result.get("traps", []), details["traps"], "trap")[1]}
+    _, others = _split(result.get("traps", []), details["traps"], "trap")
+    return result | {"traps": others}
 
 
 def _drop_emission(result: ResultLine, details: CorrectionDetails) -> ResultLine:
     _check_unit(result, details)
-    return result | {"emissions": _split(result.get("emissions", []), details["emissions"], "emission")[1]}
+    _, others = _split(result.get("emissions", []), details["emissions"], "emission")
+    return result | {"emissions": others}
 
 
 def _merge_traps(result: ResultLine, details: CorrectionDetails) -> ResultLine:
@@ -99,23 +106,23 @@ def _check_unit(result: ResultLine, details: CorrectionDetails) -> None:
 
 
 def _split(
-    found: list[Found], wanted: list[Identity], noun: Literal["trap", "emission"]
-) -> tuple[list[Found], list[Found]]:
-    """Return the closest match in `found` for each of `wanted`, and the rest of `found`."""
-    matches, others = [], list(found)
+    findings: list[Finding], wanted: list[Identity], noun: Literal["trap", "emission"]
+) -> tuple[list[Finding], list[Finding]]:
+    """Return the closest match in `findings` for each of `wanted`, and the rest of `findings`."""
+    matches, others = [], list(findings)
     for target in wanted:
-        distances = [_distance(target, each) for each in others]
+        distances = [_distance(target, other) for other in others]
         if min(distances, default=math.inf) > 1:
             raise NotApplicableError(f"the result has no such {noun}")
         matches.append(others.pop(distances.index(min(distances))))
     return matches, others
 
 
-def _distance(wanted: Identity, found: Mapping[str, Any]) -> float:
+def _distance(wanted: Identity, finding: Mapping[str, Any]) -> float:
     """Return the largest difference between two traps or two emissions, in units of the tolerances."""
 
     def difference(name: str) -> float:
-        a, b = to_float(wanted[name]), to_float(found[name])
+        a, b = to_float(wanted[name]), to_float(finding[name])
         if a == b or math.isnan(a + b):  # an unknown value agrees with any other
             return 0.0
         return abs(math.log(a / b)) / _TOLERANCES[name] if 0 < a * b < math.inf else math.inf
@@ -148,7 +155,7 @@ def _merged(parts: Sequence[Mapping[str, Any]]) -> TrapRecord:
         "amplitude_high": column("amplitude_high").max(),
     }
     for name, time in sorted({brief: time_away, usual: duration - time_away}.items()):
-        low, high = time / gammaincinv(visits.sum() + 0.5, [0.975, 0.025])
+        low, high = time / gammaincinv(visits.sum() + 0.5, [0.975, 0.025])  # 95%
         values |= {name: time / visits.sum(), f"{name}_low": low, f"{name}_high": high}
     trap = cast(TrapRecord, {name: float(value) for name, value in values.items()})
     trap["switches"] = int(column("switches").sum())

@@ -61,7 +61,8 @@ class Journal:
         self.retired: dict[int, str] = {}  # the reason, by device
         self.last_time = 0.0  # of the latest event, in seconds since the run was created
         # The latest estimate of the remaining seconds, and the time at which it was made.
-        self._estimate: tuple[float | None, float] = self.attributes.get("plan", {}).get("duration_s"), 0.0
+        self._estimate: float | None = self.attributes.get("plan", {}).get("duration_s")
+        self._estimate_time = 0.0
         self._unneeded = 0  # planned traces that a step has decided not to take
         self._lines = journal_lines(path)
         self.refresh()
@@ -72,7 +73,8 @@ class Journal:
             self.latest[entry["event"]] = entry
             self.last_time = max(self.last_time, entry.get("t", 0.0))
             if "remaining" in entry or entry["event"] == "started":  # no work is done between two sessions
-                self._estimate = entry.get("remaining", self._estimate[0]), entry.get("t", 0.0)
+                self._estimate = entry.get("remaining", self._estimate)
+                self._estimate_time = entry.get("t", 0.0)
             if entry["event"] == "trace" and self._keep_traces:
                 self.traces.append(entry)
             elif entry["event"] == "retired":
@@ -92,7 +94,7 @@ class Journal:
         return self._lines.damaged
 
     def state(self) -> RunState:
-        """Refresh, and return the run's state. A run whose runner died without a word is "interrupted"."""
+        """Refresh, and return the run's state. A run whose runner died before it ended is "interrupted"."""
         alive = "ended" not in self.latest and self._runner_is_alive()
         self.refresh()  # the runner may have written its last line just before it exited
         if "ended" in self.latest:
@@ -108,21 +110,24 @@ class Journal:
 
     def remaining(self, state: RunState) -> float | None:
         """Return the planned seconds until the run ends, counted down from the runner's last estimate."""
-        seconds, made_at = self._estimate
         if state == "finished":
             return 0.0
-        if seconds is None or state != "running":
-            return seconds
-        return max(seconds - (self.now(state) - made_at), 0.0)
+        if self._estimate is None or state != "running":
+            return self._estimate
+        return max(self._estimate - (self.now(state) - self._estimate_time), 0.0)
 
     def counts(self, *, sweeps: bool) -> tuple[int, int]:
         """Return the planned and the stored number of sweeps, or else of traces in time."""
         planned = sum(group.rows for kind, group in self.groups.items() if (kind in SWEEPS) == sweeps)
         stored = sum((entry["kind"] in SWEEPS) == sweeps for entry in self.traces)
-        return planned - (0 if sweeps else self._unneeded), stored
+        if not sweeps:
+            planned -= self._unneeded
+        return planned, stored
 
     def _runner_is_alive(self) -> bool:
-        if not (started := self.latest.get("started")):
+        """Return True if the process that began the latest session still runs, as far as can be told."""
+        started = self.latest.get("started")
+        if not started:
             return False
         if started["host"] != socket.gethostname():
             return time.time() - (self.path / JOURNAL).stat().st_mtime < _MAX_SILENCE

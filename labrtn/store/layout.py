@@ -123,12 +123,11 @@ class Group:
 
 def sample_arrays(kind: str, group: Group) -> dict[str, ArraySpec]:
     """Return the three arrays over (trace, sample), by name: the signal, its axis and its status."""
-    swept = "gate" if kind == SWEEP else "drain"
-    axis = (
-        {f"{swept}_voltage": ArraySpec("float64", "V", f"{swept} voltage")}
-        if kind in SWEEPS
-        else {"time": ArraySpec("float64", "s", "since t_start")}
-    )
+    if kind in SWEEPS:
+        swept = "gate" if kind == SWEEP else "drain"
+        axis = {f"{swept}_voltage": ArraySpec("float64", "V", f"{swept} voltage")}
+    else:
+        axis = {"time": ArraySpec("float64", "s", "since t_start")}
     return {
         group.signal: ArraySpec(group.dtype, group.units, group.signal),
         **axis,

@@ -38,6 +38,7 @@ def to_strict_json(value: Any) -> Any:
 
 
 def _encode(entry: Mapping[str, Any]) -> bytes:
+    """Return the bytes of a line. The object's closing brace is replaced by the `crc` key and a brace."""
     body = json.dumps(to_strict_json(entry), separators=(",", ":")).encode()[:-1]
     return body + _ENDING % zlib.crc32(body)
 
@@ -106,7 +107,8 @@ class LineWriter:
             except OSError:
                 self._file.truncate(self._size)
                 raise
-            self._size, self._unsynced = self._size + len(line), True
+            self._size += len(line)
+            self._unsynced = True
 
     def sync(self) -> None:
         """Wait until every appended line is on the disk."""
@@ -120,6 +122,6 @@ class LineWriter:
 
     def _drop_partial_line(self) -> None:
         self._file.seek(max(self._size - _MAX_LINE_BYTES, 0))
-        tail = self._file.read().rpartition(b"\n")[2]
+        _, _, tail = self._file.read().rpartition(b"\n")
         if tail and _is_partial(tail):
             self._size = self._file.truncate(self._size - len(tail))

@@ -18,7 +18,9 @@ class SampleReader:
 
     def read(self, entry: TraceEntry) -> StoredSamples:
         """Return a trace's samples without padding. Raise DamagedRunError if they are not as written."""
-        name = trace_name(entry) + (f" (device {entry['device']})" if entry.get("device") is not None else "")
+        name = trace_name(entry)
+        if entry.get("device") is not None:
+            name += f" (device {entry['device']})"
         try:
             samples = self.arrays.read_samples(entry["kind"], entry["row"], entry["n_valid"])
         except Exception as error:  # each codec has errors of its own

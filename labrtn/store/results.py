@@ -56,15 +56,16 @@ def stored_defects(result: ResultLine) -> list[DefectRecord]:
     rates = np.where(np.isfinite(rates) & ~np.eye(len(levels), dtype=bool), rates, 0.0)
     shifts = polarity(levels, result["quantity"]) * levels
     order = np.argsort(shifts)
-    levels, rates = shifts[order] - shifts.min(), rates[order][:, order]
+    levels = shifts[order] - shifts.min()
+    rates = rates[order][:, order]
     occupancy = occupancy_of(rates).tolist()
     return [{"levels": levels.tolist(), "rates": rates.tolist(), "occupancy": occupancy, "joint": True}]
 
 
 def quality_warning_codes(result: ResultLine) -> list[str]:
     """Return the codes of the diagnostics that make a result untrusted. The first release stored none."""
-    found = result.get("diagnostics", ())
-    return list(dict.fromkeys(each["code"] for each in found if each["withholds_trust"]))
+    diagnostics = result.get("diagnostics", ())
+    return list(dict.fromkeys(d["code"] for d in diagnostics if d["withholds_trust"]))
 
 
 def result_sets(run: Path) -> list[str]:
@@ -173,7 +174,8 @@ class ResultReader:
                 self.summary_is_behind = True
                 yield line
             elif line["event"] == "summary":
-                self.summary, self.summary_is_behind = line, False
+                self.summary = line
+                self.summary_is_behind = False
             elif line["event"] == "about":
                 self.about = line
             start = self._lines.position
@@ -239,8 +241,9 @@ def writing_results(run: Path, name: SetName, *, timeout: float = 0.0) -> Iterat
     except Timeout:
         raise InputError(f"another process is writing the result set '{file.stem}' of {run}") from None
     with held:
-        if (found := ResultReader(run, file).caught_up()).damaged_lines:
-            _drop_damaged_lines(found)
+        reader = ResultReader(run, file).caught_up()
+        if reader.damaged_lines:
+            _drop_damaged_lines(reader)
         lines = LineWriter(file)
         try:
             yield lines
@@ -248,9 +251,11 @@ def writing_results(run: Path, name: SetName, *, timeout: float = 0.0) -> Iterat
             lines.close()
 
 
-def _drop_damaged_lines(found: ResultReader) -> None:
+def _drop_damaged_lines(reader: ResultReader) -> None:
     """Rewrite a set without its damaged lines. Empty it if the line that names its method is lost."""
-    draft, damaged = found.file.with_suffix(".partial"), set(found.damaged_lines)
-    with found.file.open("rb") as old, draft.open("wb") as new:
-        new.writelines(line for number, line in enumerate(old, 1) if found.about and number not in damaged)
-    with_retries(lambda: draft.replace(found.file))
+    draft = reader.file.with_suffix(".partial")
+    damaged = set(reader.damaged_lines)
+    with reader.file.open("rb") as old, draft.open("wb") as new:
+        if reader.about:
+            new.writelines(line for number, line in enumerate(old, 1) if number not in damaged)
+    with_retries(lambda: draft.replace(reader.file))

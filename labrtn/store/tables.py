@@ -19,9 +19,9 @@ from labrtn.store.layout import COLUMNS, SWEEP, SWEEPS
 from labrtn.store.results import Key, key_of, stored_defects
 
 # Groups of column names.
-_IDENTITY = ["kind", "trace", "device", "step", "cycle"]
+IDENTITY_COLUMNS = ["kind", "trace", "device", "step", "cycle"]
 _DEVICE = ["row", "column", "type", "geometry", "width", "length"]
-_CONDITIONS = [name for name in COLUMNS if name not in (*_IDENTITY, "stored")]
+_CONDITIONS = [name for name in COLUMNS if name not in (*IDENTITY_COLUMNS, "stored")]
 _TRACE_NUMBERS = [
     "noise",
     "first_noise",
@@ -60,14 +60,14 @@ class RunTables:
 
     def traces(self) -> pd.DataFrame:
         rows = [self._trace_row(entry) for entry in self.journal.traces if entry["kind"] not in SWEEPS]
-        columns = [*_IDENTITY, *self._names, *_DEVICE, *_CONDITIONS, "duration", "quantity", "unit"]
+        columns = [*IDENTITY_COLUMNS, *self._names, *_DEVICE, *_CONDITIONS, "duration", "quantity", "unit"]
         columns += [*_TRACE_NUMBERS, *_COUNTS, *_VERDICTS, *_WARNINGS, "codes"]
         table = _table(rows, columns, floats=["duration", *_TRACE_NUMBERS, *_COUNTS])
         return table.assign(**{name: table[name].eq(True) for name in _VERDICTS})
 
     def curves(self) -> pd.DataFrame:
         rows = [self._trace_row(entry) for entry in self.journal.traces if entry["kind"] == SWEEP]
-        columns = [*_IDENTITY, *self._names, *_DEVICE, *_CURVE_CONDITIONS]
+        columns = [*IDENTITY_COLUMNS, *self._names, *_DEVICE, *_CURVE_CONDITIONS]
         return _table(rows, [*columns, *_CURVE_NUMBERS, *_WARNINGS, "excluded"], floats=_CURVE_NUMBERS)
 
     def traps(self) -> pd.DataFrame:
@@ -100,7 +100,8 @@ class RunTables:
 
     def _trace_row(self, entry: TraceEntry) -> Json:
         """Return everything that is known about a trace: its conditions, its result and its device."""
-        result, is_excluded = self.results.get(key_of(entry), {}), self._corrections.excludes(entry)
+        result = self.results.get(key_of(entry), {})
+        is_excluded = self._corrections.excludes(entry)
         counts: Json = {name: len(result[name]) for name in ("traps", "emissions") if name in result}
         if "traps" in result:
             counts["defects"] = len(stored_defects(result))
@@ -128,14 +129,17 @@ class RunTables:
         """Tabulate the rows that `rows_of` takes from each result, except those of excluded traces."""
         rows = []
         for entry in self.journal.traces:
+            if self._corrections.excludes(entry):
+                continue
             result = self.results.get(key_of(entry), {})
-            for found in () if self._corrections.excludes(entry) else rows_of(result):
+            for finding in rows_of(result):
                 shared = {"trace": entry["row"], "unit": result.get("unit"), "trusted": result["trusted"]}
-                rows.append({**entry, **shared, **found})
-        return _table(rows, [*_IDENTITY, *types, "unit", "trusted"]).astype(types | {"trusted": bool})
+                rows.append({**entry, **shared, **finding})
+        return _table(rows, [*IDENTITY_COLUMNS, *types, "unit", "trusted"]).astype(types | {"trusted": bool})
 
 
 def _state_rows(result: ResultLine) -> Iterator[Json]:
+    """Yield a row for each state of each multi-state defect."""
     for number, defect in enumerate(stored_defects(result), 1):
         for state, level in enumerate(defect["levels"]):
             exit_rate = sum(defect["rates"][state])
@@ -150,6 +154,7 @@ def _state_rows(result: ResultLine) -> Iterator[Json]:
 
 
 def _transition_rows(result: ResultLine) -> Iterator[Json]:
+    """Yield a row for each transition of each multi-state defect whose rate is not zero."""
     for number, defect in enumerate(stored_defects(result), 1):
         for start, end in zip(*np.nonzero(np.array(defect["rates"])), strict=True):
             yield {

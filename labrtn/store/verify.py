@@ -1,6 +1,7 @@
-"""Checks every stored byte of a run against its checksum, for `labrtn verify`.
+"""Checks the stored data of a run against their checksums, for `labrtn verify`.
 
-This covers the metadata, the journal, the samples, the columns, the result sets and the corrections.
+This covers the metadata, the journal, the samples, the columns, the result sets and the corrections. The log
+files have no checksums, and are not checked.
 """
 
 import zlib
@@ -51,7 +52,8 @@ def find_damage(path: Path) -> Iterator[str]:
 
 def _column_damage(journal: Journal, reader: SampleReader, kind: str) -> Iterator[str]:
     """Yield the damage to the columns of one kind of trace, found by comparing them with the journal."""
-    finished, columns = journal.state() == "finished", {}
+    finished = journal.state() == "finished"
+    columns = {}
     # Read `stored` first. It is written last, so the other columns are then at least as new.
     for name in reversed(reader.arrays.columns(kind)):
         try:

@@ -29,6 +29,7 @@ from labrtn.store.lines import LineWriter
 
 # A file of random bytes that is deleted when the disk fills up, so that the queued traces can still be saved.
 _RESERVE = "reserve"
+_MIB = 2**20  # bytes
 _MAX_RESERVE_MIB = 256
 _BYTES_PER_SAMPLE = 13  # a float32 value, a float64 time and a status byte
 _QUEUE_LENGTH = 4  # traces
@@ -68,8 +69,9 @@ def create_run(path: Path, attributes: RunAttributes, groups: Mapping[str, Group
 class RunWriter:
     """Appends traces and events to a run. The caller must hold the run's lock, and call `close` at the end.
 
-    A background thread writes the traces, so that a slow disk cannot delay the switching of a device. The
-    caller learns of a failure in that thread through `raise_if_failed`.
+    A background thread writes the traces, so that a slow disk does not delay the switching of a device. `add`
+    waits only if several traces are queued already. The caller learns of a failure in that thread through
+    `raise_if_failed`.
     """
 
     def __init__(self, journal: Journal) -> None:
@@ -133,7 +135,8 @@ class RunWriter:
         columns_due = 0.0
         while True:
             with suppress(queue.Empty):
-                if (item := self._queue.get(timeout=_SYNC_PERIOD)) is None:
+                item = self._queue.get(timeout=_SYNC_PERIOD)
+                if item is None:
                     break
                 self._commit(*item)
             with suppress(OSError):
@@ -145,7 +148,8 @@ class RunWriter:
 
     def _commit(self, entry: TraceEntry, samples: StoredSamples) -> None:
         """Write a trace's samples, and then its journal line."""
-        kind, committed = entry["kind"], self._committed[entry["kind"]]
+        kind = entry["kind"]
+        committed = self._committed[kind]
         line = trace_event(entry | {"row": len(committed), "n_valid": len(samples.signal)})
 
         def write() -> None:
@@ -168,8 +172,9 @@ class RunWriter:
 
     def _write_reserve(self, max_samples: int) -> None:
         """Reserve disk space for a full queue, the trace being written, and the one being measured."""
-        mebibytes = min(1 + _BYTES_PER_SAMPLE * max_samples * (_QUEUE_LENGTH + 2) // 2**20, _MAX_RESERVE_MIB)
-        (self._path / _RESERVE).write_bytes(os.urandom(2**20) * mebibytes)
+        needed = _BYTES_PER_SAMPLE * max_samples * (_QUEUE_LENGTH + 2)
+        mebibytes = min(1 + needed // _MIB, _MAX_RESERVE_MIB)
+        (self._path / _RESERVE).write_bytes(os.urandom(_MIB) * mebibytes)
 
     def _write_using_reserve(self, write: Callable[[], None]) -> None:
         """Call `write`. If the disk is full, record that failure, free the reserve and call it again."""

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from labrtn import open_run, reanalyze
-from labrtn.pipeline.trace.diagnostics import import_quality_warnings
+from labrtn.pipeline.trace.diagnostics import file_quality_warnings
 from tests.cli.commands import labrtn
 from tests.pipeline.helpers import rtn_file
 
@@ -46,4 +46,4 @@ def test_a_doubt_stays_with_an_imported_run(doubtful, tmp_path):
 
 def test_the_doubt_that_the_first_release_stored_as_text_still_counts():
     notes = ["3 samples have no value", "the bias is not constant: 'Vg' moves between 0 V and 1 V"]
-    assert [doubt.code for doubt in import_quality_warnings({"notes": notes})] == ["unsteady_bias"]
+    assert [doubt.code for doubt in file_quality_warnings({"notes": notes})] == ["unsteady_bias"]

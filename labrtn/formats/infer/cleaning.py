@@ -14,8 +14,8 @@ from labrtn.core.arrays import Floats
 from labrtn.core.readings import OVERLOAD
 from labrtn.formats.recognize import heuristics
 from labrtn.formats.recognize.names import SYMBOLS, Role
-from labrtn.formats.recognize.units import Unit, any_unit, parse_unit
-from labrtn.formats.table import Column, Heading, Labels, Table, note
+from labrtn.formats.recognize.units import DAY, HOUR, Unit, any_unit, parse_unit
+from labrtn.formats.table import LEADING_COLUMNS, Column, Heading, Labels, Table, note
 
 _SUMMARY = re.compile(
     r"(?:\S+ )?(?:(?:sub)?totals?|ergebnis)|(?:total|sum|mean|average)(?: \S+)?|summe|summary|avg|median"
@@ -26,6 +26,8 @@ _UNIT_HEADING = re.compile(r"(?:(.*?)[ _.-]?)units?(?:[ _.]?\d+)?", re.I)
 _FRACTION = re.compile(r"frac|sub[ _-]?sec", re.I)
 _MEASURED = (Role.SIGNAL, Role.CURRENT, Role.DRAIN_CURRENT, Role.VTH)
 _MIN_ROWS_SUMMED = 10
+_MIN_SUM_RATIO = 5  # a row of totals is this many times larger than any reading above it
+_SUM_TOLERANCE = 1e-3  # relative, as the total may be rounded
 _MAX_COLUMNS = 100  # that are searched for the owner of a column of units
 _EPOCH_SECONDS = 1e8  # a larger stamp counts from a date
 _MAX_STAMP_PARTS = 6  # from hours to nanoseconds
@@ -42,7 +44,7 @@ def without_summary_rows(table: Table) -> Table:
             repeated = texts.codes[1:][texts.codes[1:] == texts.codes[:-1]]  # such a word names a trace
             rows = np.isin(texts.codes, np.setdiff1d(codes, repeated))
             is_summary |= rows & (rows.mean() < 0.5)
-    if len(table) > _MIN_ROWS_SUMMED and any(_ends_in_its_sum(column) for column in table.columns[:16]):
+    if len(table) > _MIN_ROWS_SUMMED and any(map(_ends_in_its_sum, table.columns[:LEADING_COLUMNS])):
         is_summary[-1] = True
     if not is_summary.any():
         return table
@@ -57,14 +59,20 @@ def _ends_in_its_sum(column: Column) -> bool:
     """Return True if a column's last value is the sum of those above it."""
     above, last = column.raw[:-1], column.raw[-1]
     is_reading = column.role in (*_MEASURED, Role.UNKNOWN)
-    if not (is_reading and 5 * heuristics.typical_size(above[-20:]) < abs(last) < OVERLOAD):
+    # The last few rows rule out most columns, without a pass over all of them.
+    if not (is_reading and _MIN_SUM_RATIO * heuristics.typical_size(above[-20:]) < abs(last) < OVERLOAD):
         return False
     above = above[abs(above) < OVERLOAD]
-    return bool(abs(last) > 5 * abs(above).max() and abs(above.sum() - last) < 1e-3 * abs(last))
+    stands_out = abs(last) > _MIN_SUM_RATIO * abs(above).max()
+    return bool(stands_out and abs(above.sum() - last) < _SUM_TOLERANCE * abs(last))
 
 
 def clean_columns(table: Table) -> Table:
-    """Drop empty columns, apply the columns of units and of the kind, and join the parts of a time stamp."""
+    """Drop empty columns, apply the columns of units and of the kind, and join the parts of a time stamp.
+
+    The table is changed in place, and returned. An empty drain current is kept, so that no other column is
+    taken for the signal.
+    """
     table.columns = [
         c for c in table.columns if not heuristics.is_empty(c.raw) or c.role is Role.DRAIN_CURRENT
     ]
@@ -93,20 +101,23 @@ def _apply_units(columns: list[Column], heading: Heading, texts: Labels, before:
     unit = any_unit(texts.words[counts.argmax()]) if counts.any() else None
     if unit is None:
         return
-    named = _UNIT_HEADING.fullmatch(heading.name)
-    owner = named[1].lower() if named and named[1] else ""
+    match = _UNIT_HEADING.fullmatch(heading.name)
+    owner = match[1].lower() if match and match[1] else ""
     searched = list(enumerate(columns[:_MAX_COLUMNS]))
     beside = [k for k in (before, before + 1) if 0 <= k < len(columns) and _could_be_in(columns[k], unit)]
     signals = [k for k, c in searched if c.role in _MEASURED and _could_be_in(c, unit) and not owner]
-    places = [k for k, c in searched if owner and c.name.lower() == owner] or beside[:1] or signals
+    targets = [k for k, c in searched if owner and c.name.lower() == owner] or beside[:1] or signals
     # A meter may change its range from row to row. A lone reading of something else is a missing sample.
-    own = [
+    row_units = [
         (parse_unit(word) if count else None) or unit for word, count in zip(texts.words, counts, strict=True)
     ]
-    factors = np.array([other.scale / unit.scale if other.symbol == unit.symbol else np.nan for other in own])
-    for k in (k for k in places if columns[k].unit is None):
-        raw = columns[k].raw if np.all(factors == 1) else columns[k].raw * factors[texts.codes]
-        columns[k] = replace(columns[k], raw=raw, unit=unit)
+    factors = np.array(
+        [other.scale / unit.scale if other.symbol == unit.symbol else np.nan for other in row_units]
+    )
+    for k in targets:
+        if columns[k].unit is None:
+            raw = columns[k].raw if np.all(factors == 1) else columns[k].raw * factors[texts.codes]
+            columns[k] = replace(columns[k], raw=raw, unit=unit)
 
 
 def _could_be_in(column: Column, unit: Unit) -> bool:
@@ -129,16 +140,19 @@ def _join_stamps(table: Table) -> None:
         return
     parts.sort(key=lambda column: (-column.scale, bool(_FRACTION.search(column.name))))
     for whole in sorted(clocks, key=lambda column: (column.symbol != "clock", -column.scale)):
-        seconds, tick, joined = whole.raw * whole.scale, whole.scale, [whole]
-        for part in (part for part in parts if part is not whole):
-            if _subdivides(part, joined[-1], seconds, tick):
+        seconds = whole.raw * whole.scale
+        tick = whole.scale  # the unit of the finest column so far, in seconds
+        joined = [whole]
+        for part in parts:
+            if part is not whole and _subdivides(part, joined[-1], seconds, tick):
                 if len(joined) == 1 and whole.symbol != "clock" and np.nanmin(seconds) > _EPOCH_SECONDS:
                     seconds = seconds - np.nanmin(seconds)  # or the sum would lose its microseconds
-                seconds, tick = seconds + part.raw * part.scale, part.scale
+                seconds = seconds + part.raw * part.scale
+                tick = part.scale
                 joined.append(part)
         if len(joined) > 1:
-            if whole.scale == 3600:  # an hour of the day passes midnight
-                seconds = seconds + 86400 * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43200)
+            if whole.scale == HOUR:  # an hour of the day passes midnight
+                seconds = seconds + DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -DAY / 2)
             unit = whole.unit if whole.symbol == "clock" else Unit("s")
             clock = replace(
                 whole, raw=seconds, unit=unit, known_role=Role.TIME, joined=tuple(c.title for c in joined[1:])
@@ -163,5 +177,6 @@ def _subdivides(part: Column, coarse: Column, seconds: Floats, tick: float) -> b
     ):
         return False
     # Unlike a time since the start, a part never falls within a tick, and starts again at the next.
-    ticks, falls = np.diff(seconds) != 0, np.diff(within) < 0
+    ticks = np.diff(seconds) != 0
+    falls = np.diff(within) < 0
     return bool(not np.any(falls & ~ticks) and (is_named or falls.any() or not ticks.any()))

@@ -3,11 +3,13 @@
 Examples are Unix milliseconds and Excel's day numbers. `timebase` uses this to convert them to seconds.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.formats.recognize.units import DAY
 
-DAY = 86400.0
 # Each system's name, its values in the years 2001 and 2096, and the seconds that one count stands for.
 _COUNTS = (
     ("Unix ms", 1e12, 4e12, 1e-3),
@@ -19,7 +21,20 @@ _COUNTS = (
 # Each system's name, and its values in the years 1990 and 2100. Modified Julian dates overlap Excel's.
 _DAY_NUMBERS = (("Excel's", 32874, 88069), ("MATLAB's", 726834, 767011), ("Julian", 2447892, 2488070))
 _ROUND = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 10])  # the leading digits of intervals that people choose
-_TOLERANCE = 3e-4
+_TOLERANCE = 3e-4  # how far an interval may be from a round one, relatively
+
+# Limits for stamps that are taken as days. A larger step is more plausible in seconds.
+_MAX_ROUND_STEP = 0.05  # days (72 minutes), if the step is round in days
+_MAX_OTHER_STEP = 0.01  # days (14 minutes), if it is round in neither unit
+_MAX_UNDATED_STEP = 1e-3  # days (86 s), if the stamps fit no known calendar
+_MAX_UNDATED_START = 400  # days; such stamps count from the start of the measurement or of the year
+
+
+class DayNumbers(NamedTuple):
+    """A way to read time stamps as days."""
+
+    system: str  # such as "Excel's"
+    is_certain: bool  # whether reading them as seconds is ruled out
 
 
 def is_date_in_seconds(stamp: float) -> bool:
@@ -32,7 +47,7 @@ def epoch_count(stamp: float) -> tuple[str, float] | None:
     return next(((name, seconds) for name, low, high, seconds in _COUNTS if low < stamp < high), None)
 
 
-def day_numbers(stamps: Floats) -> tuple[str, bool] | None:
+def day_numbers(stamps: Floats) -> DayNumbers | None:
     """Return the system of day numbers that these stamps may be in, and whether that is certain.
 
     Returns None if they are not day numbers. For example, 45356.5 is noon on 5 March 2024 in Excel, but it
@@ -48,12 +63,15 @@ def day_numbers(stamps: Floats) -> tuple[str, bool] | None:
     if step <= 0:
         return None
     suits_seconds = _has_two_digits(step) or _has_two_digits(1 / step)
+    # In days, the step may be a round number of seconds, or of one or more hours or minutes.
     suits_days = _is_round(step * DAY) or any(step * n > 0.99 and _is_round(step * n) for n in (24, 24 * 60))
+    suits_only_days = suits_days and not suits_seconds
     name = next((name for name, low, high in _DAY_NUMBERS if low < stamps[0] < high), None)
-    if name and step < 0.05 and (suits_days or (step < 0.01 and not suits_seconds)):
-        return name, suits_days and not suits_seconds
-    is_fraction = suits_days and not suits_seconds and 0 <= stamps[0] < 400 and step < 1e-3
-    return ("fractional", False) if is_fraction else None
+    if name and step < _MAX_ROUND_STEP and (suits_days or (step < _MAX_OTHER_STEP and not suits_seconds)):
+        return DayNumbers(name, is_certain=suits_only_days)
+    if suits_only_days and 0 <= stamps[0] < _MAX_UNDATED_START and step < _MAX_UNDATED_STEP:
+        return DayNumbers("fractional", is_certain=False)
+    return None
 
 
 def _leading(value: float) -> float:
@@ -66,4 +84,5 @@ def _is_round(value: float) -> bool:
 
 
 def _has_two_digits(value: float) -> bool:
+    """Return True if a number has at most two significant digits."""
     return abs(_leading(value) - round(_leading(value), 1)) < 1e-5

@@ -29,17 +29,21 @@ def signal_warnings(signal: Column, values: Floats, unit: str) -> Iterator[Diagn
     """Yield the warnings about a trace's values, which are in `unit`. A unit from the user is trusted."""
     if signal.is_unit_given:
         return
-    advice = f'state its unit, as in --signal "{signal.number} ({"mV" if unit == "V" else "nA"})"'
-    size = heuristics.typical_size(values)
+    example_unit = "mV" if unit == "V" else "nA"
+    advice = f'state its unit, as in --signal "{signal.number} ({example_unit})"'
+    magnitude = heuristics.typical_size(values)
     lowest, highest = _SIZES.get(unit, (0, np.inf))
-    highest = _MAX_THRESHOLD if unit == "V" and signal.role is Role.VTH else highest
-    highest = _MAX_UNITLESS_CURRENT if unit == "A" and not signal.unit else highest
+    if unit == "V" and signal.role is Role.VTH:
+        highest = _MAX_THRESHOLD
+    elif unit == "A" and not signal.unit:
+        highest = _MAX_UNITLESS_CURRENT
     if _has_unread_scale(signal) or (SYMBOLS.get(signal.role) and re.fullmatch(r"\W+(?:A|V|Hz)", unit)):
         yield Diagnostic("unread_scale", f"the heading of {signal} has a scale that is not clear; {advice}")
-    elif size > highest or 0 < size < lowest:
-        verdict = "large" if size > highest else "small"
+    elif magnitude > highest or 0 < magnitude < lowest:
+        verdict = "large" if magnitude > highest else "small"
         yield Diagnostic(
-            "implausible_size", f"{signal} is about {size:.3g} {unit}, too {verdict} for a trace; {advice}"
+            "implausible_size",
+            f"{signal} is about {magnitude:.3g} {unit}, too {verdict} for a trace; {advice}",
         )
 
 

@@ -25,7 +25,7 @@ QUANTITIES: dict[Role, Quantity] = {
     Role.VTH: "vth",
     Role.FREQUENCY: "frequency",
 }
-_MIN_UNITLESS_SHIFT = 1e-3
+_MIN_UNITLESS_SHIFT = 1e-3  # V; smaller numbers with no unit are likelier to be amperes
 _MAX_UNITLESS = {"A": 1.0, "V": 20.0, "Hz": np.inf}  # a larger number with no unit is not in SI
 
 
@@ -51,10 +51,10 @@ def missing_samples(raw: Floats) -> list[Diagnostic]:
     ]
 
 
-def unit_of(column: Column, values: Floats, found: list[Diagnostic]) -> tuple[str, str]:
+def unit_of(column: Column, values: Floats, diagnostics: list[Diagnostic]) -> tuple[str, str]:
     """Return the unit of a column's SI values, and a phrase that says where it came from.
 
-    Any warning about the unit is appended to `found`.
+    Any warning about the unit is appended to `diagnostics`.
     """
     expected = SYMBOLS.get(column.role, "")
     if column.symbol == "a.u.":
@@ -62,14 +62,15 @@ def unit_of(column: Column, values: Floats, found: list[Diagnostic]) -> tuple[st
     if column.unit:
         if column.symbol not in ("A", "V", "Hz"):
             text = f"{column} is in {column.symbol!r}, which was not converted to A, V or Hz"
-            found.append(note("other_unit", text))
+            diagnostics.append(note("other_unit", text))
         return column.symbol, describe_unit(column)
     if expected in _MAX_UNITLESS:
         if not np.any(abs(heuristics.subsample(values)) > _MAX_UNITLESS[expected]):
             return expected, f"{expected} assumed"
-        example = f"{column.title} ({'n' if expected == 'A' else 'm'}{expected})"
+        prefix = "n" if expected == "A" else "m"
+        example = f"{column.title} ({prefix}{expected})"
         text = f'{column} is too large for {expected}; state its unit: --signal "{example}"'
-        found.append(Diagnostic("implausible_size", text))
+        diagnostics.append(Diagnostic("implausible_size", text))
     return "", "no unit"
 
 
@@ -104,8 +105,10 @@ def classify(
         guesses.append(note("quantity_guessed", text))
     if kind not in get_args(Kind):
         # As traps empty, |Id| and the frequency rise and |Vth| falls.
-        kind, warning = _kind(name.lower(), -growth if quantity == "vth" else growth, log_spaced=log_spaced)
-        guesses += [note("kind_guessed", warning)] if warning else []
+        recovering = -growth if quantity == "vth" else growth
+        kind, warning = _kind(name.lower(), recovering, log_spaced=log_spaced)
+        if warning:
+            guesses.append(note("kind_guessed", warning))
     return cast(Quantity, quantity), cast(Kind, kind), guesses
 
 

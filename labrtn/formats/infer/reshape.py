@@ -19,6 +19,7 @@ from labrtn.formats.recognize.units import Unit, parse_unit
 from labrtn.formats.table import Column, Labels, Table
 
 _MIN_SAMPLES_IN_A_ROW = 16
+_MAX_CELL_WARNINGS = 3  # that are kept when a table is transposed
 
 
 def split_table(table: Table) -> list[Table]:
@@ -42,9 +43,9 @@ def _by_family(table: Table) -> list[Table]:
     count = len(currents[0])
     parts = []
     for k, current in enumerate(currents[0]):
-        columns = [
-            c for family in families.values() for c in ([family[k]] if len(family) == count else family)
-        ]
+        columns = []
+        for family in families.values():
+            columns += [family[k]] if len(family) == count else family  # other columns are shared by all
         length = heuristics.filled_length(current.raw)
         parts.append(replace(table, columns=columns).part(slice(length), current.name))
     return parts
@@ -57,25 +58,27 @@ def _transpose_if_needed(table: Table) -> Table:
     """
     if len(table.columns) < _MIN_SAMPLES_IN_A_ROW or table.channels:
         return table
-    numbered = [(column, number) for column in table.columns if (number := parse_number(column.name))]
-    samples = [column for column, _ in numbered] or [column for column in table.columns if not column.name]
-    others = [column for column in table.columns if column.name and not parse_number(column.name)]
-    headings = np.array([number.value * (number.unit.scale if number.unit else 1) for _, number in numbered])
+    parsed = [(column, parse_number(column.name)) for column in table.columns]
+    numbered = {column: number for column, number in parsed if number}  # those whose heading is a number
+    samples = list(numbered) or [column for column in table.columns if not column.name]
+    others = [column for column in table.columns if column.name and column not in numbered]
+    headings = np.array([n.value * (n.unit.scale if n.unit else 1) for n in numbered.values()])
     has_times = bool(numbered) and heuristics.is_clock(headings) and not heuristics.is_counter(headings)
     has_clock = any(column.role is Role.TIME and heuristics.is_clock(column.raw) for column in others)
     if len(samples) < _MIN_SAMPLES_IN_A_ROW or has_clock or (len(samples) <= len(table) and not has_times):
         return table
     limits.check(len(table), limits.MAX_PARTS, "traces")
     first = next(iter(table.labels), None)
-    corner, names = (first.name, list(table.labels[first])) if first else ("", [""] * len(table))
+    corner = first.name if first else ""  # the heading above the names of the traces
+    names = list(table.labels[first]) if first else [""] * len(table)
     columns = []
     if has_times:
         stated = split_heading(corner)[1] if role_of(corner) is Role.TIME else None
-        columns.append(Column("time", 0, headings, Unit("s") if numbered[-1][1].unit else stated))
+        columns.append(Column("time", 0, headings, Unit("s") if numbered[samples[-1]].unit else stated))
     for k, values in enumerate(np.column_stack([column.raw for column in samples]), 1):
         name, unit = split_heading(names[k - 1])
         columns.append(Column(name, k, values, unit, was_row=True))
-    of_cells = [found for column in samples for found in column.diagnostics][:3]
+    of_cells = [diagnostic for column in samples for diagnostic in column.diagnostics][:_MAX_CELL_WARNINGS]
     return Table(
         columns,
         table.name,
@@ -110,12 +113,13 @@ def _by_unit(table: Table) -> list[Table]:
     for heading, texts in table.labels.items():
         if not cleaning.holds_units(heading.name) or texts.constant is not None:
             continue
-        symbols = Labels.of(unit.symbol if (unit := parse_unit(word)) else "" for word in texts.words)
+        symbols = Labels.of(unit.symbol if unit else "" for unit in map(parse_unit, texts.words))
         codes = symbols.codes[texts.codes]
         counts = np.bincount(codes)
-        kinds = [code for code, count in enumerate(counts) if count > 1 and symbols.words[code]]
-        if len(kinds) > 1:
-            codes = np.where(np.isin(codes, kinds), codes, max(kinds, key=counts.__getitem__))
-            parts = [table.part(np.flatnonzero(codes == code), symbols.words[code]) for code in kinds]
+        unit_codes = [code for code, count in enumerate(counts) if count > 1 and symbols.words[code]]
+        if len(unit_codes) > 1:
+            commonest = max(unit_codes, key=lambda code: counts[code])
+            codes = np.where(np.isin(codes, unit_codes), codes, commonest)  # it takes the rows without a unit
+            parts = [table.part(np.flatnonzero(codes == code), symbols.words[code]) for code in unit_codes]
             return [piece for part in parts for piece in _by_unit(part)]
     return [table]

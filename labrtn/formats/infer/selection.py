@@ -35,6 +35,7 @@ _DERIVED = re.compile(r"abs|log|norm|smooth|filt|mean|avg|std|min|max|limit|comp
 _SET_CURRENT = re.compile(r"(?:smu|ch|set|forced?|bias|i|current|[\W\d_])+", re.I)
 _MAX_ALTERNATIVES = 32
 _SMU_CURRENT = re.compile(r"i\d|[ab]i", re.I)
+_MAX_SPAN_RATIO = 1.02  # between two time columns that measure the same time
 
 
 def find(table: Table, wanted: str, flag: str) -> Column:
@@ -44,19 +45,21 @@ def find(table: Table, wanted: str, flag: str) -> Column:
     """
     wanted = normalize_text(wanted)[:MAX_NAME_LENGTH]
     bracket = re.fullmatch(r"(.*?)\s*[(\[]([^(\[]*)[)\]]", wanted)
-    readings = [(wanted, None), split_heading(wanted)]
+    interpretations = [(wanted, None), split_heading(wanted)]
     if bracket:
-        readings.append((bracket[1], parse_unit(bracket[2])))
-    for name, unit in readings:
-        found = [column for column in table.columns if name and column.name == name]
-        found = found or [column for column in table.columns if name and column.name.lower() == name.lower()]
-        found = found or [column for column in table.columns if str(column.number) == name][-1:]
-        if len(found) > 1:
+        interpretations.append((bracket[1], parse_unit(bracket[2])))
+    for name, unit in interpretations:
+        matches = [column for column in table.columns if name and column.name == name]
+        matches = matches or [
+            column for column in table.columns if name and column.name.lower() == name.lower()
+        ]
+        matches = matches or [column for column in table.columns if str(column.number) == name][-1:]
+        if len(matches) > 1:
             raise InputError(
-                f"several columns are called {name!r}; give {flag} a number: {list_columns(found)}"
+                f"several columns are called {name!r}; give {flag} a number: {list_columns(matches)}"
             )
-        if found:
-            return replace(found[0], unit=unit, is_unit_given=True) if unit else found[0]
+        if matches:
+            return replace(matches[0], unit=unit, is_unit_given=True) if unit else matches[0]
     raise InputError(f"{flag} {wanted!r} is not among the columns of numbers: {list_columns(table.columns)}")
 
 
@@ -83,12 +86,13 @@ def clocks_for(signals: list[Column], clocks: list[Column], table: Table) -> lis
     if len({re.sub(r"[\W\d_]", "", clock.name.lower()) for clock in clocks}) == 1:  # pairs, side by side
         place = {id(column.raw): k for k, column in enumerate(table.columns)}
         places = [place[id(clock.raw)] for clock in clocks]
-        clock_leads = places[-1] < len(table.columns) - 1
-        found = [bisect(places, place[id(signal.raw)]) - clock_leads for signal in signals]
-        return [clocks[min(max(k, 0), len(clocks) - 1)] for k in found]
+        # Each time column stands before its signal, unless the last of them ends the table.
+        shift = 1 if places[-1] < len(table.columns) - 1 else 0
+        indices = [bisect(places, place[id(signal.raw)]) - shift for signal in signals]
+        return [clocks[min(max(k, 0), len(clocks) - 1)] for k in indices]
     # A time since the start and a time of day run together; the former starts nearer to zero.
     spans = [heuristics.span(clock.raw) * clock.scale for clock in clocks]
-    if max(spans) <= 1.02 * min(spans):
+    if max(spans) <= _MAX_SPAN_RATIO * min(spans):
         return [min(clocks, key=lambda clock: abs(clock.raw[0]) * clock.scale)] * len(signals)
     raise InputError(f"several columns could be the time; pick one with --time: {list_columns(clocks)}")
 
@@ -146,26 +150,27 @@ def signals(table: Table, axes: list[Column], *, every: bool, quantity: str) -> 
         return varying or usable
     if table.channels and varying and all(_RANK[column.role] >= _RANK[Role.SIGNAL] for column in varying):
         return [column for column in varying if column.role not in TERMINALS] or varying
-    asked = [c for c in varying if QUANTITIES.get(c.role) == quantity and c.role is not Role.LEAKAGE]
+    of_quantity = [c for c in varying if QUANTITIES.get(c.role) == quantity and c.role is not Role.LEAKAGE]
     # A drain current that is flat or overloaded throughout must not give way to some other column.
-    best = min(_RANK[c.role] for c in asked or [*varying, *filter(_is_drain_current, usable)] or usable)
-    if not quantity and _is_forced(usable, best):
-        best = _RANK[Role.CURRENT]  # `signal_check` then finds the voltage that responds
-    found = [column for column in usable if _RANK[column.role] == best]
-    if table.channels or _are_series(found):
-        return found
+    contenders = of_quantity or [*varying, *filter(_is_drain_current, usable)] or usable
+    best_rank = min(_RANK[column.role] for column in contenders)
+    if not quantity and _is_forced(usable, best_rank):
+        best_rank = _RANK[Role.CURRENT]  # `signal_check` then finds the voltage that responds
+    candidates = [column for column in usable if _RANK[column.role] == best_rank]
+    if table.channels or _are_series(candidates):
+        return candidates
     for is_better in (
         lambda column: heuristics.varies(column.raw),
         lambda column: not _DERIVED.search(column.name),
         lambda column: not heuristics.is_state_label(column.raw),
     ):
-        found = list(filter(is_better, found)) or found
-    if len(found) > 1 and not _are_series(found):
+        candidates = list(filter(is_better, candidates)) or candidates
+    if len(candidates) > 1 and not _are_series(candidates):
         raise InputError(
             "several columns could be the signal; "
-            f"pick one with --signal, or give --signal all: {list_columns(found)}"
+            f"pick one with --signal, or give --signal all: {list_columns(candidates)}"
         )
-    return found
+    return candidates
 
 
 def alternatives(table: Table, taken: list[Column]) -> list[Column]:
@@ -180,10 +185,10 @@ def _usable(table: Table, taken: list[Column]) -> list[Column]:
     return [column for column in free if _has_readings(column, table) and not _is_identifier(column)]
 
 
-def _is_forced(usable: list[Column], best: int) -> bool:
+def _is_forced(usable: list[Column], best_rank: int) -> bool:
     """Return True if a constant current is forced, so that a varying voltage may be the response."""
     is_set = any(c.role is Role.CURRENT and c.raw[0] and _SET_CURRENT.fullmatch(c.name) for c in usable)
-    is_weak = _RANKS[best][0] in (Role.VOLTAGE, Role.LEAKAGE, Role.GATE)
+    is_weak = _RANKS[best_rank][0] in (Role.VOLTAGE, Role.LEAKAGE, Role.GATE)
     return is_set and is_weak and any(c.role in VOLTAGES and heuristics.varies(c.raw) for c in usable)
 
 
@@ -196,7 +201,9 @@ def _is_drain_current(column: Column) -> bool:
 def _has_readings(column: Column, table: Table) -> bool:
     """Return False for a column with only a few filled cells, such as a formula or some settings."""
     filled = heuristics.count_filled(column.raw)
-    return filled >= max(2, 0 if column.name else min(len(table) // 4, 50))
+    if column.name:
+        return filled >= 2
+    return filled >= max(2, min(len(table) // 4, 50))  # without a heading, a quarter of the rows or 50
 
 
 def _is_identifier(column: Column) -> bool:

@@ -18,6 +18,11 @@ from labrtn.formats.table import Column, note
 _MAX_FORCED_SPREAD = 1e-2  # the largest relative spread of the read-back of a forced value
 _MAX_STEADY_SPREAD = 1e-3  # a signal with a smaller relative spread is suspiciously steady
 _NEGLIGIBLE_SPREAD = 1e-4  # a column that varies less than this, and like the signal, is a read-back
+# How many times the signal's relative spread another column must have, to count as varying more.
+_SOMEWHAT_MORE = 3
+_CLEARLY_MORE = 10
+_FAR_MORE = 30
+_UNITS_OF_QUANTITY = {"": {"A", "V"}, "current": {"A"}, "vth": {"V"}}  # "" if the user names none
 
 
 class _ColumnStatistics:
@@ -42,7 +47,7 @@ class _ColumnStatistics:
         return heuristics.is_autocorrelated(self.column.raw)
 
     @property
-    def size(self) -> float:
+    def magnitude(self) -> float:
         """The typical magnitude, in SI units."""
         return heuristics.typical_size(self.column.raw) * self.column.scale
 
@@ -60,31 +65,44 @@ def check_signals(signals: list[Column], alternatives: list[Column], quantity: s
     others = list(map(_ColumnStatistics, alternatives))
     if not others:
         return signals
-    allowed = {"": {"A", "V"}, "current": {"A"}, "vth": {"V"}}.get(quantity) if len(signals) == 1 else None
-    return [_check_signal(_ColumnStatistics(signal), others, allowed or set()) for signal in signals]
+    allowed = _UNITS_OF_QUANTITY.get(quantity, set()) if len(signals) == 1 else set()
+    return [_check_signal(_ColumnStatistics(signal), others, allowed) for signal in signals]
 
 
 def _check_signal(signal: _ColumnStatistics, others: list[_ColumnStatistics], allowed: set[str]) -> Column:
     """Return the column to use for one signal. Only a column with a unit in `allowed` may replace it."""
-    if np.isnan(signal.size) or (signal.spread > _MAX_STEADY_SPREAD and signal.steps):
+    if np.isnan(signal.magnitude) or (signal.spread > _MAX_STEADY_SPREAD and signal.steps):
         return signal.column  # it is empty, or it clearly switches
-    others = [other for other in others if other.spread > min(_NEGLIGIBLE_SPREAD, 3 * signal.spread)]
+    others = [
+        other for other in others if other.spread > min(_NEGLIGIBLE_SPREAD, _SOMEWHAT_MORE * signal.spread)
+    ]
     if signal.steps:  # a source's read-back may show a faint image of the steps in its load
-        others = [o for o in others if o.symbol != signal.symbol and o.varies_more(signal, 30) and o.steps]
+        others = [
+            o for o in others if o.symbol != signal.symbol and o.varies_more(signal, _FAR_MORE) and o.steps
+        ]
     # If the signal is a forced voltage, its response is a current, and the other way round.
-    opposite = [o for o in others if {o.symbol, signal.symbol} == {"A", "V"} and o.spread > 3 * signal.spread]
-    more_variable = [o for o in opposite if signal.spread < _MAX_STEADY_SPREAD and o.varies_more(signal, 10)]
+    opposite = [
+        o
+        for o in others
+        if {o.symbol, signal.symbol} == {"A", "V"} and o.spread > _SOMEWHAT_MORE * signal.spread
+    ]
+    more_variable = [
+        o for o in opposite if signal.spread < _MAX_STEADY_SPREAD and o.varies_more(signal, _CLEARLY_MORE)
+    ]
     responses = _responses(signal, opposite, more_variable)
     if len(responses) == 1 and responses[0].symbol in allowed:
-        found = responses[0].column
-        text = f"{signal.column} is held constant, so {found} was read as the signal; --signal picks another"
+        response = responses[0].column
+        text = (
+            f"{signal.column} is held constant, so {response} was read as the signal; --signal picks another"
+        )
         # At a forced current, a trapped charge raises the voltage, as it does the threshold.
         role = Role.VTH if responses[0].symbol == "V" else Role.CURRENT
-        return replace(found, known_role=role).with_diagnostics(note("forced_column", text))
+        return replace(response, known_role=role).with_diagnostics(note("forced_column", text))
     switching = [o for o in others if len(o.steps) == 2 and (o in opposite or not signal.is_autocorrelated)]
     if signal.column.role is Role.LEAKAGE:  # it was chosen only because no column has a better name
         switching += [o for o in others if o.spread > _MAX_STEADY_SPREAD and o.is_autocorrelated]
-    if not (candidates := responses or switching or more_variable):
+    candidates = responses or switching or more_variable
+    if not candidates:
         return signal.column
     other = candidates[0]
     text = (
@@ -104,8 +122,8 @@ def _responses(
     """
     if stepping := [o for o in opposite if signal.spread < _MAX_FORCED_SPREAD and o.spread < 1 and o.steps]:
         return stepping
-    if varying := [o for o in more_variable if o.varies_more(signal, 30) and o.is_autocorrelated]:
+    if varying := [o for o in more_variable if o.varies_more(signal, _FAR_MORE) and o.is_autocorrelated]:
         return varying
     if more_variable and signal.symbol == "V" and signal.column.role is not Role.VTH:
-        return [max(more_variable, key=lambda other: other.size)]
+        return [max(more_variable, key=lambda other: other.magnitude)]
     return []

@@ -44,8 +44,10 @@ def _holds_objects(path: Path) -> bool:
     """Return True if the header of an npy file, or of a member of an npz archive, declares objects."""
 
     def declares_objects(file: IO[bytes]) -> bool:
-        is_first_version = npy.read_magic(file) == (1, 0)
-        *_, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(file)
+        if npy.read_magic(file) == (1, 0):  # the version of the format
+            _, _, dtype = npy.read_array_header_1_0(file)
+        else:
+            _, _, dtype = npy.read_array_header_2_0(file)
         return bool(dtype.hasobject)
 
     if not zipfile.is_zipfile(path):

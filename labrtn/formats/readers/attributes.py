@@ -49,7 +49,7 @@ def unpacked(name: str, values: NDArray[Any], attributes: Mapping[str, Any]) -> 
     if values.dtype.kind not in "fiu":
         return Variable(values, unit)
     fills = [attributes[key] for key in ("_fillvalue", "missing_value") if key in attributes]
-    is_missing = [np.isin(values, fill) for fill in fills if np.asarray(fill).dtype.kind in "fiu"]
+    fill_masks = [np.isin(values, fill) for fill in fills if np.asarray(fill).dtype.kind in "fiu"]
     if values.dtype.kind == "i" and text_in(attributes.get("_unsigned")).lower() == "true":
         values = values.astype(values.dtype.str.replace("i", "u"))
     for key in {"scale_factor", "add_offset"} & attributes.keys() - numbers.keys():
@@ -57,16 +57,17 @@ def unpacked(name: str, values: NDArray[Any], attributes: Mapping[str, Any]) -> 
     with np.errstate(over="ignore", invalid="ignore"):
         if numbers.keys() & {"scale_factor", "add_offset"}:
             values = values.astype(np.float64) * numbers.get("scale_factor", 1) + numbers.get("add_offset", 0)
-        if is_missing and (missing := np.any(is_missing, axis=0)).any():
+        missing = np.any(fill_masks, axis=0)
+        if missing.any():
             values = np.where(missing, np.nan, values)
-    others = [key for key, value in numbers.items() if _OTHER_SCALE.fullmatch(key) and value != 1]
+    other_scales = [key for key, value in numbers.items() if _OTHER_SCALE.fullmatch(key) and value != 1]
     warnings = [
         Diagnostic(
             "unread_scale",
             f"{name!r} holds whole numbers, and its attribute {key} = {numbers[key]:g} was not applied; "
             f'state the unit of one count, as in --signal "{name} (1e-12 A)"',
         )
-        for key in others
+        for key in other_scales
         if values.dtype.kind in "iu" and key != "scale_factor"
     ]
     return Variable(values, unit, numbers, tuple(warnings))

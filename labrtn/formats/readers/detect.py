@@ -89,6 +89,7 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def _read(path: Path, head: bytes) -> list[Table]:
+    """Read a file with the reader that its first bytes, `head`, call for."""
     if head[_HDF5_USER_BLOCK:] == b"\x89HDF":  # as in MATLAB 7.3
         head = head[_HDF5_USER_BLOCK:]
     for signature, name, reader in _BY_SIGNATURE:
@@ -100,11 +101,12 @@ def _read(path: Path, head: bytes) -> list[Table]:
             raise InputError(advice)
     if head.startswith((_ZIP, _OLE)):
         return _read_container(path, head)
-    if path.suffix.lower() == ".mat" and b"\0" in head[:4]:
+    if path.suffix.lower() == ".mat" and b"\0" in head[:4]:  # MATLAB 4 has no signature
         with _reading_as("MATLAB"):
             return matlab.read_mat(path)
     if raw := re.search(r"\.f(32|64)$|float(32|64).*\.(?:dat|bin|raw)$", path.name.lower()):
-        return arrays.read_raw(path, f"<f{int(raw[1] or raw[2]) // 8}")
+        bits = int(raw[1] or raw[2])
+        return arrays.read_raw(path, f"<f{bits // 8}")
     try:
         data = read_utf8(path, max_bytes=limits.MAX_FILE_BYTES)
     except InputError as error:

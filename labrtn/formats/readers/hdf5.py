@@ -84,14 +84,17 @@ class _Hdf5Reader:
     def _group(self, group: Any, depth: int) -> Any:
         """Return a group's members and numeric attributes. A Labber log is read by `labber`."""
         members = _members(group)
-        if "Data" in members and "Channel names" in (data := _members(members["Data"])):
+        data = _members(members.get("Data"))
+        if "Channel names" in data:
             datasets = {**members, **{f"Data/{key}": node for key, node in data.items()}}
             datasets |= {f"Traces/{key}": node for key, node in _members(members.get("Traces")).items()}
             logs = {
                 key: self.read(node, depth + 1) for key, node in members.items() if key.startswith("Log_")
             }
-            found = labber.tables_of(datasets, self.load)
-            return logs | {"": found[0] if len(found) == 1 else {str(k): t for k, t in enumerate(found, 1)}}
+            tables = labber.tables_of(datasets, self.load)
+            if len(tables) == 1:
+                return logs | {"": tables[0]}
+            return logs | {"": {str(number): table for number, table in enumerate(tables, 1)}}
         fields = {key: self.read(node, depth + 1) for key, node in members.items() if not key.startswith("#")}
         # A struct array is a group in which every field is a bare list of references.
         if fields and all(
@@ -110,13 +113,14 @@ def _members(group: Any) -> dict[str, Any]:
 
 
 def _attributes(node: Any) -> dict[str, Any]:
-    found = {}
+    """Return the attributes of a group or a dataset that can be read."""
+    attributes = {}
     for key in node.attrs:
         try:
-            found[key] = node.attrs[key]
+            attributes[key] = node.attrs[key]
         except (OSError, TypeError):  # of a type that NumPy lacks, which is no unit or scale
             continue
-    return found
+    return attributes
 
 
 def _with_names(name: str, values: Any, attributes: dict[str, Any]) -> Variable | dict[str, Variable]:
@@ -129,9 +133,9 @@ def _with_names(name: str, values: Any, attributes: dict[str, Any]) -> Variable 
         columns = dict(zip(names, values.T if values.shape[1] == len(names) else values, strict=True))
     else:
         return unpacked(name, values, attributes)
-    own = {key: items for key, items in lists.items() if len(items) == len(columns)}
+    per_column = {key: items for key, items in lists.items() if len(items) == len(columns)}
     shared = numbers_in(attributes)
     return {
-        heading: unpacked(heading, column, shared | {key: items[k] for key, items in own.items()})
+        heading: unpacked(heading, column, shared | {key: items[k] for key, items in per_column.items()})
         for k, (heading, column) in enumerate(columns.items())
     }

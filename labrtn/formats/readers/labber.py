@@ -39,6 +39,7 @@ def tables_of(datasets: Mapping[str, Any], load: Load) -> list[Table]:
 
 
 def _words(row: Any) -> list[str]:
+    """Return the texts in a row of a dataset, which is a record or a single value."""
     return [text_in(cell) for cell in (row if isinstance(row, tuple) else [row])]
 
 
@@ -64,7 +65,8 @@ def _traces(
     key: str, datasets: Mapping[str, Any], load: Load, units: Mapping[str, Unit | None]
 ) -> Iterator[Table]:
     """Yield a table for each entry of a traced channel, whose axes are points, complex parts and entries."""
-    name, attributes = key.removeprefix("Traces/"), datasets[key].attrs
+    name = key.removeprefix("Traces/")
+    attributes = datasets[key].attrs
     data = load(datasets[key])
     data = data[:, None, :] if data.ndim == 2 else np.atleast_3d(data)
     limits.check(data.shape[2], limits.MAX_PARTS, "traces")

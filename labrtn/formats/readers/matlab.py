@@ -30,6 +30,12 @@ _CONTAINERS = (1, 2, 3)  # classes of matrix: cell, struct, object
 _ELEMENT_COUNTS = dict.fromkeys(range(4, 16), 4) | {5: 6}
 _DAMAGED = "the MATLAB file is damaged or cut short"
 _COMPLEX = 0x800  # a flag; such a matrix has one element more
+_CLASS_MASK = 0xFF  # the bits of a matrix's flags that give its class
+_HEADER_BYTES = 128  # of the file; the last two give the byte order
+_TAG_BYTES = 8  # each data element begins with its type and its size, and is padded to a multiple of this
+# The byte offsets, within a matrix, of its flags, of the tag of its dimensions, and of those dimensions.
+_FLAGS_AT, _DIMENSIONS_TAG_AT, _DIMENSIONS_AT = 8, 16, 24
+# The types of integers, floats and text, and the two above.
 _ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18, _MATRIX, _COMPRESSED}
 
 
@@ -38,9 +44,9 @@ def read_mat(path: Path) -> list[Table]:
     from scipy.io import loadmat
 
     data = path.read_bytes()
-    byte_order = "<" if data[126:128] == b"IM" else ">"
+    byte_order = "<" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">"
     if 0 not in data[:4]:  # version 4 has neither nesting nor compression, and starts with a small integer
-        _StructureCheck(byte_order).walk(memoryview(data)[128:], 0)
+        _StructureCheck(byte_order).walk(memoryview(data)[_HEADER_BYTES:], 0)
     variables = loadmat(io.BytesIO(data), simplify_cells=True)
     plain = {key: value for key, value in variables.items() if not key.startswith("__")}
     if "__function_workspace__" not in variables:
@@ -62,11 +68,11 @@ class _StructureCheck:
         """Check each data element in `data`, and return their types."""
         limits.check(depth - 1, limits.MAX_NESTING, "levels of nesting")
         position, kinds = 0, []
-        while position + 8 <= len(data):
+        while position + _TAG_BYTES <= len(data):
             kind, size = self.pair.unpack_from(data, position)
             if kind >> 16:  # a small element, whole within its tag
                 kind, size = kind & 0xFFFF, 0
-            body = data[position + 8 : position + 8 + size]
+            body = data[position + _TAG_BYTES : position + _TAG_BYTES + size]
             if len(body) < size or kind not in _ELEMENT_TYPES or (kind == _COMPRESSED and depth):
                 raise InputError(_DAMAGED)
             if kind == _COMPRESSED:
@@ -74,35 +80,37 @@ class _StructureCheck:
             elif kind == _MATRIX:
                 self._matrix(body, depth)
             kinds.append(kind)
-            position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            padding = 0 if kind == _COMPRESSED else -size % _TAG_BYTES
+            position += _TAG_BYTES + size + padding
         if position < len(data) and any(data[position:]):
             raise InputError(_DAMAGED)
         return kinds
 
     def _unpack(self, body: memoryview) -> memoryview:
         """Return a compressed element's contents, if the size that it declares is allowed."""
-        size = self.pair.unpack(zlib.decompressobj().decompress(body[:4096], 8))[1]
+        _, size = self.pair.unpack(zlib.decompressobj().decompress(body[:4096], _TAG_BYTES))
         self.unpacked += size
         limits.check(self.unpacked, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
-        return memoryview(zlib.decompressobj().decompress(body, 8 + size))[8:]
+        return memoryview(zlib.decompressobj().decompress(body, _TAG_BYTES + size))[_TAG_BYTES:]
 
     def _matrix(self, body: memoryview, depth: int) -> None:
         """Check one matrix element, and the elements within it."""
         self.matrices += 1
         limits.check(self.matrices, 10 * limits.MAX_PARTS, "variables, fields and cells")
-        if len(body) >= 32 and self.pair.unpack_from(body, 8)[0] & 0xFF in _CONTAINERS:
-            dimensions = np.frombuffer(
-                body[24 : 24 + self.pair.unpack_from(body, 16)[1]], f"{self.byte_order}u4"
-            )
+        flags = self.pair.unpack_from(body, _FLAGS_AT)[0] if len(body) >= _DIMENSIONS_TAG_AT else 0
+        matrix_class = flags & _CLASS_MASK
+        if len(body) >= _DIMENSIONS_AT + 8 and matrix_class in _CONTAINERS:  # two dimensions take 8 bytes
+            _, size = self.pair.unpack_from(body, _DIMENSIONS_TAG_AT)
+            dimensions = np.frombuffer(body[_DIMENSIONS_AT : _DIMENSIONS_AT + size], f"{self.byte_order}u4")
             limits.check(
                 math.prod(dimensions[:64].tolist()), limits.MAX_PARTS, "elements in a cell or struct array"
             )
         kinds = self.walk(body, depth + 1)
-        flags = self.pair.unpack_from(body, 8)[0] if len(body) >= 16 else 0
-        # SciPy crashes if it finds a matrix where these classes have numbers.
-        parts = _ELEMENT_COUNTS.get(flags & 0xFF, 0)
-        if parts and (len(kinds) < parts + bool(flags & _COMPLEX) or _MATRIX in kinds):
-            raise InputError(_DAMAGED)
+        if matrix_class in _ELEMENT_COUNTS:
+            needed = _ELEMENT_COUNTS[matrix_class] + (1 if flags & _COMPLEX else 0)
+            # SciPy crashes if it finds a matrix where these classes have numbers.
+            if len(kinds) < needed or _MATRIX in kinds:
+                raise InputError(_DAMAGED)
 
 
 def with_objects(path: Path, variables: dict[str, Any]) -> list[Table]:
@@ -141,8 +149,8 @@ def _merged(plain: Any, loaded: Any, depth: int) -> Any:
     if isinstance(loaded, np.ndarray) and loaded.dtype.names and loaded.size == 1:
         loaded = {name: loaded[name].item() for name in loaded.dtype.names}
     if isinstance(loaded, dict) and isinstance(plain, dict):
-        found = {key: _merged(plain.get(key, ""), item, depth + 1) for key, item in loaded.items()}
-        return {key: item for key, item in found.items() if not key.startswith("__")}
+        members = {key: _merged(plain.get(key, ""), item, depth + 1) for key, item in loaded.items()}
+        return {key: item for key, item in members.items() if not key.startswith("__")}
     is_sequence = isinstance(plain, list) or (isinstance(plain, np.ndarray) and plain.dtype == object)
     if is_sequence and isinstance(loaded, np.ndarray) and loaded.size == len(plain) > 1:
         parts = np.split(loaded.ravel(), loaded.size) if loaded.dtype.names else loaded.flat
@@ -160,7 +168,9 @@ def _table_of(frame: "pd.DataFrame") -> Table:
     if frame.index.dtype.kind in "mM":  # the row times of a timetable
         series.insert(0, (frame.index.name or "Time", frame.index.to_series()))
     table = Table([])
-    for number, (name, values) in enumerate(series if len(frame) else (), 1):
+    if not len(frame):
+        return table
+    for number, (name, values) in enumerate(series, 1):
         if values.dtype.kind in "fiumM":
             table.columns.append(
                 column_of(str(name), number, values.to_numpy(), any_unit(unit_of.get(str(name), "")))

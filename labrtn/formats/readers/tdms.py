@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,15 @@ class _ChannelPart:
     interval: float | None  # in seconds, if it is known
 
 
+class _PartStart(NamedTuple):
+    """The sample at which a part of a channel begins, and the properties that hold from there on."""
+
+    first: int
+    time: float  # in seconds
+    interval: float  # in seconds; 0 if it is unknown
+    unit: Unit | None
+
+
 def read_tdms(path: Path) -> list[Table]:
     """Return a table for each set of channels that are in one group and share their times."""
     from nptdms import TdmsFile
@@ -55,17 +64,19 @@ def read_tdms(path: Path) -> list[Table]:
     clocks: dict[int, dict[str, list[Column]]] = defaultdict(lambda: defaultdict(list))  # by length and group
     signals = []
     for channel, column in zip(channels, columns, strict=True):
-        whole = replace(column, unit=any_unit(str(channel.properties.get("unit_string", ""))) or column.unit)
-        if column.symbol == "clock" or (whole.role is Role.TIME and heuristics.rises(column.raw)):
-            clocks[len(channel)][channel.group_name].append(column if column.symbol == "clock" else whole)
+        unit = any_unit(str(channel.properties.get("unit_string", ""))) or column.unit
+        with_unit = replace(column, unit=unit)
+        if column.symbol == "clock" or (with_unit.role is Role.TIME and heuristics.rises(column.raw)):
+            clocks[len(channel)][channel.group_name].append(column if column.symbol == "clock" else with_unit)
         else:
             signals.append((channel, column))
     groups_with_signals = {channel.group_name for channel, _ in signals}
     tables: dict[tuple[object, ...], Table] = {}
     for channel, column in signals:
-        found = clocks[len(channel)]
-        apart = len(found) == 1 and groups_with_signals.isdisjoint(found)  # stamps in a group of their own
-        stamps = next(iter(found.values())) if apart else found.get(channel.group_name, [])
+        by_group = clocks[len(channel)]
+        # The stamps are in the channel's group, or else in a single group that holds nothing else.
+        has_own_group = len(by_group) == 1 and groups_with_signals.isdisjoint(by_group)
+        stamps = next(iter(by_group.values())) if has_own_group else by_group.get(channel.group_name, [])
         for part in _channel_parts(
             channel.group_name, column, histories[channel.path], has_stamps=bool(stamps)
         ):
@@ -79,10 +90,13 @@ def read_tdms(path: Path) -> list[Table]:
                 tables[key] = _table(part, stamps)
             tables[key].columns.append(replace(part.column, number=len(tables[key].columns) + 1))
         limits.check(len(tables), limits.MAX_PARTS, "tables")
-    for table in tables.values() if is_cut_short else ():
-        table.diagnostics.append(note("cut_short", "the file is cut short: its last segment is incomplete"))
-    unused = [Table([replace(column, number=1)]) for column in columns if not signals]  # may serve as --time
-    return [*tables.values(), *unused]
+    if is_cut_short:
+        warning = note("cut_short", "the file is cut short: its last segment is incomplete")
+        for table in tables.values():
+            table.diagnostics.append(warning)
+    if not signals:  # a file of time stamps alone may serve as --time
+        return [Table([replace(column, number=1)]) for column in columns]
+    return list(tables.values())
 
 
 def _table(part: _ChannelPart, stamps: list[Column]) -> Table:
@@ -90,11 +104,11 @@ def _table(part: _ChannelPart, stamps: list[Column]) -> Table:
     rows = slice(part.first, part.first + len(part.column.raw))
     columns = [replace(clock, number=k, raw=clock.raw[rows]) for k, clock in enumerate(stamps, 1)]
     table = Table(columns, part.group, channels=True)
-    if (
-        part.interval and not stamps
-    ):  # stamps are preferred to the increment, which is often LabVIEW's default
+    # Stamps are preferred to the increment, which is often LabVIEW's default.
+    if part.interval and not stamps:
         table.start, table.interval = part.start, part.interval
-        table.diagnostics += [DEFAULT_INTERVAL] * (part.interval == 1)
+        if part.interval == 1:
+            table.diagnostics.append(DEFAULT_INTERVAL)
     return table
 
 
@@ -121,30 +135,32 @@ def _channel_parts(
 ) -> Iterator[_ChannelPart]:
     """Yield the parts of a channel, which is split wherever its unit or its sampling rate changes."""
     length = len(column.raw)
-    now: dict[str, Any] = {}
+    in_force: dict[str, Any] = {}
     for properties in reversed(history.values()):  # one that is first written late holds from the start
-        now |= properties
-    axis = any_unit(str(now.get("wf_xunit_string", ""))) or Unit("s")
+        in_force |= properties
+    axis = any_unit(str(in_force.get("wf_xunit_string", ""))) or Unit("s")
     scale = axis.scale if axis.symbol == "s" and not has_stamps else 0.0
-    start = scale * float(now.get("wf_start_offset", 0.0))
-    parts: list[tuple[int, float, float, Unit | None]] = []  # first sample, its time, interval, unit
+    start = scale * float(in_force.get("wf_start_offset", 0.0))
+    parts: list[_PartStart] = []
     for first, end in pairwise(sorted({0, length, *(first for first in history if first < length)})):
-        changed = {name: value for name, value in history.get(first, {}).items() if value != now[name]}
+        changed = {name: value for name, value in history.get(first, {}).items() if value != in_force[name]}
         if first and any(name.startswith("NI_Scale") for name in changed) and not column.diagnostics:
             text = (
                 f"the scaling of {column} changes at sample {first + 1}, and the last is applied to all; "
                 f'if that is right, give --signal "{column.title} (UNIT)"'
             )
             column = column.with_diagnostics(Diagnostic("unread_scale", text))
-        now |= changed
-        interval = scale * float(now.get("wf_increment", 0.0))
-        unit = any_unit(str(now.get("unit_string", ""))) or column.unit
-        if not parts or unit != parts[-1][3] or abs(interval - parts[-1][2]) > _SAME_RATE * interval:
-            parts.append((first, start, interval, unit))
+        in_force |= changed
+        interval = scale * float(in_force.get("wf_increment", 0.0))
+        unit = any_unit(str(in_force.get("unit_string", ""))) or column.unit
+        if not parts or unit != parts[-1].unit or abs(interval - parts[-1].interval) > _SAME_RATE * interval:
+            parts.append(_PartStart(first, start, interval, unit))
         start += interval * (end - first)
     if len(parts) > 1:
         text = f"{column} changes its interval or unit, and was cut into {len(parts)} traces"
         column = column.with_diagnostics(note("split_channel", text))
-    for (first, begins, interval, unit), (end, *_) in pairwise([*parts, (length, 0.0, 0.0, None)]):
-        part = replace(column, raw=column.raw[first:end], unit=unit)
-        yield _ChannelPart(group, first, part, begins, interval if 0 < interval < np.inf else None)
+    ends = [part.first for part in parts[1:]] + [length]
+    for part, end in zip(parts, ends, strict=True):
+        samples = replace(column, raw=column.raw[part.first : end], unit=part.unit)
+        known_interval = part.interval if 0 < part.interval < np.inf else None
+        yield _ChannelPart(group, part.first, samples, part.time, known_interval)

@@ -42,7 +42,9 @@ def tables_in(value: Any, name: str = "") -> list[Table]:
         return _tables_of(
             {"": value if isinstance(value, Variable) else Variable(np.asarray(value))}, {}, name
         )
-    variables, texts, nested = {}, {}, []
+    variables = {}
+    texts = {}
+    nested = []  # the tables within its members
     for key, item in value.items():
         if isinstance(item, str):
             texts[key.lower()] = item[:MAX_NAME_LENGTH]
@@ -100,40 +102,46 @@ def _tables_of(variables: dict[str, Variable], texts: dict[str, str], name: str)
             shared.apply_setting(scalar.name, float(scalar.raw[0]), scalar.unit)
 
     def table(columns: list[Column], keys: list[str], label: str = "", *, channels: bool = False) -> Table:
-        made = replace(
+        new_table = replace(
             shared.part(slice(None), ""), columns=columns, bias=dict(shared.bias), channels=channels
         )
-        made.name = ".".join(filter(None, (texts.get("name", name), label)))
+        new_table.name = ".".join(filter(None, (texts.get("name", name), label)))
         stated = {(setting, value) for key in keys for setting, value in variables[key].settings.items()}
         counts = Counter(setting for setting, _ in stated)
         for setting, value in sorted(stated):
             if counts[setting] == 1:  # otherwise the variables disagree
                 stem, unit = split_heading(setting)
-                made.apply_setting(stem, value, unit)
-        return made
+                new_table.apply_setting(stem, value, unit)
+        return new_table
 
     vectors: dict[int, dict[str, Column]] = defaultdict(dict)
     for key, array in arrays.items():
         if array.ndim == 1:
             vectors[len(array)][key] = column(key, len(vectors[len(array)]) + 1, array, key)
     axes_of = {
-        n: [c for c in found.values() if c.role in (Role.TIME, Role.GATE)][:1] for n, found in vectors.items()
+        n: [c for c in by_key.values() if c.role in (Role.TIME, Role.GATE)][:1]
+        for n, by_key in vectors.items()
     }
     tables = []
     for key, array in arrays.items():
         if array.ndim != 2:
             continue
-        axes = [c for size in array.shape for c in axes_of.get(size, [])]
-        by_row = array.shape[0] != len(axes[0].raw) if axes else array.shape[1] > array.shape[0]
+        axes = [c for length in array.shape for c in axes_of.get(length, [])]
+        # The recordings run along the dimension that matches the axis, or else along the longer one.
+        n_rows, n_columns = array.shape
+        by_row = n_rows != len(axes[0].raw) if axes else n_columns > n_rows
         matrix = array if by_row else array.T
         limits.check(len(matrix), limits.MAX_PARTS, "columns in a matrix")
         stem, unit = split_heading(key)
         is_signal = bool(axes) or role_of(stem) in (Role.CURRENT, Role.DRAIN_CURRENT, Role.VTH)
-        columns = [column(key, k, values, f"{stem} {k}" * is_signal) for k, values in enumerate(matrix, 1)]
-        columns = [replace(c, unit=c.unit or (unit if is_signal else None)) for c in columns]
+        if is_signal:
+            columns = [column(key, k, values, f"{stem} {k}") for k, values in enumerate(matrix, 1)]
+            columns = [replace(c, unit=c.unit or unit) for c in columns]
+        else:  # its columns may hold different things, such as a time and a current
+            columns = [column(key, k, values, "") for k, values in enumerate(matrix, 1)]
         tables.append(
             table(axes[:1] + columns, [key], key, channels=is_signal or (by_row and len(matrix) > 3))
         )
     used = {id(table.columns[0]) for table in tables}
-    unused = [found for found in vectors.values() if any(id(c) not in used for c in found.values())]
-    return tables + [table(list(found.values()), list(found)) for found in unused]
+    unused = [by_key for by_key in vectors.values() if any(id(c) not in used for c in by_key.values())]
+    return tables + [table(list(by_key.values()), list(by_key)) for by_key in unused]

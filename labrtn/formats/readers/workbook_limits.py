@@ -19,6 +19,9 @@ _XLSB_RECORD = re.compile(rb"([\x80-\xff]?[\x00-\x7f])([\x80-\xff]{0,3}[\x00-\x7
 _XLSB_CELLS = range(2, 12)  # types of record that hold a value, and start with their column
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _FILLED_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,7})(\d{1,10})["'][^<>/]{0,200}>""")
+_XLSB_ROW = 0  # the type of record that begins a row, and starts with its index
+_XLS_LAST_COLUMN = 255
+_XLS_DIMENSIONS_BYTES = 14  # the size of that record since Excel 97
 
 
 def check_archive(archive: zipfile.ZipFile) -> None:
@@ -40,10 +43,10 @@ def check_xlsx(archive: zipfile.ZipFile) -> None:
         tail = b""
         with archive.open(member) as file:
             while chunk := file.read(1 << 22):
-                found = _FILLED_CELL.findall(tail + chunk)
+                addresses = _FILLED_CELL.findall(tail + chunk)
                 tail = chunk[-256:]
-                height = max([height, *(int(row) for row in {row for _, row in found})])
-                width = max([width, *map(_column_number, {letters for letters, _ in found})])
+                height = max([height, *(int(row) for row in {row for _, row in addresses})])
+                width = max([width, *map(_column_number, {letters for letters, _ in addresses})])
                 limits.check(total + height * width, limits.MAX_CELLS, "cells")
         total += height * width
 
@@ -52,21 +55,24 @@ def check_xlsb(archive: zipfile.ZipFile) -> None:
     """Check the extent of the sheets in an xlsb file, from the records of their rows and cells."""
     total = 0
     for name in (name for name in archive.namelist() if re.search(r"sheets/[^/]*\.bin$", name)):
-        data, position, row, height, width = archive.read(name), 0, 0, 0, 0
+        data = archive.read(name)
+        position = row = height = width = 0
         while record := _XLSB_RECORD.match(data, position):
-            kind, size = (
-                sum((byte & 127) << 7 * k for k, byte in enumerate(part)) for part in record.groups()
-            )
-            body, position = record.end(), record.end() + size
-            if kind == 0:
-                row = int.from_bytes(data[body : body + 4], "little")
+            kind, size = map(_varint, record.groups())
+            position = record.end() + size
+            index = int.from_bytes(data[record.end() : record.end() + 4], "little")
+            if kind == _XLSB_ROW:
+                row = index
             elif kind in _XLSB_CELLS:
-                height, width = (
-                    max(height, row + 1),
-                    max(width, int.from_bytes(data[body : body + 4], "little") + 1),
-                )
+                height = max(height, row + 1)
+                width = max(width, index + 1)
         total += height * width
         limits.check(total, limits.MAX_CELLS, "cells")
+
+
+def _varint(encoded: bytes) -> int:
+    """Decode an integer that is stored with seven bits in each byte, lowest first."""
+    return sum((byte & 0x7F) << 7 * k for k, byte in enumerate(encoded))
 
 
 def check_ods(archive: zipfile.ZipFile) -> None:
@@ -77,7 +83,8 @@ def check_ods(archive: zipfile.ZipFile) -> None:
     with archive.open("content.xml") as file:
         for _, element in ElementTree.iterparse(file):
             if element.tag == f"{_ODS_TABLE}table":
-                total, row, height, width = total + height * width, 0, 0, 0
+                total += height * width
+                row = height = width = 0
             elif element.tag == f"{_ODS_TABLE}table-row":
                 row += int(element.get(f"{_ODS_TABLE}number-rows-repeated", 1))
                 column = 0
@@ -91,7 +98,7 @@ def check_ods(archive: zipfile.ZipFile) -> None:
 
 def _column_number(letters: bytes) -> int:
     """Return the number of a column such as A (1) or AB (28)."""
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters.upper())))
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters.upper())))
 
 
 def check_xls(path: Path) -> None:
@@ -106,8 +113,8 @@ def check_xls(path: Path) -> None:
     position = 0
     while position + 8 <= len(stream):
         kind, size, _, column = struct.unpack_from("<4H", stream, position)
-        is_too_large = kind in _XLS_CELLS and column > 255
-        if kind == _XLS_DIMENSIONS and size == 14:
+        is_too_large = kind in _XLS_CELLS and column > _XLS_LAST_COLUMN
+        if kind == _XLS_DIMENSIONS and size == _XLS_DIMENSIONS_BYTES:
             _, rows, _, columns = struct.unpack_from("<2I2H", stream, position + 4)
             is_too_large = rows * columns > limits.MAX_CELLS
         if is_too_large:

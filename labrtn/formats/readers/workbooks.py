@@ -17,7 +17,7 @@ from labrtn.formats.recognize.numbers import parse_number
 from labrtn.formats.recognize.units import normalize_text
 from labrtn.formats.table import Table
 
-_NEAR_COLUMNS = 64
+_NEAR_COLUMNS = 64  # the first columns of a sheet, which keep their numbers even beside empty ones
 
 
 def read_sheets(path: Path) -> dict[str, list[Row]]:
@@ -72,10 +72,10 @@ def tables_of(sheets: dict[str, list[Row]]) -> list[Table]:
     for name, rows in sheets.items():
         if biases and name in ("Settings", "Calc"):
             continue
-        found = read_rows(rows)
-        if not found and all(len(row) == 1 for row in rows):  # a CSV file that Excel did not split
-            found = read_rows(split_rows("\n".join(text_of(row[0]) for row in rows).encode()))
-        for table in found:
+        in_sheet = read_rows(rows)
+        if not in_sheet and all(len(row) == 1 for row in rows):  # a CSV file that Excel did not split
+            in_sheet = read_rows(split_rows("\n".join(text_of(row[0]) for row in rows).encode()))
+        for table in in_sheet:
             table.name = ", ".join(filter(None, (name, table.name)))
             for source, volts in (biases.get(name) or biases.get("", {})).items():
                 table.apply_setting(source, volts)
@@ -98,9 +98,8 @@ def _keithley_biases(settings: list[Row]) -> dict[str, dict[str, float]]:
         lines[key] = values
         if key in ("Start/Bias", "Start/Level"):
             modes = lines.get("Operation Mode") or lines.get("Forcing Function", [])
-            biases[run] = {
-                name: number.value
-                for name, mode, level in zip(lines.get("Name", []), modes, values, strict=False)
-                if mode == "Voltage Bias" and (number := parse_number(level))
-            }
+            biases[run] = {}
+            for name, mode, level in zip(lines.get("Name", []), modes, values, strict=False):
+                if mode == "Voltage Bias" and (number := parse_number(level)):
+                    biases[run][name] = number.value
     return biases

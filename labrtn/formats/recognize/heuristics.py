@@ -14,6 +14,10 @@ from labrtn.core.readings import OVERLOAD
 
 _MAX_EXAMINED = 20_000  # about this many values are enough for any of these tests
 _MIN_BIAS_STEP = 5e-3  # V; a smaller change is taken for the meter's noise
+_MAX_STATE_LABEL = 32
+MAD_TO_SIGMA = 1.48  # the standard deviation of normal noise over its median absolute deviation
+_MIN_STEP_SIGMAS = 5  # the height of a clear step, over the noise
+_MIN_BLOCKS = 24  # block means, from which their noise can be estimated
 
 
 def subsample(values: Floats) -> Floats:
@@ -70,7 +74,7 @@ def is_counter(values: Floats) -> bool:
 def is_state_label(values: Floats) -> bool:
     """Return True if the values are small whole numbers, such as a status code or a simulated state."""
     readings = _readings(subsample(values))
-    return bool(np.all((readings == np.rint(readings)) & (abs(readings) <= 32)))
+    return bool(np.all((readings == np.rint(readings)) & (abs(readings) <= _MAX_STATE_LABEL)))
 
 
 def crosses_zero(values: Floats) -> bool:
@@ -95,12 +99,13 @@ def is_swept(voltage: Floats, *, strictly: bool) -> bool:
     steps = np.diff(readings)
     if len(steps) < 2 or np.ptp(readings) < _MIN_BIAS_STEP:
         return False
+    # A sweep may rest at each voltage for up to 20 readings. The small steps in between are noise.
     moves = steps[abs(steps) > 0.2 * np.quantile(abs(steps), 0.9)]
     if len(moves) < max(2, len(steps) / 20):
         return False
     turns = np.count_nonzero(np.diff(np.sign(moves)))
     usual = np.median(abs(moves))
-    even = np.mean(abs(abs(moves) - usual) < 0.1 * usual) > 0.8
+    even = np.mean(abs(abs(moves) - usual) < 0.1 * usual) > 0.8  # most moves are equal within 10%
     return bool(turns <= 0.25 * len(moves) and (even or turns <= 1 or not strictly))
 
 
@@ -113,7 +118,8 @@ def bias_changes(voltage: Floats, *, shortest: int) -> NDArray[np.intp]:
     if not np.all(abs(voltage) < OVERLOAD) or np.ptp(voltage) < _MIN_BIAS_STEP:
         return none
     steps = abs(np.diff(voltage))
-    threshold = max(_MIN_BIAS_STEP, 20 * float(np.median(subsample(steps))))
+    noise = float(np.median(subsample(steps)))
+    threshold = max(_MIN_BIAS_STEP, 20 * noise)
     changes = np.flatnonzero(steps > threshold) + 1
     edges = np.concatenate([[0], changes])
     ranges = np.maximum.reduceat(voltage, edges) - np.minimum.reduceat(voltage, edges)
@@ -130,7 +136,11 @@ def sweep_restarts(voltage: Floats) -> NDArray[np.intp]:
 
 
 def could_be_sweep(axis: Floats, signal: Floats) -> bool:
-    """Return True if `signal` is a smooth and wide curve over an `axis` that could be in volts."""
+    """Return True if `signal` is a smooth and wide curve over an `axis` that could be in volts.
+
+    The axis must reach between 0.05 and 100. Smooth means that the signal travels less than four times its
+    range in each pass, and changes at many points. Wide means that its range is over half its largest value.
+    """
     x, y = _readings(axis[:_MAX_EXAMINED]), _readings(signal[:_MAX_EXAMINED])
     if len(axis) >= _MAX_EXAMINED or min(len(x), len(y)) < 5 or not 0.05 < abs(x).max() <= 100:
         return False
@@ -147,8 +157,8 @@ def is_log_spaced(times: Floats) -> bool:
     if len(steps) < 3:
         return False
     first, middle, last = (np.median(part) for part in np.array_split(steps, 3))
-    few = max(len(steps) // 10, 1)
-    return bool(first <= middle <= last and np.median(steps[-few:]) >= 10 * np.median(steps[:few]))
+    tenth = max(len(steps) // 10, 1)
+    return bool(first <= middle <= last and np.median(steps[-tenth:]) >= 10 * np.median(steps[:tenth]))
 
 
 def trend(values: Floats, *, log_spaced: bool) -> int:
@@ -159,7 +169,8 @@ def trend(values: Floats, *, log_spaced: bool) -> int:
     recovery.
     """
     readings = _readings(values[:: len(values) // _MAX_EXAMINED + 1])
-    if len(readings) < (6 if log_spaced else 64):
+    min_readings = 6 if log_spaced else 64
+    if len(readings) < min_readings:
         return 0
     octaves = max(int(np.log2(len(readings) / 2)), 8)  # most emissions come early, within a few samples
     fractions = np.linspace(0, 1, 6) if log_spaced else np.r_[0, 2.0 ** np.arange(-octaves, 1)]
@@ -169,12 +180,16 @@ def trend(values: Floats, *, log_spaced: bool) -> int:
     moves = direction * np.diff(levels)
     total = moves.sum()
     noise = np.median(abs(np.diff(readings)))
-    if total <= 5 * noise or moves.min() < -max(total / 10, 3 * noise):
+    turns_back = moves.min() < -max(total / 10, 3 * noise)
+    if total <= _MIN_STEP_SIGMAS * noise or turns_back:
         return 0
-    if np.sum(moves > max(total / 20, 0 if log_spaced else 2 * noise)) < (3 if log_spaced else 2):
+    min_move = max(total / 20, 0 if log_spaced else 2 * noise)
+    min_stages = 3 if log_spaced else 2
+    if np.sum(moves > min_move) < min_stages:
         return 0
-    late = np.ptp(np.quantile(readings[len(readings) // 4 :], [0.02, 0.98]))
-    return direction if log_spaced or total > 1.5 * late else 0
+    late_range = np.ptp(np.quantile(readings[len(readings) // 4 :], [0.02, 0.98]))
+    has_settled = total > 1.5 * late_range
+    return direction if log_spaced or has_settled else 0
 
 
 def relative_spread(values: Floats) -> float:
@@ -208,16 +223,22 @@ def step_directions(values: Floats) -> set[int]:
     Steps are sought between block means of several widths. Drift, hum, lone spikes and the toggling of a
     last digit do not count.
     """
-    found = set()
-    for part in (values[:_MAX_EXAMINED], subsample(values))[: 1 + (len(values) > _MAX_EXAMINED)]:
+    parts = [values[:_MAX_EXAMINED]]
+    if len(values) > _MAX_EXAMINED:
+        parts.append(subsample(values))
+    directions = set()
+    for part in parts:
         readings = _readings(part)
-        digit = np.diff(np.unique(readings)).min(initial=np.inf)
-        for width in (width for width in (1, 4, 16, 64) if len(readings) >= 24 * width):
+        last_digit = np.diff(np.unique(readings)).min(initial=np.inf)
+        for width in (1, 4, 16, 64):
+            if len(readings) < _MIN_BLOCKS * width:
+                break
             means = readings[: len(readings) // width * width].reshape(-1, width).mean(axis=1)
-            rises = means[2:] - means[:-2]  # over two blocks, since a step may fall within one
-            drift = np.median(rises)
-            noise = max(1.48 * np.median(abs(rises - drift)), digit / 2)
-            lasting = np.median([means[:-2], means[1:-1], means[2:]], axis=0)
-            jumps = lasting[2:] - lasting[:-2] - drift
-            found |= {int(sign) for sign in np.unique(np.sign(jumps[abs(jumps) > 5 * noise]))}
-    return found
+            changes = means[2:] - means[:-2]  # over two blocks, since a step may fall within one
+            drift = np.median(changes)
+            noise = max(MAD_TO_SIGMA * np.median(abs(changes - drift)), last_digit / 2)
+            despiked = np.median([means[:-2], means[1:-1], means[2:]], axis=0)
+            jumps = despiked[2:] - despiked[:-2] - drift
+            steps = jumps[abs(jumps) > _MIN_STEP_SIGMAS * noise]
+            directions |= {int(sign) for sign in np.unique(np.sign(steps))}
+    return directions

@@ -112,10 +112,11 @@ def role_of(name: str, symbol: str = "") -> Role:
     if _ABOUT_A_READING.intersection(words):
         return Role.AUXILIARY
     # 'Id_dev3' and 'SMU1 Id' are drain currents, but 'device id' and 'res min' are nothing of the kind.
-    tries = ["".join(words), *(word for word in words if len(word) > 1 and len(words) > 1)]
-    for letters in tries:
+    whole_name = "".join(words)
+    single_words = [word for word in words if len(word) > 1 and len(words) > 1]
+    for letters in (whole_name, *single_words):
         role = _stated_role(letters)
-        if role in (Role.INDEX, Role.GROUP) and (symbol or letters != tries[0] or re.search(r"\d", name)):
+        if role in (Role.INDEX, Role.GROUP) and (symbol or letters != whole_name or re.search(r"\d", name)):
             continue  # 'Device 3' and 'trace (A)' hold readings
         if role is Role.TIME and letters == "t" and symbol in ("K", "C", "°C"):
             return Role.AUXILIARY
@@ -185,16 +186,18 @@ def _name_and_unit(heading: str) -> tuple[str, Unit | None]:
         is_argument = inside.isdigit() or heading.lower().startswith(("i(", "v(", "abs("))
         if name and not is_argument and brackets[-1].end() == len(heading):
             return name, any_unit(inside)
-    if (suffix := _SUFFIX.fullmatch(_without_rewritten_brackets(heading))) and (
-        unit := parse_unit(suffix[3])
-    ):
-        expected = SYMBOLS.get(role_of(suffix[1]))
-        is_label = len(suffix[3]) == 1 and suffix[2] in (" ", "-")  # 'Sample A'
-        if unit.symbol == expected or not (expected or is_label or suffix[3].lower() == "min"):
-            return suffix[1], unit
+    if suffix := _SUFFIX.fullmatch(_without_rewritten_brackets(heading)):
+        name, separator, last_word = suffix.groups()
+        if unit := parse_unit(last_word):
+            expected = SYMBOLS.get(role_of(name))
+            is_label = len(last_word) == 1 and separator in (" ", "-")  # 'Sample A'
+            if unit.symbol == expected or not (expected or is_label or last_word.lower() == "min"):
+                return name, unit
     # A lone A is a spreadsheet's column letter, and fs is a sampling rate.
-    is_word = heading in ("s", "V") or (len(heading) > 1 and heading.lower() != "fs")
-    return heading, parse_unit(heading) if is_word and role_of(heading) not in TERMINALS else None
+    may_be_unit = heading in ("s", "V") or (len(heading) > 1 and heading.lower() != "fs")
+    if may_be_unit and role_of(heading) not in TERMINALS:
+        return heading, parse_unit(heading)
+    return heading, None
 
 
 def _without_rewritten_brackets(heading: str) -> str:

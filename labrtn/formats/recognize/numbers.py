@@ -42,10 +42,12 @@ def parse_number(text: str) -> ParsedNumber | None:
     if match is None:
         return ParsedNumber(float(text), "", False, None) if PLAIN.fullmatch(text) else None
     if match["groups"]:
-        whole, fraction = match["groups"].replace(match["gap"], ""), match["late_fraction"]
+        whole = match["groups"].replace(match["gap"], "")
+        fraction = match["late_fraction"]
         mark = match["late_mark"] or {",": ".", ".": ","}.get(match["gap"], "")
     else:
-        whole, fraction, mark = match["whole"], match["fraction"], match["mark"] or ""
+        whole, fraction = match["whole"], match["fraction"]
+        mark = match["mark"] or ""
     value = float(f"{match['sign']}{whole or 0}.{fraction or 0}e{match['exponent'] or 0}")
     ambiguous = bool(match["mark"] and not match["exponent"]) and len(fraction) == 3
     ambiguous = ambiguous and 1 <= len(whole) <= 3 and whole[0] != "0"
@@ -53,4 +55,4 @@ def parse_number(text: str) -> ParsedNumber | None:
     if not suffix or suffix in PREFIXES:
         return ParsedNumber(value * PREFIXES.get(suffix, 1.0), mark, ambiguous, None)
     unit = parse_unit(suffix)
-    return unit and ParsedNumber(value, mark, ambiguous, unit)
+    return ParsedNumber(value, mark, ambiguous, unit) if unit else None

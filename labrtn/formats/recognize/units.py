@@ -16,6 +16,9 @@ class Unit(NamedTuple):
     scale: float = 1.0
 
 
+HOUR = 3600.0  # seconds
+DAY = 86400.0
+
 PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
 _PREFIX_WORDS = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
 _PREFIXED = re.compile(
@@ -25,8 +28,8 @@ _PREFIXED = re.compile(
 )
 _WHOLE = (
     (r"mins?|minutes?", Unit("s", 60.0)),
-    (r"h|hrs?|hours?", Unit("s", 3600.0)),
-    (r"days?", Unit("s", 86400.0)),
+    (r"h|hrs?|hours?", Unit("s", HOUR)),
+    (r"days?", Unit("s", DAY)),
     (r"%|percent", Unit("1", 1e-2)),
     (r"ppm", Unit("1", 1e-6)),
     (r"a\. ?u\.?|au|arb\.?(?: units?)?", Unit("a.u.")),
@@ -78,12 +81,13 @@ def parse_unit(text: str) -> Unit | None:
     No laboratory means megaamperes or megaseconds, so the M of `MA` and `MS` is milli. The m of `mhz` is
     mega.
     """
-    if len(text) > _MAX_UNIT_LENGTH or text == "Pa":
+    if len(text) > _MAX_UNIT_LENGTH or text == "Pa":  # pascals, and not picoamperes
         return None
     text = _SINCE.sub("", without_markup(text))
     lower = text.lower()
     for pattern in _SCALED_UNITS:
-        if (power := pattern.fullmatch(text)) and (unit := parse_unit(power["unit"])):
+        power = pattern.fullmatch(text)
+        if power and (unit := parse_unit(power["unit"])):
             return scaled(unit, int(power["exponent"]))
     if match := _PREFIXED.fullmatch(lower):
         symbol = str(match.lastgroup)
@@ -106,10 +110,14 @@ def scaled(unit: Unit, exponent: int) -> Unit:
     Some mean that the numbers must be multiplied, others that they have been. Nobody measures a transistor in
     kiloamperes or kilovolts, so `Id × 1e9` and `Id × 1e-9` are both nanoamperes.
     """
-    return Unit(unit.symbol, unit.scale * 10.0 ** (-abs(exponent) if unit.symbol in ("A", "V") else exponent))
+    if unit.symbol in ("A", "V"):
+        exponent = -abs(exponent)
+    return Unit(unit.symbol, unit.scale * 10.0**exponent)
 
 
 def any_unit(text: str) -> Unit | None:
     """Return the unit in text that is meant as one, even if unknown. Return None for a blank or a dash."""
     text = without_markup(text[:_MAX_UNIT_LENGTH]).strip("()[]<> ")
-    return None if text in ("", "-", "--") else parse_unit(text) or Unit(text)
+    if text in ("", "-", "--"):
+        return None
+    return parse_unit(text) or Unit(text)

@@ -29,7 +29,8 @@ def distinct_names(names: Iterable[str], longest: int = 1000) -> list[str]:
         unique, count = name[:longest], 1
         while unique.lower() in taken:
             count += 1
-            unique = f"{name[: longest - len(str(count)) - 1]}-{count}"
+            suffix = f"-{count}"
+            unique = name[: longest - len(suffix)] + suffix
         taken[unique.lower()] = unique
     return list(taken.values())
 
@@ -50,7 +51,7 @@ def atomic_write(path: Path) -> Iterator[Path]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        hint = "; is it open elsewhere?" * isinstance(error, PermissionError)
+        hint = "; is it open elsewhere?" if isinstance(error, PermissionError) else ""
         raise InputError(f"{path}: cannot be written ({error.strerror or error}){hint}") from error
 
 

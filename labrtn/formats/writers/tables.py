@@ -27,7 +27,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Units = Mapping[str, str]  # by column
-_MAX_SHEET_ROWS, _MAX_SHEET_COLUMNS, _MAX_CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+# Excel's limits.
+_MAX_SHEET_ROWS = 1_048_575  # below the headings
+_MAX_SHEET_COLUMNS = 16_384
+_MAX_CELL_CHARACTERS = 32_767
+_MAX_TITLE_CHARACTERS = 31
 
 
 def write_tables(
@@ -57,9 +61,10 @@ def write_tables(
         return [path]
     names = distinct_names(re.sub(r"[^\w.-]+", "_", name) for name in tables)
     paths = [path.with_stem(f"{path.stem}-{name}") for name in names] if len(tables) > 1 else [path]
+    write = _write_csv if suffix == ".csv" else _write_parquet
     for target, (frame, its_units) in zip(paths, prepared.values(), strict=True):
         with atomic_write(target) as draft:
-            (_write_csv if suffix == ".csv" else _write_parquet)(frame, its_units, draft)
+            write(frame, its_units, draft)
     return paths
 
 
@@ -99,7 +104,9 @@ def _write_workbook(tables: Mapping[str, tuple["pd.DataFrame", Units]], path: Pa
     for name, (frame, _) in tables.items():
         if len(frame) > _MAX_SHEET_ROWS or len(frame.columns) > _MAX_SHEET_COLUMNS:
             raise InputError(f"the table {name!r} is too large for a sheet; write CSV or Parquet")
-    titles = distinct_names((re.sub(r"[\[\]:*?/\\']", "_", name) or "table" for name in tables), longest=31)
+    titles = distinct_names(
+        (re.sub(r"[\[\]:*?/\\']", "_", name) or "table" for name in tables), longest=_MAX_TITLE_CHARACTERS
+    )
     # The archive is built in memory: one left open on a full disk would print a traceback when collected.
     archive = _OpenBuffer()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -127,7 +134,8 @@ class _OpenBuffer(io.BytesIO):
 
 
 def _write_sheet(workbook: Any, title: str, frame: "pd.DataFrame", units: Units) -> None:
-    sheet, bold = workbook.add_worksheet(title), workbook.add_format({"bold": True})
+    sheet = workbook.add_worksheet(title)
+    bold = workbook.add_format({"bold": True})
     sheet.freeze_panes(1, 0)
     for k, name in enumerate(frame.columns):
         heading = with_unit(name, units.get(name, ""))

@@ -36,8 +36,9 @@ def write_traces(traces: Iterable[Trace], path: str | os.PathLike[str]) -> Path:
     traces = list(traces) if isinstance(traces, Iterator) else traces
     if next(iter(traces), None) is None:
         raise InputError("there are no traces to write")
+    write = _write_trace_csv if suffix == ".csv" else _write_trace_mat
     with atomic_write(path) as draft:
-        (_write_trace_csv if suffix == ".csv" else _write_trace_mat)(traces, draft)
+        write(traces, draft)
     return path
 
 
@@ -54,6 +55,7 @@ def _arrays(trace: Trace) -> dict[tuple[str, str], Floats]:
 
 
 def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
+    """Write the traces below each other. A column that a trace lacks is left empty in its rows."""
     import pyarrow as pa
     from pyarrow import csv
 
@@ -68,7 +70,7 @@ def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
         [*((name, pa.float64()) for name in headings), ("trace", pa.string()), ("kind", pa.string())]
     )
     with path.open("wb") as file:
-        file.write("\ufeff".encode())
+        file.write("\ufeff".encode())  # the byte order mark tells Excel that it is UTF-8
         with csv.CSVWriter(file, schema) as writer:
             for name, trace in zip(names, traces, strict=True):
                 own, length = columns(trace), len(trace.values)
@@ -78,9 +80,10 @@ def _write_trace_csv(traces: Iterable[Trace], path: Path) -> None:
 
 
 def _write_trace_mat(traces: Iterable[Trace], path: Path) -> None:
+    """Write the struct array `traces`, with one element for each trace. A field that it lacks is empty."""
     from scipy.io import savemat
 
-    records, size = [], 0
+    records, n_bytes = [], 0
     for trace in traces:
         record: dict[str, Any] = {
             "name": trace.name or "trace",
@@ -91,7 +94,8 @@ def _write_trace_mat(traces: Iterable[Trace], path: Path) -> None:
             field = "value" if key == trace.quantity else key.replace(" ", "_")
             record |= {field: array, f"{field}_unit": unit}
         records.append(record | {f"{terminal}_bias": volts for terminal, volts in trace.bias.items()})
-        if (size := size + sum(np.asarray(value).nbytes for value in records[-1].values())) >= _MAX_MAT_BYTES:
+        n_bytes += sum(np.asarray(value).nbytes for value in records[-1].values())
+        if n_bytes >= _MAX_MAT_BYTES:
             raise InputError("the traces exceed the 2 GiB that a MATLAB variable holds; write fewer, or CSV")
     for record, name in zip(records, distinct_names(str(record["name"]) for record in records), strict=True):
         record["name"] = name

@@ -16,6 +16,7 @@ from labrtn.pipeline.run import Run
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.store.layout import COLUMNS
 from labrtn.store.results import SetName, describe_set, existing_results
+from labrtn.store.tables import IDENTITY_COLUMNS
 
 TABLES = (
     "about",
@@ -64,8 +65,9 @@ def run_tables(
     output file, and decides how lists are written. `fits` returns the tables of the statistics, and is called
     only if they are wanted. Raises InputError for an unknown name, or if no trace is selected.
     """
-    for name in set(names) - set(TABLES):
-        raise InputError(f"there is no table '{name}'; {choices(name, TABLES)}")
+    for name in names:
+        if name not in TABLES:
+            raise InputError(f"there is no table '{name}'; {choices(name, TABLES)}")
     if select and "fits" in names:
         raise InputError("the fits are of the whole run, so they cannot be combined with --select")
     if len(run.traces) and not run.traces["analyzed"].all():
@@ -76,9 +78,10 @@ def run_tables(
         "about": _about_table(run, results, select),
         "corrections": run.corrections,
     }
-    tables = {
-        name: tables[name] for name in names or TABLES if name in tables and (names or len(tables[name]))
-    }
+    if names:
+        tables = {name: tables[name] for name in names if name in tables}
+    else:
+        tables = {name: tables[name] for name in TABLES if name in tables and len(tables[name])}
     if "fits" in names or not (names or select):
         try:
             tables |= fits(run)
@@ -94,8 +97,10 @@ def _selected_tables(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]
     names = pd.concat([table[["kind", "trace", "name"]] for table in (run.traces, run.curves)])
     tables = {"traces": run.traces, "curves": run.curves}
     for name in ("traps", "emissions", "defects", "rates"):
-        found = getattr(run, name)
-        tables[name] = found.merge(names, how="left")[[*found.columns[:5], "name", *found.columns[5:]]]
+        findings = getattr(run, name)
+        columns = list(findings.columns)
+        columns.insert(len(IDENTITY_COLUMNS), "name")
+        tables[name] = findings.merge(names, how="left")[columns]
     if not select:
         return tables | {"devices": run.devices}
     selection = TraceFilter(select, run.attributes.get("devices"))
@@ -104,21 +109,20 @@ def _selected_tables(run: Run, select: Sequence[str]) -> dict[str, pd.DataFrame]
         raise selection.nothing_matches(run.path)
     keys = pd.DataFrame([(entry["kind"], entry["row"]) for entry in entries], columns=["kind", "trace"])
     devices = run.devices[run.devices["device"].isin([entry.get("device") for entry in entries])]
-    return {name: table.merge(keys) if len(table) else table for name, table in tables.items()} | {
-        "devices": devices
-    }
+    selected = {name: table.merge(keys) if len(table) else table for name, table in tables.items()}
+    return selected | {"devices": devices}
 
 
 def _about_table(run: Run, results: SetName, select: Sequence[str]) -> pd.DataFrame:
     """Return the table that says from which run, result set and selection the numbers come."""
-    made = describe_set(existing_results(run.path, results).caught_up().about)
+    description = describe_set(existing_results(run.path, results).caught_up().about)
     facts = {
         "run": run.status["name"],
         "notes": run.attributes.get("notes") or "",
         "run created": run.attributes["created"],
         "state": run.status["state"],
         "result set": run.results,
-        **{f"result set {key}": value for key, value in made.items()},
+        **{f"result set {key}": value for key, value in description.items()},
         "selection": " and ".join(select),
     }
     return pd.DataFrame(list(facts.items()), columns=["item", "value"])
@@ -128,11 +132,15 @@ def _with_warnings(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
     """Put the lists of warnings in the file's form: a list in Parquet, JSON in CSV, lines in a workbook."""
     if "warning_list" not in table:
         return table
-    shown = {".csv": lambda texts: json.dumps(texts, ensure_ascii=False), ".xlsx": "\n".join}.get(
-        suffix, list
-    )
-    warnings = table["warning_list"].map(shown)
-    table = table.assign(codes=table["codes"].map(shown)) if "codes" in table else table
+
+    def encode(texts: list[str]) -> str | list[str]:
+        if suffix == ".csv":
+            return json.dumps(texts, ensure_ascii=False)
+        return "\n".join(texts) if suffix == ".xlsx" else list(texts)
+
+    warnings = table["warning_list"].map(encode)
+    if "codes" in table:
+        table = table.assign(codes=table["codes"].map(encode))
     return table.drop(columns=["warnings", "warning_list"], errors="ignore").assign(warnings=warnings)
 
 
@@ -141,18 +149,19 @@ def _with_units(table: pd.DataFrame) -> pd.DataFrame:
 
     If the rows differ in the unit of their signal, such columns get none, and the column `unit` gives it.
     """
-    found = list(table["unit"].dropna().unique()) if "unit" in table else []
-    signal = found[0] if len(found) == 1 else ""
+    signal_units = list(table["unit"].dropna().unique()) if "unit" in table else []
+    signal_unit = signal_units[0] if len(signal_units) == 1 else ""
     units = {name: _UNITS.get(name.removesuffix("_low").removesuffix("_high"), "") for name in table.columns}
     if "state" in table and "level" in table:  # in a fit, a level is an energy
         units["level"] = _SIGNAL_UNIT
     is_corrections = "reason" in table and "action" in table  # their `time` is a date
-    own = {"time": ""} if is_corrections else table.attrs.get("units", {})
+    overrides = {"time": ""} if is_corrections else table.attrs.get("units", {})
     table = table.copy(deep=False)
     if "quantity" in table and "trace" not in table:  # a fit with a row for each parameter
         of_rows = table["quantity"].map(lambda name: _UNITS.get(name, "1"))
         table["quantity_unit"] = of_rows.mask(of_rows == _SIGNAL_UNIT, table.get("unit"))
     table.attrs = {
-        "units": {name: signal if unit == _SIGNAL_UNIT else unit for name, unit in units.items()} | own
+        "units": {name: signal_unit if unit == _SIGNAL_UNIT else unit for name, unit in units.items()}
+        | overrides
     }
     return table

@@ -18,11 +18,12 @@ from labrtn.pipeline.trace.analyzer import TraceAnalyzer
 from labrtn.pipeline.trace.jobs import Job, JobMaker
 from labrtn.store.apertures import changing_apertures
 from labrtn.store.journal import Journal, trace_name
-from labrtn.store.layout import STRESS, SWEEP, SWEEPS
+from labrtn.store.layout import OUTPUT_SWEEP, STRESS, SWEEP, SWEEPS
 from labrtn.store.reader import SampleReader
 from labrtn.store.results import SetName, existing_results
 
 _KINDS: dict[str, Kind] = {"recovery": "recovery", STRESS: "stress"}
+_SWEPT_TERMINALS = {SWEEP: "gate", OUTPUT_SWEEP: "drain"}
 
 
 class RunTraces:
@@ -39,7 +40,8 @@ class RunTraces:
         self._jobs = [job for job in JobMaker().jobs(stored_traces(run)) if selection(job.trace)]
         if not self._jobs:
             raise selection.nothing_matches(run) if select else InputError(f"{run} has no traces yet")
-        self._samples, self._analyzer = SampleReader(run, journal.groups), None
+        self._samples = SampleReader(run, journal.groups)
+        self._analyzer: TraceAnalyzer | None = None
         if results:
             about = existing_results(run, results).caught_up().about
             self._analyzer = TraceAnalyzer(self._samples, **about.get("settings", {}))
@@ -57,7 +59,8 @@ class RunTraces:
         else:
             samples = self._samples.read(entry)
             axis, signal = samples.axis, signals.measured_signal(entry, samples)
-        has_axis, is_sweep = np.isfinite(axis), entry["kind"] in SWEEPS
+        has_axis = np.isfinite(axis)
+        is_sweep = entry["kind"] in SWEEPS
         voltages = {"gate": entry.get("vg"), "drain": entry.get("vd")}
         apertures = changing_apertures(entry, len(axis))
         return Trace(
@@ -69,6 +72,6 @@ class RunTraces:
             quantity=signal.quantity,
             kind="sweep" if is_sweep else _KINDS.get(entry["kind"], "rtn"),
             voltage=axis[has_axis] if is_sweep else None,
-            swept=("gate" if entry["kind"] == SWEEP else "drain") * is_sweep,
+            swept=_SWEPT_TERMINALS.get(entry["kind"], ""),
             bias={terminal: volts for terminal, volts in voltages.items() if volts is not None},
         )

@@ -37,8 +37,9 @@ def check_new_folder(out: Path) -> None:
 def collect(items: Iterable[Imported], out: Path, options: Json) -> bool:
     """Store the traces as a new run in `out`. Return False, and make nothing, if there are none.
 
-    The run is built in a temporary folder and then moved, so a failure leaves no partial run. `options` says
-    how the files were read, and is stored in the run's attributes.
+    The run is built in a temporary folder and moved only when it is complete, so a file that cannot be read
+    or a full disk leaves no partial run. `options` says how the files were read, and is stored in the run's
+    attributes.
     """
     out = out.resolve()
     draft = out.with_name(f".{out.name}.{os.getpid()}.partial")
@@ -78,10 +79,12 @@ def _groups(entries: list[TraceEntry]) -> dict[str, Group]:
     for entry in entries:
         by_kind[entry["kind"]].append(entry)
     groups = {}
-    for kind, own in by_kind.items():
-        signals = {(entry["quantity"], entry["unit"] or _UNKNOWN) for entry in own}
+    for kind, of_kind in by_kind.items():
+        signals = {(entry["quantity"], entry["unit"] or _UNKNOWN) for entry in of_kind}
         signal, units = signals.pop() if len(signals) == 1 else ("value", "mixed")
-        groups[kind] = Group(len(own), max(entry["n_valid"] for entry in own), signal, units, "float64")
+        groups[kind] = Group(
+            len(of_kind), max(entry["n_valid"] for entry in of_kind), signal, units, "float64"
+        )
     return groups
 
 

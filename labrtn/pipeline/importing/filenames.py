@@ -17,7 +17,7 @@ from labrtn.errors import InputError
 
 _UNITS = {"stress_time": "s", "stress_vg": "V", "vg": "V", "vd": "V", "temperature_c": "°C", "pause": "s"}
 _SIZES = ("width", "length")
-_MAX_SIZE = 0.01  # metres
+_MAX_SIZE = 0.01  # metres; a larger width or length was written without its unit
 _FIELDS = {  # the regular expression for each field
     **dict.fromkeys(("device", "geometry"), r"[^/]+?"),
     "type": "[np](?:mos|fet)?",
@@ -56,15 +56,16 @@ class NamePattern:
         if not match:
             raise InputError(f"{file}: its name does not match --names {self._pattern}")
         try:
-            found: Json = {name: _value(name, text) for name, text in match.groupdict().items()}
+            values: Json = {name: _value(name, text) for name, text in match.groupdict().items()}
         except ValueError as error:
             raise InputError(f"{file}: in its name, {error}") from None
-        if sizes := [f"{1e9 * found[name]:g}" for name in _SIZES if name in found]:
-            found.setdefault("geometry", "x".join(sizes))  # in nanometres, as the shipped chip names them
-        return found
+        if sizes := [f"{1e9 * values[name]:g}" for name in _SIZES if name in values]:
+            values.setdefault("geometry", "x".join(sizes))  # in nanometres, as the shipped chip names them
+        return values
 
 
 def _literal(text: str) -> str:
+    """Return the regular expression for the text between two fields, in which only `*` is special."""
     return "[^/]*".join(map(re.escape, text.split("*")))
 
 
@@ -77,7 +78,11 @@ def _value(name: str, text: str) -> object:
         if name == "pause" and value < 0:
             raise ValueError(f"the pause '{text}' is negative")
         return value
-    return int(text) if name == "cycle" else f"{text[0].lower()}mos" if name == "type" else text
+    if name == "cycle":
+        return int(text)
+    if name == "type":
+        return f"{text[0].lower()}mos"
+    return text
 
 
 def labels(files: Sequence[Path]) -> dict[Path, str]:
@@ -85,11 +90,16 @@ def labels(files: Sequence[Path]) -> dict[Path, str]:
     by_stem = defaultdict(list)
     for file in files:
         by_stem[file.stem].append(file)
-    found: dict[Path, str] = {}
+    by_file: dict[Path, str] = {}
     for group in by_stem.values():
         folders = [file.absolute().parent.parts for file in group]
-        shared = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))))
-        stems = ["/".join([*parts[shared:], file.stem]) for file, parts in zip(group, folders, strict=True)]
+        shared = takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))
+        n_shared_folders = len(list(shared))
+        stems = [
+            "/".join([*parts[n_shared_folders:], file.stem])
+            for file, parts in zip(group, folders, strict=True)
+        ]
         repeats = Counter(stems)
-        found |= {f: stem + f.suffix * (repeats[stem] > 1) for f, stem in zip(group, stems, strict=True)}
-    return found
+        for file, stem in zip(group, stems, strict=True):
+            by_file[file] = stem + file.suffix if repeats[stem] > 1 else stem
+    return by_file

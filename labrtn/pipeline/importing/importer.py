@@ -17,6 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.core.readings import NORMAL
 from labrtn.core.records import Json, TraceEntry
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
@@ -29,6 +30,7 @@ from labrtn.store.layout import SWEEP
 
 _RTN_IN_NAME = re.compile(r"(?<![a-z])rt[ns](?![a-z])")  # the word RTN or RTS
 _MIN_UNIX_TIME = 1e9  # s; a larger time is a date, as no recovery is recorded for thirty years
+_MISSING = 0  # the status of a sample that has no value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +84,8 @@ class Importer:
     def take(self, paths: Sequence[Path]) -> Iterator[Imported]:
         """Return an iterator over the files' traces. A sweep comes before the traces that it converts."""
         files = self._describe_files(paths)
-        if len(sources := {file.idvg for file in files if file.idvg}) == 1:
+        sources = {file.idvg for file in files if file.idvg}
+        if len(sources) == 1:
             self._read_idvg(*sources)  # fail now, because every file depends on this one
         return chain.from_iterable(map(self._import_file, files))
 
@@ -99,10 +102,14 @@ class Importer:
         for path, problem in errors.items():
             if path.resolve() not in sources:
                 self._refuse(path, problem)
-        given = {path: position for position, path in enumerate(paths)}
+        positions = {path: position for position, path in enumerate(paths)}
         return sorted(
             files,
-            key=lambda f: (f.conditions.get("cycle", 0), f.conditions.get("stress_time", 0), given[f.path]),
+            key=lambda f: (
+                f.conditions.get("cycle", 0),
+                f.conditions.get("stress_time", 0),
+                positions[f.path],
+            ),
         )
 
     def _conditions(self, path: Path) -> TraceEntry:
@@ -149,10 +156,14 @@ class Importer:
         curve = None
         if file.idvg and trace.quantity == "current":
             sweep = matching_sweep(self._read_idvg(file.idvg), file.idvg, entry["vd"], trace, notes)
-            if not (curve := self._curves.get((file.idvg.resolve(), sweep.name))):
-                folder = file.label[: file.label.rfind("/") + 1] * (file.idvg.parent == file.path.parent)
+            curve = self._curves.get((file.idvg.resolve(), sweep.name))
+            if not curve:
+                folder = ""
+                if file.idvg.parent == file.path.parent:  # then their labels name the same folders
+                    folder = file.label[: file.label.rfind("/") + 1]
                 source = _File(file.idvg, folder + file.idvg.stem, file.conditions)
-                yield (curve := self._import_sweep(source, sweep, is_idvg=True))
+                curve = self._import_sweep(source, sweep, is_idvg=True)
+                yield curve
             entry["curve"] = curve.entry["row"]
             # If the sweep may have been misread, the shifts that it gives cannot be trusted either.
             inherited = [
@@ -166,9 +177,9 @@ class Importer:
 
     def _numbers(self, entry: TraceEntry, trace: Trace) -> TraceEntry:
         """Return a trace's `device`, `step` and `cycle`. Traces of one kind and condition share a step."""
-        identity = (
-            (entry["label"], entry.get("type"), entry.get("geometry")) if "label" in entry else object()
-        )
+        identity = object()  # equal to no other, so the trace is a device of its own
+        if "label" in entry:
+            identity = (entry["label"], entry.get("type"), entry.get("geometry"))
         device = self._devices.setdefault(identity, len(self._devices))
         conditions = trace.kind, trace.unit, *map(entry.get, ("vg", "vd", "stress_vg", "temperature_c"))
         step = self._steps.setdefault(conditions, len(self._steps))
@@ -194,12 +205,12 @@ class Importer:
         return imported
 
     def _finish(
-        self, file: _File, trace: Trace, axis: Floats, more: TraceEntry, curve: Imported | None = None
+        self, file: _File, trace: Trace, axis: Floats, specific: TraceEntry, curve: Imported | None = None
     ) -> Imported:
-        """Add to the keys in `more` those that every imported trace has, and give it the next row."""
-        status = np.where(np.isnan(trace.values), 0, ord("N")).astype(np.uint8)
+        """Add to the keys in `specific` those that every imported trace has, and give it the next row."""
+        status = np.where(np.isnan(trace.values), _MISSING, NORMAL).astype(np.uint8)
         entry: TraceEntry = {
-            "row": self._rows[more["kind"]],
+            "row": self._rows[specific["kind"]],
             "name": file.label + trace.name.removeprefix(file.path.stem),
             "source": str(file.path),
             "chosen": trace.chosen,
@@ -208,10 +219,10 @@ class Importer:
             "doubts": stored_quality_warnings(trace.diagnostics),
             "flags": 0,
             "n_valid": len(trace.values),
-            **more,
+            **specific,
         }
         known = cast(TraceEntry, {name: value for name, value in entry.items() if value is not None})
-        self._rows[more["kind"]] += 1
+        self._rows[specific["kind"]] += 1
         return Imported(known, StoredSamples(trace.values, axis, status), curve)
 
 
@@ -219,7 +230,7 @@ def _describe_trace(trace: Trace, conditions: TraceEntry, notes: list[str]) -> T
     """Return the conditions with a trace's kind, sampling and bias added. Append any warning to `notes`."""
     entry = conditions | {"kind": trace.kind}
     if trace.times is None or trace.kind == "rtn":
-        entry["dt"] = on_grid(replace(trace, name="the signal"))[1]  # raises if it has no time base
+        _, entry["dt"] = on_grid(replace(trace, name="the signal"))  # raises if it has no time base
     elif len(trace.times) > 1:
         entry["dt"] = float(np.median(np.diff(trace.times)))
     assert trace.times is not None
@@ -245,10 +256,10 @@ def _bias(trace: Trace, terminal: str, stated: float | None, notes: list[str]) -
     The file's is rounded to a millivolt, so that noisy readings of one voltage form one condition in the
     statistics.
     """
-    found = round(trace.bias[terminal], 3) if terminal in trace.bias else None
-    if stated is not None and found is not None and abs(stated - found) > SAME_VOLTS:
-        notes.append(f"the file has the {terminal} at {found:g} V, but the {stated:g} V given was used")
-    return found if stated is None else stated
+    in_file = round(trace.bias[terminal], 3) if terminal in trace.bias else None
+    if stated is not None and in_file is not None and abs(stated - in_file) > SAME_VOLTS:
+        notes.append(f"the file has the {terminal} at {in_file:g} V, but the {stated:g} V given was used")
+    return in_file if stated is None else stated
 
 
 def _delay(times: Floats, notes: list[str]) -> float:
@@ -256,4 +267,5 @@ def _delay(times: Floats, notes: list[str]) -> float:
     if times[0] < _MIN_UNIX_TIME:
         return 0.0
     notes.append("the times are dates, so emission times count from one interval before the first sample")
-    return float(times[min(1, len(times) - 1)] - times[0] - times[0])
+    first_interval = times[1] - times[0] if len(times) > 1 else 0.0
+    return float(first_interval - times[0])

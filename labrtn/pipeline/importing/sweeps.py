@@ -50,19 +50,20 @@ def matching_sweep(
     def fits(sweep: Trace, terminal: str, volts: float | None) -> bool:
         return volts is None or abs(sweep.bias.get(terminal, volts) - volts) <= SAME_VOLTS
 
-    sweeps, body = [curve for curve in curves if not why_not_idvg(curve)], trace.bias.get("body", 0.0)
-    found = [sweep for sweep in sweeps if fits(sweep, "drain", vd)]
-    drains = sorted({round(sweep.bias["drain"], 2) for sweep in found or sweeps if "drain" in sweep.bias})
+    sweeps = [curve for curve in curves if not why_not_idvg(curve)]
+    body = trace.bias.get("body", 0.0)
+    matches = [sweep for sweep in sweeps if fits(sweep, "drain", vd)]
+    drains = sorted({round(sweep.bias["drain"], 2) for sweep in matches or sweeps if "drain" in sweep.bias})
     listed = f"--idvg {file} has curves at Vd = {', '.join(f'{volts:g}' for volts in drains)} V"
-    if not found:
+    if not matches:
         raise InputError(f"{listed}, but the trace is at {vd:g} V; if that is wrong, give --vd")
     if vd is None and len(drains) > 1:
         raise InputError(f"{listed}; give the trace's drain voltage with --vd")
-    if not (at_body := [sweep for sweep in found if fits(sweep, "body", body)]):
+    at_body = [sweep for sweep in matches if fits(sweep, "body", body)]
+    if not at_body:
         notes.append(f"no curve in {file.name} is at the trace's body voltage of {body:g} V")
-    found = at_body or found
-    if len(found) > 1:
-        notes.append(
-            f"{len(found)} curves in {file.name} match the trace's bias; the first, {found[0].name}, was used"
-        )
-    return found[0]
+    matches = at_body or matches
+    if len(matches) > 1:
+        text = f"{len(matches)} curves in {file.name} match the trace's bias"
+        notes.append(f"{text}; the first, {matches[0].name}, was used")
+    return matches[0]

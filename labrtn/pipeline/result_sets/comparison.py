@@ -32,7 +32,9 @@ _COMPARED: dict[_Kind, tuple[str, ...]] = {
 }
 # Two findings can be paired if they agree within these factors. They are wide, so that a bias of one method
 # shows as a ratio and not as unpaired findings.
-_AMPLITUDE_FACTOR, _TAU_FACTOR, _TIME_FACTOR = 1.5, 10.0, 1.05
+_AMPLITUDE_FACTOR = 1.5
+_TAU_FACTOR = 10.0
+_TIME_FACTOR = 1.05
 _TIME_SAMPLES = 3.5  # the times of two emissions may also differ by this many sampling intervals
 _MAX_NAMED = 10  # traces in `most_different`
 
@@ -62,11 +64,13 @@ class _Comparison:
     def __init__(self) -> None:
         presence = dict.fromkeys(("in_both", "only_first", "only_second", "identical"), 0)
         verdicts = dict.fromkeys(("different_units", "trusted_first", "trusted_second"), 0)
-        self.traces, self.sweeps = Counter(presence | verdicts), Counter(presence)
-        self._found = {kind: Counter(first=0, second=0, paired=0) for kind in _COMPARED}
+        self.traces = Counter(presence | verdicts)
+        self.sweeps = Counter(presence)
+        self._findings = {kind: Counter(first=0, second=0, paired=0) for kind in _COMPARED}
         self._ratios = {(kind, name): array("d") for kind, names in _COMPARED.items() for name in names}
         self._largest_vth_difference = 0.0
-        self._most_different: list[tuple[int, int, Json]] = []  # a heap; of equals, the earlier trace wins
+        # A heap of (unpaired findings, minus the trace's position, row): the earlier trace wins a tie.
+        self._most_different: list[tuple[int, int, Json]] = []
 
     def add(self, entry: TraceEntry, first: ResultLine | None, second: ResultLine | None) -> None:
         """Compare the two results of one trace. A failed analysis counts as no result."""
@@ -83,11 +87,14 @@ class _Comparison:
         counts.update(trusted_first=int(first["trusted"]), trusted_second=int(second["trusted"]))
         if first["unit"] != second["unit"]:
             counts["different_units"] += 1
-        elif unpaired := sum(self._pair(kind, entry, first[kind], second[kind]) for kind in _COMPARED):
-            sizes = {str(kind): [len(first[kind]), len(second[kind])] for kind in _COMPARED}
-            row = {"name": trace_name(entry), "device": entry.get("device"), "unpaired": unpaired, **sizes}
-            keep = heapq.heappush if len(self._most_different) < _MAX_NAMED else heapq.heappushpop
-            keep(self._most_different, (unpaired, -counts["in_both"], row))
+            return
+        unpaired = sum(self._pair(kind, entry, first[kind], second[kind]) for kind in _COMPARED)
+        if unpaired:
+            lengths = {str(kind): [len(first[kind]), len(second[kind])] for kind in _COMPARED}
+            row = {"name": trace_name(entry), "device": entry.get("device"), "unpaired": unpaired, **lengths}
+            heapq.heappush(self._most_different, (unpaired, -counts["in_both"], row))
+            if len(self._most_different) > _MAX_NAMED:
+                heapq.heappop(self._most_different)
 
     def _pair(
         self, kind: _Kind, entry: TraceEntry, first: Sequence[_Finding], second: Sequence[_Finding]
@@ -96,21 +103,21 @@ class _Comparison:
         slack = _TIME_SAMPLES * (entry.get("dt") or 0.0)
         distance = _trap_distance if kind == "traps" else partial(_emission_distance, slack=slack)
         pairs = _pairs(first, second, distance)
-        self._found[kind].update(first=len(first), second=len(second), paired=len(pairs))
+        self._findings[kind].update(first=len(first), second=len(second), paired=len(pairs))
         for name in _COMPARED[kind]:
             self._ratios[kind, name].extend(_ratio(a, b, name) for a, b in pairs)
         return len(first) + len(second) - 2 * len(pairs)
 
     def result(self) -> Json:
-        found: Json = {kind: dict(counts) for kind, counts in self._found.items()}
+        by_kind: Json = {kind: dict(counts) for kind, counts in self._findings.items()}
         for (kind, name), ratios in self._ratios.items():
             known = np.array(ratios)[np.isfinite(ratios)]
             percentiles = np.percentile(known, [50, 5, 95]).tolist() if len(known) else [np.nan] * 3
-            found[kind][f"{name}_ratio"] = dict(zip(("median", "p5", "p95"), percentiles, strict=True))
+            by_kind[kind][f"{name}_ratio"] = dict(zip(("median", "p5", "p95"), percentiles, strict=True))
         return {
             "traces": dict(self.traces),
             "sweeps": {**self.sweeps, "largest_vth_difference": self._largest_vth_difference},
-            **found,
+            **by_kind,
             "most_different": [row for *_, row in sorted(self._most_different, reverse=True)],
         }
 
@@ -126,17 +133,24 @@ def _pairs(
     from scipy.optimize import linear_sum_assignment
 
     costs = np.array([[distance(a, b) for b in second] for a in first]).reshape(len(first), len(second))
-    rows, columns = linear_sum_assignment(np.where(costs <= 1, costs, costs.size + 1))
+    forbidden = costs.size + 1  # more than all the allowed pairs cost together
+    rows, columns = linear_sum_assignment(np.where(costs <= 1, costs, forbidden))
     return [(first[i], second[j]) for i, j in zip(rows, columns, strict=True) if costs[i, j] <= 1]
 
 
 def _trap_distance(a: _Finding, b: _Finding) -> float:
+    """Return the largest difference between two traps, where 1 is the most that a pair may have."""
     taus = (_log_distance(a, b, name, _TAU_FACTOR) for name in ("tau_capture", "tau_emission"))
     return max(_log_distance(a, b, "amplitude", _AMPLITUDE_FACTOR), *taus)
 
 
 def _emission_distance(a: _Finding, b: _Finding, slack: float) -> float:
-    allowed = max(slack, (_TIME_FACTOR - 1) * min(abs(a["time"]), abs(b["time"]))) or 1e-300
+    """Return the largest difference between two emissions, where 1 is the most that a pair may have.
+
+    Their times may always differ by `slack` seconds.
+    """
+    allowed = max(slack, (_TIME_FACTOR - 1) * min(abs(a["time"]), abs(b["time"])))
+    allowed = allowed or 1e-300  # avoids a division by zero
     in_time = abs(a["time"] - b["time"]) / allowed
     return float(max(_log_distance(a, b, "amplitude", _AMPLITUDE_FACTOR), in_time))
 
@@ -147,5 +161,6 @@ def _log_distance(a: _Finding, b: _Finding, name: str, factor: float) -> float:
 
 
 def _ratio(a: _Finding, b: _Finding, name: str) -> float:
+    """Return b's value over a's, or NaN unless both are positive and finite."""
     first, second = to_float(a[name]), to_float(b[name])
     return second / first if 0 < first < np.inf and 0 < second < np.inf else np.nan

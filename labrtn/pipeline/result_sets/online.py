@@ -41,10 +41,12 @@ def analyze_online(run: Path, finishing: threading.Event) -> None:
 
 def _warm_up() -> None:
     """Compile or load the kernels now, so that the first trace does not wait for them."""
-    ticks = np.arange(1, 2001)
-    values = (ticks // 100 % 2) + (ticks < 50) * 2 + np.random.default_rng(0).normal(0, 0.1, len(ticks))
+    times = np.arange(1, 2001)
+    rtn = times // 100 % 2
+    emission = np.where(times < 50, 2, 0)
+    values = rtn + emission + np.random.default_rng(0).normal(0, 0.1, len(times))
     analyze_rtn(values, 1.0, quantity="vth")
-    analyze_recovery(ticks, values, quantity="vth")
+    analyze_recovery(times, values, quantity="vth")
 
 
 def _watch_stdin(finishing: threading.Event) -> None:

@@ -151,16 +151,16 @@ def _choose_file(run: Path, name: SetName, into: str | os.PathLike[str] | None) 
 
     If the run holds a set of that name and the file is elsewhere, the set is copied there to be continued.
     """
-    own = set_file(run, name)
-    if into is None and _can_write(own):
-        return own
-    beside = f"{run.resolve().name}-{fingerprint(run)}-results"
-    file = Path(beside if into is None else into) / f"{own.stem}{SUFFIX}"
+    in_run = set_file(run, name)
+    if into is None and _can_write(in_run):
+        return in_run
+    default_folder = f"{run.resolve().name}-{fingerprint(run)}-results"
+    file = Path(default_folder if into is None else into) / f"{in_run.stem}{SUFFIX}"
     if not _can_write(file):
         raise InputError(f"results cannot be written in {file.parent}; name a folder for them with --into")
     check_owner(run, file)
-    if own.is_file() and not file.exists():
-        shutil.copyfile(own, file)
+    if in_run.is_file() and not file.exists():
+        shutil.copyfile(in_run, file)
     if into is None:
         _log.warning("%s is read-only, so the results go to %s. Give that as --results.", run, file)
     return file

@@ -4,8 +4,17 @@ They are cheap enough to update after every trace. `labrtn stats` gives the stat
 the defects that a measurement misses.
 """
 
+from typing import NamedTuple
+
 from labrtn.core.records import ResultLine, SummaryLine
 from labrtn.store.layout import SWEEPS
+
+
+class _Findings(NamedTuple):
+    """The traps and emissions in one trace."""
+
+    number: int
+    volts: float  # the sum of their amplitudes
 
 
 class RunningStatistics:
@@ -17,11 +26,14 @@ class RunningStatistics:
     """
 
     def __init__(self) -> None:
-        self._best: dict[int | None, tuple[int, float]] = {}  # by device: defects, and their summed amplitude
+        self._best: dict[int | None, _Findings] = {}  # by device
         self._left_out = 0
 
     def add(self, result: ResultLine) -> None:
-        """Count a result, unless it is flagged, untrusted, or not in threshold shifts."""
+        """Count a result, unless it is flagged, untrusted, or not in threshold shifts.
+
+        A result that is `only_rough` counts, because only its time constants are imprecise.
+        """
         if result["kind"] in SWEEPS:
             return
         is_usable = not result.get("flags") and (result["trusted"] or result.get("only_rough"))
@@ -31,14 +43,14 @@ class RunningStatistics:
         amplitudes = [trap["amplitude"] for trap in result["traps"]]
         amplitudes += [emission["amplitude"] for emission in result["emissions"]]
         device = result.get("device")
-        if device not in self._best or len(amplitudes) > self._best[device][0]:
-            self._best[device] = len(amplitudes), sum(amplitudes)
+        if device not in self._best or len(amplitudes) > self._best[device].number:
+            self._best[device] = _Findings(len(amplitudes), sum(amplitudes))
 
     def line(self) -> SummaryLine:
         """Return the statistics as a line for the result set."""
         devices = len(self._best)
-        defects = sum(count for count, _ in self._best.values())
-        volts = sum(total for _, total in self._best.values())
+        defects = sum(best.number for best in self._best.values())
+        volts = sum(best.volts for best in self._best.values())
         return {
             "event": "summary",
             "devices": devices,

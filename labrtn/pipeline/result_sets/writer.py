@@ -38,8 +38,10 @@ class ResultSetWriter:
 
     def __init__(self, journal: Journal, name: SetName, settings: Settings | None, lines: LineWriter) -> None:
         self.journal, self._lines = journal, lines
-        self._maker, self._events = JobMaker(), journal_lines(journal.path)
-        self._statistics, self._summary_due = RunningStatistics(), 0.0
+        self._maker = JobMaker()
+        self._events = journal_lines(journal.path)
+        self._statistics = RunningStatistics()
+        self._summary_due = 0.0  # on the monotonic clock
         self._earlier = ResultReader(journal.path, name)
         self._failed: set[Key] = set()  # these are tried again
         for result in self._earlier.new_results():
@@ -82,7 +84,8 @@ class ResultSetWriter:
         """Store the running statistics, unless the last stored ones are up to date."""
         if self._summary_is_behind:
             self._lines.append(self._statistics.line())
-            self._summary_due, self._summary_is_behind = time.monotonic() + _SUMMARY_PERIOD, False
+            self._summary_due = time.monotonic() + _SUMMARY_PERIOD
+            self._summary_is_behind = False
 
     def _write_about(self) -> None:
         about = AboutLine(
@@ -96,11 +99,12 @@ class ResultSetWriter:
         self._lines.append(about)
 
     def _check_same(self, settings: Settings, version: str) -> None:
-        made = f"the result set '{self._earlier.name}' was made with"
+        """Raise InputError unless the set's stored settings and version are those in use now."""
+        prefix = f"the result set '{self._earlier.name}' was made with"
         if settings != self.settings:
-            raise InputError(f"{made} {settings}, not {self.settings}; use another --name")
+            raise InputError(f"{prefix} {settings}, not {self.settings}; use another --name")
         if version != versions()["labrtn"]:
-            raise InputError(f"{made} labrtn {version}, whose numbers may differ; use another --name")
+            raise InputError(f"{prefix} labrtn {version}, whose numbers may differ; use another --name")
 
 
 @contextmanager

@@ -25,10 +25,16 @@ from labrtn.core.records import (
 )
 from labrtn.errors import Diagnostic, InputError
 from labrtn.pipeline.trace import signals
-from labrtn.pipeline.trace.diagnostics import flag_diagnostic, import_diagnostics
+from labrtn.pipeline.trace.diagnostics import file_diagnostics, flag_diagnostic
 from labrtn.pipeline.trace.jobs import HISTORY_FLAGS, Job, is_imported
 from labrtn.pipeline.trace.plugin_method import PluginMethod
-from labrtn.pipeline.trace.result_lines import failure_line, result_line, trace_keys, unfitted_line
+from labrtn.pipeline.trace.result_lines import (
+    ResultPart,
+    failure_line,
+    fitted_part,
+    identity_part,
+    unfitted_part,
+)
 from labrtn.pipeline.trace.ring import ring_figures
 from labrtn.pipeline.trace.settings import Settings
 from labrtn.pipeline.trace.signals import PreparedSignal
@@ -52,7 +58,8 @@ class TraceAnalyzer:
     """Analyzes traces from one source of samples. `method` and `settings` are the fields of `Settings`."""
 
     def __init__(self, samples: SampleSource, method: str = "auto", **settings: Any) -> None:
-        self.samples, self._settings = samples, Settings(method, **settings)
+        self.samples = samples
+        self._settings = Settings(method, **settings)
 
     @classmethod
     def of(cls, samples: SampleSource, about: AboutLine) -> "TraceAnalyzer":
@@ -61,7 +68,8 @@ class TraceAnalyzer:
 
     def refit(self, job: Job, refit: Refit) -> ResultLine:
         """Return the result line of a trace that a person has cut, or given a number of traps."""
-        return trace_keys(job.trace) | self.fit(job, refit)[1]
+        _, part = self.fit(job, refit)
+        return identity_part(job.trace) | part
 
     def analyze(self, job: Job) -> ResultLine:
         """Return the result line of a trace or sweep of any kind.
@@ -72,25 +80,28 @@ class TraceAnalyzer:
         entry = job.trace
         try:
             if entry["kind"] == SWEEP:
-                line = self._sweep(entry)
+                part = self._sweep(entry)
             elif entry["kind"] == OUTPUT_SWEEP:
-                line = {"warnings": []}  # an Id-Vd sweep is stored, but not fitted
+                part = {"warnings": []}  # an Id-Vd sweep is stored, but not fitted
+            elif entry["kind"] == STRESS:
+                part = self._stress(job)
             else:
-                line = self._stress(job) if entry["kind"] == STRESS else self.fit(job)[1]
+                _, part = self.fit(job)
         except Exception as error:
             return failure_line(entry, error)
-        return trace_keys(entry) | line
+        return identity_part(entry) | part
 
-    def fit(self, job: Job, refit: Refit | None = None) -> tuple[RtnResult | RecoveryResult, ResultLine]:
-        """Fit an RTN, ring or recovery trace. Return its whole result, and its line without `trace_keys`.
+    def fit(self, job: Job, refit: Refit | None = None) -> tuple[RtnResult | RecoveryResult, ResultPart]:
+        """Fit an RTN, ring or recovery trace. Return its whole result, and what is stored of it.
 
         `refit` holds the cuts and the number of traps that a person has asked for.
         """
-        entry, settings, cuts = job.trace, self._settings, refit.cuts if refit else ()
+        entry, settings = job.trace, self._settings
+        cuts = refit.cuts if refit else ()
         if refit and refit.traps is not None:
             settings = replace(settings, method="auto", traps=refit.traps, plugin_sha256=None)
         times, signal = self.signal(job)
-        diagnostics = import_diagnostics(entry)
+        diagnostics = file_diagnostics(entry)
         result: RtnResult | RecoveryResult
         if entry["kind"] in ("recovery", STRESS):
             samples = mask_cuts(recovery_samples(entry, times, signal, settings), cuts)
@@ -107,7 +118,7 @@ class TraceAnalyzer:
         if bad_flags := entry["flags"] & ~HISTORY_FLAGS:
             diagnostics.append(flag_diagnostic(bad_flags))
         result = result.with_diagnostics(diagnostics)
-        return result, _signal_keys(signal) | figures | result_line(result)
+        return result, _signal_part(signal) | figures | fitted_part(result)
 
     def signal(self, job: Job) -> tuple[Floats, PreparedSignal]:
         """Return a trace's stored times in seconds, and its signal as it is analyzed.
@@ -115,7 +126,8 @@ class TraceAnalyzer:
         A current is converted to threshold shifts with the user's transconductance if there is one, or else
         with the job's Id-Vg sweep. Without either, it stays a current.
         """
-        entry, samples = job.trace, self.samples.read(job.trace)
+        entry = job.trace
+        samples = self.samples.read(entry)
         signal = signals.measured_signal(entry, samples)
         gm = self._settings.gm or float(entry.get("stated_gm", 0.0))
         if signal.quantity != "current" or self._settings.amperes or not (gm or job.curve):
@@ -131,10 +143,11 @@ class TraceAnalyzer:
             return samples.axis, signals.convert_with_gm(signal, gm)
         curve, gates = self._curve(job.curve)
         shifts = signals.convert_with_curve(signal, curve, entry.get("vg"), gates)
-        used: ResultLine = {"curve": job.curve["row"]} if shifts.details else {}
-        return samples.axis, replace(shifts, details=used | shifts.details)
+        if shifts.details:  # there are none if the conversion failed
+            shifts = replace(shifts, details={"curve": job.curve["row"], **shifts.details})
+        return samples.axis, shifts
 
-    def _sweep(self, entry: TraceEntry) -> ResultLine:
+    def _sweep(self, entry: TraceEntry) -> ResultPart:
         """Return the figures of an Id-Vg sweep."""
         curve, _ = self._curve(entry)
         return {
@@ -146,14 +159,14 @@ class TraceAnalyzer:
             "warnings": [*entry.get("notes", ()), *curve.warnings],
         }
 
-    def _stress(self, job: Job) -> ResultLine:
+    def _stress(self, job: Job) -> ResultPart:
         """Return the first and the last shift of a trace taken under stress, which is not fitted."""
         _, signal = self.signal(job)
         note = "labrtn does not look for steps in a stress trace."
         if is_imported(job.trace):
             note += " If this is a recovery, give --kind recovery."
-        found = unfitted_line(job.trace, *signal.diagnostics, Diagnostic("stress_trace", note))
-        return _signal_keys(signal) | _end_shifts(signal.values, signal) | found
+        unfitted = unfitted_part(job.trace, *signal.diagnostics, Diagnostic("stress_trace", note))
+        return _signal_part(signal) | _end_shifts(signal.values, signal) | unfitted
 
     def _curve(self, sweep: TraceEntry) -> tuple[TransferCurve, Floats]:
         """Return the transfer curve fitted to a sweep, and the sweep's gate voltages."""
@@ -177,17 +190,17 @@ def _fit_curve(points: bytes, vd: float | None, threshold_current: float) -> Tra
     return analyze_idvg(gates, currents, vd=vd, threshold_current=threshold_current)
 
 
-def _signal_keys(signal: PreparedSignal) -> ResultLine:
+def _signal_part(signal: PreparedSignal) -> ResultPart:
     return {"unit": signal.unit, "quantity": signal.quantity, **signal.details}
 
 
-def _end_shifts(values: Floats, signal: PreparedSignal) -> ResultLine:
+def _end_shifts(values: Floats, signal: PreparedSignal) -> ResultPart:
     """Return the first and the last of the values, if they are shifts from the fresh device."""
     known = values[np.isfinite(values)]
     return {"shift_start": known[0], "shift_end": known[-1]} if signal.is_shift and len(known) else {}
 
 
-def _first_noise(result: RecoveryResult, apertures: Floats | None) -> ResultLine:
+def _first_noise(result: RecoveryResult, apertures: Floats | None) -> ResultPart:
     """Return the noise at the first aperture, from the earliest residuals, if the aperture changes."""
     if apertures is None:
         return {}
@@ -202,9 +215,13 @@ def _with_scale_error(
     """Widen each amplitude's interval by a relative standard error, added in quadrature."""
 
     def widened(step: _Step) -> _Step:
-        size = step.amplitude
-        below, above = np.hypot(np.subtract(step.amplitude_interval, size), Z95 * relative_error * size)
-        return replace(step, amplitude_interval=(max(float(size - below), 0.0), float(size + above)))
+        amplitude = step.amplitude
+        below, above = np.hypot(
+            np.subtract(step.amplitude_interval, amplitude), Z95 * relative_error * amplitude
+        )
+        return replace(
+            step, amplitude_interval=(max(float(amplitude - below), 0.0), float(amplitude + above))
+        )
 
     if isinstance(result, RecoveryResult):
         result = replace(result, emissions=tuple(map(widened, result.emissions)))
@@ -214,4 +231,5 @@ def _with_scale_error(
 def _may_be_recovery(result: RtnResult) -> bool:
     """Return True if an RTN fit shows a single emission or a moving baseline, as a recovery would."""
     emits_once = any(trap.switches == 1 and trap.occupied[0] for trap in result.traps)
-    return emits_once or any(found.code in ("shifts", "restless") for found in result.diagnostics)
+    baseline_moves = any(diagnostic.code in ("shifts", "restless") for diagnostic in result.diagnostics)
+    return emits_once or baseline_moves

@@ -44,7 +44,8 @@ def _corrected_trap(record: Mapping[str, Any], fitted: Sequence[Trap]) -> Trap:
     if len(parts) == 1:
         return parts[0]
     is_usually_empty = record["tau_emission"] < record["tau_capture"]
-    occupied = (np.any if is_usually_empty else np.all)([part.occupied for part in parts], axis=0)
+    states = [part.occupied for part in parts]
+    occupied = np.any(states, axis=0) if is_usually_empty else np.all(states, axis=0)
     names = "amplitude", "tau_capture", "tau_emission"
     values = {name: record[name] for name in names}
     values |= {f"{name}_interval": (record[f"{name}_low"], record[f"{name}_high"]) for name in names}

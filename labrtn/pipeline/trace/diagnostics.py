@@ -21,7 +21,7 @@ def stored_quality_warnings(diagnostics: Iterable[Diagnostic]) -> list[QualityWa
     return [{"code": d.code, "message": d.message} for d in diagnostics if d.withholds_trust]
 
 
-def import_quality_warnings(entry: TraceEntry) -> tuple[Diagnostic, ...]:
+def file_quality_warnings(entry: TraceEntry) -> tuple[Diagnostic, ...]:
     """Return the warnings of the file reader that make an imported trace's result untrusted."""
     if "doubts" in entry:
         return tuple(Diagnostic(stored["code"], stored["message"]) for stored in entry["doubts"])
@@ -29,9 +29,12 @@ def import_quality_warnings(entry: TraceEntry) -> tuple[Diagnostic, ...]:
     return tuple(Diagnostic("unsteady_bias", note) for note in notes if note.startswith(_FIRST_RELEASE_NOTE))
 
 
-def import_diagnostics(entry: TraceEntry) -> list[Diagnostic]:
-    """Return all the file reader's warnings. Those that leave a result trusted get the code "reading"."""
-    serious = {warning.message: warning for warning in import_quality_warnings(entry)}
+def file_diagnostics(entry: TraceEntry) -> list[Diagnostic]:
+    """Return all the warnings that reading an imported trace's file gave. A measured trace has none.
+
+    Those that leave a result trusted get the code "reading".
+    """
+    serious = {warning.message: warning for warning in file_quality_warnings(entry)}
     notes = {note: Diagnostic("reading", note, withholds_trust=False) for note in entry.get("notes", ())}
     return list((notes | serious).values())
 

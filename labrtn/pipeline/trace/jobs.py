@@ -56,6 +56,7 @@ class JobMaker:
             yield Job(entry, None)
 
     def _curve_for(self, trace: TraceEntry) -> TraceEntry | None:
+        """Return the sweep that converts a trace's currents, if there is one."""
         if is_imported(trace):
             return _unpack(self._by_row[trace["curve"]]) if trace.get("curve") in self._by_row else None
         sweeps = map(_unpack, self._by_device.get(trace.get("device", -1), ()))
@@ -67,5 +68,5 @@ def _unpack(packed: _PackedSweep) -> TraceEntry:
 
 
 def _same_conditions(sweep: TraceEntry, trace: TraceEntry) -> bool:
-    apart = abs((sweep.get("temperature_c") or 0) - (trace.get("temperature_c") or 0))
-    return sweep["vd"] == trace.get("vd") and apart <= SAME_CELSIUS
+    degrees_apart = abs((sweep.get("temperature_c") or 0) - (trace.get("temperature_c") or 0))
+    return sweep["vd"] == trace.get("vd") and degrees_apart <= SAME_CELSIUS

@@ -23,6 +23,7 @@ from labrtn.errors import InputError
 
 _MAX_LEVELS = 64
 _DETECTION_LIMIT = 3.0  # times the noise: a convention, since the method's own limit is unknown
+_MIN_RELATIVE_NOISE = 1e-6  # of the trace's range, so that a noise-free trace causes no division by zero
 
 
 class PluginMethod:
@@ -33,24 +34,28 @@ class PluginMethod:
     """
 
     def __init__(self, name: str, file: str | os.PathLike[str] | None) -> None:
-        self.name, self._paths = name, [] if file is None else _plugin_files(Path(file))
+        self.name = name
+        self._paths = [] if file is None else _plugin_files(Path(file))
 
     @property
     def sha256(self) -> str | None:
         """The hash of the method's file, or None if there is no such method."""
         function, plugins = self._load()
-        own = [plugin for plugin in plugins if ("method", self.name) in plugin.provided]
-        return function and next(iter(registry.hashes(own, [function]).values()), "unknown")
+        if not function:
+            return None
+        providers = [plugin for plugin in plugins if ("method", self.name) in plugin.provided]
+        return next(iter(registry.hashes(providers, [function]).values()), "unknown")
 
     def fit(self, samples: Samples) -> RtnResult:
         """Call the method, and return its levels explained as traps."""
         if samples.why_unusable:
             return samples.finish(empty_rtn(samples, self.name))
-        trace, count = SignedTrace(samples.values, samples.quantity), len(samples.values)
-        times = np.arange(count) * samples.dt if samples.times is None else samples.times
-        fitted = np.asarray(self._load()[0](trace.samples.copy(), times[trace.seen]), float)
+        trace = SignedTrace(samples.values, samples.quantity)
+        times = np.arange(len(samples.values)) * samples.dt if samples.times is None else samples.times
+        function, _ = self._load()
+        fitted = np.asarray(function(trace.samples.copy(), times[trace.seen]), float)
         levels = _levels(trace.samples, fitted, self.name)
-        found = explain(trace, levels, np.gradient(times))
+        explanation = explain(trace, levels, np.gradient(times))
         result = rtn_result(
             trace,
             samples.dt,
@@ -58,9 +63,9 @@ class PluginMethod:
             fitted_shift=levels.means[trace.held(levels.index)],
             noise=levels.noise,
             detection_limit=_DETECTION_LIMIT * levels.noise,
-            traps=found.traps,
-            warnings=found.warnings,
-            independent=found.independent,
+            traps=explanation.traps,
+            warnings=explanation.warnings,
+            independent=explanation.independent,
         )
         return samples.finish(result)
 
@@ -86,12 +91,12 @@ def _levels(values: Floats, fitted: Floats, name: str) -> AssignedLevels:
         raise InputError(
             f"the method {name} must return one finite level for each of the {len(values)} samples"
         )
-    means, index, sizes = np.unique(fitted, return_inverse=True, return_counts=True)
+    means, index, counts = np.unique(fitted, return_inverse=True, return_counts=True)
     if len(means) > _MAX_LEVELS:
         raise InputError(
             f"the method {name} returned {len(means)} levels, and labrtn explains up to {_MAX_LEVELS}"
         )
-    noise = max(float(np.std(values - fitted)), 1e-6 * float(np.ptp(values)))
+    noise = max(float(np.std(values - fitted)), _MIN_RELATIVE_NOISE * float(np.ptp(values)))
     jumps = count_pairs(index, len(means))
     np.fill_diagonal(jumps, 0)
-    return AssignedLevels(means, noise, noise / np.sqrt(sizes), index, jumps, np.zeros(jumps.shape))
+    return AssignedLevels(means, noise, noise / np.sqrt(counts), index, jumps, np.zeros(jumps.shape))

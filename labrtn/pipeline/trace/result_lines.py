@@ -1,6 +1,10 @@
-"""Builds the line that a result set stores for one trace, from the result of its analysis.
+"""Builds the dictionary that a result set stores for one trace, from the result of its analysis.
 
-`labrtn.core.records.ResultLine` describes the keys. `TraceAnalyzer` joins the parts that are made here.
+That dictionary is called a result line, because it is stored as one line of JSON in the set's file.
+`labrtn.core.records.ResultLine` describes its keys. Most functions here return only a part of it, and
+`TraceAnalyzer` joins the parts with `|`.
+
+In a result line, `traps` are the two-state defects, and `defects` are only those with more than two states.
 """
 
 from labrtn.analysis.results import Defect, Emission, RecoveryResult, RtnResult, Trap
@@ -13,16 +17,24 @@ from labrtn.core.records import (
     TrapRecord,
 )
 from labrtn.errors import Diagnostic, InputError
-from labrtn.pipeline.trace.diagnostics import import_diagnostics
+from labrtn.pipeline.trace.diagnostics import file_diagnostics
+
+ResultPart = ResultLine  # marks a dictionary that has only some of the keys of a line
 
 
 def failure_line(entry: TraceEntry, error: Exception) -> ResultLine:
-    """Return the line for a trace whose analysis raised an error. The next reanalysis tries it again."""
-    found = unfitted_line(entry, Diagnostic("failed", f"Not analyzed: {str(error) or repr(error)}"))
-    return trace_keys(entry) | found | {"failed": "input" if isinstance(error, InputError) else "fault"}
+    """Return the whole line for a trace whose analysis raised an error. The next reanalysis tries it again.
+
+    Its key `failed` is "input" for an InputError, which the user can mend in the data or the options. It is
+    "fault" for any other error, such as a bug in labrtn or a worker process that died.
+    """
+    reason = Diagnostic("failed", f"Not analyzed: {str(error) or repr(error)}")
+    line = identity_part(entry) | unfitted_part(entry, reason)
+    line["failed"] = "input" if isinstance(error, InputError) else "fault"
+    return line
 
 
-def trace_keys(entry: TraceEntry) -> ResultLine:
+def identity_part(entry: TraceEntry) -> ResultPart:
     """Return the keys that say to which trace a result line belongs."""
     return {
         "event": "result",
@@ -34,13 +46,14 @@ def trace_keys(entry: TraceEntry) -> ResultLine:
     }
 
 
-def unfitted_line(entry: TraceEntry, *why: Diagnostic) -> ResultLine:
+def unfitted_part(entry: TraceEntry, *reasons: Diagnostic) -> ResultPart:
     """Return the untrusted and empty result of a trace that has no fit, with the reasons why."""
-    diagnostics = _diagnostic_keys(*import_diagnostics(entry), *why)
+    diagnostics = _diagnostics_part(*file_diagnostics(entry), *reasons)
     return {"traps": [], "emissions": [], "defects": [], "trusted": False, **diagnostics}
 
 
-def _diagnostic_keys(*diagnostics: Diagnostic) -> ResultLine:
+def _diagnostics_part(*diagnostics: Diagnostic) -> ResultPart:
+    """Return the diagnostics twice: whole under `diagnostics`, and as their messages under `warnings`."""
     records = [
         DiagnosticRecord(code=d.code, message=d.message, withholds_trust=d.withholds_trust)
         for d in diagnostics
@@ -48,24 +61,31 @@ def _diagnostic_keys(*diagnostics: Diagnostic) -> ResultLine:
     return {"warnings": [d.message for d in diagnostics], "diagnostics": records}
 
 
-def result_line(result: RtnResult | RecoveryResult) -> ResultLine:
-    """Return the part of a result that is stored: all but its per-sample arrays."""
-    line: ResultLine = {
+def fitted_part(result: RtnResult | RecoveryResult) -> ResultPart:
+    """Return the keys that hold a fit's findings and its verdict.
+
+    The per-sample arrays are not stored. Nor are the `rates` between the levels of an RTN trace if
+    independent traps explain them, because they then follow from the traps' time constants.
+    """
+    part: ResultPart = {
         "noise": result.noise,
         "detection_limit": result.detection_limit,
         "traps": [_trap_record(trap) for trap in result.traps],
         "emissions": [],
         "defects": [_defect_record(defect) for defect in result.multi_state_defects],
         "trusted": bool(result.trusted),
-        **_diagnostic_keys(*result.diagnostics),
+        **_diagnostics_part(*result.diagnostics),
     }
     if isinstance(result, RecoveryResult):
         emissions = [_emission_record(emission) for emission in result.emissions]
-        return line | {"emissions": emissions, "gradual": bool(result.gradual)}
-    line["levels"] = result.levels.tolist()
-    if not result.independent:  # otherwise the rates follow from the traps
-        line["rates"] = result.rates.tolist()
-    return line | {"independent": bool(result.independent), "only_rough": result.only_rough}
+        return part | {"emissions": emissions, "gradual": bool(result.gradual)}
+    part["levels"] = result.levels.tolist()
+    if not result.independent:
+        part["rates"] = result.rates.tolist()
+    part["independent"] = bool(result.independent)
+    # True if the result is untrusted only because a trap switched too seldom for precise time constants.
+    part["only_rough"] = result.only_rough
+    return part
 
 
 def _trap_record(trap: Trap) -> TrapRecord:

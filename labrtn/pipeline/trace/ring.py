@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from labrtn.analysis.results import RtnResult
-from labrtn.core.records import ResultLine
+from labrtn.pipeline.trace.result_lines import ResultPart
+
+_NEAR_SIGMAS = 6  # samples this close to an extreme, in units of the noise, are taken to share its level
 
 
-def ring_figures(result: RtnResult) -> ResultLine:
+def ring_figures(result: RtnResult) -> ResultPart:
     """Return the highest frequency Fmax in Hz, the range dF/Fmax, and the variance of the relative frequency.
 
     Noise makes the extremes of a trace lie too far apart, so `frequency` and `df_over_f` are corrected for
@@ -22,14 +24,13 @@ def ring_figures(result: RtnResult) -> ResultLine:
     if len(values) < 3 or values.min() <= 0:
         return {}
     one_count = np.diff(np.unique(values)).min(initial=np.ptp(values))
-    noise = max(
-        float(np.median(np.abs(np.diff(values)))) / (ndtri(0.75) * np.sqrt(2)), one_count / np.sqrt(6)
-    )
+    scatter = float(np.median(np.abs(np.diff(values)))) / (ndtri(0.75) * np.sqrt(2))
+    rounding = one_count / np.sqrt(6)  # a count is rounded at both ends of its gate
+    noise = max(scatter, rounding)
     # The expected extreme of n normal samples, where n is the number of gates near each extreme.
     extremes = np.array([[values.min()], [values.max()]])
-    noise_excursion = noise * ndtri(
-        1 - 0.5 / np.count_nonzero(np.abs(values - extremes) <= 6 * noise, axis=1)
-    )
+    n_near = np.count_nonzero(np.abs(values - extremes) <= _NEAR_SIGMAS * noise, axis=1)
+    noise_excursion = noise * ndtri(1 - 0.5 / n_near)
     lowest, highest = extremes.ravel() + noise_excursion * [1, -1]
     relative = values / values.mean() - 1
     # Part of a cycle carries over to the next gate, which gives neighbours a covariance of -1/12 count^2.

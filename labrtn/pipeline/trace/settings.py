@@ -62,14 +62,16 @@ class Settings:
     @property
     def changed(self) -> dict[str, Any]:
         """The stored fields that differ from their defaults, apart from the method."""
-        return {f.name: value for f in fields(self)[1:-1] if (value := getattr(self, f.name)) != f.default}
+        options = [f for f in fields(self) if f.name not in ("method", "plugin")]
+        return {f.name: getattr(self, f.name) for f in options if getattr(self, f.name) != f.default}
 
     @property
     def set_name(self) -> str:
         """The default name of a result set with these settings, such as `mle-0.1.0-gm2e-05`."""
         numbers = {name: value for name, value in self.changed.items() if name != "plugin_sha256"}
         changes = [name if value is True else f"{name}{value:g}" for name, value in numbers.items()]
-        changes += [self.plugin_sha256[:8]] if self.plugin_sha256 else []
+        if self.plugin_sha256:
+            changes.append(self.plugin_sha256[:8])
         return "-".join([self.method, version("labrtn"), *changes])
 
     def __str__(self) -> str:

@@ -11,14 +11,18 @@ import numpy as np
 from labrtn.analysis.results import Quantity
 from labrtn.analysis.threshold import TransferCurve
 from labrtn.core.arrays import Floats
-from labrtn.core.records import ResultLine, TraceEntry
+from labrtn.core.records import TraceEntry
 from labrtn.errors import Diagnostic
+from labrtn.pipeline.trace.result_lines import ResultPart
 from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import RING
 
 _MAX_OFF_CURVE = 0.01  # the fraction of a trace's samples that may lie outside its Id-Vg curve
 # A column with larger values than this, in volts, may hold the threshold itself and not its shift.
 _MAX_SHIFT = 0.15
+# The status letters of unusable readings: compliance on this or on another channel, overflow, not settled.
+_BAD_STATUSES = list(b"CTVX")
+_GRID_POINTS = 2001  # at which a curve is searched for a current
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,7 @@ class PreparedSignal:
     unit: str
     quantity: Quantity
     is_shift: bool = False  # whether zero is the fresh device
-    details: ResultLine = field(default_factory=lambda: ResultLine())  # how it was converted
+    details: ResultPart = field(default_factory=lambda: ResultPart())  # how it was converted
     diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
@@ -45,7 +49,7 @@ class PreparedSignal:
 
 def measured_signal(entry: TraceEntry, samples: StoredSamples) -> PreparedSignal:
     """Return the samples in SI units, with NaN for readings in compliance, overflowed or unsettled."""
-    values = np.where(np.isin(samples.status, list(b"CTVX")), np.nan, samples.signal.astype(np.float64))
+    values = np.where(np.isin(samples.status, _BAD_STATUSES), np.nan, samples.signal.astype(np.float64))
     if entry["kind"] == RING:
         return PreparedSignal(values * entry["hertz_per_count"], "Hz", "frequency")
     return PreparedSignal(
@@ -63,7 +67,8 @@ def normalize_sign(signal: PreparedSignal, kind: str) -> PreparedSignal:
     finite = signal.values[np.isfinite(signal.values)]
     if signal.quantity != "vth" or signal.unit != "V" or not len(finite):
         return replace(signal, is_shift=False)
-    level, tenth = float(np.median(finite)), max(len(finite) // 10, 1)
+    level = float(np.median(finite))
+    tenth = max(len(finite) // 10, 1)
     start, end = float(np.median(finite[:tenth])), float(np.median(finite[-tenth:]))
     moves_backwards = {"recovery": start < min(end, -abs(end)), "stress": end < min(start, -abs(start))}
     is_negative = level < -_MAX_SHIFT
@@ -105,11 +110,11 @@ def convert_with_curve(
     shift = curve.threshold_shift(signal.values, vg=read_vg)
     off_curve = np.count_nonzero(np.isnan(shift) & ~np.isnan(signal.values))
     if off_curve > _MAX_OFF_CURVE * len(shift):
-        what = "currents lie" if np.isfinite(curve.current(read_vg)) or vg is None else "gate voltage lies"
+        subject = "currents lie" if np.isfinite(curve.current(read_vg)) or vg is None else "gate voltage lies"
         return signal.with_note(
-            "not_converted", f"The {what} outside the Id-Vg curve, so amplitudes are in amperes."
+            "not_converted", f"The {subject} outside the Id-Vg curve, so amplitudes are in amperes."
         )
-    details: ResultLine = {"gm": float(curve.gm(read_vg)), "gm_error": float(curve.gm_error(typical_vg))}
+    details: ResultPart = {"gm": float(curve.gm(read_vg)), "gm_error": float(curve.gm_error(typical_vg))}
     shifts = PreparedSignal(shift, "V", "vth", is_shift=vg is not None, details=details)
     note = f"{off_curve} samples lie outside the Id-Vg curve."
     return shifts.with_note("off_curve", note) if off_curve else shifts
@@ -117,5 +122,5 @@ def convert_with_curve(
 
 def _gate_for(current: float, curve: TransferCurve, gates: Floats) -> float:
     """Return the gate voltage at which the curve comes closest to this current."""
-    grid = np.linspace(np.nanmin(gates), np.nanmax(gates), 2001)
+    grid = np.linspace(np.nanmin(gates), np.nanmax(gates), _GRID_POINTS)
     return float(grid[np.nan_to_num(abs(curve.current(grid) - current), nan=np.inf).argmin()])

@@ -41,13 +41,13 @@ def rtn_samples(entry: TraceEntry, times: Floats, signal: PreparedSignal, settin
     usable = len(intervals) > 0 and intervals.min() > 0
     if settings.method == "auto" and usable and not (is_imported(entry) and _is_rounded(times[timed])):
         signal = replace(signal, values=signal.values[timed])
-        if len(gaps := find_gaps(times[timed])):
+        gaps = find_gaps(times[timed])
+        if len(gaps):
             lost = engineering(intervals[gaps - 1].sum(), "s")
             message = f"{len(gaps)} gaps in the time stamps last {lost} in all; steps within them are missed."
             signal = signal.with_note("gaps", message)
-        stamps = (
-            None if np.ptp(intervals) < _EVEN_SPREAD * intervals.mean() else times[timed] - times[timed][0]
-        )
+        is_even = np.ptp(intervals) < _EVEN_SPREAD * intervals.mean()
+        stamps = None if is_even else times[timed] - times[timed][0]
         return _checked_samples(entry, signal, float(intervals.mean()), stamps, settings)
     if is_imported(entry):
         even, dt = on_grid(Trace(name=entry["name"], times=times, values=signal.values))
@@ -78,7 +78,8 @@ def mask_cuts(samples: Samples, cuts: Sequence[tuple[float, float]]) -> Samples:
     for start, end in cuts:
         numbers = np.arange(len(samples.values), dtype=np.float64)
         times = samples.dt * numbers if samples.times is None else samples.times
-        if not 0 < np.count_nonzero(inside := cut_mask(times, [(start, end)])) < len(times):
+        inside = cut_mask(times, [(start, end)])
+        if inside.all() or not inside.any():
             raise InputError(
                 f"a cut from {start:g} s to {end:g} s holds {'all' if inside.any() else 'none'} of the "
                 f"samples, which run from {times[0]:g} s to {times[-1]:g} s"
@@ -111,7 +112,7 @@ def _checked_samples(
     )
     samples = replace(samples, diagnostics=(*signal.diagnostics, *samples.diagnostics))
     aperture = entry.get("aperture")
-    if apertures is not None or aperture is None or not aperture >= 0:
+    if apertures is not None or aperture is None or not aperture >= 0:  # the last holds for NaN too
         return samples
     if aperture <= _MAX_OVERLAP * samples.dt:
         return replace(samples, aperture=min(aperture, samples.dt))
@@ -130,12 +131,13 @@ def _is_rounded(times: Floats) -> bool:
     within one interval of an even grid.
     """
     intervals = np.sort(np.diff(times))
-    usual, central = (
-        float(np.median(intervals)),
-        intervals[len(intervals) // 10 : len(intervals) - len(intervals) // 10],
-    )
+    usual = float(np.median(intervals))
+    tenth = len(intervals) // 10
+    central = intervals[tenth : len(intervals) - tenth]
     spread = np.ptp(central)
-    if spread < _HARMLESS_ROUNDING * usual or np.sort(np.diff(central))[-3:].sum() < 0.9 * spread:
+    # Four distinct values have three steps between them, which then make up nearly all of the spread.
+    largest_steps = np.sort(np.diff(central))[-3:]
+    if spread < _HARMLESS_ROUNDING * usual or largest_steps.sum() < 0.9 * spread:
         return False
     off_grid = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
     return bool(spread > _COARSE_ROUNDING * usual or off_grid < usual)

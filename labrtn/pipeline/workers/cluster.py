@@ -30,14 +30,17 @@ class ClusterPool:
             raise InputError(
                 '--scheduler needs Dask: in the labrtn folder, pip install ".[cluster]"'
             ) from None
-        self._address, self._version, self._dask = address, version("labrtn"), distributed
+        self._address = address
+        self._version = version("labrtn")
+        self._dask = distributed
         if not address.strip():
             raise InputError("--scheduler needs an address, such as tcp://10.0.0.5:8786")
         try:
             self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-        self._threads, self._count_due = 0, 0.0
+        self._threads = 0
+        self._count_due = 0.0  # on the monotonic clock
         if not self._call(self._client.nthreads):
             logging.getLogger("labrtn").warning("%s has no workers yet; waiting for one.", address)
 
@@ -90,9 +93,11 @@ class ClusterPool:
 
 def _run_on_cluster(task: Task, wanted: str) -> ResultLine:
     """Run a task on a Dask worker, which must have the version `wanted` of labrtn."""
-    if (found := version("labrtn")) != wanted:
+    installed = version("labrtn")
+    if installed != wanted:
         raise InputError(
-            f"a worker has labrtn {found}, but this computer has {wanted}; install the same version on both"
+            f"a worker has labrtn {installed}, but this computer has {wanted}; "
+            "install the same version on both"
         )
     blas_threads().limit(limits=1)  # not restored, because the worker's other threads share the setting
     return task.run()

@@ -49,7 +49,8 @@ class Executor:
             raise InputError("give --workers or --scheduler, not both")
         if workers is not None and not (isinstance(workers, int) and workers >= 1):
             raise InputError(f"--workers must be a whole number from 1, not {workers!r}")
-        self._workers, self._stack = workers, ExitStack()
+        self._workers = workers
+        self._stack = ExitStack()
         self._pool: WorkerPool | None = None
         if scheduler is not None:
             from labrtn.pipeline.workers.cluster import ClusterPool
@@ -84,11 +85,13 @@ class Executor:
         """
         if self._workers:
             return self._workers, tasks
-        seen, work = deque[Task](), 0
+        seen = deque[Task]()
+        work = 0  # in samples of the default method
         for task in tasks:
             seen.append(task)
-            work += (task.size + _OVERHEAD_SAMPLES) * _RELATIVE_COST.get(task.settings.method, 1)
+            work += (task.n_samples + _OVERHEAD_SAMPLES) * _RELATIVE_COST.get(task.settings.method, 1)
             if work > _MIN_SAMPLES_FOR_WORKERS and len(seen) > 2:
+                # Each task leaves `seen` as it is handed out, so that its samples can be freed.
                 return available_cores(), chain((seen.popleft() for _ in range(len(seen))), tasks)
         return 1, iter(seen)
 
@@ -101,15 +104,16 @@ def available_cores() -> int:
 
 def _in_order(pool: WorkerPool, tasks: Iterator[Task]) -> Iterator[tuple[Task, ResultLine]]:
     """Yield the tasks with their results, in order. Few are pending at a time, so memory stays bounded."""
-    pending, samples = deque[tuple[Task, Callable[[], ResultLine]]](), 0
+    pending = deque[tuple[Task, Callable[[], ResultLine]]]()  # each with the function that waits for it
+    samples = 0  # of the pending tasks
     for task in tasks:
         pending.append((task, pool.submit(task)))
-        samples += task.size
+        samples += task.n_samples
         while len(pending) >= _MAX_TASKS_AHEAD * pool.size or (
             samples > _MAX_SAMPLES_AHEAD and len(pending) > pool.size
         ):
             first, wait = pending.popleft()
-            samples -= first.size
+            samples -= first.n_samples
             yield first, wait()
     for task, wait in pending:
         yield task, wait()

@@ -30,6 +30,7 @@ from labrtn.pipeline.workers.tasks import Task
 _MAX_ATTEMPTS = 3  # for each task
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _READY = "ready"
+_STDOUT, _STDERR = 1, 2  # file descriptors
 
 
 class LocalPool:
@@ -39,7 +40,8 @@ class LocalPool:
         self.size = size
         self._threads = ThreadPoolExecutor(size, "labrtn-worker")
         self._processes: dict[int, subprocess.Popen[bytes]] = {}  # by thread
-        self._lock, self._closed = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._closed = False
 
     def submit(self, task: Task) -> Callable[[], ResultLine]:
         """Start a task, and return a function that waits for its result."""
@@ -77,6 +79,7 @@ class LocalPool:
         return failure_line(task.job.trace, ChildProcessError(cause))
 
     def _start(self, thread: int) -> "subprocess.Popen[bytes]":
+        """Start a worker for this thread, and return it once it is ready."""
         # In a process group of its own, a worker does not receive the user's Ctrl-C.
         own_group: dict[str, Any] = {"start_new_session": True}
         if sys.platform == "win32":
@@ -109,8 +112,8 @@ class LocalPool:
 
 def serve() -> None:
     """Run the worker loop: read pickled tasks from stdin and write their results to stdout until EOF."""
-    with suppress(EOFError, OSError, pickle.UnpicklingError), os.fdopen(os.dup(1), "wb") as replies:
-        os.dup2(2, 1)  # anything that a library prints must not end up among the replies
+    with suppress(EOFError, OSError, pickle.UnpicklingError), os.fdopen(os.dup(_STDOUT), "wb") as replies:
+        os.dup2(_STDERR, _STDOUT)  # anything that a library prints must not end up among the replies
         reply: object = _READY
         while True:
             pickle.dump(reply, replies)

@@ -63,10 +63,10 @@ class InMemorySamples:
         return held
 
     def read(self, entry: TraceEntry) -> StoredSamples:
-        found = self.samples[key_of(entry)]
-        if isinstance(found, DamagedRunError):
-            raise found
-        return found
+        held = self.samples[key_of(entry)]
+        if isinstance(held, DamagedRunError):
+            raise held
+        return held
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,7 @@ class Task:
     settings: Settings
 
     @property
-    def size(self) -> int:
-        """The number of samples."""
+    def n_samples(self) -> int:
         return int(self.job.trace["n_valid"])
 
     def with_samples(self) -> "Task":

@@ -14,7 +14,7 @@ import pandas as pd
 
 from labrtn.core.formatting import counted
 from labrtn.errors import InputError
-from labrtn.pipeline.trace.diagnostics import import_quality_warnings
+from labrtn.pipeline.trace.diagnostics import file_quality_warnings
 from labrtn.reports.statistics import Pool
 from labrtn.reports.statistics.measured_shift import MeasuredShift
 from labrtn.reports.statistics.verdicts import is_ac, on_flagged_device
@@ -154,7 +154,7 @@ def _read(pool: Pool, traces: pd.DataFrame) -> Iterator[tuple[Any, str, Measured
     for trace in traces[["run", "kind", "run_trace", "device"]].itertuples():
         shift, reason = pool.measured_shift(trace), ""
         sweep = shift.job.curve
-        if import_quality_warnings(shift.job.trace) and not pool.options.untrusted:
+        if file_quality_warnings(shift.job.trace) and not pool.options.untrusted:
             reason = "doubtful_reading"
         elif not (shift.is_shift and len(shift.times)):
             reason = "no_shift"

@@ -21,7 +21,7 @@ from labrtn.pipeline.result_sets.writer import stored_traces
 from labrtn.pipeline.run import Run, open_run
 from labrtn.pipeline.selection import TraceFilter
 from labrtn.pipeline.shifts import ShiftReader
-from labrtn.pipeline.trace.diagnostics import import_quality_warnings
+from labrtn.pipeline.trace.diagnostics import file_quality_warnings
 from labrtn.reports.statistics.measured_shift import MeasuredShift
 from labrtn.reports.statistics.options import Options
 from labrtn.reports.statistics.verdicts import trace_verdicts, with_conditions, with_stress_history
@@ -195,7 +195,7 @@ class Pool:
             for position, run in enumerate(self.runs)
             if "imported" in run.attributes
             for entry in stored_traces(run.path)
-            if import_quality_warnings(entry)
+            if file_quality_warnings(entry)
         }
         return [key in suspect for key in self.stored[["run", "kind", "run_trace"]].itertuples(False, None)]
 

@@ -27,7 +27,8 @@ def read_rows(rows: Iterable[Row | ParsedChunk]) -> list[Table]:
             continue
         # Older Tektronix scopes put their settings beside the first rows of data.
         beside = [row[:2] for row in islice(block.rows(), 20)]
-        beside = beside if beside and beside[0][0] == "Record Length" else []
+        if beside and beside[0][0] != "Record Length":
+            beside = []
         settings = header.settings_in([*beside, *block.above])
         layout = next((layout for layout in _LAYOUTS if layout.matches(table, settings)), None)
         if layout:

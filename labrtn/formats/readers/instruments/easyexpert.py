@@ -27,20 +27,21 @@ def apply(table: Table, settings: HeaderSettings) -> None:
         for column in table.columns
     ]
     iteration = setting(settings, "testrecord.iterationindex")
-    table.name = f"{setting(settings, 'setuptitle')} {iteration and '#' + iteration}".strip()
+    suffix = f"#{iteration}" if iteration else ""
+    table.name = f"{setting(settings, 'setuptitle')} {suffix}".strip()
     for k, name in enumerate(settings.get("channel.vname", [])):
         function = setting(settings, "channel.func", k).upper()
         level = number_in(setting(settings, "measurement.bias.source", k))
-        if function == "VAR1" and setting(settings, "channel.mode", k).upper() == "V":
+        if setting(settings, "channel.mode", k).upper() != "V":
+            continue  # the channel does not force a voltage
+        if function == "VAR1":  # EasyEXPERT's name for the primary sweep
             table.swept = name
-        elif (
-            setting(settings, "channel.mode", k).upper() == "V"
-            and function in ("", "CONST")
-            and level is not None
-        ):
+        elif function in ("", "CONST") and level is not None:
             table.apply_setting(name, level)
     interval = number_in(setting(settings, "measurement.sampling.interval"))
     if interval and interval > 0 and setting(settings, "measurement.sampling.scale").upper() == "LINEAR":
         table.interval = interval
-    counts = [number_in(setting(settings, key)) for key in ("dimension1", "dimension2")]
-    check_count(table, counts[0] and counts[1] and counts[0] * counts[1])
+    points = number_in(setting(settings, "dimension1"))
+    curves = number_in(setting(settings, "dimension2"))
+    if points and curves:
+        check_count(table, points * curves)

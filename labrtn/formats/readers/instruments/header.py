@@ -23,6 +23,9 @@ _STATEMENT = re.compile(
 )
 _UNIT_OF = re.compile(r"\b(\w{1,30})[ _]units?[\s=:]+(\w+)", re.I)
 _EASYEXPERT_TAGS = ("testparameter", "metadata", "analysissetup")
+# How much of a header is searched for statements, so that a huge one stays quick to read.
+_MAX_LINES = 200
+_MAX_LINE_LENGTH = 500
 
 
 def settings_in(rows: list[Row]) -> HeaderSettings:
@@ -51,8 +54,8 @@ def setting(settings: HeaderSettings, key: str, k: int = 0) -> str:
 def apply_statements(table: Table, above: list[Row]) -> None:
     """Apply header lines such as `dt = 5 ms`, `Time unit: ms` or `ICCAP_VAR VD 0.1` to the table."""
     units: dict[Role, Unit | None] = {}
-    for row in above[-200:]:
-        line = " ".join(map(text_of, row[:250]))[:500]
+    for row in above[-_MAX_LINES:]:
+        line = " ".join(map(text_of, row[: _MAX_LINE_LENGTH // 2]))[:_MAX_LINE_LENGTH]
         for name, written in _UNIT_OF.findall(line):
             units[role_of(name)] = units.get(role_of(name)) or parse_unit(written)
         for key, digits, suffix in _STATEMENT.findall(line):

@@ -15,6 +15,8 @@ from labrtn.formats.recognize.names import Role
 from labrtn.formats.recognize.units import Unit, parse_unit
 from labrtn.formats.table import Table
 
+_MAX_SOURCE_SPREAD = 0.02  # the relative range up to which a forced current counts as constant
+
 
 def matches(table: Table, settings: HeaderSettings) -> bool:
     """Return True if a column `Reading` is followed by a column `Unit`."""
@@ -36,7 +38,8 @@ def apply(table: Table, settings: HeaderSettings) -> None:
             table.columns[k] = replace(column, known_role=Role.VTH)  # a trapped charge raises the voltage
         elif name == "value" and forces_current:
             table.columns[k] = replace(column, known_role=Role.AUXILIARY)
-            if heuristics.relative_spread(column.raw) > 0.02 and heuristics.is_autocorrelated(column.raw):
+            spread = heuristics.relative_spread(column.raw)
+            if spread > _MAX_SOURCE_SPREAD and heuristics.is_autocorrelated(column.raw):
                 text = "the forced current, 'Value', is not constant; to ignore that, give --signal Reading"
                 table.diagnostics.append(Diagnostic("unsteady_source", text))
         elif name == "value":
@@ -44,7 +47,7 @@ def apply(table: Table, settings: HeaderSettings) -> None:
         elif "digits" in name:
             table.columns[k] = replace(column, known_role=Role.AUXILIARY)
     for heading, flags in table.labels.items():
-        if heading.name.lower() == "source limit" and "T" in flags.words:
+        if heading.name.lower() == "source limit" and "T" in flags.words:  # T for true
             text = (
                 f"{np.sum(flags.codes == flags.words.index('T'))} readings were taken at the source limit "
                 "(compliance); to use them anyway, give --signal Reading"

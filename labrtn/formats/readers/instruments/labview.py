@@ -28,24 +28,25 @@ def matches(table: Table, settings: HeaderSettings) -> bool:
 def apply(table: Table, settings: HeaderSettings) -> None:
     """Set the units of one segment, and add time columns from `X0` and `Delta_X` if it has none."""
     columns: list[Column] = []
-    axis = None
+    last_axis = None  # the start and the step of the latest time column that was added
     has_stamps = table.columns[0].name.lower() == "x_value"
     for column in table.columns:
-        k = column.number - 2
+        k = column.number - 2  # its cell in the header, whose first column holds the keys
         is_axis = column.name.lower() == "x_value"
-        dimension = setting(settings, "x_dimension", k + is_axis).lower() or "time"
+        # A time column is described above the channel that follows it.
+        dimension = setting(settings, "x_dimension", k + 1 if is_axis else k).lower() or "time"
         x_unit = Unit({"time": "s", "frequency": "Hz"}.get(dimension, dimension))
         if is_axis:
+            axis = replace(column, unit=x_unit)
             is_default = len(table) > 1 and np.all(np.diff(column.raw) == 1)
-            columns.append(
-                replace(column, unit=x_unit).with_diagnostics(*[DEFAULT_INTERVAL] * bool(is_default))
-            )
+            columns.append(axis.with_diagnostics(DEFAULT_INTERVAL) if is_default else axis)
             continue
-        start, step = number_in(setting(settings, "x0", k)) or 0.0, number_in(setting(settings, "delta_x", k))
-        if not has_stamps and step and (start, step) != axis:
+        start = number_in(setting(settings, "x0", k)) or 0.0
+        step = number_in(setting(settings, "delta_x", k))
+        if not has_stamps and step and (start, step) != last_axis:
             if not abs(start) + abs(step) < OVERLOAD:
                 raise InputError(f"X0 and Delta_X of {column} are out of range")
-            axis = (start, step)
+            last_axis = (start, step)
             stamps = Column("X_Value", 1, start + step * np.arange(len(table)), x_unit)
             columns.append(stamps.with_diagnostics(DEFAULT_INTERVAL) if step == 1 else stamps)
         columns.append(replace(column, unit=any_unit(setting(settings, "y_unit_label", k)) or column.unit))
@@ -65,9 +66,9 @@ def joined(segments: list[Table]) -> Table:
         replace(
             parts[0],
             raw=np.concatenate([part.raw for part in parts]),
-            diagnostics=tuple(dict.fromkeys(found for part in parts for found in part.diagnostics)),
+            diagnostics=tuple(dict.fromkeys(diagnostic for part in parts for diagnostic in part.diagnostics)),
         )
         for parts in zip(*(segment.columns for segment in segments), strict=True)
     ]
-    diagnostics = dict.fromkeys(found for segment in segments for found in segment.diagnostics)
+    diagnostics = dict.fromkeys(diagnostic for segment in segments for diagnostic in segment.diagnostics)
     return Table(columns, channels=True, diagnostics=list(diagnostics))

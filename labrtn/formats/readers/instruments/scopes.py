@@ -22,11 +22,24 @@ def matches(table: Table, settings: HeaderSettings) -> bool:
 def apply(table: Table, settings: HeaderSettings) -> None:
     """Set the table's time base, or the unit of each channel, from the header."""
     if _is_rigol(settings):
-        numbers = [value for text in settings.get("sequence", []) if (value := number_in(text)) is not None]
-        if len(numbers) == 2 and numbers[1] > 0:
-            table.start, table.interval = numbers
-            table.columns = table.columns[1:] or table.columns
+        _apply_time_base(table, settings)
+    else:
+        _apply_units(table, settings)
+
+
+def _apply_time_base(table: Table, settings: HeaderSettings) -> None:
+    """Take Rigol's start and increment, and drop its first column, which only counts the rows."""
+    numbers = [value for value in map(number_in, settings.get("sequence", [])) if value is not None]
+    if len(numbers) != 2:
         return
+    start, increment = numbers
+    if increment > 0:
+        table.start, table.interval = start, increment
+        table.columns = table.columns[1:] or table.columns
+
+
+def _apply_units(table: Table, settings: HeaderSettings) -> None:
+    """Give each column its unit. The header has one for all channels, or one for each by name or place."""
     if len(table.columns) > 2 and not table.columns[0].name and table.columns[0].number == 2:
         del table.columns[0]  # the values of the settings that stand beside the data
     cells = next(settings[key] for key in _UNIT_KEYS if key in settings)
@@ -34,7 +47,8 @@ def apply(table: Table, settings: HeaderSettings) -> None:
     by_name = {name.lower(): unit for name, _, unit in (word.rpartition(":") for word in written) if name}
     horizontal = any_unit(setting(settings, "horizontal units"))
     is_time = [c.role is Role.TIME for c in table.columns]
-    is_time[0] |= not any(is_time) and len(is_time) > 1 and heuristics.is_clock(table.columns[0].raw)
+    if not any(is_time) and len(is_time) > 1:
+        is_time[0] = heuristics.is_clock(table.columns[0].raw)
     channels = [column for column, skip in zip(table.columns, is_time, strict=True) if not skip]
     if len(set(written)) == 1:
         written = written[:1] * len(channels)
@@ -42,8 +56,11 @@ def apply(table: Table, settings: HeaderSettings) -> None:
         written = ["".join(cells[column.number - 2 : column.number - 1]) for column in channels]
     in_turn = iter(written)
     for k, column in enumerate(table.columns):
-        word = "" if is_time[k] else next(in_turn).rpartition(":")[2]
-        unit = horizontal if is_time[k] else any_unit(by_name.get(column.name.lower(), word))
+        if is_time[k]:
+            unit = horizontal
+        else:
+            _, _, by_place = next(in_turn).rpartition(":")
+            unit = any_unit(by_name.get(column.name.lower(), by_place))
         table.columns[k] = replace(column, unit=column.unit or unit)
 
 
@@ -53,4 +70,6 @@ def _is_rigol(settings: HeaderSettings) -> bool:
 
 def _words(cell: str) -> list[str]:
     """Split a cell that holds the units of several channels, as Siglent's `CH1:V CH2:A` does."""
-    return cell.split() if cell.count(":") > 1 else [cell] * bool(cell)
+    if not cell:
+        return []
+    return cell.split() if cell.count(":") > 1 else [cell]

@@ -58,22 +58,23 @@ class ChunkLayout:
         if not table or (b'"' in chunk and len(table) != chunk.rstrip().count(b"\n") + 1):
             return None  # Arrow failed, or a quote ran over the end of a line
         columns: list[Floats | Labels] = []
-        filled: Any = False
+        filled: Any = False  # whether each row holds a number, or one answer for all of them
         for column, is_number in zip(table.columns, self.is_number, strict=True):
             array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
             if is_number:
                 columns.append(array.to_numpy(zero_copy_only=False))
-                filled = filled | (
-                    array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else True
-                )
+                if array.null_count:
+                    filled = filled | array.is_valid().to_numpy(zero_copy_only=False)
+                else:
+                    filled = True
                 continue
             labels = _labels(array)
             if any(PLAIN.fullmatch(word) for word in labels.words):
                 return None  # a column that was empty so far holds numbers
             columns.append(labels)
-        return (
-            ParsedChunk(columns, len(table)) if np.all(filled) else None
-        )  # a row of only delimiters is not a sample
+        if not np.all(filled):
+            return None  # a row of only delimiters is not a sample
+        return ParsedChunk(columns, len(table))
 
     def _arrow_table(self, chunk: bytes) -> Any:
         """Return Arrow's table of the chunk, or None if a row does not match the layout."""

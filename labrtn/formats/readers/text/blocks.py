@@ -25,7 +25,8 @@ from labrtn.formats.readers.text.cells import (
 )
 from labrtn.formats.recognize.names import Role, role_of, split_heading
 
-_MIN_ROWS = 3
+_MIN_ROWS = 3  # of a block; fewer rows of numbers are taken for a part of the header
+_MAX_REMARK_ROWS = 3  # more rows of text between two runs begin a new block
 
 
 @dataclass(eq=False)
@@ -58,19 +59,19 @@ def find_blocks(rows: Iterable[Row | ParsedChunk]) -> list[TextBlock]:
     longest = max((run.length for run in runs), default=0)
     has_data = any(not _lists_settings(run) and run.length >= _MIN_ROWS for run in runs)
     blocks: list[TextBlock] = []
-    notes: list[Row] = []
+    text_rows: list[Row] = []
     for run in runs:
-        notes += run.above
+        text_rows += run.above
         if _lists_settings(run) and (has_data or run.length < longest):
-            notes += run.rows()
-        elif blocks and _resumes(blocks[-1], run, notes):
-            _join(blocks[-1], run, notes)
-            notes = []
+            text_rows += run.rows()
+        elif blocks and _resumes(blocks[-1], run, text_rows):
+            _join(blocks[-1], run, text_rows)
+            text_rows = []
         else:
             if blocks and blocks[-1].length < _MIN_ROWS <= run.length:  # a few numbers in a header
                 short = blocks.pop()
-                notes = [*short.above, *short.rows(), *notes]
-            run.above, notes = notes, []
+                text_rows = [*short.above, *short.rows(), *text_rows]
+            run.above, text_rows = text_rows, []
             _adjust_first_row(run)
             blocks.append(run)
     return [block for block in blocks if block.length >= min(longest - 1, _MIN_ROWS) and block.length]
@@ -134,7 +135,7 @@ def _lists_settings(run: TextBlock) -> bool:
 
 def _resumes(block: TextBlock, run: TextBlock, between: list[Row]) -> bool:
     """Return True if `run` continues `block` after a remark, and does not begin under a new heading."""
-    if run.shape.rstrip() != block.shape.rstrip() or len(between) > 3:
+    if run.shape.rstrip() != block.shape.rstrip() or len(between) > _MAX_REMARK_ROWS:
         return False
     for row in between:
         filled = shape_of(row).replace(EMPTY, "")
@@ -171,7 +172,11 @@ def _adjust_first_row(block: TextBlock) -> None:
     if counts_columns and has_fractions and not block.above:
         block.above.append([""] * len(first.pop(0)))
         block.length -= 1
-    while block.above and _is_damaged_data(block.above[-1], block.above[-2:][0], block.shape):
+    while block.above:
+        row = block.above[-1]
+        row_above = block.above[-2] if len(block.above) > 1 else row
+        if not _is_damaged_data(row, row_above, block.shape):
+            break
         first.insert(0, block.above.pop())
         block.length += 1
 
@@ -187,4 +192,5 @@ def _is_damaged_data(row: Row, row_above: Row, data_shape: str) -> bool:
     damaged = [str(cell) for cell, kind in pairs if kind == TEXT]
     if not damaged:
         return any(kind == MISSING and str(cell).strip("-") for cell, kind in pairs)
-    return len(damaged) == 1 < len(pairs) and bool(re.search(r"\d\.\d|\s\d", damaged[0])) and NUMBER in shape
+    is_one_of_several = len(damaged) == 1 and len(pairs) > 1
+    return is_one_of_several and bool(re.search(r"\d\.\d|\s\d", damaged[0])) and NUMBER in shape

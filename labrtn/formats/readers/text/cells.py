@@ -45,7 +45,9 @@ def kind_of(cell: Cell) -> str:
         return TEXT
     if PLAIN.fullmatch(cell) or parse_number(cell):
         return NUMBER
-    return MISSING if _MISSING.fullmatch(cell) else CLOCK if is_clock(cell) else TEXT
+    if _MISSING.fullmatch(cell):
+        return MISSING
+    return CLOCK if is_clock(cell) else TEXT
 
 
 def shape_of(row: Row) -> str:

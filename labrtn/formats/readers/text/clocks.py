@@ -4,11 +4,13 @@
 """
 
 import re
+from contextlib import suppress
 from datetime import date
 
 import numpy as np
 
 from labrtn.core.arrays import Floats
+from labrtn.formats.recognize.units import DAY, HOUR
 from labrtn.formats.table import Labels
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -36,6 +38,11 @@ _FORMS = [
 ]
 _ONLY_DATE = re.compile(_DATE, re.I | re.A)
 _MAX_LENGTH = 64
+# The places of the year, the month and the day among the three numbers of a date.
+_DAY_FIRST = (2, 1, 0)
+_MONTH_FIRST = (2, 0, 1)
+_YEAR_FIRST = (0, 1, 2)
+_ANY_YEAR = 2001  # for dates that state none
 
 
 def _parts(text: str) -> dict[str, str] | None:
@@ -81,11 +88,11 @@ def clock_seconds(stamps: Labels, dates: Labels | None = None) -> Floats | None:
         return np.asarray(seconds)
     days = _days_since_first(dates.words) if dates else None
     if dates and days is not None:
-        seconds += 86400 * days[dates.codes]
+        seconds += DAY * days[dates.codes]
     elif any("date" in part for part in parts):
         return None
     else:  # a clock that falls by more than half its period has passed midnight, or the full hour
-        period = 86400 if any("h" in part for part in parts) else 3600
+        period = DAY if any("h" in part for part in parts) else HOUR
         seconds[known] += period * np.cumsum(np.diff(seconds[known], prepend=-np.inf) < -period / 2)
     return np.asarray(seconds - seconds[np.isfinite(seconds).argmax()])
 
@@ -97,14 +104,15 @@ def _seconds(part: dict[str, str], tick_digits: int) -> float:
     """
     days, hours, minutes, seconds = (int(part.get(name, 0)) for name in ("days", "h", "m", "s"))
     if "half" in part:
-        hours = hours % 12 + 12 * (part["half"].upper() == "PM")
+        hours %= 12
+        if part["half"].upper() == "PM":
+            hours += 12
     if "zone" in part:
-        hours, minutes = (
-            hours - int(part["zone"]),
-            minutes - int(part["zone"][0] + part.get("zone_minutes", "0")),
-        )
+        sign = part["zone"][0]
+        hours -= int(part["zone"])
+        minutes -= int(sign + part.get("zone_minutes", "0"))
     fraction = float(f"0.{part.get('fraction', 0)}") + int(part.get("ticks", 0)) / 10.0**tick_digits
-    return 86400 * days + 3600 * hours + 60 * minutes + seconds + fraction
+    return DAY * days + HOUR * hours + 60 * minutes + seconds + fraction
 
 
 def _days_since_first(texts: list[str]) -> Floats | None:
@@ -113,15 +121,18 @@ def _days_since_first(texts: list[str]) -> Floats | None:
     Of the orders day-first, month-first and year-first, it takes the one that spans the fewest days.
     """
     dates = [text for text in dict.fromkeys(texts) if is_date(text) or re.fullmatch("[0-9]{8}", text)]
-    readings = [dict.fromkeys(dates, 0)] if len(dates) == 1 else []
-    for order in ((2, 1, 0), (2, 0, 1), (0, 1, 2)) if len(dates) > 1 else ():
-        try:
-            readings.append({text: _day_number(text, order) for text in dates})
-        except ValueError:
-            continue
-    if not readings:
+    if not dates:
         return None
-    days = min(readings, key=lambda days: max(days.values()) - min(days.values()))
+    candidates = []  # the day number of each date, for each order that gives valid dates
+    if len(dates) == 1:
+        candidates.append({dates[0]: 0})
+    else:
+        for order in (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST):
+            with suppress(ValueError):
+                candidates.append({text: _day_number(text, order) for text in dates})
+    if not candidates:
+        return None
+    days = min(candidates, key=lambda days: max(days.values()) - min(days.values()))
     return np.array([days.get(text, np.nan) - days[dates[0]] for text in texts], dtype=np.float64)
 
 
@@ -129,8 +140,10 @@ def _day_number(text: str, order: tuple[int, int, int]) -> int:
     """Return the date's ordinal. `order` has the places of the year, month and day, if they are unclear."""
     numbers = re.findall(r"\d+", text)
     if month := re.search(_MONTH, text.lower()):
-        year = int(numbers[1]) if len(numbers) > 1 else 2001
+        year = int(numbers[1]) if len(numbers) > 1 else _ANY_YEAR
         return date(year, _MONTHS.index(month[0][:3]) + 1, int(numbers[0])).toordinal()
     if len(numbers) == 1:
         numbers = [text[:4], text[4:6], text[6:]]
-    return date(*(int(numbers[k]) for k in ((0, 1, 2) if len(numbers[0]) == 4 else order))).toordinal()
+    if len(numbers[0]) == 4:
+        order = _YEAR_FIRST
+    return date(*(int(numbers[k]) for k in order)).toordinal()

@@ -20,7 +20,11 @@ from labrtn.formats.recognize.units import normalize_text, parse_unit
 FIRST_CHUNK = 1 << 14  # bytes; a chunk doubles while Arrow accepts it
 MAX_CHUNK = 1 << 21
 _SAMPLE_BYTES = 16_000  # how much of the file is examined to find its delimiter
-_MAX_LINE_SCORE = 100
+_SAMPLE_PIECES = 8  # in a longer file, those bytes are taken from this many places
+_MAX_LINES_SCORED = 100
+_MAX_LINE_SCORE = 100  # characters; the most that one line counts for a delimiter
+_MAX_QUOTED_LINES = 20  # over which a quoted cell is followed at the end of a chunk
+_MAX_LAST_RATIO = 5  # a last number that differs more from those above it may be cut short
 _NONE, _SPACES = "\0", " "  # the delimiter of a single column, and that of aligned columns
 _DELIMITERS = (_NONE, "\t", ";", ",", "|", _SPACES)  # the first wins a tie
 
@@ -53,27 +57,31 @@ def unfinished_line(data: bytes) -> bytes:
 
     That happens if a logger is stopped in the middle of a line, where `1.2e-9` could be read as 1.2.
     """
-    *lines, last = data[-_SAMPLE_BYTES:].split(b"\n")
-    if len(lines) <= REGULAR_ROWS or not re.search(rb"[0-9][.,eE+-]*$", last):
+    *lines, last_line = data[-_SAMPLE_BYTES:].split(b"\n")
+    if len(lines) <= REGULAR_ROWS or not re.search(rb"[0-9][.,eE+-]*$", last_line):
         return b""
-    tail = b"\n".join([*lines[1:][-20:], last])
-    *rows, final = _split(plain_text(tail), _find_delimiter(tail))
-    if len({shape_of(row) for row in rows}) != 1 or not shape_of(rows[0]).startswith(shape_of(final[:-1])):
+    tail = b"\n".join([*lines[1:][-20:], last_line])
+    *rows, last_row = _split(plain_text(tail), _find_delimiter(tail))
+    if len({shape_of(row) for row in rows}) != 1 or not shape_of(rows[0]).startswith(shape_of(last_row[:-1])):
         return b""
-    if len(final) != len(rows[0]):
-        return last if len(final) < len(rows[0]) else b""
+    if len(last_row) != len(rows[0]):
+        return last_line if len(last_row) < len(rows[0]) else b""
     texts = [str(row[-1]) for row in rows]
-    sizes = [abs(number.value) for text in texts if (number := parse_number(text))]
-    number = parse_number(str(final[-1]))
-    is_odd = sizes and not (number and min(sizes) / 5 <= abs(number.value) <= 5 * max(sizes))
-    return last if is_odd and len(str(final[-1])) < min(map(len, texts)) else b""
+    magnitudes = [abs(number.value) for number in map(parse_number, texts) if number]
+    if not magnitudes:
+        return b""
+    number = parse_number(str(last_row[-1]))
+    lowest, highest = min(magnitudes) / _MAX_LAST_RATIO, _MAX_LAST_RATIO * max(magnitudes)
+    is_plausible = number is not None and lowest <= abs(number.value) <= highest
+    is_shorter = len(str(last_row[-1])) < min(map(len, texts))
+    return last_line if is_shorter and not is_plausible else b""
 
 
 def _chunk_end(data: bytes, start: int, size: int) -> int:
     """Return the end of a line about `size` bytes after `start`, outside quotes if possible."""
     first = end = data.find(b"\n", start + size) + 1 or len(data)
     quotes = data.count(b'"', start, end) if data.find(b'"', start, end) >= 0 else 0
-    for _ in range(20):
+    for _ in range(_MAX_QUOTED_LINES):
         if quotes % 2 == 0:
             return end
         start, end = end, data.find(b"\n", end) + 1 or len(data)
@@ -82,6 +90,7 @@ def _chunk_end(data: bytes, start: int, size: int) -> int:
 
 
 def _split(text: str, delimiter: str) -> list[Row]:
+    """Split text into rows of cells. A delimiter within quotes does not split."""
     lines = text.removesuffix("\n").split("\n")
     if delimiter == _SPACES:
         return [_split_at_spaces(line) for line in lines]
@@ -91,9 +100,8 @@ def _split(text: str, delimiter: str) -> list[Row]:
         rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:  # a stray quote must not swallow the lines below it
         rows = [[cell.strip('" ') for cell in line.split(delimiter)] for line in lines]
-    return [
-        ["nan"] if row == [""] else [normalize_text(cell) for cell in row] for row in rows
-    ]  # pandas writes ""
+    # In a single column, pandas writes a missing value as "".
+    return [["nan"] if row == [""] else [normalize_text(cell) for cell in row] for row in rows]
 
 
 def _split_at_spaces(line: str) -> AlignedRow:
@@ -121,14 +129,9 @@ def _find_delimiter(data: bytes) -> str:
     head = plain_text(data[:_SAMPLE_BYTES])
     lines = head.split("\n")
     if len(data) > _SAMPLE_BYTES:
-        size, pieces = _SAMPLE_BYTES // 8, {}
-        for start in ((len(data) - size) * k // 7 for k in range(8)):
-            whole = plain_text(data[start : start + size]).split("\n")[1:-1]
-            start = start if whole else data.rfind(b"\n", 0, start) + 1  # a very long line counts once
-            pieces[start] = whole or plain_text(data[start : start + size]).split("\n")[:1]
-        lines = [line for piece in pieces.values() for line in piece]
+        lines = _scattered_lines(data)
     lines = [line for line in lines if line.strip() and line.lstrip()[0] not in "#%!"]
-    lines = lines[:: len(lines) // 100 + 1]
+    lines = lines[:: len(lines) // _MAX_LINES_SCORED + 1]
 
     def score(line: str, delimiter: str) -> int:
         if delimiter == _NONE:
@@ -140,12 +143,28 @@ def _find_delimiter(data: bytes) -> str:
         )
 
     scores = [[score(line, delimiter) for delimiter in _DELIMITERS] for line in lines]
-    weights = [min(1, _MAX_LINE_SCORE / max(*own, 1)) for own in scores]  # or one long line would decide
+    # Without the weights, one long line would decide.
+    weights = [min(1, _MAX_LINE_SCORE / max(*of_line, 1)) for of_line in scores]
     totals = [
-        sum(w * own[k] for w, own in zip(weights, scores, strict=True)) for k in range(len(_DELIMITERS))
+        sum(w * of_line[k] for w, of_line in zip(weights, scores, strict=True))
+        for k in range(len(_DELIMITERS))
     ]
     best = _DELIMITERS[totals.index(max(totals))]
     return _NONE if best == "," and _is_one_column_with_decimal_commas(head) else best
+
+
+def _scattered_lines(data: bytes) -> list[str]:
+    """Return the lines in evenly spaced pieces of a long file."""
+    size = _SAMPLE_BYTES // _SAMPLE_PIECES
+    pieces = {}  # by the byte at which they start
+    for k in range(_SAMPLE_PIECES):
+        start = (len(data) - size) * k // (_SAMPLE_PIECES - 1)
+        lines = plain_text(data[start : start + size]).split("\n")[1:-1]  # the outer two are cut
+        if not lines:  # the piece lies in a very long line, whose beginning then counts once
+            start = data.rfind(b"\n", 0, start) + 1
+            lines = plain_text(data[start : start + size]).split("\n")[:1]
+        pieces[start] = lines
+    return [line for lines in pieces.values() for line in lines]
 
 
 def _is_one_column_with_decimal_commas(head: str) -> bool:

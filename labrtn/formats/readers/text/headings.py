@@ -23,18 +23,21 @@ def find_header(above: list[Row], numeric: list[int], width: int) -> tuple[list[
     """Return the row of names and the row of units, from the last four rows above. Either may be empty."""
     near = [row for row in above[-4:] if not _RULE.fullmatch("".join(map(text_of, row)))]
     rows = [[text_of(cell) for cell in row] for row in near]
-    fitted = [_as_headings(row, numeric, width) for row in near]
+    as_headings = [_as_headings(row, numeric, width) for row in near]
     for k in reversed(range(1, len(rows))):
-        names = fitted[k - 1]
+        names = as_headings[k - 1]
         if names and (units := _as_units(rows[k], names, width)):
             return names, units
         # Origin puts a row of comments below the units; other rows that name things are the header.
-        if sum(map(is_informative, fitted[k])) >= 2 and not all(map(parse_unit, filter(None, rows[k - 1]))):
+        names_things = sum(map(is_informative, as_headings[k])) >= 2
+        if names_things and not all(map(parse_unit, filter(None, rows[k - 1]))):
             break
-    named = [row for row in fitted if row and any(is_informative(cell) for cell in row)]
-    if named and (not fitted[-1] or fitted[-1] is named[-1] or NUMBER in shape_of(fitted[-1])):
+    named = [row for row in as_headings if row and any(is_informative(cell) for cell in row)]
+    if named and (not as_headings[-1] or as_headings[-1] is named[-1] or NUMBER in shape_of(as_headings[-1])):
         return named[-1], []
-    return (fitted[-1] if fitted else []), []
+    if not as_headings:
+        return [], []
+    return as_headings[-1], []
 
 
 def is_informative(heading: str) -> bool:
@@ -57,11 +60,11 @@ def _as_headings(written: Row, numeric: list[int], width: int) -> list[str]:
         return row
     line = " ".join(row).lstrip("#%!/ ")[: MAX_NAME_LENGTH * (width + 1)]
     for pattern in _OTHER_SPLITS:
-        found = [heading.strip(" ,;") for heading in re.findall(pattern, line)]
-        if len(found) != width or found[0].endswith(":"):
+        headings = [heading.strip(" ,;") for heading in re.findall(pattern, line)]
+        if len(headings) != width or headings[0].endswith(":"):
             continue
-        if is_aligned or sum(map(is_informative, found)) >= 2:
-            return found
+        if is_aligned or sum(map(is_informative, headings)) >= 2:
+            return headings
     is_short_header = sum(map(is_informative, row)) >= 2 and not (is_aligned and filled > width)
     return row if is_short_header else []
 

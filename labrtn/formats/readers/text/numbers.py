@@ -42,6 +42,7 @@ class _NumberReader:
         )
 
     def _value(self, text: str) -> float:
+        """Return a cell's number in the column's unit, or NaN. Remember what was guessed or unreadable."""
         if self.marks != {","} and PLAIN.fullmatch(text):
             return float(text)
         number = parse_number(text)
@@ -53,13 +54,19 @@ class _NumberReader:
             return np.nan
         value = number.value
         if number.ambiguous and number.mark not in self.marks:
-            value *= 1000 if self.marks else 1
+            if self.marks:  # the table has another decimal mark, so this one groups thousands
+                value *= 1000
             self.guess = self.guess or f"{text!r} was read as {value:g}, and the other numbers likewise"
         return value * (number.unit.scale / self.unit.scale) if number.unit and self.unit else value
 
     def warnings(self) -> dict[str, str]:
         """Return what was guessed or skipped, as a message for each code."""
-        found = {"decimal_mark": self.guess} if self.guess else {}
-        if bad := self.unreadable:
-            found["unreadable_cells"] = f"{len(bad)} cells are not numbers, such as {bad[0][:40]!r}"
-        return found
+        messages = {}
+        if self.guess:
+            messages["decimal_mark"] = self.guess
+        if self.unreadable:
+            example = self.unreadable[0][:40]
+            messages["unreadable_cells"] = (
+                f"{len(self.unreadable)} cells are not numbers, such as {example!r}"
+            )
+        return messages

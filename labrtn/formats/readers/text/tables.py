@@ -40,7 +40,8 @@ def to_table(block: TextBlock) -> Table:
     stamps = {}
     for k in _filled_columns(rows, width):
         name, unit = split_heading(headings[k] if k < len(headings) else "")
-        unit = (any_unit(units[k]) if k < len(units) and not is_known_unit(unit) else None) or unit
+        if k < len(units) and not is_known_unit(unit):
+            unit = any_unit(units[k]) or unit
         pieces = [_slice(piece, k) for piece in block.pieces]
         kind = _kind([cell for piece in pieces for cell in piece[:: block.length // _ROWS_SAMPLED + 1]])
         if kind == CLOCK:
@@ -63,32 +64,35 @@ def to_table(block: TextBlock) -> Table:
 
 
 def _match_header(
-    above: list[Row], rows: list[Row], sample: list[Row], found: list[Diagnostic]
+    above: list[Row], rows: list[Row], sample: list[Row], diagnostics: list[Diagnostic]
 ) -> tuple[list[str], list[str], int]:
     """Return the heading and the unit of each column, and the number of columns.
 
-    `sample` holds rows from all over the block. If there are too few headings, a warning is added to `found`.
+    `sample` holds rows from all over the block. If there are too few headings, a warning is added to
+    `diagnostics`.
     """
     widths = sorted(len(shape_of(row).rstrip()) for row in sample)
     usual_width = widths[len(widths) // 2]
     numeric = [k for k in range(usual_width) if _kind(_cells(sample, k)) == NUMBER]
     headings, units = find_header(above, numeric, usual_width)
-    if len(headings) < usual_width and (k := _split_stamp(sample[0])) is not None:
-        header = find_header(above, [n - (n > k) for n in numeric], usual_width - 1)
-        headings, units = ([*row[:k], "", *row[k:]] if row else [] for row in header)
-    named = len(shape_of(headings).rstrip())
+    date_at = _split_stamp(sample[0]) if len(headings) < usual_width else None
+    if date_at is not None:  # match the header as if the date were no column, and give that no heading
+        without_date = [k - 1 if k > date_at else k for k in numeric]
+        header = find_header(above, without_date, usual_width - 1)
+        headings, units = ([*row[:date_at], "", *row[date_at:]] if row else [] for row in header)
+    n_named = len(shape_of(headings).rstrip())
     if any(map(is_informative, headings[:50])):
-        _check_commas(rows, named)
-    if named == usual_width - 1 > 0 and _has_row_names(rows[:50], headings[0]):
+        _check_commas(rows, n_named)
+    if n_named > 0 and n_named == usual_width - 1 and _has_row_names(rows[:50], headings[0]):
         headings = ["", *headings]
     elif 0 < len(headings) < usual_width:
-        text = f"there are {named} headings for {usual_width} columns, so they were given to the first ones"
+        text = f"there are {n_named} headings for {usual_width} columns, so they were given to the first ones"
         if numeric and numeric[-1] >= len(headings):
             text += "; name the columns by number with --signal and --time"
-            found.append(Diagnostic("unmatched_headings", text))
+            diagnostics.append(Diagnostic("unmatched_headings", text))
         else:
-            found.append(note("unmatched_headings", text))
-    return headings, units, max(usual_width, named)
+            diagnostics.append(note("unmatched_headings", text))
+    return headings, units, max(usual_width, n_named)
 
 
 def _filled_columns(rows: list[Row], width: int) -> list[int]:
@@ -161,21 +165,20 @@ def _has_row_names(rows: list[Row], first_heading: str) -> bool:
     if [text_of(row[0]) for row in rows] != [str(k) for k in range(1, len(rows) + 1)]:
         return False
     second = np.array([float(cell) if PLAIN.fullmatch(text_of(cell)) else np.nan for cell in _cells(rows, 1)])
-    return role_of(split_heading(first_heading)[0]) not in (Role.TIME, Role.INDEX) or heuristics.is_clock(
-        second
-    )
+    name, _ = split_heading(first_heading)
+    return role_of(name) not in (Role.TIME, Role.INDEX) or heuristics.is_clock(second)
 
 
-def _check_commas(rows: list[Row], named: int) -> None:
+def _check_commas(rows: list[Row], n_named: int) -> None:
     """Raise InputError if commas both separate the columns and stand inside numbers.
 
     Values would otherwise move into the wrong columns without any sign of it.
     """
     for number, row in enumerate(rows, 1):
-        if len(row) > named and not isinstance(row, cells.AlignedRow) and NUMBER in shape_of(row[named:]):
+        if len(row) > n_named and not isinstance(row, cells.AlignedRow) and NUMBER in shape_of(row[n_named:]):
             line = ",".join(cell if isinstance(cell, str) else "." for cell in row)
             if _THOUSANDS_COMMA.search(line) or ("." not in line and _DECIMAL_COMMA.search(line)):
                 raise InputError(
-                    f"data row {number} has more fields than the {named} headings: {line[:80]}. "
+                    f"data row {number} has more fields than the {n_named} headings: {line[:80]}. "
                     "If its numbers hold commas, save the file with semicolons or tabs between the columns"
                 )
