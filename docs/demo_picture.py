@@ -20,13 +20,13 @@ WIDTH, HEIGHT = 11.0, 5.3  # inches
 def main(run: Path) -> None:
     monitor, data = RunMonitor(run), ReportData.of(open_run(run), Options()).with_statistics()
     link = next(link for link in example_links(data) if link.startswith("recovery"))
-    trace = replace(Inspector(monitor).fit(link).timeline(None), title="One recovery trace")
-    lanes = 0.16 * len(trace.under.y.names) if trace.under else 0
+    trace = replace(Inspector(monitor).fit(link).timeline(), title="One recovery trace")
+    lanes = 0.16 * len(trace.lower_panel.y.names) if trace.lower_panel else 0
     population = {chart.name: chart for chart in population_charts(data)}
     # Each chart's left, bottom, width and height, in inches.
     placed = [
         (trace, (0.75, 3.25 + lanes, 7.0, 1.65 - lanes)),
-        (trace.under, (0.75, 3.25, 7.0, lanes - 0.04)),
+        (trace.lower_panel, (0.75, 3.25, 7.0, lanes - 0.04)),
         (replace(chip_chart(monitor, "shift"), title="The chip"), (8.45, 3.25, 1.75, 1.65)),
         *(
             (population[name], (0.75 + 2.72 * k, 0.45, 1.95, 1.7))
@@ -38,7 +38,7 @@ def main(run: Path) -> None:
         if chart:
             axes = figure.add_axes((left / WIDTH, bottom / HEIGHT, width / WIDTH, height / HEIGHT))
             matplotlib_backend.draw(axes, chart, width=width, bar=(1.04, 0, 0.05, 1))
-            if chart is not trace.under:
+            if chart is not trace.lower_panel:
                 axes.set_title(chart.title, loc="left", size=8.5, weight="bold", pad=16 if bottom > 1 else 26)
     figure.savefig(Path(__file__).with_name("pictures") / "demo.png", dpi=125, pil_kwargs={"optimize": True})
 

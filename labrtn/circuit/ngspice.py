@@ -27,6 +27,7 @@ _LISTED = re.compile(r"^\s*\d+ : (.*)$", _LINES)
 _VALUE = re.compile(r"^@(\S+)\[(\w+)\] = (\S+)$", _LINES)
 _SAMPLE = re.compile(r"^\d+\t(\S+)\t(\S+)", _LINES)
 _FAILED = re.compile(r"^error|aborted|timestep too small", _LINES)
+_MAX_MESSAGES = 8  # lines of ngspice's errors that are passed on
 
 
 def executable() -> str | None:
@@ -64,8 +65,8 @@ class Netlist:
             raise InputError(f"{self.name}: no MOSFET is named like '{pattern}'; names look like m.x1.mn")
         if unknown := [name for name, kind in kinds.items() if not kind]:
             raise InputError(f"{self.name}: {unknown[0]} has no nmos or pmos model")
-        asked = (f"print @{name}[{key}]" for name in kinds for key in ("w", "l", "m", "delvto"))
-        printed = self._run(asked, hint="Each transistor needs a model that has `delvto`, such as BSIM4.")
+        commands = (f"print @{name}[{key}]" for name in kinds for key in ("w", "l", "m", "delvto"))
+        printed = self._run(commands, hint="Each transistor needs a model that has `delvto`, such as BSIM4.")
         value = {(name, key): float(number) for name, key, number in _VALUE.findall(printed)}
         return [
             Mosfet(
@@ -104,6 +105,7 @@ class Netlist:
     def _kinds(self) -> dict[str, str]:
         """Return "nmos" or "pmos" for each MOSFET by name, or "" if its model is neither."""
         listed = _LISTED.findall(self._run(["listing expand"]).lower())
+        # A model's card is ".model NAME TYPE ...". A MOSFET's has its name, four nodes, and then its model.
         cards = [line.replace("(", " ").split() for line in listed if line.strip()]
         models = {card[1]: card[2] for card in cards if card[0] == ".model" and card[2] in ("nmos", "pmos")}
         models |= {re.sub(r"\.\d+$", "", name): kind for name, kind in models.items()}  # binned models: nch.1
@@ -117,9 +119,8 @@ class Netlist:
         """Run the commands in place of the netlist's own .control blocks, and return ngspice's output."""
         if not (program := executable()):
             raise FileNotFoundError(MISSING)
-        circuit = (
-            "* " + _END.split(_CONTROL.sub("", self.text))[0]
-        )  # so that the title line is never read as a card
+        # The title line is made a comment, so that it is never read as a card.
+        circuit = "* " + _END.split(_CONTROL.sub("", self.text))[0]
         settings = "set num_threads=1 nobreak numdgt=12"
         deck = "\n".join([circuit, ".control", settings, *commands, "quit", ".endc", ".end\n"])
         done = subprocess.run(
@@ -131,6 +132,8 @@ class Netlist:
             errors="replace",
         )
         if done.returncode or _FAILED.search(done.stderr):
-            messages = list(dict.fromkeys(filter(None, map(str.strip, done.stderr.splitlines()))))[:8]
+            messages = list(dict.fromkeys(filter(None, map(str.strip, done.stderr.splitlines()))))[
+                :_MAX_MESSAGES
+            ]
             raise InputError("\n  ".join([f"{self.name}: ngspice failed. {hint}".strip(), *messages]))
         return done.stdout

@@ -18,6 +18,9 @@ from labrtn.formats import write_tables
 from labrtn.stats import DefectCentric
 from labrtn.stats.results import Caution, Result, number
 
+_VALUES_PER_LINE = 7  # keeps the lines of a .data block short
+_MAX_LINEAR_ERROR = 0.1  # relative to the largest dF/F
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sensitivities(Result):
@@ -97,9 +100,9 @@ class ThresholdSamples:
             ".data rtn",
             *(f"+ {name}" for name in names),
             *(
-                "+ " + " ".join(f"{value:.6e}" for value in row[start : start + 7])  # short lines
+                "+ " + " ".join(f"{value:.6e}" for value in row[start : start + _VALUES_PER_LINE])
                 for row in self.delvto.to_numpy()
-                for start in range(0, len(row), 7)
+                for start in range(0, len(row), _VALUES_PER_LINE)
             ),
             ".enddata\n",
         ]
@@ -151,7 +154,7 @@ class MonteCarlo(Result):
         """A warning if the linear model misses a run by more than 10% of the largest dF/F."""
         worst = np.argmax(np.abs(self.linear - self.spice))
         linear, spice = self.linear[worst], self.spice[worst]
-        if abs(linear - spice) <= 0.1 * self.spice.max():
+        if abs(linear - spice) <= _MAX_LINEAR_ERROR * self.spice.max():
             return ()
         message = f"the ring is not linear over these shifts: {linear:.2%} predicted, {spice:.2%} simulated"
         return (Caution("not_linear", message),)

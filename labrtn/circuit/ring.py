@@ -34,6 +34,9 @@ _MAX_PERIOD_SPREAD = 0.02  # relative, within one run
 _MIN_STEPS = 8  # time steps for each stage and period
 _TOLERANCE = 0.05  # relative, for the warnings about the sensitivities
 _MAX_BYTES = 2**28
+_DEFAULT_STAGES, _DEFAULT_VDD = 7, 0.65  # of the built-in ring; the supply is in volts
+_MAX_AREA = 1e-6  # square metres; a larger gate area must have been given in another unit
+_MIN_SWING = 0.01  # volts; a node that moves less does not oscillate
 
 
 class SpiceRing:
@@ -79,12 +82,12 @@ class SpiceRing:
             raise InputError("with a netlist, name a `node` of the ring and its number of `stages`")
         if netlist is not None and vdd is not None:
             raise InputError("`vdd` is for the built-in ring; a netlist sets its own supply")
-        self.stages = check_stages(7 if stages is None else stages)
+        self.stages = check_stages(_DEFAULT_STAGES if stages is None else stages)
         self._node = builtin.NODE if node is None else node
         if not re.fullmatch(r"[\w.:#]+", self._node):
             raise InputError(f"'{node}' is not the name of a node; write it without v(), as in out or x1.out")
         if netlist is None:
-            text = builtin.ring_netlist(self.stages, 0.65 if vdd is None else vdd)
+            text = builtin.ring_netlist(self.stages, _DEFAULT_VDD if vdd is None else vdd)
             self._netlist = Netlist("the built-in ring", text)
         else:
             path = Path(netlist)
@@ -283,7 +286,7 @@ class SpiceRing:
             raise InputError("defects must be a DefectCentric without noise, such as a fit's `distribution`")
         if area is None:
             return [defects] * len(self._transistors)
-        if inputs.positive([area], "areas")[0] > 1e-6:
+        if inputs.positive([area], "areas")[0] > _MAX_AREA:
             raise InputError(
                 f"the area is in square metres (44 nm by 88 nm is 3.9e-15), so it cannot be {area:g}"
             )
@@ -291,8 +294,8 @@ class SpiceRing:
 
     def _delvto(self, shifts: Floats) -> Floats:
         """Convert rises of |Vth| to the signed `delvto` that ngspice takes."""
-        own, sign = np.transpose([(each.delvto, each.sign) for each in self._transistors])
-        return np.asarray(own + sign * shifts)
+        offset, sign = np.transpose([(each.delvto, each.sign) for each in self._transistors])
+        return np.asarray(offset + sign * shifts)
 
     def _period(self, wave: Floats) -> float:
         """Return the mean time in seconds between rising edges. The first period is left out."""
@@ -302,7 +305,7 @@ class SpiceRing:
         before = np.flatnonzero((volts[:-1] < level) & (volts[1:] >= level))
         edges = times[before] + (level - volts[before]) * np.diff(times)[before] / np.diff(volts)[before]
         periods = np.diff(edges)[1:]
-        if np.ptp(late) < 0.01 or len(periods) < 2:
+        if np.ptp(late) < _MIN_SWING or len(periods) < 2:
             raise InputError(
                 f"{self._netlist.name}: '{self._node}' rises {len(edges)} times in {times[-1]:.3g} s; "
                 "4 are needed, even with shifted thresholds. Start the ring with .ic, or lengthen .tran"
@@ -324,7 +327,8 @@ class SpiceRing:
                 "Give .tran a finer step, and check whether k changes"
             )
             yield Caution("coarse_sweep", message)
-        if len(faster := table[table["k"] < -_TOLERANCE * table["k"].abs().max()]):
+        faster = table[table["k"] < -_TOLERANCE * table["k"].abs().max()]
+        if len(faster):
             message = (
                 f"a higher threshold in {', '.join(faster['transistor'])} speeds the ring up. "
                 "The predicted distribution and fit_ring_oscillators ignore this"
@@ -334,7 +338,9 @@ class SpiceRing:
             k = table["k"][table["kind"] == kind].to_numpy()
             if k.sum() <= 0:
                 yield Caution("no_sensitivity", f"none of the chosen {kind} transistors slows the ring")
-            elif abs((effective_count := k.sum() ** 2 / (k @ k)) / self.stages - 1) > _TOLERANCE:
+                continue
+            effective_count = k.sum() ** 2 / (k @ k)
+            if abs(effective_count / self.stages - 1) > _TOLERANCE:
                 message = (
                     f"the {kind} transistors act like {effective_count:.1f} equal ones, not {self.stages}, "
                     "so n and eta from fit_ring_oscillators would be wrong by about that ratio"

@@ -25,6 +25,8 @@ MIN_RUNS = 50
 _SIMULATED = (0.4, 1.3)  # only draws within this range, relative to the linear quantile, are simulated
 _NOT_LINEAR = Caution("not_linear", "the ring is too far from linear, so this estimate is not reliable")
 _RESAMPLES = 400  # of the bootstrap
+_DRAWS_PER_RUN = 50  # draws are cheap, and many of them measure the share that lies in the simulated range
+_MARGIN = 1.2  # every run that reaches the quantile must lie this factor above the low end of that range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -80,27 +82,33 @@ def estimate_tail(
     """
     if not isinstance(runs, Integral) or runs < MIN_RUNS:
         raise InputError(f"the tail needs {MIN_RUNS} runs or more, not {runs!r}")
-    total, k = linear_sum(defects, k), np.maximum(k, 0)
+    total = linear_sum(defects, k)
+    k = np.maximum(k, 0)
     target = total.at_sigma(sigma)
     if sigma < 3 or target <= total.mean:
         raise InputError(f"{sigma:g} sigma is not in the far tail; use the plain Monte Carlo for it")
     n, eta = np.array(total.n), np.array(total.eta)
+    # Choose the tilt at which the mean of the tilted distribution is the linear quantile.
     tilt = optimize.brentq(lambda s: n @ (eta / (1 - s * eta) ** 2) - target, 0, (1 - 1e-9) / eta.max())
 
     rng = np.random.default_rng(seed)
     columns = []
     for each, weight in zip(defects, k, strict=True):
         boost = 1 / (1 - tilt * weight * np.array(each.eta))
-        columns.append(DefectCentric(boost * each.n, boost * each.eta).sample(50 * runs, seed=rng))
+        columns.append(
+            DefectCentric(boost * each.n, boost * each.eta).sample(_DRAWS_PER_RUN * runs, seed=rng)
+        )
     shifts = np.column_stack(columns)
     low, high = np.multiply(_SIMULATED, target)
     near = shifts[(low < shifts @ k) & (shifts @ k < high)]
     linear, response = near[:runs] @ k, simulate(near[:runs])
     # The probability beyond the simulated range is small, and is taken from the linear model.
-    beyond, between = float(total.sf(high)), len(near) / len(shifts)
-    weights = between / len(linear) * np.exp(n @ (1 / (1 - tilt * eta) - 1) - tilt * linear)
+    beyond = float(total.sf(high))
+    share_in_range = len(near) / len(shifts)
+    weights = share_in_range / len(linear) * np.exp(n @ (1 / (1 - tilt * eta) - 1) - tilt * linear)
 
     def quantile(rows: Ints) -> float:
+        """Return the response of these runs at which the weighted tail has the probability of `sigma`."""
         falling = rows[np.argsort(-response[rows])]
         above = beyond + np.cumsum(weights[falling]) - weights[falling] / 2
         return float(np.interp(special.log_ndtr(-sigma), np.log(above), response[falling]))
@@ -108,7 +116,7 @@ def estimate_tail(
     value = quantile(np.arange(len(linear)))
     resampled = list(map(quantile, rng.integers(len(linear), size=(_RESAMPLES, len(linear)))))
     reaching = linear[response >= value]
-    reliable = reaching.min() > 1.2 * low and response[np.argmax(linear)] > value
+    reliable = reaching.min() > _MARGIN * low and response[np.argmax(linear)] > value
     return TailQuantile(
         sigma=sigma,
         spice=Estimate(value, *np.quantile(resampled, [0.025, 0.975]).tolist()),

@@ -224,9 +224,9 @@ def analyze(
     if out:
         check_new_folder(out)
     if plot:
-        from labrtn.view.charts.sheets import check_picture
+        from labrtn.view.charts.sheets import check_picture_path
 
-        check_picture(plot)
+        check_picture_path(plot)
     with Executor(workers, scheduler) as executor:
         if files:
             _analyze_files(files, stated, out, settings, executor, printer)

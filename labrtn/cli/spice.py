@@ -105,7 +105,7 @@ def spice(
     from labrtn.view.charts import sheets
 
     if plot:
-        sheets.check_picture(plot)
+        sheets.check_picture_path(plot)
     if not layer and (export or area is not None or sigma is not None):
         raise InputError("--export, --area and --sigma need defects: add --layer N:ETA")
     defects = _defects(layer) if layer else None

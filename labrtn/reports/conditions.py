@@ -42,21 +42,21 @@ def describe(conditions: Conditions) -> str:
 
 def conditions_label(conditions: Conditions) -> str:
     """Write conditions for a page or a figure, such as "pMOS, 25 °C, read Vg −0.6 V"."""
-    shown = {
-        name: _PROPER_NAMES.get(value, value)
-        for name, value in conditions.items()
-        if name != "unit" and (name != "stress_vd" or value)
-    }
-    return re.sub(r" (?=V\b|°C)", "\N{NO-BREAK SPACE}", typeset(describe(shown)))
+    labelled = {name: _PROPER_NAMES.get(value, value) for name, value in conditions.items()}
+    labelled.pop("unit", None)
+    if not conditions.get("stress_vd"):  # plain BTI stress has no drain bias to mention
+        labelled.pop("stress_vd", None)
+    return re.sub(r" (?=V\b|°C)", "\N{NO-BREAK SPACE}", typeset(describe(labelled)))
 
 
 def distinguishing_labels(all_conditions: Sequence[Conditions]) -> list[str]:
     """Return a label for each set of conditions, naming only what differs among those of the same `kind`."""
 
-    def differs(name: str, own: Conditions) -> bool:
-        same_kind = [other for other in all_conditions if other.get("kind") == own.get("kind")]
+    def differs(name: str, conditions: Conditions) -> bool:
+        same_kind = [other for other in all_conditions if other.get("kind") == conditions.get("kind")]
         return len({str(other.get(name)) for other in same_kind}) > 1
 
     return [
-        conditions_label({name: own[name] for name in own if differs(name, own)}) for own in all_conditions
+        conditions_label({name: conditions[name] for name in conditions if differs(name, conditions)})
+        for conditions in all_conditions
     ]

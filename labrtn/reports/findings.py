@@ -62,13 +62,18 @@ class FindingGroup:
 def findings(data: ReportData) -> list[FindingGroup]:
     """Return the findings of all sections, grouped by their conditions."""
     groups: dict[str, FindingGroup] = {}
-    sizes = data.traces["geometry"].dropna().unique()
-    size = {"geometry": sizes[0]} if len(sizes) == 1 and RING not in data.traces["kind"].array else {}
+    geometries = data.traces["geometry"].dropna().unique()
+    shared: dict[str, str] = {}  # a gate size that all devices have goes into every heading
+    if len(geometries) == 1 and RING not in data.traces["kind"].array:
+        shared["geometry"] = geometries[0]
     for section in data.statistics.sections:
         if section.table is not None and (rows := section_findings(section)):
-            where = conditions_label(section.conditions | size) if "kind" in section.conditions else _ACROSS
-            if not (group := groups.get(where)):
-                group = groups[where] = FindingGroup(where, warnings=_usage_warnings(data, section))
+            heading = (
+                conditions_label(section.conditions | shared) if "kind" in section.conditions else _ACROSS
+            )
+            if heading not in groups:
+                groups[heading] = FindingGroup(heading, warnings=_usage_warnings(data, section))
+            group = groups[heading]
             group.rows += rows
             group.table = group.table or _single_defects(section, section.table)
             group.warnings += [warning for warning in section.warnings if warning not in group.warnings]
@@ -96,14 +101,15 @@ def _usage_warnings(data: ReportData, section: ReportSection) -> list[str]:
         for verdict, words in explanations.items()
         if counts.get(verdict, 0) > _MIN_SHARE_TO_WARN * len(traces)
     ]
-    if len(taken := traces[~traces["trusted"] & (traces["verdict"] == "used")]):
+    used_anyway = traces[~traces["trusted"] & (traces["verdict"] == "used")]
+    if len(used_anyway):
         why = ""
         if section.conditions.get("kind") == RING:
             why = ", because the frequency swing does not depend on the fitted traps"
-        elif taken["only_rough"].all():
+        elif used_anyway["only_rough"].all():
             why = ", because their only problem is a trap that switches too rarely for precise time constants"
         notes.append(
-            f"{len(taken):,} of these {len(traces):,} traces are untrusted or flagged. They were still "
+            f"{len(used_anyway):,} of these {len(traces):,} traces are untrusted or flagged. They were still "
             f"used{why}"
         )
     return notes
@@ -124,18 +130,19 @@ def estimate_finding(what: str, estimate: Estimate, unit: str = "", name: str = 
     """Return the finding that states an estimate, or None if its value is NaN."""
     if np.isnan(estimate.value):
         return None
-    texts = quantity_text(estimate.value, unit), interval_text(*estimate[1:], unit)
-    return Finding(what, *texts, tuple(map(float, estimate)), unit, name)
+    value, interval = quantity_text(estimate.value, unit), interval_text(estimate.low, estimate.high, unit)
+    return Finding(what, value, interval, tuple(map(float, estimate)), unit, name)
 
 
 def _from_result(section: ReportSection, table: pd.DataFrame) -> Iterator[Finding | None]:
     """Yield the findings of a section, according to the type of the fit behind it."""
-    unit, recovery = section.conditions.get("unit", ""), section.conditions.get("kind") == "recovery"
+    unit = section.conditions.get("unit", "")
+    is_recovery = section.conditions.get("kind") == "recovery"
     match section.result:
         case PopulationFit() as fit:
-            size = f" ({fit.geometries['geometry'][0]})" if "geometry" in fit.geometries else ""
+            geometry = f" ({fit.geometries['geometry'][0]})" if "geometry" in fit.geometries else ""
             yield estimate_finding(
-                f"Recoverable defects per device{size}, including undetected ones",
+                f"Recoverable defects per device{geometry}, including undetected ones",
                 fit.count,
                 "",
                 "defects per device",
@@ -145,9 +152,9 @@ def _from_result(section: ReportSection, table: pd.DataFrame) -> Iterator[Findin
         case TimeConstantFit() as times:
             yield from _median_findings(times.corrected)
         case CountFit() as counts:
-            what = "Emissions per device after the longest stress" if recovery else "RTN traps per device"
+            what = "Emissions per device after the longest stress" if is_recovery else "RTN traps per device"
             yield estimate_finding(
-                f"{what}, as detected", counts.mean, "", "" if recovery else "traps per device"
+                f"{what}, as detected", counts.mean, "", "" if is_recovery else "traps per device"
             )
         case AmplitudeFits() as fits if fits.traps >= MIN_FOR_TAILS:
             yield Finding("Distribution that fits the amplitudes best", model_name(fits.best.name))
@@ -176,7 +183,9 @@ def _from_result(section: ReportSection, table: pd.DataFrame) -> Iterator[Findin
         case RingSeriesFit():
             yield from _layer_findings("corrected for defects too fast or too slow to be seen", table)
         case TddsResult() | TrapLocations():
-            what = "Single defects found by TDDS" if recovery else "Traps identified under several conditions"
+            what = (
+                "Single defects found by TDDS" if is_recovery else "Traps identified under several conditions"
+            )
             yield Finding(what, f"{len(table)}", "", (len(table), np.nan, np.nan), "", "single defects")
             yield Finding(
                 "Trusted ones among them (the full tables say why others are not)",
@@ -191,16 +200,19 @@ def _from_table(section: ReportSection, table: pd.DataFrame, unit: str) -> Itera
     name = section.name
     if name == "shifts" and len(table):
         longest = table.groupby("geometry", sort=False).tail(1)
-        for row, total, left in zip(
+        for row, total, remainder in zip(
             longest.itertuples(), estimates(longest, "total"), estimates(longest, "remainder"), strict=True
         ):
-            size = f" of {row.geometry}" if len(longest) > 1 else ""
+            of_geometry = f" of {row.geometry}" if len(longest) > 1 else ""
             time = float(str(row.stress_time))
             stress = "" if np.isnan(time) else f"{setting_text(time, 's')} of "
             yield estimate_finding(
-                f"Mean threshold shift{size} after {stress}stress", total, unit, f"mean shift{size}"
+                f"Mean threshold shift{of_geometry} after {stress}stress",
+                total,
+                unit,
+                f"mean shift{of_geometry}",
             )
-            yield estimate_finding("Mean shift that remains at the end of the recovery", left, unit)
+            yield estimate_finding("Mean shift that remains at the end of the recovery", remainder, unit)
     elif name == "tails" and "few_amplitudes" not in map(code_of, section.warnings):
         yield estimate_finding(
             "Amplitude at 3σ, averaged over the distributions that fit",

@@ -39,9 +39,10 @@ def corrections_table(corrections: pd.DataFrame) -> TextTable:
         ]
         for row in corrections.to_dict("records")
     ]
-    return TextTable(
-        [*["run"] * ("run" in corrections), "number", "time (UTC)", "correction", "reason", "status"], rows
-    )
+    header = ["number", "time (UTC)", "correction", "reason", "status"]
+    if "run" in corrections:
+        header.insert(0, "run")
+    return TextTable(header, rows)
 
 
 def per_trace_tables(data: ReportData) -> Iterator[tuple[str, TextTable]]:
@@ -55,19 +56,21 @@ def per_trace_tables(data: ReportData) -> Iterator[tuple[str, TextTable]]:
         ("tau_capture", "tau_emission", "time"), "s"
     )
     if len(traces):
-        kinds = ["traps", "emissions", *["defects"] * bool(traces["defects"].any())]
+        kinds = ["traps", "emissions"]
+        if traces["defects"].any():
+            kinds.append("defects")
         counts = traces[["name", *kinds, "noise", "unit", "trusted"]].astype(dict.fromkeys(kinds, int))
         yield "Traces", text_table(counts.rename(columns={"defects": "multi-state defects"}), units)
-    for what, title in ("traps", "RTN traps"), ("emissions", "Emissions"):
-        if len(table := data.found(what, traces)):
+    for table_name, title in ("traps", "RTN traps"), ("emissions", "Emissions"):
+        if len(table := data.rows_of(table_name, traces)):
             numbers = [name for name in table if str(name).startswith(("amplitude", "tau", "time"))]
             yield (
                 f"{title}, with 95% intervals",
                 text_table(table[["name", *numbers, "unit", "trusted"]], units),
             )
-    if len(states := data.found("defects", traces)):
-        shown = ["name", "defect", "state", "level", "occupancy", "mean_dwell", "unit"]
-        yield "Multi-state defects", text_table(states[shown], {"level": "unit", "mean_dwell": "s"})
+    if len(states := data.rows_of("defects", traces)):
+        columns = ["name", "defect", "state", "level", "occupancy", "mean_dwell", "unit"]
+        yield "Multi-state defects", text_table(states[columns], {"level": "unit", "mean_dwell": "s"})
     if len(curves := data.pool.curves):
         volts = ["vth_max_gm", "vth_constant_current", "subthreshold_slope"]
         yield "Id-Vg sweeps", text_table(curves[["name", *volts]], dict.fromkeys(volts, "V"))
@@ -86,9 +89,11 @@ def verdicts_table(traces: pd.DataFrame) -> TextTable:
 
 def missing_statistics(data: ReportData) -> list[str]:
     """Return a sentence for each statistic that could not be computed, with the reason."""
-    missing = [section for section in data.statistics.sections if section.table is None]
-    return [f"No statistics could be computed: {data.statistics_error}"] * bool(data.statistics_error) + [
-        f"{section_label(each.name)} ({conditions_label(each.conditions) or 'all traces'}): "
-        f"{each.warnings[0]}"
-        for each in missing
-    ]
+    sentences = []
+    if data.statistics_error:
+        sentences.append(f"No statistics could be computed: {data.statistics_error}")
+    for section in data.statistics.sections:
+        if section.table is None:
+            conditions = conditions_label(section.conditions) or "all traces"
+            sentences.append(f"{section_label(section.name)} ({conditions}): {section.warnings[0]}")
+    return sentences

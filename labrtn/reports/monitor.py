@@ -39,14 +39,22 @@ class ResultSummary(NamedTuple):
     @classmethod
     def of(cls, result: ResultLine) -> "ResultSummary":
         """Summarize a line of a result set."""
-        warnings = [] if result["trusted"] else result["warnings"] or ["The analysis gave no reason."]
+        warnings: list[str] = []
+        if not result["trusted"]:
+            warnings = result["warnings"] or ["The analysis gave no reason."]
         # The flags are reported from the trace's own entry, which is there before any result.
         about_flags = {d["message"] for d in result.get("diagnostics", ()) if d["code"] == "flagged"}
-        reasons = tuple(warning for warning in warnings if warning not in about_flags)
-        counts = len(result["traps"]), len(result["emissions"])
-        figures = result.get("shift_start"), result.get("df_over_f")
-        largest = max((each["amplitude"] or 0 for each in result["traps"] + result["emissions"]), default=0.0)
-        return cls("noise" in result, result["trusted"], reasons, *counts, *figures, largest)
+        steps = result["traps"] + result["emissions"]
+        return cls(
+            fitted="noise" in result,
+            trusted=result["trusted"],
+            warnings=tuple(warning for warning in warnings if warning not in about_flags),
+            traps=len(result["traps"]),
+            emissions=len(result["emissions"]),
+            shift=result.get("shift_start"),
+            swing=result.get("df_over_f"),
+            largest=max((step["amplitude"] or 0 for step in steps), default=0.0),
+        )
 
 
 class UntrustedTrace(NamedTuple):
@@ -68,10 +76,13 @@ class RunMonitor:
     """
 
     def __init__(self, path: Path, results: str = ONLINE, *, review: bool = True) -> None:
-        self.path, self.asked_results, self.journal = path, results, Journal(path)
+        self.path = path
+        self.asked_results = results  # the name as the user gave it
+        self.journal = Journal(path)
         self.attributes = self.journal.attributes
         # Two readers, because `status` consumes the new results of the reader that it is given.
-        self.results, self._status_reader = existing_results(path, results), existing_results(path, results)
+        self.results = existing_results(path, results)
+        self._status_reader = existing_results(path, results)
         columns = self.attributes.get("devices", {})
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         self.devices: dict[int, Json] = {row["number"]: row for row in rows if "row" in row}  # on a chip
@@ -89,15 +100,17 @@ class RunMonitor:
 
     def refresh(self) -> None:
         """Read what has been appended to the journal, the result set and the corrections."""
-        for link in self._corrected() if self.corrections.refresh() else ():
-            if result := self.results.get(key_of(self.jobs[link].trace)):
-                self._add_result(result)
+        if self.corrections.refresh():
+            for link in self._corrected():
+                if result := self.results.get(key_of(self.jobs[link].trace)):
+                    self._add_result(result)
         for result in self.results.new_results():
             self._add_result(result)
         self.journal.refresh()  # otherwise a runner that has just started would seem to have died
         self.status = status(self.journal, self._status_reader)
         for job in self._maker.jobs(self.journal.traces[len(self.jobs) :]):
-            self.jobs[link := trace_id(job.trace)] = job
+            link = trace_id(job.trace)
+            self.jobs[link] = job
             self.links.setdefault(self.device_of(link), []).append(link)
         self.reading |= self.journal.latest.get("reading", {})
         if self.status["state"] == "finished":  # every cell is in standby, so the events need no reading
@@ -134,19 +147,19 @@ class RunMonitor:
 
     def untrusted_traces(self) -> list[UntrustedTrace]:
         """Return the untrusted or flagged traces, except those that were accepted or excluded by hand."""
-        found = []
+        untrusted = []
         for link, job in self.jobs.items():
             entry, summary = job.trace, self.summaries.get(link)
             reasons = summary.warnings if summary else ()
             if entry.get("flags"):
                 reasons = tuple(dict.fromkeys((flag_diagnostic(entry["flags"]).message, *reasons)))
             if reasons and link not in self._settled:
-                found.append(UntrustedTrace(link, trace_name(entry), self.device_of(link), reasons))
-        return found
+                untrusted.append(UntrustedTrace(link, trace_name(entry), self.device_of(link), reasons))
+        return untrusted
 
     def _corrected(self) -> list[str]:
         """Return the links of all traces that a correction names, even one that was undone."""
-        named = {each.trace or each.device for each in self.corrections.all.values()}
+        named = {correction.trace or correction.device for correction in self.corrections.all.values()}
         return [
             link for link, job in self.jobs.items() if link in named or job.trace.get("device", -1) in named
         ]
@@ -156,7 +169,10 @@ class RunMonitor:
         link, excluded = trace_id(result), self.corrections.excludes(result)
         if self.corrections.of(result) or link in self._inapplicable:
             result, self._inapplicable[link] = self.corrections.apply(result, result, self.results.about)
-        (self._settled.add if excluded or result.get("accepted") else self._settled.discard)(link)
+        if excluded or result.get("accepted"):
+            self._settled.add(link)
+        else:
+            self._settled.discard(link)
         if excluded:
             self.summaries.pop(link, None)
         elif result["kind"] not in SWEEPS:
@@ -168,7 +184,8 @@ class RunMonitor:
         if name == "reading":
             self.reading |= event  # merged, because a reading after a change of temperature has no rails
         elif name in ("stress_began", "stress_ended"):
-            self.modes[device] = "stress" if name == "stress_began" else "measure", event["cycle"]
+            mode = "stress" if name == "stress_began" else "measure"
+            self.modes[device] = mode, event["cycle"]
         elif name == "sources_off":
             self.modes.clear()
         elif name == "trace" and self.modes.get(device) == ("measure", event.get("cycle")):

@@ -31,19 +31,25 @@ class Overview:
 
 def overview(monitor: RunMonitor) -> Overview:
     """Describe the run as it was at the monitor's last refresh."""
-    status, attributes = monitor.status, monitor.attributes
+    status = monitor.status
     died = status["state"] == "interrupted" and "ended" not in monitor.journal.latest
     planned, stored, analyzed = (status[n] + status["sweeps"][n] for n in ("planned", "stored", "analyzed"))
     return Overview(
         name=str(status["name"] or monitor.path.resolve().name),
-        notes=str(attributes.get("notes") or ""),
+        notes=str(monitor.attributes.get("notes") or ""),
         state="died" if died else status["state"],
-        origin="simulated" if attributes.get("simulator") else "" if attributes.get("bench") else "imported",
+        origin=_origin(monitor),
         figures=_figures(monitor),
         progress=(stored / max(planned, 1), analyzed / max(planned, 1)),
         alarms=_alarms(monitor, died),
         warnings=_warnings(monitor, unanalyzed=stored - analyzed),
     )
+
+
+def _origin(monitor: RunMonitor) -> str:
+    if monitor.attributes.get("simulator"):
+        return "simulated"
+    return "" if monitor.attributes.get("bench") else "imported"
 
 
 def _figures(monitor: RunMonitor) -> dict[str, str]:
@@ -61,10 +67,10 @@ def _figures(monitor: RunMonitor) -> dict[str, str]:
     if status["remaining_s"]:
         figures["Time left"] = show(status["remaining_s"], "s")
     if (celsius := monitor.reading.get("temperature_c")) is not None:
-        wanted = monitor.journal.latest.get("temperature", {}).get("set_point_c")
-        figures["Temperature"] = f"{celsius:.1f} °C" + (
-            f", set to {wanted:g} °C" if wanted is not None else ""
-        )
+        figures["Temperature"] = f"{celsius:.1f} °C"
+        set_point = monitor.journal.latest.get("temperature", {}).get("set_point_c")
+        if set_point is not None:
+            figures["Temperature"] += f", set to {set_point:g} °C"
     if rails := monitor.reading.get("rails"):
         label = "Supply" if status["state"] == "running" else "Supply, last reading"
         figures[label] = ", ".join(f"{name} {quantity_text(volts, 'V')}" for name, volts in rails.items())
@@ -76,12 +82,12 @@ def _alarms(monitor: RunMonitor, died: bool) -> list[str]:
     status, journal, alarms = monitor.status, monitor.journal, []
     if died:
         stressed = sum(mode == "stress" for mode, _ in monitor.modes.values())
-        alarms.append(
-            "The measuring process has stopped unexpectedly, and nothing is being measured."
-            + f" It left {counted(stressed, 'device')} under stress." * bool(stressed)
-            + " Check the bench with “labrtn safe”, then continue with “labrtn resume”."
-            * bool(monitor.devices)
-        )
+        alarm = "The measuring process has stopped unexpectedly, and nothing is being measured."
+        if stressed:
+            alarm += f" It left {counted(stressed, 'device')} under stress."
+        if monitor.devices:
+            alarm += " Check the bench with “labrtn safe”, then continue with “labrtn resume”."
+        alarms.append(alarm)
     elif status["state"] in ("interrupted", "failed"):
         ending = "failed" if status["state"] == "failed" else "was interrupted"
         alarms.append(f"The run {ending}" + (f": {status['reason']}" if status["reason"] else "."))

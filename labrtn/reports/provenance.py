@@ -44,6 +44,7 @@ _STATISTICS = (
     "share of all values lies below it as lies below z standard deviations of a normal distribution. All "
     "intervals are 95% intervals, and they assume that their model is right."
 )
+_MAX_FILES = 50  # imported files that are listed by name
 
 
 def method_paragraphs(monitor: RunMonitor, options: Options) -> list[str]:
@@ -61,21 +62,22 @@ def method_paragraphs(monitor: RunMonitor, options: Options) -> list[str]:
 
 def provenance(monitor: RunMonitor) -> dict[str, str]:
     """Return the facts that identify the run, its instruments and its software, each under its label."""
-    attributes, bench, made = (
-        monitor.attributes,
-        monitor.attributes.get("bench") or {},
-        describe_set(monitor.results.about),
-    )
+    attributes = monitor.attributes
+    bench = attributes.get("bench") or {}
+    result_set = describe_set(monitor.results.about)
     journal = monitor.path / JOURNAL
     sources = list(dict.fromkeys(entry["source"] for entry in monitor.journal.traces if "source" in entry))
-    analysis = f"method {made['method']}, labrtn {made['version']}" + f", {made['settings']}" * bool(
-        made["settings"]
-    )
+    files = sources[:_MAX_FILES]
+    if len(sources) > _MAX_FILES:
+        files.append(f"and {len(sources) - _MAX_FILES:,} more")
+    analysis = f"method {result_set['method']}, labrtn {result_set['version']}"
+    if result_set["settings"]:
+        analysis += f", {result_set['settings']}"
     facts = {
         "Run folder": monitor.path.resolve().name,
         "Created": attributes.get("created"),
         "Data": attributes.get("simulator") and f"SIMULATED, with seed {attributes.get('seed')}",
-        "Files": "\n".join(sources[:50]) + f"\nand {len(sources) - 50:,} more" * (len(sources) > 50),
+        "Files": "\n".join(files),
         "Chip": (bench.get("chip") or bench.get("fixture") or {}).get("name"),
         "Die": bench.get("chip_id"),
         **{name.capitalize(): identity for name, identity in attributes.get("instruments", {}).items()},

@@ -15,7 +15,9 @@ from labrtn.reports.statistics import Options, Pool, Report, load_runs, run_stat
 from labrtn.reports.statistics.verdicts import is_ac
 from labrtn.store.layout import RING
 
-_TOLERANCES = {"temperature_c": 1.5}  # within which two conditions count as equal; all others, within 1%
+# Two conditions count as equal within these limits. All others have the relative tolerance.
+_TOLERANCES = {"temperature_c": 1.5}
+_RELATIVE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +87,13 @@ class ReportData:
                 if isinstance(value, str):
                     traces = traces[traces[name] == value]
                 else:
-                    tolerance = _TOLERANCES.get(name, 0.01 * abs(value))
+                    tolerance = _TOLERANCES.get(name, _RELATIVE_TOLERANCE * abs(value))
                     traces = traces[(traces[name] - value).abs() <= tolerance]
         return traces
 
-    def found(self, what: str, traces: pd.DataFrame) -> pd.DataFrame:
+    def rows_of(self, table_name: str, traces: pd.DataFrame) -> pd.DataFrame:
         """Return the "traps", "emissions" or "defects" of these traces, with each trace's name and link."""
-        table: pd.DataFrame = getattr(self.pool, what)
+        table: pd.DataFrame = getattr(self.pool, table_name)
         table = table.merge(traces[["kind", "trace", "name", "vg", "temperature_c"]], on=["kind", "trace"])
         return table.assign(link=links(table))
 

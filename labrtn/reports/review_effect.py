@@ -5,8 +5,8 @@ comparison appears in `labrtn stats`, in the HTML report and in exported tables.
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -18,6 +18,15 @@ from labrtn.reports.tables import TextTable
 _MAX_ROWS = 12
 
 
+class _Key(NamedTuple):
+    """What identifies a finding, both with and without the corrections."""
+
+    conditions: str
+    name: str
+    unit: str
+    repeat: int = 0  # tells apart findings that are otherwise alike, such as those of two layers
+
+
 def effect_of_review(data: ReportData) -> pd.DataFrame | None:
     """Refit the statistics without the corrections and compare. Return None if there are no corrections."""
     reviewed = data.pool.is_reviewed
@@ -27,26 +36,42 @@ def effect_of_review(data: ReportData) -> pd.DataFrame | None:
 def review_effect(automatic: Sequence[FindingGroup], reviewed: Sequence[FindingGroup]) -> pd.DataFrame:
     """Return a row for each finding, without and with the corrections. The largest changes come first.
 
-    `change` is the relative change. A finding that only one of the two has is NaN in the other.
+    The column `figure` says which finding it is, `automatic` and `reviewed` hold its two values, and `change`
+    is the relative change. A finding that only one of the two has is NaN in the other.
     """
     before, after = _keyed(automatic), _keyed(reviewed)
     rows = []
-    for key in before | after:
-        values = [side[key].numbers[0] if key in side else math.nan for side in (before, after)]
-        found = after.get(key) or before[key]
-        change = 0.0 if values[0] == values[1] else values[1] / values[0] - 1 if values[0] else math.nan
-        rows.append([key[0], found.what, found.unit, *values, change])
+    for key, finding in (before | after).items():
+        old, new = _value(before.get(key)), _value(after.get(key))
+        rows.append([key.conditions, finding.what, finding.unit, old, new, _relative_change(old, new)])
     table = pd.DataFrame(rows, columns=["conditions", "figure", "unit", "automatic", "reviewed", "change"])
     return table.sort_values("change", key=lambda change: -change.abs(), na_position="first", kind="stable")
 
 
-def _keyed(groups: Sequence[FindingGroup]) -> dict[tuple[str, str, str, int], Finding]:
-    """Key each numeric finding by its conditions, name, unit and position, for pairing two lists."""
-    seen, keyed = Counter[tuple[str, str, str]](), {}
+def _value(finding: Finding | None) -> float:
+    """Return a finding's value without its interval, or NaN if there is no such finding."""
+    if finding is None:
+        return math.nan
+    value, _low, _high = finding.numbers
+    return value
+
+
+def _relative_change(old: float, new: float) -> float:
+    if old == new:
+        return 0.0
+    return new / old - 1 if old else math.nan
+
+
+def _keyed(groups: Sequence[FindingGroup]) -> dict[_Key, Finding]:
+    """Return the findings that are numbers, each under the key that pairs it with its counterpart."""
+    keyed = {}
     for group in groups:
-        for found in (found for found in group.rows if found.numbers):
-            seen[key := (group.conditions, found.name or found.what, found.unit)] += 1
-            keyed[*key, seen[key]] = found
+        for finding in group.rows:
+            if finding.numbers:
+                key = _Key(group.conditions, finding.name or finding.what, finding.unit)
+                while key in keyed:
+                    key = key._replace(repeat=key.repeat + 1)
+                keyed[key] = finding
     return keyed
 
 
@@ -69,10 +94,15 @@ def effect_table(effect: pd.DataFrame) -> TextTable:
 
 def effect_text(effect: pd.DataFrame) -> str:
     """Return the findings that the corrections changed, as lines for a terminal."""
-    table, groups = effect_table(effect), dict[str, list[str]]()
-    for where, what, old, new, change in table.rows:
-        groups.setdefault(where, []).append(f"    {what}: {old} -> {new} ({change})")
-    lines = [line for where, own in groups.items() for line in (f"  {where}", *own)]
-    lines += [f"  and {counted(table.omitted, 'smaller change')}"] * bool(table.omitted)
-    moved = "these results:" if lines else "none of the main results."
-    return "\n".join([f"The corrections by hand moved {moved}", *lines])
+    table = effect_table(effect)
+    if not table.rows:
+        return "The corrections by hand moved none of the main results."
+    by_conditions: dict[str, list[str]] = {}
+    for conditions, finding, old, new, change in table.rows:
+        by_conditions.setdefault(conditions, []).append(f"    {finding}: {old} -> {new} ({change})")
+    lines = ["The corrections by hand moved these results:"]
+    for conditions, changes in by_conditions.items():
+        lines += [f"  {conditions}", *changes]
+    if table.omitted:
+        lines.append(f"  and {counted(table.omitted, 'smaller change')}")
+    return "\n".join(lines)

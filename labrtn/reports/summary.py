@@ -8,6 +8,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import accumulate
 
 import pandas as pd
 
@@ -27,22 +28,25 @@ _SHORTER = {"stress Vg ": "stress ", "read Vg ": "read ", "amplitudes in ": "in 
 def summary_rows(report: Report) -> pd.DataFrame:
     """Return a row for each finding that has a short name, with its `conditions`, value and interval."""
     rows = [
-        {"conditions": section.conditions, "name": found.name, "unit": found.unit}
-        | dict(zip(("value", "low", "high"), found.numbers, strict=True))
+        {"conditions": section.conditions, "name": finding.name, "unit": finding.unit}
+        | dict(zip(("value", "low", "high"), finding.numbers, strict=True))
         for section in report.sections
-        for found in section_findings(section)
-        if found.name
+        for finding in section_findings(section)
+        if finding.name
     ]
     return pd.DataFrame(rows, columns=["conditions", "name", "unit", "value", "low", "high"])
 
 
 def summary_text(report: Report) -> str:
     """Return the summary: the traces used, a line for each condition, and the kinds of warning."""
-    lines, found = ["Summary, with 95% intervals in brackets", *_trace_counts(report)], summary_rows(report)
-    for kind, own in found.groupby(found["conditions"].map(lambda where: where.get("kind", "")), sort=False):
-        lines += ["", *_by_condition(_KINDS.get(str(kind), "Amplitudes"), own)]
-    stressed = (where for where in found["conditions"] if "stress_vg" in where)
-    if len({(where["stress_vg"], where.get("temperature_c")) for where in stressed}) > 1:
+    lines = ["Summary, with 95% intervals in brackets", *_trace_counts(report)]
+    rows = summary_rows(report)
+    for kind, same_kind in rows.groupby(
+        rows["conditions"].map(lambda conditions: conditions.get("kind", "")), sort=False
+    ):
+        lines += ["", *_by_condition(_KINDS.get(str(kind), "Amplitudes"), same_kind)]
+    stressed = (conditions for conditions in rows["conditions"] if "stress_vg" in conditions)
+    if len({(conditions["stress_vg"], conditions.get("temperature_c")) for conditions in stressed}) > 1:
         lines.append("`labrtn lifetime` fits all of these stress conditions together.")
     codes = Counter(
         getattr(warning, "code", section.name)
@@ -52,10 +56,12 @@ def summary_text(report: Report) -> str:
     )
     if codes:
         listed = ", ".join(code for code, _ in codes.most_common(_MAX_CODES))
+        if len(codes) > _MAX_CODES:
+            listed += ", and more"
         lines += [
             "",
             f"! The full tables carry {counted(codes.total(), 'warning')}, on the lines that start with '!'.",
-            f"  Their codes: {listed}{', and more' * (len(codes) > _MAX_CODES)}.",
+            f"  Their codes: {listed}.",
         ]
     return "\n".join(lines)
 
@@ -69,42 +75,42 @@ def _trace_counts(report: Report) -> Iterator[str]:
                 f"{count:,} {VERDICT_LABELS[str(why)]}" for why, count in row.items() if count
             )
             line = f"{_KINDS.get(kind, kind)}: {used:,} of {total:,} traces used"
-            yield line + f"; left out: {reasons}" * bool(reasons)
+            yield f"{line}; left out: {reasons}" if reasons else line
 
 
-def _by_condition(title: str, found: pd.DataFrame) -> Iterator[str]:
+def _by_condition(title: str, rows: pd.DataFrame) -> Iterator[str]:
     """Yield the table of one kind of trace. The conditions that all rows share go into its heading."""
-    everything = pd.DataFrame(list(found["conditions"])).drop(columns=["kind", "unit"], errors="ignore")
-    differs = [name for name in everything if everything[name].dropna().astype(str).nunique() > 1]
-    shared = {str(name): everything[name].dropna().iloc[0] for name in everything.dropna(axis=1, how="all")}
+    conditions = pd.DataFrame(list(rows["conditions"])).drop(columns=["kind", "unit"], errors="ignore")
+    differs = [name for name in conditions if conditions[name].dropna().astype(str).nunique() > 1]
+    shared = {str(name): conditions[name].dropna().iloc[0] for name in conditions.dropna(axis=1, how="all")}
     shared = {name: value for name, value in shared.items() if name not in differs}
     yield ", ".join(
         filter(None, [title, describe({k: v for k, v in shared.items() if k != "stress_vd" or v})])
     )
     cells: dict[str, dict[str, str]] = {}
-    for row in found.to_dict("records"):
-        where = describe(
+    for row in rows.to_dict("records"):
+        label = describe(
             {str(name): row["conditions"][name] for name in differs if name in row["conditions"]}
         )
-        where = re.sub("|".join(_SHORTER), lambda match: _SHORTER[match[0]], where)
-        cells.setdefault(where, {})[row["name"]] = _with_interval(
+        label = re.sub("|".join(_SHORTER), lambda match: _SHORTER[match[0]], label)
+        cells.setdefault(label, {})[row["name"]] = _with_interval(
             row["value"], row["low"], row["high"], row["unit"]
         )
     if len(cells) == 1:
         [only] = cells.values()
         yield from (f"  {name.ljust(max(map(len, only)))}  {text}" for name, text in only.items())
         return
-    names = sorted(dict.fromkeys(found["name"]), key=lambda name: not name.startswith(_LEADING_NAMES))[
-        :_MAX_COLUMNS
-    ]
+    names = sorted(dict.fromkeys(rows["name"]), key=lambda name: not name.startswith(_LEADING_NAMES))
+    names = names[:_MAX_COLUMNS]
     table = [
         ["", *names],
-        *([where, *(own.get(name, "-") for name in names)] for where, own in cells.items()),
+        *([label, *(texts.get(name, "-") for name in names)] for label, texts in cells.items()),
     ]
     widths = [max(map(len, column)) + 2 for column in zip(*table, strict=True)]
-    fitting = max(sum(sum(widths[: k + 1]) <= _WIDTH for k in range(len(widths))), 2)
+    n_columns = sum(edge <= _WIDTH for edge in accumulate(widths))
+    n_columns = max(n_columns, 2)  # the conditions and one finding are always shown
     yield from (
-        "  " + "".join(map(str.ljust, row[:fitting], widths)).rstrip() for row in table[: _MAX_ROWS + 1]
+        "  " + "".join(map(str.ljust, row[:n_columns], widths)).rstrip() for row in table[: _MAX_ROWS + 1]
     )
     if len(cells) > _MAX_ROWS:
         yield f"  and {len(cells) - _MAX_ROWS} more conditions"
@@ -116,8 +122,8 @@ def _with_interval(value: float, low: float, high: float, unit: str) -> str:
     if unit in PREFIXED and 0 < abs(value) < math.inf:
         digits, _, suffix = engineering(value, unit).partition(" ")
         scale = 10.0 ** round(math.log10(value / float(digits)))
-    middle, *ends = (f"{number / scale:.3g}" for number in (value, low, high))
+    value_text, low_text, high_text = (f"{number / scale:.3g}" for number in (value, low, high))
     if math.isinf(high):  # the value itself is then arbitrary
-        return f"over {ends[0]} {suffix}".rstrip()
-    interval = "" if math.isnan(low) else f" [{', '.join(ends)}]"
-    return f"{middle}{interval} {suffix}".rstrip()
+        return f"over {low_text} {suffix}".rstrip()
+    interval = "" if math.isnan(low) else f" [{low_text}, {high_text}]"
+    return f"{value_text}{interval} {suffix}".rstrip()

@@ -30,8 +30,12 @@ def text_table(frame: "pd.DataFrame", units: dict[str, str] | None = None) -> Te
     names = [str(name) for name in frame.columns if name not in ends and name not in units.values()]
 
     def cell(row: dict[Any, Any], name: str) -> str:
-        if not isinstance(value := row[name], float):
-            return {True: "yes", False: "no"}[value] if isinstance(value, bool) else str(value)
+        """Format one value, with its unit and its interval if it has them."""
+        value = row[name]
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if not isinstance(value, float):
+            return str(value)
         unit = row.get(units.get(name), units.get(name, ""))
         text = quantity_text(value, unit)
         if f"{name}_low" not in row:

@@ -53,7 +53,7 @@ def data_of(result, traces=None, **conditions):
 
 def labelled(chart, label):
     """Also checks that both renderers take the chart."""
-    matplotlib_backend.print_figure(chart)
+    matplotlib_backend.chart_figure(chart)
     json.dumps(bokeh_backend.contents(chart), allow_nan=False)
     return next(mark for mark in chart.legend if mark.label.startswith(label))
 
@@ -94,7 +94,7 @@ def test_numbers(text, expected):
 )
 def test_ticks(axis, expected):
     chart = Chart("", "", Axis(""), axis, [Line(np.zeros(1), np.ones(1))])
-    axes = matplotlib_backend.print_figure(chart).axes[0]
+    axes = matplotlib_backend.chart_figure(chart).axes[0]
     low, high = np.multiply(axis.limits, [1 - 1e-9, 1 + 1e-9])
     shown = [tick.get_text() for tick in axes.get_yticklabels() if low <= tick.get_position()[1] <= high]
     assert [*shown[:2], axes.get_ylabel()] == expected

@@ -88,7 +88,7 @@ def test_a_flagged_trace_is_listed_and_a_damaged_one_says_so(empty):
     ]
     damaged = Inspector(monitor).fit("recovery/0")
     assert "is damaged" in damaged.warnings[0]
-    assert not damaged.timeline(None).marks
+    assert not damaged.timeline().marks
 
 
 def test_a_fit_that_differs_from_the_stored_one_says_so(imported):

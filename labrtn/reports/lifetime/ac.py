@@ -58,7 +58,7 @@ def _predicted(fit: BtiFit | None, wave: "pd.Series[float]") -> list[float]:
         return [np.nan] * 3
     celsius = None if np.isnan(wave["temperature_c"]) else wave["temperature_c"]
     try:
-        found = fit.predict(
+        prediction = fit.predict(
             wave["stress_vg"],
             celsius,
             wave["stress_planned"],
@@ -69,4 +69,4 @@ def _predicted(fit: BtiFit | None, wave: "pd.Series[float]") -> list[float]:
         )
     except InputError:  # the DC data gave no CET model
         return [np.nan] * 3
-    return [float(found[f"mean_shift{end}"].iloc[0]) for end in ("", "_low", "_high")]
+    return [float(prediction[f"mean_shift{end}"].iloc[0]) for end in ("", "_low", "_high")]

@@ -208,7 +208,8 @@ def pool_lifetime(
         _loss_lifetime(name, table, replace(use, shift=loss, delay=None), diagnostics)
         for name, table in losses.items()
     ]
-    if shifts.hot_carriers and (lacking := [text for name, text in QUANTITIES.items() if name not in losses]):
+    lacking = [text for name, text in QUANTITIES.items() if name not in losses]
+    if shifts.hot_carriers and lacking:
         message = (
             f"the loss of {' and '.join(lacking)} can be found only from Id-Vg sweeps before and after each "
             "stress. Idlin and gm need a sweep with at most 0.2 V on the drain, and Idsat needs one with more"
@@ -246,11 +247,13 @@ def _loss_lifetime(
             )
         )
         return row | dict.fromkeys((TRENDS[0], "mean_loss", "seconds", "mean_seconds"), UNKNOWN)
-    found = fit.lifetime(**vars(use))
-    own = [each for each in found.diagnostics if each.code in ("one_stress_time", "misfit", "wide_interval")]
-    diagnostics += [replace(each, message=f"{QUANTITIES[name]}: {each.message}") for each in own]
-    row |= {TRENDS[0]: fit.time_exponent, "mean_loss": found.mean_shift}
-    return row | {"seconds": found.seconds, "mean_seconds": found.mean_seconds}
+    answer = fit.lifetime(**vars(use))
+    relevant = [
+        each for each in answer.diagnostics if each.code in ("one_stress_time", "misfit", "wide_interval")
+    ]
+    diagnostics += [replace(each, message=f"{QUANTITIES[name]}: {each.message}") for each in relevant]
+    row |= {TRENDS[0]: fit.time_exponent, "mean_loss": answer.mean_shift}
+    return row | {"seconds": answer.seconds, "mean_seconds": answer.mean_seconds}
 
 
 def _trace_diagnostics(pool: Pool, shifts: Shifts, sign: float) -> Iterator[Diagnostic]:
@@ -288,17 +291,18 @@ def _gate_diagnostics(used: pd.DataFrame, vg: float | None, vd: float | None) ->
     The damage is fitted against the drain voltage alone, so each drain voltage must imply one gate voltage.
     """
     biases = used[["stress_vd", "stress_vg"]].abs().round(3).drop_duplicates().to_numpy()
-    if len(np.unique(biases[:, 0])) < len(biases):
+    drain, gate = biases.T
+    if len(np.unique(drain)) < len(biases):
         raise InputError(
             "the same drain voltage was used with several gate voltages. Keep one with --select stress_vg=X"
         )
     if vg and vd:
-        line = (
-            np.polyfit(biases[:, 0], biases[:, 1], 1)
-            if len(biases) > 1
-            else [biases[0, 1] / biases[0, 0], 0.0]
-        )
-        if abs((implied := np.polyval(line, abs(vd))) - abs(vg)) > _GATE_TOLERANCE * abs(vg):
+        if len(biases) > 1:
+            slope, offset = np.polyfit(drain, gate, 1)
+        else:
+            slope, offset = gate[0] / drain[0], 0.0
+        implied = slope * abs(vd) + offset
+        if abs(implied - abs(vg)) > _GATE_TOLERANCE * abs(vg):
             message = (
                 f"the answer holds for {implied:.2f} V on the gate, not for the voltage that was given. The "
                 "fit assumes that the gate voltage depends on the drain voltage in the same way as in the "
@@ -311,7 +315,9 @@ def _labels(pool: Pool, used: pd.DataFrame) -> dict[int, str]:
     """Return each device's label from its own run. With several dies, the die's label comes first."""
     names = [run.devices.set_index("device").to_dict().get("label", {}) for run in pool.runs]
     devices = used.drop_duplicates("device")[["device", "run", "run_device", "die"]].to_numpy()
-    return {
-        device: f"{die}/" * (len(set(pool.dies)) > 1) + str(names[run].get(number, number))
-        for device, run, number, die in devices
-    }
+    several_dies = len(set(pool.dies)) > 1
+    labels = {}
+    for device, run, number, die in devices:
+        label = str(names[run].get(number, number))
+        labels[device] = f"{die}/{label}" if several_dies else label
+    return labels

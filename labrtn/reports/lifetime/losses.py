@@ -29,22 +29,29 @@ def read_losses(pool: Pool, shifts: Shifts) -> dict[str, pd.DataFrame]:
     """
     rows: dict[str, list[dict[str, Any]]] = {}
     sweeps = _after_stress(pool, shifts.traces)
-    for _, own in sweeps.groupby(["device", "vd"]):
-        fresh = list(own[own["verdict"].isna()].itertuples())
-        for aged in own[own["verdict"] == "used"].itertuples():
+    for _, same_bias in sweeps.groupby(["device", "vd"]):
+        fresh = list(same_bias[same_bias["verdict"].isna()].itertuples())
+        for aged in same_bias[same_bias["verdict"] == "used"].itertuples():
             before = next(
-                (each for each in fresh if not _temperatures_differ(each.temperature_c, aged.temperature_c)),
+                (
+                    sweep
+                    for sweep in fresh
+                    if not _temperatures_differ(sweep.temperature_c, aged.temperature_c)
+                ),
                 None,
             )
-            for name, loss in _losses(pool, before, aged) if before else ():
-                where = {"device": aged.device, "die": aged.die, "stress_voltage": aged.stress_voltage}
-                where |= {
+            if before is None:
+                continue
+            for name, loss in _losses(pool, before, aged):
+                row = {"device": aged.device, "die": aged.die, "stress_voltage": aged.stress_voltage}
+                row |= {
                     "temperature_c": aged.stress_c,
                     "stress_time": aged.total_stress,
                     "recovery_time": 0.0,
                 }
-                rows.setdefault(name, []).append(where | {"shift": loss, "vd": aged.vd})
+                rows.setdefault(name, []).append(row | {"shift": loss, "vd": aged.vd})
     tables = {name: pd.DataFrame(rows[name]) for name in QUANTITIES if name in rows}
+    # Losses that were read at different drain voltages cannot be mixed, so keep the most common one.
     return {name: table[table["vd"] == table["vd"].mode()[0]] for name, table in tables.items()}
 
 
@@ -59,8 +66,8 @@ def _after_stress(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
     sweeps, stresses = (
         table.assign(when=pool.clock_times(table)).sort_values("when") for table in (sweeps, stresses)
     )
-    known = ["device", "when", "verdict", "stress_voltage", "stress_c", "total_stress"]
-    return pd.merge_asof(sweeps, stresses[known], on="when", by="device")
+    stress_columns = ["device", "when", "verdict", "stress_voltage", "stress_c", "total_stress"]
+    return pd.merge_asof(sweeps, stresses[stress_columns], on="when", by="device")
 
 
 def _losses(pool: Pool, fresh: Any, aged: Any) -> Iterator[tuple[str, float]]:

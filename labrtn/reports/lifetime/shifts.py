@@ -94,20 +94,23 @@ def read_shifts(pool: Pool, *, hot_carriers: bool, sign: float) -> Shifts:
     traces["stress_voltage"] = traces["stress_vd" if hot_carriers else "stress_vg"].abs()
     verdicts.leave_out("earlier_stress", (traces["other_stress"] > 0) & (traces["kind"] != STRESS))
     # If imported files do not give the order of a device's conditions, it may not have been fresh for any.
-    condition = (
+    condition_number = (
         traces.round({"stress_voltage": 2})
         .groupby(["stress_voltage", "temperature_c"], dropna=False)
         .ngroup()
     )
-    conditions = condition.where(verdicts.used).groupby(traces["device"]).transform("nunique")
-    verdicts.leave_out("earlier_stress", (conditions > 1) & ~traces["order_known"])
+    conditions_of_device = (
+        condition_number.where(verdicts.used).groupby(traces["device"]).transform("nunique")
+    )
+    verdicts.leave_out("earlier_stress", (conditions_of_device > 1) & ~traces["order_known"])
 
     measured = {}
     for index, reason, shift in _read(pool, traces[verdicts.used]):
         if reason:
             verdicts.leave_out(reason, traces.index == index)
         else:
-            measured[index], traces.loc[index, "end_time"] = shift, shift.end_time
+            measured[index] = shift
+            traces.loc[index, "end_time"] = shift.end_time
     traces["total_stress"] = _total_stress(traces)
     verdicts.leave_out("later_stress_trace", (traces["kind"] == STRESS) & (traces["total_stress"] > 0))
     verdicts.leave_out("unknown_stress_time", (traces["kind"] != STRESS) & ~(traces["total_stress"] > 0))
@@ -115,7 +118,7 @@ def read_shifts(pool: Pool, *, hot_carriers: bool, sign: float) -> Shifts:
         verdicts.leave_out(
             "unknown_condition", traces[name].isna() & bool(traces.loc[verdicts.used, name].count())
         )
-    traces["verdict"] = verdicts.each
+    traces["verdict"] = verdicts.by_trace
     if not verdicts.used.any():
         counts = traces["verdict"].value_counts()
         reasons = (left_out_message(str(reason), count) for reason, count in counts.items())
@@ -133,15 +136,15 @@ def left_out_message(reason: str, count: int) -> str:
 class _Verdicts:
     """Each trace's verdict: "used", or the first reason that was found to leave it out."""
 
-    each: "pd.Series[str]"
+    by_trace: "pd.Series[str]"
 
     @property
     def used(self) -> "pd.Series[bool]":
-        return self.each == "used"
+        return self.by_trace == "used"
 
     def leave_out(self, reason: str, which: "pd.Series[bool] | np.ndarray") -> None:
         """Give this reason to the marked traces that are still in use."""
-        self.each = self.each.mask(self.used & which, reason)
+        self.by_trace = self.by_trace.mask(self.used & which, reason)
 
 
 def _read(pool: Pool, traces: pd.DataFrame) -> Iterator[tuple[Any, str, MeasuredShift]]:
@@ -170,6 +173,7 @@ def _total_stress(traces: pd.DataFrame) -> "pd.Series[float]":
     used.
     """
     traces = traces.reindex(columns=["device", "kind", "stress_time", "earlier_stress", "end_time"])
+    # A device's n-th recovery follows its n-th stress, so the two have the same turn.
     traces["turn"] = traces.groupby(["device", "kind"]).cumcount()
     stresses = traces[traces["kind"] == STRESS]
     lengths = stresses["stress_time"].fillna(stresses["end_time"])
@@ -187,7 +191,8 @@ def _table(traces: pd.DataFrame, measured: dict[int, MeasuredShift]) -> pd.DataF
     parts = [measured[index] for index in used.index]
     rows = used.loc[used.index.repeat([len(part.times) for part in parts])]
     times, shifts, counts = np.hstack([(part.times, part.shifts, part.counts) for part in parts])
-    recovers, area = rows["kind"] != STRESS, rows["width"] * rows["length"]
+    recovers = rows["kind"] != STRESS
+    area = rows["width"] * rows["length"]
     return (
         rows[["device", "die", "stress_voltage", "temperature_c"]]
         .assign(

@@ -55,12 +55,15 @@ def heading(report: "LifetimeReport") -> str:
 
 def answers(report: "LifetimeReport") -> Iterator[LabelledEstimate]:
     """Yield the predicted shifts, lifetimes and highest voltage. Those that are NaN are left out."""
-    life, limit = report.lifetime, f"{1e3 * report.lifetime.use.shift:g} mV"
-    figures = [LabelledEstimate("Mean threshold shift", life.mean_shift, "V", True)]
+    life = report.lifetime
+    limit = f"{1e3 * life.use.shift:g} mV"
+    figures = [LabelledEstimate("Mean threshold shift", life.mean_shift, "V", millivolts=True)]
     lasts = "the mean shift stays"
     if percentile := life.use.percentile:
         lasts = f"{percentile:g}% of devices stay"
-        figures.append(LabelledEstimate(f"Shift that {lasts} below", life.percentile_shift, "V", True))
+        figures.append(
+            LabelledEstimate(f"Shift that {lasts} below", life.percentile_shift, "V", millivolts=True)
+        )
         figures.append(_time(f"Time for which {lasts} below {limit}", life.seconds))
     figures.append(_time(f"Time for which the mean shift stays below {limit}", life.mean_seconds))
     figures.append(
@@ -72,8 +75,9 @@ def answers(report: "LifetimeReport") -> Iterator[LabelledEstimate]:
 def trends(report: "LifetimeReport") -> Iterator[LabelledEstimate]:
     """Yield the fitted exponents and the activation energy. Those that are NaN are left out."""
     for name, what in _TRENDS.items():
-        if not np.isnan((found := getattr(report.fit, name)).value):
-            yield LabelledEstimate(what, found, "eV" * (name == "activation_energy"))
+        estimate = getattr(report.fit, name)
+        if not np.isnan(estimate.value):
+            yield LabelledEstimate(what, estimate, "eV" if name == "activation_energy" else "")
 
 
 def extrapolation_sentence(report: "LifetimeReport") -> str:
@@ -86,34 +90,28 @@ def extrapolation_sentence(report: "LifetimeReport") -> str:
     ):
         if abs(beyond[name]) > negligible:
             side = "above" if beyond[name] > 0 else "below"
-            parts.append(f"{float(f'{abs(beyond[name]):.2g}'):g} {unit} {side} the measured {what}")
+            distance = float(f"{abs(beyond[name]):.2g}")
+            parts.append(f"{distance:g} {unit} {side} the measured {what}")
     listed = " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
     return f"These conditions of use lie {listed or 'within the measured ranges'}."
 
 
 def summary(report: "LifetimeReport") -> str:
     """Return the whole report as text: the answers, the warnings, the trends and the tables."""
-    found, tables = list(answers(report)), report.tables()
-    used = report.traces.set_index("verdict")["traces"]
-    blocks = [
-        "\n".join(
-            [
-                heading(report),
-                *(
-                    _lines(found)
-                    or ["  The data cannot answer this. The warnings below say what is missing."]
-                ),
-                f"  {extrapolation_sentence(report)}",
-                *(f"  ! {warning}" for warning in report.warnings),
-            ]
-        ),
-        "\n".join(
-            [
-                f"{report.fit.title()}, from {used['used']} of {used.sum()} traces",
-                *_lines(list(trends(report))),
-            ]
-        ),
+    counts = report.traces.set_index("verdict")["traces"]
+    no_answer = ["  The data cannot answer this. The warnings below say what is missing."]
+    answer_lines = [
+        heading(report),
+        *(_lines(list(answers(report))) or no_answer),
+        f"  {extrapolation_sentence(report)}",
+        *(f"  ! {warning}" for warning in report.warnings),
     ]
+    trend_lines = [
+        f"{report.fit.title()}, from {counts['used']} of {counts.sum()} traces",
+        *_lines(list(trends(report))),
+    ]
+    blocks = ["\n".join(answer_lines), "\n".join(trend_lines)]
+    tables = report.tables()
     for name, title in TITLES.items():
         if len(table := tables[name].dropna(axis=1, how="all")):
             blocks.append(f"{title}\n{indent(text_of(table), '  ')}")
@@ -125,12 +123,13 @@ def cet_maps(table: pd.DataFrame) -> str:
     if table.empty:
         return "There is no CET map, because there is no recovery trace."
     blocks = []
-    for _, own in table.groupby(CONDITION_COLUMNS, dropna=False):
-        grid = 1e3 * own.pivot_table(
+    for _, cells in table.groupby(CONDITION_COLUMNS, dropna=False):
+        grid = 1e3 * cells.pivot_table(
             "shift", ["capture_from", "capture_to"], ["emission_from", "emission_to"]
         )
         grid.index, grid.columns = (pd.Index([f"{a:g} to {b:g}" for a, b in axis]) for axis in grid.axes)
-        title = "CET map in mV" + f" at {condition_text(own)}" * bool(condition_text(own))
+        condition = condition_text(cells)
+        title = f"CET map in mV at {condition}" if condition else "CET map in mV"
         text = grid.to_string(float_format="{:.2f}".format, na_rep="-")
         blocks.append(
             f"{title}. Rows are capture times and columns emission times, in s\n{indent(text, '  ')}"
@@ -155,7 +154,8 @@ def _time(what: str, seconds: Estimate) -> LabelledEstimate:
 
 def _lines(figures: list[LabelledEstimate]) -> list[str]:
     """Return an aligned line for each estimate."""
-    width, lines = max((len(figure.what) for figure in figures), default=0), []
+    width = max((len(figure.what) for figure in figures), default=0)
+    lines = []
     for what, estimate, unit, millivolts in figures:
         if millivolts:
             estimate, unit = estimate.scaled(1e3), "mV"

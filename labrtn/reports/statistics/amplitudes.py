@@ -47,7 +47,8 @@ def add_amplitudes(
     models = CLASSIC if np.count_nonzero(amplitudes > detection_limit) < MIN_FOR_TAILS else None
     fits = fit_amplitudes(amplitudes, models=models, detection_limit=detection_limit)
     report.add_result("amplitudes", fits, about, notes, [tally] if tally else [])
-    limit = _DEFAULT_LIMIT if limit is None and report.conditions.get("unit") == "V" else limit
+    if limit is None and report.conditions.get("unit") == "V":
+        limit = _DEFAULT_LIMIT
     above = "" if limit is None else f", and the traps per million above {limit:g}"
     title = (
         f"The amplitude at 3 and 5 sigma{above}. "
@@ -75,7 +76,7 @@ def amplitude_statistics(
     """Return the statistics of a plain list, which has one amplitude for each trap."""
     report = Report(conditions={"unit": numbers.unit} if numbers.unit not in ("", "1") else {})
     below = numbers.values <= detection_limit
-    tally = drop_rows(pd.DataFrame(numbers.values), "amplitudes", below_the_detection_limit=below)[1]
+    _, tally = drop_rows(pd.DataFrame(numbers.values), "amplitudes", below_the_detection_limit=below)
     about = f"From {numbers.name}"
     add_amplitudes(report, numbers.values, detection_limit, limit, about, numbers.warnings, tally)
     return report

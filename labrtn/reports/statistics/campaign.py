@@ -36,7 +36,8 @@ def run_statistics(runs: RunLike | Iterable[RunLike] | Pool, options: Options | 
     Raises:
         InputError: If a run has no analyzed trace.
     """
-    pool, report = runs if isinstance(runs, Pool) else load_runs(runs, options), Report()
+    pool = runs if isinstance(runs, Pool) else load_runs(runs, options)
+    report = Report()
     for run in pool.runs:
         if not run.traces["analyzed"].any():
             advice = f"; `labrtn analyze {run.path}` makes a result set" if len(run.traces) else ""
@@ -65,11 +66,11 @@ def _add_trace_counts(report: Report, pool: Pool) -> None:
     traces = pool.traces
     tally = pd.crosstab(traces["kind"], traces["verdict"]).reindex(columns=["used", *REASONS], fill_value=0)
     tally.insert(0, "traces", tally.sum(axis=1))
-    warnings = [
-        Caution("unfinished", f"the run {name} is {state}, so only the traces stored so far are used")
-        for run, name in zip(pool.runs, pool.names, strict=True)
-        if (state := run.status["state"]) != "finished"
-    ]
+    warnings = []
+    for run, name in zip(pool.runs, pool.names, strict=True):
+        if (state := run.status["state"]) != "finished":
+            message = f"the run {name} is {state}, so only the traces stored so far are used"
+            warnings.append(Caution("unfinished", message))
 
     def devices(verdict: str) -> int:
         return int(traces.loc[traces["verdict"] == verdict, "device"].nunique())
@@ -103,11 +104,8 @@ def _add_trace_counts(report: Report, pool: Pool) -> None:
     imported = [
         i for i, run in enumerate(pool.runs) if "imported" in run.attributes and not names_cycles(run)
     ]
-    if (
-        traces[traces["run"].isin(imported) & (traces["kind"] == "recovery")]
-        .duplicated(["device", "step"])
-        .any()
-    ):
+    unordered = traces[traces["run"].isin(imported) & (traces["kind"] == "recovery")]
+    if unordered.duplicated(["device", "step"]).any():
         message = "the files do not give the order of the cycles, so shorter stresses were taken as earlier"
         warnings.append(Caution("order_of_cycles", message))
     if count := (traces["kind"] == STRESS).sum():
@@ -128,11 +126,14 @@ def _unconverted(pool: Pool) -> list[Caution]:
         return []
     first, curves = currents.iloc[0], pool.curves
     why = "no Id-Vg sweep converts them"
-    if len(own := curves[curves["device"] == first["device"]]) and pd.notna(first["temperature_c"]):
-        taken = "; ".join(dict.fromkeys(f"{c.temperature_c:.0f} C, Vd {c.vd:g} V" for c in own.itertuples()))
+    sweeps = curves[curves["device"] == first["device"]]
+    if len(sweeps) and pd.notna(first["temperature_c"]):
+        sweep_conditions = "; ".join(
+            dict.fromkeys(f"{c.temperature_c:.0f} C, Vd {c.vd:g} V" for c in sweeps.itertuples())
+        )
         why += (
             ". Converting needs an earlier sweep that covers their currents, at their temperature and drain "
-            f"voltage ({first['temperature_c']:.0f} C, Vd {first['vd']:g} V), but the sweeps are at {taken}"
+            f"voltage ({first['temperature_c']:.0f} C, Vd {first['vd']:g} V), but the sweeps are at {sweep_conditions}"
         )
     return [
         Caution(

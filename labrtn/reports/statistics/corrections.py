@@ -25,9 +25,14 @@ def corrections_text(corrections: pd.DataFrame) -> str:
     """Return the corrections as text for a terminal, with one line for each."""
     lines = []
     for row in corrections.to_dict("records"):
-        run = f"{row['run']}, " if "run" in row else ""
-        number = f"{row['number']}. {row['time'][:16].replace('T', ' ')} UTC, " * (row["number"] > 0)
-        status = f" [{': '.join(filter(None, (row['status'], row['problem'])))}]" * (row["status"] != APPLIED)
-        lines.append(f"{run}{number}{row['what']}{status}" + f": {row['reason']}" * bool(row["reason"]))
+        line = f"{row['run']}, " if "run" in row else ""
+        if row["number"] > 0:  # a damaged line has neither a number nor a time
+            line += f"{row['number']}. {row['time'][:16].replace('T', ' ')} UTC, "
+        line += row["what"]
+        if row["status"] != APPLIED:
+            line += f" [{': '.join(filter(None, (row['status'], row['problem'])))}]"
+        if row["reason"]:
+            line += f": {row['reason']}"
+        lines.append(line)
     # Remove control characters, so that a reason cannot start a new line or send commands to the terminal.
     return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", line) for line in lines) or "No corrections."

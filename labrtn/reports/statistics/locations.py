@@ -18,17 +18,17 @@ _MIN_CONDITIONS = 3  # pairs of gate voltage and temperature, for each device
 def add_locations(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     """Add "trap_locations" from all RTN `traces`, using each device's last usable one at each condition."""
     last = traces[traces["usable"]].drop_duplicates(["device", "step", "vg"], keep="last")
-    conditions = traces["device"].map(last["device"].value_counts())
-    followed, tally = drop_rows(
+    conditions_of_device = traces["device"].map(last["device"].value_counts())
+    used, tally = drop_rows(
         traces,
         "traces",
         **left_out(traces),
         not_the_last_trace=~traces.index.isin(last.index),
-        of_devices_with_few_conditions=conditions < _MIN_CONDITIONS,
+        of_devices_with_few_conditions=conditions_of_device < _MIN_CONDITIONS,
     )
-    if len(followed):
+    if len(used):
         with report.attempt("trap_locations"):
-            sightings = pool.traps.merge(followed[["kind", "trace", "vg", "temperature_c"]])
+            sightings = pool.traps.merge(used[["kind", "trace", "vg", "temperature_c"]])
             assumed = "two-state traps, barriers that are linear in Vg, and a constant surface potential"
             report.add_result(
                 "trap_locations", stats.locate_traps(sightings), f"Assuming {assumed}", tallies=[tally]

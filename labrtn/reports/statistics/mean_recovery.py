@@ -32,12 +32,13 @@ def mean_recovery(pool: Pool, traces: pd.DataFrame) -> tuple[Floats, Floats, Flo
     read = _read_some(pool, traces)
     if len(read) < _MIN_TRACES:
         return None
-    start, end = max(each.times[0] for each in read.values()), min(each.times[-1] for each in read.values())
+    start = max(shift.times[0] for shift in read.values())
+    end = min(shift.times[-1] for shift in read.values())
     if start >= end:
         return None
     times = np.geomspace(start, end, _CURVE_POINTS)
     curves = _from_emissions(pool, traces, times)
-    samples = [np.interp(np.log(times), np.log(each.times), each.shifts) for each in read.values()]
+    samples = [np.interp(np.log(times), np.log(shift.times), shift.shifts) for shift in read.values()]
     measured = pd.DataFrame(samples, list(read))
     missed = measured - curves.loc[measured.index]
     curves = measured.combine_first(curves + missed.mean()).loc[curves.index]

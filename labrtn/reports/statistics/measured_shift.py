@@ -54,9 +54,10 @@ class MeasuredShift:
         times = times + np.nan_to_num(job.trace.get("delay") or 0.0) + apertures / 2
         valid = np.isfinite(signal.values)
         first, last = signal.values[valid][[0, -1]] if valid.any() else (np.nan, np.nan)
-        logs, values = np.log10(times[kept := valid & (times > 0)]), signal.values[kept]
-        steps = np.floor(_BINS_PER_DECADE * (logs - logs.min(initial=np.inf)))
-        _, bins, counts = np.unique(steps, return_inverse=True, return_counts=True)
+        kept = valid & (times > 0)
+        logs, values = np.log10(times[kept]), signal.values[kept]
+        bin_numbers = np.floor(_BINS_PER_DECADE * (logs - logs.min(initial=np.inf)))
+        _, bins, counts = np.unique(bin_numbers, return_inverse=True, return_counts=True)
         return cls(
             job=job,
             is_shift=signal.is_shift,

@@ -132,10 +132,13 @@ class Pool:
         Raises:
             DamagedRunError: If the trace's samples are damaged.
         """
-        if (key := (trace.run, trace.kind, trace.run_trace)) not in self._measured:
+        key = trace.run, trace.kind, trace.run_trace
+        if key not in self._measured:
             if trace.run not in self._readers:
                 self._readers[trace.run] = ShiftReader(self.runs[trace.run])
-            self._measured[key] = MeasuredShift.of(*self._readers[trace.run].read(*key[1:]))
+            self._measured[key] = MeasuredShift.of(
+                *self._readers[trace.run].read(trace.kind, trace.run_trace)
+            )
         return self._measured[key]
 
     def with_measured_ends(self, traces: pd.DataFrame) -> pd.DataFrame:
@@ -144,13 +147,13 @@ class Pool:
         The stored values come from the fitted recovery. That takes every RTN trap as empty, and it lacks the
         early steps that slow noise hides. Both would lower the mean shift.
         """
-        traces, ends = traces.copy(), dict[Any, tuple[float, float]]()
+        traces = traces.copy()
+        ends: dict[Any, tuple[float, float]] = {}
         noisy = (traces["detection_limit"] > _SLOW_NOISE * traces["noise"]) & ~traces["gradual"]
         too_low = traces["shift_start"].notna() & (noisy | (traces["traps"] + traces["defects"] > 0))
         for trace in traces.loc[too_low, ["run", "kind", "run_trace"]].itertuples():
-            with suppress(
-                DamagedRunError
-            ):  # `labrtn verify` reports it, and the stored result is still valid
+            # `labrtn verify` reports damaged samples, and the stored result is still valid.
+            with suppress(DamagedRunError):
                 measured = self.measured_shift(trace)
                 ends[trace.Index] = measured.first, measured.last
         if ends:
@@ -167,10 +170,12 @@ class Pool:
         tables: list[pd.DataFrame] = []
         for position, run in enumerate(self.runs):
             table, offsets = getattr(run, name), self._offsets[position]
-            own = {"run": position, "die": self.dies[position]}
-            own |= {f"run_{key}": table[key] for key in ("trace", "step", "device") if key in table}
-            moved = {key: table[key] + by * (table[key] >= 0) for key, by in offsets.items() if key in table}
-            tables.append(table.assign(**own, **moved))
+            origin = {"run": position, "die": self.dies[position]}
+            origin |= {f"run_{key}": table[key] for key in ("trace", "step", "device") if key in table}
+            renumbered = {
+                key: table[key] + by * (table[key] >= 0) for key, by in offsets.items() if key in table
+            }
+            tables.append(table.assign(**origin, **renumbered))
         return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
     @cached_property
@@ -182,7 +187,8 @@ class Pool:
         largest = max(
             (int(table[["trace", "step", "device"]].to_numpy().max()) for table in tables), default=0
         )
-        block, dies = 10 ** len(str(largest)), list(dict.fromkeys(self.dies))
+        block = 10 ** len(str(largest))
+        dies = list(dict.fromkeys(self.dies))
         return [
             {"trace": block * position, "step": block * position, "device": block * dies.index(die)}
             for position, die in enumerate(self.dies)
@@ -240,5 +246,6 @@ def _die(run: Run) -> str | None:
     bench = run.attributes.get("bench") or {}
     if "chip_id" not in bench or run.attributes.get("simulator"):
         return None
-    served = f" (simulated on port {port})" if (port := bench.get("simulator_port")) else ""
-    return str(bench["chip_id"]).casefold() + served
+    label = str(bench["chip_id"]).casefold()
+    port = bench.get("simulator_port")
+    return f"{label} (simulated on port {port})" if port else label

@@ -64,8 +64,8 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     report = report.with_warnings(_order_notes(pool, traces))
     shifts, tally = with_total_shift(traces)
     if len(shifts):
-        what = "Mean shift after the longest stress"
-        report = report.with_warnings(add_dies(report, _after_longest(shifts), "shift_start", what))
+        quantity = "Mean shift after the longest stress"
+        report = report.with_warnings(add_dies(report, _after_longest(shifts), "shift_start", quantity))
         _add_shifts(report, shifts, "stress_planned" if is_tdds else "stressed_for", tally)
     elif traces["usable"].any() and (traces["unit"] == "V").all():
         report.add_missing("shifts", _NO_FRESH_THRESHOLD)
@@ -78,26 +78,30 @@ def add_recovery(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     with report.attempt("population"):
         fit = _add_population(report, traces, emissions, traps)
         steps = dict(zip(fit.geometries["geometry"], fit.steps, strict=True))
-    for geometry, own in traces.groupby("geometry"):
-        if own.loc[own["usable"], "device"].nunique() < (MIN_SHIFTS if is_tdds else 1):
+    for geometry, same_size in traces.groupby("geometry"):
+        if same_size.loc[same_size["usable"], "device"].nunique() < (MIN_SHIFTS if is_tdds else 1):
             continue
         here = report.under(geometry=geometry)
         _add_emissions(
-            here, own, emissions[emissions["trace"].isin(own["trace"])], steps.get(geometry), pool.options
+            here,
+            same_size,
+            emissions[emissions["trace"].isin(same_size["trace"])],
+            steps.get(geometry),
+            pool.options,
         )
-        own_shifts, tally = with_total_shift(own)
-        if len(own_shifts):
+        size_shifts, tally = with_total_shift(same_size)
+        if len(size_shifts):
             with here.attempt("defect_centric"):
-                _add_defect_centric(here, own_shifts, tally, steps.get(geometry))
+                _add_defect_centric(here, size_shifts, tally, steps.get(geometry))
             if not is_tdds:
                 with here.attempt("lifetime"):
-                    _add_lifetime(here, own_shifts, tally, steps.get(geometry), pool.options)
+                    _add_lifetime(here, size_shifts, tally, steps.get(geometry), pool.options)
 
 
-def _with_trace_columns(found: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
+def _with_trace_columns(defects: pd.DataFrame, traces: pd.DataFrame) -> pd.DataFrame:
     """Return the emissions or traps of these traces, with their trace's verdict, timing and new cycle."""
     wanted = ["kind", "trace", "cycle", "middle", "verdict", "gradual", "first_noise", "delay", "dt"]
-    return found.drop(columns="cycle").merge(traces[wanted], on=["kind", "trace"])
+    return defects.drop(columns="cycle").merge(traces[wanted], on=["kind", "trace"])
 
 
 def with_total_shift(traces: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
@@ -143,16 +147,17 @@ def _order_notes(pool: Pool, traces: pd.DataFrame) -> list[str]:
     return []
 
 
-def _add_shifts(report: Report, traces: pd.DataFrame, by: str, tally: Tally) -> None:
-    """Add the mean shifts, with a row for each geometry and each value of the stress time column `by`."""
+def _add_shifts(report: Report, traces: pd.DataFrame, time_column: str, tally: Tally) -> None:
+    """Add the mean shifts, with a row for each geometry and each value of the stress time column `time_column`."""
     rows = []
-    for (_, geometry, _), own in traces.assign(area=traces["width"] * traces["length"]).groupby(
-        ["area", "geometry", by], dropna=False
+    for (_, geometry, _), group in traces.assign(area=traces["width"] * traces["length"]).groupby(
+        ["area", "geometry", time_column], dropna=False
     ):
-        start, end, devices = own["shift_start"], own["shift_end"], own["device"].to_numpy()
+        start, end = group["shift_start"], group["shift_end"]
+        devices = group["device"].to_numpy()
         parts = {"total": start, "recovered": start - end, "remainder": end}
         rows.append(
-            {"geometry": geometry, "stress_time": own["stress_time"].median(), "traces": len(own)}
+            {"geometry": geometry, "stress_time": group["stress_time"].median(), "traces": len(group)}
             | {name: clustered_mean(part, devices) for name, part in parts.items()}
             | {"sigma": clustered_std(start, devices)}
         )
@@ -166,13 +171,11 @@ def _add_shifts(report: Report, traces: pd.DataFrame, by: str, tally: Tally) -> 
 def _add_tdds(report: Report, traces: pd.DataFrame, emissions: pd.DataFrame) -> None:
     """Identify single defects. Their time constants do not depend on earlier stress, so all cycles count."""
     traces, emissions = (t.replace({"verdict": {"earlier_stress": "used"}}) for t in (traces, emissions))
-    (used, counts), (found, found_counts) = (
-        _with_countable_steps(traces, "traces"),
-        _with_countable_steps(emissions, "emissions"),
-    )
-    defects = stats.find_defects(_all_cycles(traces, used), found)
+    used, trace_tally = _with_countable_steps(traces, "traces")
+    countable, emission_tally = _with_countable_steps(emissions, "emissions")
+    defects = stats.find_defects(_all_cycles(traces, used), countable)
     notes = [Caution("ac_capture", _AC_CAPTURE)] if is_ac(traces).any() else []
-    report.add_result("tdds", defects, "TDDS", notes, tallies=[counts, found_counts])
+    report.add_result("tdds", defects, "TDDS", notes, tallies=[trace_tally, emission_tally])
 
 
 def _add_population(
@@ -181,7 +184,7 @@ def _add_population(
     """Fit the defects' number, step size and time constants to all cycles, and add that fit's sections."""
     if is_ac(traces).any():
         raise InputError("its model assumes that no defect emits during the stress, so it needs DC stress")
-    used, counts = _with_countable_steps(traces, "traces")
+    used, trace_tally = _with_countable_steps(traces, "traces")
     if used.empty:
         raise InputError("every trace recovers gradually, with no single steps")
     traces = _all_cycles(traces, used)
@@ -190,26 +193,30 @@ def _add_population(
     # Devices with the same planned stress times share one history, despite the jitter of the bench's timing.
     applied = traces.groupby("stress_planned")["stress_time"].transform("median")
     times = np.where(traces["flags"] == 0, applied, traces["stress_time"].clip(lower=1e-9).fillna(applied))
-    found, found_counts = _with_countable_steps(emissions, "emissions")
-    timed, trap_counts = _with_countable_steps(
+    countable, emission_tally = _with_countable_steps(emissions, "emissions")
+    timed, trap_tally = _with_countable_steps(
         traps, "traps", not_timed=~traps["tau_emission"].between(0, np.inf, "neither")
     )
-    fit = stats.fit_population(traces.assign(stress_time=times), found, traps=timed)
+    fit = stats.fit_population(traces.assign(stress_time=times), countable, traps=timed)
     geometries, cycles = fit.geometries, fit.cycles
     notes = []
-    if gradual := counts.left_out.get("gradual"):
+    if gradual := trace_tally.left_out.get("gradual"):
         message = (
             f"{gradual} traces were left out, because they or many others of the same gate size recover "
             "gradually, without single steps"
         )
         notes.append(Caution("gradual", message))
     report.add_result(
-        "population", fit, f"Geometry {geometries['geometry'][0]}", notes, [counts, found_counts, trap_counts]
+        "population",
+        fit,
+        f"Geometry {geometries['geometry'][0]}",
+        notes,
+        [trace_tally, emission_tally, trap_tally],
     )
     report = report.with_warnings(fit.steps[0].warnings)
     title = "The distributions of step size that were fitted. Corrected values average over them"
-    sized = counts.then(fit.tallies[0]).then(fit.step_tally)
-    report.add("step_families", title, fit.steps[0].table(), tallies=[sized])
+    step_tally = trace_tally.then(fit.tallies[0]).then(fit.step_tally)
+    report.add("step_families", title, fit.steps[0].table(), tallies=[step_tally])
     title = "Emissions per trace and their mean size, as detected (raw) and corrected for the detection limit"
     report.add("cycles", title, cycles.drop(columns=["width", "length"]))
     if len(geometries) > 1:
@@ -231,28 +238,28 @@ def _add_emissions(
         return
     stress = last["stress_planned"].max()
     about = "Emissions" if np.isnan(stress) else f"Emissions after {stress:g} s of stress"
-    found, tally = _with_countable_steps(
+    countable, tally = _with_countable_steps(
         emissions, "emissions", from_other_cycles=~emissions["trace"].isin(last["trace"])
     )
-    counts = found["trace"].value_counts().reindex(last["trace"], fill_value=0)
+    counts = countable["trace"].value_counts().reindex(last["trace"], fill_value=0)
     report.add_result("counts", stats.fit_counts(counts), f"{about}, as detected", tallies=[tally])
     limit = common_threshold(last["noise"].to_numpy(), last["detection_limit"].to_numpy())
-    blind_time = samples_needed(found["first_noise"].to_numpy(), limit) * found["dt"]
-    clear, clear_tally = drop_rows(
-        found,
+    blind_time = samples_needed(countable["first_noise"].to_numpy(), limit) * countable["dt"]
+    resolved, resolved_tally = drop_rows(
+        countable,
         "emissions",
-        in_the_first_samples=found["time"] - found["delay"] <= blind_time,
-        near_the_detection_limit=found["amplitude"] <= limit,
+        in_the_first_samples=countable["time"] - countable["delay"] <= blind_time,
+        near_the_detection_limit=countable["amplitude"] <= limit,
     )
     with report.attempt("amplitudes"):
         about += f", above the detection limit of {limit:.3g}"
         add_amplitudes(
             report,
-            clear["amplitude"].to_numpy(),
+            resolved["amplitude"].to_numpy(),
             limit,
             options.limit,
             about,
-            tally=tally.then(clear_tally),
+            tally=tally.then(resolved_tally),
             steps=steps,
         )
 
@@ -260,44 +267,51 @@ def _add_emissions(
 def _add_defect_centric(report: Report, traces: pd.DataFrame, tally: Tally, steps: Steps | None) -> None:
     """Fit the spread of the total shifts: one group of defects at each stress time, and two at the last."""
 
-    def fit(own: pd.DataFrame, layers: int) -> DefectCentricFit:
-        noise = float(own["first_noise"].median())
-        return stats.fit_defect_centric(own["shift_start"], layers=layers, noise=noise, floor=_FLOOR * noise)
+    def fit(group: pd.DataFrame, layers: int) -> DefectCentricFit:
+        noise = float(group["first_noise"].median())
+        return stats.fit_defect_centric(
+            group["shift_start"], layers=layers, noise=noise, floor=_FLOOR * noise
+        )
 
-    two = fit(longest := _after_longest(traces), 2)
+    longest = _after_longest(traces)
+    two_layers = fit(longest, layers=2)
     rows: list[dict[str, Any]] = []
-    warnings, failed = list[str](), pd.Series(False, traces.index)
+    warnings: list[str] = []
+    failed = pd.Series(False, traces.index)
     repeated = traces.duplicated(["device", "stress_planned"], keep="last")
-    for time, own in traces[~repeated].groupby("stress_planned", dropna=False):
+    for time, group in traces[~repeated].groupby("stress_planned", dropna=False):
         try:
-            one, charged = fit(own, 1), ChargedDefects.of(own["shift_start"], steps)
+            one_layer = fit(group, layers=1)
+            charged = ChargedDefects.of(group["shift_start"], steps)
         except InputError as error:
             warnings.append(Caution("too_little_data", f"{time:g} s: {error}"))
-            failed[own.index] = True
+            failed[group.index] = True
             continue
         rows.append(
-            {"stress_time": time, "devices": one.devices, "n": charged.count, "eta": charged.step}
-            | {"effective_n": Estimate(one.n[0], *one.n_interval[0])}
-            | {"effective_eta": Estimate(one.eta[0], *one.eta_interval[0])}
+            {"stress_time": time, "devices": one_layer.devices, "n": charged.count, "eta": charged.step}
+            | {"effective_n": Estimate(one_layer.n[0], *one_layer.n_interval[0])}
+            | {"effective_eta": Estimate(one_layer.eta[0], *one_layer.eta_interval[0])}
         )
         warnings += [
             w if w in charged.steps.warnings else Caution(code_of(w), f"{time:g} s: {w}")
             for w in charged.warnings
         ]
-        warnings += [Caution(code_of(w), f"{time:g} s: for the effective values, {w}") for w in one.warnings]
+        warnings += [
+            Caution(code_of(w), f"{time:g} s: for the effective values, {w}") for w in one_layer.warnings
+        ]
     title = (
         "The number n of defects that are charged at the first sample, and their mean step eta. The "
         "effective values come from a defect-centric fit to the total shifts alone, which assumes "
         "exponential steps"
     )
-    used = drop_rows(traces, "traces", repeated=repeated, with_too_few_alike=failed)[1]
-    report.add("defect_centric", title, table_of(rows), warnings, [tally.then(used)])
-    used = drop_rows(traces, "traces", from_other_cycles=~traces.index.isin(longest.index))[1]
+    _, fit_tally = drop_rows(traces, "traces", repeated=repeated, with_too_few_alike=failed)
+    report.add("defect_centric", title, table_of(rows), warnings, [tally.then(fit_tally)])
+    _, fit_tally = drop_rows(traces, "traces", from_other_cycles=~traces.index.isin(longest.index))
     report.add_result(
         "two_layers",
-        two,
+        two_layers,
         "Two groups (layers) of defects, after the longest stress",
-        tallies=[tally.then(used)],
+        tallies=[tally.then(fit_tally)],
     )
 
 

@@ -38,6 +38,7 @@ _SECTION_LABELS = {
     "trap_locations": "trap depths and energy levels",
     "traps": "trap count corrected for the detection limit",
 }
+_ROOM_CELSIUS = 25.0  # assumed for a population whose temperature is not known
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,16 +188,20 @@ class Report(hooks.NotebookDisplay):
         fits: dict[tuple[float, ...], dict[str, PopulationFit]] = {}
         names = ("stress_vg", "vg", "temperature_c")
         for section in self["population"]:
-            where, fit = section.conditions, section.result
-            if isinstance(fit, PopulationFit) and where["unit"] == "V" and not where["stress_vd"]:
-                key = abs(where["stress_vg"]), abs(where["vg"]), 25.0 if pd.isna(c := where[names[2]]) else c
-                fits.setdefault(key, {}).setdefault(where["type"], fit)
+            conditions, fit = section.conditions, section.result
+            if isinstance(fit, PopulationFit) and conditions["unit"] == "V" and not conditions["stress_vd"]:
+                celsius = (
+                    _ROOM_CELSIUS if pd.isna(conditions["temperature_c"]) else conditions["temperature_c"]
+                )
+                key = abs(conditions["stress_vg"]), abs(conditions["vg"]), celsius
+                fits.setdefault(key, {}).setdefault(conditions["type"], fit)
         if not fits:
             reasons = [section.warnings[0] for section in self["population"] if section.table is None]
             default = "that needs recovery traces after gate stress, and an Id-Vg sweep before them"
             raise InputError(f"there is no population to write: {reasons[0] if reasons else default}")
         best = max(fits, key=lambda key: sum(fit.geometries["devices"].sum() for fit in fits[key].values()))
-        text = population_yaml(fits[best], stress_vg=best[0], read_vg=best[1], temperature_c=best[2])
+        stress_vg, read_vg, celsius = best
+        text = population_yaml(fits[best], stress_vg=stress_vg, read_vg=read_vg, temperature_c=celsius)
         return text, f"{' and '.join(fits[best])}, {describe(dict(zip(names, best, strict=True)))}"
 
 

@@ -36,7 +36,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
             temperature_c=traces["temperature_c"].median(),
             supply=first["supply"],
         )
-        used, counts = drop_rows(
+        used, trace_tally = drop_rows(
             traces, "traces", **left_out(traces), with_no_swing=traces["df_over_f"].isna()
         )
         notes = []
@@ -45,33 +45,36 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
                 f"k_n and k_p hold at {chip['characterised_at']:g} V, so eta is wrong at this supply voltage"
             )
             notes.append(Caution("other_supply", message))
-        tally = {
+        overview = {
             "rings": len(traces),
             "used": len(used),
             "untrusted_among_them": int((~used["trusted"]).sum()),
         }
-        tally |= {
+        overview |= {
             "median_frequency": used["frequency"].median(),
             "largest_df_over_f": used["df_over_f"].max(),
         }
         here.add(
             "rings",
             "Ring oscillators. Those that are flagged or not analyzed are left out",
-            pd.DataFrame([tally]),
+            pd.DataFrame([overview]),
             notes,
-            [counts],
+            [trace_tally],
         )
         with here.attempt("ring_series"):
-            found = pool.traps.merge(traces[["kind", "trace", "frequency"]])
-            found["amplitude"] /= found["frequency"]
-            traps, taken = drop_rows(found, "traps", of_unused_rings=~found["trace"].isin(used["trace"]))
+            all_traps = pool.traps.merge(traces[["kind", "trace", "frequency"]])
+            all_traps["amplitude"] /= all_traps["frequency"]
+            traps, trap_tally = drop_rows(
+                all_traps, "traps", of_unused_rings=~all_traps["trace"].isin(used["trace"])
+            )
             series = fit_ring_series(
                 traps, used["df_variance"], ring=ring, gate=first["dt"], duration=first["duration"]
             )
             here.add_result(
-                "ring_series", series, "Corrected for undetected defects", tallies=[counts, taken]
+                "ring_series", series, "Corrected for undetected defects", tallies=[trace_tally, trap_tally]
             )
-            total = ring.shifts(DefectCentric(*np.array([series.n, series.eta])[:, :, 0]))
+            n, eta = ([layer.value for layer in estimates] for estimates in (series.n, series.eta))
+            total = ring.shifts(DefectCentric(n, eta))
             sums = pd.DataFrame({"sigma": range(7), "shift": [total.at_sigma(sigma) for sigma in range(7)]})
             here.add(
                 "ring_series_prediction",
@@ -86,7 +89,7 @@ def add_rings(report: Report, pool: Pool, ring_traces: pd.DataFrame) -> None:
                 ring,
                 floor,
                 "Raw fit, which takes each ring's swing as the sum of all its defects",
-                tallies=[counts],
+                tallies=[trace_tally],
             )
 
 

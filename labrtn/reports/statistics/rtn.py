@@ -39,20 +39,22 @@ def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
     traces = traces.assign(superseded=~traces.index.isin(last.index))
     for geometry, same_size in traces[traces["geometry"].isin(last["geometry"])].groupby("geometry"):
         here = report.under(geometry=geometry)
-        own, used = drop_rows(
+        used, trace_tally = drop_rows(
             same_size, "traces", **left_out(same_size), not_the_last_trace=same_size["superseded"]
         )
-        found = pool.traps.merge(same_size[["kind", "trace", "verdict", "superseded"]])
-        traps, taken = drop_rows(found, "traps", **left_out(found), not_the_last_trace=found["superseded"])
+        all_traps = pool.traps.merge(same_size[["kind", "trace", "verdict", "superseded"]])
+        traps, trap_tally = drop_rows(
+            all_traps, "traps", **left_out(all_traps), not_the_last_trace=all_traps["superseded"]
+        )
         amplitudes = traps["amplitude"].to_numpy()
-        counts = stats.fit_counts(own["traps"])
-        chosen = [Caution("chosen_devices", _CHOSEN_MESSAGE)] * _were_chosen(pool, own)
-        here.add_result("counts", counts, "RTN traps, as detected", chosen, [used, taken])
-        limit = common_threshold(own["noise"].to_numpy(), own["detection_limit"].to_numpy())
-        large, seen = drop_rows(traps, "traps", near_the_detection_limit=amplitudes <= limit)
-        seen = taken.then(seen)
+        counts = stats.fit_counts(used["traps"])
+        notes = [Caution("chosen_devices", _CHOSEN_MESSAGE)] if _were_chosen(pool, used) else []
+        here.add_result("counts", counts, "RTN traps, as detected", notes, [trace_tally, trap_tally])
+        limit = common_threshold(used["noise"].to_numpy(), used["detection_limit"].to_numpy())
+        large, size_tally = drop_rows(traps, "traps", near_the_detection_limit=amplitudes <= limit)
+        large_tally = trap_tally.then(size_tally)
         with here.attempt("traps"):
-            per_device = large["trace"].value_counts().reindex(own["trace"], fill_value=0).to_numpy()
+            per_device = large["trace"].value_counts().reindex(used["trace"], fill_value=0).to_numpy()
             count, amplitude = correct_for_limit(large["amplitude"].to_numpy(), per_device, limit)
             rows = [
                 {"quantity": "count", "raw": counts.mean, "corrected": count},
@@ -63,16 +65,21 @@ def add_rtn(report: Report, pool: Pool, traces: pd.DataFrame) -> None:
                 },
             ]
             title = "RTN traps, as detected (raw) and corrected for the detection limit"
-            here.add("traps", title, table_of(rows), chosen, [seen])
+            here.add("traps", title, table_of(rows), notes, [large_tally])
         with here.attempt("time_constants"):
             taus = large[["tau_capture", "tau_emission"]]
-            timed, count_timed = drop_rows(
+            timed, timed_tally = drop_rows(
                 taus, "traps", not_timed=~(np.isfinite(taus) & (taus > 0)).all(axis=1)
             )
-            window = _MIN_TAU_SAMPLES * own["dt"].median(), _MAX_TAU_SHARE * own["duration"].median()
-            fit = stats.fit_time_constants(timed["tau_capture"], timed["tau_emission"], window=window)
-            about = f"Corrected for traps outside the detectable {window[0]:g} to {window[1]:g} s"
-            here.add_result("time_constants", fit, about, tallies=[seen.then(count_timed)])
+            shortest = _MIN_TAU_SAMPLES * used["dt"].median()
+            longest = _MAX_TAU_SHARE * used["duration"].median()
+            fit = stats.fit_time_constants(
+                timed["tau_capture"], timed["tau_emission"], window=(shortest, longest)
+            )
+            about = f"Corrected for traps outside the detectable {shortest:g} to {longest:g} s"
+            here.add_result("time_constants", fit, about, tallies=[large_tally.then(timed_tally)])
         with here.attempt("amplitudes"):
             about = f"RTN traps above the detection limit of {limit:.3g}"
-            add_amplitudes(here, large["amplitude"].to_numpy(), limit, pool.options.limit, about, tally=seen)
+            add_amplitudes(
+                here, large["amplitude"].to_numpy(), limit, pool.options.limit, about, tally=large_tally
+            )

@@ -12,6 +12,7 @@ from labrtn.reports.statistics.pool import Pool
 
 _MAX_EVEN_RATIO = 3.0  # of the last time steps to the first; above it, the sampling counts as logarithmic
 _FIRST_RELEASE_APERTURE = 20e-3  # seconds; it stored no aperture, and used half the interval up to this
+_MIN_SAMPLES = 6  # from which the timing of an imported trace can be estimated
 
 
 def with_timing(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
@@ -40,7 +41,9 @@ def with_timing(pool: Pool, traces: pd.DataFrame) -> pd.DataFrame:
 def _as_measured(run: Run, traces: pd.DataFrame) -> pd.DataFrame:
     """Move the times from the start of each sample, which the analyzer stamps, to its middle."""
     recoveries = (step.get("stress", {}).get("recovery", {}) for step in run.attributes["recipe"]["steps"])
-    per_decade = {number: each.get("points_per_decade") or np.nan for number, each in enumerate(recoveries)}
+    per_decade = {
+        number: recovery.get("points_per_decade") or np.nan for number, recovery in enumerate(recoveries)
+    }
     middle = traces["aperture"].fillna((traces["dt"] / 2).clip(upper=_FIRST_RELEASE_APERTURE)) / 2
     unsettled = traces.reindex(columns=["settling"])["settling"].fillna(0)  # nothing is seen in this time
     return traces.assign(
@@ -56,13 +59,19 @@ def _as_imported(run: Run, traces: pd.DataFrame) -> pd.DataFrame:
     for trace, offset in zip(traces["run_trace"], traces["delay"].fillna(0), strict=True):
         times = run.trace("recovery", trace)["time"].to_numpy() + offset
         times = times[times > 0]
-        rows.append(_sampling(times) if len(times) > 5 else {})
+        rows.append(_sampling(times) if len(times) >= _MIN_SAMPLES else {})
     timing = pd.DataFrame(rows, traces.index, ["delay", "dt", "duration", "points_per_decade"], float)
     return traces.assign(**timing, middle=0.0)
 
 
 def _sampling(times: np.ndarray) -> dict[str, float]:
     """Describe sample times as evenly spaced, or as logarithmic with some `points_per_decade`."""
-    first, last = np.median(np.diff(times[:4])), np.median(np.diff(times[-4:]))
-    per_decade = 3 / np.log10(times[-1] / times[-4]) if last > _MAX_EVEN_RATIO * first else np.nan
-    return {"delay": times[0], "dt": first, "duration": times[-1] - times[0], "points_per_decade": per_decade}
+    # The median of three time steps at each end tolerates one irregular time stamp.
+    first_step, last_step = np.median(np.diff(times[:4])), np.median(np.diff(times[-4:]))
+    per_decade = 3 / np.log10(times[-1] / times[-4]) if last_step > _MAX_EVEN_RATIO * first_step else np.nan
+    return {
+        "delay": times[0],
+        "dt": first_step,
+        "duration": times[-1] - times[0],
+        "points_per_decade": per_decade,
+    }

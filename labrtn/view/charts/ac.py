@@ -29,7 +29,9 @@ def ac_charts(table: pd.DataFrame) -> list[Chart]:
     If neither varies, return one against the duty.
     """
     varying = [name for name in ("stress_duty", "stress_frequency") if table[name].nunique() > 1]
-    return [_against(table, name) for name in varying or ["stress_duty"] * bool(len(table))]
+    if not varying and len(table):
+        return [_against(table, "stress_duty")]
+    return [_against(table, name) for name in varying]
 
 
 def _against(table: pd.DataFrame, name: str) -> Chart:
@@ -46,8 +48,8 @@ def _against(table: pd.DataFrame, name: str) -> Chart:
     )
     fixed = [key for key in WAVE if key not in (name, "stress_phase")]
     marks: list[Mark] = []
-    for number, (_, own) in enumerate(table.sort_values(name).groupby(fixed, dropna=False)):
-        first, along = own.iloc[0], own[name].to_numpy()
+    for number, (_, rows) in enumerate(table.sort_values(name).groupby(fixed, dropna=False)):
+        first, along = rows.iloc[0], rows[name].to_numpy()
         other = (
             quantity_text(first["stress_frequency"], "Hz") if by_duty else f"duty {first['stress_duty']:g}"
         )
@@ -58,15 +60,17 @@ def _against(table: pd.DataFrame, name: str) -> Chart:
                 quantity_text(first["stress_planned"], "s"),
             ]
         )
-        measured = Points(along, own["shift"].to_numpy(), color(number), label)
-        model = Points(along, own["predicted"].to_numpy(), color(number), symbol="square", hollow=True)
-        marks += [y_error_bars(measured, *interval_ends(own, "shift")), measured]
-        if own["predicted"].notna().any():
+        measured = Points(along, rows["shift"].to_numpy(), color(number), label)
+        model = Points(along, rows["predicted"].to_numpy(), color(number), symbol="square", hollow=True)
+        marks += [y_error_bars(measured, *interval_ends(rows, "shift")), measured]
+        if rows["predicted"].notna().any():
             marks += [
                 Line(along, model.y, model.color, width=0.6, dashed=True),
-                y_error_bars(model, *interval_ends(own, "predicted")),
+                y_error_bars(model, *interval_ends(rows, "predicted")),
                 model,
             ]
-    what = "duty" if by_duty else "frequency"
-    caption = _CAPTION + _BOUND_CAPTION * bool(table["prediction"].eq(UPPER_BOUND).any())
-    return Chart(f"ac-{what}", f"Shift against {what}", x, y, marks, caption)
+    quantity = "duty" if by_duty else "frequency"
+    caption = _CAPTION
+    if table["prediction"].eq(UPPER_BOUND).any():
+        caption += _BOUND_CAPTION
+    return Chart(f"ac-{quantity}", f"Shift against {quantity}", x, y, marks, caption)

@@ -38,15 +38,16 @@ _MAX_MODELS = 9
 def amplitude_charts(data: ReportData) -> list[Chart]:
     """Return the charts of the fitted amplitudes. A kind of trace with no fit gets a plot without one."""
     charts = fitted_amplitude_charts(data.statistics)
-    done = {section.conditions.get("kind") for section, _ in results(data.statistics, AmplitudeFits)}
+    fitted_kinds = {section.conditions.get("kind") for section, _ in results(data.statistics, AmplitudeFits)}
     for (kind, unit), traces in data.modelled().groupby(["kind", "unit"]):
-        what = "emissions" if kind == "recovery" else "traps"
-        found = data.found(what, traces)
-        if kind not in done and len(found := found[found["amplitude"] > 0]) >= MIN_VALUES:
-            points = z_scores(0, found["amplitude"], "measured", list(found["link"]))
+        noun = "emissions" if kind == "recovery" else "traps"
+        defects = data.rows_of(noun, traces)
+        defects = defects[defects["amplitude"] > 0]
+        if kind not in fitted_kinds and len(defects) >= MIN_VALUES:
+            points = z_scores(0, defects["amplitude"], "measured", list(defects["link"]))
             x = Axis.around(_axis_name(str(unit)), str(unit), points.x, log=True)
             caption = (
-                f"All {len(found):,} {what} of the {conditions_label({'kind': kind})} traces, with no fit. "
+                f"All {len(defects):,} {noun} of the {conditions_label({'kind': kind})} traces, with no fit. "
                 f"A defect that shows in several traces counts each time. {ABOUT_BARS}"
             )
             charts.append(
@@ -68,12 +69,12 @@ def fitted_amplitude_charts(report: Report) -> list[Chart]:
     if not fitted:
         return []
     section, fits = max(fitted, key=lambda pair: pair[1].traps)
-    where = f": {conditions_label(section.conditions)}" * (len(fitted) > 1)
+    title_suffix = f": {conditions_label(section.conditions)}" if len(fitted) > 1 else ""
     errors = [
-        _errors_chart(fits, where),
-        *(_trend_chart(table, where) for table in _related_tables(report, section, "error_trend")),
+        _errors_chart(fits, title_suffix),
+        *(_trend_chart(table, title_suffix) for table in _related_tables(report, section, "error_trend")),
         *(
-            _guard_bands_chart(table, fits, where)
+            _guard_bands_chart(table, fits, title_suffix)
             for table in _related_tables(report, section, "guard_bands")
         ),
     ]
@@ -110,11 +111,15 @@ def _detected_survival(fit: AmplitudeFit, amplitudes: Floats) -> Floats:
 
 def _fits_chart(groups: list[ConditionGroup[AmplitudeFits]]) -> Chart:
     """Draw a probability plot of the amplitudes, with the fitted distributions."""
-    conditions, samples = groups[0].section.conditions, [group.subject.best._sample for group in groups]
-    unit, largest = conditions.get("unit", ""), max(sample.x.max() for sample in samples)
+    conditions = groups[0].section.conditions
+    unit = conditions.get("unit", "")
+    samples = [group.subject.best._sample for group in groups]
+    largest = max(sample.x.max() for sample in samples)
     x = Axis.around(_axis_name(unit), unit, *(sample.x for sample in samples), 1.5 * largest, log=True)
-    shown = [g.restyled(z_scores(0, s.x, "measured", size=2.8)) for g, s in zip(groups, samples, strict=True)]
-    marks: list[Mark] = [mark for points in shown for mark in (z_error_bars(points), points)]
+    measured = [
+        g.restyled(z_scores(0, s.x, "measured", size=2.8)) for g, s in zip(groups, samples, strict=True)
+    ]
+    marks: list[Mark] = [mark for points in measured for mark in (z_error_bars(points), points)]
     if len(groups) > 1:
         marks[:0] = [
             z_curve(x, partial(_detected_survival, g.subject.best), color=g.color, width=0.7) for g in groups
@@ -123,13 +128,16 @@ def _fits_chart(groups: list[ConditionGroup[AmplitudeFits]]) -> Chart:
     else:
         fits, limit = groups[0].subject, samples[0].limit
         for name in (name for name in fits if name in _COMMON_MODELS or fits[name] is fits.best):
-            best = fits[name] is fits.best
-            looks = {"color": MODEL if best else color(1 + _COMMON_MODELS.index(name)), "dashed": not best}
+            is_best = fits[name] is fits.best
+            looks = {
+                "color": MODEL if is_best else color(1 + _COMMON_MODELS.index(name)),
+                "dashed": not is_best,
+            }
             marks.append(
                 z_curve(
                     x,
                     partial(_detected_survival, fits[name]),
-                    label=model_name(name) + " (best)" * best,
+                    label=f"{model_name(name)} (best)" if is_best else model_name(name),
                     **looks,
                 )
             )
@@ -138,11 +146,11 @@ def _fits_chart(groups: list[ConditionGroup[AmplitudeFits]]) -> Chart:
             f"The distribution of the {fits.traps:,} amplitudes{above}. The solid line is the best fit by "
             "BIC, and dashed lines are commonly used models."
         )
-    y, title = z_axis(*shown, beyond=0.8), _title(conditions.get("kind", ""))
+    y, title = z_axis(*measured, beyond=0.8), _title(conditions.get("kind", ""))
     return Chart("amplitudes", title, x, y, marks, f"{caption} {ABOUT_BARS}", wide=len(groups) > 6)
 
 
-def _errors_chart(fits: AmplitudeFits, where: str) -> Chart | None:
+def _errors_chart(fits: AmplitudeFits, title_suffix: str) -> Chart | None:
     """Draw each model's squared Z-score error, over all amplitudes and over the largest 5%."""
     table = fits.table().replace(np.inf, np.nan).dropna(subset="z_error")
     table = table[
@@ -150,7 +158,8 @@ def _errors_chart(fits: AmplitudeFits, where: str) -> Chart | None:
     ]
     if len(table) < 2:
         return None
-    rows, parts = np.arange(len(table)), {"z_error": "all amplitudes", "tail_error": "largest 5%"}
+    rows = np.arange(len(table))
+    parts = {"z_error": "all amplitudes", "tail_error": "largest 5%"}
     marks = [
         series(k, table[name], rows, label)
         for k, (name, label) in enumerate(parts.items())
@@ -159,23 +168,25 @@ def _errors_chart(fits: AmplitudeFits, where: str) -> Chart | None:
     x = Axis.around("Squared Z-score error per trap", "", table[list(parts)], log=True)
     y = Axis("", limits=(len(table) - 0.5, -0.5), names=tuple(map(model_name, table["model"])))
     caption = "How far each fitted distribution lies from the measured Z-scores. The best by BIC is on top."
-    return Chart("model-errors", f"Errors of the amplitude models{where}", x, y, marks, caption)
+    return Chart("model-errors", f"Errors of the amplitude models{title_suffix}", x, y, marks, caption)
 
 
-def _trend_chart(table: pd.DataFrame, where: str) -> Chart:
+def _trend_chart(table: pd.DataFrame, title_suffix: str) -> Chart:
     """Draw each model's error against the number of traps that it was fitted to."""
     errors, marks = table.filter(regex=r"^error_\d+$"), list[Mark]()
     counts = [int(name.removeprefix("error_")) for name in errors.columns]
-    for index, (name, own) in enumerate(zip(table["model"], errors.to_numpy(float), strict=True)):
-        points = series(index, counts, np.where(np.isfinite(own), own, np.nan), model_name(name))
+    for index, (name, model_errors) in enumerate(zip(table["model"], errors.to_numpy(float), strict=True)):
+        points = series(
+            index, counts, np.where(np.isfinite(model_errors), model_errors, np.nan), model_name(name)
+        )
         marks += [Line(points.x, points.y, points.color, width=0.7), points]
     x = Axis.around("Number of traps", "", counts, log=True)
     y = Axis.around("Squared Z-score error per trap", "", errors, log=True)
     caption = "The median error of fits to random subsets. If a model is right, it falls as traps are added."
-    return Chart("error-trend", f"Error against the number of traps{where}", x, y, marks, caption)
+    return Chart("error-trend", f"Error against the number of traps{title_suffix}", x, y, marks, caption)
 
 
-def _guard_bands_chart(table: pd.DataFrame, fits: AmplitudeFits, where: str) -> Chart:
+def _guard_bands_chart(table: pd.DataFrame, fits: AmplitudeFits, title_suffix: str) -> Chart:
     """Draw the relative error of the predicted quantiles, and the margin that covers it."""
     table = table[table["prediction"].str.endswith("sigma")]
     sigmas = table["prediction"].str.split().str[0].to_numpy(float)
@@ -189,4 +200,4 @@ def _guard_bands_chart(table: pd.DataFrame, fits: AmplitudeFits, where: str) -> 
         f"{model_name(fits.best.name)} model is right. The guard band is the margin to add to the "
         "prediction, so that it covers the true value in 95% of such fits."
     )
-    return Chart("guard-bands", f"Guard bands{where}", x, y, marks, caption)
+    return Chart("guard-bands", f"Guard bands{title_suffix}", x, y, marks, caption)

@@ -48,29 +48,29 @@ class Axis:
 
         A logarithmic axis ignores values that are not positive, and spans at least one decade.
         """
-        seen = np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in values])
-        seen = seen[np.isfinite(seen) & (seen > 0 if log else True)]
-        ends = np.array([seen.min(), seen.max()] if len(seen) else [1.0, 1.0])
+        finite = np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in values])
+        finite = finite[np.isfinite(finite) & (finite > 0 if log else True)]
+        ends = np.array([finite.min(), finite.max()] if len(finite) else [1.0, 1.0])
         low, high = np.log10(ends) if log else ends
-        room = margin * (high - low)
+        padding = margin * (high - low)
         if log:
-            room = max(room, (1 - high + low) / 2)
+            padding = max(padding, (1 - high + low) / 2)
         elif high - low <= _ROUNDING * abs(low):
-            room = 0.05 * abs(low) or 1.0
-        ends = np.array([low - room, high + room])
+            padding = 0.05 * abs(low) or 1.0
+        ends = np.array([low - padding, high + padding])
         low, high = 10**ends if log else ends
         return cls(name, unit, (float(low), float(high)), log)
 
     def widened_to(self, *values: Floats) -> "Axis":
         """Return the axis, widened if necessary so that it includes the finite values."""
-        seen = np.concatenate([np.ravel(part) for part in values])
-        seen = seen[np.isfinite(seen) & (seen > 0 if self.log else True)]
+        finite = np.concatenate([np.ravel(part) for part in values])
+        finite = finite[np.isfinite(finite) & (finite > 0 if self.log else True)]
         low, high = self.limits
-        if not len(seen) or low <= seen.min() <= seen.max() <= high:
+        if not len(finite) or low <= finite.min() <= finite.max() <= high:
             return self
-        wider = self.around(self.name, self.unit, seen, self.limits, log=self.log, margin=0.03).limits
+        wider = self.around(self.name, self.unit, finite, self.limits, log=self.log, margin=0.03).limits
         return replace(
-            self, limits=(wider[0] if seen.min() < low else low, wider[1] if seen.max() > high else high)
+            self, limits=(wider[0] if finite.min() < low else low, wider[1] if finite.max() > high else high)
         )
 
     def at(self, share: ArrayLike) -> Floats:
@@ -193,7 +193,7 @@ class Chart:
     caption: str = ""
     scale: Axis | None = None  # the colour scale of cells or of a picture
     wide: bool = False  # as wide as a page, not as a column
-    under: "Chart | None" = field(default=None, repr=False)  # a second panel, with the same x axis
+    lower_panel: "Chart | None" = field(default=None, repr=False)  # shares the x axis
 
     def __post_init__(self) -> None:
         for mark in self.marks:
@@ -216,6 +216,11 @@ class Chart:
     def legend(self) -> list[Labelled]:
         """The marks that have a label."""
         return [mark for mark in self.marks if isinstance(mark, Labelled) and mark.label]
+
+
+def titled(title: str, detail: str) -> str:
+    """Return "title: detail", or the title alone if the detail is empty."""
+    return f"{title}: {detail}" if detail else title
 
 
 def legend_entry(label: str, color: str) -> Area:

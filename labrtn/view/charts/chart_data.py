@@ -25,7 +25,7 @@ def numbers_csv(chart: Chart) -> bytes:
         pd.DataFrame(columns).assign(
             panel=panel.name, series=escape_formula(name), mark=type(mark).__name__.lower()
         )
-        for panel in filter(None, (chart, chart.under))
+        for panel in filter(None, (chart, chart.lower_panel))
         for name, mark, columns in _series(panel)
     ]
     table = pd.concat([pd.DataFrame(columns=_COLUMNS[:3]), *tables], ignore_index=True).reindex(
@@ -37,7 +37,8 @@ def numbers_csv(chart: Chart) -> bytes:
 
 
 def _heading(column: str, axis: Axis) -> str:
-    return f"{column}: {axis.name}" + f" ({axis.unit})" * (axis.unit not in ("", FRACTION))
+    heading = f"{column}: {axis.name}"
+    return heading if axis.unit in ("", FRACTION) else f"{heading} ({axis.unit})"
 
 
 def _series(chart: Chart) -> Iterator[tuple[str, Mark, dict[str, Any]]]:
@@ -46,21 +47,19 @@ def _series(chart: Chart) -> Iterator[tuple[str, Mark, dict[str, Any]]]:
     for number, mark in enumerate(chart.marks, 1):
         if isinstance(mark, Line | Points | Area) and len(mark.x):
             columns = {"x": mark.x, "y": mark.y}
-            for each in chart.marks:
-                if isinstance(each, ErrorBars) and each.points is mark:
-                    columns |= {f"{each.along}_low": each.low, f"{each.along}_high": each.high}
+            for bars in chart.marks:
+                if isinstance(bars, ErrorBars) and bars.points is mark:
+                    columns |= {f"{bars.along}_low": bars.low, f"{bars.along}_high": bars.high}
             yield mark.label or f"{labels.get(mark.color, 'series')} ({number})", mark, columns
         elif isinstance(mark, Cells):
             sides = {"x_low": mark.left, "x_high": mark.right, "y_low": mark.bottom, "y_high": mark.top}
             yield chart.title, mark, sides | ({} if mark.values is None else {"value": mark.values})
         elif isinstance(mark, Picture):
             rows, columns_at = np.nonzero(mark.values)
-            across, up = (
-                (at + 0.5) / size
-                for at, size in zip((columns_at, rows), mark.values.shape[::-1], strict=True)
-            )
+            n_rows, n_columns = mark.values.shape
+            across, down = (columns_at + 0.5) / n_columns, (rows + 0.5) / n_rows
             yield (
                 chart.title,
                 mark,
-                {"x": chart.x.at(across), "y": chart.y.at(1 - up), "value": mark.values[rows, columns_at]},
+                {"x": chart.x.at(across), "y": chart.y.at(1 - down), "value": mark.values[rows, columns_at]},
             )

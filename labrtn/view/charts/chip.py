@@ -73,21 +73,20 @@ def chip_chart(monitor: RunMonitor, colouring: str, selected: int | None = None)
     y = Axis("Row", limits=(rows.max() + 0.6, rows.min() - 0.6), whole=True)
     if colouring == MODE:
         texts = [_mode(monitor, number) for number in monitor.devices]
-        colors, scale, values = [_MODES[mode] for mode in texts], None, None
+        colors = [_MODES[mode] for mode in texts]
+        scale, values = None, None
         marks: list[Mark] = [legend_entry(mode, shade) for mode, shade in _MODES.items()]
         title, caption = "Cell mode", "Whether each device is in standby, under stress or being measured."
     else:
         chosen = _COLOURINGS[colouring]
         values, untrusted = _latest_values(monitor, chosen)
-        texts = [
-            ("no result" if np.isnan(value) else quantity_text(value, chosen.unit)) + ", untrusted" * marked
-            for value, marked in zip(values, untrusted.tolist(), strict=True)
-        ]
+        texts = ["no result" if np.isnan(value) else quantity_text(value, chosen.unit) for value in values]
+        for index in np.flatnonzero(untrusted):
+            texts[index] += ", untrusted"
         colors, scale = _colors(values, chosen)
         marks = [legend_entry("no result", FAINT)] if FAINT in colors else []
-        marks += [Points(columns[untrusted], rows[untrusted], ALERT, "untrusted", 2.8)] * bool(
-            untrusted.any()
-        )
+        if untrusted.any():
+            marks.append(Points(columns[untrusted], rows[untrusted], ALERT, "untrusted", size=2.8))
         title, caption = chosen.name, chosen.caption
     tips = [f"device {number}: {text}" for number, text in zip(monitor.devices, texts, strict=True)]
     links = [f"device/{number}" for number in monitor.devices]
@@ -101,7 +100,10 @@ def chip_chart(monitor: RunMonitor, colouring: str, selected: int | None = None)
 
 
 def _mode(monitor: RunMonitor, device: int) -> str:
-    return "retired" if device in monitor.journal.retired else monitor.modes.get(device, ("standby", 0))[0]
+    if device in monitor.journal.retired:
+        return "retired"
+    mode, _cycle = monitor.modes.get(device, ("standby", 0))
+    return mode
 
 
 def _latest_values(monitor: RunMonitor, colouring: Colouring) -> tuple[Floats, Bools]:
@@ -112,8 +114,10 @@ def _latest_values(monitor: RunMonitor, colouring: Colouring) -> tuple[Floats, B
     values, untrusted = np.full(len(monitor.devices), np.nan), np.zeros(len(monitor.devices), bool)
     for index, device in enumerate(monitor.devices):
         for summary in filter(None, map(monitor.summaries.get, reversed(monitor.links.get(device, [])))):
-            if (value := colouring.value(summary) if summary.fitted else np.nan) is not None:
-                values[index], untrusted[index] = value, not (summary.fitted and summary.trusted)
+            value = colouring.value(summary) if summary.fitted else np.nan
+            if value is not None:
+                values[index] = value
+                untrusted[index] = not (summary.fitted and summary.trusted)
                 break
     return values, untrusted
 
@@ -121,7 +125,8 @@ def _latest_values(monitor: RunMonitor, colouring: Colouring) -> tuple[Floats, B
 def _colors(values: Floats, colouring: Colouring) -> tuple[list[str], Axis | None]:
     """Return each device's colour, and the colour scale if any device has a value."""
     known = values[~np.isnan(values)]
-    limits = known.min(initial=0), known.max(initial=0) or (0.01 if colouring.unit else 1)
+    default_top = 0.01 if colouring.unit else 1  # gives the scale a range if no value is above zero
+    limits = known.min(initial=0), known.max(initial=0) or default_top
     scale = Axis(colouring.symbol, colouring.unit, limits, whole=not colouring.unit)
     colors = np.where(np.isnan(values), FAINT, shades(scale.share(np.nan_to_num(values))))
     return colors.tolist(), scale if len(known) else None

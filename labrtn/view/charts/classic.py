@@ -64,7 +64,8 @@ def varies(result: TraceResult) -> bool:
 def time_lag_chart(result: TraceResult, signal: SignalLabel) -> Chart:
     """Draw the density of each sample against the next one."""
     name, title = "lag", "Weighted time-lag plot"
-    if not varies(result) or not len((lag := result.weighted_time_lag()).axis):
+    lag = result.weighted_time_lag() if varies(result) else None
+    if lag is None or not len(lag.axis):
         return Chart.blank(name, title, "The samples do not vary")
     x = Axis(f"{signal.symbol}(t)", signal.unit, (float(lag.axis[0]), float(lag.axis[-1])))
     scale = Axis("Density", limits=(_MIN_DENSITY, 1.0), log=True)
@@ -83,16 +84,17 @@ def histogram_chart(result: TraceResult, signal: SignalLabel) -> Chart:
     name, title = "histogram", "Histogram"
     if not varies(result):
         return Chart.blank(name, title, "The samples do not vary")
-    seen = ~np.isnan(result.values)
-    counts, edges = np.histogram(result.values[seen], _bin_edges(result.values[seen]))
+    valid = ~np.isnan(result.values)
+    counts, edges = np.histogram(result.values[valid], _bin_edges(result.values[valid]))
     marks: list[Mark] = [Area(*bars(edges, counts), MEASURED, "measured")]
     caption = "How often each value was measured."
-    if result.noise > 0 and len(fitted := result.fitted[seen & ~np.isnan(result.fitted)]):
+    fitted = result.fitted[valid & ~np.isnan(result.fitted)]
+    if result.noise > 0 and len(fitted):
         weights, borders = np.histogram(fitted, 1000)
         levels = (borders[1:] + borders[:-1])[weights > 0] / 2 if np.ptp(fitted) else fitted[:1]
         along, width = np.linspace(edges[0], edges[-1], 400), edges[1] - edges[0]
-        bells = np.exp(-0.5 * ((along[:, None] - levels) / result.noise) ** 2)
-        expected = bells @ weights[weights > 0] * width / (result.noise * np.sqrt(2 * np.pi))
+        gaussians = np.exp(-0.5 * ((along[:, None] - levels) / result.noise) ** 2)
+        expected = gaussians @ weights[weights > 0] * width / (result.noise * np.sqrt(2 * np.pi))
         marks.append(Line(along, expected, label="fitted levels + noise", width=0.8))
         caption = "How often each value was measured, and what the fit predicts."
     x = Axis.around(*signal, edges, margin=0.02)
@@ -102,9 +104,10 @@ def histogram_chart(result: TraceResult, signal: SignalLabel) -> Chart:
 
 def _bin_edges(values: Floats) -> Floats:
     """Return bins that are a whole number of the meter's steps wide. Others would give a comb pattern."""
-    distinct, most = np.unique(values), int(np.clip(1.5 * np.sqrt(len(values)), 10, 120))
+    distinct = np.unique(values)
+    max_bins = int(np.clip(1.5 * np.sqrt(len(values)), 10, 120))
     span, step = distinct[-1] - distinct[0], float(np.median(np.diff(distinct)))
-    width = step * np.ceil(span / most / step)
+    width = step * np.ceil(span / max_bins / step)
     return np.asarray(distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2))
 
 
@@ -121,10 +124,11 @@ def dwell_chart(result: RtnResult) -> Chart:
     lines = []
     for k, pair in enumerate(result.dwell_histograms()):
         for dwells, empty in zip(pair, (True, False), strict=True):
-            middles, some = np.sqrt(dwells.edges[1:] * dwells.edges[:-1]), dwells.counts > 0
-            label = f"trap {k + 1} " * (len(result.traps) > 1) + ("empty" if empty else "occupied")
-            counts, symbol = dwells.counts[some], SYMBOLS[k % len(SYMBOLS)]
-            points = Points(middles[some], counts, color(k), label, 3.5, symbol, hollow=empty)
+            middles, filled_bins = np.sqrt(dwells.edges[1:] * dwells.edges[:-1]), dwells.counts > 0
+            state = "empty" if empty else "occupied"
+            label = f"trap {k + 1} {state}" if len(result.traps) > 1 else state
+            counts, symbol = dwells.counts[filled_bins], SYMBOLS[k % len(SYMBOLS)]
+            points = Points(middles[filled_bins], counts, color(k), label, 3.5, symbol, hollow=empty)
             lines.append(Line(middles, dwells.expected, color(k), width=0.8, dashed=empty))
             marks += [y_error_bars(points, *poisson_interval(counts)), points]
     x = Axis.around("Dwell time", "s", *(line.x for line in lines), log=True)
@@ -141,24 +145,22 @@ def poisson_interval(counts: Floats) -> tuple[Floats, Floats]:
 def spectrum_chart(result: RtnResult, signal: SignalLabel) -> Chart:
     """Draw the measured power spectral density, each defect's Lorentzian, and the whole fit."""
     name, title = "spectrum", "Spectrum"
-    if (
-        not varies(result)
-        or not _has_time_constants(result)
-        or not np.any((spectrum := result.spectrum()).measured > 0)
-    ):
+    spectrum = result.spectrum() if varies(result) and _has_time_constants(result) else None
+    if spectrum is None or not np.any(spectrum.measured > 0):
         return Chart.blank(name, title, "There are too few samples for a spectrum")
-    frequency, model = spectrum.frequency, "defects + noise" if result.defects else "white noise"
+    frequency = spectrum.frequency
+    model_label = "defects + noise" if result.defects else "white noise"
     multi_state = spectrum.defects[[len(defect.levels) > 2 for defect in result.defects]]
-    own = {f"trap {k}": each for k, each in enumerate(spectrum.lorentzians, 1)}
-    own |= {f"defect {k}": each for k, each in enumerate(multi_state, 1)}
+    components = {f"trap {k}": each for k, each in enumerate(spectrum.lorentzians, 1)}
+    components |= {f"defect {k}": each for k, each in enumerate(multi_state, 1)}
     # With a Hann window, a band of n frequencies holds about n / 2 independent values, each chi-squared.
     shapes = np.maximum(np.gradient(frequency) / frequency[0] / 2, 1) if len(frequency) > 1 else np.ones(1)
     low, high = spectrum.measured * shapes / gammaincinv(shapes, [[0.975], [0.025]])
     marks: list[Mark] = [
         band(frequency, low, high, MEASURED, 0.3),
         Line(frequency, spectrum.measured, _MEASURED_LINE, "measured", 1.0),
-        *(Line(frequency, density, color(k), label) for k, (label, density) in enumerate(own.items())),
-        Line(frequency, spectrum.model, MODEL, model, dashed=True),
+        *(Line(frequency, density, color(k), label) for k, (label, density) in enumerate(components.items())),
+        Line(frequency, spectrum.model, MODEL, model_label, dashed=True),
     ]
     x = Axis.around("Frequency", "Hz", frequency, log=True, margin=0.02)
     y = Axis.around(

@@ -25,6 +25,7 @@ from labrtn.view.charts.chart import (
     Mark,
     Points,
     legend_entry,
+    titled,
     x_error_bars,
     y_error_bars,
 )
@@ -95,26 +96,29 @@ def ring_charts(data: ReportData) -> list[Chart]:
     groups = groups or [({"kind": RING, "supply": v}, None) for v in data.used(kind=RING)["supply"].unique()]
     labels = distinguishing_labels([conditions for conditions, _ in groups])
     rings = [(data.used(**where), fit, label) for (where, fit), label in zip(groups, labels, strict=True)]
-    if not (rings := [each for each in rings if (each[0]["df_over_f"] > 0).sum() >= MIN_VALUES]):
+    rings = [
+        (group, fit, label) for group, fit, label in rings if (group["df_over_f"] > 0).sum() >= MIN_VALUES
+    ]
+    if not rings:
         return []
-    shown = [
-        z_scores(k, own["df_over_f"], label or "without noise", links(own))
-        for k, (own, _, label) in enumerate(rings)
+    swings = [
+        z_scores(k, group["df_over_f"], label or "without noise", links(group))
+        for k, (group, _, label) in enumerate(rings)
     ]
     traces, fit, _ = rings[0]
-    raw = [z_scores(1, traces["df_over_f_raw"], "raw counts", links(traces))] * (len(rings) == 1)
+    raw = [z_scores(1, traces["df_over_f_raw"], "raw counts", links(traces))] if len(rings) == 1 else []
     x = Axis.around(
         "ΔF / Fmax",
         FRACTION,
-        *(each.x for each in raw + shown),
-        *(1.5 * each.x.max() for each in shown),
+        *(each.x for each in raw + swings),
+        *(1.5 * each.x.max() for each in swings),
         log=True,
     )
-    marks: list[Mark] = [*raw, *(mark for points in shown for mark in (z_error_bars(points), points))]
+    marks: list[Mark] = [*raw, *(mark for points in swings for mark in (z_error_bars(points), points))]
     caption = f"The distribution of the frequency swing of {counted(len(traces), 'ring')}. {ABOUT_BARS}"
-    if still := sum(int((own["df_over_f"] == 0).sum()) for own, _, _ in rings):
+    if quiet := sum(int((group["df_over_f"] == 0).sum()) for group, _, _ in rings):
         caption += (
-            f" Rings whose swing is within the noise ({still:,}) count for the Z-scores but are not drawn."
+            f" Rings whose swing is within the noise ({quiet:,}) count for the Z-scores but are not drawn."
         )
     if raw and fit:
         (median, spread), along = fit.lognormal, np.array(x.limits)
@@ -122,8 +126,8 @@ def ring_charts(data: ReportData) -> list[Chart]:
         marks.append(Line(along, np.log(along / median) / spread, MEASURED, "lognormal", dashed=True))
     elif fit:
         caption += " Lines are defect-centric fits."
-        marks += [z_curve(x, own.shifts().sf, color=color(k)) for k, (_, own, _) in enumerate(rings) if own]
-    return [Chart("rings", "Ring oscillators", x, z_axis(*shown, beyond=0.8), marks, caption)]
+        marks += [z_curve(x, fit.shifts().sf, color=color(k)) for k, (_, fit, _) in enumerate(rings) if fit]
+    return [Chart("rings", "Ring oscillators", x, z_axis(*swings, beyond=0.8), marks, caption)]
 
 
 def threshold_charts(data: ReportData) -> list[Chart]:
@@ -133,22 +137,28 @@ def threshold_charts(data: ReportData) -> list[Chart]:
     amount of earlier stress.
     """
     curves = data.pool.curves.dropna(subset="vth_max_gm")
-    kinds = [
-        (name, own) for name, own in curves.fillna({"type": ""}).groupby("type") if len(own) >= MIN_VALUES
+    by_type = [
+        (name, sweeps)
+        for name, sweeps in curves.fillna({"type": ""}).groupby("type")
+        if len(sweeps) >= MIN_VALUES
     ]
     charts = []
-    for (_, own), title in zip(
-        kinds, distinguishing_labels([{"type": name} for name, _ in kinds]), strict=True
+    for (_, sweeps), title in zip(
+        by_type, distinguishing_labels([{"type": name} for name, _ in by_type]), strict=True
     ):
-        if own["geometry"].nunique() > 1:
-            first = own.groupby("device").head(1).sort_values(["length", "width"])
-            groups = [(str(size), part) for size, part in first.groupby("geometry", sort=False)]
+        if sweeps["geometry"].nunique() > 1:
+            first = sweeps.groupby("device").head(1).sort_values(["length", "width"])
+            groups = [(str(geometry), part) for geometry, part in first.groupby("geometry", sort=False)]
             caption = "Each device's first sweep is shown, grouped by gate size."
         else:
-            own = own.assign(temperature_c=own.groupby("step")["temperature_c"].transform("median").round())
-            parts = own.groupby(["temperature_c", own.apply(_age, axis=1)], dropna=False, sort=False)
-            where = distinguishing_labels([{"temperature_c": key[0], "age": key[1]} for key, _ in parts])
-            groups = [(label, part) for label, (_, part) in zip(where, parts, strict=True)]
+            sweeps = sweeps.assign(
+                temperature_c=sweeps.groupby("step")["temperature_c"].transform("median").round()
+            )
+            parts = sweeps.groupby(["temperature_c", sweeps.apply(_age, axis=1)], dropna=False, sort=False)
+            labels = distinguishing_labels(
+                [{"temperature_c": celsius, "age": age} for (celsius, age), _ in parts]
+            )
+            groups = [(label, part) for label, (_, part) in zip(labels, parts, strict=True)]
             caption = "The sweeps are grouped by temperature and by the stress before them."
         points = [
             z_scores(index, part["vth_max_gm"].abs(), label or "measured", links(part), size=2.6)
@@ -158,7 +168,7 @@ def threshold_charts(data: ReportData) -> list[Chart]:
         caption = (
             f"The threshold voltage, from the tangent to Id-Vg at the highest gm. {caption} {ABOUT_BARS}"
         )
-        title = "Threshold voltage" + f": {title}" * bool(title)
+        title = titled("Threshold voltage", title)
         charts.append(
             Chart("thresholds", title, x, z_axis(*points), [*map(z_error_bars, points), *points], caption)
         )

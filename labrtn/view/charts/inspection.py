@@ -40,9 +40,9 @@ class Inspection:
     """One trace or sweep, ready to be shown. Without a fit, it has only its samples and warnings."""
 
     entry: TraceEntry  # the trace's entry in the journal
-    timeline: Callable[[Window], Chart]  # draws the samples within a range of times, or all of them
+    draw_window: Callable[[Window], Chart]  # draws the samples within a range of times
     warnings: Sequence[str] = ()
-    found: str = ""  # such as "2 traps, 4 levels"
+    contents: str = ""  # such as "2 traps, 4 levels"
     noise: str = ""  # the noise and the detection limit, in words
     trusted: bool | None = None  # None without a fit
     views: Sequence[Chart] = ()  # the time-lag plot, the histogram, the dwell times and the spectrum
@@ -50,9 +50,13 @@ class Inspection:
     result: Fitted | None = None
     signal: SignalLabel | None = None
 
+    def timeline(self, window: Window = None) -> Chart:
+        """Draw the trace against time, either whole or within a `window` of times."""
+        return self.draw_window(window)
+
     @property
     def summary(self) -> str:
-        return "; ".join(filter(None, (self.found, self.noise)))
+        return "; ".join(filter(None, (self.contents, self.noise)))
 
     @property
     def name(self) -> str:
@@ -141,8 +145,8 @@ def inspect_samples(analyzer: TraceAnalyzer, job: Job, *warnings: str) -> Inspec
         blank = Chart.blank("trace", "Trace", "The samples cannot be shown", wide=True)
         return Inspection(job.trace, lambda _: blank, [str(error)])
     times = times + (job.trace.get("delay") or 0.0)
-    shown = SignalLabel.of(signal.quantity, signal.unit, signal.values)
-    timeline = partial(samples_chart, times, signal.values, shown, job.trace["kind"])
+    label = SignalLabel.of(signal.quantity, signal.unit, signal.values)
+    timeline = partial(samples_chart, times, signal.values, label, job.trace["kind"])
     return Inspection(job.trace, timeline, [*job.trace.get("notes", ()), *signal.notes, *warnings])
 
 
@@ -170,16 +174,16 @@ def inspect_fit(
         )
     signal = SignalLabel.of(line["quantity"], line["unit"], result.values)
     return Inspection(
-        job.trace,
-        partial(trace_chart, result, signal),
-        warnings,
-        result._findings(),
-        _noise_text(result, signal.unit),
-        line["trusted"],
-        classic_charts(result, signal),
-        list(result_tables(result, signal.unit)),
-        result,
-        signal,
+        entry=job.trace,
+        draw_window=partial(trace_chart, result, signal),
+        warnings=warnings,
+        contents=result._findings(),
+        noise=_noise_text(result, signal.unit),
+        trusted=line["trusted"],
+        views=classic_charts(result, signal),
+        tables=list(result_tables(result, signal.unit)),
+        result=result,
+        signal=signal,
     )
 
 

@@ -16,12 +16,25 @@ from labrtn.reports.lifetime.losses import QUANTITIES
 from labrtn.reports.lifetime.text import condition_text
 from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS
 from labrtn.stats.bti.lifetime.points import YEAR, thermal_energy
-from labrtn.view.charts.chart import SYMBOLS, Area, Axis, Cells, Chart, Line, Mark, Points, band, y_error_bars
+from labrtn.view.charts.chart import (
+    SYMBOLS,
+    Area,
+    Axis,
+    Cells,
+    Chart,
+    Line,
+    Mark,
+    Points,
+    band,
+    titled,
+    y_error_bars,
+)
 from labrtn.view.charts.marks import interval_ends, series
 from labrtn.view.charts.style import MEASURED, color, shades
 
 _SHIFT = "Mean ΔVth"
 _CURVE_POINTS = 20
+_SAME_TIME_SHARE = 0.9  # a stress time above this share of the longest counts as the longest
 
 
 def lifetime_charts(report: LifetimeReport) -> list[Chart]:
@@ -31,7 +44,7 @@ def lifetime_charts(report: LifetimeReport) -> list[Chart]:
         "min"
     )
     first = measured[(measured["recovery_time"] == soonest) & (measured["mean_shift"] > 0)]
-    longest = first[first["stress_time"] > 0.9 * first["stress_time"].max()]
+    longest = first[first["stress_time"] > _SAME_TIME_SHARE * first["stress_time"].max()]
     charts = [
         _growth(report, first),
         _acceleration(report, longest, "stress_voltage"),
@@ -93,20 +106,20 @@ def _recovery(measured: pd.DataFrame) -> Chart | None:
     return Chart("joint-recovery", "Recovery", x, y, _by_condition(after, "recovery_time"), caption)
 
 
-def _by_condition(table: pd.DataFrame, across: str) -> list[Mark]:
+def _by_condition(table: pd.DataFrame, x_column: str) -> list[Mark]:
     """Draw each condition's means and fit. The colour shows the voltage, and the shape the temperature."""
     marks: list[Mark] = []
-    table = table.sort_values(across)
+    table = table.sort_values(x_column)
     volts, celsius = (
         pd.factorize(table[name], sort=True, use_na_sentinel=False)[0] for name in CONDITION_COLUMNS
     )
     for hue, shape in np.unique(np.c_[volts, celsius], axis=0):
-        own = table[(volts == hue) & (celsius == shape)]
-        x, shifts = own[across].to_numpy(), own["mean_shift"].to_numpy()
-        label = _condition_label(own) or "measured"
+        rows = table[(volts == hue) & (celsius == shape)]
+        x, shifts = rows[x_column].to_numpy(), rows["mean_shift"].to_numpy()
+        label = _condition_label(rows) or "measured"
         points = Points(x, shifts, color(hue), label, symbol=SYMBOLS[shape % len(SYMBOLS)])
-        fit = Line(x, own["fitted"].to_numpy(), points.color, width=0.6)
-        marks += [fit, y_error_bars(points, *interval_ends(own, "mean_shift")), points]
+        fit = Line(x, rows["fitted"].to_numpy(), points.color, width=0.6)
+        marks += [fit, y_error_bars(points, *interval_ends(rows, "mean_shift")), points]
     return marks
 
 
@@ -114,20 +127,32 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
     """Draw the shift after the longest stress against voltage or 1/kT, extended to the value in use."""
     if longest[name].nunique() < 2:
         return None
-    use, by_voltage = report.lifetime.use, name == "stress_voltage"
-    other, asked = CONDITION_COLUMNS[by_voltage], use.vg and abs(use.vg) if by_voltage else use.temperature_c
-    span = [*longest[name], *([] if asked is None else [asked])]
-    grid, time = np.linspace(min(span), max(span), _CURVE_POINTS), float(longest["stress_time"].median())
+    use = report.lifetime.use
+    by_voltage = name == "stress_voltage"
+    if by_voltage:
+        other, in_use = "temperature_c", None if use.vg is None else abs(use.vg)
+        x_name, x_unit = "Stress voltage", "V"
+    else:
+        other, in_use = "stress_voltage", use.temperature_c
+        x_name, x_unit = "1/kT", "1/eV"
+    span = list(longest[name])
+    if in_use is not None:
+        span.append(in_use)
+    grid = np.linspace(min(span), max(span), _CURVE_POINTS)
+    time = float(longest["stress_time"].median())
 
     def position(values: "pd.Series[float] | Floats") -> Floats:
         return np.asarray(values) if by_voltage else 1 / thermal_energy(values)
 
-    groups = [own for _, own in longest.groupby(other, dropna=False)]
-    fixed = [None if np.isnan(value := own[other].iloc[0]) else value for own in groups]
-    curves = [
-        report.fit.predict(grid if by_voltage else each, each if by_voltage else grid, time) for each in fixed
-    ]
-    x = Axis.around(*(("Stress voltage", "V") if by_voltage else ("1/kT", "1/eV")), position(grid))
+    groups = [group for _, group in longest.groupby(other, dropna=False)]
+    curves = []
+    for group in groups:
+        value = group[other].iloc[0]
+        fixed = None if np.isnan(value) else value
+        curves.append(
+            report.fit.predict(grid, fixed, time) if by_voltage else report.fit.predict(fixed, grid, time)
+        )
+    x = Axis.around(x_name, x_unit, position(grid))
     y = Axis.around(
         _SHIFT,
         "V",
@@ -136,15 +161,15 @@ def _acceleration(report: LifetimeReport, longest: pd.DataFrame, name: str) -> C
         log=True,
     )
     marks: list[Mark] = []
-    for index, (own, curve) in enumerate(zip(groups, curves, strict=True)):
-        label = _condition_label(own, [other]) or "measured"
-        points = series(index, position(own[name]), own["mean_shift"], label)
+    for index, (group, curve) in enumerate(zip(groups, curves, strict=True)):
+        label = _condition_label(group, [other]) or "measured"
+        points = series(index, position(group[name]), group["mean_shift"], label)
         if curve["mean_shift"].notna().all():
             marks += [
                 _band(position(grid), curve, points.color),
                 Line(position(grid), curve["mean_shift"].to_numpy(), points.color),
             ]
-        marks += [y_error_bars(points, *interval_ends(own, "mean_shift")), points]
+        marks += [y_error_bars(points, *interval_ends(group, "mean_shift")), points]
     caption = (
         f"The mean shift after {quantity_text(time, 's')} of stress, and the joint fit, with 95% intervals."
     )
@@ -156,13 +181,16 @@ def _cet_map(table: pd.DataFrame) -> Chart | None:
     """Draw the measured CET map of the condition with the largest total shift."""
     if table.empty:
         return None
-    own = max(
-        (own for _, own in table.groupby(CONDITION_COLUMNS, dropna=False)), key=lambda own: own["shift"].sum()
+    rows = max(
+        (rows for _, rows in table.groupby(CONDITION_COLUMNS, dropna=False)),
+        key=lambda rows: rows["shift"].sum(),
     )
-    bottom = own["capture_from"].where(own["capture_from"] > 0, own["capture_to"] / 10).to_numpy()
-    right = own["emission_to"].where(np.isfinite(own["emission_to"]), 10 * own["emission_from"]).to_numpy()
-    left, top = own["emission_from"].to_numpy(), own["capture_to"].to_numpy()
-    scale = Axis.around("ΔVth", "V", 0, shifts := own["shift"].to_numpy(), margin=0)
+    # The first row and the last column have an open end, and are drawn one decade wide.
+    bottom = rows["capture_from"].where(rows["capture_from"] > 0, rows["capture_to"] / 10).to_numpy()
+    right = rows["emission_to"].where(np.isfinite(rows["emission_to"]), 10 * rows["emission_from"]).to_numpy()
+    left, top = rows["emission_from"].to_numpy(), rows["capture_to"].to_numpy()
+    shifts = rows["shift"].to_numpy()
+    scale = Axis.around("ΔVth", "V", 0, shifts, margin=0)
     cells = Cells(left, right, bottom, top, shades(scale.share(shifts)), values=shifts)
     x = Axis.around("Emission time", "s", left, right, log=True, margin=0)
     y = Axis.around("Capture time", "s", bottom, top, log=True, margin=0)
@@ -171,8 +199,7 @@ def _cet_map(table: pd.DataFrame) -> Chart | None:
         "the shift caused by the defects with those capture and emission times. The bottom row includes all "
         "shorter capture times, and the last column includes all longer emission times."
     )
-    where = _condition_label(own)
-    return Chart("cet-map", "Measured CET map" + f": {where}" * bool(where), x, y, [cells], caption, scale)
+    return Chart("cet-map", titled("Measured CET map", _condition_label(rows)), x, y, [cells], caption, scale)
 
 
 def _losses(table: pd.DataFrame) -> Chart | None:
@@ -182,14 +209,14 @@ def _losses(table: pd.DataFrame) -> Chart | None:
     x = Axis.around("Stress time", "s", table["stress_time"], log=True)
     y = Axis.around("Mean loss", FRACTION, 0, table["mean_loss"], *interval_ends(table, "mean_loss"))
     marks: list[Mark] = []
-    for index, (_, own) in enumerate(
+    for index, (_, rows) in enumerate(
         table.groupby(["quantity", *CONDITION_COLUMNS], dropna=False, sort=False)
     ):
-        label = f"{QUANTITIES[own['quantity'].iloc[0]]}, {_condition_label(own)}"
-        points = series(index, own["stress_time"], own["mean_loss"], label)
+        label = f"{QUANTITIES[rows['quantity'].iloc[0]]}, {_condition_label(rows)}"
+        points = series(index, rows["stress_time"], rows["mean_loss"], label)
         marks += [
             Line(points.x, points.y, points.color, width=0.6),
-            y_error_bars(points, *interval_ends(own, "mean_loss")),
+            y_error_bars(points, *interval_ends(rows, "mean_loss")),
             points,
         ]
     caption = "The loss after hot-carrier stress as a share of the fresh value, with 95% intervals."

@@ -3,6 +3,7 @@
 It does not use pyplot and changes no global setting, so it cannot disturb a user's own figures.
 """
 
+import math
 from io import BytesIO
 from typing import Any
 
@@ -37,6 +38,7 @@ _METADATA: dict[str, dict[str, None]] = {
     "svg": dict.fromkeys(["Date", "Creator", "Format", "Type"]),
     "png": {},
 }
+_DEFAULT_DPI = {"png": 600, "pdf": 300, "svg": 300}  # in a PDF or SVG, it applies only to embedded images
 
 
 class _NotebookFigure(Figure):
@@ -56,9 +58,10 @@ class _Ticks(ticker.Formatter):
         if axis.unit == FRACTION:
             self.scale, self.name = 0.01, f"{axis.name} (%)"
         elif axis.unit:
-            size = np.sqrt(np.prod(axis.limits)) * 10 if axis.log else np.abs(axis.limits).max()
-            power = int(np.clip(3 * np.floor(np.log10(size) / 3), -24, 24))
-            power = 0 if axis.unit in ("s", "Hz") and (axis.log or 0 < power < 6) else power  # no prefix
+            magnitude = np.sqrt(np.prod(axis.limits)) * 10 if axis.log else np.abs(axis.limits).max()
+            power = int(np.clip(3 * np.floor(np.log10(magnitude) / 3), -24, 24))
+            if axis.unit in ("s", "Hz") and (axis.log or 0 < power < 6):
+                power = 0  # no prefix
             prefix = ticker.EngFormatter.ENG_PREFIXES[power]
             self.scale, self.name = 10.0**power, f"{axis.name} ({prefix}{axis.unit})"
 
@@ -66,16 +69,16 @@ class _Ticks(ticker.Formatter):
         return self.format_ticks([x])[0]
 
     def format_ticks(self, values: list[float]) -> list[str]:
-        shown = np.divide(values, self.scale)
-        if self.log and np.all(shown > 0) and not np.all((shown > 0.00999) & (shown < 1001)):
-            digits = (f"{x:.0e}".split("e") for x in shown)
+        scaled = np.divide(values, self.scale)
+        if self.log and np.all(scaled > 0) and not np.all((scaled > 0.00999) & (scaled < 1001)):
+            digits = (f"{x:.0e}".split("e") for x in scaled)
             return [
                 f"{d}×".removeprefix("1×") + f"10{str(int(n)).translate(_SUPERSCRIPTS)}" for d, n in digits
             ]
-        if self.log or len(shown) < 2 or not 1e-4 < np.abs(shown).max() < 1e6:
-            return [self.fix_minus(f"{x:zg}") for x in shown]
-        places = max(0, -int(np.floor(np.log10(abs(shown[1] - shown[0])) + 1e-6)))  # 10.001 beside 10.002
-        return [self.fix_minus(f"{x:z.{places}f}") for x in shown]
+        if self.log or len(scaled) < 2 or not 1e-4 < np.abs(scaled).max() < 1e6:
+            return [self.fix_minus(f"{x:zg}") for x in scaled]
+        places = max(0, -int(np.floor(np.log10(abs(scaled[1] - scaled[0])) + 1e-6)))  # 10.001 beside 10.002
+        return [self.fix_minus(f"{x:z.{places}f}") for x in scaled]
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -85,25 +88,29 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
-def print_figure(chart: Chart) -> Figure:
+def chart_figure(chart: Chart) -> Figure:
     """Draw a chart as a figure that is one column or one page wide. It has no title, as it gets a caption.
 
     The margins are computed here, because matplotlib's layout engines take longer than the drawing.
     """
     width = PAGE if chart.wide else COLUMN
-    lanes = 0.1 + 0.2 * len(chart.under.y.names) if chart.under else 0.0
-    left, right, bottom, frame = 0.62, 0.85 if chart.scale else 0.2, 0.45, 2.0
-    height = bottom + lanes + frame + 0.1 + _LEGEND_ROW * max(legend_rows(chart, width - 0.9), 1)
+    lower_height = 0.1 + 0.2 * len(chart.lower_panel.y.names) if chart.lower_panel else 0.0
+    left, bottom = 0.62, 0.45  # the margins; all lengths here are in inches
+    right = 0.85 if chart.scale else 0.2
+    main_height = 2.0
+    height = bottom + lower_height + main_height + 0.1 + _LEGEND_ROW * max(legend_rows(chart, width - 0.9), 1)
     figure = new_figure(width, height)
-    placed = [(figure.add_subplot(), chart, bottom + lanes, frame)]
-    if chart.under:
-        placed.append((figure.add_subplot(), chart.under, bottom, lanes - 0.06))
-    for axes, own, _, _ in placed:
-        draw(axes, own, width=width - 0.9, bar=(1.04, 0, 0.045, 1))
+    placed = [(figure.add_subplot(), chart, bottom + lower_height, main_height)]
+    if chart.lower_panel:
+        placed.append((figure.add_subplot(), chart.lower_panel, bottom, lower_height - 0.06))
+    for axes, panel, _, _ in placed:
+        draw(axes, panel, width=width - 0.9, bar=(1.04, 0, 0.045, 1))
         labels = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
         left = max(left, 0.3 + _LETTER * max(map(len, labels), default=0))
-    for axes, _, low, tall in placed:
-        axes.set_position((left / width, low / height, (width - left - right) / width, tall / height))
+    for axes, _, panel_bottom, panel_height in placed:
+        axes.set_position(
+            (left / width, panel_bottom / height, (width - left - right) / width, panel_height / height)
+        )
     return figure
 
 
@@ -111,9 +118,7 @@ def saved(figure: Figure, kind: str, dpi: int | None = None) -> bytes:
     """Return the figure's bytes as "pdf", "svg" or "png". The default resolution is that for print."""
     file = BytesIO()
     with mpl.rc_context(_SAVING):
-        figure.savefig(
-            file, format=kind, dpi=dpi or (600 if kind == "png" else 300), metadata=_METADATA[kind]
-        )
+        figure.savefig(file, format=kind, dpi=dpi or _DEFAULT_DPI[kind], metadata=_METADATA[kind])
     return file.getvalue()
 
 
@@ -138,9 +143,9 @@ def _draw(axes: Axes, chart: Chart, width: float, bar: Box | None, legend: bool)
     axes.set(xlim=chart.x.limits, ylim=chart.y.limits)
     for order, mark in enumerate(chart.drawn):
         _draw_mark(axes, mark, 1 + order / len(chart.marks))
-    label(axes.xaxis, chart.x, room=width - (0.6 if chart.scale else 0))
-    label(axes.yaxis, chart.y, room=3.5)
-    if chart.under:
+    label(axes.xaxis, chart.x, length=width - (0.6 if chart.scale else 0))
+    label(axes.yaxis, chart.y, length=3.5)
+    if chart.lower_panel:
         axes.tick_params(labelbottom=False)
         axes.set_xlabel("")
     if chart.legend and legend:
@@ -161,11 +166,11 @@ def _draw(axes: Axes, chart: Chart, width: float, bar: Box | None, legend: bool)
         shades = ScalarMappable((LogNorm if chart.scale.log else Normalize)(*chart.scale.limits), DENSITY_MAP)
         drawn = axes.figure.colorbar(shades, axes.inset_axes(bar))
         drawn.ax.spines[:].set_visible(False)
-        label(drawn.ax.yaxis, chart.scale, room=3.5)
+        label(drawn.ax.yaxis, chart.scale, length=3.5)
 
 
-def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
-    """Label an axis, and give it as many ticks as fit into `room` inches."""
+def label(drawn: DrawnAxis, axis: Axis, *, length: float) -> None:
+    """Label an axis, and give it as many ticks as fit into `length` inches."""
     formatter = _Ticks(axis)
     drawn.set_label_text(formatter.name, fontsize=FONT_SIZE, parse_math=False)
     drawn.set_tick_params(labelsize=FONT_SIZE - 1, width=0.6, length=0 if axis.names else 3)
@@ -174,38 +179,43 @@ def label(drawn: DrawnAxis, axis: Axis, *, room: float) -> None:
         return
     low, high = sorted(axis.limits)
     if axis.log:
-        most, decades = int(room / 0.42), np.log10(high / low)
-        steps = (1.0, 2.0, 5.0) if 3 * decades < min(most, 8) else (1.0,)
-        drawn.set_major_locator(ticker.LogLocator(subs=steps, numticks=most + 1))
+        max_ticks, decades = int(length / 0.42), np.log10(high / low)
+        steps = (1.0, 2.0, 5.0) if 3 * decades < min(max_ticks, 8) else (1.0,)
+        drawn.set_major_locator(ticker.LogLocator(subs=steps, numticks=max_ticks + 1))
         drawn.set_minor_locator(ticker.LogLocator(subs="auto") if decades < 5 else ticker.NullLocator())
         drawn.set_minor_formatter(ticker.NullFormatter())
         drawn.set_tick_params(which="minor", width=0.4, length=1.5)
     else:
         letters = max(map(len, formatter.format_ticks(list(np.linspace(low, high, 6)))))
-        across = 0.27 if axis.whole else max(0.2 + _LETTER * letters * (drawn.axes.xaxis is drawn), 0.45)
-        fewest = 1 if axis.whole else 3 if 4 * across < 1.25 * room else 2
-        bins = min(max(int(room / across), 2), 10)
+        tick_spacing = (
+            0.27 if axis.whole else max(0.2 + _LETTER * letters * (drawn.axes.xaxis is drawn), 0.45)
+        )
+        if axis.whole:
+            min_ticks = 1
+        else:
+            min_ticks = 3 if 4 * tick_spacing < 1.25 * length else 2
+        bins = min(max(int(length / tick_spacing), 2), 10)
         drawn.set_major_locator(
-            ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=fewest)
+            ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=min_ticks)
         )
     drawn.set_major_formatter(formatter)
 
 
 def legend_rows(chart: Chart, width: float) -> int:
     """Return the number of rows that the legend needs, in a chart `width` inches wide."""
-    return -(-len(chart.legend) // _legend_columns(chart, width))
+    return math.ceil(len(chart.legend) / _legend_columns(chart, width))
 
 
 def _legend_columns(chart: Chart, width: float) -> int:
     """Return the number of columns for the legend. matplotlib fills one column after another."""
-    widths = np.array([0.28 + 0.053 * len(mark.label) for mark in chart.legend])
+    widths = np.array([0.28 + 0.053 * len(mark.label) for mark in chart.legend])  # inches: symbol and letters
     fitting = (
         columns
         for columns in range(len(widths), 1, -1)
         if sum(part.max() for part in np.array_split(widths, columns)) <= width
     )
-    rows = -(-len(widths) // next(fitting, 1))
-    return -(-len(widths) // max(rows, 1)) or 1
+    rows = math.ceil(len(widths) / next(fitting, 1))
+    return math.ceil(len(widths) / max(rows, 1)) or 1
 
 
 def _draw_mark(axes: Axes, mark: Drawn, zorder: float) -> None:

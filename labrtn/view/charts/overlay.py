@@ -23,12 +23,16 @@ T = TypeVar("T")
 
 def results(report: Report, cls: type[T]) -> Iterator[tuple[ReportSection, T]]:
     """Yield each section whose fit is an instance of `cls`, with that fit."""
-    return ((each, each.result) for each in report.sections if isinstance(each.result, cls))
+    return ((section, section.result) for section in report.sections if isinstance(section.result, cls))
 
 
 def tables(report: Report, name: str) -> Iterator[tuple[ReportSection, pd.DataFrame]]:
     """Yield each section with this name whose table is not empty, with that table."""
-    return ((each, each.table) for each in report[name] if each.table is not None and len(each.table))
+    return (
+        (section, section.table)
+        for section in report[name]
+        if section.table is not None and len(section.table)
+    )
 
 
 @dataclass(frozen=True)
@@ -51,15 +55,15 @@ class ConditionGroup(Generic[T]):
 
 
 def overlaid(
-    found: Iterable[tuple[ReportSection, T]], draw: Callable[[list[ConditionGroup[T]]], Chart | None]
+    sections: Iterable[tuple[ReportSection, T]], draw: Callable[[list[ConditionGroup[T]]], Chart | None]
 ) -> list[Chart]:
     """Call `draw` once for each kind of trace and unit, with all its conditions, and return the charts."""
     by_kind: dict[tuple[object, ...], list[tuple[ReportSection, T]]] = {}
-    for section, subject in found:
-        by_kind.setdefault(tuple(map(section.conditions.get, ("kind", "unit"))), []).append(
-            (section, subject)
-        )
-    return [chart for pairs in by_kind.values() if (chart := draw(_styled(pairs)))]
+    for section, subject in sections:
+        key = section.conditions.get("kind"), section.conditions.get("unit")
+        by_kind.setdefault(key, []).append((section, subject))
+    charts = (draw(_styled(pairs)) for pairs in by_kind.values())
+    return [chart for chart in charts if chart]
 
 
 def _styled(pairs: list[tuple[ReportSection, T]]) -> list[ConditionGroup[T]]:

@@ -48,5 +48,6 @@ def _numbered(*groups: Iterable[Chart]) -> list[Chart]:
     charts, seen = [], Counter[str]()
     for chart in (chart for group in groups for chart in group):
         seen[chart.name] += 1
-        charts.append(replace(chart, name=chart.name + f"-{seen[chart.name]}" * (seen[chart.name] > 1)))
+        number = seen[chart.name]
+        charts.append(replace(chart, name=f"{chart.name}-{number}") if number > 1 else chart)
     return charts

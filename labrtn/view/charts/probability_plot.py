@@ -41,9 +41,10 @@ def z_error_bars(points: Points) -> ErrorBars:
     The share of the population below the k-th of n sorted values has the distribution Beta(k, n + 1 - k).
     """
     low, high = np.full((2, len(points.y)), np.nan)
-    extremes = points.y.min(initial=0.0), points.y.max(initial=0.0)
-    at = np.searchsorted(points.y, np.linspace(*extremes, _RANKS_WITH_BARS * bool(len(low))))
-    count = 0.5 / special.ndtr(extremes[0])  # the lowest has the rank 1
+    lowest, highest = points.y.min(initial=0.0), points.y.max(initial=0.0)
+    n_bars = _RANKS_WITH_BARS if len(points.y) else 0
+    at = np.searchsorted(points.y, np.linspace(lowest, highest, n_bars))
+    count = 0.5 / special.ndtr(lowest)  # the lowest has the rank 1
     ranks = count * special.ndtr(points.y[at]) + 0.5
     low[at], high[at] = special.ndtri(special.betaincinv(ranks, count + 1 - ranks, [[0.025], [0.975]]))
     return ErrorBars(points, "y", low, high, faint=True)

@@ -28,6 +28,7 @@ _MIN_VISIBLE_GAP = 0.004  # as a share of the plot's width
 _SAMPLE_COLOR = "#808080"
 _MAX_NOTES = 12  # only this many of the largest emissions are labelled with their size
 _NOTE_WIDTH = 0.075  # as a share of the plot's width
+_NOTE_ROWS = 3
 
 
 class SignalLabel(NamedTuple):
@@ -126,9 +127,9 @@ def trace_chart(result: Fitted, signal: SignalLabel, window: Window = None) -> C
 
     filtered = result.meter.time_constant > 0 or len(result.meter.taps) > 1
     fit = Line(*model(np.where(missing, np.nan, result.fitted), smooth=filtered), label="fit", width=0.6)
-    measured = timeline.measured(result.values)
-    y = Axis.around(*signal, measured[0].y, fit.y)
-    marks: list[Mark] = [measured[0], fit]
+    samples, dots = timeline.measured(result.values)
+    y = Axis.around(*signal, samples.y, fit.y)
+    marks: list[Mark] = [samples, fit]
     caption = "The measured samples and their fit."
     if isinstance(result, RecoveryResult):
         marks.append(Line(*model(result.clean), ALERT, "without RTN", 1.3))
@@ -136,31 +137,35 @@ def trace_chart(result: Fitted, signal: SignalLabel, window: Window = None) -> C
             y = replace(y, limits=(y.limits[0], float(y.at(1.22))))  # room for the notes
             marks = [*_emissions(result, signal, timeline.axis, y), *marks]
             caption = "The measured samples and their fit. Dashed lines mark the emissions, with their sizes."
-    marks.append(measured[1])
-    under = None
+    marks.append(dots)
+    lanes = None
     if result.traps or result.multi_state_defects:
-        under = _lanes(result, signal, timeline, missing)
+        lanes = _lanes(result, signal, timeline, missing)
     if result.traps:
         caption += " Each row below shows one RTN trap, and is filled while the trap is occupied."
     if result.multi_state_defects:
         caption += " The row of a multi-state defect shows its state, with state 0 at the bottom."
-    return Chart("trace", "Trace", timeline.axis, y, marks, caption, wide=True, under=under)
+    return Chart("trace", "Trace", timeline.axis, y, marks, caption, wide=True, lower_panel=lanes)
 
 
 def _emissions(result: RecoveryResult, signal: SignalLabel, x: Axis, y: Axis) -> list[Mark]:
     """Return a vertical line at each emission, and labels with the sizes that fit, largest first."""
-    shown = [emission for emission in result.emissions if x.limits[0] <= emission.time <= x.limits[1]]
-    times = np.array([emission.time for emission in shown])
-    notes, rows = [], [[np.inf] for _ in range(3)]
-    for index in np.argsort([-emission.amplitude for emission in shown])[:_MAX_NOTES]:
+    visible = [emission for emission in result.emissions if x.limits[0] <= emission.time <= x.limits[1]]
+    times = np.array([emission.time for emission in visible])
+    notes = []
+    rows = [[np.inf] for _ in range(_NOTE_ROWS)]  # the positions that are taken in each row of labels
+    for index in np.argsort([-emission.amplitude for emission in visible])[:_MAX_NOTES]:
         place = float(np.clip(x.share(times[index]), _NOTE_WIDTH / 2, 1 - _NOTE_WIDTH / 2))
         for row, taken in enumerate(rows):
             if np.abs(np.subtract(taken, place)).min() > _NOTE_WIDTH:
                 taken.append(place)
-                text = quantity_text(shown[index].amplitude, signal.unit)
+                text = quantity_text(visible[index].amplitude, signal.unit)
                 notes.append(Note(float(x.at(place)), float(y.at(0.88 + 0.06 * row)), text))
                 break
-    return [Line(*segments(times, y.limits[0], times, y.at(0.82)), ALERT, "emission", 0.4, True), *notes]
+    return [
+        Line(*segments(times, y.limits[0], times, y.at(0.82)), ALERT, "emission", 0.4, dashed=True),
+        *notes,
+    ]
 
 
 def _lanes(result: Fitted, signal: SignalLabel, timeline: _Timeline, missing: NDArray[np.bool_]) -> Chart:
@@ -186,15 +191,16 @@ def _lanes(result: Fitted, signal: SignalLabel, timeline: _Timeline, missing: ND
 
 def separated_chart(result: RtnResult, signal: SignalLabel) -> Chart:
     """Draw each trap alone, over the samples with the other traps subtracted (as Awano et al. do)."""
-    timeline, marks, floor = _Timeline(result.times, None, "rtn"), list[Mark](), 0.0
+    timeline = _Timeline(result.times, window=None, kind="rtn")
+    marks: list[Mark] = []
+    offset = 0.0
     residual = polarity(result.values, result.quantity) * (result.values - result.fitted)
     for k, trap in reversed(list(enumerate(result.traps))):
-        own = floor + trap.amplitude * trap.occupied
-        marks.insert(
-            0, Line(*timeline.thinned(own + residual), MEASURED, "other traps subtracted" * (k == 0), 0.4)
-        )
-        marks.append(Line(*stairs(*timeline.thinned(own)), color(k), f"trap {k + 1}", 0.8))
-        floor += trap.amplitude + max(8 * result.noise, result.traps[0].amplitude / 4)
+        trap_signal = offset + trap.amplitude * trap.occupied
+        label = "other traps subtracted" if k == 0 else ""
+        marks.insert(0, Line(*timeline.thinned(trap_signal + residual), MEASURED, label, width=0.4))
+        marks.append(Line(*stairs(*timeline.thinned(trap_signal)), color(k), f"trap {k + 1}", 0.8))
+        offset += trap.amplitude + max(8 * result.noise, result.traps[0].amplitude / 4)
     y = Axis.around("Signal of each trap", signal.unit, *(mark.y for mark in marks if isinstance(mark, Line)))
     caption = "Each trap alone, over the samples with the other traps subtracted. The curves are offset."
     return Chart("separated-traps", "Separated traps", timeline.axis, y, marks, caption, wide=True)
@@ -204,12 +210,16 @@ def sweep_chart(
     volts: Floats, current: Floats, unit: str, window: Window = None, *, swept: str = "gate"
 ) -> Chart:
     """Draw the drain current of a sweep against the voltage of the terminal that was `swept`."""
-    size, title = np.where(np.abs(current) > 0, np.abs(current), np.nan), f"Id-V{swept[0]} sweep"
-    if not np.isfinite(size + volts).any():
+    magnitude = np.where(np.abs(current) > 0, np.abs(current), np.nan)
+    title = f"Id-V{swept[0]} sweep"
+    if not np.isfinite(magnitude + volts).any():
         return Chart.blank("trace", title, "No usable samples", wide=True)
     x = Axis.around(f"{swept.capitalize()} voltage V{swept[0]}", "V", volts)
-    y = Axis.around("Drain current |Id|", unit, size, log=swept == "gate")
-    marks: list[Mark] = [Line(volts, size, color(0)), Points(volts, size, color(0), "measured", size=3)]
+    y = Axis.around("Drain current |Id|", unit, magnitude, log=swept == "gate")
+    marks: list[Mark] = [
+        Line(volts, magnitude, color(0)),
+        Points(volts, magnitude, color(0), "measured", size=3),
+    ]
     return Chart(
         "trace",
         title,

@@ -38,8 +38,9 @@ def draw_waveform(
             axes.set_xlim(1e6 * first, 1e6 * last)
         level = np.interp(samples, *corners(role, samples[0], samples[-1]))
         recovery.semilogx(after, level, color=color(number))
-        for axes, scale in ((end, 1e6), (recovery, 1.0)) if number == len(roles) - 1 else ():
-            axes.plot(scale * after, level, "|", color="black", markersize=5, label="samples")
+        if number == len(roles) - 1:  # the samples are marked once, on the last terminal's curve
+            for axes, scale in (end, 1e6), (recovery, 1.0):
+                axes.plot(scale * after, level, "|", color="black", markersize=5, label="samples")
     start.set(title="Start of the stress", xlabel="Time (µs)", ylabel="Voltage (V)")
     end.set(title="End of the stress", xlabel="Time from the end of stress (µs)")
     recovery.set(title=f"Recovery, with {len(samples):,} samples", xlabel="Time from the end of stress (s)")

@@ -85,8 +85,8 @@ def _with_ac(section: LifetimeSection, shifts: pd.DataFrame) -> LifetimeSection:
 def lifetime_findings(report: LifetimeReport) -> FindingGroup:
     """Return the predicted shifts and lifetimes and the fitted exponents, as rows of findings."""
     rows = [
-        estimate_finding(what, found, unit) or Finding(what, "–", "–")
-        for what, found, unit, _ in (*text.answers(report), *text.trends(report))
+        estimate_finding(what, estimate, unit) or Finding(what, "–", "–")
+        for what, estimate, unit, _ in (*text.answers(report), *text.trends(report))
     ]
     heading = typeset(text.heading(report))
     return FindingGroup(heading, rows, warnings=list(report.warnings))

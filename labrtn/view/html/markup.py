@@ -33,7 +33,7 @@ def _environment() -> Environment:
         "counted": counted,
         "quantity": quantity_text,
         "capital": _capital,
-        "sentence": lambda text: _capital(text) + "." * (not text.endswith(".")),
+        "sentence": lambda text: _capital(text).removesuffix(".") + ".",
     }
     environment.globals["gradient"] = ", ".join(shades(np.linspace(0, 1, 9)))
     return environment

@@ -46,10 +46,11 @@ class _Display:
 
 def html(subject: object) -> str:
     """Return the HTML that a notebook shows for `subject`, with its pictures embedded as PNG."""
-    shown = _display(subject)
-    pictures = [("", figure) for figure in shown.figures]
+    display = _display(subject)
+    pictures = [("", figure) for figure in display.figures]
     pictures += [
-        (f"{c.title}. {c.caption}", matplotlib_backend.print_figure(c)) for c in shown.charts[:_MAX_PICTURES]
+        (f"{c.title}. {c.caption}", matplotlib_backend.chart_figure(c))
+        for c in display.charts[:_MAX_PICTURES]
     ]
     encoded = [
         (
@@ -61,9 +62,9 @@ def html(subject: object) -> str:
     ]
     tables = [
         TextTable(table.header, table.rows[:_MAX_ROWS], table.omitted + len(table.rows[_MAX_ROWS:]))
-        for table in shown.tables
+        for table in display.tables
     ]
-    return part("notebook", shown.title, tables, shown.warnings, encoded)
+    return part("notebook", display.title, tables, display.warnings, encoded)
 
 
 @singledispatch
@@ -90,9 +91,8 @@ def _(run: Run) -> _Display:
         emissions=("emissions", "sum"),
     )
     tables = [text_table(counts.astype(int).reset_index())]
-    tables += [text_table(run.corrections[["number", "what", "reason", "status"]])] * bool(
-        len(run.corrections)
-    )
+    if len(run.corrections):
+        tables.append(text_table(run.corrections[["number", "what", "reason", "status"]]))
     charts = population_charts(ReportData.of(run, Options())) if len(run.traces) else []
     fitted = run.traces[run.traces["noise"].notna()]
     figures = [] if charts else [run.result(*key).plot() for key in fitted[["kind", "trace"]].to_numpy()[:1]]
@@ -109,9 +109,9 @@ def _(fit: Result) -> _Display:
 @_display.register
 def _(report: Report) -> _Display:
     rows = [
-        [conditions_label(section.conditions), found.what, found.value, found.interval]
+        [conditions_label(section.conditions), row.what, row.value, row.interval]
         for section in report.sections
-        for found in section_findings(section)
+        for row in section_findings(section)
     ]
     warnings = dict.fromkeys(w for each in report.sections if each.table is not None for w in each.warnings)
     table = TextTable(["conditions", "result", "value", "95% interval"], rows)
@@ -125,6 +125,8 @@ def _(report: Report) -> _Display:
 
 @_display.register
 def _(report: LifetimeReport) -> _Display:
-    found = lifetime_findings(report)
-    table = TextTable(["", "value", "95% interval"], [list(row[:3]) for row in found.rows])
-    return _Display(found.conditions, [table], found.warnings, lifetime_charts(report))
+    group = lifetime_findings(report)
+    table = TextTable(
+        ["", "value", "95% interval"], [[row.what, row.value, row.interval] for row in group.rows]
+    )
+    return _Display(group.conditions, [table], group.warnings, lifetime_charts(report))

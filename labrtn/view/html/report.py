@@ -67,7 +67,9 @@ class _FigureList:
         self._formats, self._count = formats, 0
 
     def add(self, chart: Chart) -> _NumberedFigure:
-        figure, self._count = matplotlib_backend.print_figure(chart), self._count + 1
+        """Draw a chart as the next figure."""
+        figure = matplotlib_backend.chart_figure(chart)
+        self._count += 1
         drawn = {
             kind: matplotlib_backend.saved(figure, kind) for kind in dict.fromkeys(("svg", *self._formats))
         }
@@ -115,13 +117,15 @@ def write_report(
         except OSError as error:
             raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None
 
-    data, numbered = data.with_statistics(), _FigureList(_FORMATS if figures else ())
+    data = data.with_statistics()
+    numbered = _FigureList(_FORMATS if figures else ())
     mappable = monitor.summaries and len(monitor.devices) >= _MIN_ON_A_MAP
     maps = [chip_chart(monitor, name) for name in colourings(monitor) if name != MODE and mappable]
     lifetime = lifetime_section(data.pool, use)
     in_use = [numbered.add(chart) for chart in (lifetime.charts if lifetime else ())]
     population = [numbered.add(chart) for chart in (*population_charts(data), *maps)]
-    examples, untrusted = list(_examples(monitor, data, numbered)), monitor.untrusted_traces()
+    examples = list(_examples(monitor, data, numbered))
+    untrusted = monitor.untrusted_traces()
     page = render(
         "report.html",
         run=overview(monitor),
@@ -175,7 +179,8 @@ def _examples(monitor: RunMonitor, data: ReportData, numbered: _FigureList) -> I
     """Draw every trace of a small imported run, or else one of each kind and one multi-state defect."""
     inspector, best = Inspector(monitor), example_links(data)
     multi_state = [link for link in multi_state_example(data) if link not in best]
-    if everything := not monitor.devices and len(monitor.jobs) <= _MAX_ALL_DRAWN:
+    draw_all = not monitor.devices and len(monitor.jobs) <= _MAX_ALL_DRAWN
+    if draw_all:
         chosen = list(monitor.jobs)
     else:
         chosen = best + multi_state or [link for link in monitor.jobs if link.startswith(f"{SWEEP}/")][:1]
@@ -183,12 +188,14 @@ def _examples(monitor: RunMonitor, data: ReportData, numbered: _FigureList) -> I
         trace, kind = inspector.fit(link), link.partition("/")[0]
         views = [view for view in trace.views if view.marks and link in best and kind != "recovery"]
         charts = [
-            replace(each, name=f"{link.replace('/', '-')}-{each.name}")
-            for each in (trace.timeline(None), *views)
+            replace(each, name=f"{link.replace('/', '-')}-{each.name}") for each in (trace.timeline(), *views)
         ]
+        why = ""
+        if best and not draw_all:
+            why = _WHY_MULTI_STATE if link in multi_state else _WHY
         yield _Example(
             trace,
             monitor.devices.get(trace.entry.get("device", -1)),
-            "" if everything or not best else _WHY_MULTI_STATE if link in multi_state else _WHY,
+            why,
             [numbered.add(chart) for chart in charts if chart.marks],
         )

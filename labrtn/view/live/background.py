@@ -35,6 +35,7 @@ _FRAMES = [  # in the order in which the page needs them
     for across in ("linear", "log")
     for shape in ("wide", "narrow")
 ]
+_NICENESS = 10  # the worker's low priority, on systems other than Windows
 
 
 def _spawn(work: Callable[..., None], *arguments: Any) -> tuple[Connection, BaseProcess]:
@@ -105,26 +106,27 @@ class BackgroundCache(Generic[T]):
         while True:
             with self._lock:
                 if key in self._done:
-                    self._done[key] = found = self._done.pop(key)  # now the most recent
-                    if isinstance(found, Exception):
-                        raise found
-                    return found
+                    outcome = self._done.pop(key)
+                    self._done[key] = outcome  # now the most recent
+                    if isinstance(outcome, Exception):
+                        raise outcome
+                    return outcome
                 if not (self._thread and self._thread.is_alive()):
                     self._thread = threading.Thread(target=self._work, args=(key,), daemon=True)
                     self._thread.start()
                 busy = self._thread
-            if (left := deadline - time.monotonic()) <= 0:
+            if (remaining := deadline - time.monotonic()) <= 0:
                 return None
-            busy.join(left)
+            busy.join(remaining)
 
     def _work(self, key: str) -> None:
-        found: T | Exception
+        outcome: T | Exception
         try:
-            found = self._compute(key)
+            outcome = self._compute(key)
         except Exception as error:
-            found = error
+            outcome = error
         with self._lock:
-            self._done[key] = found
+            self._done[key] = outcome
             if len(self._done) > _MAX_CACHED:
                 del self._done[next(iter(self._done))]
 
@@ -149,7 +151,9 @@ class PopulationWorker:
         self.version = 0  # counts the updates
         self.latest: PopulationUpdate = _no_population()
         self.is_behind = True  # whether a newer update is on its way
-        self._arguments, self._wanted, self._asked = (run, results, options), "", threading.Event()
+        self._arguments = run, results, options
+        self._wanted = ""  # the run's stamp at the last request
+        self._asked = threading.Event()  # set while a request waits
         self._worker: BaseProcess | None = None
         self._closed = False
         threading.Thread(target=self._work, name="labrtn-population", daemon=True).start()
@@ -178,7 +182,7 @@ class PopulationWorker:
                 _no_population(
                     "The process that computes the statistics has stopped. It restarts with the next result."
                 ),
-                True,
+                final=True,
             )
 
     def _request_updates(self, pipe: Connection) -> None:
@@ -204,7 +208,7 @@ def _population_loop(pipe: Connection, run: Path, results: str, options: Mapping
     """Run the worker: answer each request with the current statistics, until the server's pipe closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with suppress(psutil.Error):
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", _NICENESS))
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     from labrtn.pipeline.run import open_run
     from labrtn.reports.findings import findings
@@ -212,7 +216,7 @@ def _population_loop(pipe: Connection, run: Path, results: str, options: Mapping
     from labrtn.reports.statistics import Options
     from labrtn.view.charts.population import population_charts
 
-    def shown(data: ReportData) -> PopulationUpdate:
+    def update_of(data: ReportData) -> PopulationUpdate:
         groups = [{**vars(group), "rows": [row._asdict() for row in group.rows]} for group in findings(data)]
         analyzed = int(data.traces["analyzed"].sum())
         return PopulationUpdate(
@@ -225,8 +229,10 @@ def _population_loop(pipe: Connection, run: Path, results: str, options: Mapping
             try:
                 data = ReportData.of(open_run(run, results=results), Options(**options))
                 if first:  # something to look at while the fits are made
-                    pipe.send((shown(data), first := False))
-                latest = shown(data.with_statistics())
+                    early = update_of(data)
+                    first = False
+                    pipe.send((early, False))  # False: this update is not the final one
+                latest = update_of(data.with_statistics())
             except Exception as error:  # the rest of the page must go on
                 latest = _no_population(f"The statistics failed: {error!r}")
             pipe.send((latest, True))

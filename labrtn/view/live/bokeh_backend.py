@@ -36,7 +36,7 @@ def contents(chart: Chart) -> dict[str, Any]:
             columns[name][column].extend(values)
     return {
         "frame": f"{'wide' if chart.wide else 'narrow'}-{_scale(chart.x)}-{_scale(chart.y)}",
-        "x": _axis_json(replace(chart.x, name="") if chart.under else chart.x),
+        "x": _axis_json(replace(chart.x, name="") if chart.lower_panel else chart.x),
         "y": _axis_json(chart.y),
         "sources": {name: {c: columns[name][c] for c in COLUMNS[name]} for name in COLUMNS},
     }
@@ -44,7 +44,9 @@ def contents(chart: Chart) -> dict[str, Any]:
 
 def _scale(axis: Axis) -> str:
     """Return "linear", "log", or "lanes" for an axis whose ticks are names."""
-    return "lanes" if axis.names else "log" if axis.log else "linear"
+    if axis.names:
+        return "lanes"
+    return "log" if axis.log else "linear"
 
 
 def _axis_json(axis: Axis) -> dict[str, Any]:
@@ -73,7 +75,8 @@ def _rows(mark: Drawn, chart: Chart) -> tuple[str, list[Any]]:
         case Picture():
             from matplotlib.image import imsave  # late, so that the page opens sooner
 
-            (left, right), (bottom, top), file = chart.x.limits, chart.y.limits, BytesIO()
+            (left, right), (bottom, top) = chart.x.limits, chart.y.limits
+            file = BytesIO()
             imsave(file, mark.colors, format="png", origin="upper", pil_kwargs={"compress_level": 1})
             url = "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
             return "picture", [[url], [left], [top], [right - left], [top - bottom]]

@@ -25,10 +25,12 @@ def frame(name: str) -> Any:
     """
     shape, across, up = name.split("-")
     wide = shape == "wide"
-    scales = [models.LogScale() if scale == "log" else models.LinearScale() for scale in (across, up)]
+    x_scale, y_scale = (
+        models.LogScale() if scale == "log" else models.LinearScale() for scale in (across, up)
+    )
     plot = models.Plot(
-        x_scale=scales[0],
-        y_scale=scales[1],
+        x_scale=x_scale,
+        y_scale=y_scale,
         x_range=models.Range1d(1, 10),
         y_range=models.Range1d(1, 10),
         sizing_mode="stretch_both",

@@ -63,13 +63,14 @@ class Server(socketserver.ThreadingTCPServer):
     def __init__(self, address: str, port: int | None, *, review: bool = False) -> None:
         self.token = secrets.token_urlsafe(24) if review else ""
         self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        for attempt in [DEFAULT_PORT, 0] if port is None else [port]:
+        ports = [DEFAULT_PORT, 0] if port is None else [port]  # port 0 is any free one
+        for attempt in ports:
             try:
                 super().__init__((address, attempt), _Handler)
                 break
             except OSError as error:
                 if port is not None or error.errno != errno.EADDRINUSE:
-                    advice = "; --port 0 chooses a free port" * (error.errno == errno.EADDRINUSE)
+                    advice = "; --port 0 chooses a free port" if error.errno == errno.EADDRINUSE else ""
                     raise InputError(
                         f"cannot serve on {address}, port {attempt}: {error.strerror}{advice}"
                     ) from None
@@ -85,8 +86,11 @@ class Server(socketserver.ThreadingTCPServer):
     def url(self) -> str:
         """The address to open in a browser, with the token if there is one."""
         address, port = ipaddress.ip_address(str(self.server_address[0])), self.server_address[1]
-        host = "localhost" if address.is_unspecified else f"[{address}]" if address.version == 6 else address
-        return f"http://{host}:{port}/" + f"?token={self.token}" * bool(self.token)
+        host = f"[{address}]" if address.version == 6 else str(address)
+        if address.is_unspecified:
+            host = "localhost"
+        query = f"?token={self.token}" if self.token else ""
+        return f"http://{host}:{port}/{query}"
 
     def serve(self, live: "LivePage") -> None:
         """Answer requests until the server is shut down, and then close `live`."""
@@ -182,9 +186,9 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(status)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
-        self.send_header(
-            "Content-Security-Policy", _POLICY + "; frame-ancestors 'none'" * bool(self.server.token)
-        )
+        # No other site may show a page that can make corrections inside a frame of its own.
+        policy = f"{_POLICY}; frame-ancestors 'none'" if self.server.token else _POLICY
+        self.send_header("Content-Security-Policy", policy)
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()

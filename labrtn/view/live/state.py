@@ -8,7 +8,7 @@ keeps nothing about a browser, so several browsers can show different traces. A 
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from labrtn.core.formatting import setting_text
 from labrtn.errors import InputError
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from labrtn.pipeline.review import Review
     from labrtn.view.charts.inspection import Inspector
 
+T = TypeVar("T")
 Answer = dict[str, Any]
 
 _FIT_TIMEOUT = 0.5  # seconds to wait for a fit before the samples are shown without it
@@ -118,7 +119,7 @@ class LivePage:
             if link not in monitor.jobs:
                 link = self._latest_of(monitor.links.get(device, [])) if device is not None else ""
             choices = self._choices(device, link)
-            own = monitor.corrections.of(monitor.jobs[link].trace) if link else []
+            corrections = monitor.corrections.of(monitor.jobs[link].trace) if link else []
         about = {
             "link": link,
             "choices": choices,
@@ -135,16 +136,19 @@ class LivePage:
             }
         # The first fit loads the compiled analysis code, which takes too long to wait for.
         fitted = self._fits.get(self._key(link), _FIT_TIMEOUT if self._fits.has_any and not window else 0)
-        found = fitted or self._inspector.result().read(link)
-        timeline = found.timeline(window)
-        answer = {"pending": not fitted, "timeline": _panels([timeline, *filter(None, [timeline.under])])}
+        inspection = fitted or self._inspector.result().read(link)
+        timeline = inspection.timeline(window)
+        answer = {
+            "pending": not fitted,
+            "timeline": _panels([timeline, *filter(None, [timeline.lower_panel])]),
+        }
         if window:
             return answer
         return answer | {
             **about,
-            "html": part("trace_heading", found, about["device"], not fitted, own),
-            "views": _panels(found.views),
-            "tables": part("trace_tables", found, own),
+            "html": part("trace_heading", inspection, about["device"], not fitted, corrections),
+            "views": _panels(inspection.views),
+            "tables": part("trace_tables", inspection, corrections),
         }
 
     def choices(self, link: str) -> Answer:
@@ -164,11 +168,9 @@ class LivePage:
             traces, corrections = self._monitor.untrusted_traces(), self._monitor.listed_corrections()
             queue = by_influence(self._monitor, traces)
         return {
-            "html": part(
-                "untrusted_traces", count_reasons(traces), traces[: -_MAX_LISTED - 1 : -1], len(traces), True
-            ),
+            "html": part("untrusted_traces", count_reasons(traces), _newest_first(traces), len(traces), True),
             "queue": queue,
-            "corrections": part("corrections", corrections[: -_MAX_LISTED - 1 : -1], len(corrections)),
+            "corrections": part("corrections", _newest_first(corrections), len(corrections)),
         }
 
     def correct(self, request: Answer) -> Answer:
@@ -182,9 +184,8 @@ class LivePage:
 
     def _key(self, link: str) -> str:
         """Return the key of a trace's fit in the cache. It changes with each correction of the trace."""
-        return (
-            f"{link} {[each.number for each in self._monitor.corrections.of(self._monitor.jobs[link].trace)]}"
-        )
+        corrections = self._monitor.corrections.of(self._monitor.jobs[link].trace)
+        return f"{link} {[correction.number for correction in corrections]}"
 
     def _latest(self) -> str:
         """Return the link to show by default. After the run has ended, prefer a trace to a sweep."""
@@ -195,9 +196,10 @@ class LivePage:
     @staticmethod
     def _latest_of(links: list[str]) -> str:
         """Return the last link that is not a sweep, or else the last link, or else ""."""
-        return next(
-            (link for link in reversed(links) if link.partition("/")[0] not in SWEEPS), "".join(links[-1:])
-        )
+        for link in reversed(links):
+            if link.partition("/")[0] not in SWEEPS:
+                return link
+        return links[-1] if links else ""
 
     def _choices(self, device: int | None, link: str) -> list[tuple[str, str]]:
         """Return the link and label of each trace of the device, or of the 1,000 around `link`.
@@ -215,7 +217,12 @@ class LivePage:
             text += f", after {setting_text(stress, 's')}"
         elif (vg := entry.get("vg")) is not None:
             text += f", at {setting_text(vg, 'V')}"
-        return text + " (untrusted)" * bool(summary and not summary.trusted)
+        return f"{text} (untrusted)" if summary and not summary.trusted else text
+
+
+def _newest_first(items: list[T]) -> list[T]:
+    """Return as many of the last items as the page lists, in reverse order."""
+    return items[-_MAX_LISTED:][::-1]
 
 
 def _inspector_of(monitor: RunMonitor) -> "Inspector":
