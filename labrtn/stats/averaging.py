@@ -33,7 +33,8 @@ def model_average(estimates: Sequence[Estimate], weights: ArrayLike) -> Estimate
     weight = np.asarray(weights, float)[known]
     if not weight.sum() > 0:
         return UNKNOWN
-    value, error = value[known], np.maximum((high - low)[known] / (2 * Z95), 1e-9)
+    value = value[known]
+    error = np.maximum((high - low)[known] / (2 * Z95), 1e-9)
     ends = (value - 3 * error).min(), (value + 3 * error).max()
 
     def excess(x: float, share: float) -> float:
@@ -56,7 +57,8 @@ def propagate_error(function: Callable[[Floats], float], theta: Floats, covarian
 def add_independent(first: Estimate, second: Estimate) -> Estimate:
     """Add two independent estimates. Their distances to each end add in quadrature."""
     value = first.value + second.value
-    below, above = (float(np.hypot(first[end] - first.value, second[end] - second.value)) for end in (1, 2))
+    below = float(np.hypot(first.low - first.value, second.low - second.value))
+    above = float(np.hypot(first.high - first.value, second.high - second.value))
     return Estimate(value, value - below, value + above)
 
 
@@ -66,10 +68,8 @@ def extra_uncertainty(wide: Estimate, narrow: Estimate) -> Estimate:
     On a side where `wide` is the narrower of the two, the term moves the value but adds no width.
     """
     value = wide.value - narrow.value
-    below, above = (
-        float(np.sqrt(max((wide[end] - wide.value) ** 2 - (narrow[end] - narrow.value) ** 2, 0)))
-        for end in (1, 2)
-    )
+    below = float(np.sqrt(max((wide.low - wide.value) ** 2 - (narrow.low - narrow.value) ** 2, 0)))
+    above = float(np.sqrt(max((wide.high - wide.value) ** 2 - (narrow.high - narrow.value) ** 2, 0)))
     return Estimate(value, value - below, value + above)
 
 

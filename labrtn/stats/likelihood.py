@@ -22,6 +22,8 @@ _MAX_ITERATIONS = 200
 _MAX_STEP_LENGTH = 1.5
 _DIFFERENCE_STEP = 1e-4
 _ROOT_TOLERANCE = 0.02  # for the root of the deviance, which is 1% of an interval's half width
+_MAX_PROFILE_STEPS = 30
+_PROFILE_TOLERANCE = 3e-3  # in log-likelihood, for each refit along a profile
 
 
 class Evaluation(NamedTuple):
@@ -81,11 +83,14 @@ class Maximum:
         an outer point. Each refit starts from the line (`ridge`) along which the other variables have moved.
         """
         centre, variance = self.theta[index], self.covariance[index, index]
-        room = abs(self.bounds[index, (side + 1) // 2] - centre)
-        inner, inner_root, outer, outer_root = 0.0, 0.0, np.inf, np.inf
-        start, ridge = self.theta, side * self.covariance[index] / variance
-        distance = min(critical * np.sqrt(variance), 1.0, room)
-        for _ in range(30):
+        low, high = self.bounds[index]
+        max_distance = abs((high if side > 0 else low) - centre)
+        inner, inner_root = 0.0, 0.0
+        outer, outer_root = np.inf, np.inf
+        start = self.theta
+        ridge = side * self.covariance[index] / variance
+        distance = min(critical * np.sqrt(variance), 1.0, max_distance)
+        for _ in range(_MAX_PROFILE_STEPS):
             best = self._maximize_with_fixed(
                 index, centre + side * distance, start, ridge * (distance - inner)
             )
@@ -94,13 +99,13 @@ class Maximum:
                 break
             if root > critical:
                 outer, outer_root = distance, min(root, 10 * critical)
-            elif distance >= room:
+            elif distance >= max_distance:
                 return side * np.inf
             else:
                 ridge = (best.theta - start) / (distance - inner)
                 inner, inner_root, start = distance, root, best.theta
             if np.isinf(outer):
-                distance = min(distance * np.clip(critical / max(root, 1e-9), 1.05, 2.5), room)
+                distance = min(distance * np.clip(critical / max(root, 1e-9), 1.05, 2.5), max_distance)
             elif outer - inner < 1e-3 * outer:
                 break
             else:
@@ -113,10 +118,10 @@ class Maximum:
         bounds = self.bounds.copy()
         bounds[index] = value
         move = move / max(1, np.abs(move).max() / (2 * _MAX_STEP_LENGTH))
-        best = maximize(self.objective, start + move, bounds, tolerance=3e-3)
-        return (
-            best if np.isfinite(best.point.value) else maximize(self.objective, start, bounds, tolerance=3e-3)
-        )
+        best = maximize(self.objective, start + move, bounds, tolerance=_PROFILE_TOLERANCE)
+        if np.isfinite(best.point.value):
+            return best
+        return maximize(self.objective, start, bounds, tolerance=_PROFILE_TOLERANCE)
 
 
 def maximize(objective: Objective, start: Floats, bounds: Floats, *, tolerance: float = 1e-5) -> Maximum:
@@ -151,7 +156,9 @@ def maximize(objective: Objective, start: Floats, bounds: Floats, *, tolerance: 
 
 def maximize_from_starts(objective: Objective, starts: list[Floats], bounds: Floats) -> Maximum:
     """Maximize from each of `starts`, and return the highest maximum."""
-    return max((maximize(objective, start, bounds) for start in starts), key=lambda found: found.point.value)
+    return max(
+        (maximize(objective, start, bounds) for start in starts), key=lambda maximum: maximum.point.value
+    )
 
 
 def _is_finite(point: Evaluation) -> bool:

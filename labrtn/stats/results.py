@@ -91,12 +91,14 @@ def text_of(table: pd.DataFrame) -> str:
     """Format a table as text, with each interval beside its value."""
     if table.empty:
         return "(none)"
-    shown = table.copy()
+    formatted = table.copy()
     for name in table.columns:
         if f"{name}_low" in table.columns:
-            shown[name] = ["-" if np.isnan(each).all() else str(each) for each in estimates(table, name)]
-            shown = shown.drop(columns=[f"{name}_low", f"{name}_high"])
-    return shown.to_string(index=False, float_format=number, na_rep="-")
+            formatted[name] = [
+                "-" if np.isnan(estimate).all() else str(estimate) for estimate in estimates(table, name)
+            ]
+            formatted = formatted.drop(columns=[f"{name}_low", f"{name}_high"])
+    return formatted.to_string(index=False, float_format=number, na_rep="-")
 
 
 class Caution(str):
@@ -136,7 +138,8 @@ class Tally:
 
     def __str__(self) -> str:
         reasons = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in self.left_out.items())
-        return f"{self.used} of {self.total} {self.what} used" + f"; left out: {reasons}" * bool(reasons)
+        text = f"{self.used} of {self.total} {self.what} used"
+        return f"{text}; left out: {reasons}" if reasons else text
 
     def then(self, later: "Tally") -> "Tally":
         """Return the tally of two selections in a row, where `later` was given what this one used."""
@@ -152,8 +155,10 @@ def drop_rows(table: pd.DataFrame, what: str, **reasons: Any) -> tuple[pd.DataFr
     """
     kept, left_out = np.ones(len(table), bool), {}
     for reason, applies in reasons.items():
-        if count := int(np.count_nonzero(dropped := kept & np.asarray(applies, bool))):
-            kept, left_out[reason] = kept & ~dropped, count
+        dropped = kept & np.asarray(applies, bool)
+        if dropped.any():
+            left_out[reason] = int(np.count_nonzero(dropped))
+            kept = kept & ~dropped
     return table[kept], Tally(what, len(table), int(kept.sum()), left_out)
 
 

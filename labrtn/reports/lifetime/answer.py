@@ -22,7 +22,6 @@ from labrtn.reports.statistics import Options, Pool, load_runs
 from labrtn.reports.statistics.corrections import correction_warnings
 from labrtn.reports.statistics.pool import RunLike
 from labrtn.stats.bti import BtiFit, BtiLifetime, Use, fit_bti
-from labrtn.stats.bti.lifetime.fit import TRENDS
 from labrtn.stats.bti.lifetime.measured import CONDITION_COLUMNS, device_means
 from labrtn.stats.results import UNKNOWN, table_of
 from labrtn.store.results import ONLINE, SetName
@@ -246,13 +245,13 @@ def _loss_lifetime(
                 "no_loss", f"{QUANTITIES[name]} has no lifetime, because {error}", withholds_trust=False
             )
         )
-        return row | dict.fromkeys((TRENDS[0], "mean_loss", "seconds", "mean_seconds"), UNKNOWN)
+        return row | dict.fromkeys(("time_exponent", "mean_loss", "seconds", "mean_seconds"), UNKNOWN)
     answer = fit.lifetime(**vars(use))
     relevant = [
         each for each in answer.diagnostics if each.code in ("one_stress_time", "misfit", "wide_interval")
     ]
     diagnostics += [replace(each, message=f"{QUANTITIES[name]}: {each.message}") for each in relevant]
-    row |= {TRENDS[0]: fit.time_exponent, "mean_loss": answer.mean_shift}
+    row |= {"time_exponent": fit.time_exponent, "mean_loss": answer.mean_shift}
     return row | {"seconds": answer.seconds, "mean_seconds": answer.mean_seconds}
 
 

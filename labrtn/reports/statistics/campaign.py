@@ -133,7 +133,8 @@ def _unconverted(pool: Pool) -> list[Caution]:
         )
         why += (
             ". Converting needs an earlier sweep that covers their currents, at their temperature and drain "
-            f"voltage ({first['temperature_c']:.0f} C, Vd {first['vd']:g} V), but the sweeps are at {sweep_conditions}"
+            f"voltage ({first['temperature_c']:.0f} C, Vd {first['vd']:g} V), "
+            f"but the sweeps are at {sweep_conditions}"
         )
     return [
         Caution(

@@ -18,8 +18,8 @@ _SIGNIFICANCE = 0.01  # the dies differ if the p-value is below this
 def add_dies(report: Report, traces: pd.DataFrame, column: str, quantity: str) -> list[str]:
     """Add a section that compares the dies' means of `column`, by Welch's analysis of variance.
 
-    `traces` has one row for each device, and `quantity` names the column in the title. Returns the warning that
-    every pooled result must carry if the dies differ, or an empty list.
+    `traces` has one row for each device, and `quantity` names the column in the title. Returns the warning
+    that every pooled result must carry if the dies differ, or an empty list.
     """
     warnings: list[str] = []
     for geometry, same_size in traces.dropna(subset=column).groupby("geometry"):

@@ -148,7 +148,7 @@ def _order_notes(pool: Pool, traces: pd.DataFrame) -> list[str]:
 
 
 def _add_shifts(report: Report, traces: pd.DataFrame, time_column: str, tally: Tally) -> None:
-    """Add the mean shifts, with a row for each geometry and each value of the stress time column `time_column`."""
+    """Add the mean shifts, with a row for each geometry and each stress time in `time_column`."""
     rows = []
     for (_, geometry, _), group in traces.assign(area=traces["width"] * traces["length"]).groupby(
         ["area", "geometry", time_column], dropna=False

@@ -29,6 +29,7 @@ MIN_FOR_TAILS = 100  # with fewer amplitudes, the tails of the models cannot be 
 _MAX_DELTA_BIC = 10.0  # by the usual reading of BIC, a model this far behind the best is ruled out
 _MIN_SUBSET = 30
 _FALLING_SLOPE = -0.5  # halfway between a right model's 1/n and a wrong model's constant error
+_MIN_DISTINCT = 5  # values among the amplitudes
 
 
 class AmplitudeFit(AmplitudeDistribution):
@@ -86,6 +87,7 @@ class AmplitudeFit(AmplitudeDistribution):
         return self._delta_method(lambda values: special.ndtri_exp(self._law.log("logsf", limit, values)))
 
     def _delta_method(self, function: Callable[[Values], float]) -> Estimate:
+        """Return a function of the parameters, with the interval that their errors give it to first order."""
         slopes = jacobian(lambda theta: np.asarray(function(self._sample.values(theta))), self._theta)
         if not np.isfinite(slopes).all():
             return around(function(self._values), np.nan)
@@ -97,7 +99,8 @@ class AmplitudeFit(AmplitudeDistribution):
         return replace(self._sample, x=self._sample.law.sample(rng, count, self._values))
 
     def _z_error_of(self, sample: AmplitudeSample) -> float:
-        return sample.errors(self._refit(sample))[1]
+        _, z_error, _ = sample.errors(self._refit(sample))
+        return z_error
 
 
 def _ppm(z: Estimate) -> Estimate:
@@ -244,13 +247,14 @@ def _trend(fit: AmplitudeFit, sizes: Ints, repeats: int, seed: int) -> dict[str,
     def slope(values: Floats) -> float:
         return float(np.polyfit(np.log(sizes), np.log(values), 1)[0]) if np.isfinite(values).all() else np.nan
 
-    measured, own = errors(subset), errors(lambda size: fit._draw(rng, size))
+    measured = errors(subset)
+    simulated = errors(lambda size: fit._draw(rng, size))
     return {
         "model": fit.name,
         "falls": slope(measured) < _FALLING_SLOPE,
         "slope": slope(measured),
-        "own_slope": slope(own),
-        "excess": measured[-1] / own[-1],
+        "own_slope": slope(simulated),
+        "excess": measured[-1] / simulated[-1],
         **{f"error_{size}": error for size, error in zip(sizes, measured, strict=True)},
     }
 
@@ -294,11 +298,16 @@ def fit_amplitudes(
     seen = x > limit
     x = inputs.positive(x[seen], "amplitudes above the detection limit", min_count=MIN_AMPLITUDES)
     clusters = inputs.device_index(clusters[seen], x)
-    if len(np.unique(x)) < 5:
-        raise InputError(f"the amplitudes take only {len(np.unique(x))} different values; a fit needs 5")
+    n_distinct = len(np.unique(x))
+    if n_distinct < _MIN_DISTINCT:
+        raise InputError(
+            f"the amplitudes take only {n_distinct} different values; a fit needs {_MIN_DISTINCT}"
+        )
     if clusters.max() < 2:
         raise InputError("intervals need amplitudes from 3 devices or more")
-    names = [models] if isinstance(models, str) else list(FAMILIES) if models is None else list(models)
+    if models is None:
+        models = list(FAMILIES)
+    names = [models] if isinstance(models, str) else list(models)
     samples = {name: AmplitudeSample(family_named(name), x, limit) for name in names}
     fits, warnings = [], list[str]()
     for name, sample in samples.items():
@@ -314,7 +323,7 @@ def fit_amplitudes(
     if unfinished := [fit.name for fit in fits if not fit.converged]:
         message = f"these models found no proper maximum, and are ranked last: {', '.join(unfinished)}"
         warnings.append(Caution("no_maximum", message))
-    if len(np.unique(x)) < len(x) / 10:
+    if n_distinct < len(x) / 10:
         message = "the amplitudes are coarsely rounded, which favours models with a narrow peak"
         warnings.append(Caution("rounded", message))
     if len(x) < MIN_FOR_TAILS:

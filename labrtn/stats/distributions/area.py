@@ -17,6 +17,9 @@ from labrtn.stats import inputs
 from labrtn.stats.clustered import t_quantile
 from labrtn.stats.results import Caution, Estimate, Result, around, table_of
 
+_MIN_LOG_AREA_RANGE = 0.01  # areas within 1% count as equal
+_SCATTER_P_VALUE = 0.05  # below this, the points scatter more than their errors allow
+
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class AreaScaling(Result):
@@ -77,27 +80,27 @@ def fit_area_scaling(geometries: pd.DataFrame) -> AreaScaling:
     inputs.require_columns(geometries, "geometries", ["width", "length", *ends])
     columns = {name: np.log(inputs.positive(geometries[name], name)) for name in ("width", "length", *ends)}
     log_area = columns["width"] + columns["length"]
-    if np.ptp(log_area) < 0.01:
+    if np.ptp(log_area) < _MIN_LOG_AREA_RANGE:
         raise InputError("area scaling needs two different gate areas or more")
-    exponents, constants, warnings = [], [], []
+    line = np.vander(log_area - log_area.mean(), 2, increasing=True)  # a constant and a slope
+    exponents, constants = {}, {}
+    warnings = []
     for name, ideal in (("count", 1), ("amplitude", -1)):
         errors = (columns[f"{name}_high"] - columns[f"{name}_low"]) / (2 * Z95)
         if (errors <= 0).any():
             raise InputError(f"each {name}_high must exceed its {name}_low")
-        exponents.append(
-            _last_coefficient(np.vander(log_area - log_area.mean(), 2, True), columns[name], errors)
+        exponents[name] = _last_coefficient(line, columns[name], errors)
+        constants[name] = _last_coefficient(
+            np.ones((len(errors), 1)), columns[name] - ideal * log_area, errors
         )
-        constants.append(
-            _last_coefficient(np.ones((len(errors), 1)), columns[name] - ideal * log_area, errors)
-        )
-        if not exponents[-1].holds(ideal):
-            message = f"the {name} follows the area to the power {exponents[-1]}, but the ideal is {ideal}"
+        if not exponents[name].holds(ideal):
+            message = f"the {name} follows the area to the power {exponents[name]}, but the ideal is {ideal}"
             warnings.append(Caution("not_ideal_scaling", message))
     return AreaScaling(
-        count_exponent=exponents[0],
-        amplitude_exponent=exponents[1],
-        density=constants[0].exp(),
-        step_area=constants[1].exp(),
+        count_exponent=exponents["count"],
+        amplitude_exponent=exponents["amplitude"],
+        density=constants["count"].exp(),
+        step_area=constants["amplitude"].exp(),
         geometries=len(log_area),
         warnings=tuple(warnings),
     )
@@ -111,10 +114,8 @@ def _last_coefficient(design: Floats, values: Floats, errors: Floats) -> Estimat
     weighted = design / errors[:, None]
     covariance = np.linalg.inv(weighted.T @ weighted)
     coefficients = covariance @ weighted.T @ (values / errors)
-    freedom, chi_square = (
-        len(values) - design.shape[1],
-        np.sum((values / errors - weighted @ coefficients) ** 2),
-    )
-    overdispersed = freedom > 0 and special.chdtrc(freedom, chi_square) < 0.05
+    freedom = len(values) - design.shape[1]
+    chi_square = np.sum((values / errors - weighted @ coefficients) ** 2)
+    overdispersed = freedom > 0 and special.chdtrc(freedom, chi_square) < _SCATTER_P_VALUE
     critical = t_quantile(freedom + 1) * np.sqrt(chi_square / freedom) if overdispersed else Z95
     return around(coefficients[-1], critical * np.sqrt(covariance[-1, -1]))

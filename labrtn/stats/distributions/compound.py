@@ -23,7 +23,7 @@ Complex = NDArray[np.complex128]
 
 MAX_SIGMAS = 7.0  # beyond this, rounding errors of the FFT show
 NOISE_SIGMAS = 9.0  # the lattice covers this many standard deviations of the noise
-_LOG_TAIL_LEFT_OUT = 38.0
+_LOG_TAIL_LEFT_OUT = 38.0  # the probability beyond the lattice is below exp(-38)
 _POINTS = 2**16
 _MAX_POINTS = 2**22
 _POINTS_PER_STEP = 8  # the lattice then adds 0.1% to the variance

@@ -21,6 +21,10 @@ from labrtn.stats.distributions.steps import FamilyFit, Steps, rank_by_akaike
 from labrtn.stats.likelihood import Evaluation, jacobian
 from labrtn.stats.results import UNKNOWN, Caution, Estimate, Result, number
 
+_WIDEN_P_VALUE = 0.05  # counts that scatter significantly more than Poisson counts get a wider interval
+_WARN_P_VALUE = 0.01
+_MIN_DEVICES_TO_WARN = 10
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CountFit(Result):
@@ -76,20 +80,20 @@ def fit_counts(counts: ArrayLike) -> CountFit:
     dispersion = values.var(ddof=1) / values.mean() if total and devices > 1 else np.nan
     above = special.chdtrc(devices - 1, dispersion * (devices - 1))
     p_poisson = 2 * np.minimum(above, 1 - above)
-    cluster_size = dispersion if above < 0.05 else 1.0  # as if the defects came in groups of this size
+    # The interval is calculated as if the defects came in groups of this size.
+    cluster_size = dispersion if above < _WIDEN_P_VALUE else 1.0
     low = special.gammaincinv(total / cluster_size, 0.025) if total else 0.0
     high = special.gammaincinv(total / cluster_size + 1, 0.975)
     scatter = (
         "more than Poisson counts: the devices may differ" if dispersion > 1 else "less than Poisson counts"
     )
+    not_poisson = p_poisson < _WARN_P_VALUE and devices >= _MIN_DEVICES_TO_WARN
     return CountFit(
         mean=Estimate(total, cluster_size * low, cluster_size * high).scaled(1 / devices),
         dispersion=float(dispersion),
         p_poisson=float(p_poisson),
         histogram=np.bincount(values.astype(np.intp)),
-        warnings=(Caution("not_poisson", f"the counts scatter {scatter}"),)
-        if p_poisson < 0.01 and devices >= 10
-        else (),
+        warnings=(Caution("not_poisson", f"the counts scatter {scatter}"),) if not_poisson else (),
     )
 
 
@@ -103,6 +107,7 @@ def correct_for_limit(amplitudes: Floats, counts: ArrayLike, limit: float) -> tu
 
     def fitted(family: StepFamily) -> FamilyFit:
         def terms(theta: Floats) -> Floats:
+            """Return the log-probability of a step within 1% of each amplitude, if it exceeds the limit."""
             low, high, seen = (family.sf(y / np.exp(theta[0]), theta[1:]) for y in (0.99 * x, 1.01 * x, edge))
             return np.log((low - high) / (seen + 1e-300) + 1e-12)
 

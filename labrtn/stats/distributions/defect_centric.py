@@ -20,10 +20,12 @@ from labrtn.stats.results import Caution, Estimate, Result, number, table_of
 
 MIN_SHIFTS = 20
 _POINTS = 2**13
-_DAMPING = 12.0
+_DAMPING = 12.0  # see `Lattice`
 _MIN_MASS = 1e-13  # of one lattice point: below this the FFT gives rounding errors
 _COUNT_BOUNDS = (1e-4, 1e7)
 _MAX_KS_STATISTIC = 1.25  # the distance times sqrt(n); under 1% of the fits of a right model exceed it
+_MIN_DISTINCT = 5  # values among the shifts above the floor
+_ONE_LAYER_P_VALUE = 0.05  # above this, the data do not show a second layer
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -150,6 +152,7 @@ class ShiftLikelihood:
         if layers == 1:
             return single, single
         eta = np.exp(single.theta[1])
+        # Each start gives the first layer a share of the mean, and scales the single layer's eta for both.
         starts = [
             np.log(
                 [share * mean / (small * eta), small * eta, (1 - share) * mean / (large * eta), large * eta]
@@ -211,8 +214,8 @@ def fit_layers(
         raise InputError(
             "defects cannot cause a negative shift; give the measurement's `noise`, or a `floor`"
         )
-    if len(np.unique(values[values > (floor or 0)])) < 5:
-        raise InputError(f"fewer than 5 different shifts lie above {floor or 0:g}")
+    if len(np.unique(values[values > (floor or 0)])) < _MIN_DISTINCT:
+        raise InputError(f"fewer than {_MIN_DISTINCT} different shifts lie above {floor or 0:g}")
     likelihood = ShiftLikelihood(values, noise, floor, members)
     best, single = likelihood.maximum(layers)
     order = np.argsort(best.theta[1::2])
@@ -223,7 +226,7 @@ def fit_layers(
     warnings = []
     if not best.converged:
         warnings.append(Caution("not_converged", "the fit stopped before it reached a maximum"))
-    if p_one_layer > 0.05:
+    if p_one_layer > _ONE_LAYER_P_VALUE:
         message = "one layer explains these shifts just as well, so the split into two is not determined"
         warnings.append(Caution("one_layer", message))
     if distance * np.sqrt(len(values)) > _MAX_KS_STATISTIC:

@@ -21,6 +21,8 @@ from labrtn.stats.likelihood import Maximum, maximize_from_starts, with_finite_d
 from labrtn.stats.results import number
 
 MIN_AMPLITUDES = 10
+_MIN_TRIALS = 20
+_TAIL_START = 0.95  # the probability above which an amplitude belongs to the tail
 
 
 class AmplitudeDistribution:
@@ -128,9 +130,9 @@ class AmplitudeDistribution:
             >>> print(round(bands["guard_band"][0], 1))
             0.2
         """
-        if traps < MIN_AMPLITUDES or trials < 20 or not 0 < confidence < 1:
+        if traps < MIN_AMPLITUDES or trials < _MIN_TRIALS or not 0 < confidence < 1:
             raise InputError(
-                f"guard bands need {MIN_AMPLITUDES} traps or more, 20 trials or more, "
+                f"guard bands need {MIN_AMPLITUDES} traps or more, {_MIN_TRIALS} trials or more, "
                 "and a confidence between 0 and 1"
             )
         sigmas = inputs.finite(sigmas, "sigmas", min_count=0).tolist()
@@ -211,6 +213,6 @@ class AmplitudeSample:
         position = (np.arange(len(ordered)) + 0.5) / len(ordered)
         log_sf = np.minimum(self.law.log("logsf", ordered, values), -1e-300)
         z_errors = (special.ndtri_exp(log_sf) + special.ndtri(position)) ** 2
-        tail = z_errors[position > 0.95]
+        tail = z_errors[position > _TAIL_START]
         cdf_error = np.mean((-np.expm1(log_sf) - position) ** 2)
         return float(cdf_error), float(z_errors.mean()), float(tail.mean()) if len(tail) else np.nan

@@ -109,8 +109,8 @@ class Bimodal:
 
     def modes(self, values: Values) -> tuple[Any, Values, Values]:
         """Split the parameters into p, those of the first mode, and those of the second."""
-        size = len(self.mode.transforms)
-        return values[0], values[1 : 1 + size], values[1 + size :]
+        n_parameters = len(self.mode.transforms)
+        return values[0], values[1 : 1 + n_parameters], values[1 + n_parameters :]
 
     def log(self, method: Method, x: Floats | float, values: Values) -> Floats:
         p, first, second = self.modes(values)
@@ -145,10 +145,12 @@ class Truncated:
     start: float
 
     def log(self, method: Method, x: Floats | float, values: Values) -> Floats:
-        own = self.whole.log("logpdf" if method == "logpdf" else "logsf", x, values)
+        untruncated = self.whole.log("logpdf" if method == "logpdf" else "logsf", x, values)
         with np.errstate(all="ignore"):
             below = -np.inf if method == "logpdf" else 0
-            result = np.where(x < self.start, below, own - self.whole.log("logsf", self.start, values))
+            result = np.where(
+                x < self.start, below, untruncated - self.whole.log("logsf", self.start, values)
+            )
             return np.log(-np.expm1(result)) if method == "logcdf" else result
 
     def isf(self, probability: float, values: Values) -> float:
@@ -168,7 +170,7 @@ Law = AmplitudeFamily | Bimodal | Truncated
 
 def _robust_std(x: Floats) -> float:
     """Return a standard deviation from the quartiles, with a floor for amplitudes that are nearly equal."""
-    return float(max(stats.iqr(x) / 1.35, 0.05 * np.median(x)))
+    return float(max(stats.iqr(x) / 1.35, 0.05 * np.median(x)))  # a normal's quartiles are 1.35 sigma apart
 
 
 def _log_std(x: Floats) -> float:

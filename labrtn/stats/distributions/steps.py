@@ -51,8 +51,8 @@ class Steps:
 
     def estimate(self, function: Callable[[StepFamily, Floats], float]) -> Estimate:
         """Return the average of `function(family, theta)` over the models, with its 95% interval."""
-        each = [propagate_error(partial(function, m.family), m.theta, m.covariance) for m in self.models]
-        return model_average(each, [model.weight for model in self.models])
+        estimates = [propagate_error(partial(function, m.family), m.theta, m.covariance) for m in self.models]
+        return model_average(estimates, [model.weight for model in self.models])
 
     def combined_tail(self, *, sigmas: Sequence[float] = (3, 5), limit: float | None = None) -> pd.DataFrame:
         """Return the step at each of `sigmas` and the ppm above `limit`, averaged over the families."""
@@ -171,9 +171,11 @@ class FamilyFit:
 
     def step_model(self, mean_index: int, weight: float) -> StepModel:
         """Return the part of the fit that describes the steps. `mean_index` points to the log mean step."""
-        size = len(self.best.theta)
-        own = [mean_index, *range(size - len(self.shape), size)]
-        return StepModel(self.family, self.best.theta[own], self.covariance[np.ix_(own, own)], weight)
+        n_variables = len(self.best.theta)
+        indices = [mean_index, *range(n_variables - len(self.shape), n_variables)]
+        return StepModel(
+            self.family, self.best.theta[indices], self.covariance[np.ix_(indices, indices)], weight
+        )
 
 
 def rank_by_akaike(fits: Sequence[FamilyFit]) -> dict[FamilyFit, float]:

@@ -24,6 +24,7 @@ _MAX_MEDIAN_OFFSET = 12.0  # in decades from the middle of the measured times
 _MAX_WIDTH = 10.0  # decades
 _MIN_SHARE_SEEN = 0.2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_MIN_WIDTH = 0.005  # decades, for the fit; measured times must be at least twice as wide
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +127,7 @@ def fit_time_constants(
     capture = inputs.positive(tau_capture, "capture constants", min_count=MIN_TRAPS)
     points = np.log10([capture, inputs.positive(tau_emission, "emission constants", like=capture)])
     if window is None:
-        raw = _fit(points, None)[0]
+        raw, _ = _fit(points, None)
         return TimeConstantFit(raw=raw, corrected=raw, share_seen=1.0, traps=len(capture), warnings=())
     ends = np.log10(inputs.positive(window, "ends of the window"))
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -153,11 +154,14 @@ def fit_time_constants(
 
 def _fit(points: Floats, ends: Floats | None) -> tuple[TimeConstants, float]:
     """Fit log10 of the time constants, truncated at `ends`. Also return the share within those ends."""
-    if points.std(axis=1).min() < 0.01:
+    if points.std(axis=1).min() < 2 * _MIN_WIDTH:
         raise InputError("the time constants are all equal, so they have no distribution to fit")
-    mean, covariance, count = points.mean(axis=1), np.cov(points, ddof=0), points.shape[1]
+    mean = points.mean(axis=1)
+    covariance = np.cov(points, ddof=0)
+    count = points.shape[1]
 
     def log_likelihood(thetas: Floats) -> Floats:
+        """Return the truncated log-likelihood for each row of variables of `TimeConstants`."""
         widths, rho = np.exp(thetas[:, [1, 3]]), np.tanh(thetas[:, 4])
         offset = (mean - thetas[:, [0, 2]]) / widths
         squares = (offset**2 + np.diag(covariance) / widths**2).sum(axis=1)
@@ -168,7 +172,9 @@ def _fit(points: Floats, ends: Floats | None) -> tuple[TimeConstants, float]:
 
     widths = np.log(points.std(axis=1))
     start = np.array([mean[0], widths[0], mean[1], widths[1], 0])
-    best = maximize(with_finite_differences(log_likelihood), start, variable_bounds(mean[0], mean[1], 0.005))
+    best = maximize(
+        with_finite_differences(log_likelihood), start, variable_bounds(mean[0], mean[1], _MIN_WIDTH)
+    )
     share = float(np.exp(_log_share(best.theta[None], ends)[0]))
     return TimeConstants.from_variables([best.profile(i) for i in range(5)]), share
 
@@ -182,6 +188,7 @@ def _log_share(thetas: Floats, ends: Floats | None) -> Floats:
         return np.zeros(len(thetas))
     capture, log_width, emission, log_emission_width, correlation = thetas.T[..., None]
     low, high = (ends[:, None, None] - capture) / np.exp(log_width)
+    # Only eight standard deviations around the most probable point of the window matter.
     low, high = np.maximum(low, np.minimum(high, 0) - 8), np.minimum(high, np.maximum(low, 0) + 8)
     z = (high + low + (high - low) * _NODES) / 2
     limits = (ends[:, None, None] - emission) / np.exp(log_emission_width) - np.tanh(correlation) * z

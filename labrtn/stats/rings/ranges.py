@@ -220,7 +220,8 @@ def _fit_by_simplex(
     """Fit by the paper's procedure, and return the result in the form of a likelihood fit."""
     # The one-layer fit checks the input, so that both methods refuse the same things.
     fit_layers(shifts, ring.members, layers=1 if layers == 2 else layers, noise=noise, floor=floor)
-    rng, lowest = np.random.default_rng(seed), -np.inf if floor is None else floor
+    rng = np.random.default_rng(seed)
+    lowest = -np.inf if floor is None else floor
 
     def simulate(n: Floats, eta: Floats) -> Floats:
         return np.maximum(

@@ -34,6 +34,7 @@ _MIN_DWELL_GATES = 1.0  # the shortest mean dwell of a trap that is found, in sa
 _MODEL_RINGS, _MODEL_TRAPS = 6000, 20_000
 _COUNTS = np.geomspace(0.25, 32, 29)  # small-layer defects per transistor that are tried
 _MIN_RINGS = 100
+_MIN_LIMIT_IN_STEPS = 6  # the limit must be this many mean steps of the small layer, or the layers overlap
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -94,9 +95,11 @@ def fit_ring_series(
     """
     inputs.require_columns(traps, "traps", ["amplitude", "tau_capture", "tau_emission"])
     ring_variances = inputs.finite(variances, "variances", min_count=_MIN_RINGS)
-    if not (background := float(np.quantile(ring_variances, _BACKGROUND_QUANTILE))) > 0:
+    background = float(np.quantile(ring_variances, _BACKGROUND_QUANTILE))
+    if not background > 0:
         raise InputError("the quiet rings show no fluctuation, so there is no second layer to correct for")
-    limit, window = _LIMIT_IN_RMS * np.sqrt(background), (_MIN_TAU_GATES * gate, _MAX_TAU_SHARE * duration)
+    limit = _LIMIT_IN_RMS * np.sqrt(background)
+    window = _MIN_TAU_GATES * gate, _MAX_TAU_SHARE * duration
     large, tally = drop_rows(traps, "traps", in_the_background=~(traps["amplitude"] > limit))
     timed = large[
         large[["tau_capture", "tau_emission"]].apply(lambda taus: taus.between(*window)).all(axis=1)
@@ -108,7 +111,7 @@ def fit_ring_series(
     small_n, small_eta, warnings = _small_layer(
         ring_variances, model, model.variances(n.value) * eta.value**2
     )
-    if small_eta.value * max(ring.k_n, ring.k_p) > limit / 6:
+    if small_eta.value * max(ring.k_n, ring.k_p) > limit / _MIN_LIMIT_IN_STEPS:
         message = "the layers overlap, so some small traps are counted as large ones"
         warnings.append(Caution("layers_overlap", message))
     return RingSeriesFit(
@@ -170,7 +173,8 @@ class _RingModel:
 
     def _time_constants(self) -> Floats:
         """Draw many traps. The first row has their capture times, and the second their emission times."""
-        taus, (first, second) = self.taus, self.rng.normal(size=(2, _MODEL_TRAPS))
+        taus = self.taus
+        first, second = self.rng.normal(size=(2, _MODEL_TRAPS))
         rho = taus.correlation.value
         scores = np.array([first, rho * first + np.sqrt(1 - rho**2) * second])
         medians = np.array([[taus.capture_median.value], [taus.emission_median.value]])
@@ -210,16 +214,20 @@ def _small_layer(observed: Floats, model: _RingModel, large: Floats) -> tuple[Es
         shares = np.diff(below.mean(axis=2), prepend=0, append=1)
         likelihood[row] = np.log(shares + 0.5 / _MODEL_RINGS) @ counts
     near = likelihood >= likelihood.max() - Z95**2 / 2 * (1 + len(observed) / _MODEL_RINGS)
-    best, tried = np.argmax(likelihood), np.broadcast_to(_COUNTS[:, None], near.shape)
+    best = np.argmax(likelihood)
+    tried = np.broadcast_to(_COUNTS[:, None], near.shape)
     half_step = float(np.sqrt(_COUNTS[1] / _COUNTS[0]))  # each point stands for half a step either way
     n, eta = (
         Estimate(float(grid.flat[best]), float(grid[near].min() / half), float(grid[near].max() * half))
         for grid, half in ((tried, half_step), (etas, np.sqrt(half_step)))
     )
     warnings: list[str] = []
-    if near[0].any() or near[-1].any():
-        n = Estimate(n.value, 0.0 if near[0].any() else n.low, np.inf if near[-1].any() else n.high)
-        eta = Estimate(eta.value, 0.0 if near[-1].any() else eta.low, np.inf if near[0].any() else eta.high)
+    open_below, open_above = near[0].any(), near[-1].any()  # whether the interval of N reaches the grid's end
+    if open_below:
+        n, eta = n._replace(low=0.0), eta._replace(high=np.inf)
+    if open_above:
+        n, eta = n._replace(high=np.inf), eta._replace(low=0.0)
+    if open_below or open_above:
         message = "for the small steps, the data give only the product N eta^2, and not N and eta separately"
         warnings.append(Caution("small_layer_open", message))
     return n, eta, warnings

@@ -18,6 +18,7 @@ MAX_ITERATIONS = 1000
 # The paper starts from a one-digit N in the high-k layer and an eta of a few mV in the interface layer.
 _START_N = np.array([5.0, 2.0, 8.0, 3.0, 6.0])
 _START_ETA = np.array([3e-3, 2e-3, 4e-3, 5e-3, 1e-3])
+_IMPOSSIBLE = 2.0  # worse than any Kolmogorov-Smirnov distance
 
 
 class Match(NamedTuple):
@@ -36,27 +37,29 @@ def search(shifts: Floats, simulate: Callable[[Floats, Floats], Floats], mean: f
     far from the answer. This function minimizes the distance instead, which ranks the vertices in the same
     order.
     """
-    best = np.ones(2 * layers), np.inf, 0.0
+    best = Match(np.ones(layers), np.ones(layers), distance=np.inf, p=0.0)
 
     def distance(vertex: Floats) -> float:
         nonlocal best
         if vertex.min() <= 0:
-            return 2.0
-        simulated = simulate(vertex[::2], vertex[1::2])
-        found = _ks_distance(shifts, simulated)
-        if found < best[1]:
-            best = vertex.copy(), found, float(stats.ks_2samp(shifts, simulated, method="asymp").pvalue)
-        return found
+            return _IMPOSSIBLE
+        n, eta = vertex[::2], vertex[1::2]
+        simulated = simulate(n, eta)
+        ks_distance = _ks_distance(shifts, simulated)
+        if ks_distance < best.distance:
+            p = float(stats.ks_2samp(shifts, simulated, method="asymp").pvalue)
+            best = Match(n.copy(), eta.copy(), ks_distance, p)
+        return ks_distance
 
     def stop_once_matched(_: Floats) -> None:
-        if best[2] > P_THRESHOLD:
+        if best.p > P_THRESHOLD:
             raise StopIteration
 
     simplex = _first_simplex(mean, layers)
     options = {"initial_simplex": simplex, "maxiter": MAX_ITERATIONS, "xatol": 0, "fatol": 0}
     optimize.minimize(distance, simplex[0], method="Nelder-Mead", callback=stop_once_matched, options=options)
-    n, eta = best[0].reshape(-1, 2)[np.argsort(best[0][1::2])].T
-    return Match(n, eta, *best[1:])
+    order = np.argsort(best.eta)
+    return best._replace(n=best.n[order], eta=best.eta[order])
 
 
 def _first_simplex(mean: float, layers: int) -> Floats:

@@ -118,23 +118,28 @@ def locate_traps(
     if temperature_c is not None:
         _beta(inputs.finite([temperature_c], "temperatures to quote at"))
     table = _checked(sightings)
-    table["trap"], table["left_out"] = -1, _unusable(table)
+    table["trap"] = -1
+    table["left_out"] = _unusable(table)
     traps = []
-    for device, seen in table[table["left_out"] == ""].groupby("device", sort=False):
-        if seen["vg"].min() < 0 < seen["vg"].max():
+    for device, usable in table[table["left_out"] == ""].groupby("device", sort=False):
+        if usable["vg"].min() < 0 < usable["vg"].max():
             raise InputError(f"device {device} has gate voltages of both signs; give them from the source")
-        tracks = _match(seen)
+        tracks = _match(usable)
         for trap in np.unique(tracks.trap):
-            own = tracks.trap == trap
-            used = seen[own & ~tracks.ambiguous]
-            table.loc[seen.index[own & tracks.ambiguous], "left_out"] = "the match to a trap is ambiguous"
+            of_trap = tracks.trap == trap
+            used = usable[of_trap & ~tracks.ambiguous]
+            table.loc[usable.index[of_trap & tracks.ambiguous], "left_out"] = (
+                "the match to a trap is ambiguous"
+            )
             if len(used) < 2:
                 table.loc[used.index, "left_out"] = "no other sighting matches"
                 continue
             table.loc[used.index, "trap"] = trap
-            found = _locate(used, vg, temperature_c, surface_slope)
-            doubts = "; ".join(_doubts(found, mixed=tracks.doubtful[own].any()))
-            traps.append({"device": device, "trap": trap, **found, "trusted": not doubts, "warnings": doubts})
+            location = _locate(used, vg, temperature_c, surface_slope)
+            doubts = "; ".join(_doubts(location, mixed=tracks.doubtful[of_trap].any()))
+            traps.append(
+                {"device": device, "trap": trap, **location, "trusted": not doubts, "warnings": doubts}
+            )
     reasons = table["left_out"][table["left_out"] != ""].value_counts()
     return TrapLocations(
         traps=table_of(traps) if traps else _no_traps(),
@@ -178,23 +183,23 @@ def _beta(celsius: Floats) -> Floats:
     return np.asarray(constants.e / constants.k / (celsius + constants.zero_Celsius))
 
 
-def _logs(seen: pd.DataFrame) -> tuple[Floats, Floats]:
+def _logs(sightings: pd.DataFrame) -> tuple[Floats, Floats]:
     """Return the log amplitude and the two log time constants in rows, and their standard errors."""
-    value, low, high = np.log(seen[_BOUNDED].to_numpy()).reshape(-1, 3, 3).T
+    value, low, high = np.log(sightings[_BOUNDED].to_numpy()).reshape(-1, 3, 3).T
     errors = (high - low) / (2 * Z95)
     # Half of the switches end each kind of dwell. A mean of m dwells has a relative error of 1 / sqrt(m).
-    dwells = seen["switches"].to_numpy() / 2
+    dwells = sightings["switches"].to_numpy() / 2
     errors[1:] = np.maximum(errors[1:], dwells**-0.5)
     value[1:] += 0.5 / dwells  # corrects the bias of the logarithm of such a mean
     return value, errors
 
 
-def _match(seen: pd.DataFrame) -> bias_tracks.Tracks:
+def _match(sightings: pd.DataFrame) -> bias_tracks.Tracks:
     """Decide which of one device's sightings belong to the same trap."""
-    keys = [key for key in ("vg", "temperature_c", "trace") if key in seen]
-    trace = np.asarray(seen.groupby(keys, dropna=False).ngroup(), dtype=np.intp)
-    vg, celsius = seen[["vg", "temperature_c"]].to_numpy().T
-    return bias_tracks.match_sightings(trace, np.abs(vg), _beta(celsius), *_logs(seen))
+    keys = [key for key in ("vg", "temperature_c", "trace") if key in sightings]
+    trace = np.asarray(sightings.groupby(keys, dropna=False).ngroup(), dtype=np.intp)
+    vg, celsius = sightings[["vg", "temperature_c"]].to_numpy().T
+    return bias_tracks.match_sightings(trace, np.abs(vg), _beta(celsius), *_logs(sightings))
 
 
 class _LinearFit:
@@ -227,24 +232,28 @@ class _LinearFit:
         return float(quantile * np.sqrt(self.misfit / self.freedom))
 
 
-def _locate(seen: pd.DataFrame, vg: float | None, celsius: float | None, surface: float) -> _Location:
+def _locate(
+    sightings: pd.DataFrame, vg: float | None, celsius: float | None, surface_slope: float
+) -> _Location:
     """Fit one trap's sightings, and return its values at the voltage `vg` and the temperature `celsius`."""
-    vg = float(seen["vg"].mean() if vg is None else np.copysign(vg, seen["vg"].mean()))
-    celsius = float(seen["temperature_c"].mean()) if celsius is None else celsius
-    volts = _without_jitter(seen["vg"].abs().to_numpy() - abs(vg), _SAME_VOLTS)
-    beta = _beta(celsius + _without_jitter(seen["temperature_c"].to_numpy() - celsius, _SAME_KELVIN))
+    vg = float(sightings["vg"].mean() if vg is None else np.copysign(vg, sightings["vg"].mean()))
+    celsius = float(sightings["temperature_c"].mean()) if celsius is None else celsius
+    volts = _without_jitter(sightings["vg"].abs().to_numpy() - abs(vg), _SAME_VOLTS)
+    beta = _beta(celsius + _without_jitter(sightings["temperature_c"].to_numpy() - celsius, _SAME_KELVIN))
     quoted_beta = float(_beta(np.array([celsius]))[0])
-    design = np.c_[np.ones(len(seen)), beta - quoted_beta, beta * volts]
-    logs, errors = _logs(seen)
+    design = np.c_[np.ones(len(sightings)), beta - quoted_beta, beta * volts]
+    logs, errors = _logs(sightings)
     capture, emission = (_LinearFit(design, logs[row], errors[row]) for row in (1, 2))
-    gap, half_width = capture.values - emission.values, np.hypot(capture.half_width, emission.half_width)
+    # The three coefficients are ln tau at the quoted condition, the barrier E, and its slope in voltage.
+    gap = capture.values - emission.values
+    half_width = np.hypot(capture.half_width, emission.half_width)
     freedom = capture.freedom + emission.freedom
     return {
-        "sightings": len(seen),
+        "sightings": len(sightings),
         "vg": vg,
         "temperature_c": celsius,
         "amplitude": float(np.exp(np.median(logs[0]))),
-        "depth": around(-gap[2] - surface, half_width[2]).scaled(1 / (1 - surface)),
+        "depth": around(-gap[2] - surface_slope, half_width[2]).scaled(1 / (1 - surface_slope)),
         "level": around(gap[0], half_width[0]).scaled(1 / quoted_beta),
         "capture_energy": around(capture.values[1], capture.half_width[1]),
         "emission_energy": around(emission.values[1], emission.half_width[1]),
@@ -262,14 +271,14 @@ def _without_jitter(offsets: Floats, jitter: float) -> Floats:
     return np.full(len(offsets), offsets.mean() if abs(offsets.mean()) >= jitter else 0.0)
 
 
-def _doubts(found: _Location, *, mixed: bool) -> Iterator[str]:
+def _doubts(location: _Location, *, mixed: bool) -> Iterator[str]:
     """Yield the reasons not to trust a trap. `mixed` means that its sightings were hard to match."""
-    depth = found["depth"]
+    depth = location["depth"]
     if mixed:
         yield "its sightings may be those of two traps"
-    if np.isnan(found["p_fit"]):
+    if np.isnan(location["p_fit"]):
         yield "too few conditions to check the model"
-    if found["p_fit"] < _MISFIT_P_VALUE:
+    if location["p_fit"] < _MISFIT_P_VALUE:
         yield "the time constants do not follow the first-order model"
     if depth.high < 0:
         yield "it empties as the gate turns on, so it may exchange charge with the gate"

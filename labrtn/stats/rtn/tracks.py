@@ -52,7 +52,8 @@ def match_sightings(trace: Ints, vg: Floats, beta: Floats, logs: Floats, errors:
     search = _TrackSearch(trace, vg, beta, logs, errors)
     tracks = search.local_search(search.greedy_tracks())
     tracks.sort(key=lambda track: -logs[0, _rows(track)].mean())
-    trap, ambiguous, doubtful = np.zeros(len(vg), np.intp), *np.zeros((2, len(vg)), bool)
+    trap = np.zeros(len(vg), np.intp)
+    ambiguous, doubtful = np.zeros((2, len(vg)), bool)
     for number, track in enumerate(tracks):
         trap[_rows(track)] = number
     for change in search.changes(tracks):
@@ -72,7 +73,9 @@ class _TrackSearch:
 
     def __init__(self, trace: Ints, vg: Floats, beta: Floats, logs: Floats, errors: Floats) -> None:
         self.trace, self.amplitude = trace, logs[0]
-        volts, coldness, one = vg - vg.mean(), beta - beta.mean(), np.ones(len(vg))
+        volts = vg - vg.mean()
+        coldness = beta - beta.mean()
+        one = np.ones(len(vg))
         field = beta * volts
         # In prior standard deviations of a log time constant.
         self.position = np.c_[0.25 * field, 0.35 * coldness]
@@ -81,10 +84,14 @@ class _TrackSearch:
         tau = np.c_[3 * one, self.position]
         expected = np.array([0 * one, 0.5 * coldness - 0.15 * field, 0.5 * coldness + 0.15 * field])
         self.residuals = logs - expected - logs.mean(axis=1, keepdims=True)
-        own = errors**2 + _MODEL_ERRORS[:, None] ** 2
+        variances = errors**2 + _MODEL_ERRORS[:, None] ** 2
         self.covariance = np.array(
-            [terms @ terms.T + np.diag(row) for terms, row in zip((amplitude, tau, tau), own, strict=True)]
+            [
+                terms @ terms.T + np.diag(row)
+                for terms, row in zip((amplitude, tau, tau), variances, strict=True)
+            ]
         )
+        # A cut selects one trace, or the sightings at or below one voltage or one value of 1 / kT.
         sides = [trace == each for each in np.unique(trace)]
         for values in (vg, beta):
             sides += [compare(values, each) for each in np.unique(values) for compare in (np.equal, np.less)]
@@ -113,21 +120,27 @@ class _TrackSearch:
         tracks: list[Track] = []
         outward = self.trace[np.argsort(np.hypot(*self.position.T), kind="stable")]
         for trace in dict.fromkeys(outward.tolist()):
-            seen = [1 << int(row) for row in np.flatnonzero(self.trace == trace)]
-            tracks += [0] * len(seen)
-            gains = [[self.score(track | one) - self.score(track) for track in tracks] for one in seen]
-            for one, chosen in zip(
-                seen, optimize.linear_sum_assignment(gains, maximize=True)[1], strict=True
+            sightings = [1 << int(row) for row in np.flatnonzero(self.trace == trace)]
+            tracks += [0] * len(sightings)
+            gains = [
+                [self.score(track | sighting) - self.score(track) for track in tracks]
+                for sighting in sightings
+            ]
+            for sighting, chosen in zip(
+                sightings, optimize.linear_sum_assignment(gains, maximize=True)[1], strict=True
             ):
-                tracks[chosen] |= one
+                tracks[chosen] |= sighting
             tracks = list(filter(None, tracks))
         return tracks
 
     def local_search(self, tracks: list[Track]) -> list[Track]:
         """Make the best of the possible changes again and again, until none raises the score."""
-        while (best := max(self.changes(tracks), key=self.gain, default=None)) and self.gain(best) > 1e-9:
-            tracks = [track for track in tracks if track not in best[:2]] + list(filter(None, best[2:]))
-        return tracks
+        while True:
+            best = max(self.changes(tracks), key=self.gain, default=None)
+            if best is None or not self.gain(best) > 1e-9:
+                return tracks
+            replaced, new = best[:2], best[2:]
+            tracks = [track for track in tracks if track not in replaced] + list(filter(None, new))
 
     def changes(self, tracks: list[Track]) -> Iterator[Change]:
         """Yield the possible changes: two tracks merge, or they swap the sightings in one of `cuts`.
@@ -137,10 +150,8 @@ class _TrackSearch:
         amplitudes = {track: self.amplitude[_rows(track)] for track in tracks}
         for first, second in combinations([*tracks, 0], 2):
             if second:
-                if (
-                    np.abs(np.subtract.outer(amplitudes[first], amplitudes[second])).min()
-                    > _MAX_LOG_AMPLITUDE_GAP
-                ):
+                gap = np.abs(np.subtract.outer(amplitudes[first], amplitudes[second])).min()
+                if gap > _MAX_LOG_AMPLITUDE_GAP:
                     continue
                 if set(self.trace[_rows(first)]).isdisjoint(self.trace[_rows(second)]):
                     yield first, second, first | second, 0

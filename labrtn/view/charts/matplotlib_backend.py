@@ -190,10 +190,9 @@ def label(drawn: DrawnAxis, axis: Axis, *, length: float) -> None:
         tick_spacing = (
             0.27 if axis.whole else max(0.2 + _LETTER * letters * (drawn.axes.xaxis is drawn), 0.45)
         )
+        min_ticks = 3 if 4 * tick_spacing < 1.25 * length else 2
         if axis.whole:
             min_ticks = 1
-        else:
-            min_ticks = 3 if 4 * tick_spacing < 1.25 * length else 2
         bins = min(max(int(length / tick_spacing), 2), 10)
         drawn.set_major_locator(
             ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=min_ticks)

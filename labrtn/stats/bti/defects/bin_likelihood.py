@@ -53,14 +53,18 @@ class BinLikelihood:
         key = np.column_stack([seen, bins.slot, geometry, top - top.min()])
         # `_term` gives each bin's term, and `_copies` the number of bins that share each term.
         _, first, self._term, self._copies = np.unique(
-            np.ravel_multi_index(tuple(key.T), key.max(axis=0) + 1), True, True, True
+            np.ravel_multi_index(tuple(key.T), key.max(axis=0) + 1),
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
         )
         self._seen, self._slot = seen[first], bins.slot[first]
         # For each geometry: its terms, the edges of its size classes, and each term's two edges.
         self._size_classes = []
-        for own in (np.flatnonzero(geometry[first] == size) for size in range(self._geometries)):
-            edges, which = np.unique(top[first[own]] - np.array([[1], [0]]), return_inverse=True)
-            self._size_classes.append((own, np.exp(SIZE_GRID * edges), which.reshape(2, -1)))
+        for index in range(self._geometries):
+            terms = np.flatnonzero(geometry[first] == index)
+            edges, which = np.unique(top[first[terms]] - np.array([[1], [0]]), return_inverse=True)
+            self._size_classes.append((terms, np.exp(SIZE_GRID * edges), which.reshape(2, -1)))
 
     def __call__(self, theta: Floats) -> Evaluation:
         probability, scores = self._terms(theta)
@@ -80,22 +84,24 @@ class BinLikelihood:
         first, last = 2 * self._geometries, len(theta) - self._free
         log_share, slopes = self._share(theta[first:last])
         shape = theta[last:] if self._shape is None else self._shape
-        probability, scores = np.empty(len(self._slot)), np.zeros((len(self._slot), len(theta)))
-        for size, (own, edges, (bottom, top)) in enumerate(self._size_classes):
+        probability = np.empty(len(self._slot))
+        scores = np.zeros((len(self._slot), len(theta)))
+        for geometry, (terms, edges, (bottom, top)) in enumerate(self._size_classes):
             # P(drop in class) is the sum over k of P(k steps) * P(k steps sum to within the class).
-            mean = np.exp(theta[2 * size] + log_share[self._slot[own]])[:, None]
+            mean = np.exp(theta[2 * geometry] + log_share[self._slot[terms]])[:, None]
+            # Larger numbers of steps, over five standard deviations above the mean, are left out.
             steps = np.arange(int(min(mean.max() + 5 * np.sqrt(mean.max()) + 4, _MAX_STEPS)))
             poisson = np.exp(steps * np.log(mean) - mean - special.gammaln(steps + 1))
             below = _sums_below(
-                self._family, edges / np.exp(theta[2 * size + 1]), shape, self._free, len(steps)
+                self._family, edges / np.exp(theta[2 * geometry + 1]), shape, self._free, len(steps)
             )
-            within = below[top] - self._seen[own, None, None] * below[bottom]
+            within = below[top] - self._seen[terms, None, None] * below[bottom]
             value, *by_steps = np.einsum("tpk,tk->pt", within, poisson)
-            probability[own] = value = np.maximum(value, 0) + _MIN_PROBABILITY
+            probability[terms] = value = np.maximum(value, 0) + _MIN_PROBABILITY
             by_mean = np.einsum("tk,tk->t", within[:, 0], poisson * (steps - mean)) / value
-            scores[own, 2 * size], scores[own, 2 * size + 1] = by_mean, by_steps[0] / value
-            scores[own, first:last] = by_mean[:, None] * slopes[self._slot[own]]
-            scores[own, last:] = np.reshape(by_steps[1:], (self._free, len(own))).T / value[:, None]
+            scores[terms, 2 * geometry], scores[terms, 2 * geometry + 1] = by_mean, by_steps[0] / value
+            scores[terms, first:last] = by_mean[:, None] * slopes[self._slot[terms]]
+            scores[terms, last:] = np.reshape(by_steps[1:], (self._free, len(terms))).T / value[:, None]
         return probability, scores
 
 

@@ -61,27 +61,30 @@ class BinnedCampaign:
         """Check and bin the tables that `fit_population` describes."""
         cycles = Cycles.of(traces)
         cycles.require_one_condition()
-        found = cycles.emissions(emissions)
-        events = _timed_events(cycles, found, traps, np.random.default_rng(seed))
+        usable_emissions = cycles.emissions(emissions)
+        events = _timed_events(cycles, usable_emissions, traps, np.random.default_rng(seed))
         bins, slots, bin_of = bin_emissions(cycles, events)
         geometry, warnings = _rank_geometries(cycles, bins)
 
-        event_geometry, is_trap = geometry[events["row"]], np.arange(len(events)) >= len(found)
+        event_geometry = geometry[events["row"]]
+        is_trap = np.arange(len(events)) >= len(usable_emissions)
         reasons = {
             "of_a_rare_geometry": event_geometry < 0,
             "at_the_ends_of_the_window": bin_of < 0,
             "near_the_detection_limit": ~bins.seen[bin_of],
         }
         usable = cycles.usable
-        tallies = [drop_rows(cycles.table[usable], "traces", of_a_rare_geometry=geometry[usable] < 0)[1]]
-        for what, own in ("emissions", ~is_trap), ("traps", is_trap):
-            tallies.append(drop_rows(events[own], what, **{why: out[own] for why, out in reasons.items()})[1])
+        _, tally = drop_rows(cycles.table[usable], "traces", of_a_rare_geometry=geometry[usable] < 0)
+        tallies = [tally]
+        for noun, rows in ("emissions", ~is_trap), ("traps", is_trap):
+            _, tally = drop_rows(events[rows], noun, **{why: out[rows] for why, out in reasons.items()})
+            tallies.append(tally)
 
         used = ~np.any(list(reasons.values()), axis=0)
         steps = np.bincount(event_geometry[used])
         return cls(
             cycles=cycles,
-            emissions=found,
+            emissions=usable_emissions,
             bins=bins[geometry[bins.row] >= 0],
             slots=slots,
             geometry=geometry,
@@ -114,12 +117,13 @@ class BinnedCampaign:
         of the sizes too heavy. So only the devices without RTN are used, unless a geometry has too few of
         them.
         """
-        chosen, drops = np.zeros(len(self.cycles), bool), self.bins.row[self.bins.seen]
+        chosen = np.zeros(len(self.cycles), bool)
+        drops = self.bins.row[self.bins.seen]  # the cycle of each drop
         for geometry in range(self.geometry_count):
-            own = self.cycles.usable & (self.geometry == geometry)
-            quiet = own & ~self.has_rtn
-            enough = quiet[drops].sum() >= max(_MIN_SHARE_WITHOUT_RTN * own[drops].sum(), _MIN_DROPS)
-            chosen |= quiet if enough and len(set(self.cycles.device[quiet])) >= _MIN_DEVICES else own
+            same_size = self.cycles.usable & (self.geometry == geometry)
+            quiet = same_size & ~self.has_rtn
+            enough = quiet[drops].sum() >= max(_MIN_SHARE_WITHOUT_RTN * same_size[drops].sum(), _MIN_DROPS)
+            chosen |= quiet if enough and len(set(self.cycles.device[quiet])) >= _MIN_DEVICES else same_size
         return chosen
 
     def only(self, cycles: Bools) -> Self:
@@ -135,14 +139,16 @@ class BinnedCampaign:
     def raw_means(self, cycles: Bools) -> tuple[Estimate, Estimate]:
         """Return the emissions per trace and their mean amplitude, as found in the marked cycles."""
         rows, device = np.flatnonzero(cycles & self.cycles.usable), self.cycles.device
-        found = self.emissions[cycles[self.emissions["row"]]]
-        counts = np.bincount(found["row"], minlength=len(cycles))[rows]
-        return clustered_mean(counts, device[rows]), clustered_mean(found["amplitude"], device[found["row"]])
+        emissions = self.emissions[cycles[self.emissions["row"]]]
+        counts = np.bincount(emissions["row"], minlength=len(cycles))[rows]
+        return clustered_mean(counts, device[rows]), clustered_mean(
+            emissions["amplitude"], device[emissions["row"]]
+        )
 
     def raw_time_constants(self) -> TimeConstants:
         """Return the median and the width of the emission times as found. Capture times are not observed."""
-        found = self.emissions[self.geometry[self.emissions["row"]] >= 0]
-        logs, device = np.log10(found["time"].to_numpy(float)), self.cycles.device[found["row"]]
+        emissions = self.emissions[self.geometry[self.emissions["row"]] >= 0]
+        logs, device = np.log10(emissions["time"].to_numpy(float)), self.cycles.device[emissions["row"]]
         centre = clustered_mean(logs, device)
         variance = clustered_mean((logs - centre.value) ** 2, device)
         return TimeConstants(
@@ -182,7 +188,8 @@ def _rank_geometries(cycles: Cycles, bins: LogTimeBins) -> tuple[Ints, tuple[str
             f"a population needs {need}, all of one geometry, but there are only "
             f"{devices[best]} devices and {drops[best]} such steps"
         )
-    geometry = np.where(enough, np.argsort(np.argsort(-drops * enough, kind="stable")), -1)[label]
+    rank = np.argsort(np.argsort(-drops * enough, kind="stable"))
+    geometry = np.where(enough, rank, -1)[label]
     if not (left_out := devices[~enough].sum()):
         return geometry, ()
     message = f"{left_out} devices were left out, because their geometry has fewer than {need}"

@@ -35,6 +35,7 @@ _POINTS_PER_STEP = 8
 _MIN_STEPS_FOR_NORMAL = 2000.0  # with this many mean steps in the limit, the shifts are taken as normal
 _DAMPING = 20.0  # the probability that wraps around the FFT's lattice is reduced by exp(-20)
 _MIN_PLAIN_WEIGHT = 0.01  # if the first explanation has less weight than this, a warning is given
+_MAX_DISPERSION_SHARE = 0.9  # of the variance; the rest keeps the mean step above zero
 
 
 class ShiftLaw(NamedTuple):
@@ -67,18 +68,18 @@ class ShiftLaw(NamedTuple):
 
     def _exact_tail(self, limit: float) -> Callable[[float], float]:
         """Return the share above `limit` as a function of the mean, by an FFT of the compound sum."""
-        size = fft.next_fast_len(int(max(_POINTS_PER_STEP * limit / self.step, 128)), real=True)
-        edges = (np.arange(size) + 0.5) * limit / (size - 0.5)
-        decay = np.exp(-_DAMPING * np.arange(size) / (2 * size))
+        n_points = fft.next_fast_len(int(max(_POINTS_PER_STEP * limit / self.step, 128)), real=True)
+        edges = (np.arange(n_points) + 0.5) * limit / (n_points - 0.5)
+        decay = np.exp(-_DAMPING * np.arange(n_points) / (2 * n_points))
         masses = -np.diff(self.family.sf(edges / self.step, self.shape), prepend=1)
-        one_minus_transform = 1 - fft.rfft(masses * decay, 2 * size)
+        one_minus_transform = 1 - fft.rfft(masses * decay, 2 * n_points)
 
         def above(mean: float) -> float:
             scaled = self.stepped * mean / self.step * one_minus_transform
             exponent = (
                 special.log1p(self.dispersion * scaled) / self.dispersion if self.dispersion else scaled
             )
-            below = np.cumsum(fft.irfft(np.exp(-exponent))[:size] / decay)
+            below = np.cumsum(fft.irfft(np.exp(-exponent))[:n_points] / decay)
             return 1 - float(np.interp(limit - (1 - self.stepped) * mean, edges, below, left=0))
 
         return above
@@ -90,20 +91,23 @@ Explanation = Callable[[StepFamily, Floats], ShiftLaw]
 
 def _as_emitted(family: StepFamily, theta: Floats) -> ShiftLaw:
     """Return the law in which the charged defects are like the emitting ones."""
-    return ShiftLaw(family, theta[4:], float(np.exp(theta[3])), max(float(theta[2]), 0.0))
+    _log_mean, _log_variance, dispersion, log_step = theta[:4]
+    return ShiftLaw(family, theta[4:], float(np.exp(log_step)), max(float(dispersion), 0.0))
 
 
 def _other_sizes(family: StepFamily, theta: Floats) -> ShiftLaw:
     """Return the law whose mean step gives the measured variance."""
-    law, (mean, variance) = _as_emitted(family, theta), np.exp(theta[:2])
-    dispersion = min(law.dispersion, 0.9 * variance / mean**2)
+    law = _as_emitted(family, theta)
+    mean, variance = np.exp(theta[:2])
+    dispersion = min(law.dispersion, _MAX_DISPERSION_SHARE * variance / mean**2)
     step = (variance - dispersion * mean**2) / (mean * family.mean_square(law.shape))
     return law._replace(step=step, dispersion=dispersion)
 
 
 def _smooth_or_scattered(family: StepFamily, theta: Floats) -> ShiftLaw:
     """Return the law whose smooth part or extra dispersion gives the measured variance."""
-    law, (mean, variance) = _as_emitted(family, theta), np.exp(theta[:2])
+    law = _as_emitted(family, theta)
+    mean, variance = np.exp(theta[:2])
     if (excess := variance - law.variance(mean)) > 0:
         return law._replace(dispersion=law.dispersion + excess / mean**2)
     linear = law.step * family.mean_square(law.shape)
@@ -165,11 +169,11 @@ class ChargedDefects:
         def value(family: StepFamily, explanation: Explanation, theta: Floats) -> float:
             return function(explanation(family, theta), float(np.exp(theta[0])))
 
-        each = [
+        estimates = [
             propagate_error(partial(value, model.family, explanation), *self._variables(model))
             for model, explanation, _ in self._explanations
         ]
-        return model_average(each, [weight for *_, weight in self._explanations])
+        return model_average(estimates, [weight for *_, weight in self._explanations])
 
     def _variables(self, model: StepModel) -> tuple[Floats, Floats]:
         """Return the variables that an explanation takes, and their covariance."""
@@ -187,14 +191,20 @@ class ChargedDefects:
         """
         if not self.steps.measured:
             return [(model, _other_sizes, model.weight) for model in self.steps.models]
-        found: list[tuple[StepModel, Explanation, float]] = []
+        candidates: list[tuple[StepModel, Explanation, float]] = []
         for model in self.steps.models:
             misfit = propagate_error(partial(_log_misfit, model.family), *self._variables(model))
             z = Z95 * misfit.value / (misfit.high - misfit.value)
             plain, freed = model.weight * akaike_weights([-(z**2) / 2, 0], [0, 1])
-            found += [(model, _as_emitted, plain)]
-            found += [(model, explanation, freed / 2) for explanation in (_other_sizes, _smooth_or_scattered)]
-        return [each for each in found if each[2] > NEGLIGIBLE_WEIGHT]
+            candidates += [(model, _as_emitted, plain)]
+            candidates += [
+                (model, explanation, freed / 2) for explanation in (_other_sizes, _smooth_or_scattered)
+            ]
+        return [
+            (model, explanation, weight)
+            for model, explanation, weight in candidates
+            if weight > NEGLIGIBLE_WEIGHT
+        ]
 
 
 def _log_misfit(family: StepFamily, theta: Floats) -> float:

@@ -26,6 +26,9 @@ _RELIABLE_LIMITS = 1.5  # so is a step of this many detection limits
 # The factor for the part of the limit that comes from slow noise, such as 1/f noise.
 _RELIABLE_SLOW_LIMITS = 2.75
 _WHITE_LIMIT = 1.6  # the detection limit under white noise, divided by that noise
+_SAME_SETTING = 0.01  # relative
+_MISSING_SETTING = -1e9  # stands for NaN, so that all unknown settings form one group
+_COMMON_SHARE = 0.9  # of the traces, for which `common_threshold` holds
 
 
 @dataclass(frozen=True)
@@ -138,18 +141,16 @@ class Cycles:
         """
         kept = self.events(table, "emissions", ["time", "amplitude"])
         row = kept["row"].to_numpy()
-        late = kept["time"].to_numpy(float) - self["delay"][row]
-        slack = self["dt"][row] + 0.01 * self["duration"][row]
-        if outside := np.count_nonzero(
-            (late < -self["dt"][row] / 2) | (late > self["duration"][row] + slack)
-        ):
+        delay, dt, duration = (self[name][row] for name in ("delay", "dt", "duration"))
+        elapsed = kept["time"].to_numpy(float) - delay
+        slack = dt + 0.01 * duration
+        if outside := np.count_nonzero((elapsed < -dt / 2) | (elapsed > duration + slack)):
             raise InputError(
                 f"{outside} emissions lie outside their trace's window; times count from the end of stress"
             )
-        delay, dt = self["delay"][row], self["dt"][row]
-        late = np.maximum(late, dt)
-        gap = np.fmax(dt, late * (1 - 10 ** (-1 / self["points_per_decade"][row])))
-        return kept.assign(time=delay + late, after=delay + late - gap)
+        elapsed = np.maximum(elapsed, dt)
+        gap = np.fmax(dt, elapsed * (1 - 10 ** (-1 / self["points_per_decade"][row])))
+        return kept.assign(time=delay + elapsed, after=delay + elapsed - gap)
 
 
 def condition_labels(column: "pd.Series[Any]") -> Ints:
@@ -159,7 +160,8 @@ def condition_labels(column: "pd.Series[Any]") -> Ints:
     """
     if column.dtype.kind != "f":
         return np.asarray(pd.factorize(column, sort=True, use_na_sentinel=False)[0], dtype=np.intp)
-    return inputs.group_similar(column.fillna(-1e9) + (273.15 if column.name == "temperature_c" else 0), 0.01)
+    zero = 273.15 if column.name == "temperature_c" else 0
+    return inputs.group_similar(column.fillna(_MISSING_SETTING) + zero, _SAME_SETTING)
 
 
 def reliable_threshold(noise: Floats, detection_limit: Floats, level_error: Floats | float = 0.0) -> Floats:
@@ -176,7 +178,7 @@ def reliable_threshold(noise: Floats, detection_limit: Floats, level_error: Floa
 def common_threshold(noise: Floats, detection_limit: Floats) -> float:
     """Return one step size above which nearly every step is found in 90% of the traces, after their start."""
     typical = _typical_limit(noise, detection_limit)
-    return float(np.quantile(reliable_threshold(noise, typical), 0.9))
+    return float(np.quantile(reliable_threshold(noise, typical), _COMMON_SHARE))
 
 
 def _typical_limit(noise: Floats, detection_limit: Floats) -> Floats:

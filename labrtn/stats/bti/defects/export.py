@@ -67,8 +67,9 @@ def population_yaml(
             raise InputError(f"the {name} population is not determined: {'; '.join(fit.warnings)}")
         if not (sizes[name] > 0).all():
             raise InputError("a population file needs the devices' width and length")
-        ratio, times = width * length / sizes[name].prod(), fit.time_constants
-        count, amplitude = fit.count.scaled(ratio), fit.amplitude.scaled(1 / ratio)
+        area_ratio = width * length / sizes[name].prod()
+        times = fit.time_constants
+        count, amplitude = fit.count.scaled(area_ratio), fit.amplitude.scaled(1 / area_ratio)
         component = {
             "name": "recoverable",
             **_rounded({"count": count.value, "amplitude": amplitude.value}),
@@ -99,10 +100,9 @@ def population_yaml(
 
 def _family(fit: PopulationFit) -> dict[str, object]:
     """Return the file's keys for the best fitted family of steps among those that the simulator has."""
-    known = (
-        m for m in fit.steps[0].models if m.family.name in ("exponential", "lognormal", "gamma", "weibull")
-    )
-    if (best := next(known, None)) is None or not best.family.shapes:
+    simulated = "exponential", "lognormal", "gamma", "weibull"
+    best = next((model for model in fit.steps[0].models if model.family.name in simulated), None)
+    if best is None or not best.family.shapes:
         return {}
     return {"family": best.family.name, **_rounded({"shape": np.exp(best.theta[1])})}
 

@@ -16,8 +16,9 @@ from labrtn.core.arrays import Bools, Floats, Ints
 from labrtn.stats import inputs
 from labrtn.stats.bti.defects.cycles import Cycles, reliable_threshold
 
-_BIN_RATIO = 1.5
-_MIN_SAMPLES = 3
+_BIN_RATIO = 1.5  # of a bin's end to its start
+_MIN_SAMPLES = 3  # in a bin
+_SAME_REST = 0.3  # rests that differ by less than this share count as equal
 _END_LEFT_OUT = 0.02  # the last share of the window, where too few samples follow a step to confirm it
 SIZE_GRID = 0.05  # the width of a size class, in the natural logarithm of the size
 
@@ -84,29 +85,34 @@ def bin_emissions(cycles: Cycles, emissions: pd.DataFrame) -> tuple[LogTimeBins,
     # Traces with the same history and the same sampling form a group, and have the same bin edges.
     groups = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
     event_row, amplitude = emissions["row"].to_numpy(), emissions["amplitude"].to_numpy(float)
-    after_first = emissions["moment"].to_numpy(float) - window[0][event_row]
+    after_first = emissions["moment"].to_numpy(float) - cycles["delay"][event_row]
     bins: list[tuple[Ints, Ints, Floats, Floats]] = []
     slots: list[tuple[int, float, float]] = []
-    bin_of, limit = np.full(len(emissions), -1), cycles.typical_limit
+    bin_of = np.full(len(emissions), -1)
+    limit = cycles.typical_limit
     for group in range(groups.max() + 1):
-        own = rows[groups == group]
-        delay, dt, duration = (column[own].mean() for column in window)
+        members = rows[groups == group]
+        delay, dt, duration = (column[members].mean() for column in window)
         edges = _edges(delay / dt, duration / dt)
-        count = len(edges) - 1
+        n_bins = len(edges) - 1
         bin_index = np.searchsorted(edges, after_first / dt) - 1
-        inside = np.isin(event_row, own) & (bin_index >= 0) & (bin_index < count)
-        place = np.searchsorted(own, event_row[inside]) * count + bin_index[inside]
-        drop = np.bincount(place, amplitude[inside], len(own) * count).astype(float)
-        bin_of[inside] = place + sum(len(each[0]) for each in bins)
-        before = np.fmin(edges[:-1] + 1, cycles["points_per_decade"][own, None] / 4)
-        level_error = cycles.noise_at(own[:, None], dt * edges[:-1]) / np.sqrt(before)
-        threshold = reliable_threshold(cycles["noise"][own, None], limit[own, None], level_error)
-        slot = np.tile(len(slots) + np.arange(count), len(own))
-        bins.append((np.repeat(own, count), slot, np.exp(SIZE_GRID * size_class(threshold)).ravel(), drop))
-        slots += [(history[own[0]], delay + dt * edges[i], delay + dt * edges[i + 1]) for i in range(count)]
-    which, start, end = np.reshape(slots, (-1, 3)).T
+        inside = np.isin(event_row, members) & (bin_index >= 0) & (bin_index < n_bins)
+        place = np.searchsorted(members, event_row[inside]) * n_bins + bin_index[inside]
+        drop = np.bincount(place, amplitude[inside], len(members) * n_bins).astype(float)
+        bin_of[inside] = place + sum(len(cycle_of_bin) for cycle_of_bin, *_ in bins)
+        samples_before = np.fmin(edges[:-1] + 1, cycles["points_per_decade"][members, None] / 4)
+        level_error = cycles.noise_at(members[:, None], dt * edges[:-1]) / np.sqrt(samples_before)
+        threshold = reliable_threshold(cycles["noise"][members, None], limit[members, None], level_error)
+        slot = np.tile(len(slots) + np.arange(n_bins), len(members))
+        bins.append(
+            (np.repeat(members, n_bins), slot, np.exp(SIZE_GRID * size_class(threshold)).ravel(), drop)
+        )
+        slots += [
+            (history[members[0]], delay + dt * edges[i], delay + dt * edges[i + 1]) for i in range(n_bins)
+        ]
+    slot_history, start, end = np.reshape(slots, (-1, 3)).T
     joined = LogTimeBins(*(np.concatenate(column) for column in zip(*bins, strict=True)))
-    return joined, Slots(which.astype(np.intp), start, end, parent, stress, rest), bin_of
+    return joined, Slots(slot_history.astype(np.intp), start, end, parent, stress, rest), bin_of
 
 
 def _histories(cycles: Cycles) -> tuple[Ints, Ints, Floats, Floats]:
@@ -116,11 +122,14 @@ def _histories(cycles: Cycles) -> tuple[Ints, Ints, Floats, Floats]:
     known: dict[tuple[int, int, int], int] = {}
     history = np.zeros(len(cycles), np.intp)
     for row, key in enumerate(
-        zip(inputs.group_similar(stress), inputs.group_similar(rest, 0.3), strict=True)
+        zip(inputs.group_similar(stress), inputs.group_similar(rest, _SAME_REST), strict=True)
     ):
-        history[row] = known.setdefault((-1 if first[row] else history[row - 1], *key), len(known))
-    means = (np.bincount(history, column) / np.bincount(history) for column in (stress, rest))
-    return history, np.array([key[0] for key in known]), next(means), next(means)
+        parent = -1 if first[row] else history[row - 1]
+        history[row] = known.setdefault((parent, *key), len(known))
+    mean_stress, mean_rest = (
+        np.bincount(history, column) / np.bincount(history) for column in (stress, rest)
+    )
+    return history, np.array([parent for parent, _, _ in known]), mean_stress, mean_rest
 
 
 def _edges(delay: float, duration: float) -> Floats:

@@ -23,9 +23,11 @@ class EmittingShare:
     """
 
     def __init__(self, slots: Slots) -> None:
+        # The grids reach a little over one decade below the measured times, and four decades above them.
         capture = np.arange(np.log10(slots.stress.min()) - 1.2, np.log10(slots.stress.sum()) + 4, GRID)
         emission = np.arange(np.log10(slots.start.min()) - 1.4, np.log10(slots.end.max()) + 4, GRID)
-        self._capture_edges, self._emission = capture[:-1] + GRID / 2, emission
+        self._capture_edges = capture[:-1] + GRID / 2
+        self._emission = emission
         charged = np.zeros((len(slots.parent) + 1, len(emission), len(capture)))  # the last is a fresh device
         # Each history continues its parent: defects emit during the rest, and then capture under stress.
         for i, (parent, stress, rest) in enumerate(zip(slots.parent, slots.stress, slots.rest, strict=True)):

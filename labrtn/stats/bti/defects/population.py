@@ -159,7 +159,8 @@ def fit_population(
         (True, True)
     """
     campaign = BinnedCampaign.from_tables(traces, emissions, traps, seed)
-    model, cycles = PopulationModel.fit(campaign), campaign.cycles
+    model = PopulationModel.fit(campaign)
+    cycles = campaign.cycles
     misfits = misfit_warnings(model)
     about_times = [warning for warning in misfits if warning is NOT_LOGNORMAL]
     about_steps = [warning for warning in misfits if warning is not NOT_LOGNORMAL]
@@ -180,6 +181,7 @@ def fit_population(
     about_count = _count_warnings(model, estimates(by_geometry, "count")[0], unbounded=bool(about_times))
     fitted = cycles.usable & (campaign.geometry >= 0)
     with_rtn = ~campaign.gives_step_sizes[fitted]
+    _, step_tally = drop_rows(cycles.table[fitted], "traces", of_devices_with_rtn=with_rtn)
     return PopulationFit(
         geometries=by_geometry,
         cycles=by_cycle,
@@ -189,7 +191,7 @@ def fit_population(
         steps=steps,
         warnings=(*campaign.warnings, *about_count, *about_steps, *about_times),
         tallies=campaign.tallies,
-        step_tally=drop_rows(cycles.table[fitted], "traces", of_devices_with_rtn=with_rtn)[1],
+        step_tally=step_tally,
     )
 
 
@@ -202,21 +204,23 @@ def _tables(model: PopulationModel, *, unbounded: bool) -> tuple[pd.DataFrame, p
     campaign, cycles = model.campaign, model.campaign.cycles
     by_geometry, by_cycle = [], []
     for geometry in range(campaign.geometry_count):
-        own, rows = campaign.geometry == geometry, _cycle_rows(model, geometry)
-        size = {name: cycles.table[name].iloc[own.argmax()] for name in cycles.size_columns}
+        same_size = campaign.geometry == geometry
+        rows = _cycle_rows(model, geometry)
+        _, raw_amplitude = campaign.raw_means(same_size)
+        dimensions = {name: cycles.table[name].iloc[same_size.argmax()] for name in cycles.size_columns}
         count, amplitude = model.totals(geometry)
         if unbounded and model.knows_capture_times:
             certain = np.fmax.reduce([0, *(row.window_count.low for row in rows)])
             count = Estimate(count.value, min(count.low, certain), np.inf)
-        by_cycle += [size | row._asdict() for row in rows]
+        by_cycle += [dimensions | row._asdict() for row in rows]
         by_geometry.append(
-            size
+            dimensions
             | {
                 "devices": len(set(campaign.bin_device[campaign.bin_geometry == geometry])),
                 "raw_count": rows[-1].raw_count,
                 "window_count": rows[-1].window_count,
                 "count": count,
-                "raw_amplitude": campaign.raw_means(own)[1],
+                "raw_amplitude": raw_amplitude,
                 "amplitude": amplitude,
             }
         )
@@ -226,10 +230,13 @@ def _tables(model: PopulationModel, *, unbounded: bool) -> tuple[pd.DataFrame, p
 def _cycle_rows(model: PopulationModel, geometry: int) -> list[_CycleRow]:
     """Return a row for each stress time of one geometry, the shortest first."""
     campaign, times = model.campaign, model.campaign.cycles["stress_time"]
-    own, group = campaign.cycles.usable & (campaign.geometry == geometry), inputs.group_similar(times)
+    usable = campaign.cycles.usable & (campaign.geometry == geometry)
+    group = inputs.group_similar(times)
     rows = []
-    for same in (own & (group == label) for label in np.unique(group[own])):
-        (raw_count, raw_step), (count, step) = campaign.raw_means(same), model.in_window(geometry, same)
+    for label in np.unique(group[usable]):
+        same = usable & (group == label)
+        raw_count, raw_step = campaign.raw_means(same)
+        count, step = model.in_window(geometry, same)
         rows.append(
             _CycleRow(float(np.median(times[same])), int(same.sum()), raw_count, count, raw_step, step)
         )
@@ -237,6 +244,7 @@ def _cycle_rows(model: PopulationModel, geometry: int) -> list[_CycleRow]:
 
 
 def _count_warnings(model: PopulationModel, count: Estimate, *, unbounded: bool) -> list[Caution]:
+    """Return the reasons why the total count is missing or uncertain."""
     if not model.knows_capture_times:
         message = f"correcting for the window needs {MIN_STRESS_TIMES} different stress times"
         return [Caution("few_stress_times", message)]

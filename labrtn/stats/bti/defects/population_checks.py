@@ -37,21 +37,22 @@ def dispersions(model: PopulationModel) -> list[Estimate]:
     cycles are not compared, because the same defects return in them.
     """
     campaign, theta = model.campaign, model.best.theta
-    bins, empty = campaign.bins, model.likelihood(replace(campaign.bins, drop=0 * campaign.bins.drop))
+    bins = campaign.bins
+    empty = model.likelihood(replace(bins, drop=0 * bins.drop))  # as if no bin had a drop
     below = empty.probabilities(theta)
     slope = -below * empty.scores(theta)[:, :-TIME_VARIABLES:2].sum(axis=1)  # of P(seen), by the log count
     # Each is a sum over all pairs of different bins of one trace.
     products, expected = (
         np.bincount(bins.row, x) ** 2 - np.bincount(bins.row, x**2) for x in (bins.seen - 1 + below, slope)
     )
-    found = []
+    by_geometry = []
     for geometry in range(campaign.geometry_count):
         rows = np.unique(bins.row[campaign.bin_geometry == geometry])
         value = products[rows].sum() / expected[rows].sum()
         residuals = (products - value * expected)[rows] / expected[rows].mean()
         error = clustered_mean(residuals, campaign.cycles.device[rows])
-        found.append(around(max(value, 0), error.high - error.value))
-    return found
+        by_geometry.append(around(max(value, 0), error.high - error.value))
+    return by_geometry
 
 
 def misfit_warnings(model: PopulationModel) -> list[Caution]:

@@ -31,6 +31,8 @@ TIME_VARIABLES = 5  # at the end of `theta`
 MIN_STRESS_TIMES = 3  # the count, and the median and width of the capture times, are three unknowns
 _MIN_EMITTING_DEVICES = 5  # for the estimates of a single stress time
 _MAX_CORRECTION = 100.0  # the factor by which a count or a mean step may differ from its first guess
+_SAME_STRESS = 0.5  # stress times that differ by less than this share tell nothing new about capture times
+_MIN_VARIANCE_RATIO = 0.25  # a sandwich error may at most halve the plain error
 
 
 class CountAndStep(NamedTuple):
@@ -59,7 +61,8 @@ class PopulationModel:
     @classmethod
     def fit(cls, campaign: BinnedCampaign) -> Self:
         """Fit with exponential steps, and compare the families. Repeat if another family is better."""
-        share, sized = EmittingShare(campaign.slots), campaign.only(campaign.gives_step_sizes)
+        share = EmittingShare(campaign.slots)
+        sized = campaign.only(campaign.gives_step_sizes)
 
         def maximum(family: StepFamily, shape: Floats, starts: list[Floats]) -> Maximum:
             return maximize_from_starts(campaign.likelihood(share, family, shape), starts, bounds)
@@ -74,7 +77,8 @@ class PopulationModel:
             start = np.r_[fit.best.theta[: len(near_guess)], best.theta[-TIME_VARIABLES:]]
             return maximum(fit.family, fit.shape, [start])
 
-        if (chosen := next(iter(families))).family is not EXPONENTIAL:
+        chosen = next(iter(families))
+        if chosen.family is not EXPONENTIAL:
             families = _fit_families(sized, share, refit(chosen).theta)
             best = refit(next(iter(families)))
         return cls(campaign, share, families, best)
@@ -87,7 +91,7 @@ class PopulationModel:
     @cached_property
     def knows_capture_times(self) -> bool:
         """Whether there are enough stress times to tell the total count and the time constants."""
-        stress = inputs.group_similar(self.campaign.cycles["stress_time"], 0.5)
+        stress = inputs.group_similar(self.campaign.cycles["stress_time"], _SAME_STRESS)
         return len(set(stress[self.campaign.bins.row])) >= MIN_STRESS_TIMES
 
     def likelihood(self, bins: LogTimeBins) -> BinLikelihood:
@@ -138,7 +142,7 @@ class PopulationModel:
         best, device = self.best, self.campaign.bin_device
         scores = self.likelihood(self.campaign.bins).scores(best.theta)
         ratio = np.diag(best.clustered_covariance(scores, device)) / np.diag(best.covariance)
-        return np.asarray(t_quantile(device.max() + 1) * np.sqrt(np.clip(ratio, 0.25, None)))
+        return np.asarray(t_quantile(device.max() + 1) * np.sqrt(np.clip(ratio, _MIN_VARIANCE_RATIO, None)))
 
     def _profile(self, index: int) -> Estimate:
         return self.best.profile(index, self._critical_values[index])
@@ -161,9 +165,9 @@ class PopulationModel:
         return [
             extra_uncertainty(
                 model_average([fit.variable(i) for fit in self.families], list(self.families.values())),
-                around(theta[i], own.high - own.value),
+                around(theta[i], estimate.high - estimate.value),
             )
-            for i, own in enumerate(_clustered_estimates(likelihood, theta, sized.bin_device))
+            for i, estimate in enumerate(_clustered_estimates(likelihood, theta, sized.bin_device))
         ]
 
 
@@ -175,7 +179,8 @@ def _middle_times(slots: Slots) -> tuple[float, float]:
 
 def _starts(campaign: BinnedCampaign, share: ShareFunction) -> list[Floats]:
     """Return two first guesses of `theta`, with a wide and a narrow spread of time constants."""
-    (capture, emission), starts = _middle_times(campaign.slots), []
+    capture, emission = _middle_times(campaign.slots)
+    starts = []
     parts = [campaign.bins[campaign.bin_geometry == i] for i in range(campaign.geometry_count)]
     for decades in (1.5, 0.6):
         times = np.array([capture, np.log(decades), emission, np.log(decades), 0])
@@ -192,7 +197,9 @@ def _first_guess(bins: LogTimeBins, log_share: Floats) -> Floats:
 
 def _fit_families(campaign: BinnedCampaign, share: ShareFunction, theta: Floats) -> dict[FamilyFit, float]:
     """Fit and weigh each family of step sizes, with the time constants fixed at those of `theta`."""
-    fixed, start = _fixed_share(share(theta[-TIME_VARIABLES:])[0]), theta[:-TIME_VARIABLES]
+    log_share, _ = share(theta[-TIME_VARIABLES:])
+    fixed = _fixed_share(log_share)
+    start = theta[:-TIME_VARIABLES]
     device = campaign.bin_device
     # A defect that returns in every cycle tells its size only once. The design effect allows for that.
     step_scores = campaign.likelihood(fixed, EXPONENTIAL).scores(start)[:, 1::2].sum(axis=1)

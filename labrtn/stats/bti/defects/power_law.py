@@ -37,6 +37,7 @@ from labrtn.stats.results import (
 _MIN_DEVICES = 5
 _JACKKNIFE_GROUPS = 200
 _GRID_POINTS = 200
+_MAX_BEND = 0.7  # as a share of the width of its interval; a true power law exceeds it in about 1% of samples
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -127,19 +128,27 @@ class PowerLaw(Result):
             raise InputError(f"the percentile must lie between 0 and 100, not {percentile}")
         if not self.exponent.low > 0:
             raise InputError(f"the shift does not clearly grow with stress time (exponent {self.exponent})")
-        mean, warnings = Estimate(shift, shift, shift), list[str]()
+        mean = Estimate(shift, shift, shift)
+        warnings: list[str] = []
         if percentile is not None:
             mean, warnings = self._mean_at(shift, percentile, steps)
         target, low, high = np.log(mean)
-        times, beyond = self._log_time(target, self._replicates[0])
-        of_the_tail = np.array([self._log_time(y, self._replicates[0])[0][0] for y in (target, low, high)])
+        exponents = self._replicates[0]
+        times, beyond = self._log_time(target, exponents)
+
+        def full_fit_time(log_mean: float, exponent: Floats) -> float:
+            """Return the log time to a mean shift, in the fit to all the devices."""
+            replicates, _ = self._log_time(log_mean, exponent)
+            return float(replicates[0])
+
+        of_the_tail = np.array([full_fit_time(y, exponents) for y in (target, low, high)])
         # The errors of the mean and of the tail add linearly, because a few large steps raise both.
         time = Estimate(*(_jackknife(times) + of_the_tail - times[0]).tolist())
         if beyond[0]:
             x, y = self._log_times, self._replicates[2:]
             ends = [-2, -1] if beyond[0] > 0 else [0, 1]
             local = np.diff(y[ends], axis=0)[0] / np.diff(x[ends])
-            bent = self._log_time(target, np.maximum(local, 1e-3))[0][0] - times[0]
+            bent = full_fit_time(target, np.maximum(local, 1e-3)) - times[0]
             time = Estimate(time.value, time.low + min(bent, 0), time.high + max(bent, 0))
             warnings += self.warnings
         return Lifetime(
@@ -206,21 +215,22 @@ def fit_power_law(
     times = inputs.positive(stress_times, "stress times", like=values)
     device = inputs.device_index(devices, values)
     point = inputs.group_similar(times)
-    sizes = np.bincount(point)
-    present = pd.Series(device).groupby(point).nunique().to_numpy()
-    if len(sizes) < 2 or present.min() < _MIN_DEVICES:
+    n_shifts = np.bincount(point)
+    n_devices = pd.Series(device).groupby(point).nunique().to_numpy()
+    if len(n_shifts) < 2 or n_devices.min() < _MIN_DEVICES:
         raise InputError(f"a power law needs two stress times or more, each with {_MIN_DEVICES} devices")
-    times = np.bincount(point, times) / sizes
+    times = np.bincount(point, times) / n_shifts
 
     group = np.random.default_rng(0).permutation(device.max() + 1)[device] % _JACKKNIFE_GROUPS
-    sums = np.zeros((3, group.max() + 2, len(sizes)))  # replicate 0 leaves nothing out
+    sums = np.zeros((3, group.max() + 2, len(n_shifts)))  # replicate 0 leaves nothing out
     for power in range(3):
         np.add.at(sums[power], (group + 1, point), values**power)
-    count, first, second = sums.sum(axis=1, keepdims=True) - sums
-    means = first / count
-    variances = np.maximum(second - first * means, 0) / (count - 1)
+    count, total, squares = sums.sum(axis=1, keepdims=True) - sums
+    means = total / count
+    variances = np.maximum(squares - total * means, 0) / (count - 1)
     measured = [
-        around(means[0, i], t_quantile(int(n)) * _jackknife_error(means[:, i])) for i, n in enumerate(present)
+        around(means[0, i], t_quantile(int(n)) * _jackknife_error(means[:, i]))
+        for i, n in enumerate(n_devices)
     ]
     used = (means > 0).all(axis=0) & np.array([mean.low > 0 for mean in measured])
     if used.sum() < 2:
@@ -238,8 +248,7 @@ def fit_power_law(
             f"these stress times are left out, as their mean shift is not clearly above zero: {left_out} s"
         )
         warnings.append(Caution("no_clear_shift", message))
-    # A true power law passes this in about 1% of samples.
-    if abs(bend.value) > max(0.7 * (bend.high - bend.low), 1e-6):
+    if abs(bend.value) > max(_MAX_BEND * (bend.high - bend.low), 1e-6):
         message = (
             f"the shift is not a power law: its exponent is {number(late[0])} between the last two times and "
             f"{number(exponent[0])} overall, so a lifetime beyond the last stress is likely too "
@@ -247,16 +256,17 @@ def fit_power_law(
         )
         warnings.append(Caution("no_power_law", message))
     fitted = np.exp(log_prefactor[0]) * times ** exponent[0]
+    _, tally = drop_rows(pd.DataFrame(index=point), "traces", with_no_clear_shift=~used[point])
     return PowerLaw(
         prefactor=_jackknife(log_prefactor).exp(),
         exponent=_jackknife(exponent),
         late_exponent=_jackknife(late),
         eta=_jackknife(eta),
         warnings=tuple(warnings),
-        tallies=(drop_rows(pd.DataFrame(index=point), "traces", with_no_clear_shift=~used[point])[1],),
+        tallies=(tally,),
         _shifts=tuple(values[point == i] for i in np.flatnonzero(used)),
         _points=table_of(
-            {"stress_time": times[i], "devices": present[i], "mean_shift": measured[i], "fitted": fitted[i]}
+            {"stress_time": times[i], "devices": n_devices[i], "mean_shift": measured[i], "fitted": fitted[i]}
             for i in range(len(times))
         ),
         _log_times=x,

@@ -105,14 +105,15 @@ class CetMap:
 
     def families(self, p: Parameters) -> list[DefectFamily]:
         """Return the recoverable family and the quasi-permanent one."""
-        kt, found = self.centre.kt, []
+        kt = self.centre.kt
+        families = []
         for name, extra in ("recoverable", 0), ("permanent", 1):
             log_tau_0 = np.log(p["tau_0"]) + extra * np.log(p["permanent_tau_0_ratio"])
             log_emission_tau_0 = log_tau_0 + np.log(p["emission_tau_0_ratio"])
             log_tau, width = np.log(p[f"{name}_tau_capture"]), p[f"{name}_capture_width"]
             spread = np.sqrt((width / kt) ** 2 + _WAIT_VARIANCE)
             charged = ndtr((np.log(self.centre.stress) - log_tau - _WAIT_MEAN) / spread)
-            found.append(
+            families.append(
                 DefectFamily(
                     total=p[f"{name}_shift"] / (charged + TINY),
                     voltage_exponent=p["voltage_exponent"] + extra * p["permanent_extra_voltage_exponent"],
@@ -126,7 +127,7 @@ class CetMap:
                     log_emission_prefactor=log_emission_tau_0,
                 )
             )
-        return found
+        return families
 
     def saturated_shift(self, family: DefectFamily, volts: Floats | float) -> Floats:
         """Return the shift when every defect that this voltage can charge is charged."""
@@ -139,10 +140,10 @@ class CetMap:
 
     def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
         """Return the log mean shift, with a row for each trial and a column for each point."""
-        parts = [
+        recoverable, permanent = (
             self.saturated_shift(family, at.volts) * self._charged(family, at) for family in self.families(p)
-        ]
-        return np.log(parts[0] + parts[1])
+        )
+        return np.log(recoverable + permanent)
 
     def log_shift_after(self, p: Parameters, cycle: UseCycle, seconds: float, recovery: float) -> Floats:
         """Return each trial's log mean shift after a cycle has repeated for `seconds`, and then `recovery`.
@@ -154,19 +155,21 @@ class CetMap:
             rates = [
                 self._rates(family, *phase) for phase in zip(cycle.volts, cycle.temperature_c, strict=True)
             ]
+            _, last_emission_rate = rates[-1]
             counted = np.zeros_like(total)
             for volts in np.unique(cycle.volts[cycle.volts > 0]):
                 charged = periodic_occupancy(cycle, rates, cycle.volts >= volts, seconds)
                 saturated_shift = self.saturated_shift(family, volts)[:, 0]
                 total += (saturated_shift - counted) * (
-                    (charged * np.exp(-rates[-1][1] * recovery)) @ _LATTICE_WEIGHTS
+                    (charged * np.exp(-last_emission_rate * recovery)) @ _LATTICE_WEIGHTS
                 )
                 counted = saturated_shift
         return np.log(np.maximum(total, TINY))
 
     def _rates(self, family: DefectFamily, volts: float, temperature_c: float) -> tuple[Floats, Floats]:
         """Return the capture and the emission rates per second, for each trial (row) and lattice point."""
-        kt, along = thermal_energy(temperature_c), family.capture_width * _LATTICE[0]
+        kt = thermal_energy(temperature_c)
+        along = family.capture_width * _LATTICE[0]
         capture = self.capture_barrier(family, volts) + along
         emission = family.emission + family.emission_slope * along + family.emission_width * _LATTICE[1]
         return (
@@ -183,7 +186,10 @@ class CetMap:
         """
         point, newer, older, rest = at.stretches
         inner = newer > 0
-        point, stress, rest = np.r_[point, point[inner]], np.r_[older, newer[inner]], np.r_[rest, rest[inner]]
+        # Each period is evaluated at its start, and also at its end unless it is a point's latest period.
+        point = np.r_[point, point[inner]]
+        stress = np.r_[older, newer[inner]]
+        rest = np.r_[rest, rest[inner]]
         kt = at.kt[point]
         width = family.capture_width / kt
         capture = family.log_capture_prefactor + self.capture_barrier(family, at.volts[point]) / kt

@@ -14,8 +14,8 @@ from labrtn.stats.bti.lifetime.ensemble import Ensemble
 from labrtn.stats.bti.lifetime.points import ReadoutPoints
 from labrtn.stats.bti.lifetime.readings import SAME_CELSIUS, SAME_VOLTS, BinnedShifts
 
-_LONGER_STRESS = 10.0
-_MIN_DEVICES = 4
+_LONGER_STRESS = 10.0  # a suggested longer stress lasts this many times the longest so far
+_MIN_DEVICES = 4  # in a suggested measurement
 
 
 def design_gaps(readings: BinnedShifts, volts: Floats, temperature_c: Floats) -> list[Diagnostic]:
@@ -23,31 +23,38 @@ def design_gaps(readings: BinnedShifts, volts: Floats, temperature_c: Floats) ->
 
     The list is empty if they can.
     """
+    # Distances from the first condition, in units of the difference at which two conditions count as equal.
     scale = np.array([SAME_VOLTS * readings.centre.volts, SAME_CELSIUS])
-    conditions = (readings.conditions - readings.conditions[0]) / scale
-    asked = (np.c_[volts, temperature_c] - readings.conditions[0]) / scale
-    varied, needed, found = abs(conditions).max(axis=0) > 0, abs(asked).max(axis=0) > 1, []
+    measured = (readings.conditions - readings.conditions[0]) / scale
+    targets = (np.c_[volts, temperature_c] - readings.conditions[0]) / scale
+    voltage_varied, temperature_varied = abs(measured).max(axis=0) > 0
+    other_voltage, other_temperature = abs(targets).max(axis=0) > 1
+    gaps = []
     volts_measured, celsius_measured = readings.conditions[0]
-    if needed[0] and not varied[0]:
+    if other_voltage and not voltage_varied:
         message = (
             f"all devices were stressed at {volts_measured:g} V, so the shift at another voltage is unknown; "
             "stress fresh devices at two more voltages"
         )
-        found.append(Diagnostic("one_voltage", message))
-    if needed[1] and not varied[1]:
+        gaps.append(Diagnostic("one_voltage", message))
+    if other_temperature and not temperature_varied:
         message = (
             f"all devices were stressed at {celsius_measured:.0f} C, so the shift at another temperature is "
             "unknown; stress fresh devices at two more temperatures"
         )
-        found.append(Diagnostic("one_temperature", message))
-    across = np.linalg.svd(conditions)[2][-1]  # the direction in which the conditions vary least
-    if varied.all() and abs(conditions @ across).max() < 2 < abs(asked @ across).max():
+        gaps.append(Diagnostic("one_temperature", message))
+    across = np.linalg.svd(measured)[2][-1]  # the direction in which the conditions vary least
+    if (
+        voltage_varied
+        and temperature_varied
+        and abs(measured @ across).max() < 2 < abs(targets @ across).max()
+    ):
         message = (
             "the stress voltage and the temperature were changed together, so their effects cannot be told "
             "apart; stress fresh devices at one of those voltages and another of those temperatures"
         )
-        found.append(Diagnostic("confounded", message))
-    return found
+        gaps.append(Diagnostic("confounded", message))
+    return gaps
 
 
 def next_measurements(ensemble: Ensemble, target: ReadoutPoints) -> pd.DataFrame:
@@ -60,22 +67,25 @@ def next_measurements(ensemble: Ensemble, target: ReadoutPoints) -> pd.DataFrame
     readings = ensemble.readings
     devices = max(round(readings.devices / len(readings.conditions)), _MIN_DEVICES)
     plans = _candidates(readings, float(target.volts[0]), float(target.temperature_c[0]))
-    steps = np.array([1e-3, 1e-2, 1e-1, 1.0])  # the stress times, as shares of the longest
+    time_shares = np.array([1e-3, 1e-2, 1e-1, 1.0])  # the stress times, as shares of the longest
     rows = [(target.volts[0], target.temperature_c[0], target.stress[0], target.recovery[0])]
     rows += [
-        (volts, celsius, step * time, readings.delay) for _, volts, celsius, time in plans for step in steps
+        (volts, celsius, share * time, readings.delay)
+        for _, volts, celsius, time in plans
+        for share in time_shares
     ]
     at = ReadoutPoints.after_one_stress(*np.array(rows).T)
     mean, covariance = ensemble.predict(at).merged()
-    samples, spans = np.full(len(steps), readings.table["samples"].median()), []
-    for own in np.arange(1, len(at)).reshape(len(plans), -1):
-        noise = ensemble.scatter.relative_covariance(at, own, np.exp(mean[own]), samples, 1.0) / devices
-        explained = covariance[0, own] @ np.linalg.solve(
-            covariance[np.ix_(own, own)] + noise, covariance[own, 0]
+    samples = np.full(len(time_shares), readings.table["samples"].median())
+    interval_factors = []
+    for points in np.arange(1, len(at)).reshape(len(plans), -1):
+        noise = ensemble.scatter.relative_covariance(at, points, np.exp(mean[points]), samples, 1.0) / devices
+        explained = covariance[0, points] @ np.linalg.solve(
+            covariance[np.ix_(points, points)] + noise, covariance[points, 0]
         )
-        spans.append(np.exp(2 * Z95 * np.sqrt(max(covariance[0, 0] - explained, 0))))
+        interval_factors.append(np.exp(2 * Z95 * np.sqrt(max(covariance[0, 0] - explained, 0))))
     table = pd.DataFrame(plans, columns=["measurement", "stress_voltage", "temperature_c", "stress_time"])
-    table = table.assign(devices=devices, interval_factor=spans).sort_values("interval_factor")
+    table = table.assign(devices=devices, interval_factor=interval_factors).sort_values("interval_factor")
     return table.drop_duplicates("measurement").reset_index(drop=True)
 
 

@@ -31,6 +31,7 @@ UNSEEN_CHANGE = np.array([0.25, 0.02, 0.01, 0.005])
 _DUTY_FACTOR_ERROR = 0.25
 _MIN_LEVEL = 0.01  # of the typical shift
 _QUANTILES = np.array([0.5, 0.025, 0.975])
+_BISECTIONS = 40  # they narrow the range by a factor of 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class ModelMixture:
         """Return the median and the 95% interval at each point, by bisection."""
         means, errors = self.means[..., None], self.errors[..., None]
         low, high = (means - 3 * errors).min(axis=0), (means + 3 * errors).max(axis=0)
-        for _ in range(40):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = np.tensordot(self.weights, ndtr((middle - means) / errors), 1) > _QUANTILES
             low, high = np.where(above, low, middle), np.where(above, middle, high)
@@ -111,7 +112,8 @@ class Ensemble:
         The scatter depends on the level of the shift, so a rough fit of one flexible model comes first. It is
         made twice, because a level that still follows the noise would give high readings too much weight.
         """
-        lowest, rough = _MIN_LEVEL * readings.centre.shift, TwoComponents(readings.centre, "power")
+        lowest = _MIN_LEVEL * readings.centre.shift
+        rough = TwoComponents(readings.centre, "power")
         scatter = DeviceScatter.guess(readings)
         data = PooledShifts(readings, *scatter.pool(readings, np.maximum(readings.means, 5 * lowest)))
         for _ in range(2):
@@ -143,10 +145,8 @@ class Ensemble:
         the measured stresses.
         """
         at = self.readings.points
-        stresses = np.unique(np.c_[at.volts, at.temperature_c, at.stress], axis=0)
-        at = ReadoutPoints.after_one_stress(
-            stresses[:, 0], stresses[:, 1], stresses[:, 2], self.readings.delay
-        )
+        volts, celsius, stress = np.unique(np.c_[at.volts, at.temperature_c, at.stress], axis=0).T
+        at = ReadoutPoints.after_one_stress(volts, celsius, stress, self.readings.delay)
         terms = np.c_[np.log(at.stress), np.log(at.volts), -1 / at.kt]
         solver = np.linalg.pinv(terms - terms.mean(axis=0), rcond=1e-6)
         predictions = [
@@ -166,6 +166,7 @@ class Ensemble:
 
     def predict(self, at: ReadoutPoints) -> ModelMixture:
         """Predict the logarithm of the mean shift at these points."""
+        # Two points that lie beyond the same end of a range share the unseen change, as far as both reach.
         beyond = self.beyond(at) * UNSEEN_CHANGE
         same_side = beyond[:, None] * beyond > 0
         unseen = (same_side * np.minimum(beyond[:, None] ** 2, beyond**2)).sum(axis=2)
@@ -203,11 +204,11 @@ class Ensemble:
 
         The columns are ln V, 1 / kT, and the logarithms of the stress time and the recovery time.
         """
-        asked, measured = (
-            np.c_[np.log(each.volts), 1 / each.kt, np.log(each.stress), np.log(each.recovery + 1e-9)]
-            for each in (at, self.readings.points)
+        targets, measured = (
+            np.c_[np.log(points.volts), 1 / points.kt, np.log(points.stress), np.log(points.recovery + 1e-9)]
+            for points in (at, self.readings.points)
         )
-        return np.asarray(asked - np.clip(asked, measured.min(axis=0), measured.max(axis=0)))
+        return np.asarray(targets - np.clip(targets, measured.min(axis=0), measured.max(axis=0)))
 
 
 def equivalent_dc_points(cycles: Sequence[UseCycle], seconds: Floats, recovery: Floats) -> ReadoutPoints:

@@ -26,7 +26,8 @@ from labrtn.stats.bti.lifetime.readings import bin_shifts
 from labrtn.stats.bti.lifetime.use import Use
 from labrtn.stats.results import UNKNOWN, Estimate, Result, number, table_of
 
-TRENDS = ("time_exponent", "voltage_exponent", "activation_energy", "recovery_exponent", "recovery_scale")
+_RECOVERY_TRENDS = ("recovery_exponent", "recovery_scale")
+TRENDS = ("time_exponent", "voltage_exponent", "activation_energy", *_RECOVERY_TRENDS)
 _MAX_MISFIT = 0.1  # the weighted misfit of the models above which a warning is given
 _DIES_P_VALUE = 0.01  # below this, the dies are said to disagree
 _CHUNK_POINTS = 200  # the number predicted at once, since their covariance grows as its square
@@ -94,15 +95,16 @@ class BtiFit(Result):
             under stress, its time exponent comes from those readings.
         """
         rows = []
-        for device, own in self._shifts.groupby("device", sort=False):
-            where = {
-                name: own[name].median() if own[name].count() else np.nan
+        for device, shifts in self._shifts.groupby("device", sort=False):
+            condition = {
+                name: shifts[name].median() if shifts[name].count() else np.nan
                 for name in measured.CONDITION_COLUMNS
             }
-            found, stressed = _fit_one_device(own), own[own["recovery_time"] == 0]
-            if 1 < len(stressed) < len(own):
-                found[TRENDS[0]] = _fit_one_device(stressed)[TRENDS[0]]
-            rows.append({"device": device} | where | found)
+            trends = _fit_one_device(shifts)
+            stressed = shifts[shifts["recovery_time"] == 0]
+            if 1 < len(stressed) < len(shifts):
+                trends["time_exponent"] = _fit_one_device(stressed)["time_exponent"]
+            rows.append({"device": device} | condition | trends)
         return table_of(rows)
 
     def predict(
@@ -146,15 +148,15 @@ class BtiFit(Result):
         uses: list[dict[Any, Any]] = table.drop(columns="seconds").to_dict("records")
         forecasts = [Forecast(self._ensemble, Use(**use)) for use in uses]
         delays = table["delay"].to_numpy() if delay is not None else np.full(len(table), self._readings.delay)
-        known = np.flatnonzero([not each.missing for each in forecasts])
-        found = np.full((len(table), 3), np.nan)
-        for start in range(0, len(known), _CHUNK_POINTS):
-            rows = known[start : start + _CHUNK_POINTS]
+        answerable = np.flatnonzero([not forecast.missing for forecast in forecasts])
+        shifts = np.full((len(table), 3), np.nan)  # each mean shift, and the two ends of its interval
+        for start in range(0, len(answerable), _CHUNK_POINTS):
+            rows = answerable[start : start + _CHUNK_POINTS]
             cycles = [forecasts[row].cycle for row in rows]
             prediction = self._ensemble.predict_cycles(cycles, times[rows], delays[rows])
-            found[rows] = np.exp(self._select_model(prediction, model).estimates())
+            shifts[rows] = np.exp(self._select_model(prediction, model).estimates())
         return table.assign(
-            delay=delays, mean_shift=found[:, 0], mean_shift_low=found[:, 1], mean_shift_high=found[:, 2]
+            delay=delays, mean_shift=shifts[:, 0], mean_shift_low=shifts[:, 1], mean_shift_high=shifts[:, 2]
         )
 
     def lifetime(
@@ -215,14 +217,14 @@ class BtiFit(Result):
 
     def _diagnose(self) -> list[Diagnostic]:
         """Return the remarks that concern the fit itself, whatever the use."""
-        readings, dies, found = self._readings, self._ensemble.dies, []
+        readings, dies = self._readings, self._ensemble.dies
+        diagnostics = []
 
         def add(code: str, message: str, *, withholds_trust: bool = False) -> None:
-            found.append(Diagnostic(code, message, withholds_trust))
+            diagnostics.append(Diagnostic(code, message, withholds_trust))
 
-        if (
-            misfit := self._ensemble.weights @ [fit.misfit for fit in self._ensemble.posteriors]
-        ) > _MAX_MISFIT:
+        misfit = self._ensemble.weights @ [fit.misfit for fit in self._ensemble.posteriors]
+        if misfit > _MAX_MISFIT:
             add(
                 "misfit",
                 f"the models differ from the measured shifts by {misfit:.0%}",
@@ -263,7 +265,7 @@ class BtiFit(Result):
                 f"{readings.skipped_cycles} traces of devices with many cycles are not fitted, "
                 "but their stress is counted",
             )
-        return found
+        return diagnostics
 
 
 def fit_bti(shifts: pd.DataFrame, *, hot_carriers: bool = False) -> BtiFit:
@@ -301,9 +303,13 @@ def fit_bti(shifts: pd.DataFrame, *, hot_carriers: bool = False) -> BtiFit:
         True
     """
     readings = bin_shifts(shifts)
-    laws = ["power", "exponential", *["reciprocal"] * hot_carriers]
+    laws = ["power"]
+    if np.ptp(readings.conditions[:, 0]):  # with one voltage, all voltage laws fit alike
+        laws.append("exponential")
+        if hot_carriers:
+            laws.append("reciprocal")
     models: list[ShiftModel] = []
-    for law in laws if np.ptp(readings.conditions[:, 0]) else laws[:1]:
+    for law in laws:
         models += [ProductLaw(readings.centre, law, time_law) for time_law in ("power", *TIME_LAWS)]
         models.append(TwoComponents(readings.centre, law))
         if readings.shows_recovery and not hot_carriers:
@@ -313,7 +319,7 @@ def fit_bti(shifts: pd.DataFrame, *, hot_carriers: bool = False) -> BtiFit:
 
 def _fit_one_device(shifts: pd.DataFrame) -> dict[str, Estimate | float]:
     """Return one device's time exponent and recovery parameters, and their misfit."""
-    names = TRENDS[0], *TRENDS[3:]
+    names = "time_exponent", *_RECOVERY_TRENDS
     try:
         readings = bin_shifts(shifts)
     except InputError:  # the device shows no shift
@@ -327,11 +333,12 @@ def _trends(ensemble: Ensemble) -> list[Estimate]:
     """Return the estimates that `TRENDS` names. One that the measurements cannot show is NaN."""
     readings = ensemble.readings
     volts, celsius = readings.conditions[:1].T
-    shown = (
+    # A trend is known if the data could predict a far different voltage, or a far different temperature.
+    known = (
         readings.stress_times > 1,
         not design_gaps(readings, 2 * volts, celsius),
         not design_gaps(readings, volts, celsius + 100),
         *[readings.shows_recovery] * 2,
     )
-    found = [*ensemble.slopes(), *map(ensemble.power_law_parameter, TRENDS[3:])]
-    return [trend if is_shown else UNKNOWN for trend, is_shown in zip(found, shown, strict=True)]
+    trends = [*ensemble.slopes(), *map(ensemble.power_law_parameter, _RECOVERY_TRENDS)]
+    return [trend if is_known else UNKNOWN for trend, is_known in zip(trends, known, strict=True)]

@@ -80,14 +80,16 @@ def describe_use(use: Use) -> str:
         volts = "the measured voltage" if use.vg is None else f"{use.vg:g} V"
         celsius = "the measured temperature" if use.temperature_c is None else f"{use.temperature_c:.0f} C"
         text = f"at {volts} and {celsius}"
-    return text + f", with a duty of {use.duty:g} at {use.frequency:g} Hz" * (use.duty < 1)
+    if use.duty < 1:
+        text += f", with a duty of {use.duty:g} at {use.frequency:g} Hz"
+    return text
 
 
 class Forecast:
     """The predictions of the fitted models for one use."""
 
     def __init__(self, ensemble: Ensemble, use: Use) -> None:
-        self._ensemble, self._readings, self._asked = ensemble, ensemble.readings, use
+        self._ensemble, self._readings, self._use = ensemble, ensemble.readings, use
         self._seconds = use.years * YEAR
         self._delay = self._readings.delay if use.delay is None else use.delay
 
@@ -97,44 +99,48 @@ class Forecast:
 
         A voltage or a temperature that was not given is that of the mildest measured condition.
         """
-        use, (volts, celsius) = self._asked, self._readings.conditions[0]
+        use = self._use
+        volts, celsius = self._readings.conditions[0]
         if not len(use.profile):
             volts = volts if use.vg is None else abs(use.vg)
             celsius = celsius if use.temperature_c is None else use.temperature_c
             return UseCycle.of_one_phase(volts, celsius, use.duty, use.frequency)
         volts, celsius, seconds = np.array(use.profile, float).T
-        cycle, stressed = (
-            UseCycle(abs(volts), celsius, seconds, use.duty, use.frequency),
-            np.flatnonzero(volts),
-        )
+        cycle = UseCycle(abs(volts), celsius, seconds, use.duty, use.frequency)
+        stressed = np.flatnonzero(volts)
         stress = self._seconds * cycle.shares[stressed]
         alone = ReadoutPoints.after_one_stress(cycle.volts[stressed], celsius[stressed], stress, self._delay)
-        return cycle.ending_with(stressed[self._ensemble.predict(alone).merged().mean.argmax()])
+        harshest = stressed[self._ensemble.predict(alone).merged().mean.argmax()]
+        return cycle.ending_with(harshest)
 
     @cached_property
     def missing(self) -> list[Diagnostic]:
         """The reasons why the data cannot answer. The list is empty if they can."""
-        readings, use, cycle, found = self._readings, self._asked, self.cycle, []
-        for what, is_known, given in (
+        readings, use, cycle = self._readings, self._use, self.cycle
+        reasons = []
+        for quantity, is_known, given in (
             ("voltage", readings.knows_voltage, use.vg),
             ("temperature", readings.knows_temperature, use.temperature_c),
         ):
             if not is_known and (given is not None or len(use.profile)):
-                message = f"the {what} of the stress is not known, so no other {what} can be compared with it"
-                found.append(Diagnostic(f"unknown_{what}", message))
-        if not found:
+                message = (
+                    f"the {quantity} of the stress is not known, "
+                    f"so no other {quantity} can be compared with it"
+                )
+                reasons.append(Diagnostic(f"unknown_{quantity}", message))
+        if not reasons:
             volts = np.where(cycle.volts > 0, cycle.volts, cycle.volts[-1])
-            found += design_gaps(readings, volts, cycle.temperature_c)
+            reasons += design_gaps(readings, volts, cycle.temperature_c)
         if readings.stress_times < 2:
             message = "there is only one stress time, so the growth is unknown; measure after three or more"
-            found.append(Diagnostic("one_stress_time", message))
+            reasons.append(Diagnostic("one_stress_time", message))
         needs_cet = len(cycle.volts) > 1 or (cycle.duty < 1 and not self._ensemble.hot_carriers)
         if needs_cet and self._ensemble.cet is None:
             message = (
                 "a duty cycle or a profile needs the CET model, which needs recovery traces after BTI stress"
             )
-            found.append(Diagnostic("no_cet_model", message))
-        return found
+            reasons.append(Diagnostic("no_cet_model", message))
+        return reasons
 
     def prediction(self, seconds: Floats, scales: Floats | None = None) -> ModelMixture:
         """Predict the log mean shift after each of these times, with the voltages multiplied by `scales`."""
@@ -145,25 +151,26 @@ class Forecast:
     def lifetime(self, about_fit: tuple[Diagnostic, ...]) -> BtiLifetime:
         """Calculate all the answers. The remarks in `about_fit` are repeated among their diagnostics."""
         target = equivalent_dc_points([self.cycle], np.array([self._seconds]), np.array([self._delay]))
-        answers, by_model = (dict.fromkeys(ANSWERS, UNKNOWN), []) if self.missing else self._answers()
-        fits, further = self._ensemble.posteriors, next_measurements(self._ensemble, target)
+        fits = self._ensemble.posteriors
+        further = next_measurements(self._ensemble, target)
+        if not self._readings.knows_voltage:
+            further["stress_voltage"] = np.nan
+        if not self._readings.knows_temperature:
+            further["temperature_c"] = np.nan
+        if self.missing:
+            answers = dict.fromkeys(ANSWERS, UNKNOWN)
+            by_model: list[dict[str, Estimate]] = [{}] * len(fits)
+            diagnostics = (*self.missing, *about_fit)
+            curve = [UNKNOWN] * len(_LOG_SECONDS)
+            further["interval_factor"] = np.nan
+        else:
+            answers, by_model = self._answers()
+            diagnostics = (*about_fit, *self._diagnose(answers["mean_shift"], answers["seconds"]))
+            curve = self._in_time.estimates()
         models = table_of(
-            {"model": fit.model.name, "weight": weight, "misfit": fit.misfit} | own
-            for fit, weight, own in zip(
-                fits, self._ensemble.weights, by_model or [{}] * len(fits), strict=True
-            )
+            {"model": fit.model.name, "weight": weight, "misfit": fit.misfit} | model_answers
+            for fit, weight, model_answers in zip(fits, self._ensemble.weights, by_model, strict=True)
         )
-        unknown = {
-            "stress_voltage": self._readings.knows_voltage,
-            "temperature_c": self._readings.knows_temperature,
-        }
-        further = further.assign(**{name: np.nan for name, is_known in unknown.items() if not is_known})
-        diagnostics = (
-            *self.missing,
-            *about_fit,
-            *([] if self.missing else self._diagnose(answers["mean_shift"], answers["seconds"])),
-        )
-        curve = [UNKNOWN] * len(_LOG_SECONDS) if self.missing else self._in_time.estimates()
         return BtiLifetime(
             **answers,
             use=self._use_with_defaults(),
@@ -173,7 +180,7 @@ class Forecast:
                 for time, shift in zip(np.exp(_LOG_SECONDS), curve, strict=True)
             ),
             extrapolation=self._extrapolation(),
-            next_measurements=further.assign(interval_factor=np.nan) if self.missing else further,
+            next_measurements=further,
             diagnostics=diagnostics,
             warnings=tuple(diagnostic.message for diagnostic in diagnostics),
         )
@@ -185,25 +192,26 @@ class Forecast:
     @property
     def _percentile(self) -> float | None:
         """The percentile that was asked for, or None if there are too few devices to estimate one."""
-        return self._asked.percentile if self._readings.replicates >= MIN_PERCENTILE_REPLICATES else None
+        return self._use.percentile if self._readings.replicates >= MIN_PERCENTILE_REPLICATES else None
 
     def _use_with_defaults(self) -> Use:
         filled: dict[str, Any] = {"delay": self._delay, "percentile": self._percentile}
-        if not len(self._asked.profile):
-            if self._asked.vg is None and self._readings.knows_voltage:
+        if not len(self._use.profile):
+            if self._use.vg is None and self._readings.knows_voltage:
                 filled["vg"] = float(self.cycle.volts[0])
-            if self._asked.temperature_c is None and self._readings.knows_temperature:
+            if self._use.temperature_c is None and self._readings.knows_temperature:
                 filled["temperature_c"] = float(self.cycle.temperature_c[0])
-        return replace(self._asked, **filled)
+        return replace(self._use, **filled)
 
     def _answers(self) -> tuple[dict[str, Estimate], list[dict[str, Estimate]]]:
         """Return the combined answers, and each model's own."""
         at_end, in_time = self.prediction(np.array([self._seconds])), self._in_time
-        limit = mean_limit = MultiNormal(np.log([self._asked.shift]), np.zeros((1, 1)))
+        limit = mean_limit = MultiNormal(np.log([self._use.shift]), np.zeros((1, 1)))
         percentile_shift = UNKNOWN
         if self._percentile is not None:
             tail = _PercentileCurve(self._ensemble, self._percentile, np.r_[at_end.merged().mean, limit.mean])
-            percentile_shift, limit = tail.of(at_end).estimates()[0].exp(), tail.mean_for(limit.mean[0])
+            percentile_shift = tail.of(at_end).estimates()[0].exp()
+            limit = tail.mean_for(limit.mean[0])
 
         def seconds(prediction: ModelMixture, reaching: MultiNormal) -> Estimate:
             return (
@@ -233,8 +241,8 @@ class Forecast:
     def _extrapolation(self) -> dict[str, float]:
         """Return how far the use lies outside the measured ranges, negative if it lies below them."""
 
-        def outside(asked: Floats, measured: Floats) -> float:
-            return float(max(asked - np.clip(asked, measured.min(), measured.max()), key=abs))
+        def outside(in_use: Floats, measured: Floats) -> float:
+            return float(max(in_use - np.clip(in_use, measured.min(), measured.max()), key=abs))
 
         at, cycle, readings = self._readings.points, self.cycle, self._readings
         stressed = cycle.volts > 0
@@ -248,7 +256,8 @@ class Forecast:
 
     def _diagnose(self, mean_shift: Estimate, seconds: Estimate) -> list[Diagnostic]:
         """Return the remarks that concern this use and its answers."""
-        use, readings, found = self._asked, self._readings, []
+        use, readings = self._use, self._readings
+        diagnostics = []
         if not len(use.profile) and any(
             given is None and np.ptp(measured) > 0
             for given, measured in zip((use.vg, use.temperature_c), readings.conditions.T, strict=True)
@@ -256,29 +265,29 @@ class Forecast:
             message = (
                 "the voltage or the temperature of use was not given, so that of the mildest stress was taken"
             )
-            found.append(Diagnostic("use_not_given", message, withholds_trust=False))
+            diagnostics.append(Diagnostic("use_not_given", message, withholds_trust=False))
         if use.percentile is not None and self._percentile is None:
             message = (
                 f"a percentile needs {MIN_PERCENTILE_REPLICATES + len(readings.batches)} devices here, but "
                 f"there are {readings.devices}; the answers are for the mean of the measured devices"
             )
-            found.append(Diagnostic("few_devices", message, withholds_trust=False))
+            diagnostics.append(Diagnostic("few_devices", message, withholds_trust=False))
         if mean_shift.high > _MAX_INTERVAL_RATIO * mean_shift.low:
             ratio = number(mean_shift.high / mean_shift.low)
             message = f"the mean shift in use is known only within a factor of {ratio}"
-            found.append(Diagnostic("wide_interval", message))
+            diagnostics.append(Diagnostic("wide_interval", message))
         if seconds.value == 0:
             message = f"the limit of {use.shift:g} is passed within a millisecond"
-            found.append(Diagnostic("limit_passed", message, withholds_trust=False))
+            diagnostics.append(Diagnostic("limit_passed", message, withholds_trust=False))
         if not self.cycle.is_steady and (cet := self._ensemble.cet):
             message = "the CET model predicts the rests, assuming that defects then emit as at the read bias"
-            found.append(Diagnostic("from_dc_data", message, withholds_trust=False))
+            diagnostics.append(Diagnostic("from_dc_data", message, withholds_trust=False))
             if cet.misfit > _MAX_CET_MISFIT:
                 message = (
                     f"the CET model is {cet.misfit:.0%} off the data, so its effect of rests may be wrong"
                 )
-                found.append(Diagnostic("cet_misfit", message))
-        return found
+                diagnostics.append(Diagnostic("cet_misfit", message))
+        return diagnostics
 
 
 class _PercentileCurve:

@@ -38,7 +38,7 @@ _LENGTHS = np.array([1.0, 14.0, 11.5, 11.5])
 # The relative error from the binning in time, and from the CET map's approximate formula.
 _NUMERICAL_ERROR = 2e-3
 _DIFFERENCE_STEP = 1e-5  # in prior widths
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-4  # sizes of the discrepancy that are less probable than this are left out of a prediction
 
 
 class MultiNormal(NamedTuple):
@@ -59,7 +59,9 @@ class PooledShifts:
         self.readings, self.logs = readings, logs
         self.noise = covariance + _NUMERICAL_ERROR**2 * np.eye(len(logs))
         smooth, same_condition = self.kernels(readings.points, readings.points)
-        rotations, variances, determinants = [], [], []
+        rotations = []
+        variances = []
+        determinants = []
         for offset in _OFFSET_SIZES:
             root = np.linalg.cholesky(self.noise + offset**2 * same_condition)
             whitener = solve_triangular(root, np.eye(len(logs)), lower=True)
@@ -122,17 +124,18 @@ class ModelPosterior:
     @cached_property
     def _solved(self) -> _Solution:
         """The solution of the linearized model, for every size of the discrepancy."""
-        data, (values, jacobian) = self.data, self._fitted
+        data = self.data
+        values, jacobian = self._fitted
         residual = (data.rotations @ (data.logs - values))[:, None]
         slopes = (data.rotations @ jacobian)[:, None]
         weighted = slopes * data.weights[..., None]
         precision = weighted.swapaxes(2, 3) @ slopes + np.eye(len(self.best))
         covariance = np.linalg.inv(precision)
         move = _matvec(covariance, _matvec(weighted.swapaxes(2, 3), residual) - self.best)
-        left = residual - _matvec(slopes, move)
-        deviance = (left**2 * data.weights).sum(axis=2) + ((self.best + move) ** 2).sum(axis=2)
+        remaining = residual - _matvec(slopes, move)
+        deviance = (remaining**2 * data.weights).sum(axis=2) + ((self.best + move) ** 2).sum(axis=2)
         evidence = _LOG_PRIOR - (deviance + data.log_determinants + np.linalg.slogdet(precision)[1]) / 2
-        return _Solution(evidence, move, covariance, left * data.weights, weighted)
+        return _Solution(evidence, move, covariance, remaining * data.weights, weighted)
 
     @property
     def log_evidence(self) -> float:
@@ -148,15 +151,16 @@ class ModelPosterior:
     @property
     def smoothed(self) -> Floats:
         """The log mean shift at the measured points, from the model and its discrepancy together."""
-        data, size = self.data, self.likeliest
-        return np.asarray(
-            data.logs - data.noise @ (self._solved.weighted_residuals[size] @ data.rotations[size[0]])
-        )
+        data = self.data
+        offset, smooth = self.likeliest
+        weighted_residuals = self._solved.weighted_residuals[offset, smooth]
+        return np.asarray(data.logs - data.noise @ (weighted_residuals @ data.rotations[offset]))
 
     @property
     def misfit(self) -> float:
         """The root mean square of the discrepancy at the measured points, as a share of the shift."""
-        return float(np.sqrt(np.mean((self.smoothed - self._fitted[0]) ** 2)))
+        of_the_model, _ = self._fitted
+        return float(np.sqrt(np.mean((self.smoothed - of_the_model) ** 2)))
 
     def estimates(self) -> dict[str, Estimate]:
         """Return each parameter with its interval."""
@@ -166,22 +170,26 @@ class ModelPosterior:
 
     def predict(self, at: ReadoutPoints) -> MultiNormal:
         """Predict the log mean shift at these points by Gaussian process regression around the model."""
-        data, (evidence, move, covariance, left, weighted) = self.data, self._solved
+        data = self.data
+        evidence, move, covariance, residuals, weighted_slopes = self._solved
         values, jacobian = self.linearize(lambda p: self.model.log_shift(p, at))
         # With few devices, an offset is that of the measured device, and does not apply to other devices.
         is_real = data.readings.replicates >= MIN_REPLICATES
-        own = data.kernels(at, at)
+        smooth_at, same_condition_at = data.kernels(at, at)
         smooth, same_condition = (
             data.rotations @ kernel for kernel in data.kernels(data.readings.points, at)
         )
-        shares, predictions = softmax(evidence), []
+        shares = softmax(evidence)
+        predictions = []
         likely = shares > _NEGLIGIBLE
         for i, j in zip(*np.nonzero(likely), strict=True):
-            sizes = _SMOOTH_SIZES[j] ** 2, is_real * _OFFSET_SIZES[i] ** 2
-            cross = sizes[0] * smooth[i] + sizes[1] * same_condition[i]
-            slopes = jacobian - cross.T @ weighted[i, j]
-            unexplained = sizes[0] * own[0] + sizes[1] * own[1] - (cross.T * data.weights[i, j]) @ cross
-            mean = values + jacobian @ move[i, j] + left[i, j] @ cross
+            smooth_variance = _SMOOTH_SIZES[j] ** 2
+            offset_variance = is_real * _OFFSET_SIZES[i] ** 2
+            prior = smooth_variance * smooth_at + offset_variance * same_condition_at
+            cross = smooth_variance * smooth[i] + offset_variance * same_condition[i]
+            slopes = jacobian - cross.T @ weighted_slopes[i, j]
+            unexplained = prior - (cross.T * data.weights[i, j]) @ cross
+            mean = values + jacobian @ move[i, j] + residuals[i, j] @ cross
             predictions.append(MultiNormal(mean, unexplained + slopes @ covariance[i, j] @ slopes.T))
         return merge(predictions, shares[likely])
 
@@ -193,7 +201,8 @@ class ModelPosterior:
 
 def merge(predictions: list[MultiNormal], weights: Floats) -> MultiNormal:
     """Return the normal distribution with the mean and covariance of a mixture."""
-    weights, means = weights / weights.sum(), np.array([prediction.mean for prediction in predictions])
+    weights = weights / weights.sum()
+    means = np.array([prediction.mean for prediction in predictions])
     apart = means - weights @ means
     within = np.tensordot(weights, [prediction.covariance for prediction in predictions], 1)
     return MultiNormal(weights @ means, within + (apart.T * weights) @ apart)
@@ -201,7 +210,9 @@ def merge(predictions: list[MultiNormal], weights: Floats) -> MultiNormal:
 
 def fit_model(model: ShiftModel, data: PooledShifts) -> ModelPosterior:
     """Fit a model, by optimizing its parameters and the size of the discrepancy in turn."""
-    best, size, tried = np.zeros(len(model.priors)), (1, 5), set()  # start in the middle of the grid
+    best = np.zeros(len(model.priors))
+    size = 1, 5  # the indices of the two terms' sizes, starting in the middle of the grid
+    tried = set()
     while size not in tried:
         tried.add(size)
         best = _maximize(model, data, best, size)
@@ -212,7 +223,8 @@ def fit_model(model: ShiftModel, data: PooledShifts) -> ModelPosterior:
 
 def _maximize(model: ShiftModel, data: PooledShifts, start: Floats, size: tuple[int, int]) -> Floats:
     """Return the most probable parameters for one size of the discrepancy, by nonlinear least squares."""
-    whitener = np.sqrt(data.weights[size])[:, None] * data.rotations[size[0]]
+    offset, smooth = size
+    whitener = np.sqrt(data.weights[offset, smooth])[:, None] * data.rotations[offset]
 
     def log_shift(p: Parameters) -> Floats:
         return model.log_shift(p, data.readings.points)
@@ -237,6 +249,7 @@ def parameters(model: ShiftModel, sigmas: Floats) -> Parameters:
 def _linearize(
     model: ShiftModel, function: Callable[[Parameters], Floats], at: Floats
 ) -> tuple[Floats, Floats]:
+    """Return a function's value at the `sigmas` in `at`, and its Jacobian by forward differences."""
     values = function(parameters(model, at + _DIFFERENCE_STEP * np.eye(len(at) + 1, len(at), -1)))
     return values[0], (values[1:] - values[0]).T / _DIFFERENCE_STEP
 

@@ -102,8 +102,10 @@ class ProductLaw:
         return {"shift": Prior(self.centre.shift, 2.0, logarithmic=True)} | _GROWTH | bend | _RECOVERY
 
     def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
-        left = (_unrecovered(p, at) + p["permanent_ratio"]) / (1 + p["permanent_ratio"])
-        return np.log(p["shift"] * left) + _log_growth(p, at, self.centre, self.voltage_law, self.time_law)
+        remaining = (_unrecovered(p, at) + p["permanent_ratio"]) / (1 + p["permanent_ratio"])
+        return np.log(p["shift"] * remaining) + _log_growth(
+            p, at, self.centre, self.voltage_law, self.time_law
+        )
 
 
 @dataclass(frozen=True)
@@ -130,12 +132,12 @@ class TwoComponents:
         return ProductLaw(self.centre, self.voltage_law, "logarithmic").priors | permanent
 
     def log_shift(self, p: Parameters, at: ReadoutPoints) -> Floats:
-        own = {
+        permanent_parameters = {
             name: p[name] + p[f"permanent_extra_{name}"] for name in ("voltage_exponent", "activation_energy")
         }
-        own["time_exponent"] = p["permanent_time_exponent"]
+        permanent_parameters["time_exponent"] = p["permanent_time_exponent"]
         recoverable = _log_growth(p, at, self.centre, self.voltage_law, "logarithmic")
-        permanent = _log_growth(own, at, self.centre, self.voltage_law, "power")
+        permanent = _log_growth(permanent_parameters, at, self.centre, self.voltage_law, "power")
         both = np.logaddexp(
             recoverable + np.log(_unrecovered(p, at)), permanent + np.log(p["permanent_ratio"])
         )
@@ -149,7 +151,8 @@ def _log_growth(p: Parameters, at: ReadoutPoints, centre: Centre, voltage_law: s
     age = p["time_exponent"] * np.log(at.stress / centre.stress)
     if time_law == "power":
         return field + heat + age
-    speed, curve = p["voltage_share"] * field + p["thermal_share"] * heat, TIME_LAWS[time_law]
+    speed = p["voltage_share"] * field + p["thermal_share"] * heat
+    curve = TIME_LAWS[time_law]
     x = p["saturation"] * np.exp(np.clip(age + speed, -200, 200))
     return field + heat - speed + np.log(curve(x) / curve(p["saturation"]))
 

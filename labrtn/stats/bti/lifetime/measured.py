@@ -34,8 +34,8 @@ class DieComparison(NamedTuple):
 def mean_shifts(readings: BinnedShifts) -> pd.DataFrame:
     """Return the mean shift of the devices at each readout point, with Student's interval."""
     at = readings.points
-    where = {"stress_time": at.stress, "recovery_time": at.recovery}
-    table = pd.DataFrame({"stress_voltage": at.volts, "temperature_c": at.temperature_c} | where)
+    times = {"stress_time": at.stress, "recovery_time": at.recovery}
+    table = pd.DataFrame({"stress_voltage": at.volts, "temperature_c": at.temperature_c} | times)
     return _blank_unknown_conditions(
         table.join(device_means(readings.table, ["point"], "mean_shift").drop(columns="point")), readings
     )
@@ -60,10 +60,10 @@ def cet_map(readings: BinnedShifts) -> pd.DataFrame:
     table["capture_from"] = column["capture_to"].shift().fillna(0.0)
     table["shift"] = table["lost"] - column["lost"].shift().fillna(0.0)
     edges = [*CONDITION_COLUMNS, "capture_from", "capture_to", "emission_from", "emission_to"]
-    found = device_means(table, edges, "shift")
+    rectangles = device_means(table, edges, "shift")
     # A device that lacks a trace makes rectangles of its own, which overlap the others.
-    usual = 2 * found["devices"] > found.groupby(CONDITION_COLUMNS)["devices"].transform("max")
-    return _blank_unknown_conditions(found[usual].reset_index(drop=True), readings)
+    usual = 2 * rectangles["devices"] > rectangles.groupby(CONDITION_COLUMNS)["devices"].transform("max")
+    return _blank_unknown_conditions(rectangles[usual].reset_index(drop=True), readings)
 
 
 def compare_dies(readings: BinnedShifts, level: Floats) -> DieComparison:
@@ -76,24 +76,24 @@ def compare_dies(readings: BinnedShifts, level: Floats) -> DieComparison:
     devices = table.groupby(["die", "device"], as_index=False)[["shift", "fitted"]].sum()
     devices["ratio"] = devices["shift"] / devices["fitted"]
     by_die = devices.groupby("die")["ratio"]
-    dies, freedom = by_die.ngroups, len(devices) - by_die.ngroups
-    if dies < 2 or freedom < 2:
+    n_dies, freedom = by_die.ngroups, len(devices) - by_die.ngroups
+    if n_dies < 2 or freedom < 2:
         return DieComparison(
             pd.DataFrame(columns=["die", "devices", "ratio", "ratio_low", "ratio_high"]), np.nan, 0.0
         )
     within = ((devices["ratio"] - by_die.transform("mean")) ** 2).sum() / freedom + 1e-12
     ratios, weights = by_die.mean(), by_die.size() / within
     q = float((weights * (ratios - np.average(ratios, weights=weights)) ** 2).sum())
-    between = max(q - dies + 1, 0) / (weights.sum() - (weights**2).sum() / weights.sum())
+    between = max(q - n_dies + 1, 0) / (weights.sum() - (weights**2).sum() / weights.sum())
     half_width = Z95 / np.sqrt(weights)
-    found = {
+    columns = {
         "devices": by_die.size(),
         "ratio": ratios,
         "ratio_low": ratios - half_width,
         "ratio_high": ratios + half_width,
     }
-    p_agree = float(special.fdtrc(dies - 1, freedom, q / (dies - 1)))
-    return DieComparison(pd.DataFrame(found).reset_index(), p_agree, float(between / dies))
+    p_agree = float(special.fdtrc(n_dies - 1, freedom, q / (n_dies - 1)))
+    return DieComparison(pd.DataFrame(columns).reset_index(), p_agree, float(between / n_dies))
 
 
 def device_means(table: pd.DataFrame, by: list[str], name: str) -> pd.DataFrame:

@@ -21,11 +21,11 @@ from labrtn.stats.bti.lifetime.ensemble import Ensemble
 MIN_PERCENTILE_REPLICATES = 8
 _PARAMETERS = 6
 _DRAWS, _MAX_ROUNDS = 250, 8  # of importance sampling
-_KEPT = 40
+_KEPT = 40  # laws
 # Typical devices say little about the far tail unless the family is right. So the likelihood is raised to
 # this power, which widens the posterior.
 _LIKELIHOOD_POWER = 0.5
-_BINS = 1024, 4096  # for the likelihood, and for percentiles
+_LIKELIHOOD_BINS, _QUANTILE_BINS = 1024, 4096
 _MAX_BATCHES = 24  # only this many of the largest batches are fitted
 _NODES = np.linspace(-3.5, 5, 70)  # the values of the normal variable behind a step
 _NODE_WEIGHTS = softmax(-(_NODES**2) / 2)
@@ -62,13 +62,15 @@ class ShiftDistributions:
         for batch in sorted(readings.batches, key=lambda batch: -len(batch.shifts))[:_MAX_BATCHES]:
             at = batch.points
             last = np.lexsort([readings.points.recovery[at], -readings.points.stress[at]])[0]
-            noise = (negative := batch.shifts[batch.shifts < 0]) @ negative / max(len(negative), 1)
+            negative = batch.shifts[batch.shifts < 0]
+            noise = negative @ negative / max(len(negative), 1)
             groups.append(
                 _Readout(batch.shifts[:, last], float(ensemble.level[at[last]]), batch.size, float(noise))
             )
         variance = np.concatenate([(each.shifts / each.mean - 1) ** 2 for each in groups]).mean() + 1e-8
         typical = float(np.median([each.mean * each.size for each in groups]))
-        rng, centre, covariance = np.random.default_rng(0), np.zeros(_PARAMETERS), np.eye(_PARAMETERS)
+        rng = np.random.default_rng(0)
+        centre, covariance = np.zeros(_PARAMETERS), np.eye(_PARAMETERS)
         for _ in range(_MAX_ROUNDS):
             normals = rng.standard_normal((_DRAWS, _PARAMETERS))
             draws = centre + normals @ np.linalg.cholesky(covariance).T
@@ -93,7 +95,8 @@ class ShiftDistributions:
         Box-Cox power of the steps, and the odds and the size of the second mode.
         """
         total, stepped, width, bend, odds, ratio = draws.T[..., None]
-        total, stepped = variance * np.exp(0.6 * total), expit(1 + 2 * stepped)
+        total = variance * np.exp(0.6 * total)
+        stepped = expit(1 + 2 * stepped)
         width = 0.95 * np.exp(0.4 * width)
         power = np.maximum(ndtr(bend) - 0.5, 1e-6)  # half of the laws are lognormal
         body = np.maximum(1 + power * width * _NODES, 0) ** (1 / power)
@@ -109,21 +112,24 @@ class ShiftDistributions:
         reach = 8 * np.sqrt(scale * mean)
         high = mean + reach + 10 * max(-np.log10(1 - share), 1) * scale
         low = np.maximum(mean - reach, -high / 100)
-        width, mass = self._masses(mean, 1.0, 0.0, low, high, _BINS[1])
-        found = [np.interp(share, below, np.arange(_BINS[1]) + 0.5) for below in mass.cumsum(axis=1)]
-        return np.asarray(np.maximum(low[:, 0] + width[:, 0] * found, 1e-6 * mean))
+        width, mass = self._masses(mean, 1.0, 0.0, low, high, _QUANTILE_BINS)
+        positions = [
+            np.interp(share, below, np.arange(_QUANTILE_BINS) + 0.5) for below in mass.cumsum(axis=1)
+        ]
+        return np.asarray(np.maximum(low[:, 0] + width[:, 0] * positions, 1e-6 * mean))
 
     def _log_likelihood(self, group: _Readout) -> Floats:
-        shifts, mean, size, noise = group
+        """Return each law's log-likelihood for the shifts of one group."""
+        shifts, mean, area, noise = group
         margin = 1.5 * np.ptp(np.r_[shifts, mean]) + 6 * np.sqrt(noise) + 1e-3 * mean
         low = max(shifts.min() - margin, min(shifts.min(), 0) - margin / 20)
         ends = np.full_like(self.dispersion, low), np.full_like(self.dispersion, shifts.max() + margin)
-        width, mass = self._masses(mean, size, noise, *ends, _BINS[0])
+        width, mass = self._masses(mean, area, noise, *ends, _LIKELIHOOD_BINS)
         bins = np.round((shifts - low) / width[0]).astype(int)
         return np.asarray(np.log(np.maximum(mass[:, bins], _MIN_PROBABILITY)).sum(axis=1))
 
     def _masses(
-        self, mean: float, size: float, noise: float, low: Floats, high: Floats, bins: int
+        self, mean: float, area: float, noise: float, low: Floats, high: Floats, bins: int
     ) -> tuple[Floats, Floats]:
         """Return the width of `bins` equal bins from `low` to `high`, and the probability of each, by FFT.
 
@@ -131,8 +137,9 @@ class ShiftDistributions:
         first two moments instead. A step of over half the range moves its device out of the range.
         """
         width = (high - low) / bins
-        steps = self.steps / size / width
-        small, binned = self.weights * (steps < 3), self.weights * ((steps >= 3) & (steps < bins // 2))
+        steps = self.steps / area / width
+        small = self.weights * (steps < 3)
+        binned = self.weights * ((steps >= 3) & (steps < bins // 2))
         above, below = np.modf(np.minimum(steps, bins // 2))
         index = (below.astype(int) + bins * np.arange(len(steps))[:, None]).ravel()
         lattice = np.bincount(index, (binned * (1 - above)).ravel(), bins * len(steps))

@@ -102,7 +102,8 @@ def _look_back(stress: Floats, rest: Floats) -> Floats:
 
     To save time, older cycles are joined in groups that double in size.
     """
-    stress, since = stress[::-1], np.cumsum(np.r_[0.0, rest[-2::-1]])
+    stress = stress[::-1]
+    since = np.cumsum(np.r_[0.0, rest[-2::-1]])  # the rests between each stress and the last one
     starts = np.r_[0, 2 ** np.arange(int(np.log2(len(stress))))] if since[-1] else np.zeros(1, int)
     lengths = np.add.reduceat(stress, starts)
     older = np.cumsum(lengths)

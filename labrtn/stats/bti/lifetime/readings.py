@@ -23,6 +23,8 @@ _MAX_CYCLES = 8  # this many cycles of a device are fitted, and the others count
 _MAX_POINTS = 1500  # the time of the fit grows as the cube of the number of points
 _MIN_DEVICES_TO_TEST = 8  # with fewer devices, the test for a shift uses single readings
 _ROOM_CELSIUS = 25.0
+_MIN_SHIFT_SIGMAS = 3  # standard errors by which the mean shift must exceed zero
+_BINS_PER_START = 100  # each time of the first sample has its own block of this many bin numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,8 @@ def bin_shifts(shifts: pd.DataFrame) -> BinnedShifts:
     known = {name: bool(table[name].notna().all()) for name in ("stress_voltage", "temperature_c")}
     table = table.fillna({"stress_voltage": 1.0, "temperature_c": _ROOM_CELSIUS})
     table = _with_cycles(_with_conditions(table))
-    cycles, table = _cycles(table), table[table["shift"].notna()]
+    cycles = _cycles(table)
+    table = table[table["shift"].notna()]
     binned = _binned(table).merge(cycles[["device", "cycle", "history"]])
     _check_shifted(binned)
     fitted = _thin_cycles(binned)
@@ -142,12 +145,12 @@ def bin_shifts(shifts: pd.DataFrame) -> BinnedShifts:
             f"{_MAX_POINTS} can be fitted; select fewer, or give the devices the same stress times"
         )
     first = binned.groupby("point").first()
-    own = {device: rows[["stress", "rest"]].to_numpy().T for device, rows in cycles.groupby("device")}
+    histories = {device: rows[["stress", "rest"]].to_numpy().T for device, rows in cycles.groupby("device")}
     points = ReadoutPoints.after_cycles(
         first["stress_voltage"].to_numpy(),
         first["temperature_c"].to_numpy(),
         binned.groupby("point")["recovery_time"].median().to_numpy(),
-        [tuple(own[d][:, : c + 1]) for d, c in zip(first["device"], first["cycle"], strict=True)],
+        [tuple(histories[d][:, : c + 1]) for d, c in zip(first["device"], first["cycle"], strict=True)],
     )
     return BinnedShifts(
         table=binned.sort_values(["device", "point"], ignore_index=True),
@@ -164,7 +167,7 @@ def _check_shifted(binned: pd.DataFrame) -> None:
     """Raise `InputError` if noise alone explains the shifts, because every model describes a growth."""
     by_device = binned.groupby("device")["shift"].mean()
     values = (by_device if len(by_device) >= _MIN_DEVICES_TO_TEST else binned["shift"]).to_numpy(float)
-    if not ((values > 0).all() or values.mean() > 3 * values.std() / len(values) ** 0.5):
+    if not ((values > 0).all() or values.mean() > _MIN_SHIFT_SIGMAS * values.std() / len(values) ** 0.5):
         raise InputError(f"the mean degradation, {values.mean():.2g}, is not clearly above zero")
 
 
@@ -182,12 +185,12 @@ def _checked(shifts: pd.DataFrame) -> pd.DataFrame:
     inputs.finite(table["shift"].dropna(), "shifts", min_count=2)
     if (inputs.finite(table["recovery_time"], "recovery times") < 0).any() or (table["rest"] < 0).any():
         raise InputError("recovery times and rests must be zero or more")
-    for name, what, zero in (
+    for name, noun, zero in (
         ("stress_voltage", "stress voltages", 0),
         ("temperature_c", "kelvins", ZERO_CELSIUS),
     ):
         if table[name].notna().any():
-            inputs.positive(table[name] + zero, what)
+            inputs.positive(table[name] + zero, noun)
     if table["area"].notna().any():
         inputs.positive(table["area"], "gate areas")
     area = table["area"].fillna(1.0)
@@ -204,7 +207,7 @@ def _with_conditions(table: pd.DataFrame) -> pd.DataFrame:
     """Give one value to conditions that differ only by a bench's jitter, and number the conditions."""
     for name, zero, tolerance in (
         ("stress_voltage", 0.0, SAME_VOLTS),
-        ("temperature_c", ZERO_CELSIUS, SAME_CELSIUS / 350),
+        ("temperature_c", ZERO_CELSIUS, SAME_CELSIUS / 350),  # relative to a typical 350 K
     ):
         table[name] = (
             table[name].groupby(inputs.group_similar(table[name] + zero, tolerance)).transform("median")
@@ -246,9 +249,11 @@ def _cycles(table: pd.DataFrame) -> pd.DataFrame:
     for cycle, total, rest in zip(
         cycles["cycle"], inputs.group_similar(cycles["total"]), cycles["rest"], strict=True
     ):
-        before = before if cycle else -1
+        if cycle == 0:  # the next device begins
+            before = -1
         history.append(numbers.setdefault((before, total), len(numbers)))
-        before = history[-1] if rest else before  # a reading under stress does not change the history
+        if rest:  # a reading under stress does not change the history
+            before = history[-1]
     cycles["history"] = history
     # A rest affects only the defects that outlast a trace, so similar devices are given their median rest.
     return cycles.assign(rest=cycles.groupby(["condition", "history"])["rest"].transform("median"))
@@ -259,9 +264,10 @@ def _binned(table: pd.DataFrame) -> pd.DataFrame:
     time = table["recovery_time"].where(table["recovery_time"] > 0)
     start = time.groupby([table["device"], table["cycle"]]).transform("min")
     start = start.groupby(inputs.group_similar(start.fillna(0), 0.5)).transform("median")
-    decades = np.log10(time / start)
+    decade = np.ceil(np.log10(time / start) - 0.1).clip(lower=0)  # the first bin is 0.1 decades wide
+    block = _BINS_PER_START * inputs.group_similar(start.fillna(0))
     table = table.assign(
-        bin=(np.ceil(decades - 0.1).clip(lower=0) + 100 * inputs.group_similar(start.fillna(0))).fillna(-1),
+        bin=(decade + block).fillna(-1),  # -1 is a reading under stress
         log_time=np.log(time),
         variance=1 / table["samples"],
     )

@@ -18,6 +18,7 @@ from labrtn.stats.bti.lifetime.readings import BinnedShifts
 MIN_REPLICATES = 3
 _PRIOR_WIDTH = 3.0  # for each log parameter; it matters only where the data do not determine one
 _RESOLUTION = 1e-3  # the smallest relative scatter between devices, which keeps the covariance invertible
+_ZERO_ERROR = 3  # the position of part 4's variance in `DeviceScatter.logs`
 
 
 class _Layout(NamedTuple):
@@ -73,16 +74,18 @@ class DeviceScatter:
         guess, parts = cls.guess(readings), []
         replicated = readings.replicates >= MIN_REPLICATES
         for batch in readings.batches:
-            own = level[batch.points]
-            apart = (batch.shifts - (batch.shifts.mean(axis=0) if replicated else own)) / guess.typical
-            if freedom := len(apart) - replicated:
+            expected = level[batch.points]
+            apart = (batch.shifts - (batch.shifts.mean(axis=0) if replicated else expected)) / guess.typical
+            freedom = len(apart) - 1 if replicated else len(apart)
+            if freedom:
                 layout = _Layout.of(
-                    readings.points, batch.points, own / guess.typical, batch.samples, batch.size
+                    readings.points, batch.points, expected / guess.typical, batch.samples, batch.size
                 )
                 parts.append((layout, apart.T @ apart, freedom))
         scale = sum(len(squares) * freedom for _, squares, freedom in parts) ** 0.5
 
         def deviance(logs: Floats) -> tuple[float, Floats]:
+            """Return -2 times the log posterior and its gradient, both scaled for the optimizer."""
             pull = (logs - guess.logs) / _PRIOR_WIDTH
             value, gradient = pull @ pull, 2 * pull / _PRIOR_WIDTH
             for layout, squares, freedom in parts:
@@ -96,11 +99,11 @@ class DeviceScatter:
 
         bounds = np.c_[guess.logs - 14, guess.logs + 9]
         if not replicated:  # a large error of the zero would then let any model fit the data
-            bounds[3, 1] = guess.logs[3]
-        found = minimize(
+            bounds[_ZERO_ERROR, 1] = guess.logs[_ZERO_ERROR]
+        best = minimize(
             deviance, guess.logs, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}
         )
-        return cls(found.x, guess.typical)
+        return cls(best.x, guess.typical)
 
     def relative_covariance(
         self, at: ReadoutPoints, which: Ints, level: Floats, samples: Floats, size: float
@@ -118,13 +121,13 @@ class DeviceScatter:
         """
         precision, pull = np.zeros((len(level), len(level))), np.zeros(len(level))
         for batch in readings.batches:
-            own = level[batch.points]
+            expected = level[batch.points]
             covariance = self.relative_covariance(
-                readings.points, batch.points, own, batch.samples, batch.size
+                readings.points, batch.points, expected, batch.samples, batch.size
             )
             weight = len(batch.shifts) * np.linalg.inv(covariance)
             precision[np.ix_(batch.points, batch.points)] += weight
-            pull[batch.points] += weight @ (batch.shifts.mean(axis=0) / own - 1)
+            pull[batch.points] += weight @ (batch.shifts.mean(axis=0) / expected - 1)
         pooled = np.linalg.inv(precision)
         return np.log(level) + pooled @ pull, np.asarray((pooled + pooled.T) / 2)
 

@@ -17,11 +17,14 @@ from labrtn.core.arrays import Floats, Ints
 
 MIN_EMISSIONS = 5
 _PEAK_DOF = 4.0  # the degrees of freedom of a peak; RTN and missed small steps make some heights outliers
-_SPREAD_RANGE = (0.003, 0.08)  # the bounds of `ClusterSet.spread`, as shares of the height
+_MIN_SPREAD, _MAX_SPREAD = 0.003, 0.08  # the bounds of `ClusterSet.spread`, as shares of the height
 _TAU_GRID = 0.05  # decades
-_CANDIDATES = 80
-_CANDIDATES_REFINED = 3
+_CANDIDATES = 80  # places that are tried for each new cluster
+_CANDIDATES_REFINED = 3  # the best of them, from which EM is run
 _MAX_CLUSTERS = 40
+_PEAK_DENSITY = 0.375  # at the centre of Student's t with four degrees of freedom
+_MAX_EM_STEPS = 100
+_MIN_EM_GAIN = 0.05  # in log-likelihood, for EM to go on
 
 
 class ClusterSet(NamedTuple):
@@ -91,16 +94,16 @@ class SpectralMap:
         """Return the labels with the least total cost that use each cluster at most once in a cycle."""
         labels, clusters = np.empty(len(cost), np.intp), cost.shape[1] - 1
         for cycle in np.unique(self.cycle):
-            own = np.flatnonzero(self.cycle == cycle)
-            chosen = linear_sum_assignment(
-                cost[own][:, np.minimum(np.arange(clusters + len(own)), clusters)]
-            )[1]
-            labels[own] = np.where(chosen < clusters, chosen, -1)
+            rows = np.flatnonzero(self.cycle == cycle)
+            # The background's column is repeated, so that it can take any number of emissions.
+            columns = np.minimum(np.arange(clusters + len(rows)), clusters)
+            _, chosen = linear_sum_assignment(cost[rows][:, columns])
+            labels[rows] = np.where(chosen < clusters, chosen, -1)
         return labels
 
     def _search(self) -> ClusterSet:
         """Add clusters while that lowers the BIC, and then remove any that are no longer needed."""
-        penalty = 2 * np.log(len(self.height))
+        penalty = 2 * np.log(len(self.height))  # half of the BIC's penalty, for a cluster's four parameters
         mixture, value = self._run_em(ClusterSet(np.empty(0), np.empty(0), np.empty(0, np.intp), np.ones(1)))
         while len(mixture.height) < _MAX_CLUSTERS:
             larger, better = max(map(self._run_em, self._candidates(mixture)), key=lambda found: found[1])
@@ -140,26 +143,28 @@ class SpectralMap:
     def _run_em(self, mixture: ClusterSet) -> tuple[ClusterSet, float]:
         """Improve the mixture by expectation-maximization, and return it with its log-likelihood."""
         value = -np.inf
-        for _ in range(100):
+        for _ in range(_MAX_EM_STEPS):
             densities = self._densities(mixture)
             total = densities.sum(axis=1, keepdims=True)
             before, value = value, float(np.log(total).sum())
-            if value - before < 0.05:
+            if value - before < _MIN_EM_GAIN:
                 break
             responsibility = densities / total + 1e-100
-            own, offset = responsibility[:, :-1], self.height[:, None] - mixture.height
+            membership = responsibility[:, :-1]
+            offset = self.height[:, None] - mixture.height
             variance = self.error[:, None] ** 2 + mixture.spread**2
             t_weight = (_PEAK_DOF + 1) / (_PEAK_DOF + offset**2 / variance)
-            height = np.average(offset, axis=0, weights=own * t_weight / variance) + mixture.height
+            height = np.average(offset, axis=0, weights=membership * t_weight / variance) + mixture.height
             excess = np.average(
-                t_weight * offset**2 - self.error[:, None] ** 2, axis=0, weights=own / variance**2
+                t_weight * offset**2 - self.error[:, None] ** 2, axis=0, weights=membership / variance**2
             )
-            spread = np.clip(
-                np.sqrt(np.maximum(excess, 0)), _SPREAD_RANGE[0] * height, _SPREAD_RANGE[1] * height
-            )
+            spread = np.clip(np.sqrt(np.maximum(excess, 0)), _MIN_SPREAD * height, _MAX_SPREAD * height)
             weight = responsibility.sum(axis=0) + 0.1  # keeps the background's weight above zero
             mixture = ClusterSet(
-                height, spread, (own.T @ self._log_time_probability).argmax(axis=1), weight / weight.sum()
+                height,
+                spread,
+                (membership.T @ self._log_time_probability).argmax(axis=1),
+                weight / weight.sum(),
             )
         return mixture, value
 
@@ -174,7 +179,9 @@ class SpectralMap:
         """Return the Student-t density of each emission's height (row) under each peak."""
         variance = self.error[:, None] ** 2 + spread**2
         squares = (self.height[:, None] - height) ** 2 / variance
-        return np.asarray(0.375 / np.sqrt(variance) * (1 + squares / _PEAK_DOF) ** (-(_PEAK_DOF + 1) / 2))
+        return np.asarray(
+            _PEAK_DENSITY / np.sqrt(variance) * (1 + squares / _PEAK_DOF) ** (-(_PEAK_DOF + 1) / 2)
+        )
 
     @cached_property
     def _log_time_probability(self) -> Floats:

@@ -49,7 +49,8 @@ class DefectObservations:
         A row has the logarithms of tau_capture, tau_emission and the occupancy after a very long stress.
         """
         capture, emission, max_occupancy = np.exp(thetas.T[..., None])
-        moved, seen = -np.expm1(-self.stress / capture), np.isfinite(self.time)
+        moved = -np.expm1(-self.stress / capture)  # how far the stress takes the occupancy towards its limit
+        seen = np.isfinite(self.time)
         kept = np.exp(-self.rest / emission)
         unseen = -np.expm1(-self.start / emission) + np.exp(-self.end / emission) - kept
         after, time = np.where(seen, self.after, 0), np.where(seen, self.time, 0)
@@ -58,19 +59,21 @@ class DefectObservations:
         outlier = _OUTLIER_RATE * outlier_time_probability(self.after, self.time, self.start, self.end)
         otherwise = np.where(seen, outlier, 1 - _OUTLIER_RATE)
         # Rows are the state before this stress (empty, charged), and columns the state before the next.
-        steps = np.empty((*moved.shape, 2, 2))
+        transitions = np.empty((*moved.shape, 2, 2))
         for state, charged in enumerate((max_occupancy * moved, 1 - (1 - max_occupancy) * moved)):
-            steps[..., state, 0] = charged * emitted + otherwise * (1 - charged + charged * unseen)
-            steps[..., state, 1] = otherwise * charged * kept
+            transitions[..., state, 0] = charged * emitted + otherwise * (1 - charged + charged * unseen)
+            transitions[..., state, 1] = otherwise * charged * kept
         total = np.zeros(len(thetas))
         # Multiply neighbouring matrices, so that the loop runs only log2(cycles) times.
-        while steps.shape[1] > 1:
-            pairs = steps.shape[1] // 2 * 2
-            steps = np.concatenate([steps[:, 0:pairs:2] @ steps[:, 1:pairs:2], steps[:, pairs:]], axis=1)
-            scale = steps.sum(axis=(2, 3))
-            steps /= scale[..., None, None]
+        while transitions.shape[1] > 1:
+            pairs = transitions.shape[1] // 2 * 2
+            transitions = np.concatenate(
+                [transitions[:, 0:pairs:2] @ transitions[:, 1:pairs:2], transitions[:, pairs:]], axis=1
+            )
+            scale = transitions.sum(axis=(2, 3))
+            transitions /= scale[..., None, None]
             total += np.log(scale).sum(axis=1)
-        return np.asarray(total + np.log(steps[:, 0, 0].sum(axis=1)))
+        return np.asarray(total + np.log(transitions[:, 0, 0].sum(axis=1)))
 
     def constants(self, imputed: Sequence["DefectObservations"] = ()) -> tuple[Estimate, Estimate, float]:
         """Return tau_capture, tau_emission and the occupancy after a very long stress.
@@ -79,7 +82,8 @@ class DefectObservations:
         of the emissions to the device's defects. The scatter of their fits is added to the intervals.
         """
         seen = np.isfinite(self.time)
-        stress, wait = np.log(self.stress), np.log(np.mean((self.time - self.start)[seen]))
+        stress = np.log(self.stress)
+        wait = np.log(np.mean((self.time - self.start)[seen]))
         bounds = np.array(
             [
                 (stress.min() - np.log(20), stress.max() + _SEARCH_MARGIN),
@@ -89,7 +93,9 @@ class DefectObservations:
         )
         model = with_finite_differences(self.log_likelihood)
         starts = [np.array([capture, wait, -0.1]) for capture in (stress.min(), stress[seen].mean())]
-        full = maximize_from_starts(model, starts, np.vstack([bounds[:2], bounds[2, [1, 1]]]))
+        full_bounds = bounds.copy()
+        full_bounds[2] = bounds[2, 1]  # fixes the occupancy at its upper bound
+        full = maximize_from_starts(model, starts, full_bounds)
         free = maximize_from_starts(model, [full.theta, *starts], bounds)
         # The occupancy correlates strongly with the time constants, so it is 1 unless a likelihood-ratio test
         # rejects 1.

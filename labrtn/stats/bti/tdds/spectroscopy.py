@@ -39,14 +39,18 @@ _COLUMNS = [
     "trusted",
     "doubt",
 ]
-_IMPUTATIONS = 8
-_MIN_OCCUPANCY = 0.5
-_MAX_KEPT = 0.2
+_IMPUTATIONS = 8  # other assignments of the emissions to the defects, whose scatter widens the intervals
+_MIN_OCCUPANCY = 0.5  # of a trusted defect, after a very long stress
+_MAX_KEPT = 0.2  # the probability that a trusted defect keeps its charge through a rest with a pause
 _DEFAULT_GM_ERROR = 0.005  # the relative error of a quiet Id-Vg curve, for tables that give none
 # In this many first samples, steps are cut short and merge with those of other fast defects.
 _CROWDED_SAMPLES = 3
-_MAX_SHARE_TWICE = 0.04
-_MIN_CERTAINTY = 0.9
+_MAX_SHARE_TWICE = 0.04  # of a trusted defect's emissions, that have a second one like them in their cycle
+_MIN_CERTAINTY = 0.9  # the mean probability that a trusted defect's emissions are its own
+_MAX_AVERAGED_SAMPLES = 25  # at most this many samples before a step count towards its precision
+_EXCLUSIVE_P_VALUE = 0.01
+_MAX_HEIGHT_RATIO = 1.25  # of two groups that may be one defect
+_SUM_TOLERANCE = 0.05  # relative, for a height to count as the sum of two others
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -115,52 +119,53 @@ def find_defects(traces: pd.DataFrame, emissions: pd.DataFrame) -> TddsResult:
         >>> found.defects["amplitude"].round(4).tolist()
         [0.005]
     """
-    everything = Cycles.of(traces)
-    everything.require_one_condition()
+    all_cycles = Cycles.of(traces)
+    all_cycles.require_one_condition()
     rows: list[dict[str, object]] = []
-    labelled, short = [], 0
-    for device, table in everything.table.groupby("device"):
+    labelled, n_left_out = [], 0
+    for device, table in all_cycles.table.groupby("device"):
         if table["usable"].sum() < MIN_CYCLES:
-            short += 1
+            n_left_out += 1
             continue
         cycles = Cycles(table.reset_index(drop=True))
-        found = cycles.emissions(emissions)
+        device_emissions = cycles.emissions(emissions)
         defects, labels = (
-            _DeviceEmissions(cycles, found).defects() if len(found) >= MIN_EMISSIONS else ([], -1)
+            _DeviceEmissions(cycles, device_emissions).defects()
+            if len(device_emissions) >= MIN_EMISSIONS
+            else ([], -1)
         )
         rows += [{"device": device, "defect": i, **defect} for i, defect in enumerate(defects)]
-        labelled.append(found.drop(columns=["row", "after"]).assign(defect=labels))
+        labelled.append(device_emissions.drop(columns=["row", "after"]).assign(defect=labels))
     if not labelled:
         raise InputError(f"TDDS needs {MIN_CYCLES} usable cycles or more of one device")
     assigned = pd.concat(labelled, ignore_index=True)
-    given = everything.emissions(emissions)
+    given = all_cycles.emissions(emissions)
     few = ~given["device"].isin(assigned["device"])
-    tally = drop_rows(given, "emissions", of_devices_with_few_cycles=few)[1]
-    message = f"{short} devices with fewer than {MIN_CYCLES} usable cycles were left out"
+    _, tally = drop_rows(given, "emissions", of_devices_with_few_cycles=few)
+    _, assigned_tally = drop_rows(assigned, "emissions", of_no_single_defect=assigned["defect"] < 0)
+    message = f"{n_left_out} devices with fewer than {MIN_CYCLES} usable cycles were left out"
     return TddsResult(
         defects=table_of(rows).reindex(columns=_COLUMNS),
         emissions=assigned,
-        warnings=(Caution("few_cycles", message),) if short else (),
-        tallies=(
-            tally.then(drop_rows(assigned, "emissions", of_no_single_defect=assigned["defect"] < 0)[1]),
-        ),
+        warnings=(Caution("few_cycles", message),) if n_left_out else (),
+        tallies=(tally.then(assigned_tally),),
     )
 
 
 class _DeviceEmissions:
     """The emissions of one device. A group of them is a boolean mask, usually called `own`."""
 
-    def __init__(self, cycles: Cycles, found: pd.DataFrame) -> None:
-        self.cycles, self.row = cycles, found["row"].to_numpy()
-        self.height = found["amplitude"].to_numpy(float)
+    def __init__(self, cycles: Cycles, emissions: pd.DataFrame) -> None:
+        self.cycles, self.row = cycles, emissions["row"].to_numpy()
+        self.height = emissions["amplitude"].to_numpy(float)
         delay, dt = cycles["delay"][self.row], cycles["dt"][self.row]
-        self.after, self.time = found["after"].to_numpy(float), found["time"].to_numpy(float)
+        self.after, self.time = emissions["after"].to_numpy(float), emissions["time"].to_numpy(float)
         error = cycles.noise_at(self.row, self.time - delay) / np.sqrt(
-            np.minimum((self.time - delay) / dt, 25)
+            np.minimum((self.time - delay) / dt, _MAX_AVERAGED_SAMPLES)
         )
         # The lower end is not used, because it also allows for a hidden second step.
-        if "amplitude_high" in found:
-            stated = (found["amplitude_high"].to_numpy(float) - self.height) / Z95
+        if "amplitude_high" in emissions:
+            stated = (emissions["amplitude_high"].to_numpy(float) - self.height) / Z95
             common = np.nan_to_num(cycles["gm_error"][self.row]) * self.height
             error = np.where(np.isfinite(stated), np.sqrt(np.maximum(stated**2 - common**2, 0)), error)
         self.error = np.maximum(np.abs(error), 1e-4 * self.height)
@@ -203,7 +208,7 @@ class _DeviceEmissions:
         stress = inputs.group_similar(self.cycles["stress_time"][usable])
         expected = np.sum(np.bincount(stress, a) * np.bincount(stress, b) / np.bincount(stress))
         together = np.count_nonzero(a & b)
-        return bool(together < expected / 4 and special.pdtr(together, expected) < 0.01)
+        return bool(together < expected / 4 and special.pdtr(together, expected) < _EXCLUSIVE_P_VALUE)
 
     def _merge_exclusive(self, groups: list[Bools]) -> list[Bools]:
         """Merge groups that have similar heights and almost never share a cycle.
@@ -212,7 +217,9 @@ class _DeviceEmissions:
         """
         for i, j in combinations(range(len(groups)), 2):
             ratio = np.median(self.height[groups[i]]) / np.median(self.height[groups[j]])
-            if 0.8 < ratio < 1.25 and self._are_exclusive(groups[i], groups[j]):
+            if 1 / _MAX_HEIGHT_RATIO < ratio < _MAX_HEIGHT_RATIO and self._are_exclusive(
+                groups[i], groups[j]
+            ):
                 others = [own for k, own in enumerate(groups) if k not in (i, j)]
                 return self._merge_exclusive([groups[i] | groups[j], *others])
         return groups
@@ -227,9 +234,8 @@ class _DeviceEmissions:
         shared = {}
         for k, i, j in combinations(range(len(groups)), 3):
             others = self._present(groups[i] | groups[j])[self.row[groups[k]]]
-            near = abs(heights[i] + heights[j] - heights[k]) < 0.05 * heights[k] + np.median(
-                self.error[groups[k]]
-            )
+            tolerance = _SUM_TOLERANCE * heights[k] + np.median(self.error[groups[k]])
+            near = abs(heights[i] + heights[j] - heights[k]) < tolerance
             if near and others.mean() < 0.25 and self._are_exclusive(groups[k], groups[i] | groups[j]):
                 shared[k] = (i, j)
         return shared
@@ -239,7 +245,7 @@ class _DeviceEmissions:
         height, error = self.height[own], self.error[own]
         centre = float(np.median(height))
         variance = error**2 + np.median(np.abs(height - centre)) ** 2
-        for _ in range(10):
+        for _ in range(10):  # iteratively reweighted least squares, with four degrees of freedom
             squares = (height - centre) ** 2 / variance
             weight = 1 / (variance * (4 + squares))
             centre = float(np.average(height, weights=weight))
@@ -258,11 +264,13 @@ class _DeviceEmissions:
         the same two masks under other likely assignments, because similar defects can be confused. `doubts`
         maps each reason not to trust the defect to whether it applies.
         """
-        cycles, amplitude = self.cycles, self._amplitude(own)
+        cycles = self.cycles
+        amplitude = self._amplitude(own)
         moves = [self._amplitude(other).value - amplitude.value for other, _ in others if other.any()]
         amplitude = add_independent(amplitude, imputation_error(moves))
         blind_samples = samples_needed(cycles["first_noise"], amplitude.value)
-        if too_few_clear := np.isfinite(self._record(credited, blind_samples).time).sum() < MIN_EMISSIONS:
+        too_few_clear = np.isfinite(self._record(credited, blind_samples).time).sum() < MIN_EMISSIONS
+        if too_few_clear:
             blind_samples = np.zeros(len(cycles))
         record = self._record(credited, blind_samples)
         capture, emission, occupancy = record.constants(
