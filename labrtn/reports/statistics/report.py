@@ -190,7 +190,7 @@ class Report(hooks.NotebookDisplay):
         for section in self["population"]:
             conditions, fit = section.conditions, section.result
             if isinstance(fit, PopulationFit) and conditions["unit"] == "V" and not conditions["stress_vd"]:
-                celsius = (
+                celsius: float = (
                     _ROOM_CELSIUS if pd.isna(conditions["temperature_c"]) else conditions["temperature_c"]
                 )
                 key = abs(conditions["stress_vg"]), abs(conditions["vg"]), celsius
