@@ -15,7 +15,7 @@ from labrtn.reports.findings import Finding, FindingGroup, findings
 from labrtn.reports.report_data import ReportData
 from labrtn.reports.tables import TextTable
 
-_MAX_ROWS = 12
+_MAX_ROWS = 12  # of the findings that have a relative change, and again of those that have none
 
 
 class _Key(NamedTuple):
@@ -34,10 +34,11 @@ def effect_of_review(data: ReportData) -> pd.DataFrame | None:
 
 
 def review_effect(automatic: Sequence[FindingGroup], reviewed: Sequence[FindingGroup]) -> pd.DataFrame:
-    """Return a row for each finding, without and with the corrections. The largest changes come first.
+    """Return a row for each finding, without and with the corrections.
 
-    The column `figure` says which finding it is, `automatic` and `reviewed` hold its two values, and `change`
-    is the relative change. A finding that only one of the two has is NaN in the other.
+    The column `figure` says which finding it is, and `automatic` and `reviewed` hold its two values. A
+    finding that only one of the two has is NaN in the other. `change` is reviewed / automatic - 1. The rows
+    where it is NaN come first, and then the others from the largest change to the smallest.
     """
     before, after = _keyed(automatic), _keyed(reviewed)
     rows = []
@@ -76,20 +77,33 @@ def _keyed(groups: Sequence[FindingGroup]) -> dict[_Key, Finding]:
 
 
 def effect_table(effect: pd.DataFrame) -> TextTable:
-    """Return the findings that the corrections changed, as a table for the report."""
-    moved = effect[effect["change"] != 0].to_dict("records")
+    """Return the findings that the corrections changed, as a table for the report.
+
+    The largest changes come first. Findings that appeared, vanished or were zero have no relative change.
+    They follow with a limit of their own, so that neither kind can hide the other.
+    """
+    changed = effect[effect["change"] != 0]
+    is_relative = changed["change"].notna()
+    listed = pd.concat([changed[is_relative].head(_MAX_ROWS), changed[~is_relative].head(_MAX_ROWS)])
     rows = [
         [
             row["conditions"],
             row["figure"],
             *(quantity_text(row[side], row["unit"]) for side in ("automatic", "reviewed")),
-            "–" if math.isnan(row["change"]) else f"{row['change']:+.1%}",
+            _change_text(row["change"], row["automatic"]),
         ]
-        for row in moved[:_MAX_ROWS]
+        for row in listed.to_dict("records")
     ]
     return TextTable(
-        ["conditions", "result", "automatic", "reviewed", "change"], rows, len(moved) - len(rows)
+        ["conditions", "result", "automatic", "reviewed", "change"], rows, len(changed) - len(rows)
     )
+
+
+def _change_text(change: float, old: float) -> str:
+    """Write a change as a percentage that is positive if the value rose, even from a negative one."""
+    if math.isnan(change):
+        return "–"
+    return f"{-change if old < 0 else change:+.1%}"
 
 
 def effect_text(effect: pd.DataFrame) -> str:
@@ -104,5 +118,5 @@ def effect_text(effect: pd.DataFrame) -> str:
     for conditions, changes in by_conditions.items():
         lines += [f"  {conditions}", *changes]
     if table.omitted:
-        lines.append(f"  and {counted(table.omitted, 'smaller change')}")
+        lines.append(f"  and {counted(table.omitted, 'more change')}")
     return "\n".join(lines)
