@@ -2,15 +2,20 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from matplotlib.text import Text
 from nbclient import NotebookClient
 
 from labrtn import open_run
+from labrtn.view.charts.chart import Chart
+from labrtn.view.charts.inspection import Inspection
+from labrtn.view.charts.sheets import _sheets
 from tests.cli.commands import labrtn
 from tests.view.helpers import NAME, telegraph
 
@@ -66,3 +71,12 @@ assert "matplotlib" not in sys.modules and "labrtn.view" not in sys.modules
 print(fit._repr_html_())
 """
     assert "<table" in subprocess.check_output([sys.executable, "-X", "utf8", "-c", script], encoding="utf-8")
+
+
+def test_a_trace_without_a_fit_does_not_look_trusted_on_a_sheet():
+    blank = Chart.blank("trace", "Trace", "No usable samples")
+    unfitted = Inspection({"kind": "rtn", "row": 0, "name": "a"}, lambda _: blank)
+    [sheet] = _sheets(iter([unfitted, replace(unfitted, contents="1 trap", trusted=True)]))
+    titles = [text for text in sheet.findobj(Text) if "\n" in text.get_text()]
+    assert [title.get_text().splitlines()[1] for title in titles] == ["no fit", "1 trap; trusted"]
+    assert len({title.get_color() for title in titles}) == 2

@@ -30,6 +30,7 @@ _CELL_WIDTH, _CELL_HEIGHT = 3.9, 2.1  # inches, for each small plot
 _LABEL_WIDTH = 0.8  # inches of that width go to the labels of the y axis
 _MAX_NAME, _MAX_CONTENTS = 56, 52  # characters that fit into the two lines of a small plot's title
 _DPI = 200  # enough for a screen; figures for print get more
+_TITLE_COLORS = {True: MODEL, False: ALERT, None: "#707070"}  # by `trusted`, which is None without a fit
 
 
 def check_picture_path(out: Path) -> None:
@@ -76,7 +77,7 @@ def _sheets(traces: Iterator[Inspection]) -> Iterator[Figure]:
             axes = figure.add_subplot(rows, columns, number)
             upper_panel = replace(chart, lower_panel=None)
             matplotlib_backend.draw(axes, upper_panel, width=_CELL_WIDTH - _LABEL_WIDTH, legend=False)
-            shade = ALERT if trusted is False else MODEL
+            shade = _TITLE_COLORS[trusted]
             axes.set_title(
                 title, loc="left", fontsize=matplotlib_backend.FONT_SIZE - 1, color=shade, parse_math=False
             )
@@ -87,7 +88,7 @@ def _title(trace: Inspection) -> str:
     """Return the end of the trace's name, above what its fit contains and whether that fit is trusted."""
     name = trace.name if len(trace.name) <= _MAX_NAME else f"…{trace.name[-_MAX_NAME:]}"
     verdict = {True: "; trusted", False: "; NOT trusted", None: ""}[trace.trusted]
-    return f"{name}\n{shorten(trace.contents, _MAX_CONTENTS, placeholder='…')}{verdict}"
+    return f"{name}\n{shorten(trace.contents or 'no fit', _MAX_CONTENTS, placeholder='…')}{verdict}"
 
 
 def _write(figure: Figure, file: Path, dpi: int | None = None) -> Path:
