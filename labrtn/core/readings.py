@@ -13,6 +13,7 @@ Letters = NDArray[np.uint8]
 
 # Each sample has a status: the ASCII code of one of the B1500A's letters, or 0 if the sample never arrived.
 NORMAL, COMPLIANCE, OVERFLOW, UNSETTLED = b"NCVX"
+MISSING = 0
 
 OVERLOAD = 1e20  # instruments mark an overload with 9.9e37, 1.99999e101 or the like, sometimes rescaled
 

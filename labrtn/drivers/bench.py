@@ -118,10 +118,13 @@ class Bench:
 
         With `sampling`, the SMUs are left out, because a query would disturb their burst.
         """
-        names = (name for name in self.settings.sections if not (sampling and name in self.settings.meters))
-        return {
-            f"{n}.{key}": float(value) for n in names for key, value in self.instrument(n).check().items()
-        }
+        readings = {}
+        for name in self.settings.sections:
+            if sampling and name in self.settings.meters:
+                continue
+            for key, value in self.instrument(name).check().items():
+                readings[f"{name}.{key}"] = float(value)
+        return readings
 
     def settle(self, celsius: float) -> float:
         """Set a temperature, and return the reading once it has stayed near it for the soak time.
@@ -156,12 +159,14 @@ class Bench:
             rest_temperature: Whether the temperature controller goes to its rest temperature.
             address_chip: Whether an array chip may be told to put its cells in standby.
         """
-        settings, faults, standby, rails_down = self.settings, list[str](), None, False
+        settings = self.settings
+        faults: list[str] = []
+        standby, rails_down = None, False
         if len(settings.meters) > 1:  # so that one slow instrument does not prolong another's stress
-            with collect_errors([]):
+            with suppress(Exception):  # the next step meets a lasting fault again, and reports it
                 self.meters.zero()
-        safe = [self._make_one_safe(name, faults) for name in settings.meters]
-        sources_off = self.clock.now() if all(safe) else None
+        meters_safe = [self._make_one_safe(name, faults) for name in settings.meters]
+        sources_off = self.clock.now() if all(meters_safe) else None
         with collect_errors(faults):
             if self.fixture.disconnect(address_chip=address_chip):
                 standby = self.clock.now()
@@ -177,13 +182,14 @@ class Bench:
             )
         else:
             faults.append("An SMU's outputs may be on, and the device under stress. Turn them off by hand")
-        others = [
+        others_safe = [
             self._make_one_safe(name, faults) for name in settings.instruments if name not in settings.meters
         ]
-        for name in ("prober", "forcer")[: 1 + rest_temperature]:
-            if name in settings.sections:
-                self._make_one_safe(name, faults)
-        return Shutdown(list(dict.fromkeys(faults)), sources_off, standby, rails_down and all(others))
+        if "prober" in settings.sections:
+            self._make_one_safe("prober", faults)
+        if rest_temperature and "forcer" in settings.sections:
+            self._make_one_safe("forcer", faults)
+        return Shutdown(list(dict.fromkeys(faults)), sources_off, standby, rails_down and all(others_safe))
 
     def close(self) -> None:
         """Close every connection, and leave the outputs as they are."""

@@ -15,6 +15,7 @@ import numpy as np
 from labrtn.clock import sleep
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, log_indices
 from labrtn.core.device import POLARITY, Device
+from labrtn.core.readings import OVERFLOW
 from labrtn.core.units import show
 from labrtn.drivers import trials
 from labrtn.drivers.bench import Bench
@@ -24,7 +25,15 @@ from labrtn.errors import BenchError
 Outcome = Literal["confirmed", "contradicted", "not tested"]
 
 _MAX_WAIT = 300.0  # seconds, for the longest read-out
-_DEVICES_TRIED = 4
+_DEVICES_TRIED = 4  # on an array, in the search for one that conducts
+_MIN_CONDUCTION = 1e-8  # amperes at the probe bias, above which a device counts as conducting
+_TRIAL_INTERVAL = 0.002  # seconds: the shortest at which the B1500A and the 2600B can use log spacing
+_FASTEST = 0.0  # as an interval, this stands for the SMU's shortest
+_CLOCK_TEST_TIME = 30.0  # seconds
+_SWEEP_POINTS = 61
+_SMALL_SWEEP = 0.01  # volts: the end of the trial sweep where a device may be connected
+_RING_GATE, _RING_GATES = 1e-5, 1000  # the seconds of each counting gate, and their number
+_CLEAR_TIME = 0.5  # seconds that a device clear gets to act
 
 # The assumptions that no command can test, and how a person can test each.
 BY_HAND = {
@@ -68,10 +77,8 @@ class Commissioning:
         self._runs: list[Trial] = []
         self.figures: MeasuredTiming = {}
         first = next(iter(self._settings.devices))
-        self._gate, self._drain = (
-            self._settings.role(first, "measure", "gate"),
-            self._settings.role(first, "measure", "drain"),
-        )
+        self._gate = self._settings.role(first, "measure", "gate")
+        self._drain = self._settings.role(first, "measure", "drain")
         self._meter = self._settings.meter(self._drain) if self._settings.meters else None
         # The tests for one model use methods that the protocols do not have.
         self._analyzer: Any = self._meter and bench.meters.of(self._drain)
@@ -80,8 +87,11 @@ class Commissioning:
     def verdicts(self) -> Iterator[Verdict]:
         """Test each assumption that applies to this bench. The last tests leave the bench switched off."""
         settings, meter, array = self._settings, self._meter, self._settings.chip
-        buffered, b1500a = meter and meter.buffered, meter and meter.model == "b1500a"
-        self.figures |= {} if array else trials.time_exchanges(self._bench)
+        buffered = meter and meter.buffered
+        b1500a = meter and meter.model == "b1500a"
+        if not array:  # on an array, the test of the supply does this
+            self.figures |= trials.time_exchanges(self._bench)
+        # For each assumption: a value that is true if it applies to this bench, and its test.
         tests: dict[str, tuple[object, Callable[[], str]]] = {
             "supply-replies": (array, self._supply_replies),
             "sound-rail": (array, self._rails_regulate),
@@ -99,8 +109,8 @@ class Commissioning:
             "device-clear": (b1500a, self._device_clear),
             "rails-settle": (array, self._rails_settle),
         }
-        own = self._analyzer.assumptions() if hasattr(self._analyzer, "assumptions") else {}
-        tests = {name: (True, test) for name, test in own.items()} | tests
+        driver_tests = self._analyzer.assumptions() if hasattr(self._analyzer, "assumptions") else {}
+        tests = {name: (True, test) for name, test in driver_tests.items()} | tests
         for name, (applies, test) in tests.items():
             if applies:
                 yield _run_test(name, test)
@@ -109,7 +119,7 @@ class Commissioning:
         by_hand["timed-step"] = bool(meter and meter.steps_bias and not array)
         yield from (Verdict(name, "not tested", how) for name, how in BY_HAND.items() if by_hand[name])
 
-    def _record(self, interval: float, count: int, points_per_decade: int | None = None) -> AcquisitionPlan:
+    def _plan(self, interval: float, count: int, points_per_decade: int | None = None) -> AcquisitionPlan:
         """Plan a record of `count` intervals. An interval that is too short becomes the SMU's shortest."""
         interval = max(interval, self._settings.meter(self._drain).shortest_interval)
         return self._settings.acquisition(self._drain, interval, count * interval, points_per_decade)
@@ -133,22 +143,25 @@ class Commissioning:
         return f"it took the set point {forcer.settings.rest_c:g} °C, and reads {forcer.temperature():g} °C"
 
     def _samples(self) -> str:
-        self._runs.append(run := trials.try_sampling(self._bench, self._record(0.002, 100)))
+        run = trials.try_sampling(self._bench, self._plan(_TRIAL_INTERVAL, 100))
+        self._runs.append(run)
         return f"all arrived with time stamps; the first is timed to {show(run.readings.start_error, 's')}"
 
     def _fast_samples(self) -> str:
-        self._runs.append(trials.try_sampling(self._bench, fastest := self._record(0.0, 100)))
+        fastest = self._plan(_FASTEST, 100)
+        self._runs.append(trials.try_sampling(self._bench, fastest))
         return f"all arrived, at one every {show(fastest.interval, 's')}"
 
     def _clock(self) -> str:
-        rate, error = self._analyzer.compare_clocks(30.0)
-        found = f"the two clocks differ by {1e6 * rate:.0f} ± {1e6 * error:.0f} parts in a million"
+        rate, error = self._analyzer.compare_clocks(_CLOCK_TEST_TIME)
+        evidence = f"the two clocks differ by {1e6 * rate:.0f} ± {1e6 * error:.0f} parts in a million"
         if abs(rate) - error > CLOCK_TOLERANCE:
-            raise BenchError(found)
-        return found
+            raise BenchError(evidence)
+        return evidence
 
     def _log_spacing(self) -> str:
-        run = trials.sample(self._bench, spaced := self._record(0.002, 250, 25))
+        spaced = self._plan(_TRIAL_INTERVAL, 250, points_per_decade=25)
+        run = trials.sample(self._bench, spaced)
         if not run.is_complete:
             raise BenchError("a log-spaced run did not reach its end")
         kept = np.round(run.readings.axis / spaced.interval) + 1
@@ -164,13 +177,11 @@ class Commissioning:
         """Test that a full buffer can be read out, after a smaller one has shown how long that takes."""
         if not self._runs:
             raise _UntestedError("no sampling run has worked")
-        fastest = self._record(0.0, 100)
-        for count in (
-            min(trials.QUICK_BYTES // fastest.bytes_per_sample, fastest.max_samples),
-            fastest.max_samples,
-        ):
-            size = count * fastest.bytes_per_sample
-            if (seconds := size / self.figures.get("transfer", np.inf)) > _MAX_WAIT:
+        fastest = self._plan(_FASTEST, 100)
+        quick_count = min(trials.QUICK_BYTES // fastest.bytes_per_sample, fastest.max_samples)
+        for count in (quick_count, fastest.max_samples):
+            seconds = count * fastest.bytes_per_sample / self.figures.get("transfer", np.inf)
+            if seconds > _MAX_WAIT:
                 raise _UntestedError(f"the longest read-out would take {show(seconds, 's')}")
             run = trials.try_read_out(self._bench, fastest, count)
             self.figures |= trials.time_sampling(self._runs, run, self._settings.timing.command)
@@ -178,12 +189,11 @@ class Commissioning:
 
     def _sweep(self) -> str:
         probe, array = self._settings.probe, self._settings.chip
-        # Allow for a slow link, as a run would.
+        # Give a slow link more time, as a run would.
         self._bench.allow(trials.widened_allowances(self._settings.timing, self.figures))
-        seconds = trials.try_sweep(
-            self._bench, self._gate, self._drain, probe.vg if probe and array else 0.01, 61
-        )
-        return f"61 points arrived, at {show(seconds, 's')} each"
+        stop = probe.vg if probe and array else _SMALL_SWEEP
+        seconds = trials.try_sweep(self._bench, self._gate, self._drain, stop, _SWEEP_POINTS)
+        return f"{_SWEEP_POINTS} points arrived, at {show(seconds, 's')} each"
 
     def _dummy(self) -> str:
         """Test that a current beyond the range is read as missing.
@@ -191,8 +201,8 @@ class Commissioning:
         The B1500A sends a "dummy value" for it.
         """
         with self._connected_device():
-            run = trials.sample(self._bench, self._record(0.002, 100))  # on the lowest range
-        over = run.readings.status == ord("V")
+            run = trials.sample(self._bench, self._plan(_TRIAL_INTERVAL, 100))  # on the lowest range
+        over = run.readings.status == OVERFLOW
         if not run.is_complete or np.isfinite(run.readings.current[over]).any():
             raise BenchError("samples beyond the range were not read as missing values")
         if not over.any():
@@ -215,8 +225,8 @@ class Commissioning:
         ring = next(iter(self._settings.devices))
         rings = self._settings.rings
         assert rings is not None
-        counts = self._array.count(ring, 1e-5, 1000)[1]
-        hertz = float(counts.mean()) * rings.divider / 1e-5
+        _, counts = self._array.count(ring, _RING_GATE, _RING_GATES)
+        hertz = float(counts.mean()) * rings.divider / _RING_GATE
         if not 0 < hertz <= rings.highest_frequency:
             raise BenchError(f"ring {ring} counts {show(hertz, 'Hz')}; check daq.counting against the wiring")
         return f"ring {ring} runs at {show(hertz, 'Hz')}"
@@ -224,7 +234,7 @@ class Commissioning:
     def _device_clear(self) -> str:
         self._analyzer.zero()
         self._analyzer.clear()
-        sleep(self._bench.clock, 0.5)
+        sleep(self._bench.clock, _CLEAR_TIME)
         if self._analyzer.outputs_on():
             raise _HarmlessError("the outputs stayed on, so a hung analyzer must be switched off by hand")
         return "the outputs went off"
@@ -243,7 +253,8 @@ class Commissioning:
         """Within the block, hold a conducting device at the harmless `probe` bias, in the measure mode."""
         if (probe := self._settings.probe) is None:
             raise _UntestedError("the chip description has no probe bias")
-        for device in list(self._settings.devices.values())[: _DEVICES_TRIED if self._settings.chip else 1]:
+        tries = _DEVICES_TRIED if self._settings.chip else 1
+        for device in list(self._settings.devices.values())[:tries]:
             sign = POLARITY[device.type]
             self._bench.fixture.set_bias("measure", sign * probe.vg, sign * probe.vd)
             self._bench.switch(device.number, "measure")
@@ -261,7 +272,8 @@ class Commissioning:
         self._bench.fixture.set_bias("measure", 0, 0)
 
     def _conducts(self) -> bool:
-        return abs(self._bench.meters.spot(self._drain)[0]) > 1e-8
+        current, _ = self._bench.meters.spot(self._drain)
+        return abs(current) > _MIN_CONDUCTION
 
 
 def _run_test(name: str, test: Callable[[], str]) -> Verdict:

@@ -31,7 +31,10 @@ _POLLS = (1.0, 0.3, 0.1, 0.03, 0.01)  # seconds; GPIB rounds a time-out up to on
 _MAX_LINE_LENGTH = 1024
 _MIN_BLOCK, _MAX_BLOCK = 128, 16_384  # bytes of a long reply that are read at a time
 _BLOCK_TIME = 0.05  # seconds that one block should take, so that a request to stop is noticed soon
-_SERIAL_CLEAR = b"\x03"
+_MAX_BLOCK_GROWTH = 4  # from one block to the next
+_SERIAL_CLEAR = b"\x03"  # Ctrl-C
+_MAX_LOGGED = 240  # bytes. Of a longer reply, the log gets only the start and the end.
+_LOGGED_HEAD, _LOGGED_TAIL = 102, 104
 
 
 class _SilenceError(ValueError):
@@ -87,9 +90,12 @@ class Link:
     ) -> None:
         self.name = f"{name} at {settings.address}"
         self.written_at = -math.inf  # when the last write began
-        self._bus, self._clock, self._short_name, self._timeout = bus, bus.clock, name, settings.timeout
+        self._bus, self._clock = bus, bus.clock
+        self._short_name = name
+        self._timeout = settings.timeout
         self._line_end, self._marker, self._pause = line_end, marker, pause
-        self._max_silence, self._free_at = _ROUTINE_TIMEOUTS * settings.timeout, -math.inf
+        self._max_silence = _ROUTINE_TIMEOUTS * settings.timeout
+        self._free_at = -math.inf  # when the pause after the last write ends
         self._awaited: Callable[[str], Any] | None = None  # parses the reply to a postponed query
         self._stale_until: float | None = None  # a late reply may still come until this time
         self._unanswered_at: list[float] = []  # the times of queries since the last good reply
@@ -232,8 +238,8 @@ class Link:
             if not (block := self._read(timeout + size * seconds_per_byte, size)):
                 break
             reply += block
-            fits = len(block) * _BLOCK_TIME / max(self._clock.now() - began, 1e-6)
-            size = int(min(max(fits, _MIN_BLOCK), 4 * size, largest))
+            bytes_in_time = len(block) * _BLOCK_TIME / max(self._clock.now() - began, 1e-6)
+            size = int(min(max(bytes_in_time, _MIN_BLOCK), _MAX_BLOCK_GROWTH * size, largest))
         self._log_reply(reply)
         return reply.endswith(b"\n")
 
@@ -250,9 +256,9 @@ class Link:
                 self._read_line(self._clock.now())
             query, text = self._marker
             self.write(query)
-            while (
-                reply := self._read_line(self._clock.now() + self._timeout)
-            ) and text.encode() not in reply:
+            while reply := self._read_line(self._clock.now() + self._timeout):
+                if text.encode() in reply:
+                    break
                 sleep(self._clock, 0)
         else:
             self._read_line(self._stale_until or 0.0)
@@ -304,7 +310,10 @@ class Link:
                 self._unanswered_at.clear()
                 return value
         self._stale_until = self._clock.now() + self._timeout
-        raise ValueError(f"answered {reply[:80]!r} to") if reply else _SilenceError("did not answer")
+        # The caller puts the instrument's name before these words, and the command after them.
+        if not reply:
+            raise _SilenceError("did not answer")
+        raise ValueError(f"answered {reply[:80]!r} to")
 
     def _require_time(self, moment: float) -> None:
         """Raise `PostponedError` if this moment, or the present, is past the deadline of a routine check."""
@@ -312,8 +321,12 @@ class Link:
             raise PostponedError
 
     def _read_line(self, until: float) -> bytes:
-        """Read a short reply, or nothing if none comes by `until`."""
-        deadline, until = self._bus.deadline, max(until, self._clock.now() + _QUIET)
+        """Read a short reply, or nothing if none comes by `until`.
+
+        If a routine check's deadline comes first, wait only until then, and raise `PostponedError`.
+        """
+        deadline = self._bus.deadline
+        until = max(until, self._clock.now() + _QUIET)
         if deadline is None or until <= deadline:
             reply = self._read(until - self._clock.now(), _MAX_LINE_LENGTH)
         else:
@@ -337,21 +350,23 @@ class Link:
                 raise BenchError(f"{self.name} cannot be read: {error}") from error
             return b""
 
-    def _write(self, data: bytes, what: str) -> None:
+    def _write(self, data: bytes, description: str) -> None:
         try:
             self._resource.timeout = 1e3 * self._timeout
             self._resource.write_raw(data)
         except (pyvisa.Error, OSError) as error:
             if getattr(error, "error_code", None) == StatusCode.error_no_listeners:  # GPIB: nothing is there
-                raise NoAnswerError(f"{self.name} did not take {what}: {error}") from error
-            raise BenchError(f"{self.name} did not take {what}: {error}") from error
+                raise NoAnswerError(f"{self.name} did not take {description}: {error}") from error
+            raise BenchError(f"{self.name} did not take {description}: {error}") from error
 
     def _log(self, text: str) -> None:
         self._bus.log(f"{self._short_name} {text}")
 
     def _log_reply(self, reply: bytes | bytearray) -> None:
-        if len(reply) > 240:
-            reply = reply[:102] + b" ... " + reply[-104:].strip() + b" (%d bytes)" % len(reply)
+        if len(reply) > _MAX_LOGGED:
+            reply = (
+                reply[:_LOGGED_HEAD] + b" ... " + reply[-_LOGGED_TAIL:].strip() + b" (%d bytes)" % len(reply)
+            )
         if reply:
             self._log(f"> {reply.decode('ascii', 'replace').strip()}")
 

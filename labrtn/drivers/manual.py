@@ -44,7 +44,8 @@ class ManualController(_Manual):
     Settings = ControllerSettings
 
     def __init__(self, settings: ControllerSettings, bus: Bus) -> None:
-        self._settings, self._operator, self._celsius = settings, bus.operator, math.nan
+        self._settings, self._operator = settings, bus.operator
+        self._celsius = math.nan  # unknown until the operator confirms a set point
 
     def set_temperature(self, celsius: float) -> None:
         text = f"Set the chuck to {celsius:g} °C, and wait until it is there."

@@ -41,7 +41,7 @@ class Meters:
     def force(self, volts: Mapping[Role, float]) -> None:
         """Force voltages in the order given. If one is beyond its limit, none is forced."""
         for role, value in volts.items():
-            self._check(role, value)
+            self._check_voltage(role, value)
         for name, roles in groupby(volts, self._settings.meter_names.__getitem__):
             self._connected(name).force({role: volts[role] for role in roles})
 
@@ -54,7 +54,7 @@ class Meters:
         If the two roles are on different instruments, the computer times the sweep point by point.
         """
         for volts in (start, stop):
-            self._check(swept, volts)
+            self._check_voltage(swept, volts)
         source, meter = self.of(swept), self.of(measured)
         if source is meter:
             return meter.sweep(swept, measured, start, stop, points)
@@ -65,9 +65,13 @@ class Meters:
 
     def arm(self, burst: Burst) -> SourceMeter:
         """Check a burst's voltages and prepare it. Return the instrument that will take it."""
-        for role, volts in (*burst.step, *((*burst.stress.high, *burst.stress.low) if burst.stress else ())):
-            self._check(role, volts)
-        (meter := self.of(burst.plan.role)).arm(burst)
+        changes = list(burst.step)
+        if burst.stress:
+            changes += [*burst.stress.high, *burst.stress.low]
+        for role, volts in changes:
+            self._check_voltage(role, volts)
+        meter = self.of(burst.plan.role)
+        meter.arm(burst)
         return meter
 
     def errors(self) -> dict[int, str]:
@@ -99,8 +103,9 @@ class Meters:
         if failure:
             raise failure
 
-    def _check(self, role: Role, volts: float) -> None:
-        if not abs(volts) <= (limit := self._limits[role].volts):
+    def _check_voltage(self, role: Role, volts: float) -> None:
+        limit = self._limits[role].volts
+        if not abs(volts) <= limit:  # written so that NaN is refused too
             raise BenchError(f"{volts:g} V on {role} is refused: the limit is {limit:g} V")
 
 

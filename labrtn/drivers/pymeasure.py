@@ -18,7 +18,9 @@ from labrtn.drivers.protocols import MAX_VALID_CELSIUS
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
 from labrtn.errors import BenchError
 
-_ERROR_QUEUE = 64
+_ERROR_QUEUE = 64  # the most entries that are read at a time
+_SET_POINT_TOLERANCE = 0.1  # °C: a set point is read back with one decimal
+_HOT_SLOT, _AMBIENT_SLOT, _COLD_SLOT = 0, 1, 2  # a ThermoStream stores one set point in each
 
 
 def _instrument_class(name: str) -> Any:
@@ -29,19 +31,20 @@ def _instrument_class(name: str) -> Any:
     except ImportError:
         raise ValueError('PyMeasure is not installed; run: pip install "labrtn[pymeasure]"') from None
     try:
-        found = resolve_name(f"pymeasure.instruments.{module}:{attribute}")
+        instrument_class = resolve_name(f"pymeasure.instruments.{module}:{attribute}")
     except (ImportError, AttributeError):
-        found = None
-    if not (isinstance(found, type) and issubclass(found, base)):
+        instrument_class = None
+    if not (isinstance(instrument_class, type) and issubclass(instrument_class, base)):
         raise ValueError(f"PyMeasure has no instrument {name}; write for example keithley.Keithley2400")
-    return found
+    return instrument_class
 
 
 def _with_attributes(*attributes: str) -> AfterValidator:
     """Return a validator that accepts the name of a PyMeasure class only if it has these attributes."""
 
     def check(name: str) -> str:
-        if lacking := [each for each in attributes if not hasattr(_instrument_class(name), each)]:
+        lacking = [attribute for attribute in attributes if not hasattr(_instrument_class(name), attribute)]
+        if lacking:
             raise ValueError(f"PyMeasure's {name} lacks {', '.join(lacking)}; write a plug-in for it")
         return name
 
@@ -86,15 +89,16 @@ class PyMeasureMeterSettings(SoftwareTimedSettings):
     driver: Annotated[
         ClassName,
         _with_attributes(
-            *("source_mode", "source_voltage", "source_voltage_range", "compliance_current"),
-            *(
-                "current",
-                "current_range",
-                "current_nplc",
-                "enable_source",
-                "disable_source",
-                "source_enabled",
-            ),
+            "source_mode",
+            "source_voltage",
+            "source_voltage_range",
+            "compliance_current",
+            "current",
+            "current_range",
+            "current_nplc",
+            "enable_source",
+            "disable_source",
+            "source_enabled",
         ),
     ]
     """Its class within pymeasure.instruments, such as keithley.Keithley2400."""
@@ -127,7 +131,9 @@ class PyMeasureMeter(SoftwareTimedMeter):
         smu.source_mode = "voltage"
         smu.write(":SENS:FUNC 'CURR'")
         smu.write(":SENS:CURR:RANG:AUTO 1")
-        smu.source_voltage_range, smu.source_voltage, smu.compliance_current = volts, 0, amperes
+        smu.source_voltage_range = volts
+        smu.source_voltage = 0
+        smu.compliance_current = amperes
         smu.enable_source()
 
     def switch_off(self) -> None:
@@ -214,9 +220,16 @@ class PyMeasureController:
 
     def _set(self, celsius: float) -> None:
         """Send a set point, and read it back."""
-        if hasattr(type(self._unit), "set_point_number"):  # a ThermoStream has a hot, a mild and a cold slot
-            self._unit.set_point_number = 0 if celsius >= 30 else 1 if celsius > 20 else 2
+        if hasattr(type(self._unit), "set_point_number"):
+            self._unit.set_point_number = _slot_for(celsius)
         self._unit.temperature_setpoint = celsius
-        taken = self._unit.temperature_setpoint
-        if not (isinstance(taken, float) and abs(taken - celsius) < 0.1):
+        read_back = self._unit.temperature_setpoint
+        if not (isinstance(read_back, float) and abs(read_back - celsius) < _SET_POINT_TOLERANCE):
             raise BenchError(f"{self._link.name} did not take the set point {celsius:g} °C")
+
+
+def _slot_for(celsius: float) -> int:
+    """Return the number of the ThermoStream's slot that takes this set point."""
+    if celsius >= 30:
+        return _HOT_SLOT
+    return _AMBIENT_SLOT if celsius > 20 else _COLD_SLOT

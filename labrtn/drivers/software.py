@@ -78,7 +78,9 @@ class SoftwareTimedSettings(MeterSettings):
             shortest = show(self.shortest_interval, "s")
             raise ConfigError(("interval",), f"with its `reading_time`, this SMU needs {shortest} or more")
         aperture = min(interval - self.reading_time, interval / 2, 1 / self.line_frequency)
-        return AcquisitionPlan(interval, duration, points_per_decade, aperture, self.max_samples, 0)
+        return AcquisitionPlan(
+            interval, duration, points_per_decade, aperture, self.max_samples, bytes_per_sample=0
+        )
 
 
 class SoftwareTimedMeter(ABC):
@@ -121,8 +123,10 @@ class SoftwareTimedMeter(ABC):
         self._timed, self._clock = settings, bus.clock
         self._compliance = math.inf
         self._burst: Burst | None = None
-        self._readings, self._due = Readings.missing(np.empty(0)), np.empty(0)
-        self._next, self._start_error = 0, math.nan
+        self._readings = Readings.missing(np.empty(0))
+        self._due = np.empty(0)  # the time of each sample of the burst that is running
+        self._next = 0  # the index of the next sample to take
+        self._start_error = math.nan
 
     @abstractmethod
     def identify(self) -> str:
@@ -236,7 +240,8 @@ class SoftwareTimedMeter(ABC):
 
     def wait(self, until: float) -> None:
         """Take the samples that are due by this time. One that is a whole interval late is left missing."""
-        while self._next < len(self._due) and (due := float(self._due[self._next])) <= until:
+        while self._next < len(self._due) and self._due[self._next] <= until:
+            due = float(self._due[self._next])
             sleep_until(self._clock, due)
             if self._next == 0 or self._clock.now() < due + self._armed.plan.interval:
                 self._take(self._next)
@@ -251,7 +256,10 @@ class SoftwareTimedMeter(ABC):
 
     def outputs(self) -> Mapping[Role, Output]:
         role = self._timed.role
-        return {role: "off" if not self.is_on() else "compliance" if self.spot(role)[1] == "C" else "on"}
+        if not self.is_on():
+            return {role: "off"}
+        _, letter = self.spot(role)
+        return {role: "compliance" if letter == "C" else "on"}
 
     def zero(self) -> None:
         self._due = np.empty(0)
@@ -276,7 +284,7 @@ class SoftwareTimedMeter(ABC):
         burst, before = self._armed, self._clock.now()
         current, letter = self.spot(burst.plan.role)
         # Some SMUs hold the current at the top of a fixed range, where it would pass for a reading.
-        if letter == "N" and abs(current) >= 10 ** math.ceil(math.log10(max(burst.current, _LOWEST_RANGE))):
+        if letter == "N" and abs(current) >= _decade_range(burst.current):
             current, letter = math.nan, "V"
         uncertainty = max(self._clock.now() - before - burst.plan.aperture, 0.0) / 2
         self._readings.axis[index], self._readings.current[index] = before + uncertainty, current
@@ -296,3 +304,8 @@ class SoftwareTimedMeter(ABC):
             raise BenchError(f"the SMU at {self._timed.address} reports {dict(errors)}")
         if not self.is_on():
             raise BenchError(f"the SMU at {self._timed.address} is off; was it reset or switched off?")
+
+
+def _decade_range(amperes: float) -> float:
+    """Return the fixed range that an SMU is assumed to choose for this current: the next power of ten."""
+    return float(10 ** math.ceil(math.log10(max(amperes, _LOWEST_RANGE))))

@@ -15,7 +15,7 @@ import numpy as np
 from labrtn.clock import Clock
 from labrtn.config.instruments import Timing
 from labrtn.core.acquisition import AcquisitionPlan, Burst, Role
-from labrtn.core.readings import Readings, ReadOut
+from labrtn.core.readings import MISSING, Readings, ReadOut
 from labrtn.core.units import show
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import WRITE_TIME
@@ -28,12 +28,15 @@ MARGIN = 1.3  # a new allowance is this many times the measured time
 QUICK_BYTES = 51_000  # a read-out that even a slow link manages in a minute
 
 _ATTEMPTS = 4
-_SLACK = 0.02  # seconds
+_SLACK = 0.02  # seconds that a trial waits beyond the expected end of its burst
 _LONGER_LATENCIES = (0.5, 5.0)  # seconds that a run gets to start, after tries that brought no sample
 _EXTRA_DATA_TIMEOUT = 4.0  # seconds that a trial waits for data, on top of the bench file's time-out
 _SHORT_RUN = 0.2  # seconds
-_MAX_MISSING = 0.01
-_MIN_CURRENT = 1e-9  # amperes
+_MIN_SHORT_SAMPLES, _MAX_SHORT_SAMPLES = 4, 100
+_SLOW_INTERVAL = 0.04  # seconds: slow enough for any buffered SMU, and still a short trial
+_ABORT_AFTER, _ABORTED_LENGTH = 5, 2500  # samples
+_MAX_MISSING = 0.01  # the share of its samples that a complete trial may lack
+_MIN_CURRENT = 1e-9  # amperes, which selects the lowest range
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Trial:
     @property
     def missing(self) -> float:
         """The share of the samples that did not arrive."""
-        return float(np.mean(self.readings.status == 0))
+        return float(np.mean(self.readings.status == MISSING))
 
     @property
     def is_complete(self) -> bool:
@@ -62,10 +65,12 @@ def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan
     It uses the lowest current range, which is the slowest to start. With `cut_from`, that longer burst is
     started instead, and aborted once the samples of `sampling` are due.
     """
-    asked, allowed = cut_from or sampling, bench.settings.timing.trigger_latency
-    wait, longer = allowed, iter(_LONGER_LATENCIES)
+    started = cut_from or sampling
+    allowed_latency = bench.settings.timing.trigger_latency
+    wait = allowed_latency  # the seconds that this try leaves for the burst to start
+    longer_latencies = iter(_LONGER_LATENCIES)
     for _ in range(_ATTEMPTS):
-        meter = bench.meters.arm(Burst(asked, asked.samples, _MIN_CURRENT))
+        meter = bench.meters.arm(Burst(started, started.samples, _MIN_CURRENT))
         triggered = meter.trigger()
         meter.wait(bench.clock.now() + wait + _SLACK + sampling.duration)
         whole = meter.collect(_EXTRA_DATA_TIMEOUT)
@@ -75,10 +80,11 @@ def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan
         )
         latency = readings.start + readings.start_error - triggered
         trial = Trial(readings, latency, whole.read_out, meter.errors())
+        if math.isfinite(latency):
+            needed = max(latency, allowed_latency)
+        else:  # no sample came
+            needed = allowed_latency + next(longer_latencies, _LONGER_LATENCIES[-1])
         # Waiting longer than the run took would hide how late its data are.
-        needed = (
-            max(latency, allowed) if math.isfinite(latency) else allowed + next(longer, _LONGER_LATENCIES[-1])
-        )
         if trial.is_complete and wait <= needed + _SLACK:
             break
         wait = needed
@@ -87,7 +93,9 @@ def sample(bench: Bench, sampling: AcquisitionPlan, *, cut_from: AcquisitionPlan
 
 def try_sampling(bench: Bench, sampling: AcquisitionPlan) -> Trial:
     """Take a short burst with this plan's interval and spacing. Raise `BenchError` if it is incomplete."""
-    count = min(max(round(_SHORT_RUN / sampling.interval), 4), 100, sampling.intervals)
+    count = min(
+        max(round(_SHORT_RUN / sampling.interval), _MIN_SHORT_SAMPLES), _MAX_SHORT_SAMPLES, sampling.intervals
+    )
     role, interval = sampling.role, sampling.interval
     short = bench.settings.acquisition(role, interval, count * interval)
     trial = _require_complete(
@@ -102,8 +110,9 @@ def try_sampling(bench: Bench, sampling: AcquisitionPlan) -> Trial:
 
 def try_abort(bench: Bench, role: Role) -> Trial:
     """Abort a long burst. Raise `BenchError` unless the samples taken so far arrive."""
-    interval = max(0.04, bench.settings.meter(role).shortest_interval)
-    short, long = (bench.settings.acquisition(role, interval, count * interval) for count in (5, 2500))
+    interval = max(_SLOW_INTERVAL, bench.settings.meter(role).shortest_interval)
+    short = bench.settings.acquisition(role, interval, _ABORT_AFTER * interval)
+    long = bench.settings.acquisition(role, interval, _ABORTED_LENGTH * interval)
     trial = sample(bench, short, cut_from=long)
     return _require_complete(
         trial, "a run that was aborted", "An abort seems to discard its data, or to cut off their line end"
@@ -113,18 +122,19 @@ def try_abort(bench: Bench, role: Role) -> Trial:
 def try_read_out(bench: Bench, sampling: AcquisitionPlan, count: int) -> Trial:
     """Read out as many bytes as `count` samples of this plan fill. Raise `BenchError` if some are lost.
 
-    To save time, the buffer is first filled at the shortest interval.
+    To save time, the buffer is first filled at the shortest interval. If that loses samples, it is filled
+    again at the plan's own interval, or at 40 ms if that is shorter.
     """
     settings, role = bench.settings, sampling.role
     interval = settings.meter(role).shortest_interval
     ratio = sampling.bytes_per_sample / settings.acquisition(role, interval, 1.0).bytes_per_sample
     fastest = settings.acquisition(role, interval, interval * max(math.ceil(count * ratio), 100))
-    if (trial := sample(bench, fastest)).is_complete:
+    trial = sample(bench, fastest)
+    if trial.is_complete:
         return trial
-    same = settings.acquisition(
-        role, min(sampling.interval, 0.04), min(sampling.interval, 0.04) * max(count, 2)
-    )
-    return _require_complete(sample(bench, same), f"a run of {count:,} samples")
+    interval = min(sampling.interval, _SLOW_INTERVAL)
+    slower = settings.acquisition(role, interval, interval * max(count, 2))
+    return _require_complete(sample(bench, slower), f"a run of {count:,} samples")
 
 
 def try_sweep(bench: Bench, gate: Role, drain: Role, stop: float, points: int) -> float:
@@ -151,27 +161,30 @@ def time_exchanges(bench: Bench) -> MeasuredTiming:
 
     figures = {}
     if chip := settings.chip:
-        frame = timed(clock, lambda: bench.switch(next(iter(chip.devices)), "standby"), 3)
+        frame = timed(clock, lambda: bench.switch(next(iter(chip.devices)), "standby"), repeats=3)
         figures["line_write"] = frame / chip.writes_per_frame
-    figures["check"] = timed(clock, check, 3) + WRITE_TIME
+    figures["check"] = timed(clock, check, repeats=3) + WRITE_TIME
     if settings.meters:
-        figures["command"] = (
-            max(timed(clock, bench.instrument(name).errors, 5) for name in settings.meters) / 2
-        )
+        query = max(timed(clock, bench.instrument(name).errors, repeats=5) for name in settings.meters)
+        figures["command"] = query / 2  # a query is two messages
     return figures
 
 
-def time_sampling(trials: Iterable[Trial], read_out: Trial, command: float) -> MeasuredTiming:
+def time_sampling(trials: Iterable[Trial], longest: Trial, command: float) -> MeasuredTiming:
     """Return the trigger latency, the data delay and the transfer rate that these trials showed.
 
-    `command` is the time that the plan already allows for each message, so it is subtracted.
+    `longest` is the trial with the most data, which gives the transfer rate. `command` is the time that the
+    plan already has for each message, so it is subtracted.
     """
-    runs, size = [*trials, read_out], read_out.read_out.size
+    runs, read_out = [*trials, longest], longest.read_out
     usual_wait = statistics.median(run.read_out.wait for run in runs)
-    return {
+    figures = {
         "trigger_latency": max(max(run.latency for run in runs) - command, 0.0),
-        "data_delay": max(max(usual_wait, read_out.read_out.wait) - 2 * command, 0.0),
-    } | ({"transfer": size / max(read_out.read_out.seconds - command, 1e-3)} if size else {})
+        "data_delay": max(max(usual_wait, read_out.wait) - 2 * command, 0.0),
+    }
+    if read_out.size:
+        figures["transfer"] = read_out.size / max(read_out.seconds - command, 1e-3)
+    return figures
 
 
 def timed(clock: Clock, action: Callable[[], object], repeats: int) -> float:
@@ -186,11 +199,14 @@ def timed(clock: Clock, action: Callable[[], object], repeats: int) -> float:
 
 def widened_allowances(timing: Timing, figures: MeasuredTiming, margin: float = MARGIN) -> MeasuredTiming:
     """Return a new allowance, with a margin, for each measured figure that is slower than `timing`."""
-    return {
-        name: value / margin if name == "transfer" else value * margin
-        for name, value in figures.items()
-        if (value < timing.transfer if name == "transfer" else value > getattr(timing, name))
-    }
+    widened = {}
+    for name, value in figures.items():
+        if name == "transfer":  # a rate, so less is slower
+            if value < timing.transfer:
+                widened[name] = value / margin
+        elif value > getattr(timing, name):
+            widened[name] = value * margin
+    return widened
 
 
 def format_timing(name: str, value: float) -> str:
@@ -198,7 +214,7 @@ def format_timing(name: str, value: float) -> str:
     return show(value, "B/s" if name == "transfer" else "s")
 
 
-def _require_complete(trial: Trial, what: str, cause: str | None = None) -> Trial:
+def _require_complete(trial: Trial, description: str, cause: str | None = None) -> Trial:
     """Return the trial if it is complete, and otherwise raise `BenchError` with the likely cause."""
     if trial.is_complete:
         return trial
@@ -210,4 +226,4 @@ def _require_complete(trial: Trial, what: str, cause: str | None = None) -> Tria
         cause = cause or "Its reply was cut short, or has no time stamps and currents that labrtn can read"
     else:
         cause = cause or "It skips samples, or the link loses them; try a longer interval"
-    raise BenchError(f"the analyzer did not deliver {trial.missing:.0%} of {what}. {cause}")
+    raise BenchError(f"the analyzer did not deliver {trial.missing:.0%} of {description}. {cause}")

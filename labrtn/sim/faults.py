@@ -72,7 +72,7 @@ class Faults:
     def __init__(self, faults: Iterable[Fault], seed: int, origin: float, already_past: float) -> None:
         rng = np.random.default_rng([seed, *b"faults"])
         timed = [(origin + fault.at + fault.within * rng.random(), fault) for fault in faults]
-        self._waiting = [(at, f) for at, f in timed if at >= already_past or f.kind in _PERMANENT]
+        self._waiting = [(at, fault) for at, fault in timed if at >= already_past or fault.kind in _PERMANENT]
 
     def take(self, now: float, kind: Kind, instrument: str | None = None) -> Fault | None:
         """Remove and return a fault of this kind that is due, or return None."""

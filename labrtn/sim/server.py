@@ -25,8 +25,18 @@ from labrtn.sim.settings import SimulatorFile
 from labrtn.sim.world import World
 
 _HOST = "127.0.0.1"
-_POLL = 0.05
-_BLOCK = 4096
+_POLL = 0.05  # seconds between looks at whether the server must stop
+_BLOCK = 4096  # bytes
+
+
+def _can_read(connection: socket.socket, timeout: float) -> bool:
+    readable, _, _ = select.select([connection], [], [], timeout)
+    return bool(readable)
+
+
+def _can_write(connection: socket.socket, timeout: float) -> bool:
+    _, writable, _ = select.select([], [connection], [], timeout)
+    return bool(writable)
 
 
 class _Server:
@@ -39,8 +49,9 @@ class _Server:
     def accept(self, listener: socket.socket, handler: Callable[[socket.socket], None]) -> None:
         """Pass one client at a time to `handler`, until the server stops."""
         while not self.stopping.is_set():
-            if select.select([listener], [], [], _POLL)[0]:
-                with listener.accept()[0] as client, suppress(OSError, ValueError, TypeError):
+            if _can_read(listener, _POLL):
+                client, _ = listener.accept()
+                with client, suppress(OSError, ValueError, TypeError):
                     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     handler(client)
 
@@ -51,7 +62,7 @@ class _Server:
             with self._lock:
                 ready = model.ready_at() if model.reachable else None
                 wait = _POLL if ready is None else min(max(ready - self._world.clock.now(), 0), _POLL)
-            if select.select([client], [], [], wait)[0]:
+            if _can_read(client, wait):
                 if not (received := client.recv(_BLOCK)):
                     return
                 *lines, unfinished = (unfinished + received).split(b"\n")
@@ -60,7 +71,7 @@ class _Server:
                         self._world.inject_faults()
                         if model.reachable:
                             model.feed(line + b"\n")
-            elif wait < _POLL and select.select([], [client], [], _POLL)[1]:
+            elif wait < _POLL and _can_write(client, _POLL):  # a reply has fallen due
                 with self._lock:
                     data, _ = model.take(_BLOCK, None)
                 time.sleep(len(data) / model.bytes_per_second)
@@ -70,10 +81,11 @@ class _Server:
         """Answer a client's JSON calls to the DAQ, the operator and the library."""
         request = b""
         while not self.stopping.is_set():
-            if select.select([client], [], [], _POLL)[0]:
+            if _can_read(client, _POLL):
                 if not (received := client.recv(_BLOCK)):
                     return
-                if (request := request + received).endswith(b"\n"):
+                request += received
+                if request.endswith(b"\n"):
                     client.sendall(json.dumps(self._call(*json.loads(request))).encode() + b"\n")
                     request = b""
 
@@ -105,26 +117,27 @@ def serving(settings: SimulatorFile, seed: int, folder: Path) -> Iterator[dict[s
             thread.start()
             stack.callback(thread.join)
             stack.callback(server.stopping.set)
-            return int(listener.getsockname()[1])
+            _, port = listener.getsockname()
+            return int(port)
 
         for name, section in settings.bench.sections.items():
             if name not in world.models and section.address:
                 raise InputError(f"{name} has an address but no simulated model, so it cannot be served")
         for name, model in world.models.items():
-            bench["instruments"].get(name, bench.get(name))["address"] = (
-                f"TCPIP0::{_HOST}::{listen(partial(server.instrument, model))}::SOCKET"
-            )
+            port = listen(partial(server.instrument, model))
+            keys = bench["instruments"].get(name, bench.get(name))
+            keys["address"] = f"TCPIP0::{_HOST}::{port}::SOCKET"
         yield bench | {"visa_library": "@py", "simulator_port": listen(server.calls)}
 
 
 @contextmanager
-def served_calls(number: int) -> Iterator[Callable[..., tuple[int, Any]]]:
+def served_calls(port: int) -> Iterator[Callable[..., tuple[int, Any]]]:
     """Connect to a served bench on this port, and yield a function that makes its JSON calls."""
     try:
-        connection = socket.create_connection((_HOST, number), timeout=5)
+        connection = socket.create_connection((_HOST, port), timeout=5)
     except OSError as error:
         raise BenchError(
-            f"no simulated bench answers on port {number}; start one with `labrtn serve`"
+            f"no simulated bench answers on port {port}; start one with `labrtn serve`"
         ) from error
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 

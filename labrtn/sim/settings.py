@@ -35,21 +35,23 @@ class SimulatorFile(PhysicsSettings):
     def model_of(self, name: str) -> str | None:
         """Return the name of the model that answers for one of the bench's instruments, or None."""
         section = self.bench.sections[name]
-        driver = str(getattr(section, "driver", "")).lower().partition(".")
+        maker, _, pymeasure_class = str(getattr(section, "driver", "")).lower().partition(".")
         built_in = {
             "b1500a": "b1500a",
             "b1530a": "b1530a",
             "keithley2600": "keithley2600",
             "thermonics": getattr(section, "dialect", None),
             "manual": "none",
-            "pymeasure": "thermostream" if driver[0] == "temptronic" else driver[2],
+            "pymeasure": "thermostream" if maker == "temptronic" else pymeasure_class,
         }
-        found = self.models.get(name) or built_in.get(section.model)
-        return found if found in get_args(ModelName) else None
+        model = self.models.get(name) or built_in.get(section.model)
+        return model if model in get_args(ModelName) else None
 
     @model_validator(mode="after")
     def _every_instrument_has_a_model(self) -> Self:
-        names = [*self.bench.sections, *["supply"] * bool(self.bench.supply)]
+        names = list(self.bench.sections)
+        if self.bench.supply:
+            names.append("supply")
         for name in self.models.keys() - self.bench.sections.keys():
             raise ConfigError(
                 ("models", name), f"the bench has no such instrument; {choices(name, self.bench.sections)}"

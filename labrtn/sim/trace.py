@@ -76,11 +76,12 @@ def simulate_trace(
     occupied = np.zeros((len(traps), len(at)), bool)
     for row, (_, tau_capture, tau_emission) in zip(occupied, traps, strict=True):
         state = rng.random(1) < tau_emission / (tau_capture + tau_emission)
-        row[:] = (
-            switch(rng, state, np.ones(1), np.array([tau_capture]), np.array([tau_emission]), at).shift > 0.5
-        )
-    clean = np.array([trap[0] for trap in traps], float) @ occupied
+        unit_trap = switch(rng, state, np.ones(1), np.array([tau_capture]), np.array([tau_emission]), at)
+        row[:] = unit_trap.shift > 0.5  # its amplitude is 1
+    clean = np.array([amplitude for amplitude, _, _ in traps], float) @ occupied
     for time, amplitude in emissions:
         clean += amplitude * (at < time)
     values = clean + noise * rng.normal(size=len(at)) + flicker * pink_noise(rng, len(at))
-    return SimulatedTrace(at, np.round(values / adc_step) * adc_step if adc_step else values, clean, occupied)
+    if adc_step:
+        values = np.round(values / adc_step) * adc_step
+    return SimulatedTrace(at, values, clean, occupied)

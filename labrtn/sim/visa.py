@@ -18,6 +18,7 @@ from labrtn.sim.instruments.model import InstrumentModel, SerialPort
 from labrtn.sim.world import World
 
 _BITS_PER_BYTE = 11  # on RS-232: a start bit, eight of data and two stop bits
+_DEFAULT_TIMEOUT_MS, _DEFAULT_BAUD_RATE = 2000, 9600  # VISA's own
 _names = (f"labrtn-simulator-{number}" for number in count())  # PyVISA shares libraries of one name
 
 
@@ -50,34 +51,35 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
 
     def read(self, session: int, count: int) -> tuple[bytes, StatusCode]:
         """Read as a vendor's VISA does: the time-out bounds the whole read, however steadily bytes come."""
-        model, settings, clock = self.sessions[session].device, self.sessions[session].attrs, self.world.clock
-        deadline = clock.now() + settings.get(ResourceAttribute.timeout_value, 2000) / 1e3
+        model, settings = self.sessions[session].device, self.sessions[session].attrs
+        clock = self.world.clock
+        deadline = clock.now() + settings.get(ResourceAttribute.timeout_value, _DEFAULT_TIMEOUT_MS) / 1e3
         stop = (
             settings[ResourceAttribute.termchar] if settings.get(ResourceAttribute.termchar_enabled) else None
         )
-        port, taken, ended = self._serial_port(session), self._kept.pop(session, b""), False
+        taken = self._kept.pop(session, b"")
+        ended = False
+        port = self._serial_port(session)
         rate = port.baud_rate / _BITS_PER_BYTE if port else model.bytes_per_second
         self.world.inject_faults()
         while len(taken) < count and not ended and not (taken and taken[-1] == stop):
             ready = model.ready_at() if model.reachable else None
-            room = 0 if ready is None else int((deadline - max(ready, clock.now())) * rate)
-            if ready is None or room < 1:
+            bytes_in_time = 0 if ready is None else int((deadline - max(ready, clock.now())) * rate)
+            if ready is None or bytes_in_time < 1:
                 sleep_until(clock, deadline)
                 model.read_timed_out()
                 self._kept[session] = b"" if self.world.settings.hardware.timeout_loses_bytes else taken
                 raise pyvisa.VisaIOError(StatusCode.error_timeout)
             sleep_until(clock, ready)
-            data, ended = model.take(min(count - len(taken), room), stop)
+            data, ended = model.take(min(count - len(taken), bytes_in_time), stop)
             sleep(clock, len(data) / rate)
             taken += data
         taken, self._kept[session] = taken[:count], taken[count:]
         if ended:
             return taken, StatusCode.success
-        at_stop = taken[-1] == stop
-        return (
-            taken,
-            StatusCode.success_termination_character_read if at_stop else StatusCode.success_max_count_read,
-        )
+        if taken[-1] == stop:
+            return taken, StatusCode.success_termination_character_read
+        return taken, StatusCode.success_max_count_read
 
     def read_stb(self, session: int) -> tuple[int, StatusCode]:
         model = self.sessions[session].device
@@ -85,7 +87,8 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
         return model.status_byte(), StatusCode.success
 
     def clear(self, session: int) -> StatusCode:
-        self._reach(model := self.sessions[session].device)
+        model = self.sessions[session].device
+        self._reach(model)
         self._kept.pop(session, None)
         if not self._serial_port(session):  # there, it would empty only the computer's buffers
             model.device_clear()
@@ -103,7 +106,7 @@ class SimulatedBus(SimVisaLibrary):  # type: ignore[misc]
             return None
         settings = self.sessions[session].attrs
         return SerialPort(
-            settings.get(ResourceAttribute.asrl_baud_rate, 9600),
+            settings.get(ResourceAttribute.asrl_baud_rate, _DEFAULT_BAUD_RATE),
             settings.get(ResourceAttribute.asrl_stop_bits) == StopBits.two,
             settings.get(ResourceAttribute.asrl_flow_control) == ControlFlow.dtr_dsr,
         )

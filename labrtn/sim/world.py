@@ -41,17 +41,16 @@ class World:
         self, settings: SimulatorFile, seed: int, clock: Clock, truth: Path, origin: float = 0.0
     ) -> None:
         self.settings, self.clock = settings, clock
-        bench, self._record = settings.bench, TruthWriter(truth)
+        bench = settings.bench
+        self._record = TruthWriter(truth)
         self.forcer: ThermonicsModel | None = None
         self._chuck_c = ROOM  # as an operator has set it
-        self.chip = (VirtualStation if bench.fixture else VirtualChip)(
-            settings, seed, origin, self._record, self._temperature
-        )
-        last = self.chip.restore(read_record(truth), clock.now())
-        sleep_until(clock, last)
-        self._faults = Faults(
-            settings.faults, seed, origin, already_past=last if last > origin + 1 else origin
-        )
+        devices_class = VirtualStation if bench.fixture else VirtualChip
+        self.chip = devices_class(settings, seed, origin, self._record, self._temperature)
+        record_end = self.chip.restore(read_record(truth), clock.now())
+        sleep_until(clock, record_end)
+        resumed = record_end > origin + 1  # on a real clock, even a new bench starts a moment after `origin`
+        self._faults = Faults(settings.faults, seed, origin, already_past=record_end if resumed else origin)
         self._jitter = np.random.default_rng([seed, *b"daq"])
         self.models: dict[str, InstrumentModel] = {}  # by the instrument's name in the bench file
         if isinstance(self.chip, VirtualChip):
@@ -61,8 +60,10 @@ class World:
         else:
             self.chip.before_source = self._before_source
         for name in bench.sections:
-            if model := self._model(name, np.random.default_rng([seed, *name.encode(), int(clock.now())])):
-                self.models[name], model.name = model, name
+            rng = np.random.default_rng([seed, *name.encode(), int(clock.now())])
+            if model := self._model(name, rng):
+                model.name = name
+                self.models[name] = model
         self._meters = {name: model for name, model in self.models.items() if isinstance(model, MeterModel)}
         self._catching_up = False
         self.chip.before_switch = self._catch_up
@@ -103,7 +104,8 @@ class World:
     def daq_time(self) -> float:
         """Draw the seconds that one exchange with the DAQ takes."""
         hardware = self.settings.hardware
-        return hardware.line_write + (hardware.line_jitter and self._jitter.exponential(hardware.line_jitter))
+        jitter = self._jitter.exponential(hardware.line_jitter) if hardware.line_jitter else 0.0
+        return hardware.line_write + jitter
 
     def stall(self) -> float:
         """Return the seconds for which an injected fault freezes the computer now, which is usually 0."""
@@ -140,7 +142,8 @@ class World:
     def _model(self, name: str, rng: np.random.Generator) -> InstrumentModel | None:
         """Build the model for one section of the bench file, or return None if nothing answers for it."""
         settings, kind = self.settings, self.settings.model_of(name) or "none"
-        channels = meter.channels if (meter := settings.bench.meters.get(name)) else {}
+        meter = settings.bench.meters.get(name)
+        channels = meter.channels if meter else {}
         wiring = channels, self.chip, self.clock, self._faults, rng
         if kind == "b1500a":
             return B1500AModel(settings.hardware, *wiring)
@@ -150,7 +153,7 @@ class World:
         if kind == "keithley2600":
             return Keithley2600Model(settings.keithley, *wiring)
         if kind.startswith("keithley"):
-            return Keithley2400Model(kind[-4:], settings.keithley, *wiring)
+            return Keithley2400Model(kind.removeprefix("keithley"), settings.keithley, *wiring)
         if kind == "none":
             return None
         self.forcer = ThermonicsModel(kind, settings.hardware, self.clock, self._faults)

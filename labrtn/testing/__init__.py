@@ -1,4 +1,11 @@
-"""Test a lab's recipes and plug-ins on a simulated bench, against the virtual chip's own record.
+"""Tools for testing a lab's recipes and plug-ins with pytest, on a simulated bench.
+
+- `SimulatedBench` runs a recipe, or connects the drivers, with simulated instruments and transistors.
+- `ChipRecord` reads the simulator's log of the voltages and currents that those transistors really had. The
+  drivers do not write this log, so a test can check them against it. The log also lists each *violation*:
+  something that would have harmed a real device, such as a voltage beyond the limits.
+- A *contract*, such as `SourceMeterContract`, is a class of ready-made tests that every driver of one kind
+  must pass. Subclass it to run them on your own driver.
 
 Put `pytest_plugins = ["labrtn.testing"]` into `conftest.py` to get the fixture `simulated_bench`.
 """
@@ -11,6 +18,8 @@ from typing import Any
 
 import pytest
 
+# pytest shows the values in a failed `assert` only if it is told of the module before that is imported.
+# So the imports below must come after this call.
 pytest.register_assert_rewrite("labrtn.testing.contracts")
 
 from labrtn.testing.bench import SimulatedBench  # noqa: E402

@@ -33,7 +33,7 @@ from labrtn.store.layout import JOURNAL
 from labrtn.testing.record import ChipRecord
 
 _TIMEOUT = 240.0  # real seconds
-_POLL = 0.05
+_POLL = 0.05  # real seconds
 
 
 class SimulatedBench:
@@ -49,7 +49,7 @@ class SimulatedBench:
     Attributes:
         chip: The record of what the virtual chip really saw, with assertions on it.
         path: The folder of the run.
-        settings: The simulator file, with the changes applied.
+        settings: The simulator file, with the changes applied. `settings.bench` is the bench file within it.
 
     Raises:
         InputError: If the simulator file or a change is invalid.
@@ -75,8 +75,10 @@ class SimulatedBench:
         data = load_simulator(simulator if Path(simulator).is_file() else shipped).model_dump(mode="json")
         data |= {"bench": data["bench"] | dict(bench or {}), **changes}
         self.settings = SimulatorFile.parse(data, SourceMap("the test's simulator"))
-        self.path, self.chip = folder / "run", ChipRecord(folder / "run")
-        self._folder, self._seed, self._stack = folder, seed, ExitStack()
+        self.path = folder / "run"
+        self.chip = ChipRecord(self.path)
+        self._folder, self._seed = folder, seed
+        self._stack = ExitStack()
         self._world: World | None = None
         self._manager: pyvisa.ResourceManager | None = None
 
@@ -127,35 +129,26 @@ class SimulatedBench:
             AssertionError: If the run ends before the kill, or if nothing happens for four minutes.
         """
         served = self._stack.enter_context(serving(self.settings, self._seed, self._folder))
-        self.chip, bench = ChipRecord(self._folder), _write(self._folder / "bench.yaml", served)
-        steps = _write(
-            self._folder / "recipe.yaml", load_recipe(recipe).model_dump(mode="json", exclude_none=True)
-        )
-        command = [
-            sys.executable,
-            "-m",
-            "labrtn",
-            "run",
-            str(steps),
-            "--bench",
-            str(bench),
-            "--out",
-            str(self.path),
-        ]
-        said = self._folder / "stderr.txt"
+        self.chip = ChipRecord(self._folder)
+        bench_file = _write(self._folder / "bench.yaml", served)
+        recipe_keys = load_recipe(recipe).model_dump(mode="json", exclude_none=True)
+        recipe_file = _write(self._folder / "recipe.yaml", recipe_keys)
+        command = [sys.executable, "-m", "labrtn", "run", str(recipe_file)]
+        command += ["--bench", str(bench_file), "--out", str(self.path), "--yes", "--no-analyze"]
+        log = self._folder / "stderr.txt"
         with (
-            said.open("wb") as errors,
-            subprocess.Popen([*command, "--yes", "--no-analyze"], stderr=errors) as runner,
+            log.open("wb") as errors,
+            subprocess.Popen(command, stderr=errors) as runner,
         ):
             try:
                 _wait_for(lambda: runner.poll() is not None or self._count(after) >= count)
                 time.sleep(delay)
                 if runner.poll() is not None:
-                    raise AssertionError(f"the run ended before its kill: {said.read_text(errors='replace')}")
+                    raise AssertionError(f"the run ended before its kill: {log.read_text(errors='replace')}")
             finally:
                 runner.kill()
         _wait_for(lambda: self._count("ended") > 0)
-        with holding_bench(BenchFile.load(bench), "a test"):  # the watchdog has let go
+        with holding_bench(BenchFile.load(bench_file), "a test"):  # waits for the watchdog's lock
             return open_run(self.path)
 
     def resume(self, *, analyze: bool = False) -> Run:
@@ -193,7 +186,8 @@ class SimulatedBench:
                 from labrtn.sim.instruments.nidaqmx_seam import simulated_daq
 
                 self._stack.enter_context(simulated_daq(self._world.call_daq))
-        world, self._manager = self._world, self._manager or resource_manager(self._world)
+        world = self._world
+        self._manager = self._manager or resource_manager(world)
         bench = Bench(
             self.settings.bench,
             self._manager,
@@ -232,8 +226,9 @@ class SimulatedBench:
         self._stack.close()
 
     def _count(self, event: str) -> int:
-        exists = (self.path / JOURNAL).exists()
-        return sum(entry["event"] == event for entry in Journal(self.path).events()) if exists else 0
+        if not (self.path / JOURNAL).exists():
+            return 0
+        return sum(entry["event"] == event for entry in Journal(self.path).events())
 
 
 def _write(path: Path, data: Any) -> Path:

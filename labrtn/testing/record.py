@@ -22,7 +22,7 @@ class BiasInterval(NamedTuple):
 
 
 class ChipRecord:
-    """The virtual chip's own record. It is read again at every call.
+    """The simulator's log of what the virtual devices really had. It is read again at every call.
 
     Args:
         folder: The folder of a simulated run. The record is in its subfolder `truth`.
@@ -90,8 +90,9 @@ class ChipRecord:
         Raises:
             AssertionError: If something did. The message lists it.
         """
-        if found := [entry["what"] for entry in self.events("violation")]:
-            raise AssertionError(f"the chip was harmed: {'; '.join(found)}")
+        violations = [entry["what"] for entry in self.events("violation")]
+        if violations:
+            raise AssertionError(f"the chip was harmed: {'; '.join(violations)}")
 
     def assert_all_off(self) -> None:
         """Check that every SMU's output is off.
@@ -100,7 +101,8 @@ class ChipRecord:
             AssertionError: If an output is still on.
         """
         last = {entry["role"]: entry["volts"] for entry in self.events("source")}
-        if on := {role: volts for role, volts in last.items() if volts is not None}:
+        on = {role: volts for role, volts in last.items() if volts is not None}
+        if on:
             raise AssertionError(f"these outputs are on, at these voltages: {on}")
 
     def assert_stress(self, vg: float, seconds: float, device: int = 0, *, within: float = 0.1) -> None:
@@ -115,5 +117,6 @@ class ChipRecord:
         Raises:
             AssertionError: If the total differs by more than that.
         """
-        if not abs((had := sum(self.stress(vg, device))) - seconds) <= within:
+        had = sum(self.stress(vg, device))
+        if not abs(had - seconds) <= within:
             raise AssertionError(f"device {device} had {had:g} s at {vg:g} V, not {seconds:g} ± {within:g} s")

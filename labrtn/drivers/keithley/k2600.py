@@ -35,9 +35,11 @@ Channel = Annotated[Literal["smua", "smub"], AnyCase]
 _MAX_INTERVAL = 1.0  # seconds, of `measure.interval`; slower records are timed by a script
 _TICK, _TICKS = 1e-6, 2**32  # time stamps: their finest step, and the count after which they wrap
 _BYTES_PER_SAMPLE = 3 * 18  # a stamp, a reading and a status, each of 10 digits
+_STAMP, _CURRENT, _STATUS = 0, 1, 2  # the columns of the buffer, as `_read_buffer` returns it
+_MIN_SCRIPT_INTERVAL = 2e-3  # seconds: a loop in a script is slower than `measure.interval`
 _IN_COMPLIANCE = 64  # a bit of a reading's status
 _INFORMATION = 10  # a severity in the error queue that is no fault
-_ERROR_QUEUE = 64
+_ERROR_QUEUE = 64  # the most entries that are read at a time
 _MAX_POINT_TIME = 0.6  # seconds, with a change of range
 _SWEEP_PART = 10  # points in one line, so that a stop need not wait long
 _CHANNELS = "for _, s in ipairs({smua, smub}) do %s end"  # smub is nil on a model with one channel
@@ -70,7 +72,7 @@ class Keithley2600Settings(MeterSettings):
         return self.spot_aperture + self.settling + 2e-3
 
     def acquisition(self, interval: float, duration: float, points_per_decade: int | None) -> AcquisitionPlan:
-        shortest = 2e-3 if points_per_decade else self.shortest_interval  # a script is slower
+        shortest = _MIN_SCRIPT_INTERVAL if points_per_decade else self.shortest_interval
         if interval < shortest:
             spacing = "log" if points_per_decade else "even"
             problem = f"the 2600B needs {1e3 * shortest:g} ms or more for {spacing} spacing"
@@ -92,17 +94,18 @@ class Keithley2600:
     Settings = Keithley2600Settings
 
     def __init__(self, settings: Keithley2600Settings, bus: Bus) -> None:
-        self._settings, self._bus, self._clock, self._smus = settings, bus, bus.clock, settings.roles
+        self._settings, self._bus, self._clock = settings, bus, bus.clock
+        self._smus = settings.roles
         self._link = Link(bus, "2600B", settings, marker=("*IDN?", "Model 26"))
         self._burst: Burst | None = None
         self._timer_zeroed = math.nan, math.nan  # the instrument's timer was reset between these times
 
     def identify(self) -> str:
         identity = self._link.query("*IDN?", identity_of("Model 26"))
-        found, has_b = self._link.query("print(localnode.linefreq, smub and 1 or 0)", _numbers)
-        if found != self._settings.line_frequency:
+        hertz, has_b = self._link.query("print(localnode.linefreq, smub and 1 or 0)", _numbers)
+        if hertz != self._settings.line_frequency:
             raise BenchError(
-                f"{self._link.name} is on {found:g} Hz mains; set line_frequency in the bench file"
+                f"{self._link.name} is on {hertz:g} Hz mains; set line_frequency in the bench file"
             )
         if not has_b and "smub" in self._smus.values():
             raise BenchError(f"{self._link.name} has no smub; correct its roles in the bench file")
@@ -132,10 +135,13 @@ class Keithley2600:
     def spot(self, role: Role) -> tuple[float, str]:
         smu = self._smus[role]
         current, limited = self._link.query(f"print({smu}.measure.i(), {smu}.source.compliance)", _numbers)
-        return (math.nan, "V") if abs(current) > OVERLOAD else (current, "C" if limited else "N")
+        if abs(current) > OVERLOAD:
+            return math.nan, "V"
+        return current, "C" if limited else "N"
 
     def sweep(self, swept: Role, measured: Role, start: float, stop: float, points: int) -> Readings | None:
-        source, smu, levels = self._smus[swept], self._smus[measured], np.linspace(start, stop, points)
+        source, smu = self._smus[swept], self._smus[measured]
+        levels = np.linspace(start, stop, points)
         parts = []
         for first in range(0, points, _SWEEP_PART):
             part = levels[first : first + _SWEEP_PART]
@@ -144,7 +150,8 @@ class Keithley2600:
                 f"{self._empty_buffer(smu, _TICK)} for _, v in ipairs({{{listed}}}) do "
                 f"{source}.source.levelv = v delay({self._settings.settling:g}) {smu}.measure.i(b) end"
             )
-            parts.append(self._read_buffer(len(part) * (_MAX_POINT_TIME + self._settings.settling))[1])
+            _, rows = self._read_buffer(len(part) * (_MAX_POINT_TIME + self._settings.settling))
+            parts.append(rows)
         self.force({swept: start})
         table = np.concatenate(parts)
         return _readings(levels, table) if len(table) == points else None
@@ -154,8 +161,10 @@ class Keithley2600:
 
         Autozero runs once now, because during the burst it would break the even spacing.
         """
-        plan, smu, self._burst = burst.plan, self._smus[burst.plan.role], burst
-        seconds = 2 * burst.count * plan.interval if not plan.points_per_decade else 2 * plan.duration
+        plan, smu = burst.plan, self._smus[burst.plan.role]
+        self._burst = burst
+        # Choose the finest step of the time stamps at which they do not wrap, in twice the burst's length.
+        seconds = 2 * plan.duration if plan.points_per_decade else 2 * burst.count * plan.interval
         tick = _TICK * 2 ** max(math.ceil(math.log2(seconds / (_TICK * _TICKS))), 0)
         count, interval = (1, 0.0) if _needs_script(plan) else (burst.count, plan.interval)
         self._command(
@@ -173,11 +182,13 @@ class Keithley2600:
     def trigger(self) -> float:
         """Send the step and the burst as one line. The instrument notes the time around the step."""
         burst = self._armed
-        plan, smu, now = burst.plan, self._smus[burst.plan.role], "timer.measure.t()"
+        plan, smu = burst.plan, self._smus[burst.plan.role]
+        now = "timer.measure.t()"
         step = f"{self._levels(dict(burst.step))} t1 = {now} delay({self._settings.settling:g})"
         sampling = f"{smu}.measure.overlappedi(b)"
         if _needs_script(plan):
             ppd = plan.points_per_decade
+            # Sample k is due after n - 1 intervals. With log spacing, n is 10^(k / ppd), but never repeats.
             index = f"math.max(n + 1, math.floor(10 ^ (k / {ppd}) + 0.5))" if ppd else "n + 1"
             sampling = (
                 f"local n = 0 for k = 0, {burst.count - 1} do n = {index} "
@@ -195,27 +206,32 @@ class Keithley2600:
         self._link.write("abort")
         self._link.write(f"{smu}.abort()")
         read_out, table = self._read_buffer(extra_timeout + self._bus.timing.data_delay)
-        before, after, first = self._link.query("print(t0, t1, t2)", _numbers)
+        before_step, after_step, first_sample = self._link.query("print(t0, t1, t2)", _numbers)
         self._link.write(self._spot_settings(smu))  # unchecked, so that the burst's errors stay in the queue
         readings = replace(Readings.missing(np.full(burst.count, np.nan)), read_out=read_out)
-        if not (taken := len(table := table[: burst.count])) or first < 0:
+        table = table[: burst.count]
+        taken = len(table)
+        if not taken or first_sample < 0:  # `arm` set it to -1, so the script has not reached its samples
             return readings
         # A reading that runs late delays the next, and none is skipped, so only the stamps tell the time.
-        found = _readings(table[:, 0] - table[0, 0], table)
-        readings.axis[:taken], readings.current[:taken] = found.axis, found.current
-        readings.status[:taken] = found.status
+        arrived = _readings(table[:, _STAMP] - table[0, _STAMP], table)
+        readings.axis[:taken] = arrived.axis
+        readings.current[:taken] = arrived.current
+        readings.status[:taken] = arrived.status
         earliest, latest = self._timer_zeroed
-        start, error = (earliest + latest) / 2 + first, (latest - earliest) / 2 + CLOCK_TOLERANCE * first
+        start = (earliest + latest) / 2 + first_sample
+        error = (latest - earliest) / 2 + CLOCK_TOLERANCE * first_sample
         readings = replace(readings, start=start, start_error=error + _TICK)
         if not burst.step:
             return readings
-        return replace(readings, delay=first - (before + after) / 2, delay_error=(after - before) / 2 + _TICK)
+        delay = first_sample - (before_step + after_step) / 2
+        return replace(readings, delay=delay, delay_error=(after_step - before_step) / 2 + _TICK)
 
     def outputs(self) -> Mapping[Role, Output]:
-        asked = ", ".join(f"{smu}.source.output, {smu}.source.compliance" for smu in self._smus.values())
-        states = self._link.query(f"print({asked})", _numbers)
+        flags = ", ".join(f"{smu}.source.output, {smu}.source.compliance" for smu in self._smus.values())
+        states = self._link.query(f"print({flags})", _numbers)
         return {
-            role: "off" if not on else "compliance" if limited else "on"
+            role: _output_state(on, limited)
             for role, on, limited in zip(self._smus, states[::2], states[1::2], strict=True)
         }
 
@@ -301,7 +317,7 @@ class Keithley2600:
         return read_out, np.empty((0, 3))
 
     def _command(self, line: str) -> None:
-        """Send a line, check the error queue, and send it once more after an error. That must do no harm."""
+        """Send a line and check the error queue. The line must be safe to repeat: an error sends it again."""
         for _ in range(2):
             self._link.write(line)
             if not (errors := self.errors()):
@@ -314,10 +330,18 @@ def _needs_script(plan: AcquisitionPlan) -> bool:
     return bool(plan.points_per_decade) or plan.interval > _MAX_INTERVAL
 
 
+def _output_state(on: float, limited: float) -> Output:
+    if not on:
+        return "off"
+    return "compliance" if limited else "on"
+
+
 def _readings(axis: Floats, table: Floats) -> Readings:
-    over, limited = np.abs(table[:, 1]) > OVERLOAD, table[:, 2].astype(int) & _IN_COMPLIANCE
+    """Turn the rows of the buffer into readings. An overflow becomes NaN."""
+    over = np.abs(table[:, _CURRENT]) > OVERLOAD
+    limited = table[:, _STATUS].astype(int) & _IN_COMPLIANCE
     status = np.where(over, OVERFLOW, np.where(limited, COMPLIANCE, NORMAL)).astype(np.uint8)
-    return Readings(axis, np.where(over, np.nan, table[:, 1]), status)
+    return Readings(axis, np.where(over, np.nan, table[:, _CURRENT]), status)
 
 
 def _numbers(reply: str) -> list[float]:

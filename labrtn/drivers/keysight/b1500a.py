@@ -35,13 +35,16 @@ from labrtn.errors import BenchError
 
 Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase, WithJsonSchema({"type": "string"})]
 
-SPOT_APERTURE = 2e-3
+SPOT_APERTURE = 2e-3  # seconds
 
 _HOLD_STEP = 0.01  # seconds: the resolution of the time from a step to the first sample
 _SWEEP_SETTLING = 0.01  # seconds before each point; without this, the first point reads low
 _MAX_POINT_TIME = 0.6  # seconds. Readings on the 1 nA range have been seen to take 0.11 s.
 _SWEEP_BLOCK = 16 * flex.BYTES_PER_ITEM  # eight points
-_ERROR_QUEUE = 30
+_ERROR_QUEUE = 30  # entries
+_SLOTS = 10
+_ROLES_PER_LINE = 6  # so that their commands fit into a line's 256 characters
+_LINEAR = 1  # the ML code for even spacing
 _ABORTED = 227  # an error that labrtn's own abort may leave
 _OFF, _FORCING_VOLTAGE = 0, 1  # states in LOP?
 
@@ -84,7 +87,7 @@ class B1500A:
         self._link = Link(bus, "B1500A", settings, line_end="\r\n", marker=("*IDN?", "B1500"))
         self._slots: dict[Role, int] = {}
         self._format: tuple[bool, bool] | None = None  # whether data have source items, and time stamps
-        self._timer_zeroed = math.nan, math.nan
+        self._timer_zeroed = math.nan, math.nan  # the instrument's timer was reset between these times
         self._triggered = math.nan
         self._received = bytearray()
         self._limits: Mapping[Role, Limit] = {}
@@ -122,6 +125,7 @@ class B1500A:
         self._format = None
         self.errors()
         self._use_format(source=False, stamps=True)
+        # No automatic calibration, and the high-speed converter on every channel.
         self._command("CM 0;" + ";".join(f"AAD {slot},0" for slot in self._slots.values()))
 
     def enable(self, limits: Mapping[Role, Limit]) -> None:
@@ -129,7 +133,8 @@ class B1500A:
 
         Their filters go on first, since a change of range can cause a spike.
         """
-        self._limits, slots = limits, ",".join(map(str, self._slots.values()))
+        self._limits = limits
+        slots = ",".join(map(str, self._slots.values()))
         self._command(f"CN {slots};FL 1,{slots}")
         for part in _split_for_lines(list(self._slots)):
             self.force(dict.fromkeys(part, 0.0))
@@ -156,11 +161,10 @@ class B1500A:
         )
         self.trigger()
         # Unverified: whether the points come as they are measured, or all at the end. Either will do.
+        arriving = self._link.wait_for_reply(self._received, self._data_timeout + points * _MAX_POINT_TIME)
+        per_byte = _MAX_POINT_TIME / (2 * flex.BYTES_PER_ITEM)  # a point is a current and a voltage
         if not (
-            self._link.wait_for_reply(self._received, self._data_timeout + points * _MAX_POINT_TIME)
-            and self._link.read_rest(
-                self._received, self._data_timeout, _MAX_POINT_TIME / (2 * flex.BYTES_PER_ITEM), _SWEEP_BLOCK
-            )
+            arriving and self._link.read_rest(self._received, self._data_timeout, per_byte, _SWEEP_BLOCK)
         ):
             self._abandon_run()
         items = self._parsed()
@@ -177,8 +181,9 @@ class B1500A:
         would turn the stress on again. Unverified: that no time passes between the base level and time zero
         when the base's hold time is 0.
         """
-        plan, drain, self._burst = burst.plan, self._slots[burst.plan.role], burst
-        spacing = flex.LOG_MODES[plan.points_per_decade] if plan.points_per_decade else 1
+        plan, drain = burst.plan, self._slots[burst.plan.role]
+        self._burst = burst
+        spacing = flex.LOG_MODES[plan.points_per_decade] if plan.points_per_decade else _LINEAR
         step = "".join(f";{self._source('MV', role, volts, volts)}" for role, volts in burst.step)
         self._use_format(source=flex.is_fast(plan) or bool(step), stamps=True)
         self._command(
@@ -206,7 +211,8 @@ class B1500A:
 
         Unverified: that an abort does not harm a finished run, and that an aborted run's data end as usual.
         """
-        if (burst := self._burst) is None:
+        burst = self._burst
+        if burst is None:
             raise BenchError(f"{self._link.name} has no run to read")
         self._link.write("AB")
         began, rate = self._clock.now(), self._bus.timing.transfer
@@ -232,10 +238,10 @@ class B1500A:
         sleep(self._clock, seconds)
         reply = self._link.query(f"TTI {max(self._slots.values())}", partial(_parse_spot, kind="T"))
         stamp = reply.value[0]
-        earliest, latest = (
-            self._link.written_at - self._timer_zeroed[1],
-            self._clock.now() - self._timer_zeroed[0],
-        )
+        zeroed_from, zeroed_until = self._timer_zeroed
+        # By the computer's clock, the stamp should lie between these two.
+        earliest = self._link.written_at - zeroed_until
+        latest = self._clock.now() - zeroed_from
         return (earliest + latest) / 2 / stamp - 1, ((latest - earliest) / 2 + flex.TIMER_TICK) / stamp
 
     def errors(self) -> dict[int, str]:
@@ -294,7 +300,8 @@ class B1500A:
 
         The hold time has steps of 10 ms. It is 0 if dropping the unsettled first samples loses less time.
         """
-        settling, interval = self._settings.settling * (1 - 1e-9), burst.plan.interval
+        settling = self._settings.settling * (1 - 1e-9)  # so that a rounding error cannot add a step
+        interval = burst.plan.interval
         hold = math.ceil(settling / _HOLD_STEP) * _HOLD_STEP
         return hold if burst.step and hold <= math.ceil(settling / interval) * interval else 0.0
 
@@ -318,7 +325,8 @@ class B1500A:
         try:
             return flex.parse_items(bytes(self._received))
         except ValueError:
-            return Items(none := np.empty(0, np.uint8), none, none, np.empty(0))
+            no_letters = np.empty(0, np.uint8)
+            return Items(no_letters, no_letters, no_letters, np.empty(0))
 
     def _abandon_run(self) -> None:
         self._link.write("AB")
@@ -326,7 +334,7 @@ class B1500A:
         self._link.resynchronise()
 
     def _command(self, line: str, *, zero_timer: bool = False) -> None:
-        """Send a line, check the error queue, and send it once more after an error. That must do no harm.
+        """Send a line and check the error queue. The line must be safe to repeat, as an error sends it again.
 
         With `zero_timer`, the timer is reset within the query. The query's start and end then bound that
         moment, however slow the instrument is.
@@ -344,14 +352,14 @@ class B1500A:
 
 
 def _split_for_lines(roles: list[Role]) -> list[list[Role]]:
-    """Split the roles, so that their commands fit into a line's 256 characters."""
-    return [roles[start : start + 6] for start in range(0, len(roles), 6)]
+    """Split the roles into groups whose commands fit into one line."""
+    return [roles[start : start + _ROLES_PER_LINE] for start in range(0, len(roles), _ROLES_PER_LINE)]
 
 
 def _parse_modules(reply: str) -> list[str]:
     """Return the model in each of the ten slots, from the reply to UNT?."""
     modules = [re.split("[,/]", pair)[0] for pair in reply.split(";")]
-    if len(modules) != 10:
+    if len(modules) != _SLOTS:
         raise ValueError(reply)
     return modules
 
@@ -360,7 +368,7 @@ def _parse_states(reply: str) -> list[int]:
     """Return the output state of each of the ten slots, from the reply to LOP?."""
     if not re.fullmatch(r"LOP(\d\d,){9}\d\d", reply):
         raise ValueError(reply)
-    return [int(state) for state in reply[3:].split(",")]
+    return [int(state) for state in reply.removeprefix("LOP").split(",")]
 
 
 def _parse_spot(reply: str, kind: str = "I") -> Items:

@@ -16,7 +16,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -38,18 +38,40 @@ from labrtn.drivers.meters import check_distinct, point_by_point
 from labrtn.drivers.protocols import Output
 from labrtn.errors import BenchError
 
-# For each current range in amperes: its code, and the seconds in which it settles. Unverified: the times
-# are typical ones, for a resistor and 20 pF of cable.
+
+class _Range(NamedTuple):
+    """A current range: the library's code for it, and the seconds in which it settles."""
+
+    code: int
+    settling: float
+
+
+class _Armed(NamedTuple):
+    """A burst that has been sent to the unit, with its waveform and its current range in amperes."""
+
+    burst: Burst
+    waveform: Waveform
+    full_scale: float
+
+
+# By full scale, in amperes. Unverified: the times are typical ones, for a resistor and 20 pF of cable.
 _RANGES = {
-    1e-6: (6001, 37e-6),
-    1e-5: (6002, 5.8e-6),
-    1e-4: (6003, 820e-9),
-    1e-3: (6004, 200e-9),
-    1e-2: (6005, 125e-9),
+    1e-6: _Range(6001, 37e-6),
+    1e-5: _Range(6002, 5.8e-6),
+    1e-4: _Range(6003, 820e-9),
+    1e-3: _Range(6004, 200e-9),
+    1e-2: _Range(6005, 125e-9),
 }
-_FAST_IV, _MEASURE_CURRENT, _AVERAGED, _RANGE_3V, _RANGE_5V = 2001, 4001, 12000, 3001, 3002
+# The library's codes.
+_FAST_IV = 2001  # the mode that forces a voltage and measures the current
+_MEASURE_CURRENT = 4001
+_AVERAGED = 12000  # a measure event returns one mean for each sample
+_RANGE_3V, _RANGE_5V = 3001, 3002
 _COMPLETED, _ABORT_COMPLETED = 10000, 10003  # unverified: that these two mean that the data are ready
-_FULL_SCALE = 0.999  # of the range; counts as an overflow. Unverified: what a real overflow reads as.
+
+_OVERFLOW_AT = 0.999  # of the full scale. Unverified: what a real overflow reads as.
+_HEADROOM = 1.1  # the range for the next spot measurement holds this many times the last current
+_BYTES_PER_SAMPLE = 8
 _MAX_APERTURE = 0.02  # seconds: one cycle of 50 Hz mains. The unit allows about 21 ms.
 _POLL = 0.002  # seconds
 _BLOCK = 20_000  # samples read at a time, so that a stop need not wait
@@ -100,7 +122,7 @@ class B1530ASettings(MeterSettings):
             points_per_decade,
             aperture,
             self.max_samples,
-            8,
+            _BYTES_PER_SAMPLE,
             max_aperture=_MAX_APERTURE,
         )
 
@@ -125,15 +147,14 @@ class B1530A:
     Settings = B1530ASettings
 
     def __init__(self, settings: B1530ASettings, bus: Bus) -> None:
-        self._settings, self._bus, self._clock, self._channels = settings, bus, bus.clock, settings.roles
-        self._name, self._library = (
-            f"B1530A at {settings.address}",
-            bus.library or wgfmu_library.load(settings.library),
-        )
+        self._settings, self._bus, self._clock = settings, bus, bus.clock
+        self._channels = settings.roles
+        self._name = f"B1530A at {settings.address}"
+        self._library = bus.library or wgfmu_library.load(settings.library)
         self._limits: Mapping[Role, Limit] = {}
-        self._held = dict.fromkeys(self._channels, 0.0)
+        self._held = dict.fromkeys(self._channels, 0.0)  # the volts at which the last waveform ended
         self._ranges = dict.fromkeys(self._channels, min(_RANGES))  # of the latest spot measurement
-        self._armed: tuple[Burst, Waveform, float] | None = None  # with its range
+        self._armed: _Armed | None = None
         self._started = math.nan, math.nan  # the waveform began between these times
         try:
             self._call("openSession", settings.address)
@@ -142,10 +163,13 @@ class B1530A:
         self._call("setTimeout", max(settings.timeout, _LIBRARY_TIMEOUT))
 
     def identify(self) -> str:
-        found = self._installed()
-        if lacking := [channel for channel in self._channels.values() if channel not in found]:
-            raise BenchError(f"{self._name} has the channels {found}, but not {lacking}; correct its `roles`")
-        return f"B1530A, channels {','.join(map(str, found))}"
+        installed = self._installed()
+        lacking = [channel for channel in self._channels.values() if channel not in installed]
+        if lacking:
+            raise BenchError(
+                f"{self._name} has the channels {installed}, but not {lacking}; correct its `roles`"
+            )
+        return f"B1530A, channels {','.join(map(str, installed))}"
 
     def check(self) -> Mapping[str, float]:
         return {}
@@ -169,40 +193,39 @@ class B1530A:
 
     def spot(self, role: Role) -> tuple[float, str]:
         """Measure one current. The unit has no automatic range, so this searches from the last range used."""
-        aperture, sizes = self._settings.spot_aperture, list(_RANGES)
-        plan = AcquisitionPlan(2 * aperture, 4 * aperture, None, aperture, 1, 8, role)
-        for _ in sizes:
-            size = self._ranges[role]
-            self._send(
-                compiler.compile_burst(Burst(plan, 1, size), self._held, TICK, 2 * _RANGES[size][1]),
-                role,
-                size,
-            )
+        aperture = self._settings.spot_aperture
+        plan = AcquisitionPlan(2 * aperture, 4 * aperture, None, aperture, 1, _BYTES_PER_SAMPLE, role)
+        for _ in range(len(_RANGES)):
+            full_scale = self._ranges[role]
+            first_sample = 2 * _RANGES[full_scale].settling
+            waveform = compiler.compile_burst(Burst(plan, 1, full_scale), self._held, TICK, first_sample)
+            self._send(waveform, role, full_scale)
             self.trigger()
             self._await(aperture)
-            if not len(values := self._values(role)[1]):
+            _, values = self._values(role)
+            if not len(values):
                 raise BenchError(f"{self._name} returned no reading")
             current = float(values[0])
-            over = abs(current) >= _FULL_SCALE * size
-            self._ranges[role] = _range_for(10 * size if over else 1.1 * abs(current))
-            if self._ranges[role] == size or (not over and self._ranges[role] > size):
+            over = abs(current) >= _OVERFLOW_AT * full_scale
+            self._ranges[role] = _range_for(10 * full_scale if over else _HEADROOM * abs(current))
+            # Measure again only on a lower range, or on a higher one after an overflow.
+            if self._ranges[role] == full_scale or (not over and self._ranges[role] > full_scale):
                 break
         return current, "C" if over or abs(current) >= self._limits[role].amperes else "N"
 
     def sweep(self, swept: Role, measured: Role, start: float, stop: float, points: int) -> Readings | None:
-        return point_by_point(
-            self, swept, self, measured, np.linspace(start, stop, points).tolist(), self._clock, 0.0
-        )
+        levels = np.linspace(start, stop, points).tolist()
+        return point_by_point(self, swept, self, measured, levels, self._clock, settling=0.0)
 
     def arm(self, burst: Burst) -> None:
         settings = self._settings
-        size = _range_for(max(burst.current, settings.lowest_range))
+        full_scale = _range_for(max(burst.current, settings.lowest_range))
         try:
             waveform = compiler.compile_burst(burst, self._held, settings.edge, settings.settling)
         except ConfigError as error:
             raise BenchError(f"{self._name}: {error}") from None
-        self._send(waveform, burst.plan.role, size)
-        self._armed = burst, waveform, size
+        self._send(waveform, burst.plan.role, full_scale)
+        self._armed = _Armed(burst, waveform, full_scale)
 
     def trigger(self) -> float:
         """Start the waveform. Unverified: that it has begun by the time that `execute` returns."""
@@ -222,35 +245,40 @@ class B1530A:
         """
         if self._armed is None:
             raise BenchError(f"{self._name} is not armed")
-        (burst, waveform, size), began = self._armed, self._clock.now()
+        burst, waveform, full_scale = self._armed
+        began = self._clock.now()
         ends_at_zero = bool(burst.stress or burst.ends_at_zero)
-        if not self._is_ready(self._settings.timeout * ends_at_zero):
+        if not self._is_ready(self._settings.timeout if ends_at_zero else 0.0):
             if ends_at_zero:
                 self.zero()
             else:
                 self._library("abort")  # fails if it has just ended
             self._await(extra_timeout)
-        self._held, first_byte = waveform.end, self._clock.now()
+        self._held = waveform.end
+        first_byte = self._clock.now()
         middles, values = self._values(burst.plan.role)
-        read_out = ReadOut(first_byte - began, self._clock.now() - first_byte, 8 * len(values))
-        due = waveform.sample_times
-        readings, taken = Readings.missing(due - due[0]), min(len(values), len(due))
-        expected = (due + burst.plan.apertures(len(due)) / 2)[:taken]
-        if np.any(np.abs(middles[:taken] - expected) > 1e-6 + 1e-12 * expected):
-            raise BenchError(f"{self._name} did not sample at the times that were compiled")
-        over = np.abs(values[:taken]) >= _FULL_SCALE * size
-        readings.current[:taken], readings.status[:taken] = (
-            np.where(over, np.nan, values[:taken]),
-            np.where(over, OVERFLOW, NORMAL),
+        read_out = ReadOut(
+            first_byte - began, self._clock.now() - first_byte, _BYTES_PER_SAMPLE * len(values)
         )
-        (earliest, latest), first = self._started, float(due[0])
+        due = waveform.sample_times
+        readings = Readings.missing(due - due[0])
+        taken = min(len(values), len(due))
+        expected = (due + burst.plan.apertures(len(due)) / 2)[:taken]
+        if np.any(np.abs(middles[:taken] - expected) > 1e-6 + 1e-12 * expected):  # 1 us, plus rounding
+            raise BenchError(f"{self._name} did not sample at the times that were compiled")
+        over = np.abs(values[:taken]) >= _OVERFLOW_AT * full_scale
+        readings.current[:taken] = np.where(over, np.nan, values[:taken])
+        readings.status[:taken] = np.where(over, OVERFLOW, NORMAL)
+        earliest, latest = self._started
+        first = float(due[0])
         error = (latest - earliest) / 2 + CLOCK_TOLERANCE * first
         readings = replace(
             readings, start=(earliest + latest) / 2 + first, start_error=error, read_out=read_out
         )
         if waveform.step_time is None:
             return readings
-        readings.status[:taken][due[:taken] - waveform.step_time < _RANGES[size][1]] = UNSETTLED
+        too_early = due[:taken] - waveform.step_time < _RANGES[full_scale].settling
+        readings.status[:taken][too_early] = UNSETTLED
         return replace(
             readings, delay=round(first - waveform.step_time, 9), delay_error=self._settings.edge / 2
         )
@@ -291,13 +319,13 @@ class B1530A:
         """Return the doctor's tests for this model, by their names in the manual. They change no voltage."""
 
         def play(vectors: int, entries: int) -> str:
-            pattern = Pattern(
-                (100,) * vectors, {role: (v,) * (vectors + 1) for role, v in self._held.items()}
-            )
+            levels = {role: (volts,) * (vectors + 1) for role, volts in self._held.items()}
+            pattern = Pattern((100,) * vectors, levels)  # flat vectors of 100 ticks
             self._send(Waveform((pattern,) * entries, TICK, 0.0))
             self.trigger()
             self._await(0.0)
-            return f"it played {entries} pattern{'s' * (entries > 1)} of {vectors:,} vectors"
+            noun = "patterns" if entries > 1 else "pattern"
+            return f"it played {entries} {noun} of {vectors:,} vectors"
 
         return {
             "vectors": lambda: play(compiler.MAX_VECTORS, 1),
@@ -305,12 +333,16 @@ class B1530A:
         }
 
     def _installed(self) -> list[int]:
-        return [int(channel) for channel in self._call("getChannelIds", self._call("getChannelIdSize")[0])[0]]
+        (count,) = self._call("getChannelIdSize")
+        (channels,) = self._call("getChannelIds", count)
+        return [int(channel) for channel in channels]
 
-    def _send(self, waveform: Waveform, measured: Role | None = None, size: float | None = None) -> None:
+    def _send(
+        self, waveform: Waveform, measured: Role | None = None, full_scale: float | None = None
+    ) -> None:
         """Check a waveform against the limits, and give it to the library. No output changes yet.
 
-        The role `measured` gets the measure events, and the current range of `size` amperes.
+        The role `measured` gets the measure events, and the current range of `full_scale` amperes.
         """
         try:
             compiler.check(waveform, self._limits)
@@ -320,28 +352,28 @@ class B1530A:
         self._call("clear")
         for role, channel in self._channels.items():
             for number, pattern in enumerate(waveform.patterns):
-                name, (first, *levels) = f"p{channel}_{number}", pattern.levels[role]
+                name = f"p{channel}_{number}"
+                first, *levels = pattern.levels[role]
                 self._call("createPattern", name, first)
                 self._call(
                     "addVectors", name, [TICK * length for length in pattern.ticks], levels, len(levels)
                 )
-                for count, (start, points, interval, average) in enumerate(
-                    pattern.events * (role == measured)
-                ):
+                events = pattern.events if role == measured else ()
+                for count, (start, points, interval, average) in enumerate(events):
                     timing = TICK * start, points, TICK * interval, TICK * average
                     self._call("setMeasureEvent", name, f"e{count}", *timing, _AVERAGED)
                 self._call("addSequence", channel, name, float(pattern.loops))
-        if measured and size:
-            self._call("setMeasureCurrentRange", self._channels[measured], _RANGES[size][0])
+        if measured and full_scale:
+            self._call("setMeasureCurrentRange", self._channels[measured], _RANGES[full_scale].code)
 
     def _is_ready(self, extra_timeout: float) -> bool:
         """Return whether the data are ready, after polling for up to so many seconds."""
         until = self._clock.now() + extra_timeout
-        while not (ready := self._call("getStatus")[0] in (_COMPLETED, _ABORT_COMPLETED)):
+        while self._call("getStatus")[0] not in (_COMPLETED, _ABORT_COMPLETED):
             if self._clock.now() >= until:
-                break
+                return False
             sleep(self._clock, _POLL)
-        return ready
+        return True
 
     def _await(self, seconds: float) -> None:
         """Wait for the end of a waveform that lasts so many seconds."""
@@ -350,10 +382,11 @@ class B1530A:
 
     def _values(self, role: Role) -> tuple[Floats, Floats]:
         """Return the middle of each sample, in seconds from the waveform's start, and its current."""
-        channel, blocks = self._channels[role], [np.empty((2, 0))]
+        channel = self._channels[role]
+        blocks = [np.empty((2, 0))]
         done = self._call("getMeasureValueSize", channel)[0]
         for offset in range(0, done, _BLOCK):
-            sleep(self._clock, 0)
+            sleep(self._clock, 0)  # lets a request to stop interrupt here
             blocks.append(
                 np.array(self._call("getMeasureValues", channel, offset, min(done - offset, _BLOCK)))
             )
@@ -368,12 +401,18 @@ class B1530A:
         self._bus.log(f"B1530A < {name}({str(inputs)[1:-1][:200]})")
         code, outputs = self._library(name, *inputs)
         if code < 0:
-            failed, size = self._library("getErrorSummarySize")
-            text = "" if failed else "".join(self._library("getErrorSummary", size[0])[1]).strip()
-            raise BenchError(f"{self._name}: {name} failed with error {code}. {text[-300:]}".rstrip())
+            raise BenchError(f"{self._name}: {name} failed with error {code}. {self._error_text()}".rstrip())
         return outputs
+
+    def _error_text(self) -> str:
+        """Return the end of the library's summary of its errors, or "" if it gives none."""
+        failed, lengths = self._library("getErrorSummarySize")
+        if failed:
+            return ""
+        _, texts = self._library("getErrorSummary", lengths[0])
+        return "".join(texts).strip()[-300:]
 
 
 def _range_for(amperes: float) -> float:
     """Return the lowest current range that holds this current, or else the highest, in amperes."""
-    return next((size for size in _RANGES if size >= amperes * (1 - 1e-9)), max(_RANGES))
+    return next((full_scale for full_scale in _RANGES if full_scale >= amperes * (1 - 1e-9)), max(_RANGES))

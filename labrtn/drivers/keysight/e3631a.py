@@ -16,10 +16,12 @@ from labrtn.drivers.bus import Bus
 from labrtn.drivers.link import Link, describe_errors, drain_errors, identity_of
 from labrtn.errors import BenchError
 
-_ERROR_QUEUE = 20
+_ERROR_QUEUE = 20  # entries
 _QUERY_ERRORS = (-350, -410, -420)  # left behind by waiting for a reply, and by re-synchronising
-_POWER_WAS_CYCLED = 128
-_CONSTANT_CURRENT, _CONSTANT_VOLTAGE = 1, 2
+_POWER_WAS_CYCLED = 128  # a bit of the standard event register
+_CONSTANT_CURRENT, _CONSTANT_VOLTAGE = 1, 2  # bits of an output's status register
+_DOWN_BELOW = 0.05  # of a rail's voltage
+_READING_MARGIN = 0.95  # a rail that was set to its lowest allowed voltage may read a little less
 
 
 def _register(reply: str) -> int:
@@ -70,7 +72,7 @@ class E3631A:
 
     def rails_are_down(self) -> bool:
         """Return whether every rail is below 5% of its voltage. An output that is off may read below zero."""
-        return all(self._volts(output) / rail.voltage < 0.05 for output, rail in self._rails.items())
+        return all(self._volts(output) / rail.voltage < _DOWN_BELOW for output, rail in self._rails.items())
 
     def is_on(self) -> bool:
         return bool(self._link.query("OUTP?", _register))
@@ -78,7 +80,7 @@ class E3631A:
     def is_powering_chip(self) -> bool:
         """Return whether every rail is high enough for the chip's logic to work."""
         shares = (self._volts(output) / rail.voltage for output, rail in self._rails.items())
-        return self.is_on() and all(share > 0.95 * MIN_RAIL_FRACTION for share in shares)
+        return self.is_on() and all(share > _READING_MARGIN * MIN_RAIL_FRACTION for share in shares)
 
     @contextmanager
     def lowered(self, name: str, volts: float) -> Iterator[None]:
@@ -119,7 +121,8 @@ class E3631A:
         return self._link.query(f"MEAS:VOLT? {output}", float)
 
     def _read_back(self, output: str, rail: Rail) -> float:
-        if not _is_near(volts := self._volts(output), rail):
+        volts = self._volts(output)
+        if not _is_near(volts, rail):
             limited = "; it is in current limit" if self._was_current_limited(output) else ""
             raise BenchError(
                 f"{self._link.name}: rail {rail.name} reads {volts:g} V, not {rail.voltage:g} V{limited}"
@@ -145,10 +148,11 @@ class E3631A:
     def _command(self, line: str) -> None:
         self._link.write(line)
         errors = drain_errors(self._link, "SYST:ERR?", _ERROR_QUEUE)
-        if errors := {code: text for code, text in errors.items() if code not in _QUERY_ERRORS}:
+        errors = {code: text for code, text in errors.items() if code not in _QUERY_ERRORS}
+        if errors:
             raise BenchError(f"{self._link.name} refused '{line}': {describe_errors(errors)}")
 
 
 def _is_near(volts: float, rail: Rail) -> bool:
-    """Return whether a reading is within the errors of setting, reading and settling."""
+    """Return whether a reading is within 30 mV + 1%, which covers setting, reading and settling."""
     return abs(volts - rail.voltage) <= 0.03 + 0.01 * abs(rail.voltage)

@@ -22,12 +22,16 @@ SOURCE_UNITS = ("B1517A", "B1511A", "B1511B", "B1510A")
 # The B1514A counts in the names SMU1, SMU2 and so on, but labrtn cannot use it: its ranges differ.
 NUMBERED_UNITS = (*SOURCE_UNITS, "B1514A")
 LOWEST_RANGE = 11  # 1 nA, which every source unit has
+_HIGHEST_RANGE = 19  # 100 mA
 TIMER_TICK = 1e-4  # seconds: the resolution of time stamps
 
 _DUMMY = re.compile(rb"[+-]?[\d.]+E\+(?:99|1\d\d),")  # 199.999E+99 means "no value". Unverified: its width.
+_REAL_ITEM = re.compile(rb"(?:^|,)([^,]*E(?!\+99|\+1\d\d)[+-]\d\d,)")  # an item that has a value
+_ITEM_WIDTHS = (16, 17)  # with the comma, in FMT 1 and 5, and in FMT 11 and 15
 _VOLTAGE_RANGES = {0.5: 5, 2: 20, 5: 50, 20: 200}  # volts: code
 _FAST_BELOW = 2e-3  # seconds; a shorter interval uses the instrument's high-speed sampling
 _MAX_LOG_INTERVALS = 10**7 - 1
+_MAX_APERTURE = 20e-3  # seconds
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,15 @@ def parse_items(reply: bytes) -> Items:
     A last item that is cut short is left out. Any other malformed data raise `ValueError`.
     """
     body = reply.rstrip(b"\r\n,") + b","
-    has_dummies = b"E+99" in body or b"E+10" in body
-    real = re.search(rb"(?:^|,)([^,]*E(?!\+99|\+1\d\d)[+-]\d\d,)", body) if has_dummies else None
-    width = len(real[1]) if real else BYTES_PER_ITEM if has_dummies else body.index(b",") + 1
-    if has_dummies:
+    if b"E+99" in body or b"E+10" in body:  # give each dummy value the width of the real ones
+        real = _REAL_ITEM.search(body)
+        width = len(real[1]) if real else BYTES_PER_ITEM
         body = _DUMMY.sub(b"+9.".ljust(width - 8, b"9") + b"E+99,", body)
-    if width not in (16, 17):
+    else:
+        width = body.index(b",") + 1
+    if width not in _ITEM_WIDTHS:
         raise ValueError(f"not FLEX data: {reply[:40]!r}")
+    # Each row is one item: three letters, a number that ends like E-06, and a comma.
     table = np.frombuffer(body, np.uint8, len(body) // width * width).reshape(-1, width)
     if np.any(table[:, -1] != ord(",")) or np.any(table[:, -5] != ord("E")):
         raise ValueError("FLEX items of unequal width")
@@ -68,12 +74,13 @@ def parse_items(reply: bytes) -> Items:
 
 def current_range(amperes: float) -> int:
     """Return the code of the lowest range that holds this current. A range is 10^(code - 20) A."""
-    return min(max(math.ceil(math.log10(max(abs(amperes), 1e-15)) - 1e-9) + 20, LOWEST_RANGE), 19)
+    decade = math.ceil(math.log10(max(abs(amperes), 1e-15)) - 1e-9)
+    return min(max(decade + 20, LOWEST_RANGE), _HIGHEST_RANGE)
 
 
 def voltage_range(volts: float) -> int:
     """Return the code of the lowest output range that holds this voltage."""
-    return next(code for size, code in _VOLTAGE_RANGES.items() if abs(volts) <= size)
+    return next(code for full_scale, code in _VOLTAGE_RANGES.items() if abs(volts) <= full_scale)
 
 
 def _is_multiple(value: float, step: float) -> bool:
@@ -97,8 +104,11 @@ def sampling(interval: float, duration: float, points_per_decade: int | None = N
     if points_per_decade and (fast or round(duration / interval) > _MAX_LOG_INTERVALS):
         problem = "log sampling needs an interval of 2 ms or more, and under 10 million of them"
         raise ConfigError(("points_per_decade",), problem)
-    aperture, size = min(interval / 2, 20e-3), (3 if fast else 2) * BYTES_PER_ITEM
-    return AcquisitionPlan(interval, duration, points_per_decade, aperture, MAX_SAMPLES, size)
+    aperture = min(interval / 2, _MAX_APERTURE)
+    items = 3 if fast else 2  # a time stamp and a current, and in a fast run also an index
+    return AcquisitionPlan(
+        interval, duration, points_per_decade, aperture, MAX_SAMPLES, items * BYTES_PER_ITEM
+    )
 
 
 def is_fast(plan: AcquisitionPlan) -> bool:

@@ -22,7 +22,8 @@ class Trigger:
 
     def bounds(self, stamp: float) -> tuple[float, float]:
         """Return the earliest and the latest time that this time stamp can stand for."""
-        (earliest, latest), uncertainty = self.timer_zeroed, TIMER_TICK + CLOCK_TOLERANCE * abs(stamp)
+        earliest, latest = self.timer_zeroed
+        uncertainty = TIMER_TICK + CLOCK_TOLERANCE * abs(stamp)
         return max(earliest + stamp - uncertainty, self.sent), latest + stamp + uncertainty
 
 
@@ -37,28 +38,37 @@ def place_samples(items: Items, sampling: AcquisitionPlan, count: int, trigger: 
         np.arange(count, dtype=np.float64) * sampling.interval if linear else np.full(count, np.nan)
     )
     currents = items.of_type("I")
-    stamps, index = (items.of_type(letter).value[: len(currents.value)] for letter in "TX")
-    if not 0 < len(stamps) == len(currents.value) or (is_fast(sampling) and len(index) != len(stamps)):
+    stamps = items.of_type("T").value[: len(currents.value)]
+    index = items.of_type("X").value[: len(currents.value)]
+    if len(stamps) == 0 or len(stamps) != len(currents.value):
+        return readings
+    if is_fast(sampling) and len(index) != len(stamps):
         return readings
     earliest, latest = trigger.bounds(stamps[0])
     if not earliest <= latest or not np.isfinite([*stamps[-1:], *index[:1]]).all():
         return readings
     elapsed = stamps - stamps[0]
+    # The number of whole intervals from the first sample to each one.
     steps = index - index[0] if is_fast(sampling) else np.round(elapsed / sampling.interval)
     # The stamps are rounded to the timer's tick and to seven digits. Within that error, the grid is used.
     on_grid = np.abs(elapsed - steps * sampling.interval) <= 2 * TIMER_TICK + 1e-6 * stamps
     times = np.where(on_grid, steps * sampling.interval, elapsed)
     steps, kept = np.unique(steps, return_index=True)  # a log run may send one sample twice
-    kept = kept[(steps >= 0) & (steps < (count if linear else sampling.intervals))][:count]
-    at = steps[steps >= 0][: len(kept)].astype(np.intp) if linear else np.arange(len(kept))
-    readings.axis[at], readings.current[at] = times[kept], currents.value[kept]
-    readings.status[at] = currents.status[kept]
+    end = count if linear else sampling.intervals
+    kept = kept[(steps >= 0) & (steps < end)][:count]
+    # An evenly spaced run has a place for each interval. A log run's samples simply follow one another.
+    places = steps[steps >= 0][: len(kept)].astype(np.intp) if linear else np.arange(len(kept))
+    readings.axis[places] = times[kept]
+    readings.current[places] = currents.value[kept]
+    readings.status[places] = currents.status[kept]
     if is_fast(sampling):  # a fast run stops at its last index, so it is shorter if it began above 1
-        whole = slice(max(count + 1 - int(index[0]), count // 2, 1))
-    else:  # a log run that reaches its end is whole, however many points the instrument chose to keep
-        whole = slice(len(kept) if not linear and is_last_point(sampling, steps[-1] + 1) else count)
+        length = max(count + 1 - int(index[0]), count // 2, 1)
+    elif not linear and is_last_point(sampling, steps[-1] + 1):
+        length = len(kept)  # it has reached its end, however many points the instrument chose to keep
+    else:
+        length = count
     start, error = (earliest + latest) / 2, (latest - earliest) / 2
-    return Readings(readings.axis[whole], readings.current[whole], readings.status[whole], start, error)
+    return Readings(readings.axis[:length], readings.current[:length], readings.status[:length], start, error)
 
 
 def after_step(readings: Readings, items: Items, interval: float, hold: float, settling: float) -> Readings:

@@ -23,7 +23,9 @@ from labrtn.core.units import show
 from labrtn.core.waveform import Event, Pattern, Waveform
 
 TICK = 10e-9  # seconds
-MAX_VECTORS, MAX_ENTRIES, MAX_POINTS = 2048, 512, 4_000_000
+MAX_VECTORS = 2048
+MAX_ENTRIES = 512  # patterns in one waveform
+MAX_POINTS = 4_000_000  # samples
 
 _GAP = 50e-9  # seconds that the unit inserts between two patterns
 _MAX_VECTOR_TICKS, _MAX_LOOPS = 2**40 - 1, 2**40
@@ -41,8 +43,8 @@ def ticks(seconds: float) -> int:
 class _Builder:
     """Collects vectors into patterns. Each pattern starts at the levels at which the last one ended."""
 
-    now: dict[Role, float]
-    edge: int
+    present: dict[Role, float]  # each role's volts at the end of the last vector
+    edge: int  # the ticks that a change of level takes
     patterns: list[Pattern] = field(default_factory=list)
     _ticks: list[int] = field(default_factory=list)
     _corners: list[dict[Role, float]] = field(default_factory=list)
@@ -54,9 +56,9 @@ class _Builder:
 
     def ramp(self, levels: Mapping[Role, float], length: int | None = None) -> None:
         """Add a vector to these levels, of `length` ticks or else of one edge. Other roles keep theirs."""
-        self._corners.append(self.now)
+        self._corners.append(self.present)
         self._ticks.append(length or self.edge)
-        self.now = self.now | dict(levels)
+        self.present = self.present | dict(levels)
 
     def hold(self, length: int) -> None:
         """Keep the present levels for so many ticks."""
@@ -72,7 +74,9 @@ class _Builder:
 
     def close(self, loops: int = 1, events: tuple[Event, ...] = ()) -> None:
         """End the open pattern. With no loops, it is left out."""
-        levels = {role: tuple(corner[role] for corner in (*self._corners, self.now)) for role in self.now}
+        levels = {
+            role: tuple(corner[role] for corner in (*self._corners, self.present)) for role in self.present
+        }
         if loops:
             self.patterns.append(Pattern(tuple(self._ticks), levels, loops, events))
         self._ticks, self._corners = [], []
@@ -103,19 +107,23 @@ def compile_burst(burst: Burst, held: Mapping[Role, float], edge: float, first_s
     """
     builder, plan = _Builder(dict(held), ticks(edge)), burst.plan
     stress_ticks = _add_stress(builder, burst.stress) if burst.stress else 0
-    middle = builder.elapsed + builder.edge / 2
+    # These ticks count from the start of the last pattern, which holds the step and the samples.
+    step_middle = builder.elapsed + builder.edge / 2
     builder.ramp(dict(burst.step))
-    first = max(math.ceil(middle + first_sample / TICK - 1e-6), builder.elapsed)
+    first = max(math.ceil(step_middle + first_sample / TICK - 1e-6), builder.elapsed)
     starts = first + np.round(plan.times(burst.count) / TICK).astype(np.int64)
     averages = np.round(plan.apertures(burst.count) / TICK).astype(np.int64)
     builder.hold(int(starts[-1] + averages[-1]) + 1 - builder.elapsed)
     if burst.stress or burst.ends_at_zero:
         builder.ramp(dict.fromkeys(held, 0.0))
-    runs = np.split(np.array([starts, averages]), np.flatnonzero(np.diff(averages)) + 1, axis=1)
-    builder.close(events=tuple(event for at, average in runs for event in _events(at, int(average[0]))))
-    before = Waveform(tuple(builder.patterns), TICK, _GAP).starts[-2]
-    stress_time = stress_ticks * TICK + _GAP * (len(builder.patterns) > 2)
-    step_time = float(before + middle * TICK) if burst.step else None
+    aperture_changes = np.flatnonzero(np.diff(averages)) + 1
+    groups = np.split(np.array([starts, averages]), aperture_changes, axis=1)
+    builder.close(events=tuple(event for at, average in groups for event in _events(at, int(average[0]))))
+    last_pattern_start = Waveform(tuple(builder.patterns), TICK, _GAP).starts[-2]  # the last is the end
+    stress_time = stress_ticks * TICK
+    if len(builder.patterns) > 2:  # the gap after an AC stress's loops falls within the stress
+        stress_time += _GAP
+    step_time = float(last_pattern_start + step_middle * TICK) if burst.step else None
     return Waveform(tuple(builder.patterns), TICK, _GAP, stress_time, step_time)
 
 
@@ -123,10 +131,8 @@ def check(waveform: Waveform, limits: Mapping[Role, Limit]) -> None:
     """Raise ConfigError, saying what to change, unless a waveform fits the unit and the limits."""
     patterns = waveform.patterns
     for role, limit in limits.items():
-        if (
-            not (highest := np.abs([v for pattern in patterns for v in pattern.levels[role]]).max())
-            <= limit.volts
-        ):
+        highest = np.abs([volts for pattern in patterns for volts in pattern.levels[role]]).max()
+        if not highest <= limit.volts:  # written so that NaN is refused too
             raise ConfigError((), f"{highest:g} V on {role} is refused: the limit is {limit.volts:g} V")
     if sum(len(pattern.ticks) for pattern in patterns) > MAX_VECTORS or len(patterns) > MAX_ENTRIES:
         raise ConfigError(("times",), f"this needs more than {MAX_VECTORS:,} vectors; use shorter times")
@@ -139,26 +145,36 @@ def check(waveform: Waveform, limits: Mapping[Role, Limit]) -> None:
 
 
 def _add_stress(builder: _Builder, stress: TimedStress) -> int:
-    """Add a DC or AC stress, up to the edge that ends it. Return its length in ticks."""
-    high, shortest = dict(stress.high), max(_MIN_PULSE, builder.edge)
+    """Add a DC or AC stress, up to the edge that ends it. Return its length in ticks.
+
+    An AC stress is three patterns: a ramp to the low level, one period that is looped, and the part of a last
+    period up to the stress's phase. That last pattern is left open.
+    """
+    high = dict(stress.high)
+    shortest = max(_MIN_PULSE, builder.edge)
     if stress.frequency is None:
-        builder.pulse(high, length := max(ticks(stress.seconds), shortest))
+        length = max(ticks(stress.seconds), shortest)
+        builder.pulse(high, length)
         return length
-    low, period = dict(stress.low), max(ticks(1 / stress.frequency), 1)
-    on, stop = round(stress.duty * period), round(stress.phase * period)
+    low = dict(stress.low)
+    period = max(ticks(1 / stress.frequency), 1)
+    on = round(stress.duty * period)  # the ticks of each period at the high level
+    stop = round(stress.phase * period)  # the ticks of the last period
     if abs(period * TICK * stress.frequency - 1) > _GRID_TOLERANCE:
         nearest = show(1 / (period * TICK), "Hz")
         raise ConfigError(
             ("frequency",), f"periods come in steps of 10 ns; the nearest frequency is {nearest}"
         )
     if min(on, period - on) < shortest:
-        problem = (
-            f"each part of a period must last {show(shortest * TICK, 's')}; lower the frequency, or bring "
+        raise ConfigError(
+            ("duty",),
+            f"each part of a period must last {show(shortest * TICK, 's')}; "
+            "lower the frequency, or bring the duty nearer to 0.5",
         )
-        raise ConfigError(("duty",), problem + "the duty nearer to 0.5")
     if abs(on / period - stress.duty) > _GRID_TOLERANCE:
         raise ConfigError(("duty",), f"pulses come in steps of 10 ns; the nearest duty is {on / period:.4g}")
-    if (stop if stop <= on else stop - on) < builder.edge:
+    last_pulse = stop if stop <= on else stop - on
+    if last_pulse < builder.edge:
         raise ConfigError(("phase",), "this would stop within an edge; choose a later phase")
     loops = max(round((stress.seconds / TICK - stop) / period), 0)
     builder.ramp(low)

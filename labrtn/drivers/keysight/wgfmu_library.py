@@ -65,11 +65,13 @@ def load(path: str) -> LibraryCall:
 
     def call(name: str, *inputs: Any) -> tuple[int, list[Any]]:
         letters = SIGNATURES[name]
-        given = dict(zip((n for n, letter in enumerate(letters) if letter in "idsAN"), inputs, strict=True))
-        size = given.get(letters.find("N"), 0)
-        arguments = [_argument(letter, given.get(n), size) for n, letter in enumerate(letters)]
+        input_places = [place for place, letter in enumerate(letters) if letter in "idsAN"]
+        given = dict(zip(input_places, inputs, strict=True))
+        size = given[letters.index("N")] if "N" in letters else 0
+        arguments = [_argument(letter, given.get(place), size) for place, letter in enumerate(letters)]
         code = functions[name](*arguments)
-        size = min(size, arguments[letters.index("N")].value) if size else 0
+        if size:  # the call has set N to the length that it filled
+            size = min(size, arguments[letters.index("N")].value)
         outputs = (
             _result(letter, value, size)
             for letter, value in zip(letters, arguments, strict=True)
@@ -92,7 +94,9 @@ def _argument(letter: str, value: Any, size: int) -> Any:
         return ctypes.create_string_buffer(size + 1)
     if letter in "FL":
         return ((c_double if letter == "F" else c_int) * size)()
-    return c_double() if letter == "D" else c_int(size if letter == "N" else 0)
+    if letter == "N":
+        return c_int(size)
+    return c_double() if letter == "D" else c_int()
 
 
 def _result(letter: str, value: Any, size: int) -> Any:

@@ -21,7 +21,7 @@ from labrtn.config.chip import Rings
 from labrtn.drivers.ni.daq import daq_fault, new_task
 from labrtn.errors import BenchError
 
-_READ_TIMEOUT = 1.0
+_READ_TIMEOUT = 1.0  # seconds
 
 
 def count(
@@ -37,7 +37,8 @@ def count(
     """
     if problem := check_gate(gate, rings, counting):
         raise BenchError(problem)
-    name, totals = f"DAQ at {counting.input}", np.zeros(gates + 1, np.uint32)
+    name = f"DAQ at {counting.input}"
+    totals = np.zeros(gates + 1, np.uint32)  # at the start of each gate, and at the end of the last
     device, _, pulse_counter = counting.gate_counter.partition("/")
     with ExitStack() as stack:
         reading, pulses = (stack.enter_context(new_task(name)) for _ in range(2))
@@ -46,9 +47,8 @@ def count(
                 reading.di_channels.add_di_chan(counting.input)
                 read = DigitalSingleChannelReader(reading.in_stream).read_many_sample_port_uint32
             else:
-                reading.ci_channels.add_ci_count_edges_chan(
-                    counting.input
-                ).ci_count_edges_term = counting.terminal
+                edge_counter = reading.ci_channels.add_ci_count_edges_chan(counting.input)
+                edge_counter.ci_count_edges_term = counting.terminal
                 read = CounterReader(reading.in_stream).read_many_sample_uint32
             source = f"/{device}/{pulse_counter.capitalize()}InternalOutput"
             reading.timing.cfg_samp_clk_timing(
@@ -68,4 +68,5 @@ def count(
             read(totals, len(totals), timeout=_READ_TIMEOUT)
         except DaqmxError as error:
             raise daq_fault(name, error) from error
-    return began, (np.diff(totals.astype(np.int64)) % 2 ** counter_bits(rings)).astype(np.float64)
+    counts = np.diff(totals.astype(np.int64)) % 2 ** counter_bits(rings)  # the running total wraps around
+    return began, counts.astype(np.float64)

@@ -20,6 +20,8 @@ from labrtn.drivers.protocols import MAX_VALID_CELSIUS
 from labrtn.errors import BenchError
 
 _COMPRESSOR_BELOW = 25.0  # °C
+_SET_POINT_TOLERANCE = 0.1  # °C: a set point is sent with one decimal
+_HOT_SLOT, _AMBIENT_SLOT, _COLD_SLOT = 0, 1, 2  # a ThermoStream stores one set point in each
 
 
 class Forcer(ControllerSettings):
@@ -41,7 +43,11 @@ class Forcer(ControllerSettings):
 
 @dataclass(frozen=True)
 class Dialect:
-    """The commands of one model. `go_to` and `rest` take degrees Celsius, and return the lines to send."""
+    """The commands of one model.
+
+    `go_to` and `rest` take degrees Celsius, and return the lines to send. `go_to` starts the air towards a
+    set point, and `rest` sets the harmless temperature at which the unit is left.
+    """
 
     line_end: str
     # These commands set the air's limits first, since a loose thermocouple drives the air to its limits.
@@ -70,38 +76,59 @@ def _t2420_go_to(celsius: float) -> list[str]:
 
 def _thermostream_set(celsius: float) -> list[str]:
     """Return the commands that choose the hot, ambient or cold slot, and set its temperature."""
-    return [f"SETN {0 if celsius > 30 else 2 if celsius < 20 else 1}", f"SETP {celsius:.1f}"]
+    if celsius > 30:
+        slot = _HOT_SLOT
+    elif celsius < 20:
+        slot = _COLD_SLOT
+    else:
+        slot = _AMBIENT_SLOT
+    return [f"SETN {slot}", f"SETP {celsius:.1f}"]
+
+
+def _t2500_prepare(forcer: Forcer) -> list[str]:
+    low, high = forcer.air_limits_c
+    sensor_codes = {"air": 0, "k": 1, "t": 2}
+    return [f"MINTEMP {low:g}", f"MAXTEMP {high:g}", f"TCONTROL {sensor_codes[forcer.sensor]}"]
+
+
+def _thermostream_prepare(forcer: Forcer) -> list[str]:
+    low, high = forcer.air_limits_c
+    sensor_codes = {"air": 0, "t": 1, "k": 2}
+    return [
+        f"LLIM {low:g}",
+        f"ULIM {high:g}",
+        f"DSNS {sensor_codes[forcer.sensor]}",
+        f"DUTM {int(forcer.sensor != 'air')}",
+    ]
 
 
 DIALECTS = {
     "t2500": Dialect(
-        "\n",
-        lambda f: [
-            f"MINTEMP {f.air_limits_c[0]:g}",
-            f"MAXTEMP {f.air_limits_c[1]:g}",
-            f"TCONTROL {('air', 'k', 't').index(f.sensor)}",
-        ],
-        _t2500_go_to,
-        _t2500_go_to,
-        "AIRTEMP?",
-        "DUTTEMP?",
-        "SETPOINT?",
+        line_end="\n",
+        prepare=_t2500_prepare,
+        go_to=_t2500_go_to,
+        rest=_t2500_go_to,
+        read_air="AIRTEMP?",
+        read_device="DUTTEMP?",
+        read_set_point="SETPOINT?",
         head_down=0,
     ),
-    "t2420": Dialect("\r\n", lambda _: [], _t2420_go_to, lambda _: ["AF"], "RA", "RA"),
+    "t2420": Dialect(
+        line_end="\r\n",
+        prepare=lambda _: [],
+        go_to=_t2420_go_to,
+        rest=lambda _: ["AF"],
+        read_air="RA",
+        read_device="RA",
+    ),
     "thermostream": Dialect(
-        "\n",
-        lambda f: [
-            f"LLIM {f.air_limits_c[0]:g}",
-            f"ULIM {f.air_limits_c[1]:g}",
-            f"DSNS {('air', 't', 'k').index(f.sensor)}",
-            f"DUTM {int(f.sensor != 'air')}",
-        ],
-        lambda celsius: [*_cooling(celsius, "COOL 1"), *_thermostream_set(celsius), "FLOW 1"],
-        _thermostream_set,
-        "TMPA?",
-        "TMPD?",
-        "SETP?",
+        line_end="\n",
+        prepare=_thermostream_prepare,
+        go_to=lambda celsius: [*_cooling(celsius, "COOL 1"), *_thermostream_set(celsius), "FLOW 1"],
+        rest=_thermostream_set,
+        read_air="TMPA?",
+        read_device="TMPD?",
+        read_set_point="SETP?",
         head_down=1,
         read_faults="EROR?",
     ),
@@ -133,7 +160,8 @@ class Thermonics:
 
     def temperature(self) -> float:
         dialect = self._dialect
-        if dialect.read_faults and (faults := int(self._link.query(dialect.read_faults, _number))):
+        faults = int(self._link.query(dialect.read_faults, _number)) if dialect.read_faults else 0
+        if faults:
             raise BenchError(f"{self._link.name} reports fault {faults}; see its manual")
         celsius = self._link.query(
             dialect.read_air if self.settings.sensor == "air" else dialect.read_device, _number
@@ -144,7 +172,8 @@ class Thermonics:
 
     def check_head(self) -> None:
         """Raise `BenchError` if the unit reports that its air head is up."""
-        if self._dialect.head_down not in (None, self._head()):
+        head_down = self._dialect.head_down
+        if head_down is not None and int(self._link.query("HEAD?", _number)) != head_down:
             raise BenchError(f"{self._link.name}: the head is up; lower it over the chip at the front panel")
 
     def set_temperature(self, celsius: float) -> None:
@@ -161,16 +190,13 @@ class Thermonics:
     def close(self) -> None:
         self._link.close()
 
-    def _head(self) -> int | None:
-        return None if self._dialect.head_down is None else int(self._link.query("HEAD?", _number))
-
     def _set(self, commands: list[str], celsius: float) -> None:
         """Send a set point and read it back. Try twice, as units have been seen to ignore one."""
         query = self._dialect.read_set_point
         for _ in range(2):
             for command in commands:
                 self._link.write(command)
-            if query is None or abs(self._link.query(query, _number) - celsius) < 0.1:
+            if query is None or abs(self._link.query(query, _number) - celsius) < _SET_POINT_TOLERANCE:
                 return
         raise BenchError(
             f"{self._link.name} did not take the set point {celsius:g} °C; is the dialect right, and "

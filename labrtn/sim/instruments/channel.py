@@ -12,7 +12,7 @@ from labrtn.core.arrays import Floats
 from labrtn.sim.physics.devices import Source, VirtualDevices
 
 _NOISE = 1e-5  # of the range, when integrating for 1 ms
-_NOISE_FLOOR = 1e-13
+_NOISE_FLOOR = 1e-13  # amperes
 _STEPS = 1_000_000  # in a range
 
 
@@ -40,9 +40,8 @@ class Channel:
 
     def range_for(self, amperes: float) -> float:
         """Return the lowest range that holds this current, or else the highest."""
-        return float(
-            next((size for size in self._ranges if size >= abs(amperes) * (1 - 1e-9)), self._ranges[-1])
-        )
+        holding = (full_scale for full_scale in self._ranges if full_scale >= abs(amperes) * (1 - 1e-9))
+        return float(next(holding, self._ranges[-1]))
 
     def measure(
         self, rng: np.random.Generator, times: Floats, aperture: float, flicker: Floats, fixed: float | None
@@ -51,7 +50,8 @@ class Channel:
 
         `fixed` is the range in amperes, or None for an automatic range.
         """
-        drawn, compliance = np.zeros(len(times)), self.source.compliance if self.source else np.inf
+        drawn = np.zeros(len(times))
+        compliance = self.source.compliance if self.source else np.inf
         if self._role and self.source:
             drawn = self._chip.sample(self._role, times, aperture, flicker)
         current = np.clip(drawn, -compliance, compliance)
@@ -59,6 +59,5 @@ class Channel:
         full_scale = self._ranges[place] if fixed is None else fixed
         noise = np.hypot(_NOISE * full_scale * np.sqrt(1e-3 / aperture), _NOISE_FLOOR)
         step = full_scale / _STEPS
-        return np.round((current + noise * rng.normal(size=len(times))) / step) * step, np.abs(
-            drawn
-        ) >= compliance
+        readings = np.round((current + noise * rng.normal(size=len(times))) / step) * step
+        return readings, np.abs(drawn) >= compliance

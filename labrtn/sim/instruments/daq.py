@@ -14,14 +14,13 @@ from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import RefusedError
 from labrtn.sim.physics.chip import VirtualChip
 
-OK, BAD_VALUE, INVALID_DEVICE, NO_SAMPLES, RESERVED, UNPLUGGED = (
-    0,
-    -200077,
-    -200220,
-    -200284,
-    -200587,
-    -201003,
-)
+# DAQmx's codes.
+OK = 0
+BAD_VALUE = -200077
+INVALID_DEVICE = -200220
+NO_SAMPLES = -200284
+RESERVED = -200587
+UNPLUGGED = -201003
 ERROR_TEXTS = {
     BAD_VALUE: "Requested value is not a supported value for this property.",
     INVALID_DEVICE: "Device identifier is invalid.",
@@ -31,6 +30,7 @@ ERROR_TEXTS = {
 }
 _MAX_CLOCKS = {"usb-634": 1e6, "usb-636": 10e6}  # Hz, by family; the other models have no sample clock
 _MAX_INPUT = 25e6  # Hz, at a counter of those families
+_COUNTER_BITS = 32  # of the DAQ's own counters
 _METHODS = ("open_channel", "close_port", "write_port", "check_clock", "start_counting", "read_totals")
 
 
@@ -38,7 +38,8 @@ class DaqModel:
     """The DAQ, as the bench file has wired it to the chip."""
 
     def __init__(self, bench: Array, hardware: Hardware, chip: VirtualChip, clock: Clock) -> None:
-        self._daq, self._rings, self._chip, self._clock = bench.daq, bench.chip.rings, chip, clock
+        self._daq, self._rings = bench.daq, bench.chip.rings
+        self._chip, self._clock = chip, clock
         self._hardware = hardware
         self._unplugged_until: float | None = None
         self._totals: list[int] = []
@@ -83,7 +84,8 @@ class DaqModel:
 
         The first total is read `first_edge` seconds from now, which opens the first gate.
         """
-        opens, rings, wired = self._clock.now() + first_edge, self._rings, self._daq.counting
+        opens = self._clock.now() + first_edge
+        rings, wired = self._rings, self._daq.counting
         counts = np.zeros(pulses)
         if (
             rings
@@ -93,9 +95,8 @@ class DaqModel:
             counts = self._chip.oscillations(opens, 1 / rate, pulses) / rings.divider
             if not rings.counter_bits:  # an input that is too fast loses edges, with no error
                 counts = np.minimum(counts, _MAX_INPUT / rate)
-        self._totals = (
-            np.cumsum(counts).astype(np.int64) % 2 ** ((rings and rings.counter_bits) or 32)
-        ).tolist()
+        bits = rings.counter_bits if rings and rings.counter_bits else _COUNTER_BITS
+        self._totals = (np.cumsum(counts).astype(np.int64) % 2**bits).tolist()
         self._counted_at = opens + (pulses - 1) / rate
 
     def read_totals(self, count: int, timeout: float) -> list[int]:

@@ -6,7 +6,9 @@ Its three outputs feed the supply rails of the virtual array chip, as the bench 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import lru_cache
+from typing import NamedTuple
 
 from labrtn.clock import Clock
 from labrtn.config.array import Array
@@ -15,30 +17,56 @@ from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import OneReplyModel, RefusedError, SerialPort
 from labrtn.sim.physics.chip import VirtualChip
 
-_ERROR_TEXTS = {
-    0: "No error",
-    -104: "Data type error",
-    -108: "Parameter not allowed",
-    -109: "Missing parameter",
-    -113: "Undefined header",
-    -222: "Data out of range",
-    -224: "Illegal parameter value",
-    -330: "Self-test failed",
-    -350: "Too many errors",
-    -410: "Query INTERRUPTED",
-    -420: "Query UNTERMINATED",
-    511: "RS-232 framing error",
-    514: "Command allowed only with RS-232",
-    550: "Command not allowed in local",
+
+class _ScpiError(IntEnum):
+    """The supply's error codes that the model can give."""
+
+    NONE = 0
+    DATA_TYPE = -104
+    EXTRA_PARAMETER = -108
+    MISSING_PARAMETER = -109
+    UNDEFINED_HEADER = -113
+    OUT_OF_RANGE = -222
+    ILLEGAL_VALUE = -224
+    SELF_TEST = -330
+    QUEUE_FULL = -350
+    QUERY_INTERRUPTED = -410
+    QUERY_UNTERMINATED = -420
+    FRAMING = 511
+    SERIAL_ONLY = 514
+    IN_LOCAL = 550
+
+
+_ERROR_TEXTS: dict[int, str] = {
+    _ScpiError.NONE: "No error",
+    _ScpiError.DATA_TYPE: "Data type error",
+    _ScpiError.EXTRA_PARAMETER: "Parameter not allowed",
+    _ScpiError.MISSING_PARAMETER: "Missing parameter",
+    _ScpiError.UNDEFINED_HEADER: "Undefined header",
+    _ScpiError.OUT_OF_RANGE: "Data out of range",
+    _ScpiError.ILLEGAL_VALUE: "Illegal parameter value",
+    _ScpiError.SELF_TEST: "Self-test failed",
+    _ScpiError.QUEUE_FULL: "Too many errors",
+    _ScpiError.QUERY_INTERRUPTED: "Query INTERRUPTED",
+    _ScpiError.QUERY_UNTERMINATED: "Query UNTERMINATED",
+    _ScpiError.FRAMING: "RS-232 framing error",
+    _ScpiError.SERIAL_ONLY: "Command allowed only with RS-232",
+    _ScpiError.IN_LOCAL: "Command not allowed in local",
 }
-_ERROR_QUEUE = 20
+_ERROR_QUEUE = 20  # entries
+_OFF, _CONSTANT_CURRENT, _CONSTANT_VOLTAGE = 0, 1, 2  # an output's condition, and its bits of status
+_MESSAGE_AVAILABLE = 16  # a bit of the status byte
+# Bits of the standard event register. An error sets one by its hundreds: -1xx, -2xx, -4xx, or any other.
+_QUERY_ERROR, _DEVICE_ERROR, _EXECUTION_ERROR, _COMMAND_ERROR, _POWER_ON = 4, 8, 16, 32, 128
+_ERROR_BITS = {1: _COMMAND_ERROR, 2: _EXECUTION_ERROR, 4: _QUERY_ERROR}
+_SERIAL_COMMANDS = ("SYST:REM", "SYST:LOC", "SYST:RWL")
 _LONG_FORMS = (
     "APPLy INSTrument SELect NSELect VOLTage CURRent MEASure OUTPut STATe TRACk SYSTem ERRor VERSion STATus "
     "QUEStionable ISUMmary CONDition EVENt SOURce LEVel IMMediate AMPLitude REMote LOCal"
 )
 _SHORT_FORMS = {word.upper(): re.sub("[a-z]", "", word) for word in _LONG_FORMS.split()}
 _OPTIONAL = re.compile(r"^SOUR:|:(SEL|LEV|IMM|AMPL|DC|EVEN|STAT)(?=$|[:?])")
-_MEASURE_TIME = 0.08
+_MEASURE_TIME = 0.08  # seconds
 _LOAD = 5e-3  # amperes that a rail draws
 _SAG = 0.9  # of the set voltage, during an injected overload
 
@@ -52,6 +80,14 @@ class _Output:
     amperes: float
     volts: float = 0.0
     events: int = 0
+
+
+class _Delivered(NamedTuple):
+    """What one output really gives to its load."""
+
+    volts: float
+    amperes: float
+    condition: int
 
 
 @lru_cache(maxsize=256)
@@ -69,15 +105,13 @@ class E3631AModel(OneReplyModel):
         self, bench: Array, hardware: Hardware, chip: VirtualChip, clock: Clock, faults: Faults
     ) -> None:
         super().__init__(clock, faults)
-        self._chip, self._rails = (
-            chip,
-            {bench.supply.outputs[rail.name]: rail.name for rail in bench.chip.rails},
-        )
+        self._chip = chip
+        self._rails = {bench.supply.outputs[rail.name]: rail.name for rail in bench.chip.rails}
         self._hardware, self.command_time = hardware, hardware.supply_command
         self._serial = self._remote = False
         self._overloaded_until = -1.0
         self._outputs: dict[str, _Output] = {}
-        self._driven: dict[str, tuple[float, float, int]] = {}  # what the chip has been given
+        self._driven: dict[str, _Delivered] = {}  # what the chip has been given
         # header: (the minimum and the maximum number of arguments, the action)
         self._commands: dict[str, tuple[int, int, Callable[..., object]]] = {
             "*IDN?": (0, 0, lambda: "HEWLETT-PACKARD,E3631A,0,2.1-5.0-1.0"),
@@ -102,9 +136,9 @@ class E3631AModel(OneReplyModel):
             "CURR": (1, 1, lambda amperes: self._apply(self._selected, None, amperes)),
             "VOLT?": (0, 0, lambda: float(self._output_named().volts)),
             "CURR?": (0, 0, lambda: float(self._output_named().amperes)),
-            "MEAS?": (0, 1, lambda name=None: float(self._delivered(name)[0])),
-            "MEAS:VOLT?": (0, 1, lambda name=None: float(self._delivered(name)[0])),
-            "MEAS:CURR?": (0, 1, lambda name=None: float(self._delivered(name)[1])),
+            "MEAS?": (0, 1, lambda name=None: float(self._delivered(name).volts)),
+            "MEAS:VOLT?": (0, 1, lambda name=None: float(self._delivered(name).volts)),
+            "MEAS:CURR?": (0, 1, lambda name=None: float(self._delivered(name).amperes)),
             "OUTP": (1, 1, lambda state: setattr(self, "_on", _boolean(state))),
             "OUTP?": (0, 0, lambda: int(self._on)),
             "OUTP:TRAC": (1, 1, self._track),
@@ -119,14 +153,16 @@ class E3631AModel(OneReplyModel):
             self._commands[f"STAT:QUES:INST:ISUM{number}:COND?"] = (
                 0,
                 0,
-                lambda name=name: self._delivered(name)[2],
+                lambda name=name: self._delivered(name).condition,
             )
         self.power_cycle()
 
     def power_cycle(self) -> None:
         self._reset()
         self._clear_status()
-        self._standard_events, self._output, self._remote = 128, None, False
+        self._standard_events = _POWER_ON
+        self._output = None
+        self._remote = False
         self.drive_rails()
 
     def overload(self, until: float) -> None:
@@ -138,18 +174,18 @@ class E3631AModel(OneReplyModel):
         """Latch each output's status, and give the chip any rail voltages that have changed."""
         delivered = {name: self._delivered(name) for name in self._outputs}
         for name, output in self._outputs.items():
-            output.events |= delivered[name][2]
+            output.events |= delivered[name].condition
         if delivered != self._driven:
             self._driven = delivered
             for name, rail in reversed(self._rails.items()):
-                self._chip.set_rail(self._clock.now(), rail, delivered[name][0])
+                self._chip.set_rail(self._clock.now(), rail, delivered[name].volts)
 
     def feed_serial(self, data: bytes, port: SerialPort) -> None:
         self._serial = True
         if port.baud_rate != self._hardware.supply_baud_rate or not port.two_stop_bits:
-            self._queue_error(511)
+            self._queue_error(_ScpiError.FRAMING)
             return
-        _, clear, data = data.rpartition(b"\x03")
+        _, clear, data = data.rpartition(b"\x03")  # Ctrl-C is the device clear on RS-232
         if clear:
             self.device_clear()
         if self._output is None:  # it takes no input between a query and the reading of its reply
@@ -159,15 +195,16 @@ class E3631AModel(OneReplyModel):
 
     def read_timed_out(self) -> None:
         if self._output is None and not self._serial:
-            self._queue_error(-420)
+            self._queue_error(_ScpiError.QUERY_UNTERMINATED)
 
     def status_byte(self) -> int:
-        return 16 * (self._output is not None)
+        return 0 if self._output is None else _MESSAGE_AVAILABLE
 
     def _take_line(self, line: str) -> None:
         if self._faults.take(self._clock.now(), "instrument_error", self.name):
-            self._queue_error(-330)
-        answers, path = [], ""
+            self._queue_error(_ScpiError.SELF_TEST)
+        answers = []
+        path = ""  # a header with no leading colon continues from the previous one on the line
         for command in filter(None, map(str.strip, line.upper().split(";"))):
             header, _, rest = command.partition(" ")
             if not header.startswith("*"):
@@ -175,7 +212,7 @@ class E3631AModel(OneReplyModel):
                 path = header[: header.rfind(":") + 1]
             try:
                 if header.endswith("?") and self._output:
-                    raise RefusedError(-410)  # and the old reply stays
+                    raise RefusedError(_ScpiError.QUERY_INTERRUPTED)  # and the old reply stays
                 answers.append(self._run(header, [word.strip() for word in rest.split(",") if word.strip()]))
             except RefusedError as refusal:
                 self._queue_error(refusal.code)
@@ -193,16 +230,20 @@ class E3631AModel(OneReplyModel):
 
     def _run(self, header: str, arguments: list[str]) -> object:
         header = _shortest_form(header)
-        if self._serial and header in ("SYST:REM", "SYST:LOC", "SYST:RWL"):
+        if self._serial and header in _SERIAL_COMMANDS:
             self._remote = header != "SYST:LOC"
             return None
         if self._serial and not self._remote:
-            raise RefusedError(550)
+            raise RefusedError(_ScpiError.IN_LOCAL)
         if header not in self._commands:
-            raise RefusedError(514 if header in ("SYST:REM", "SYST:LOC", "SYST:RWL") else -113)
+            raise RefusedError(
+                _ScpiError.SERIAL_ONLY if header in _SERIAL_COMMANDS else _ScpiError.UNDEFINED_HEADER
+            )
         min_count, max_count, action = self._commands[header]
-        if not min_count <= len(arguments) <= max_count:
-            raise RefusedError(-109 if len(arguments) < min_count else -108)
+        if len(arguments) < min_count:
+            raise RefusedError(_ScpiError.MISSING_PARAMETER)
+        if len(arguments) > max_count:
+            raise RefusedError(_ScpiError.EXTRA_PARAMETER)
         return action(*arguments)
 
     def _reset(self) -> None:
@@ -223,18 +264,18 @@ class E3631AModel(OneReplyModel):
         """Carry out APPLy: select an output, and set its voltage and current limit if they are given."""
         output = self._output_named(name)
         before = output.volts
-        output.volts, output.amperes = (
-            output.volts if volts is None else _number(volts, output.max_volts),
-            output.amperes if amperes is None else _number(amperes, output.max_amperes),
-        )
-        output.events |= self._hardware.supply_inrush and self._on and abs(output.volts) > abs(before)
+        new_volts = output.volts if volts is None else _number(volts, output.max_volts)
+        new_amperes = output.amperes if amperes is None else _number(amperes, output.max_amperes)
+        output.volts, output.amperes = new_volts, new_amperes  # only once both are accepted
+        if self._hardware.supply_inrush and self._on and abs(output.volts) > abs(before):
+            output.events |= _CONSTANT_CURRENT
         self._selected = name
         if self._tracking and name != "P6V":
             self._outputs["N25V" if name == "P25V" else "P25V"].volts = -output.volts
 
     def _select_number(self, number: str) -> None:
         if _number(number, 3) not in (1, 2, 3):
-            raise RefusedError(-222)
+            raise RefusedError(_ScpiError.OUT_OF_RANGE)
         self._selected = list(self._outputs)[int(_number(number, 3)) - 1]
 
     def _track(self, state: str) -> None:
@@ -244,22 +285,21 @@ class E3631AModel(OneReplyModel):
 
     def _output_named(self, name: str | None = None) -> _Output:
         if (name or self._selected) not in self._outputs:
-            raise RefusedError(-224)
+            raise RefusedError(_ScpiError.ILLEGAL_VALUE)
         return self._outputs[name or self._selected]
 
-    def _delivered(self, name: str | None) -> tuple[float, float, int]:
-        """Return an output's volts, amperes and condition: 0 off, 1 constant current, 2 constant voltage."""
+    def _delivered(self, name: str | None) -> _Delivered:
+        """Return what an output gives now. In current limit, its voltage falls."""
         output = self._output_named(name)
         if not self._on:
-            return 0.0, 0.0, 0
-        load = _LOAD * (output.volts != 0 and (name or self._selected) in self._rails)
+            return _Delivered(0.0, 0.0, _OFF)
+        feeds_rail = (name or self._selected) in self._rails
+        load = _LOAD if feeds_rail and output.volts != 0 else 0.0
         if load and self._clock.now() < self._overloaded_until:
-            return _SAG * output.volts, output.amperes, 1
-        return (
-            (output.volts, load, 2)
-            if load <= output.amperes
-            else (output.volts * output.amperes / load, output.amperes, 1)
-        )
+            return _Delivered(_SAG * output.volts, output.amperes, _CONSTANT_CURRENT)
+        if load > output.amperes:
+            return _Delivered(output.volts * output.amperes / load, output.amperes, _CONSTANT_CURRENT)
+        return _Delivered(output.volts, load, _CONSTANT_VOLTAGE)
 
     def _read_events(self, name: str) -> int:
         events, self._outputs[name].events = self._outputs[name].events, 0
@@ -270,10 +310,11 @@ class E3631AModel(OneReplyModel):
         return events
 
     def _queue_error(self, code: int) -> None:
-        self._errors = (
-            [*self._errors, code] if len(self._errors) < _ERROR_QUEUE else [*self._errors[:-1], -350]
-        )
-        self._standard_events |= {1: 32, 2: 16, 4: 4}.get(-code // 100, 8)
+        if len(self._errors) < _ERROR_QUEUE:
+            self._errors.append(code)
+        else:
+            self._errors[-1] = _ScpiError.QUEUE_FULL
+        self._standard_events |= _ERROR_BITS.get(-code // 100, _DEVICE_ERROR)
 
     def _next_error(self) -> str:
         code = self._errors.pop(0) if self._errors else 0
@@ -285,13 +326,13 @@ def _number(word: str, limit: float) -> float:
     try:
         value = {"MIN": 0.0, "MAX": limit}[word] if word in ("MIN", "MAX") else float(word)
     except ValueError:
-        raise RefusedError(-104) from None
+        raise RefusedError(_ScpiError.DATA_TYPE) from None
     if not 0 <= value / limit <= 1:
-        raise RefusedError(-222)
+        raise RefusedError(_ScpiError.OUT_OF_RANGE)
     return value
 
 
 def _boolean(word: str) -> bool:
     if word not in ("0", "1", "OFF", "ON"):
-        raise RefusedError(-224)
+        raise RefusedError(_ScpiError.ILLEGAL_VALUE)
     return word in ("1", "ON")

@@ -5,9 +5,12 @@ labrtn's own driver does not ask this. It lets QCoDeS's driver connect, which te
 
 from collections.abc import Mapping
 
+from labrtn.sim.instruments.flex_syntax import SLOTS
 from labrtn.sim.instruments.smu import Smu
 
-_HEADERS = {31: ("CM", "FMT", "MM"), 33: ("WM", "WT", "WV"), 47: ("MSC", "MT", "ML")}
+# The topics. Those from 1 to 10 are the source in that slot.
+_OUTPUT_SWITCHES, _MEASURING_RANGES, _MEASURED_SIDES = 0, 32, 46
+_HEADERS = {31: ("CM", "FMT", "MM"), 33: ("WM", "WT", "WV"), 47: ("MSC", "MT", "ML")}  # of stored settings
 
 
 def learn(topic: int, smus: Mapping[int, Smu], settings: Mapping[str, list[float]]) -> str:
@@ -15,19 +18,19 @@ def learn(topic: int, smus: Mapping[int, Smu], settings: Mapping[str, list[float
 
     Unverified: which headers are followed by a space. These are as QCoDeS's driver expects them.
     """
-    if topic == 0:
+    if topic == _OUTPUT_SWITCHES:
         enabled = ",".join(str(slot) for slot, smu in smus.items() if smu.source)
         return f"CN{enabled}" if enabled else "CL"
-    if topic <= 10:
+    if topic <= SLOTS:
         smu = smus.get(topic)
         if smu is None or smu.source is None:
             return f"CL{topic}"
         if smu.forced_current:
             return "DI{},0,{:+.5E},{:+.5E}".format(topic, *smu.forced_current)
         return f"DV{topic},0,{smu.source.volts:+.5E},{smu.source.compliance:+.5E}"
-    if topic == 32:
+    if topic == _MEASURING_RANGES:
         return ";".join(f"RI {slot},{smu.range_code};RV {slot},0" for slot, smu in smus.items())
-    if topic == 46:
+    if topic == _MEASURED_SIDES:
         return ";".join(f"CMM {slot},{smu.measured_side}" for slot, smu in smus.items())
     known = (header for header in _HEADERS[topic] if header in settings)
     return ";".join(header + ",".join(f"{value:G}" for value in settings[header]) for header in known)

@@ -33,8 +33,11 @@ class FlexReadout:
     def unsent_items(self) -> int:
         """The number of items that wait in the output buffer."""
         run = self.run
-        source = self.with_source and (run.index is not None or run.swept is not None)
-        return (run.done - self.sent) * (source + len(run.channels) * (1 + (self.timer_zero is not None)))
+        per_channel = 1 if self.timer_zero is None else 2  # a current, and perhaps a time stamp
+        per_sample = per_channel * len(run.channels)
+        if self.with_source and (run.index is not None or run.swept is not None):
+            per_sample += 1
+        return (run.done - self.sent) * per_sample
 
     def next_at(self) -> float:
         """Return the time at which the next sample is complete, or else the run's end."""
@@ -54,11 +57,16 @@ class FlexReadout:
         return data[:-1] if first else b"," + data[:-1]
 
     def _columns(self, now: float, part: slice) -> list[ItemColumn]:
-        run, hardware, columns = self.run, self.hardware, []
+        """Return the items of these samples, in the order in which each sample's block has them."""
+        run, hardware = self.run, self.hardware
+        columns = []
         if run.index is not None and self.with_source:
-            letter, channel = (hardware.index_letters or f"N{chr(64 + run.channels[0].slot)}").encode()
+            letter, slot = NORMAL, run.channels[0].slot
+            if hardware.index_letters:
+                letter, channel = hardware.index_letters.encode()
+                slot = channel - ord("A") + 1
             index = run.index[part]
-            columns.append(ItemColumn("X", channel - 64, index, np.full(len(index), letter, np.uint8)))
+            columns.append(ItemColumn("X", slot, index, np.full(len(index), letter, np.uint8)))
         for smu, measured in zip(run.channels, self._measure(now, part), strict=True):
             if self.timer_zero is not None:
                 ticks = (run.times[part] - self.timer_zero) / (1 + hardware.clock_error) / hardware.timer_tick
@@ -66,6 +74,7 @@ class FlexReadout:
             columns.append(ItemColumn("I", smu.slot, measured.current, measured.status, measured.full_scale))
         if run.swept and self.with_source:
             smu, volts = run.swept
+            # A swept voltage has the status W, or E at the last point.
             status = np.where(np.arange(len(volts)) == len(volts) - 1, ord("E"), ord("W")).astype(np.uint8)
             full_scale = np.full(len(volts), voltage_range(np.abs(volts).max()))
             columns.append(ItemColumn("v", smu.slot, volts[part], status[part], full_scale[part]))
@@ -74,7 +83,7 @@ class FlexReadout:
     def _measure(self, now: float, part: slice) -> list[Measured]:
         """Digitize these samples on each channel. After an automatic abort, the rest have no values."""
         run, count = self.run, part.stop - part.start
-        affected = slice(count // 2, count // 2 + count // 10 + 1)
+        affected = slice(count // 2, count // 2 + count // 10 + 1)  # by an injected fault: a tenth of them
         results = [
             smu.digitize(self.rng, row, code, run.aperture, self.hardware.overflow_at)
             for smu, row, code in zip(run.channels, run.drawn[:, part], run.ranges, strict=True)
@@ -85,10 +94,14 @@ class FlexReadout:
             results[0].current[affected], results[0].status[affected] = np.nan, ord("V")
         limited = np.any([result.status == ord("C") for result in results], axis=0)
         faulty = np.flatnonzero(np.any([result.status != NORMAL for result in results], axis=0))
-        dummies = 0 if self._stopped else faulty[0] + 1 if run.stops_on_fault and len(faulty) else None
-        self._stopped = dummies is not None
+        first_dummy = None  # the first sample that has no value
+        if self._stopped:
+            first_dummy = 0
+        elif run.stops_on_fault and len(faulty):
+            first_dummy = int(faulty[0]) + 1
+        self._stopped = first_dummy is not None
         for result in results:
-            result.status[limited & (result.status == NORMAL)] = ord("T")
+            result.status[limited & (result.status == NORMAL)] = ord("T")  # another channel is in compliance
             if self._stopped:
-                result.current[dummies:], result.status[dummies:] = np.nan, ord("V")
+                result.current[first_dummy:], result.status[first_dummy:] = np.nan, ord("V")
         return results

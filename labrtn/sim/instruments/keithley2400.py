@@ -17,9 +17,17 @@ from labrtn.sim.instruments.channel import Channel
 from labrtn.sim.instruments.model import MeterModel, OneReplyModel, RefusedError
 from labrtn.sim.physics.devices import Source, VirtualDevices
 
-_UNKNOWN, _OUT_OF_RANGE, _OUTPUT_OFF, _OVERHEATED = -113, -222, 803, 830
+# Error codes.
+_UNKNOWN = -113
+_OUT_OF_RANGE = -222
+_OUTPUT_OFF = 803
+_OVERHEATED = 830
+
+_NO_VALUE = 9.91e37
+_IN_COMPLIANCE = 8  # a bit of a reading's status
+_MAX_CURRENT = 1.05  # amperes
 _OVERRANGE = 1.05  # of a range
-_READING_TIME = 3e-3  # on top of the integration
+_READING_TIME = 3e-3  # seconds, on top of the integration
 _VOLTAGE_RANGES = (0.2, 2, 20, 200)
 _IGNORED = ("FORM:ELEM", "STAT:PRES", "ROUT:TERM", "SOUR:FUNC")
 _WORDS = {"ON": 1.0, "OFF": 0.0}
@@ -39,10 +47,11 @@ class Keithley2400Model(OneReplyModel, MeterModel):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(clock, faults)
-        self._model, self._unit, self._rng, self.command_time = model, unit, rng, unit.command
+        self._model, self._unit, self._rng = model, unit, rng
+        self.command_time = unit.command
         ranges = [10.0**power for power in range(-6 if model == "2400" else -8, 1)]
         self._channel = Channel(next(iter(channels), None), chip, ranges)
-        self._limit = "SENS:CURR:PROT" if model == "2400" else "SOUR:VOLT:ILIM"
+        self._compliance_key = "SENS:CURR:PROT" if model == "2400" else "SOUR:VOLT:ILIM"
         self._errors: list[int] = []
         self._values: dict[str, float] = {}
         self.power_cycle()
@@ -53,9 +62,11 @@ class Keithley2400Model(OneReplyModel, MeterModel):
             "SOUR:VOLT": 0,
             "SOUR:VOLT:RANG": 20,
             "SOUR:VOLT:RANG:AUTO": 1,
-            self._limit: 105e-6,
+            self._compliance_key: 105e-6,
+            "SENS:CURR:RANG": 1e-4,
+            "SENS:CURR:RANG:AUTO": 1,
+            "SENS:CURR:NPLC": 1,
         }
-        self._values |= {"SENS:CURR:RANG": 1e-4, "SENS:CURR:RANG:AUTO": 1, "SENS:CURR:NPLC": 1}
         self._output = None
         self._apply()
 
@@ -97,24 +108,27 @@ class Keithley2400Model(OneReplyModel, MeterModel):
         return f"{self._values[header]:g}", 0.0
 
     def _set(self, header: str, argument: str) -> None:
+        """Change one setting, unless the settings would then be out of range. A range ends auto ranging."""
         try:
             value = _WORDS[argument] if argument in _WORDS else float(argument)
         except ValueError:
             raise RefusedError(_OUT_OF_RANGE) from None
         values = self._values | {header: value}
         if header == "SOUR:VOLT:RANG":
-            size = next((size for size in _VOLTAGE_RANGES if abs(value) <= _OVERRANGE * size), 0)
-            values |= {header: size, f"{header}:AUTO": 0}
+            full_scale = next(
+                (full_scale for full_scale in _VOLTAGE_RANGES if abs(value) <= _OVERRANGE * full_scale), 0
+            )
+            values |= {header: full_scale, f"{header}:AUTO": 0}
         elif header == "SENS:CURR:RANG":
             values |= {header: self._channel.range_for(value), f"{header}:AUTO": 0}
-        reach = _OVERRANGE * (
+        max_volts = _OVERRANGE * (
             _VOLTAGE_RANGES[-1] if values["SOUR:VOLT:RANG:AUTO"] else values["SOUR:VOLT:RANG"]
         )
         if not (
-            reach
-            and abs(values["SOUR:VOLT"]) <= reach
+            max_volts
+            and abs(values["SOUR:VOLT"]) <= max_volts
             and 0.01 <= values["SENS:CURR:NPLC"] <= 10
-            and 0 < values[self._limit] <= _OVERRANGE
+            and 0 < values[self._compliance_key] <= _MAX_CURRENT
         ):
             raise RefusedError(_OUT_OF_RANGE)
         self._values = values
@@ -124,7 +138,7 @@ class Keithley2400Model(OneReplyModel, MeterModel):
         """Give the devices the present output. A fixed measuring range also limits the current."""
         values = self._values
         limit = min(
-            values[self._limit],
+            values[self._compliance_key],
             np.inf if values["SENS:CURR:RANG:AUTO"] else _OVERRANGE * values["SENS:CURR:RANG"],
         )
         self._channel.output(
@@ -135,21 +149,19 @@ class Keithley2400Model(OneReplyModel, MeterModel):
         values, now = self._values, self._clock.now()
         if not values["OUTP"]:
             raise RefusedError(_OUTPUT_OFF)
-        aperture, fixed = (
-            values["SENS:CURR:NPLC"] / self._unit.line_frequency,
-            None if values["SENS:CURR:RANG:AUTO"] else values["SENS:CURR:RANG"],
-        )
+        aperture = values["SENS:CURR:NPLC"] / self._unit.line_frequency
+        fixed = None if values["SENS:CURR:RANG:AUTO"] else values["SENS:CURR:RANG"]
         (current,), (limited,) = self._channel.measure(
             self._rng, np.array([now + _READING_TIME / 2]), aperture, np.zeros(1), fixed
         )
-        items = (
-            (values["SOUR:VOLT"], current, 9.91e37, now % 1e5, 8 * limited)
-            if self._model == "2400"
-            else (current,)
-        )
+        items = [current]
+        if self._model == "2400":  # it sends the voltage, the current, the resistance, a time and a status
+            items = [values["SOUR:VOLT"], current, _NO_VALUE, now % 1e5, _IN_COMPLIANCE if limited else 0]
         return ",".join(f"{item:+.6E}" for item in items), aperture + _READING_TIME
 
 
 def _short(word: str) -> str:
     """Return a keyword's short form: four letters, or three if the fourth is a vowel."""
-    return word if len(word) <= 4 else word[:3] if word[3] in "AEIOU" else word[:4]
+    if len(word) <= 4:
+        return word
+    return word[:3] if word[3] in "AEIOU" else word[:4]

@@ -14,24 +14,36 @@ import numpy as np
 from labrtn.clock import Clock
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Keithley
-from labrtn.sim.instruments.keithley2600_smu import NO_VALUE, OUT_OF_RANGE, Buffer, TspSmu
+from labrtn.sim.instruments.keithley2600_smu import (
+    BUFFER_NOT_EMPTY,
+    NO_VALUE,
+    OUT_OF_RANGE,
+    OVERLAPPED,
+    TOO_BIG_FOR_RANGE,
+    Buffer,
+    TspSmu,
+)
 from labrtn.sim.instruments.model import MeterModel, RefusedError, Reply
 from labrtn.sim.instruments.tsp import RUNTIME_ERROR, SYNTAX_ERROR, Attribute, Deferred, Interpreter, Tree
 from labrtn.sim.physics.devices import VirtualDevices
 
 _MAX_LINE_LENGTH = 1024  # unverified
 _ERROR_QUEUE = 30  # unverified
+_INPUT_OVERRUN, _OVERHEATED = -363, 5017
 _ERROR_TEXTS = {
     SYNTAX_ERROR: "TSP Syntax error",
     RUNTIME_ERROR: "TSP Runtime error",
-    -363: "Input buffer overrun",
-}
-_ERROR_TEXTS |= {
+    _INPUT_OVERRUN: "Input buffer overrun",
     OUT_OF_RANGE: "Parameter data out of range",
-    5005: "Value too big for range",
-    5017: "Overheated",
+    TOO_BIG_FOR_RANGE: "Value too big for range",
+    _OVERHEATED: "Overheated",
+    BUFFER_NOT_EMPTY: "Reading buffer is not empty",
+    OVERLAPPED: "Overlapped operation in progress",
 }
-_ERROR_TEXTS |= {5019: "Reading buffer is not empty", 5042: "Overlapped operation in progress"}
+_RECOVERABLE = 20  # the severity of every error here
+_NODE = 1  # the instrument's number in a network of them
+_AT_CURRENT_LIMIT = 2  # a bit of a channel's measurement condition
+_MAX_PRINTED = 10**6  # readings
 _SETTINGS = {  # the default, the lowest and the highest
     "format.data": (1, 1, 3),
     "format.byteorder": (1, 0, 1),
@@ -57,7 +69,8 @@ class Keithley2600Model(MeterModel):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(clock, faults)
-        self._unit, self.command_time, self.bytes_per_second = unit, unit.command, unit.transfer
+        self._unit = unit
+        self.command_time, self.bytes_per_second = unit.command, unit.transfer
         self._time = self._timer_zero = clock.now()  # how far the instrument's own work has come
         wiring = {channel: role for role, channel in channels.items()}
         names = ("smua",) if unit.model in ("2601B", "2611B", "2635B") else ("smua", "smub")
@@ -89,21 +102,22 @@ class Keithley2600Model(MeterModel):
 
     def catch_up(self, now: float) -> None:
         """Continue any script and the lines that waited for it, and take the readings that are complete."""
-        self._work(now)
+        self._run_scripts(now)
         for smu in self._smus.values():
             smu.catch_up(now)
 
     def ready_at(self) -> float | None:
-        self._work(self._clock.now())
+        """Run the scripts up to now. Return when a reply is ready, or else when a paused script continues."""
+        self._run_scripts(self._clock.now())
         return super().ready_at() if self._replies else self._lua.busy_until
 
     def _take_line(self, line: str) -> None:
         now, text = self._clock.now(), line.strip()
-        self._work(now)
+        self._run_scripts(now)
         if self._faults.take(now, "instrument_error", self.name):
-            self._note_error(5017)
+            self._note_error(_OVERHEATED)
         if len(line) > _MAX_LINE_LENGTH:
-            self._note_error(-363)
+            self._note_error(_INPUT_OVERRUN)
         elif text == "abort":
             self._abort()
         elif text == "loadandrunscript":
@@ -113,18 +127,19 @@ class Keithley2600Model(MeterModel):
         else:
             self._lines.append((now, text if self._script is None else "\n".join(self._script)))
             self._script = None
-        self._work(now)
+        self._run_scripts(now)
 
     def _abort(self) -> None:
         """End a script, and the reading that it waits for. An overlapped measurement goes on."""
-        self._work(now := self._clock.now())
+        now = self._clock.now()
+        self._run_scripts(now)
         if self._lua.busy_until is not None:
             self._time = max(self._time, now)
             self._lua.abort()
             for smu in self._smus.values():
                 smu.abort()
 
-    def _work(self, now: float) -> None:
+    def _run_scripts(self, now: float) -> None:
         """Run scripts until one must wait for a time after `now`, or until none is left."""
         while True:
             until = self._lua.busy_until
@@ -185,13 +200,15 @@ class Keithley2600Model(MeterModel):
         assign(value)
 
     def _reset(self) -> None:
-        self._time = max(self._time, self._clock.now()) if self._lua.busy_until is None else self._time
+        if self._lua.busy_until is None:
+            self._time = max(self._time, self._clock.now())
         self._settings |= {key: default for key, (default, _, _) in _SETTINGS.items()}
         for smu in self._smus.values():
             smu.reset()
 
     def _set(self, key: str, value: float) -> None:
-        if not _SETTINGS[key][1] <= value <= _SETTINGS[key][2]:
+        _, lowest, highest = _SETTINGS[key]
+        if not lowest <= value <= highest:
             raise RefusedError(OUT_OF_RANGE)
         self._settings[key] = value
 
@@ -201,7 +218,10 @@ class Keithley2600Model(MeterModel):
         return self._smus[smu].buffers[name]
 
     def _table(self, path: str) -> Any:
-        return self._buffer(path).table([*path.split("."), "readings"][2])
+        """Return the table at a path such as smua.nvbuffer1.timestamps. A bare buffer gives its readings."""
+        buffer = self._buffer(path)
+        _, _, *names = path.split(".")
+        return buffer.table(names[0] if names else "readings")
 
     def _item(self, path: str, index: int) -> float | None:
         table = self._table(path)
@@ -212,42 +232,41 @@ class Keithley2600Model(MeterModel):
 
         A bad index gives 9.91e37 and an error.
         """
-        self._buffer(paths[0])
-        if ends := [
-            smu.run.end for smu in self._smus.values() if smu.run and smu.run.buffer is self._buffer(paths[0])
-        ]:
+        buffer = self._buffer(paths[0])
+        ends = [smu.run.end for smu in self._smus.values() if smu.run and smu.run.buffer is buffer]
+        if ends:
             return Deferred(max(ends), partial(self._print_buffer, first, last, *paths))
-        tables, wanted = (
-            [self._table(path) for path in paths],
-            np.arange(int(first) - 1, min(int(last), 10**6)),
-        )
+        tables = [self._table(path) for path in paths]
+        wanted = np.arange(int(first) - 1, min(int(last), _MAX_PRINTED))
         inside = (wanted >= 0) & (wanted < len(tables[0]))
         if not inside.all():
             self._note_error(OUT_OF_RANGE)
         values = np.full((len(wanted), len(tables)), NO_VALUE)
         values[inside] = np.column_stack(tables)[wanted[inside]]
-        if (code := self._settings["format.data"]) == 1:
+        data_format = self._settings["format.data"]
+        if data_format == _CONSTANTS["format.ASCII"]:
             self._send((", ".join(map(self._text, values.ravel().tolist())) + "\n").encode())
         else:
-            kind = "><"[int(self._settings["format.byteorder"])] + ("f4" if code == 2 else "f8")
-            self._send(b"#0" + values.astype(kind).tobytes() + b"\n")
+            order = "<" if self._settings["format.byteorder"] == _CONSTANTS["format.LITTLEENDIAN"] else ">"
+            width = "f4" if data_format == _CONSTANTS["format.REAL32"] else "f8"
+            self._send(b"#0" + values.astype(order + width).tobytes() + b"\n")
         return None
 
     def _text(self, value: Any) -> str:
         if isinstance(value, bool) or value is None:
             return {True: "true", False: "false", None: "nil"}[value]
-        return (
-            value
-            if isinstance(value, str)
-            else f"{value:.{int(self._settings['format.asciiprecision']) - 1}e}"
-        )
+        if isinstance(value, str):
+            return value
+        decimals = int(self._settings["format.asciiprecision"]) - 1
+        return f"{value:.{decimals}e}"
 
     def _next_error(self) -> tuple[int, str, int, int]:
         code = self._errors.pop(0) if self._errors else 0
-        return code, _ERROR_TEXTS.get(code, "Queue Is Empty"), 20 * bool(code), 1
+        return code, _ERROR_TEXTS.get(code, "Queue Is Empty"), _RECOVERABLE if code else 0, _NODE
 
     def _note_error(self, code: int) -> None:
-        self._errors += [code][: _ERROR_QUEUE - len(self._errors)]
+        if len(self._errors) < _ERROR_QUEUE:
+            self._errors.append(code)
 
     def _send(self, data: bytes) -> None:
         if reply := self._reply(data, max(self._time - self._clock.now(), 0.0)):
@@ -261,4 +280,4 @@ class Keithley2600Model(MeterModel):
 
 
 def _condition(smu: TspSmu) -> int:
-    return 2 * smu.in_compliance  # bit 1 is the current limit
+    return _AT_CURRENT_LIMIT if smu.in_compliance else 0

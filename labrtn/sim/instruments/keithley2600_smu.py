@@ -24,7 +24,8 @@ OUT_OF_RANGE, TOO_BIG_FOR_RANGE, BUFFER_NOT_EMPTY, OVERLAPPED = -222, 5005, 5019
 NO_VALUE = 9.91e37
 
 _SOURCE_OVERRANGE, _MEASURE_OVERRANGE = 1.01, 1.02  # of a range
-_AUTO_DELAY = 5e-3
+_AUTO_DELAY = 5e-3  # seconds, for a `measure.delay` of -1
+_TIME, _READING, _STATUS = 0, 1, 2  # the columns of a buffer's rows
 _AUTOZERO_EVERY = 50  # readings
 _IN_COMPLIANCE, _AUTO_RANGE = 64, 4  # bits of a status
 _CONSTANTS = {"OUTPUT_DCAMPS": 0, "OUTPUT_DCVOLTS": 1, "OUTPUT_OFF": 0, "OUTPUT_ON": 1, "AUTORANGE_OFF": 0}
@@ -59,17 +60,17 @@ class Buffer:
         """Return the `readings`, the `statuses` or the `timestamps`. The stamps wrap after 2^32 ticks."""
         rows = np.concatenate([np.empty((0, 3)), *self.rows])
         if name != "timestamps":
-            return rows[:, ["readings", "statuses"].index(name) + 1]
+            return rows[:, {"readings": _READING, "statuses": _STATUS}[name]]
         if not self.settings["collecttimestamps"]:
             raise KeyError(name)
         tick = self.settings["timestampresolution"]
-        ticks: Floats = np.floor((rows[:, 0] - rows[:1, 0]) / tick + 1e-3) % 2**32
+        ticks: Floats = np.floor((rows[:, _TIME] - rows[:1, _TIME]) / tick + 1e-3) % 2**32
         return ticks * tick
 
     def set(self, name: str, value: float) -> None:
         if self.rows and value != self.settings[name]:
             raise RefusedError(BUFFER_NOT_EMPTY)
-        if name == "timestampresolution":
+        if name == "timestampresolution":  # it is rounded up to 1 us times a power of two
             value = 1e-6 * 2 ** max(np.ceil(np.log2(value / 1e-6) - 1e-6), 0)
         self.settings[name] = float(value)
 
@@ -100,18 +101,19 @@ class TspSmu:
         now: Callable[[], float],
     ) -> None:
         self._unit, self._rng, self._faults, self._now = unit, rng, faults, now
-        family = unit.model[:3]
-        self._volts = (0.1, 1, 6, 40) if family == "260" else (0.2, 2, 20, 200)
-        self._amperes = [*(10.0**power for power in range(-9 if family == "263" else -7, 1)), 1.5]
-        self._channel = Channel(role, chip, self._amperes)
+        family = unit.model[:3]  # the 260xB reach 40 V and the others 200 V; the 263xB measure down to 1 nA
+        self._voltage_ranges = (0.1, 1, 6, 40) if family == "260" else (0.2, 2, 20, 200)
+        self._current_ranges = [*(10.0**power for power in range(-9 if family == "263" else -7, 1)), 1.5]
+        self._channel = Channel(role, chip, self._current_ranges)
+        max_volts = _SOURCE_OVERRANGE * self._voltage_ranges[-1]
         self._defaults: dict[str, tuple[float, float, float]] = {  # the default, the lowest and the highest
             "source.func": (1, 0, 1),
             "source.output": (0, 0, 1),
             "source.offmode": (0, 0, 2),
-            "source.levelv": (0, -1.01 * self._volts[-1], 1.01 * self._volts[-1]),
+            "source.levelv": (0, -max_volts, max_volts),
             "source.leveli": (0, -1.5, 1.5),
-            "source.limiti": (0.1, self._amperes[0] / 10, 1.5),
-            "source.limitv": (20, self._volts[0] / 10, self._volts[-1]),
+            "source.limiti": (0.1, self._current_ranges[0] / 10, 1.5),
+            "source.limitv": (20, self._voltage_ranges[0] / 10, self._voltage_ranges[-1]),
             "sense": (0, 0, 1),
             "measure.nplc": (1, 0.001, 25),
             "measure.autozero": (2, 0, 2),
@@ -120,7 +122,7 @@ class TspSmu:
             "measure.interval": (0, 0, 1),
         }
         for side in ("source", "measure"):
-            for letter, ranges in (("v", self._volts), ("i", self._amperes)):
+            for letter, ranges in (("v", self._voltage_ranges), ("i", self._current_ranges)):
                 self._defaults[f"{side}.range{letter}"] = ranges[0], -ranges[-1], ranges[-1]
                 self._defaults[f"{side}.autorange{letter}"] = 1, 0, 1
         self._values: dict[str, float] = {}
@@ -135,12 +137,15 @@ class TspSmu:
         def measure(quantity: str, path: str | None = None) -> Any:
             return self._measure(quantity, buffer_at(path) if path else None)
 
+        def start_overlapped(path: str) -> None:
+            self._start(buffer_at(path))
+
         tree: Tree = {
             key: Attribute(partial(self._get, key), partial(self._set, key)) for key in self._defaults
         }
         tree |= _CONSTANTS | {"reset": self.reset, "abort": self.abort}
         tree |= {f"measure.{quantity}": partial(measure, quantity) for quantity in "ivr"}
-        tree["measure.overlappedi"] = lambda path: self._start(buffer_at(path)) and None
+        tree["measure.overlappedi"] = start_overlapped
         tree["source.compliance"] = Attribute(lambda: self.in_compliance)
         for key, buffer in self.buffers.items():
             tree |= {
@@ -167,8 +172,8 @@ class TspSmu:
 
     def abort(self) -> None:
         self.catch_up(self._now())
-        if (run := self.run) and run.buffer and not self._unit.abort_keeps_readings:
-            run.buffer.rows.clear()
+        if self.run and self.run.buffer and not self._unit.abort_keeps_readings:
+            self.run.buffer.rows.clear()
         self.run = None
 
     def catch_up(self, now: float) -> None:
@@ -183,12 +188,11 @@ class TspSmu:
             self.run = None
 
     def _take(self, run: _Measurement, due: slice) -> None:
-        times, fixed = (
-            run.times[due],
-            None if self._values["measure.autorangei"] else self._values["measure.rangei"],
-        )
+        """Take these readings of a measurement, and add them to its buffer as far as they fit."""
+        times = run.times[due]
+        fixed = None if self._values["measure.autorangei"] else self._values["measure.rangei"]
         readings, limited = self._channel.measure(self._rng, times, run.aperture, run.flicker[due], fixed)
-        affected = slice(len(times) // 2, len(times) // 2 + len(times) // 10 + 1)
+        affected = slice(len(times) // 2, len(times) // 2 + len(times) // 10 + 1)  # by an injected fault
         if len(times) > 1 and self._faults.take(times[-1], "compliance"):
             limited[affected] = True
         if len(times) > 1 and self._faults.take(times[-1], "overflow"):
@@ -197,22 +201,24 @@ class TspSmu:
             readings[np.abs(readings) > _MEASURE_OVERRANGE * fixed] = NO_VALUE
         run.last = float(readings[-1])
         if run.buffer:
-            rows = np.column_stack(
-                [times, readings, _IN_COMPLIANCE * limited + _AUTO_RANGE * (fixed is None)]
-            )
+            statuses = np.where(limited, _IN_COMPLIANCE, 0)
+            if fixed is None:
+                statuses += _AUTO_RANGE
+            rows = np.column_stack([times, readings, statuses])
             run.buffer.rows[:] = [np.concatenate([*run.buffer.rows, rows])[: run.buffer.capacity]]
 
     def _count(self, buffer: Buffer) -> int:
         """Return a buffer's `n`. During a measurement this is its final count, and not its progress."""
         self.catch_up(self._now())
-        return buffer.count + (
-            len(self.run.times) - self.run.done if self.run and self.run.buffer is buffer else 0
-        )
+        if self.run and self.run.buffer is buffer:
+            return buffer.count + len(self.run.times) - self.run.done
+        return buffer.count
 
     def _get(self, key: str) -> float:
         return self._values[key]
 
     def _set(self, key: str, value: float) -> None:
+        """Change one setting, or refuse it. A range is rounded up to a real one, and ends auto ranging."""
         self.catch_up(self._now())
         _, lowest, highest = self._defaults[key]
         if self.run and key.startswith("measure"):
@@ -221,9 +227,9 @@ class TspSmu:
             raise RefusedError(OUT_OF_RANGE)
         values = self._values | {key: value}
         if ".range" in key:
-            ranges = self._volts if key.endswith("v") else self._amperes
+            ranges = self._voltage_ranges if key.endswith("v") else self._current_ranges
             values |= {
-                key: next(size for size in ranges if size >= abs(value) * (1 - 1e-9)),
+                key: next(full_scale for full_scale in ranges if full_scale >= abs(value) * (1 - 1e-9)),
                 key.replace(".range", ".autorange"): 0,
             }
         if (
@@ -231,7 +237,9 @@ class TspSmu:
             and abs(values["source.levelv"]) > _SOURCE_OVERRANGE * values["source.rangev"]
         ):
             raise RefusedError(TOO_BIG_FOR_RANGE)
-        self._values = values | ({key: 0} if (key, value) == ("measure.autozero", 1) else {})
+        if key == "measure.autozero" and value == _CONSTANTS["AUTOZERO_ONCE"]:
+            values[key] = _CONSTANTS["AUTOZERO_OFF"]
+        self._values = values
         if key.startswith("source"):
             self._apply()
 
@@ -239,7 +247,8 @@ class TspSmu:
         """Give the devices the output that the source's settings describe."""
         values, now = self._values, self._now()
         source = Source(values["source.levelv"], values["source.limiti"])
-        if values["source.func"] == 0:  # a forced current keeps the voltage that it had when it was set
+        if values["source.func"] == _CONSTANTS["OUTPUT_DCAMPS"]:
+            # A forced current keeps the voltage that it had when it was set.
             volts = self._channel.volts_for(now, values["source.leveli"], values["source.limitv"])
             source = Source(volts, max(1.01 * abs(values["source.leveli"]), 1e-12))
         self._channel.output(now, source if values["source.output"] else None)
@@ -249,15 +258,16 @@ class TspSmu:
         self.catch_up(self._now())
         if self.run:
             raise RefusedError(OVERLAPPED)
-        values, unit, count = self._values, self._unit, int(self._values["measure.count"])
+        values, unit = self._values, self._unit
+        count = int(values["measure.count"])
         aperture = values["measure.nplc"] / unit.line_frequency
-        extra = (self._readings + np.arange(count)) % _AUTOZERO_EVERY == 0
-        busy = aperture + unit.reading_overhead + 2 * aperture * extra * (values["measure.autozero"] == 2)
+        busy = np.full(count, aperture + unit.reading_overhead)  # the seconds that each reading takes
+        if values["measure.autozero"] == _CONSTANTS["AUTOZERO_AUTO"]:  # it adds two reference conversions
+            busy[(self._readings + np.arange(count)) % _AUTOZERO_EVERY == 0] += 2 * aperture
         pitch = np.maximum(busy, values["measure.interval"])
         delay = _AUTO_DELAY if values["measure.delay"] < 0 else values["measure.delay"]
-        times = (
-            self._now() + delay + unit.ranging_time * values["measure.autorangei"] + np.cumsum(pitch) - pitch
-        )
+        ranging = unit.ranging_time if values["measure.autorangei"] else 0.0
+        times = self._now() + delay + ranging + np.cumsum(pitch) - pitch
         self._readings += count
         if buffer and not buffer.settings["appendmode"]:
             buffer.rows.clear()

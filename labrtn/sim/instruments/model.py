@@ -69,7 +69,10 @@ class InstrumentModel(ABC):
             self._take_line(line)
 
     def ready_at(self) -> float | None:
-        """Return when the next reply can be read, or None if none is on its way."""
+        """Return when the next reply can be read, or None if none is on its way.
+
+        A model that measures first does the work that is due by now, since that may produce the reply.
+        """
         reply = self._next_reply()
         return reply.ready_at if reply else None
 
@@ -80,7 +83,9 @@ class InstrumentModel(ABC):
             return b"", False
         end = min(reply.position + count, len(reply.data))
         if stop is not None:
-            end = reply.data.find(stop, reply.position, end) + 1 or end
+            stop_at = reply.data.find(stop, reply.position, end)
+            if stop_at >= 0:
+                end = stop_at + 1
         data, reply.position = reply.data[reply.position : end], end
         if end == len(reply.data):
             self._forget(reply)

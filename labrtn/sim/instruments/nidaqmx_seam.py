@@ -55,10 +55,14 @@ class _Interpreter:
         if any(other.channel == task.channel for other in self._started):
             raise DaqError(daq.ERROR_TEXTS[daq.RESERVED], daq.RESERVED)
         self._started.append(task)
-        for reader in self._started if task.frequency else ():
+        if not task.frequency:
+            return
+        first_rise, first_fall = task.edges
+        for reader in self._started:
             if reader.clock_source.lower() == f"/{task.channel}internaloutput".lower():
                 pulses = min(task.samples, reader.samples)
-                terminal, first_edge = reader.terminal or task.terminal, task.edges[reader.on_falling_edge]
+                terminal = reader.terminal or task.terminal
+                first_edge = first_fall if reader.on_falling_edge else first_rise
                 self._ask("start_counting", reader.channel, terminal, task.frequency, pulses, first_edge)
 
     def create_do_chan(self, task: _Task, channel: str, *_: object) -> None:
@@ -97,7 +101,8 @@ class _Interpreter:
         self, task: _Task, rate: float, source: str, edge: int, mode: int, samples: int
     ) -> None:
         self._ask("check_clock", rate)
-        task.clock_source, task.samples, task.on_falling_edge = source, samples, edge == Edge.FALLING.value
+        task.clock_source, task.samples = source, samples
+        task.on_falling_edge = edge == Edge.FALLING.value
 
     def cfg_implicit_timing(self, task: _Task, mode: int, samples: int) -> None:
         task.samples = samples

@@ -14,8 +14,9 @@ from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Hardware
 from labrtn.sim.instruments.model import OneReplyModel
 
-ROOM = 23.0
-_DEW_POINT = 12.0
+ROOM = 23.0  # °C
+_DEW_POINT = 12.0  # °C
+_INJECTED_FAULT = 8  # the bit of EROR? that an injected error sets
 
 
 class ThermonicsModel(OneReplyModel):
@@ -26,9 +27,12 @@ class ThermonicsModel(OneReplyModel):
 
     def __init__(self, dialect: str, hardware: Hardware, clock: Clock, faults: Faults) -> None:
         super().__init__(clock, faults)
-        self._dialect, self._hardware, self._busy_until = dialect, hardware, -math.inf
-        self._since, self._from, self._target = clock.now(), ROOM, ROOM
-        self._offset, self._offset_until = 0.0, -1.0
+        self._dialect, self._hardware = dialect, hardware
+        self._busy_until = -math.inf
+        # From the time `_since` on, the temperature moves from `_from` towards `_target`.
+        self._since = clock.now()
+        self._from = self._target = ROOM
+        self._offset, self._offset_until = 0.0, -1.0  # of an injected fault
         self.head_down, self.condensed = True, False
         self.power_cycle()
 
@@ -39,12 +43,15 @@ class ThermonicsModel(OneReplyModel):
 
     def temperature(self, t: float) -> float:
         """Return the chip's temperature at time `t`, in degrees Celsius."""
-        left = math.exp(-max(t - self._since, 0) / self._hardware.thermal_time_constant)
-        return self._target + (self._from - self._target) * left + self._offset * (t < self._offset_until)
+        remaining = math.exp(-max(t - self._since, 0) / self._hardware.thermal_time_constant)
+        return self._target + (self._from - self._target) * remaining + self._offset_at(t)
 
     def disturb(self, offset: float, until: float) -> None:
         """Inject a fault: move the chip's temperature by `offset` degrees until this time."""
         self._offset, self._offset_until = offset, until
+
+    def _offset_at(self, t: float) -> float:
+        return self._offset if t < self._offset_until else 0.0
 
     def _take_line(self, line: str) -> None:
         if self._clock.now() < self._busy_until or (self._dialect == "t2420" and not line.endswith("\r\n")):
@@ -72,6 +79,11 @@ class ThermonicsModel(OneReplyModel):
 
         def blow(preset: str) -> None:
             values.update(SET=values.get(preset, ROOM), AIR=1)
+
+        def faults() -> float:
+            return (
+                _INJECTED_FAULT if self._faults.take(self._clock.now(), "instrument_error", self.name) else 0
+            )
 
         if self._dialect == "t2500":
             return {
@@ -111,7 +123,7 @@ class ThermonicsModel(OneReplyModel):
             "FLOW ([01])": store("AIR"),
             "HEAD ([01])": lambda down: setattr(self, "head_down", bool(down)),
             r"HEAD\?": lambda: self.head_down,
-            r"EROR\?": lambda: 8 * bool(self._faults.take(self._clock.now(), "instrument_error", self.name)),
+            r"EROR\?": faults,
         }
 
     def _retarget(self) -> None:
@@ -120,7 +132,7 @@ class ThermonicsModel(OneReplyModel):
         blowing = values["AIR"] and self.head_down
         lowest = values["LOW"] if values["COMPRESSOR"] else ROOM
         target = min(max(values["SET"], lowest), values["HIGH"]) if blowing else ROOM
-        celsius = self.temperature(now) - self._offset * (now < self._offset_until)
+        celsius = self.temperature(now) - self._offset_at(now)
         self.condensed |= not blowing and celsius < _DEW_POINT
         if target != self._target:
             self._since, self._from, self._target = now, celsius, target

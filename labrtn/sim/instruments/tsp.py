@@ -13,8 +13,10 @@ from labrtn.sim.instruments.model import RefusedError
 
 SYNTAX_ERROR, RUNTIME_ERROR = -285, -286
 
-_MAX_MEMORY = 64 * 2**20
+_MAX_MEMORY = 64 * 2**20  # bytes
 
+# The Lua side. It gets four hooks into Python, and turns a global name such as `smua` into a proxy table (a
+# node) whose reads, writes and calls go to those hooks. It returns `start` and `resume`, for a script.
 _PRELUDE = """
 local get, set, call, finish = ...
 local paths, nodes = {}, {}
@@ -97,7 +99,8 @@ class Interpreter:
     def __init__(self, tree: Tree, item: Callable[[str, int], Any]) -> None:
         from lupa.lua51 import LuaRuntime
 
-        self._tree, self._item, self._waiting = tree, item, Deferred(0.0)
+        self._tree, self._item = tree, item
+        self._waiting = Deferred(0.0)  # what the paused script waits for
         parts = (path.split(".") for path in tree)
         self._nodes = {".".join(keys[:depth]) for keys in parts for depth in range(1, len(keys))}
         self._lua = LuaRuntime(
@@ -144,27 +147,30 @@ class Interpreter:
             if isinstance(result, Deferred):
                 self._waiting = result
                 return 0, True
-            return 0, False, *(result if isinstance(result, tuple) else () if result is None else (result,))
+            if result is None:
+                return 0, False
+            results = result if isinstance(result, tuple) else (result,)
+            return 0, False, *results
 
         return wrapper
 
     def _get(self, path: str) -> tuple[str, Any]:
         """Return whether a path is a value, a function or a node of the tree, and the value if it has one."""
         parent, _, key = path.rpartition(".")
-        found = self._tree.get(path)
+        entry = self._tree.get(path)
         if key.isdigit():
             return "value", self._item(parent, int(key))
         if path in self._nodes:
             return "node", None
-        if isinstance(found, Attribute):
-            return "value", found.get()
-        return ("function", None) if callable(found) else ("value", found)
+        if isinstance(entry, Attribute):
+            return "value", entry.get()
+        return ("function", None) if callable(entry) else ("value", entry)
 
     def _set(self, path: str, value: Any) -> None:
-        found = self._tree.get(path)
-        if not (isinstance(found, Attribute) and found.set):
+        entry = self._tree.get(path)
+        if not (isinstance(entry, Attribute) and entry.set):
             raise RefusedError(RUNTIME_ERROR)
-        found.set(value)
+        entry.set(value)
 
     def _call(self, path: str, *arguments: Any) -> Any:
         return self._tree[path](*arguments)

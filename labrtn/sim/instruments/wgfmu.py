@@ -18,15 +18,34 @@ from labrtn.core.arrays import Floats
 from labrtn.sim.faults import Faults
 from labrtn.sim.hardware import Wgfmu
 from labrtn.sim.instruments.model import MeterModel, OneReplyModel, RefusedError
-from labrtn.sim.instruments.wgfmu_playback import GRID, ChannelPattern, Playback, SequenceEntry
+from labrtn.sim.instruments.wgfmu_playback import GRID, ChannelPattern, MeasureEvent, Playback, SequenceEntry
 from labrtn.sim.physics.devices import Source
 from labrtn.sim.physics.station import VirtualStation
 
-_OUT_OF_RANGE, _WRONG_STATE, _UNSUPPORTED, _NO_CONTACT, _FIRMWARE = -1, -3, -4, -5, -6
-_NO_CHANNEL, _NO_PATTERN, _NAME_TAKEN, _NOT_RUNNING, _OUT_OF_DATE = -9, -10, -12, -13, -15
-_FAST_IV, _SMU, _CURRENT = 2001, 2003, 4001
+# The library's error codes.
+_OUT_OF_RANGE = -1
+_WRONG_STATE = -3
+_UNSUPPORTED = -4
+_NO_CONTACT = -5
+_FIRMWARE = -6
+_NO_CHANNEL = -9
+_NO_PATTERN = -10
+_NAME_TAKEN = -12
+_NOT_RUNNING = -13
+_OUT_OF_DATE = -15
+# Its codes for settings and states.
+_FAST_IV, _SMU = 2001, 2003  # a channel's mode
+_VOLTAGE, _CURRENT = 4000, 4001  # what it measures
+_AUTO_VOLTS = 3000
+_VOLTS = {_AUTO_VOLTS: (-10, 10), 3001: (-3, 3), 3002: (-5, 5), 3003: (-10, 0), 3004: (0, 10)}
+_CURRENT_RANGES = range(6001, 6006)  # 1 uA to 10 mA
+_AVERAGED = 12000  # a measure event returns one mean for each sample
 _COMPLETED, _RUNNING, _ABORTED, _IDLE = 10000, 10002, 10003, 10006
-_VOLTS = {3000: (-10, 10), 3001: (-3, 3), 3002: (-5, 5), 3003: (-10, 0), 3004: (0, 10)}
+
+_BYTES_PER_SAMPLE = 8
+_MAX_LOOPS = 2**40
+_VECTOR_LIMIT, _AVERAGE_LIMIT = 2**40, 2**21  # ticks: a vector and an aperture must be shorter
+_MAX_INTERVAL = 2**27  # ticks
 _AVERAGING_CHANGE = 10  # ticks, at least, between the starts of two events whose averaging differs
 # Calls that stay within the computer: they need no session, and take no time.
 _ON_THE_HOST = (
@@ -46,9 +65,9 @@ class _Channel:
 
     role: str | None
     mode: int = _SMU
-    volts_range: int = 3000
-    measures: int = 4000
-    current_range: int = 6005
+    volts_range: int = _AUTO_VOLTS
+    measures: int = _VOLTAGE
+    current_range: int = max(_CURRENT_RANGES)
     connected: bool = False
     sequence: list[SequenceEntry] = field(default_factory=list)
 
@@ -66,21 +85,27 @@ class WgfmuModel(OneReplyModel, MeterModel):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(clock, faults)
-        self._unit, self._chip, self._rng, self.command_time = unit, chip, rng, unit.command
+        self._unit, self._chip, self._rng = unit, chip, rng
+        self.command_time = unit.command
         wiring = {int(channel): role for role, channel in channels.items()}
         self._channels = {number: _Channel(wiring.get(number)) for number in unit.channels}
-        self._shapes: dict[str, ChannelPattern] = {}
+        self._patterns: dict[str, ChannelPattern] = {}
         self._playback: Playback | None = None
-        self._session, self._errors, self._stale = False, "", False
+        self._session = False  # whether one is open
+        self._errors = ""
+        self._stale = False  # whether the last waveform's data can no longer be read
 
     def time_of(self, name: str, *inputs: Any) -> tuple[float, float]:
         """Return the seconds that a call takes before its effect, and after it."""
         if name in _ON_THE_HOST:
             return 0.0, 0.0
-        reading = 8 * inputs[2] / self._unit.transfer if name == "getMeasureValues" else 0.0
-        return self.command_time / 2 + self._unit.start_latency * (
-            name == "execute"
-        ), self.command_time / 2 + reading
+        before = after = self.command_time / 2
+        if name == "execute":
+            before += self._unit.start_latency
+        if name == "getMeasureValues":
+            _, _, count = inputs
+            after += _BYTES_PER_SAMPLE * count / self._unit.transfer
+        return before, after
 
     def call(self, name: str, *inputs: Any) -> tuple[int, list[Any]]:
         """Make a call of the library, and return its code and its outputs."""
@@ -113,18 +138,20 @@ class WgfmuModel(OneReplyModel, MeterModel):
         """Ignore a line on the bus, since the unit's bus commands are not published."""
 
     def _dispatch(self, name: str, *inputs: Any) -> Any:
-        settings = {
+        """Carry out one call, and return its outputs, or None if it has none."""
+        settings = {  # by call: the channel's attribute that it sets, and the codes that it takes
             "setOperationMode": ("mode", (_FAST_IV, _SMU)),
             "setForceVoltageRange": ("volts_range", _VOLTS),
-            "setMeasureMode": ("measures", (4000, _CURRENT)),
-            "setMeasureCurrentRange": ("current_range", range(6001, 6006)),
+            "setMeasureMode": ("measures", (_VOLTAGE, _CURRENT)),
+            "setMeasureCurrentRange": ("current_range", _CURRENT_RANGES),
         }
         if name in settings:
             attribute, allowed = settings[name]
-            if inputs[1] not in allowed:
-                raise RefusedError(_OUT_OF_RANGE)
+            number, code = inputs
+            _require(code in allowed, _OUT_OF_RANGE)
             self._stale = True
-            return setattr(self._channel(inputs[0]), attribute, inputs[1])
+            setattr(self._channel(number), attribute, code)
+            return None
         calls: dict[str, Any] = {
             "openSession": lambda _: setattr(self, "_session", True),
             "closeSession": lambda: setattr(self, "_session", False),
@@ -137,17 +164,17 @@ class WgfmuModel(OneReplyModel, MeterModel):
             "connect": lambda number: self._connect(number, True),
             "disconnect": lambda number: self._connect(number, False),
             "createPattern": self._create,
-            "addVectors": lambda pattern, times, volts, size: self._shape(pattern).add(
+            "addVectors": lambda pattern, times, volts, size: self._pattern(pattern).add(
                 times[:size], volts[:size]
             ),
             "setMeasureEvent": self._add_event,
             "addSequence": lambda number, pattern, loops: self._channel(number).sequence.append(
-                SequenceEntry(self._shape(pattern), round(loops))
+                SequenceEntry(self._pattern(pattern), round(loops))
             ),
             "execute": self._execute,
             "abort": self._abort,
             "getStatus": self._status,
-            "getMeasureValueSize": lambda number: [len(self._data(number)[0])] * 2,
+            "getMeasureValueSize": lambda number: [len(self._data(number)[0])] * 2,  # done, and in all
             "getMeasureValues": lambda number, offset, size: self._data(number)[
                 :, offset : offset + size
             ].tolist(),
@@ -161,26 +188,26 @@ class WgfmuModel(OneReplyModel, MeterModel):
         _require(number in self._channels, _NO_CHANNEL)
         return self._channels[number]
 
-    def _shape(self, name: str) -> ChannelPattern:
-        _require(name in self._shapes, _NO_PATTERN)
-        return self._shapes[name]
+    def _pattern(self, name: str) -> ChannelPattern:
+        _require(name in self._patterns, _NO_PATTERN)
+        return self._patterns[name]
 
     def _clear(self) -> None:
-        self._shapes, self._errors, self._stale = {}, "", True
+        self._patterns, self._errors, self._stale = {}, "", True
         for channel in self._channels.values():
             channel.sequence = []
 
     def _create(self, name: str, volts: float) -> None:
-        _require(name not in self._shapes, _NAME_TAKEN)
-        self._shapes[name] = ChannelPattern([0], [volts])
+        _require(name not in self._patterns, _NAME_TAKEN)
+        self._patterns[name] = ChannelPattern([0], [volts])
 
     def _add_event(
         self, pattern: str, _: str, start: float, points: int, interval: float, average: float, kind: int
     ) -> None:
-        _require(kind == 12000, _UNSUPPORTED)
+        _require(kind == _AVERAGED, _UNSUPPORTED)
         _require(start >= 0 and points >= 1 and interval >= GRID / 2 and average >= 0, _OUT_OF_RANGE)
-        self._shape(pattern).events.append(
-            (round(start / GRID), points, round(interval / GRID), round(average / GRID))
+        self._pattern(pattern).events.append(
+            MeasureEvent(round(start / GRID), points, round(interval / GRID), round(average / GRID))
         )
 
     def _connect(self, number: int, connected: bool) -> None:
@@ -204,36 +231,24 @@ class WgfmuModel(OneReplyModel, MeterModel):
             for channel in playing.values()
             if channel.role
         }
-        self._playback, self._stale = (
-            Playback(tracks, self._chip, self._clock.now(), self._unit, self._rng),
-            False,
-        )
+        self._playback = Playback(tracks, self._chip, self._clock.now(), self._unit, self._rng)
+        self._stale = False
 
     def _check_setup(self, channel: _Channel) -> None:
         """Refuse with a firmware error unless a channel's waveform and events are within the limits."""
-        unit, shapes = self._unit, [entry.shape for entry in channel.sequence]
+        unit, sequence = self._unit, channel.sequence
         low, high = _VOLTS[channel.volts_range]
-        events = [(event, entry) for entry in channel.sequence for event in entry.shape.events]
-        fits = [
-            channel.mode == _FAST_IV and (channel.measures == _CURRENT or not events),
-            all(low <= volts <= high for shape in shapes for volts in shape.volts),
-            sum(len(shape.ticks) - 1 for shape in {id(shape): shape for shape in shapes}.values())
-            <= unit.max_vectors,
-            all(0 < length < 2**40 for shape in shapes for length in np.diff(shape.ticks)),
-            len(shapes) <= unit.max_entries and all(1 <= entry.loops <= 2**40 for entry in channel.sequence),
-            sum(points * entry.loops for (_, points, _, _), entry in events) <= unit.max_points,
-            all(average <= interval <= 2**27 and average < 2**21 for (_, _, interval, average), _ in events),
-            all(
-                later[0] - earlier[0] >= _AVERAGING_CHANGE or later[3] == earlier[3]
-                for shape in shapes
-                for earlier, later in pairwise(shape.events)
-            ),
-            all(
-                t + step * (n - 1) + max(average, 1) <= entry.shape.ticks[-1]
-                for (t, n, step, average), entry in events
-            ),
-        ]
-        _require(all(fits), _FIRMWARE)
+        _require(channel.mode == _FAST_IV and len(sequence) <= unit.max_entries, _FIRMWARE)
+        for pattern, loops in sequence:
+            _require(1 <= loops <= _MAX_LOOPS, _FIRMWARE)
+            _require(all(low <= volts <= high for volts in pattern.volts), _FIRMWARE)
+            _require(all(0 < length < _VECTOR_LIMIT for length in np.diff(pattern.ticks)), _FIRMWARE)
+            _require(channel.measures == _CURRENT or not pattern.events, _FIRMWARE)
+            _require(_events_fit(pattern), _FIRMWARE)
+        distinct = {id(pattern): pattern for pattern, _ in sequence}.values()
+        vectors = sum(len(pattern.ticks) - 1 for pattern in distinct)
+        points = sum(event.points * loops for pattern, loops in sequence for event in pattern.events)
+        _require(vectors <= unit.max_vectors and points <= unit.max_points, _FIRMWARE)
 
     def _abort(self) -> None:
         _require(self._status()[0] == _RUNNING, _NOT_RUNNING)
@@ -247,11 +262,15 @@ class WgfmuModel(OneReplyModel, MeterModel):
 
     def _status(self) -> list[float]:
         """Return the status code, the seconds played, and the seconds of the whole waveform."""
-        if (playback := self._playback) is None:
+        playback, now = self._playback, self._clock.now()
+        if playback is None:
             return [_IDLE, 0.0, 0.0]
-        if (now := self._clock.now()) >= playback.end:
+        state = _RUNNING
+        if now >= playback.end:
             self.catch_up(now)
-        state = _ABORTED if playback.aborted else _COMPLETED if now >= playback.end else _RUNNING
+            state = _COMPLETED
+        if playback.aborted:
+            state = _ABORTED
         return [state, min(now, playback.end) - playback.start, playback.end - playback.start]
 
     def _data(self, number: int) -> Floats:
@@ -260,6 +279,20 @@ class WgfmuModel(OneReplyModel, MeterModel):
         assert self._playback is not None
         self.catch_up(self._clock.now())
         return self._playback.data(self._channel(number).role)
+
+
+def _events_fit(pattern: ChannelPattern) -> bool:
+    """Return whether a pattern's measure events are within the unit's limits, and end within the pattern."""
+    for start, points, interval, average in pattern.events:
+        end = start + interval * (points - 1) + max(average, 1)
+        if not (
+            average <= interval <= _MAX_INTERVAL and average < _AVERAGE_LIMIT and end <= pattern.ticks[-1]
+        ):
+            return False
+    return all(
+        later.average == earlier.average or later.start - earlier.start >= _AVERAGING_CHANGE
+        for earlier, later in pairwise(pattern.events)
+    )
 
 
 def _require(condition: bool, code: int) -> None:

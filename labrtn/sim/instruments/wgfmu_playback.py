@@ -22,12 +22,13 @@ from labrtn.sim.physics.devices import Source
 from labrtn.sim.physics.noise import pink_noise
 from labrtn.sim.physics.station import VirtualStation
 
-GRID = 10e-9
+GRID = 10e-9  # seconds in one tick
 
-_UNSUPPORTED = -4
+_UNSUPPORTED = -4  # an error code of the library
+_SETTLED_WITHIN = 0.003  # of a step in the current
 _MAX_UNROLLED_LOOPS = 4  # up to this many loops are played one by one, without the closed form
-# For each range's code: its size in amperes, its seconds to settle within 0.3%, its rms noise in amperes,
-# and the aperture in seconds for which that noise holds.
+# For each range's code: its full scale in amperes, its seconds to settle within 0.3%, its rms noise in
+# amperes, and the aperture in seconds for which that noise holds.
 _RANGES = {
     6001: (1e-6, 37e-6, 425e-12, 1.64e-6),
     6002: (1e-5, 5.8e-6, 2.5e-9, 1e-6),
@@ -37,13 +38,22 @@ _RANGES = {
 }
 
 
+class MeasureEvent(NamedTuple):
+    """A row of `points` evenly spaced samples within a pattern, each `average` long. Times are in ticks."""
+
+    start: int
+    points: int
+    interval: int
+    average: int
+
+
 @dataclass
 class ChannelPattern:
     """One pattern of one channel. Its times are in ticks of 10 ns."""
 
     ticks: list[int]  # of its corners, from 0
     volts: list[float]
-    events: list[tuple[int, int, int, int]] = field(default_factory=list)  # start, points, interval, average
+    events: list[MeasureEvent] = field(default_factory=list)
 
     def add(self, seconds: Sequence[float], volts: Sequence[float]) -> None:
         for length, level in zip(seconds, volts, strict=True):
@@ -54,7 +64,7 @@ class ChannelPattern:
 class SequenceEntry(NamedTuple):
     """A pattern in a sequence, and the number of times that it is played."""
 
-    shape: ChannelPattern
+    pattern: ChannelPattern
     loops: int
 
 
@@ -83,12 +93,14 @@ class Playback:
         rng: np.random.Generator,
     ) -> None:
         self._chip, self._unit, self._rng, self.start = chip, unit, rng, start
-        self._ranges, self._live = {role: code for role, (_, code) in tracks.items()}, set(tracks)
+        self._ranges = {role: code for role, (_, code) in tracks.items()}
+        self._connected = set(tracks)
         sequences = {role: sequence for role, (sequence, _) in tracks.items()}
-        if (
-            len({tuple((e.shape.ticks[-1], e.loops) for e in sequence) for sequence in sequences.values()})
-            > 1
-        ):
+        timings = {
+            tuple((pattern.ticks[-1], loops) for pattern, loops in sequence)
+            for sequence in sequences.values()
+        }
+        if len(timings) > 1:
             raise RefusedError(_UNSUPPORTED)  # real channels would drift apart
         self._samples = {role: [np.empty((2, 0))] for role in tracks}  # each sample's start and aperture
         self._length = 0.0
@@ -97,7 +109,8 @@ class Playback:
         self._flicker = {role: pink_noise(rng, due.shape[1]) for role, due in self._due.items()}
         self._taken: dict[str, list[Floats]] = {role: [np.empty((2, 0))] for role in tracks}
         self._before = dict.fromkeys(tracks, 0.0)  # each role's current before the latest change
-        self._changed_at, self._next = -math.inf, 0
+        self._changed_at = -math.inf  # the time of that change, from `start`
+        self._next = 0  # the index of the next span to play
         self.aborted = False
 
     @property
@@ -106,22 +119,27 @@ class Playback:
 
     def data(self, role: str | None) -> Floats:
         """Return two rows: the middle of each sample so far, in seconds from `start`, and its amperes."""
-        self._taken[role or ""] = [np.concatenate(self._taken.get(role or "", [np.empty((2, 0))]), axis=1)]
-        return self._taken[role or ""][0]
+        if role is None or role not in self._taken:
+            return np.empty((2, 0))
+        joined = np.concatenate(self._taken[role], axis=1)
+        self._taken[role] = [joined]  # so that the next call has less to join
+        return joined
 
     def stop(self, now: float) -> None:
         self.catch_up(now)
         self.aborted |= now < self.end
-        self._length, self._spans = min(self._length, now - self.start), self._spans[: self._next]
+        self._length = min(self._length, now - self.start)
+        self._spans = self._spans[: self._next]
 
     def disconnect(self, role: str | None) -> None:
         """Stop passing a role's voltages to the devices."""
-        self._live.discard(role or "")
+        self._connected.discard(role or "")
 
     def catch_up(self, now: float) -> None:
         """Apply the levels and take the samples that are due by now, in order of time."""
         until = self._length if now >= self.end else now - self.start
-        while self._next < len(self._spans) and (span := self._spans[self._next]).start <= until:
+        while self._next < len(self._spans) and self._spans[self._next].start <= until:
+            span = self._spans[self._next]
             self._sample(span.start)
             self._next += 1
             if span.period:
@@ -134,23 +152,19 @@ class Playback:
         """Yield the waveform's spans. Also note when each sample is due, and the whole length."""
         at = 0.0
         for entries in zip(*sequences.values(), strict=True):
-            shapes, loops = dict(zip(sequences, (e.shape for e in entries), strict=True)), entries[0].loops
-            period = _steps(shapes)
-            length, spans = entries[0].shape.ticks[-1] * GRID, [_Span(at, period[0][0], period, loops)]
-            if loops <= _MAX_UNROLLED_LOOPS or any(shape.events for shape in shapes.values()):
-                spans = [span for loop in range(loops) for span in _one_loop(at + loop * length, period)]
-                for role, shape in shapes.items():
-                    self._samples[role] += [
-                        np.array(
-                            [
-                                at + loop * length + GRID * (t + step * np.arange(n)),
-                                np.full(n, GRID * max(average, 0.5)),
-                            ]
-                        )
-                        for loop in range(loops)
-                        for t, n, step, average in shape.events
-                    ]
-            yield from spans
+            patterns = {role: entry.pattern for role, entry in zip(sequences, entries, strict=True)}
+            loops = entries[0].loops
+            length = entries[0].pattern.ticks[-1] * GRID
+            period = _steps(patterns)
+            if loops <= _MAX_UNROLLED_LOOPS or any(pattern.events for pattern in patterns.values()):
+                for loop in range(loops):
+                    start = at + loop * length
+                    for role, pattern in patterns.items():
+                        self._samples[role] += [_event_samples(start, event) for event in pattern.events]
+                    yield from _one_loop(start, period)
+            else:
+                first_levels, _ = period[0]
+                yield _Span(at, first_levels, period, loops)
             at += loops * length + self._unit.entry_gap
         self._length = max(at - self._unit.entry_gap, 0.0)
 
@@ -158,18 +172,23 @@ class Playback:
         """Apply the loops that have ended by `until` at once, and leave the rest as new spans."""
         period = span.period or []
         length = sum(seconds for _, seconds in period)
-        whole = min(int((until - span.start) / length), span.loops)
-        if whole:
-            live = [({role: levels[role] for role in self._live}, seconds) for levels, seconds in period]
-            self._chip.repeat(self.start + span.start, live, whole)
-        rest = span.start + whole * length
-        later = [_Span(rest + length, span.levels, period, span.loops - whole - 1)] * (span.loops > whole + 1)
-        self._spans[self._next : self._next] = (
-            [*_one_loop(rest, period), *later] if whole < span.loops else []
-        )
+        ended = min(int((until - span.start) / length), span.loops)
+        if ended:
+            steps = [
+                ({role: levels[role] for role in self._connected}, seconds) for levels, seconds in period
+            ]
+            self._chip.repeat(self.start + span.start, steps, ended)
+        if ended == span.loops:
+            return
+        # The loop that is under way is played step by step. Those after it stay together as one span.
+        start = span.start + ended * length
+        remaining = list(_one_loop(start, period))
+        if span.loops > ended + 1:
+            remaining.append(_Span(start + length, span.levels, period, span.loops - ended - 1))
+        self._spans[self._next : self._next] = remaining
 
     def _apply(self, at: float, levels: dict[str, float]) -> None:
-        sources = {role: Source(volts, math.inf) for role, volts in levels.items() if role in self._live}
+        sources = {role: Source(volts, math.inf) for role, volts in levels.items() if role in self._connected}
         if any(self._chip.sources.get(role) != source for role, source in sources.items()):
             self._before = {role: self._chip.steady_current(self.start + at, role) for role in levels}
             self._changed_at = at
@@ -181,38 +200,47 @@ class Playback:
             count = int(np.searchsorted(starts + apertures, until, "right"))
             flicker = self._flicker[role]
             self._due[role], self._flicker[role] = self._due[role][:, count:], flicker[count:]
-            for part in (
-                np.split(np.arange(count), np.flatnonzero(np.diff(apertures[:count])) + 1) if count else ()
-            ):
+            if not count:
+                continue
+            aperture_changes = np.flatnonzero(np.diff(apertures[:count])) + 1
+            for part in np.split(np.arange(count), aperture_changes):
                 self._take(role, starts[part], float(apertures[part[0]]), flicker[part])
 
     def _take(self, role: str, starts: Floats, aperture: float, flicker: Floats) -> None:
         """Take samples of one aperture, with the range's settling, its noise and its limit."""
-        size, settling, noise, window = _RANGES[self._ranges[role]]
+        full_scale, settling, noise, noise_aperture = _RANGES[self._ranges[role]]
         drawn = np.zeros(len(starts))
-        if role in self._live:
+        if role in self._connected:
             drawn = self._chip.sample(role, self.start + starts, aperture, flicker)
-        tau = self._unit.settling_factor * settling / math.log(1 / 0.003)
-        left = (
+        tau = self._unit.settling_factor * settling / math.log(1 / _SETTLED_WITHIN)
+        # The share of the previous current that is still in each sample: exp(-t / tau), over its aperture.
+        unsettled = (
             np.exp(-np.maximum(starts - self._changed_at, 0) / tau)
             * -np.expm1(-aperture / tau)
             * tau
             / aperture
         )
-        read = drawn + (np.clip(self._before[role], -size, size) - drawn) * left
-        read += noise * math.sqrt(window / aperture) * self._rng.normal(size=len(starts))
-        read = np.where(np.abs(read) > size, np.sign(read) * self._unit.over_range * size, read)
+        read = drawn + (np.clip(self._before[role], -full_scale, full_scale) - drawn) * unsettled
+        read += noise * math.sqrt(noise_aperture / aperture) * self._rng.normal(size=len(starts))
+        read = np.where(np.abs(read) > full_scale, np.sign(read) * self._unit.over_range * full_scale, read)
         self._taken[role].append(np.array([starts + aperture / 2, read]))
 
 
-def _steps(shapes: Mapping[str, ChannelPattern]) -> list[tuple[dict[str, float], float]]:
+def _event_samples(pattern_start: float, event: MeasureEvent) -> Floats:
+    """Return two rows: the start and the aperture of each of an event's samples, in seconds."""
+    starts = pattern_start + GRID * (event.start + event.interval * np.arange(event.points))
+    aperture = GRID * max(event.average, 0.5)  # with no averaging, a sample is one conversion of 5 ns
+    return np.array([starts, np.full(event.points, aperture)])
+
+
+def _steps(patterns: Mapping[str, ChannelPattern]) -> list[tuple[dict[str, float], float]]:
     """Return a pattern as levels and their seconds, with each ramp as a step at its middle."""
-    middles = {role: (np.array(s.ticks[:-1]) + np.array(s.ticks[1:])) / 2 for role, s in shapes.items()}
-    changes = [middles[role][np.diff(shape.volts) != 0] for role, shape in shapes.items()]
-    edges = np.unique(np.concatenate([[0.0], *changes, [next(iter(shapes.values())).ticks[-1]]]))
+    middles = {role: (np.array(s.ticks[:-1]) + np.array(s.ticks[1:])) / 2 for role, s in patterns.items()}
+    changes = [middles[role][np.diff(pattern.volts) != 0] for role, pattern in patterns.items()]
+    edges = np.unique(np.concatenate([[0.0], *changes, [next(iter(patterns.values())).ticks[-1]]]))
     return [
         (
-            {role: s.volts[np.searchsorted(middles[role], at, "right")] for role, s in shapes.items()},
+            {role: s.volts[np.searchsorted(middles[role], at, "right")] for role, s in patterns.items()},
             GRID * length,
         )
         for at, length in zip(edges[:-1].tolist(), np.diff(edges).tolist(), strict=True)

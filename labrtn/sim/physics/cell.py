@@ -16,7 +16,7 @@ from labrtn.sim.physics.settings import PhysicsSettings
 from labrtn.sim.physics.transistor import EkvTransistor
 from labrtn.sim.truth import Activity, StateEvent
 
-_NOISE_APERTURE = 5e-3
+_NOISE_APERTURE = 5e-3  # seconds: the aperture for which a simulator file gives the white noise
 
 
 class Cell:
@@ -41,7 +41,8 @@ class Cell:
         self.chains = settings.multistate.draw(rng, self.defects.amplitude)
         self._two_state = np.delete(np.arange(len(self.defects.amplitude)), list(self.chains))
         self._occupied = np.zeros(len(self._two_state), bool)
-        self.time, self.vg, self.vd = origin, 0.0, 0.0
+        self.time = origin
+        self.vg = self.vd = 0.0
         self._biased_at = origin
         self._last_conditions: tuple[float, float, float] | None = None
         self.watched: Activity | None = None
@@ -54,11 +55,8 @@ class Cell:
 
     def restore(self, state: StateEvent) -> None:
         """Continue from a `state` event of the chip's record."""
-        self._occupied, self.vg, self.vd = (
-            np.isin(self._two_state, state["occupied"]),
-            state["vg"],
-            state["vd"],
-        )
+        self._occupied = np.isin(self._two_state, state["occupied"])
+        self.vg, self.vd = state["vg"], state["vd"]
         for index, chain in self.chains.items():
             chain.state = state["states"][str(index)]
 
@@ -69,8 +67,12 @@ class Cell:
     def advance(self, rng: np.random.Generator, until: float, celsius: float) -> None:
         """Draw the defects' states at a later time, at the present bias."""
         if until > self.time:
-            (capture, emission), plain, seconds = self._taus(celsius), self._two_state, until - self.time
-            self._occupied = telegraph.advance(rng, self._occupied, capture[plain], emission[plain], seconds)
+            capture, emission = self._taus(celsius)
+            two_state = self._two_state
+            seconds = until - self.time
+            self._occupied = telegraph.advance(
+                rng, self._occupied, capture[two_state], emission[two_state], seconds
+            )
             for index, chain in self.chains.items():
                 chain.advance(rng, capture[index], emission[index], seconds)
             self.time = until
@@ -86,12 +88,11 @@ class Cell:
         steps = [
             (*self.defects.time_constants(self._sign * vg, vd, celsius), time) for vg, vd, time in period
         ]
-        plain = [
+        two_state_steps = [
             (capture[self._two_state], emission[self._two_state], time) for capture, emission, time in steps
         ]
-        self._occupied = rng.random(len(self._occupied)) < telegraph.periodic_occupancy(
-            self._occupied, plain, loops
-        )
+        chances = telegraph.periodic_occupancy(self._occupied, two_state_steps, loops)
+        self._occupied = rng.random(len(self._occupied)) < chances
         for index, chain in self.chains.items():
             chain.repeat(
                 rng, [(capture[index], emission[index], time) for capture, emission, time in steps], loops
@@ -127,8 +128,8 @@ class Cell:
     @property
     def _shift(self) -> float:
         """The threshold shift of the occupied defects, in volts."""
-        plain = self.defects.amplitude[self._two_state] @ self._occupied
-        return float(plain + sum(chain.level for chain in self.chains.values()))
+        two_state = self.defects.amplitude[self._two_state] @ self._occupied
+        return float(two_state + sum(chain.level for chain in self.chains.values()))
 
     def _follow_defects(
         self, rng: np.random.Generator, times: Floats, aperture: float, celsius: float
@@ -136,17 +137,20 @@ class Cell:
         """Draw every switch during these samples, note them in `watched`, and return each sample's shift."""
         if self.watched is None:
             self.watched = {"from": times[0], "occupied": self.occupied, "switches": {}}
-        (capture, emission), plain, end = self._taus(celsius), self._two_state, times[-1] + aperture
+        capture, emission = self._taus(celsius)
+        two_state = self._two_state
+        end = times[-1] + aperture
         run = telegraph.switch(
             rng,
             self._occupied,
-            self.defects.amplitude[plain],
-            capture[plain],
-            emission[plain],
+            self.defects.amplitude[two_state],
+            capture[two_state],
+            emission[two_state],
             times,
             aperture,
         )
-        shift, edges = run.shift, {int(plain[index]): at for index, at in run.edges.items()}
+        shift = run.shift
+        edges = {int(two_state[index]): at for index, at in run.edges.items()}
         for index, chain in self.chains.items():
             shift = shift + chain.level
             edges[index], steps = chain.follow(rng, capture[index], emission[index], times, end)
@@ -159,7 +163,8 @@ class Cell:
 
     def _taus(self, celsius: float) -> tuple[Floats, Floats]:
         """Return the defects' capture and emission time constants at the present bias."""
-        if (conditions := (self._sign * self.vg, self.vd, celsius)) != self._last_conditions:
+        conditions = self._sign * self.vg, self.vd, celsius
+        if conditions != self._last_conditions:
             self._last_conditions, self._last_taus = conditions, self.defects.time_constants(*conditions)
         return self._last_taus
 

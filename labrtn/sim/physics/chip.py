@@ -17,6 +17,7 @@ from labrtn.sim.physics.settings import PhysicsSettings
 from labrtn.sim.truth import TruthWriter
 
 _POWERED_ABOVE = 0.5  # of a rail's nominal voltage
+_REGISTER_MASK = (1 << 96) - 1  # the shift register keeps its last 96 bits
 
 
 class VirtualChip(VirtualDevices):
@@ -42,15 +43,17 @@ class VirtualChip(VirtualDevices):
 
     def set_lines(self, t: float, word: int) -> None:
         """Take new levels of the logic lines, with line k as bit k, and act on any rising edge."""
-        (reset, clock, data, latch), idle = self._bits, self._chip.lines.idle
-        active, before = word ^ idle, self._word ^ idle
-        rising, self._word = active & ~before, word
+        reset, clock, data, latch = self._bits
+        idle = self._chip.lines.idle
+        active, before = word ^ idle, self._word ^ idle  # the lines that are not at their idle level
+        rising = active & ~before
+        self._word = word
         if not self.powered:
             self._check(t)
         elif active & reset:
             self._set_modes(t, dict.fromkeys(self.modes, "standby"))
         elif rising & clock:
-            self._register = (self._register << 1 | bool(active & data)) & (1 << 96) - 1
+            self._register = (self._register << 1 | bool(active & data)) & _REGISTER_MASK
         elif rising & latch:
             self._decode(t)
 
@@ -58,7 +61,7 @@ class VirtualChip(VirtualDevices):
         """Take a new voltage of one supply rail. The chip is powered while all its rails are up."""
         self._rails[name] = volts
         up = [self._rails[rail.name] / rail.voltage > _POWERED_ABOVE for rail in self._chip.rails]
-        if up != sorted(up, reverse=True):
+        if up != sorted(up, reverse=True):  # a rail is up while an earlier one is down
             self._violate(t, f"the rails are out of order: {self._rails}")
         if any(abs(self._rails[rail.name]) > rail.maximum for rail in self._chip.rails):
             self._violate(t, f"rail {name} is at {volts:g} V")
@@ -74,7 +77,7 @@ class VirtualChip(VirtualDevices):
         path, terminal = role.split("_")
         if source and abs(source.volts) > getattr(getattr(self._chip.limits, path), terminal):
             self._violate(t, f"{source.volts:g} V on {role}")
-        for number in self._on(path):
+        for number in self._devices_on(path):
             self._rebias(t, number, recorded)
         self._check(t)
 
@@ -84,7 +87,7 @@ class VirtualChip(VirtualDevices):
 
     def oscillations(self, t: float, gate: float, gates: int) -> Floats:
         """Return the selected ring's oscillations in `gates` gates of `gate` seconds, from time `t`."""
-        rings, selected, settings = self._chip.rings, self._on("measure"), self._settings
+        rings, selected, settings = self._chip.rings, self._devices_on("measure"), self._settings
         if len(selected) > 1:
             self._violate(t, f"devices {selected} share the measure path")
         if rings is None or len(selected) != 1 or selected[0] in self._faulty:
@@ -100,7 +103,8 @@ class VirtualChip(VirtualDevices):
         """Read a row, a column and a mode from the shift register, and apply them."""
         values, register = {}, self._register
         for field in reversed(self._chip.frame):
-            bits = f"{register & (1 << field.bits) - 1:0{field.bits}b}"
+            lowest = register % 2**field.bits
+            bits = f"{lowest:0{field.bits}b}"
             values[field.field] = int(bits if field.first == "msb" else bits[::-1], 2)
             register >>= field.bits
         number = values["row"] * self._chip.columns + values["column"]
@@ -117,6 +121,7 @@ class VirtualChip(VirtualDevices):
         return {int(number): mode for number, mode in zip(numbers, ("stress", "measure") * 2, strict=True)}
 
     def _set_modes(self, t: float, changes: dict[int, str]) -> None:
+        """Put devices into new modes, and give each device that this affects its new bias."""
         self.before_switch(t)
         changes = {
             number: mode for number, mode in changes.items() if mode != self.modes.get(number, "standby")
@@ -125,7 +130,8 @@ class VirtualChip(VirtualDevices):
         self._paths = {
             path: [n for n, mode in self.modes.items() if mode == path] for path in ("stress", "measure")
         }
-        for number in changes | self.modes if self._faulty else changes:  # a short moves its whole path
+        affected = changes | self.modes if self._faulty else changes  # a short moves its whole path
+        for number in affected:
             self._rebias(t, number)
         self._check(t)
 
@@ -140,13 +146,15 @@ class VirtualChip(VirtualDevices):
 
     def _path_volts(self, path: str, terminal: str) -> float:
         """Return the voltage on one terminal of a path. A shorted gate pulls the whole path down."""
-        if (source := self.sources.get(role := f"{path}_{terminal}")) is None:
+        role = f"{path}_{terminal}"
+        source = self.sources.get(role)
+        if source is None:
             return 0.0
         if terminal == "gate" and self._is_shorted(role):
             return math.copysign(min(abs(source.volts), source.compliance * SHORT_RESISTANCE), source.volts)
         return source.volts
 
-    def _on(self, role: str) -> list[int]:
+    def _devices_on(self, role: str) -> list[int]:
         return self._paths.get(role.partition("_")[0], [])
 
     def _terminal(self, role: str) -> str:
@@ -156,5 +164,5 @@ class VirtualChip(VirtualDevices):
         """Note a violation for a signal on an unpowered chip, or for two devices on the measure path."""
         if not self.powered and (self._word or any(source.volts for source in self.sources.values())):
             self._violate(t, "a signal while the chip is unpowered")
-        if "measure_drain" in self.sources and len(self._on("measure")) > 1:
-            self._violate(t, f"devices {self._on('measure')} share the measure path")
+        if "measure_drain" in self.sources and len(self._devices_on("measure")) > 1:
+            self._violate(t, f"devices {self._devices_on('measure')} share the measure path")

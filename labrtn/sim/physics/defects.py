@@ -72,9 +72,9 @@ class Component(ConfigSection):
             raise ValueError(f"{self.family} amplitudes need a shape")
         return self
 
-    def draw_amplitudes(self, rng: np.random.Generator, count: int, size: float) -> Floats:
-        """Draw threshold shifts in volts, for a gate of `size` times the reference area."""
-        mean, shape = self.amplitude / size, self.shape or 1.0
+    def draw_amplitudes(self, rng: np.random.Generator, count: int, relative_area: float) -> Floats:
+        """Draw threshold shifts in volts, for a gate of `relative_area` times the reference area."""
+        mean, shape = self.amplitude / relative_area, self.shape or 1.0
         match self.family:
             case "exponential":
                 return rng.exponential(mean, count)
@@ -128,11 +128,12 @@ class Defects:
     ) -> Self:
         """Draw the defects of `copies` transistors together, each with a gate of `area` square metres."""
         reference = population.reference
-        size = area / (reference.width * reference.length)
+        relative_area = area / (reference.width * reference.length)
         components: tuple[Component, ...] = getattr(population, device_type)
-        drawn = [_draw_component(rng, component, size, copies) for component in components]
-        which = np.repeat(np.arange(len(drawn)), [columns.shape[1] for columns in drawn])
-        return cls(reference, which, *np.concatenate([np.empty((7, 0)), *drawn], axis=1))
+        drawn = [_draw_component(rng, component, relative_area, copies) for component in components]
+        family = np.repeat(np.arange(len(drawn)), [columns.shape[1] for columns in drawn])
+        no_defects = np.empty((7, 0))  # a row for each field from `amplitude` on, in case there is no family
+        return cls(reference, family, *np.concatenate([no_defects, *drawn], axis=1))
 
     def time_constants(self, vg: Floats | float, vd: Floats | float, celsius: float) -> tuple[Floats, Floats]:
         """Return each defect's capture and emission time constants at this bias, in seconds.
@@ -154,15 +155,18 @@ def _bounded_exp(log_tau: Floats) -> Floats:
     return np.exp(np.minimum(np.maximum(log_tau, -_LOG_TAU_LIMIT), _LOG_TAU_LIMIT))
 
 
-def _draw_component(rng: np.random.Generator, component: Component, size: float, copies: int) -> Floats:
+def _draw_component(
+    rng: np.random.Generator, component: Component, relative_area: float, copies: int
+) -> Floats:
     """Draw one family. The rows are the fields of `Defects` from `amplitude` on."""
-    count = rng.poisson(component.count * size * copies)
+    count = rng.poisson(component.count * relative_area * copies)
+    # Two standard normal scores with the family's correlation: `shared` for capture, and `emission`.
     shared, own = rng.normal(size=(2, count))
     emission = component.correlation * shared + np.sqrt(1 - component.correlation**2) * own
     ranges = component.depth, component.capture_energy, component.emission_energy
     return np.array(
         [
-            component.draw_amplitudes(rng, count, size),
+            component.draw_amplitudes(rng, count, relative_area),
             component.capture.median * 10 ** (component.capture.decades * shared),
             component.emission.median * 10 ** (component.emission.decades * emission),
             *(rng.uniform(min(span), max(span), count) for span in ranges),

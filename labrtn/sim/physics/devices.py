@@ -18,7 +18,8 @@ from labrtn.sim.physics.cell import Cell
 from labrtn.sim.physics.settings import PhysicsSettings
 from labrtn.sim.truth import StateEvent, TruthWriter
 
-SHORT_RESISTANCE = 20.0
+SHORT_RESISTANCE = 20.0  # ohms, of a gate that has broken down
+_BISECTIONS = 40
 DEFECT_COLUMNS = (
     "component",
     "amplitude",
@@ -57,16 +58,12 @@ class VirtualDevices(ABC):
         record: TruthWriter,
         temperature: Callable[[float], float],
     ) -> None:
-        self._settings, self._devices, self._seed, self._origin = (
-            settings,
-            settings.bench.devices,
-            seed,
-            origin,
-        )
+        self._settings, self._seed, self._origin = settings, seed, origin
+        self._devices = settings.bench.devices
         self._record, self._temperature = record, temperature
         self._rng = np.random.default_rng([seed, *b"chip"])
         self._cells: dict[int, Cell] = {}
-        self._faulty: dict[int, str] = {}
+        self._faulty: dict[int, str] = {}  # by device: "short" or "open"
         self.sources: dict[str, Source] = {}  # by role: the outputs that are on
         self.violations: list[str] = []
         self.before_switch: Callable[[float], None] = lambda _: None
@@ -76,7 +73,7 @@ class VirtualDevices(ABC):
         """Set a role's output at time `t`, or turn it off with None. `recorded` adds it to the record."""
 
     @abstractmethod
-    def _on(self, role: str) -> list[int]:
+    def _devices_on(self, role: str) -> list[int]:
         """List the devices that a role reaches now."""
 
     @abstractmethod
@@ -89,18 +86,19 @@ class VirtualDevices(ABC):
 
     def restore(self, record: Iterable[dict[str, Any]], now: float) -> float:
         """Continue from an earlier record, with every source off. Return the later of its end and `now`."""
-        last, latest = now, {}
+        end = now
+        last_states = {}
         for entry in record:
-            last = max(last, entry.get("t", last))
+            end = max(end, entry.get("t", end))
             if entry["event"] == "state":
-                latest[entry["device"]] = cast(StateEvent, entry)
-        self._rng = np.random.default_rng([self._seed, *b"chip", int(last - self._origin)])
-        for number, state in latest.items():
+                last_states[entry["device"]] = cast(StateEvent, entry)
+        self._rng = np.random.default_rng([self._seed, *b"chip", int(end - self._origin)])
+        for number, state in last_states.items():
             cell = self._cells[number] = Cell(self._devices[number], self._settings, self._seed, state["t"])
             cell.restore(state)
             if state["mode"] != "standby":
-                self._rebias(last, number)
-        return last
+                self._rebias(end, number)
+        return end
 
     def break_device(self, t: float, number: int, how: str) -> None:
         """Damage a device for good. `how` is "short" for its gate, or "open" for its drain."""
@@ -111,7 +109,9 @@ class VirtualDevices(ABC):
         """Return the current of each sample in amperes, before any compliance limits it."""
         if self._terminal(role) != "drain" or role == "stress_drain":
             return np.full(len(times), self.steady_current(times[0], role))
-        total, celsius, devices = np.zeros(len(times)), self._temperature(times[0]), self._on(role)
+        total = np.zeros(len(times))
+        celsius = self._temperature(times[0])
+        devices = self._devices_on(role)
         for number in devices:
             if self._faulty.get(number) != "open":
                 total += self._cell(number).sample(self._rng, times, aperture, flicker, celsius)
@@ -121,14 +121,15 @@ class VirtualDevices(ABC):
 
     def spike(self, t: float, role: str) -> None:
         """Note a violation if a device is connected to a source that changes its range with no filter."""
-        if self._on(role):
+        if self._devices_on(role):
             self._violate(t, f"{role} changed its range with the filter off and a device connected")
 
     def volts_for(self, t: float, role: str, amperes: float, limit: float) -> float:
         """Return the voltage at which a role draws this current, by bisection, or else the signed limit."""
-        cells = [self._cell(number) for number in self._on(role) if self._terminal(role) == "drain"]
-        low, high, celsius = 0.0, math.copysign(limit, amperes), self._temperature(t)
-        for _ in range(40):
+        cells = [self._cell(number) for number in self._devices_on(role) if self._terminal(role) == "drain"]
+        celsius = self._temperature(t)
+        low, high = 0.0, math.copysign(limit, amperes)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             drawn = abs(sum(cell.steady_current(celsius, middle) for cell in cells))
             low, high = (middle, high) if drawn < abs(amperes) else (low, middle)
@@ -142,7 +143,9 @@ class VirtualDevices(ABC):
             return self.sources[role].volts / SHORT_RESISTANCE if self._is_shorted(role) else 0.0
         celsius = self._temperature(t)
         return sum(
-            self._cell(n).steady_current(celsius) for n in self._on(role) if self._faulty.get(n) != "open"
+            self._cell(n).steady_current(celsius)
+            for n in self._devices_on(role)
+            if self._faulty.get(n) != "open"
         )
 
     def _put_source(self, t: float, role: str, source: Source | None, recorded: bool) -> None:
@@ -155,7 +158,8 @@ class VirtualDevices(ABC):
 
     def _rebias(self, t: float, number: int, recorded: bool = True) -> None:
         """Advance a device to time `t` at its old bias, and then give it the bias that it has now."""
-        cell, (mode, vg, vd) = self._cell(number), self._bias(number)
+        cell = self._cell(number)
+        mode, vg, vd = self._bias(number)
         cell.advance(self._rng, t, self._temperature(t))
         cell.set_bias(vg, vd)
         if recorded:
@@ -173,7 +177,9 @@ class VirtualDevices(ABC):
             cell.watched = None
 
     def _is_shorted(self, role: str) -> bool:
-        return bool(self._faulty) and any(self._faulty.get(number) == "short" for number in self._on(role))
+        return bool(self._faulty) and any(
+            self._faulty.get(number) == "short" for number in self._devices_on(role)
+        )
 
     def _cell(self, number: int) -> Cell:
         """Return a device's transistor, which is drawn and recorded on first use."""
@@ -184,7 +190,8 @@ class VirtualDevices(ABC):
             self._record.write("device", device=number, vth=cell.vth, multistate=chains, **columns)
         return self._cells[number]
 
-    def _violate(self, t: float, what: str) -> None:
-        if self.violations[-1:] != [what]:
-            self.violations.append(what)
-            self._record.write("violation", t=t, what=what)
+    def _violate(self, t: float, description: str) -> None:
+        """Record something that would harm a real device, unless it repeats the last violation."""
+        if not self.violations or self.violations[-1] != description:
+            self.violations.append(description)
+            self._record.write("violation", t=t, what=description)

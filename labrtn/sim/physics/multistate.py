@@ -122,8 +122,9 @@ class ThreeStateDefect:
         matrix, chances = np.eye(3), np.eye(3)[self.state]
         for capture, emission, seconds in period:
             matrix = matrix @ transition_matrix(self.kind.rates(capture, emission), seconds)
-        for bit in reversed(f"{loops:b}"):
-            chances = chances @ matrix if bit == "1" else chances
+        for bit in reversed(f"{loops:b}"):  # the matrix to the power `loops`, by repeated squaring
+            if bit == "1":
+                chances = chances @ matrix
             matrix = matrix @ matrix
             matrix /= matrix.sum(axis=1, keepdims=True)
         self.state = int(rng.choice(3, p=chances / chances.sum()))
@@ -137,7 +138,8 @@ class ThreeStateDefect:
         fastest = _MAX_CYCLES_PER_SAMPLE * len(times) / (end - times[0])
         rates *= np.minimum(1, fastest / rates.min(axis=1, keepdims=True))
         jumps, states = draw_path(rng, rates, self.state, end - times[0])
-        self.state, steps = int(states[-1]), np.diff(self.levels[states])
+        self.state = int(states[-1])
+        steps = np.diff(self.levels[states])
         return times[0] + jumps[steps != 0], steps[steps != 0]
 
 
@@ -162,10 +164,13 @@ def draw_path(
     """Draw a path of so many seconds. Return the times of its jumps, and its states from the first on."""
     (from_0, to_0), (to_2, from_2) = rates
     dwells = 1 / np.array([from_0, to_0 + to_2, from_2])
-    states, leaves = np.array([state]), rng.exponential(dwells[[state]])
-    while leaves[-1] < seconds:  # every second state is the middle one
+    states = np.array([state])
+    leaves = rng.exponential(dwells[[state]])  # the time at which each state is left
+    while leaves[-1] < seconds:
+        # Every second state is the middle one, and from there the chain goes to 0 or 2 at random.
         more = np.ones(2 * len(states), np.int64)
-        more[int(states[-1] != 1) :: 2] = 2 * (rng.random(len(states)) < to_2 / (to_0 + to_2))
+        first_outer = 0 if states[-1] == 1 else 1
+        more[first_outer::2] = np.where(rng.random(len(states)) < to_2 / (to_0 + to_2), 2, 0)
         states = np.append(states, more)
         leaves = np.append(leaves, leaves[-1] + np.cumsum(rng.exponential(dwells[more])))
     count = int(np.searchsorted(leaves, seconds))

@@ -61,7 +61,7 @@ class DeviceNoise(ConfigSection):
 
 def pink_noise(rng: np.random.Generator, count: int) -> Floats:
     """Draw `count` samples of 1/f noise, with a variance of 1 in each decade of frequency."""
-    size = 1 << max(count.bit_length(), 1)  # longer than the record, which would otherwise be periodic
-    bins = np.arange(1, size // 2 + 1)
+    length = 1 << max(count.bit_length(), 1)  # longer than the record, which would otherwise be periodic
+    bins = np.arange(1, length // 2 + 1)
     spectrum = (rng.normal(size=len(bins)) + 1j * rng.normal(size=len(bins))) / np.sqrt(bins * np.log(10))
-    return np.fft.irfft(np.append(0, spectrum), size)[:count] * (size / 2)
+    return np.fft.irfft(np.append(0, spectrum), length)[:count] * (length / 2)

@@ -47,22 +47,22 @@ class Ring:
         self, rng: np.random.Generator, vdd: float, celsius: float, gate: float, gates: int
     ) -> Floats:
         """Return the number of oscillations in each of `gates` gates of `gate` seconds, at `vdd` volts."""
-        model, usual = self._model, self._rings.characterised_at
+        model, reference_vdd = self._model, self._rings.characterised_at
         if vdd <= model.vth:
             return np.zeros(gates)
-        overdrive = (vdd - model.vth) / (usual - model.vth)
+        relative_overdrive = (vdd - model.vth) / (reference_vdd - model.vth)
         capture, emission = np.concatenate([d.time_constants(vdd, 0, celsius) for d in self.defects], axis=1)
         occupied = rng.random(len(capture)) < emission / (capture + emission)
         slowing = telegraph.switch(
             rng,
             occupied,
-            self.steps / overdrive,
+            self.steps / relative_overdrive,
             capture,
             emission,
             gate * np.arange(gates, dtype=np.float64),
             gate,
         )
         jitter = model.jitter * np.sqrt(1e-3 / gate) * rng.normal(size=gates)
-        frequency = self._frequency * overdrive**model.alpha * usual / vdd
+        frequency = self._frequency * relative_overdrive**model.alpha * reference_vdd / vdd
         counts: Floats = frequency * gate * np.maximum(1 - slowing.shift + jitter, 0)
         return counts

@@ -33,8 +33,8 @@ class VirtualStation(VirtualDevices):
     ) -> None:
         super().__init__(settings, seed, origin, record, temperature)
         assert settings.bench.fixture is not None
-        self._direct, sites = settings.bench.fixture, settings.bench.fixture.devices
-        gates = [site.gate for site in sites]
+        self._direct = settings.bench.fixture
+        gates = [site.gate for site in self._direct.devices]
         self.contacted = {gate: number for number, gate in enumerate(gates) if gates.count(gate) == 1}
         self.before_source: Callable[[float, str], None] = lambda *_: None
 
@@ -53,7 +53,7 @@ class VirtualStation(VirtualDevices):
         for role, source in sources.items():
             self.before_source(t, role)
             self._put_source(t, role, source, recorded)
-        for number in {number for role in sources for number in self._on(role)}:
+        for number in {number for role in sources for number in self._devices_on(role)}:
             self._rebias(t, number, recorded)
             self._check(t, number)
 
@@ -62,20 +62,22 @@ class VirtualStation(VirtualDevices):
 
         Each step of a period has the volts of each role, and its seconds.
         """
-        numbers = {number for role in period[0][0] for number in self._on(role)}
+        roles, _ = period[0]
+        numbers = {number for role in roles for number in self._devices_on(role)}
         biases: dict[int, list[tuple[float, float, float]]] = {number: [] for number in numbers}
         for levels, seconds in period:  # once, at one instant, so that each level is checked
             self.set_sources(
                 t, {role: Source(volts, math.inf) for role, volts in levels.items()}, recorded=False
             )
             for number in numbers:
-                biases[number].append((*self._bias(number)[1:], seconds))
+                _, vg, vd = self._bias(number)
+                biases[number].append((vg, vd, seconds))
         for number, steps in biases.items():
             if any(vg or vd for vg, vd, _ in steps):
                 self._cell(number).repeat(self._rng, steps, loops, self._temperature(t))
                 self._record.write("periodic", t=t, device=number, period=steps, loops=loops)
 
-    def _on(self, role: str) -> list[int]:
+    def _devices_on(self, role: str) -> list[int]:
         return [n for n in self.contacted.values() if role in self._direct.devices[n].wiring.values()]
 
     def _terminal(self, role: str) -> str:
@@ -93,7 +95,8 @@ class VirtualStation(VirtualDevices):
 
     def _check(self, t: float, number: int) -> None:
         """Note a violation if a device's voltages or its possible current are beyond the limits."""
-        (_, vg, vd), site, limits = self._bias(number), self._direct.devices[number], self._direct.limits
+        _, vg, vd = self._bias(number)
+        site, limits = self._direct.devices[number], self._direct.limits
         across = limits.gate_drain or max(limits.gate, limits.drain)
         if max(abs(vg) - limits.gate, abs(vd) - limits.drain, abs(vg - vd) - across) > _ROUNDING:
             self._violate(t, f"device {number} had Vg {vg:g} V with Vd {vd:g} V")

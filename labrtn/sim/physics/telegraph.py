@@ -66,16 +66,23 @@ def switch(
     followed switch by switch: its mean occupancy in each sample is drawn instead.
     """
     start, end = times[0], times[-1] + aperture
-    first = start + rng.exponential(np.where(occupied, tau_emission, tau_capture))
+    first = start + rng.exponential(np.where(occupied, tau_emission, tau_capture))  # each one's first switch
     unresolved = 2 * (end - start) / (tau_capture + tau_emission) > _MAX_SWITCHES_PER_SAMPLE * len(times)
     final, edges = occupied.copy(), {}
-    at, steps = [np.array([start])], [np.array([amplitude[occupied & ~unresolved].sum()])]
+    # The staircase of the resolved defects: its first step is their shift at the start.
+    at = [np.array([start])]
+    steps = [np.array([amplitude[occupied & ~unresolved].sum()])]
     for index in np.flatnonzero((first < end) & ~unresolved):
-        dwells = (tau_capture[index], tau_emission[index])[:: 1 if occupied[index] else -1]
-        edges[int(index)] = own = _edges(rng, first[index], end, dwells)
-        at.append(own)
-        steps.append(amplitude[index] * (-1.0) ** (np.arange(len(own)) + occupied[index]))
-        final[index] ^= len(own) % 2 == 1
+        if occupied[index]:  # after its first switch it is empty, and waits for a capture
+            dwells = tau_capture[index], tau_emission[index]
+        else:
+            dwells = tau_emission[index], tau_capture[index]
+        switches = _edges(rng, first[index], end, dwells)
+        edges[int(index)] = switches
+        at.append(switches)
+        signs = (-1.0) ** (np.arange(len(switches)) + occupied[index])  # a capture is +1, an emission -1
+        steps.append(amplitude[index] * signs)
+        final[index] ^= len(switches) % 2 == 1
     shift = average(np.concatenate(at), np.concatenate(steps), times, aperture)
     for index in np.flatnonzero(unresolved):
         share = _unresolved_occupancy(rng, tau_capture[index], tau_emission[index], len(times), aperture)
@@ -96,10 +103,11 @@ def _edges(rng: np.random.Generator, first: float, end: float, dwells: Sequence[
 def average(at: Floats, steps: Floats, times: Floats, aperture: float) -> Floats:
     """Return the mean of a staircase over each sample's aperture. It has `steps` at the times `at`."""
     count = len(times)
-    after = np.searchsorted(times, at)
+    after = np.searchsorted(times, at)  # the first sample that has the whole of each step
     level = np.cumsum(np.bincount(after, steps, count + 1), dtype=np.float64)[:count]
     if aperture == 0:
         return level
+    # A step within the aperture of the sample before counts there for the share of it that remains.
     inside = np.maximum(times[after - 1] + aperture - at, 0) * (after > 0) / aperture
     return level + np.bincount(np.maximum(after - 1, 0), steps * inside, count)
 

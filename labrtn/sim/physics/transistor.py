@@ -38,7 +38,7 @@ class EkvTransistor(ConfigSection):
         scale = 2 * self.slope_factor * ut
         pinch_off = (overdrive - self.vth_per_kelvin * (celsius - 25)) / scale
         forward, reverse = np.logaddexp(0, pinch_off), np.logaddexp(0, pinch_off - vd / (2 * ut))
-        gain = self.gain * aspect * (ut / thermal_voltage(25)) ** -1.5
+        gain = self.gain * aspect * (ut / thermal_voltage(25)) ** -1.5  # mobility goes as T^-1.5
         current: Floats = (
             gain * scale * ut * (forward**2 - reverse**2) / (1 + self.mobility_reduction * scale * forward)
         )
