@@ -27,6 +27,9 @@ def connect(parts, name):
         ("DV 3,0,1V", 102),
         ("DV 3,0", 103),
         ("CN 3;MT 0,0.01,100002", 120),
+        ("AIT 0,1,-4", 120),
+        ("AIT 0,1,2.5", 120),
+        ("AIT 1,3", 120),
         ("CN 11", 121),
         ("MM 10", 122),
         ("RI 3,-8", 124),
@@ -74,6 +77,15 @@ def test_the_supply_refuses_with_the_real_codes(tmp_path, line, code):
         supply = connect(parts, "supply")
         supply.write(line)
         assert int(supply.query("SYST:ERR?").split(",")[0]) == code
+
+
+@pytest.mark.parametrize(("line", "code"), [("*CLS", 100), ("CN 3;" * 52, 150)], ids=["unknown", "too long"])
+def test_the_analyzer_keeps_thirty_errors_of_any_kind(tmp_path, line, code):
+    with rig(tmp_path) as parts:
+        analyzer = connect(parts, "analyzer")
+        for _ in range(35):
+            analyzer.write(line)
+        assert [int(analyzer.query("ERRX? 1")) for _ in range(31)] == [code] * 30 + [0]
 
 
 def test_a_bad_query_gets_no_reply_and_costs_its_time_out(tmp_path):

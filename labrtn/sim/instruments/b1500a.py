@@ -200,9 +200,9 @@ class B1500AModel(MeterModel):
         """
         self.catch_up(self._clock.now())
         if self._faults.take(self._clock.now(), "instrument_error", self.name):
-            self._errors.append(FlexError.EXCESS_CURRENT)
+            self._queue_error(FlexError.EXCESS_CURRENT)
         if len(line) > MAX_LINE_LENGTH:
-            self._errors.append(FlexError.LINE_TOO_LONG)
+            self._queue_error(FlexError.LINE_TOO_LONG)
         elif self._run and (self._waiting or line.strip().upper() != "AB"):
             self._waiting.append(line)
         else:
@@ -218,7 +218,7 @@ class B1500AModel(MeterModel):
             try:
                 self._dispatch(*parse_command(command))
             except RefusedError as refusal:
-                self._errors = [*self._errors, refusal.code][:_ERROR_QUEUE]
+                self._queue_error(refusal.code)
                 if self._hardware.error_drops_line:
                     return
             if self._run and commands[position:]:  # a run has started, so the rest of the line waits
@@ -394,9 +394,9 @@ class B1500AModel(MeterModel):
         hardware, readout = self._hardware, self._readout
         ending = hardware.after_abort if aborted else "line_end"
         if aborted and hardware.abort_error:
-            self._errors.append(FlexError.ABORTED)
+            self._queue_error(FlexError.ABORTED)
         if readout.unsent_items > hardware.buffer_items:
-            self._errors.append(FlexError.BUFFER_FULL)
+            self._queue_error(FlexError.BUFFER_FULL)
         elif run.done and ending != "no_data":
             data = readout.take(self._clock.now(), run.done)
             if ending == "line_end":
@@ -450,6 +450,11 @@ class B1500AModel(MeterModel):
         if with_mainframe:
             models.insert(0, "B1500A")
         return ";".join(f"{model},0" for model in models)
+
+    def _queue_error(self, code: int) -> None:
+        """Add an error to the queue. Unverified: that a full queue drops the newest."""
+        if len(self._errors) < _ERROR_QUEUE:
+            self._errors.append(code)
 
     def _next_error(self, code_alone: float = 0) -> str:
         code = self._errors.pop(0) if self._errors else 0
