@@ -120,7 +120,9 @@ def _levels(readout: Readout) -> tuple[Floats, NDArray[np.int16], Floats]:
         generator += readout.rates[k][0][own][:, own] * (others[:, :, None] == others[:, None]).all(axis=0)
     visited = np.flatnonzero(times)[np.argsort(heights[times > 0] * record.unit)]
     rank = np.zeros(size, np.int16)
-    least = min([4 * abs(variance) ** 0.5 + 1e-9, *(model.chains[k].span / 8 for k in readout.listed)])
+    dwell = len(record) / len(starts)  # levels that one dwell cannot tell apart are one level
+    error = max(4 * abs(variance) ** 0.5, (2 * fit.allan.least(dwell)) ** 0.5)
+    least = min([error + 1e-9, *(model.chains[k].span / 8 for k in readout.listed)])
     rank[visited[1:]] = np.cumsum(np.abs(np.diff(heights[visited])) > least)
     member = np.eye(rank.max() + 1)[rank] * (times > 0)[:, None]
     share = member * times[:, None] / (times @ member)

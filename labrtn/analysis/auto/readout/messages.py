@@ -41,7 +41,7 @@ WARNINGS["restless"] = WARNINGS["shifts"]  # they are many, and as large as the 
 
 # These say what the model allowed for, and withhold no trust.
 NOTES = {
-    "hum": "Hum of {size} rms near {frequency} was allowed for. Integrate whole mains cycles to avoid it.",
+    "hum": "Hum of {size} rms near {frequency} was subtracted. Integrate whole mains cycles to avoid it.",
     "filter": "The meter acts as a low-pass filter of {time}. Much briefer dwells may be lost.",
     "decimated": "The meter is slower than the sampling, so the fit used one value per {count} samples.",
     "step_sizes": "The steps vary in size by about {share:.1%}. Each amplitude is their mean.",
