@@ -97,6 +97,23 @@ def untie_switches(fit: Fit) -> Iterator[Proposal]:
             yield edit(fit, key, None, Guess.trap(size, visits), freed, drop=[k, j])
 
 
+def merge_traps(fit: Fit) -> Iterator[Proposal]:
+    """Propose one trap in place of several of nearly one size that are seldom occupied together."""
+    model, chains = fit.model, fit.model.chains
+    traps = [k for k, chain in enumerate(chains) if len(chain) == 2]
+    for k in traps:
+        group = [j for j in traps if 0 <= 1 - chains[j].span / chains[k].span < 0.12]
+        if len(group) < 2:
+            continue
+        raised = np.sum([fit.labels[j] == chains[j].levels.argmax() for j in group], axis=0)
+        counts = np.bincount(raised, minlength=len(group) + 1)  # samples with so many in their upper state
+        lower = int((counts[:-1] + counts[1:]).argmax())
+        if counts[lower : lower + 2].sum() > 0.999 * len(raised):
+            guess = Guess.trap(float(np.mean([chains[j].span for j in group])), raised > lower)
+            for base in (model, model.with_noise(step_cv=0.03)):
+                yield edit(fit, ("merge", spans(model), base is model), base, guess, drop=group)
+
+
 def merge_states(fit: Fit) -> Iterator[Proposal]:
     """Propose to merge a defect's neighbouring levels if they are close, or one of them is rare or brief."""
     for k, chain in enumerate(fit.model.chains):

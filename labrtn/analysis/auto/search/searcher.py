@@ -27,8 +27,8 @@ FEWER: Moves = restructure.drop_jumps, restructure.absorb_jumps, restructure.dro
 REGROUP: Moves = restructure.separate_defects, restructure.merge_states, restructure.couple_defects
 MORE: Moves = growth.split_traps, growth.more_steps, growth.faint_traps, growth.split_levels
 # In the order of trial. A misfit of the meter must not pass for a defect, nor a missing trap for coupling.
-ALL: Moves = *METER, *FEWER, restructure.untie_switches, *REGROUP[:2], growth.rare_levels, *MORE[:2]
-ALL = *ALL, restructure.couple_defects, *MORE[2:], growth.split_dwells
+ALL: Moves = *METER, *FEWER, restructure.untie_switches, restructure.merge_traps, *REGROUP[:2]
+ALL = *ALL, growth.rare_levels, *MORE[:2], restructure.couple_defects, *MORE[2:], growth.split_dwells
 BUSY_LENGTH = 24_000  # samples that show the structure of a busy record
 MAX_WORK, WORK_PER_SAMPLE = 25e6, 200  # edges followed in one search; four times as many in Gaussian noise
 
@@ -177,6 +177,7 @@ def _is_busy(fit: Fit) -> bool:
     """Return True if the fit suggests steps that are too frequent, or too slow, for segmentation to show."""
     noise, chains, variances = fit.model.noise, fit.model.chains, fit.allan.variances
     rough = noise.dof < 15 or noise.outliers > 1e-3 or variances[:4].min() > 0.4 * variances[0]
+    rough |= len(fit.model.jumps.sizes) > 20 and not fit.record.recovering
     return bool(rough or sum(chain.dwells.max() < 30 for chain in chains) > 1 or (noise.slow and not chains))
 
 
