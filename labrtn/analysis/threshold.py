@@ -25,7 +25,7 @@ MIN_POINTS = 5
 MIN_ON_OFF = 100  # below this ratio, a curve that stays above the threshold current has not turned off
 LINEAR_VD = 0.2  # V; up to here the device is taken to be in its linear region where gm peaks
 HYSTERESIS_V = 0.01  # a gap between the two directions that is worth a warning
-_SWITCH_ABOVE = 4.5  # median jumps between neighbouring residuals, which is 3 standard deviations
+_SWITCH_ABOVE = 4.5  # times the median jump of the residuals; that is 3 standard deviations
 _MIN_GM_ERROR = 0.003  # what the spline itself misses of a noiseless curve
 
 
@@ -83,7 +83,7 @@ class TransferCurve:
         return self._fit.at(self._drive(vg), self._fit.gm)
 
     def gm_error(self, vg: ArrayLike) -> Floats:
-        """Return the relative standard error of `gm` at `vg`. Steps converted to volts there share it."""
+        """Return the relative standard error of `gm` at `vg`. Threshold shifts at `vg` have it too."""
         return self._fit.at(self._drive(vg), self._fit.gm_error)
 
     def current(self, vg: ArrayLike) -> Floats:
@@ -262,18 +262,21 @@ def _rising_spline(x: Floats, u: Floats, spread: Floats, pieces: int) -> tuple[B
     rough = np.diff(np.eye(pieces + 3), 3, axis=0)
     penalty = rough.T @ rough * np.trace(gram) / len(gram)
     # In these modes both matrices are diagonal, so each stiffness costs one division.
-    bend, modes = eigh(penalty, gram + penalty)
-    load = modes.T @ (basis.T @ target)
+    roughness, modes = eigh(penalty, gram + penalty)
+    projection = modes.T @ (basis.T @ target)
     stiffness = np.logspace(-4, 5, 37)
-    resistance = 1 - bend + stiffness[:, None] * np.maximum(bend, 0)
-    misfit = np.maximum(target @ target - (load**2 / resistance).sum(axis=1), 1e-12 * (target @ target))
-    deviance = (len(x) - 3) * np.log(misfit) + np.log(resistance).sum(axis=1) - pieces * np.log(stiffness)
+    diagonal = 1 - roughness + stiffness[:, None] * np.maximum(roughness, 0)
+    misfit = np.maximum(target @ target - (projection**2 / diagonal).sum(axis=1), 1e-12 * (target @ target))
+    deviance = (len(x) - 3) * np.log(misfit) + np.log(diagonal).sum(axis=1) - pieces * np.log(stiffness)
     best = deviance.argmin()
-    coefficients = modes @ (load / resistance[best])
-    # The fit bends with the scatter, and with each trap that switched during the sweep.
-    scatter = np.diag(np.sqrt(misfit[best] / (len(x) - 3) / resistance[best]))
-    step_loads = np.cumsum((basis / spread[:, None])[:0:-1], axis=0)[::-1] @ modes  # after each point
-    switches = _switches(u - spread * (basis @ coefficients), spread)[:, None] * step_loads / resistance[best]
+    coefficients = modes @ (projection / diagonal[best])
+    # The errors come from the scatter and from traps that switched. They ignore the constraint to rise.
+    scatter = np.diag(np.sqrt(misfit[best] / (len(x) - 3) / diagonal[best]))
+    # Row i projects a unit step between the points i and i + 1 onto the modes.
+    step_projections = np.cumsum((basis / spread[:, None])[:0:-1], axis=0)[::-1] @ modes
+    switches = (
+        _switches(u - spread * (basis @ coefficients), spread)[:, None] * step_projections / diagonal[best]
+    )
     errors = BSpline(knots, modes @ np.linalg.qr(np.vstack([scatter, switches])).R.T, 3)
     # Rising coefficients make a rising spline. The outer two lie beyond the data, and matter little.
     return BSpline(knots, isotonic_regression(coefficients, weights=np.diag(gram) + 1e-12).x, 3), errors

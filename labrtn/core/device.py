@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Mode = Literal["standby", "stress", "measure"]
-POLARITY = {"nmos": 1, "pmos": -1}  # the sign of the voltages that turn a device on
+POLARITY = {"nmos": 1, "pmos": -1}  # the sign of the voltages that turn a transistor on
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,6 @@ class Device:
     row: int
     column: int
     type: str  # "nmos", "pmos" or "ring"
-    geometry: str  # the name of its size, such as "80x60"
+    geometry: str  # the name of its size, such as "80x60" for a width of 80 nm and a length of 60 nm
     width: float  # metres
     length: float  # metres

@@ -1,7 +1,7 @@
 """Writes and reads the aperture (integration time) of each sample of a trace.
 
-A trace's line in the journal has `aperture`, which is that of its first sample. If later samples integrate
-for longer, the line also has `aperture_changes`: pairs of a sample's index and the aperture from there on.
+A trace's line in the journal has `aperture`, which is that of its first sample. If later samples have
+another one, the line also has `aperture_changes`: pairs of a sample's index and the aperture from there on.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from labrtn.core.records import TraceEntry, to_float
 
 
 def aperture_entry(apertures: Floats) -> TraceEntry:
-    """Return the key that a trace's line needs for these apertures, or none if they are all alike."""
+    """Return `{"aperture_changes": ...}` for a trace's line, or `{}` if all apertures are equal."""
     changes = [(int(index), float(apertures[index])) for index in np.flatnonzero(np.diff(apertures)) + 1]
     return {"aperture_changes": changes} if changes else {}
 

@@ -1,4 +1,4 @@
-"""Holds what the published methods share: their form of a trace, and the building of their result."""
+"""Holds what the published methods (gmm, mle and mcmc) share: their form of a trace, and their result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from labrtn.errors import Diagnostic
 
 @dataclass(frozen=True, eq=False)
 class SignedTrace:
-    """A trace, with its sign chosen so that a trapped charge raises the values."""
+    """A trace as it was given (`values`), and signed so that a trapped charge raises it (`shift`)."""
 
     values: Floats
     quantity: Quantity
@@ -40,10 +40,10 @@ class SignedTrace:
     @cached_property
     def noise(self) -> float:
         """The standard deviation of the white noise, from sigma-clipped differences between neighbours."""
-        rises = np.abs(np.diff(self.samples))
-        spread = 1.5 * float(np.quantile(rises, 0.68))
+        changes = np.abs(np.diff(self.samples))
+        spread = 1.5 * float(np.quantile(changes, 0.68))  # a generous start: 68% lie within one sigma
         for _ in range(5):
-            spread = float(np.sqrt(np.mean(rises[rises <= 4 * spread] ** 2)))
+            spread = float(np.sqrt(np.mean(changes[changes <= 4 * spread] ** 2)))
         return max(spread / 2**0.5, 1e-6 * float(np.ptp(self.samples)))  # a floor for noise-free input
 
     def held(self, per_sample: Ints) -> Ints:
@@ -65,7 +65,11 @@ def rtn_result(
     independent: bool,
     posterior: Posterior | None = None,
 ) -> RtnResult:
-    """Build an RTN result. Its levels and their rates are read from the noise-free trace `fitted_shift`."""
+    """Build an RTN result. Its levels and their rates are read from the noise-free trace `fitted_shift`.
+
+    A rate is a transition probability over `dt`, which holds for dwells of many samples. `independent` says
+    whether independent two-state traps explain the levels.
+    """
     fitted = trace.sign * fitted_shift
     levels, seen_index = np.unique(fitted[trace.seen], return_inverse=True)
     index = np.full(len(fitted), -1)

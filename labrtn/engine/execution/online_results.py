@@ -31,17 +31,20 @@ class OnlineResults:
     def wait_for(self, cycle: Cycle, clock: Clock) -> tuple[bool, ResultLine | None]:
         """Wait for the analysis of a cycle's trace. Return whether the trace is flagged, and its result.
 
+        A trace is flagged if the runner noted a fault during its measurement.
         The result is None if the analysis of the trace failed, or if the analysis has stopped or timed out.
         """
         self._last_progress = time.monotonic()
         while True:
-            coming, trace = self._analysis_is_running() and not self._timed_out, self._refresh(cycle)
-            if trace and (key_of(trace) in self._results or not coming):
+            expects_results = self._analysis_is_running() and not self._timed_out
+            trace = self._refresh(cycle)
+            flagged = bool(trace and trace["flags"])
+            if trace and (key_of(trace) in self._results or not expects_results):
                 result = self._results.get(key_of(trace), {})
-                return bool(trace["flags"]), result if "noise" in result else None
+                return flagged, result if "noise" in result else None  # only a fitted trace has a noise
             if time.monotonic() - self._last_progress > _TIMEOUT:
-                self._timed_out = True  # wait no more until a result comes
-                return False, None
+                self._timed_out = True  # later calls do not wait for the analysis until a result comes
+                return flagged, None
             sleep(clock, 0)  # lets a stop request act
             time.sleep(_POLL)
 

@@ -22,7 +22,7 @@ class Window:
     """
 
     switch: float  # the work before any change of mode: shifting the cell's address into the chip
-    settle: float  # the work after any change of mode: ending the latch pulse, and the trigger
+    settle: float  # the work after any change of mode: ending the latch pulse, and one command
     lead: float  # the work before time zero: arming the analyzer, and `switch`
     # For a trace longer than the buffer: the start and end of each read-out between bursts.
     retriggers: tuple[tuple[float, float], ...]
@@ -37,13 +37,14 @@ class Window:
         arm = MESSAGES_PER_COMMAND * timing.command
         retriggers, now, read_out = [], settle, 0.0
         for count, seconds in sampling.bursts:
-            if read_out:
+            if read_out:  # of the burst before; the first burst has none
                 retriggers.append((now, now + read_out + arm + settle))
                 now = retriggers[-1][1]
             started, now = now, now + timing.trigger_latency + seconds * (1 + CLOCK_TOLERANCE) + _SLACK
             size = count * sampling.bytes_per_sample
             read_out = timing.data_delay + size / timing.transfer + MESSAGES_PER_COMMAND * timing.command
         tail = settle + read_out + 2 * timing.command + timing.check
+        # The next address is shifted in during the last burst, so the window lasts until that is done.
         return cls(switch, settle, arm + switch, tuple(retriggers), max(now, started + switch), tail)
 
     @property

@@ -22,7 +22,9 @@ _GRID_COLUMNS = 6  # so that a row can hold one, two or three charts of equal wi
 def plot_result(
     result: TraceResult, figure: Figure | None = None, *, signal: SignalLabel | None = None, name: str = ""
 ) -> Figure:
-    """Draw the trace with its fit, the defects' states, the standard RTN charts, and its method's charts.
+    """Draw the trace with its fit, the defects' states, and the standard RTN charts.
+
+    A published method adds the charts of its paper. For "mcmc", each trap's own signal is drawn too.
 
     Args:
         result: The result of `analyze_rtn` or `analyze_recovery`.
@@ -67,7 +69,7 @@ def plot_result(
         for chart in charts:
             width = figure.get_figwidth() / len(charts) - 0.9
             matplotlib_backend.draw(panels[chart.name], chart, width=width)
-            if not chart.wide:
+            if not chart.wide:  # a chart as wide as the figure needs no title of its own
                 pad = 7 + 10.5 * matplotlib_backend.legend_rows(chart, width)  # points
                 panels[chart.name].set_title(
                     chart.title, loc="left", fontsize=matplotlib_backend.FONT_SIZE + 1, pad=pad

@@ -18,7 +18,8 @@ Line = tuple[float, float]  # its frequency and its penalty
 
 MAINS = np.array([50.0, 60.0, 100.0, 120.0, 150.0, 180.0])  # Hz; sought by name where the clock is uneven
 SCANNED = 1 << 14  # samples searched for lines; one too weak to show there is far below the noise
-BLOCK = 32  # samples over which a line's phase is steady, and bins whose median is the local noise floor
+BLOCK = 32  # samples over which a line's phase is steady
+BAND = 32  # bins of the spectrum whose median is the local noise floor
 MIN_CYCLES, MAX_LINES = 8, 8  # anything slower is drift
 
 
@@ -44,6 +45,7 @@ def find_lines(residual: Floats, record: ScaledTrace) -> list[float]:
         return []
     (diffs, usable), count = _clean_differences(residual[:SCANNED]), min(len(residual), SCANNED)
     duration = count - 1 if record.times is None else record.elapsed[count - 1]
+    # Each entry is (coherence between successive blocks, frequency). The first is the limit that noise sets.
     mains = [(3.5 * (count / BLOCK) ** 0.5, 0.0)]
     named = MAINS * record.dt if record.times is not None else NONE
     for cycles in named[named * duration > MIN_CYCLES]:
@@ -54,10 +56,10 @@ def find_lines(residual: Floats, record: ScaledTrace) -> list[float]:
     size = 1 << int(np.ceil(np.log2(count)))
     spectrum = np.fft.rfft(diffs, size)
     power = spectrum.real**2 + spectrum.imag**2
-    bands = power[1:].reshape(-1, BLOCK)
-    floor = np.sort(bands, axis=1)[:, BLOCK // 2] / np.log(2)
+    bands = power[1:].reshape(-1, BAND)
+    floor = np.sort(bands, axis=1)[:, BAND // 2] / np.log(2)
     floor = np.maximum(uniform_filter1d(floor, 3, mode="nearest"), floor)
-    peaks = 1 + bands.argmax(axis=1) + BLOCK * np.arange(len(bands))
+    peaks = 1 + bands.argmax(axis=1) + BAND * np.arange(len(bands))
     peaks = peaks[(power[peaks] > (np.log(size) + 12) * floor) & (peaks * count >= MIN_CYCLES * size)]
     return [peak / size * (count - 1) / duration for peak in peaks[np.argsort(-power[peaks])]]
 
@@ -86,7 +88,7 @@ def _track(diffs: Floats, usable: Floats, values: Floats, record: ScaledTrace, c
     turned = sums[0] * np.exp(-2j * np.pi * detuning * times)  # its phase's advance refines the frequency
     detuning += np.angle(turned[half:].sum() * turned[:half].sum().conj()) / np.pi / (times[-1] - times[0])
     turn = np.exp(-2j * np.pi * detuning * times)
-    sums *= turn ** np.array([[1], [0], [2]])
+    sums *= turn ** np.array([[1], [0], [2]])  # the three sums hold u once, not at all, and twice
     running, best, phasors, span = np.pad(sums.cumsum(axis=1), ((0, 0), (1, 0))), 0.0, sums[0], count
     for reach in count // 3 ** np.arange(int(np.log(count) / np.log(3)) + 1):
         near = running[:, np.minimum(at + reach + 1, count)] - running[:, np.maximum(at - reach, 0)]
@@ -98,7 +100,8 @@ def _track(diffs: Floats, usable: Floats, values: Floats, record: ScaledTrace, c
             break
     if best:
         _subtract(carrier, phasors * turn.conj(), values, diffs, usable)
-    return (cycles + detuning, 8 + 2 * count / span) if best else None
+    penalty = 8 + 2 * count / span  # nats, for the frequency and for each independent phasor
+    return (cycles + detuning, penalty) if best else None
 
 
 def _solve(sums: Phasors) -> Phasors:

@@ -1,6 +1,8 @@
 """The layouts of the CSV files that Rigol, Siglent and Tektronix oscilloscopes write.
 
-Rigol's header gives the start and the increment of the time. The others give the unit of each channel.
+Rigol's header gives the start and the increment of the time. The others give the unit of each channel,
+in one of three ways: once for all (`Vertical Units,V`), by name (`Vertical Units,CH1:V CH2:A`), or in a cell
+above each column. Some files have the settings in their first two columns, beside the data.
 """
 
 from dataclasses import replace
@@ -53,6 +55,7 @@ def _apply_units(table: Table, settings: HeaderSettings) -> None:
     if len(set(written)) == 1:
         written = written[:1] * len(channels)
     elif len(written) != len(channels):  # each stands above its own column
+        # `cells` begins at the file's second column, and may end early.
         written = ["".join(cells[column.number - 2 : column.number - 1]) for column in channels]
     in_turn = iter(written)
     for k, column in enumerate(table.columns):

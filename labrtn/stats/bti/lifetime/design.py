@@ -44,6 +44,7 @@ def design_gaps(readings: BinnedShifts, volts: Floats, temperature_c: Floats) ->
         )
         gaps.append(Diagnostic("one_temperature", message))
     across = np.linalg.svd(measured)[2][-1]  # the direction in which the conditions vary least
+    # Confounded: the conditions lie on one line, to within twice the tolerance, and a target lies off it.
     if (
         voltage_varied
         and temperature_varied
@@ -75,7 +76,7 @@ def next_measurements(ensemble: Ensemble, target: ReadoutPoints) -> pd.DataFrame
         for share in time_shares
     ]
     at = ReadoutPoints.after_one_stress(*np.array(rows).T)
-    mean, covariance = ensemble.predict(at).merged()
+    mean, covariance = ensemble.predict(at).merged()  # of the logarithm of the mean shift
     samples = np.full(len(time_shares), readings.table["samples"].median())
     interval_factors = []
     for points in np.arange(1, len(at)).reshape(len(plans), -1):
@@ -96,12 +97,11 @@ def _candidates(
 
     `volts` and `celsius` are those of use. No candidate is above the highest measured voltage.
     """
-    longest = float(f"{readings.centre.stress:.2g}")
+    longest = float(f"{readings.centre.stress:.2g}")  # the longest stress so far, to two digits
     (lowest, coolest), (highest, hottest) = readings.conditions.min(axis=0), readings.conditions.max(axis=0)
     voltages, temperatures = sorted({lowest, highest}), sorted({coolest, hottest})
-    plans = [
-        ("more devices", v, c, longest) for v, c in readings.conditions[:: 1 + len(readings.conditions) // 12]
-    ]
+    repeated = readings.conditions[:: 1 + len(readings.conditions) // 12]  # at most twelve, to save time
+    plans = [("more devices", v, c, longest) for v, c in repeated]
     plans += [("a longer stress", v, c, _LONGER_STRESS * longest) for v in voltages for c in temperatures]
     if readings.knows_voltage and volts < lowest * (1 - SAME_VOLTS):
         lower = (volts, round((volts + lowest) / 2, 2))
