@@ -54,7 +54,8 @@ def plan(recipe: RecipeLike, *, bench: PathLike | None = None, sim: bool | PathL
         >>> labrtn.plan(recipe, sim=True).summary()["sweeps"]
         2
     """
-    return prepare(recipe, bench, sim)[0]
+    planned, _ = prepare(recipe, bench, sim)
+    return planned
 
 
 def run(
@@ -182,7 +183,8 @@ def resume_run(path: Path, bench: PathLike | None, speed: float | None, analyze:
 
         def reopen(identities: dict[str, str]) -> Journal:
             for name, identity in identities.items():
-                if identity != (first := attributes["instruments"][name]):
+                first = attributes["instruments"][name]
+                if identity != first:
                     raise InputError(f"the {name} is '{identity}', but the run began with '{first}'")
             journal.refresh()  # the watchdog may have added to it
             return journal
@@ -209,6 +211,7 @@ def _complete_analysis(path: Path) -> None:
 def _attributes(planned: Plan) -> RunAttributes:
     """Return what a run stores about its recipe, its plan and its devices."""
     devices = [asdict(device) for device in planned.devices]
+    columns = list(devices[0]) if devices else ["number"]
     return {
         "name": planned.name,
         "notes": planned.notes,
@@ -216,9 +219,7 @@ def _attributes(planned: Plan) -> RunAttributes:
         "recipe_as_written": planned.as_written.model_dump(mode="json", exclude_none=True),
         "plan": dict(planned.summary()),
         "plugins": planned.plugins,
-        "devices": {
-            key: [device[key] for device in devices] for key in (devices[0] if devices else ["number"])
-        },
+        "devices": {key: [device[key] for device in devices] for key in columns},
     }
 
 

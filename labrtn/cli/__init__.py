@@ -56,8 +56,8 @@ for command in (
     app.command(cls=PlainHelpCommand)(command)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"labrtn {labrtn.__version__}")
         raise typer.Exit
 

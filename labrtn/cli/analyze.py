@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Text = str | None
 
 _FILES, _RUNS = "Options for files", "Options for runs"  # headings in the help
+_MIN_TRACES_FOR_PROGRESS = 200  # without a terminal, a smaller job prints no progress
 
 
 def analyze(
@@ -191,7 +192,9 @@ def analyze(
         "aperture": parse_option("--aperture", aperture, "s"),
         "stated_gm": settings.gm,
     }
-    stated = ImportOptions(reading=_given(reading), conditions=_given(conditions), names=names, idvg=idvg)
+    import_options = ImportOptions(
+        reading=_given(reading), conditions=_given(conditions), names=names, idvg=idvg
+    )
     if gm and idvg:
         raise InputError("give --idvg or --gm, not both")
     if stress_time and conditions["stress_time"] <= 0:
@@ -229,7 +232,7 @@ def analyze(
         check_picture_path(plot)
     with Executor(workers, scheduler) as executor:
         if files:
-            _analyze_files(files, stated, out, settings, executor, printer)
+            _analyze_files(files, import_options, out, settings, executor, printer)
         for run in list(runs):
             try:
                 _analyze_run(run, settings, executor, printer, name=name, select=select or (), into=into)
@@ -240,7 +243,7 @@ def analyze(
     if plot:
         from labrtn.cli.plots import plot_traces
 
-        plot_traces(files, stated, runs, select or (), settings, plot)
+        plot_traces(files, import_options, runs, select or (), settings, plot)
     raise Exit(code)
 
 
@@ -252,21 +255,24 @@ def _find_files_and_runs(arguments: list[str], printer: "Printer") -> tuple[list
     from labrtn.formats import expand_paths
     from labrtn.store.journal import is_run
 
-    found: dict[Path, Path] = {}
+    unique_paths: dict[Path, Path] = {}  # as the user wrote them, by resolved path
     for argument in arguments:
         try:
-            for path in [Path(argument)] if is_run(Path(argument)) else expand_paths([argument]):
-                found.setdefault(path.resolve(), path)
+            paths = [Path(argument)] if is_run(Path(argument)) else expand_paths([argument])
+            for path in paths:
+                unique_paths.setdefault(path.resolve(), path)
         except InputError as error:
             printer.refuse(argument, error)
         except OSError as error:
             printer.refuse(argument, InputError(f"{argument}: {error.strerror}"))
-    return [path for path in found.values() if not is_run(path)], list(filter(is_run, found.values()))
+    return [path for path in unique_paths.values() if not is_run(path)], list(
+        filter(is_run, unique_paths.values())
+    )
 
 
 def _analyze_files(
     files: list[Path],
-    stated: "ImportOptions",
+    import_options: "ImportOptions",
     out: Path | None,
     settings: "Settings",
     executor: "Executor",
@@ -280,11 +286,11 @@ def _analyze_files(
     from labrtn.pipeline.result_sets.reanalysis import analyze_into_set
     from labrtn.store.results import ONLINE
 
-    read_options(files[0], **stated.reading)  # a wrong flag is reported once, and not for each file
-    items = Importer(stated, printer.refuse).take(files)
+    read_options(files[0], **import_options.reading)  # a wrong flag is reported once, and not for each file
+    items = Importer(import_options, printer.refuse).take(files)
     if out is None:
         printer.files(listing.analyze_files(items, settings, executor))
-    elif collect(items, out, asdict(stated)):
+    elif collect(items, out, asdict(import_options)):
         with _progress(out) as progress:
             file, everything = analyze_into_set(out, settings, executor, name=ONLINE, progress=progress)
         printer.files(listing.list_run(out, file, everything), collected_in=out)
@@ -317,7 +323,7 @@ def _progress(run: Path) -> Iterator[Callable[[int, int], None]]:
         if console.is_terminal:
             bar.start()
             bar.update(task, completed=done, total=total)
-        elif total >= 200 and done % (total // 10) == 0:
+        elif total >= _MIN_TRACES_FOR_PROGRESS and done % (total // 10) == 0:
             print(f"{run}: {done:,} of {total:,} analyzed", file=sys.stderr, flush=True)
 
     try:

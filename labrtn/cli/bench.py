@@ -83,10 +83,12 @@ def doctor(
     for finding in check.findings():
         print(finding, flush=True)
         problems += not finding.ok
-    for path in check.write_files() if outputs else ():
-        print(f"wrote {path}")
+    if outputs:
+        for path in check.write_files():
+            print(f"wrote {path}")
     untried = "" if outputs else " No measurement was tried or timed; --outputs does that."
-    print(f"{problems or 'No'} problem{'s' * (problems > 1)} found.{untried}")
+    noun = "problems" if problems > 1 else "problem"
+    print(f"{problems or 'No'} {noun} found.{untried}")
     raise typer.Exit(1 if problems else 0)
 
 
@@ -145,4 +147,6 @@ def _setup(bench: Path | None, sim: bool | Path) -> "Setup":
     """Return the chosen bench, or the usual bench file, so that `labrtn safe` alone works in an emergency."""
     from labrtn.engine.connection.setup import Setup
 
-    return Setup.choose(_USUAL_BENCH if bench is None and not sim and _USUAL_BENCH.exists() else bench, sim)
+    if bench is None and not sim and _USUAL_BENCH.exists():
+        bench = _USUAL_BENCH
+    return Setup.choose(bench, sim)

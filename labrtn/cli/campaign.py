@@ -46,10 +46,9 @@ def plan(
         if cycle > (count := len(planned.waveforms)):
             raise InputError(f"this plan has {count} waveforms; each stress cycle on a B1530A is one")
         wave = planned.waveforms[cycle - 1]
-        period = max((sum(each.ticks) * wave.tick for each in wave.patterns if each.loops > 1), default=1e-6)
-        draw_waveform(
-            plot, wave.corners, list(wave.end), wave.step_time or 0.0, wave.sample_times, 3 * period
-        )
+        periods = [sum(pattern.ticks) * wave.tick for pattern in wave.patterns if pattern.loops > 1]
+        close_up = 3 * max(periods, default=1e-6)  # seconds: three periods of an AC stress, or else 3 µs
+        draw_waveform(plot, wave.corners, list(wave.end), wave.step_time or 0.0, wave.sample_times, close_up)
     if as_json:
         print_json(planned.summary())
     else:
@@ -125,6 +124,6 @@ def _execute_with_progress(path: Path, execute: Callable[[], None], *, simulated
             )
         if isinstance(error, Stopped):
             print("\n".join([f"labrtn: {error}", *getattr(error, "__notes__", [])]), file=sys.stderr)
-            raise typer.Exit(128 + error.number) from None
+            raise typer.Exit(128 + error.number) from None  # as a shell reports an end by a signal
         raise
     print(describe_run(path))

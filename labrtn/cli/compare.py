@@ -26,37 +26,46 @@ def compare(
     """Compare two result sets of a run, defect by defect."""
     from labrtn.pipeline.result_sets.comparison import compare_sets
 
-    found = compare_sets(run, first, second, select=select or ())
+    comparison = compare_sets(run, first, second, select=select or ())
     if as_json:
-        print_json(found)
+        print_json(comparison)
     else:
-        print("\n\n".join(filter(None, [_side_by_side(found), _verdict(found), _most_different(found)])))
+        print(
+            "\n\n".join(
+                filter(None, [_side_by_side(comparison), _verdict(comparison), _most_different(comparison)])
+            )
+        )
 
 
-def _side_by_side(found: Comparison) -> str:
+def _side_by_side(comparison: Comparison) -> str:
     """Return a table of how each set was made, and of what it holds."""
     from labrtn.cli.result_text import aligned
 
-    traces, sides = found["traces"], ("first", "second")
+    traces, sides = comparison["traces"], ("first", "second")
     about = {"": "name", "method": "method", "settings": "settings", "labrtn": "version", "made": "created"}
-    rows = [[label, *(one[key] or "-" for one in found["sets"])] for label, key in about.items()]
+    rows = [
+        [label, *(result_set[key] or "-" for result_set in comparison["sets"])]
+        for label, key in about.items()
+    ]
     counts = {
         "traces in this set alone": [traces[f"only_{side}"] for side in sides],
         "traces in both": [traces["in_both"]] * 2,
         "  trusted": [traces[f"trusted_{side}"] for side in sides],
     }
-    for what in ("traps", "emissions"):
-        counts[f"  {what}"] = [found[what][side] for side in sides]
-        counts[f"  {what} not in the other"] = [found[what][side] - found[what]["paired"] for side in sides]
+    for kind in ("traps", "emissions"):
+        counts[f"  {kind}"] = [comparison[kind][side] for side in sides]
+        counts[f"  {kind} not in the other"] = [
+            comparison[kind][side] - comparison[kind]["paired"] for side in sides
+        ]
     return aligned(rows + [[label, *(f"{n:,}" for n in pair)] for label, pair in counts.items()])
 
 
-def _verdict(found: Comparison) -> str:
+def _verdict(comparison: Comparison) -> str:
     """Return the sentences on how many results are identical, and on how far the paired defects differ."""
-    traces, sweeps = found["traces"], found["sweeps"]
+    traces, sweeps = comparison["traces"], comparison["sweeps"]
     lines = [
-        f"{counts['identical']:,} of {counts['in_both']:,} {what} in both sets have identical results."
-        for what, counts in (("traces", traces), ("sweeps", sweeps))
+        f"{counts['identical']:,} of {counts['in_both']:,} {kind} in both sets have identical results."
+        for kind, counts in (("traces", traces), ("sweeps", sweeps))
         if counts["in_both"]
     ]
     if gap := sweeps["largest_vth_difference"]:
@@ -67,10 +76,10 @@ def _verdict(found: Comparison) -> str:
         )
     ratios = [
         "  {} {}: {median:.3f} ({p5:.3f} to {p95:.3f})".format(
-            what[:-1], name.removesuffix("_ratio"), **ratio
+            kind.removesuffix("s"), name.removesuffix("_ratio"), **ratio
         )
-        for what in ("traps", "emissions")
-        for name, ratio in found[what].items()
+        for kind in ("traps", "emissions")
+        for name, ratio in comparison[kind].items()
         if name.endswith("_ratio") and math.isfinite(ratio["median"])
     ]
     if ratios and traces["identical"] < traces["in_both"]:
@@ -78,7 +87,7 @@ def _verdict(found: Comparison) -> str:
     return "\n".join(lines)
 
 
-def _most_different(found: Comparison) -> str:
+def _most_different(comparison: Comparison) -> str:
     """Return a table of the traces whose results differ most."""
     from labrtn.cli.result_text import aligned
 
@@ -86,9 +95,9 @@ def _most_different(found: Comparison) -> str:
         [
             row["name"],
             str(row["device"]),
-            *("{} | {}".format(*row[what]) for what in ("traps", "emissions")),
+            *("{} | {}".format(*row[kind]) for kind in ("traps", "emissions")),
             str(row["unpaired"]),
         ]
-        for row in found["most_different"]
+        for row in comparison["most_different"]
     ]
     return aligned([["most different", "device", "traps", "emissions", "unpaired"], *rows]) if rows else ""

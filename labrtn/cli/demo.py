@@ -25,7 +25,9 @@ def demo(
     from labrtn.cli.planted import comparison
     from labrtn.sequences.recipe.schema import builtin_recipes
 
-    out = out or next(path for number in count(1) if not (path := Path("runs") / f"demo-{number}").exists())
+    if out is None:
+        candidates = (Path("runs") / f"demo-{number}" for number in count(1))
+        out = next(path for path in candidates if not path.exists())
     campaign.run(str(builtin_recipes()["demo"]), out, sim=True, seed=seed)
     rows = [("", "extracted", "planted"), *comparison(out)]
     width = max(len(label) for label, _, _ in rows)

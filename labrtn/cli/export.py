@@ -57,8 +57,9 @@ def export(
 
     suffix = out.suffix.lower()
     samples = samples or shifts or suffix == ".mat"
-    if suffix not in (known := (".csv", ".mat") if samples else (".xlsx", ".csv", ".parquet", ".mat")):
-        raise InputError(f"{out}: the name must end in {' or '.join(known)}")
+    suffixes = (".csv", ".mat") if samples else (".xlsx", ".csv", ".parquet", ".mat")
+    if suffix not in suffixes:
+        raise InputError(f"{out}: the name must end in {' or '.join(suffixes)}")
     if samples and table:
         raise InputError("--table applies only to tables, not to samples")
     if out.resolve().is_relative_to((run / DATA).resolve()):
@@ -73,9 +74,11 @@ def export(
     if "fits" in tables and "corrections" in tables:
         tables |= _review_effect(opened)
     files = write_tables(tables, out)
-    sizes = [f"{name}, {len(rows):,} rows" for name, rows in tables.items()]
-    for file, size in zip(files * len(sizes), sizes, strict=False):  # a workbook holds them all
-        print(f"{file}: {size}")
+    descriptions = [f"{name}, {len(rows):,} rows" for name, rows in tables.items()]
+    for file, description in zip(
+        files * len(descriptions), descriptions, strict=False
+    ):  # one file may hold all
+        print(f"{file}: {description}")
 
 
 def _fit_tables(run: "Run") -> "dict[str, pd.DataFrame]":

@@ -97,8 +97,10 @@ def lifetime(
     report = pool_lifetime(load_runs(runs, options, results=results), use, vd=drain, loss=limit)
     if as_json:
         print_json(report.as_dict())
+    elif cet_map:
+        print(report, cet_maps(report.fit.cet_map), sep="\n\n")
     else:
-        print(report, *[cet_maps(report.fit.cet_map)] * cet_map, sep="\n\n")
+        print(report)
 
 
 def _phase(text: str) -> tuple[float, ...]:

@@ -19,23 +19,28 @@ def comparison(path: Path) -> list[tuple[str, str, str]]:
     """Return the table's rows: a label, the value that the analysis extracted, and the planted value."""
     run, folder = open_run(path), path / truth.FOLDER
     planted = _nearest(truth.planted_activity(folder), run.traces[["t_start", "device", "kind", "dt"]])
-    recovery, large = run.traces[run.traces["kind"] == "recovery"], f"over {show(_SMALLEST, 'V')}"
+    recovery = run.traces[run.traces["kind"] == "recovery"]
+    large = f"over {show(_SMALLEST, 'V')}"
     emitted = planted.query("kind == 'recovery' and occupied_at_start and switches == 1")
     # Emissions within one sample interval make a single step, which is all that a trace can show.
     interval = (emitted["t_first_switch"] - emitted["t_start"]) // emitted["dt"]
     emitted = emitted.groupby(["device", "t_start", interval])[["amplitude"]].sum()
+    # `emissions`, `traps` and `shift` each hold the extracted values, and then the planted ones.
     emissions = [_large(table) for table in (run.emissions, emitted)]
     traps = [_large(t.query(f"kind == 'rtn' and switches >= {_MIN_SWITCHES}")) for t in (run.traps, planted)]
-    last, shifts = recovery[recovery["cycle"] == recovery["cycle"].max()], truth.planted_shifts(folder)
+    last = recovery[recovery["cycle"] == recovery["cycle"].max()]
+    shifts = truth.planted_shifts(folder)
     # Shifts count from the first sweep, when some defects are already charged.
-    moments = last.assign(t_start=last["t_start"] + last["duration"]), run.curves.groupby("device").head(1)
-    after, fresh = (_nearest(rows, shifts)["shift"].mean() for rows in moments)
+    recovery_ends = last.assign(t_start=last["t_start"] + last["duration"])
+    first_sweeps = run.curves.groupby("device").head(1)
+    after = _nearest(recovery_ends, shifts)["shift"].mean()
+    fresh = _nearest(first_sweeps, shifts)["shift"].mean()
     shift = last["shift_end"].mean(), after - fresh
     rows = [
-        (f"Emissions {large}, per trace", [f"{len(found) / len(recovery):.2f}" for found in emissions]),
-        ("  their mean threshold step", [show(found.mean(), "V") for found in emissions]),
-        (f"RTN traps {large} with {_MIN_SWITCHES} switches or more", [str(len(found)) for found in traps]),
-        ("  their mean threshold step", [show(found.mean(), "V") if len(found) else "-" for found in traps]),
+        (f"Emissions {large}, per trace", [f"{len(steps) / len(recovery):.2f}" for steps in emissions]),
+        ("  their mean threshold step", [show(steps.mean(), "V") for steps in emissions]),
+        (f"RTN traps {large} with {_MIN_SWITCHES} switches or more", [str(len(steps)) for steps in traps]),
+        ("  their mean threshold step", [show(steps.mean(), "V") if len(steps) else "-" for steps in traps]),
         (
             "Mean threshold shift left after the last recovery",
             [show(v, "V") for v in shift],

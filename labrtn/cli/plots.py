@@ -25,7 +25,7 @@ from labrtn.view.charts.sheets import write_plots
 
 def plot_traces(
     files: list[Path],
-    stated: ImportOptions,
+    import_options: ImportOptions,
     runs: list[Path],
     select: Sequence[str],
     settings: Settings,
@@ -35,14 +35,20 @@ def plot_traces(
 
     Files that cannot be read are skipped in silence, because the analysis has reported them already.
     """
-    traces = chain(_of_files(files, stated, settings), *(_of_run(run, select, settings) for run in runs))
+    traces = chain(
+        _of_files(files, import_options, settings), *(_of_run(run, select, settings) for run in runs)
+    )
     written = write_plots(traces, out)
     print(f"Drew {', '.join(map(str, written))}" if written else "There is nothing to draw.", file=sys.stderr)
 
 
-def _of_files(files: list[Path], stated: ImportOptions, settings: Settings) -> Iterator[Inspection]:
-    for item in Importer(stated, lambda *_: None).take(files) if files else ():
-        if not (stated.idvg and item.entry["kind"] in SWEEPS):  # the sweeps of --idvg only convert the traces
+def _of_files(files: list[Path], import_options: ImportOptions, settings: Settings) -> Iterator[Inspection]:
+    if not files:
+        return
+    for item in Importer(import_options, lambda *_: None).take(files):
+        if not (
+            import_options.idvg and item.entry["kind"] in SWEEPS
+        ):  # the sweeps of --idvg only convert the traces
             task = file_task(item, settings)
             yield inspect_fit(TraceAnalyzer(task.samples, **asdict(settings)), task.job)
 

@@ -21,22 +21,25 @@ from labrtn.store.layout import RESULTS, SWEEPS
 from labrtn.store.results import ONLINE, set_file
 
 _MAX_IN_FULL = 12  # a run with more traces than this gets only a summary
+_WARNINGS_SHOWN = 3  # a summary lists this many of the most common warnings
 
 
 class Printer:
     """The output of one `labrtn analyze`. Call `finish` at the end."""
 
     def __init__(self, *, as_json: bool) -> None:
-        self._as_json, self._printed = as_json, 0
+        self._as_json = as_json
+        self._printed = 0  # the number of traces in the JSON so far
         # The keys of the JSON that follow "traces".
         self._rest: dict[str, list[Json]] = {"sweeps": [], "result_sets": [], "errors": []}
-        self._failures = Counter[str]()
+        self._failures = Counter[str]()  # by cause: "input" or "fault"
 
     def refuse(self, path: object, error: Exception) -> None:
         """Report a path that cannot be analyzed. The same message twice in a row is printed only once."""
-        if not any(earlier["message"] == str(error) for earlier in self._rest["errors"][-1:]):
+        errors = self._rest["errors"]
+        if not errors or errors[-1]["message"] != str(error):
             print(f"labrtn: {error}", file=sys.stderr)
-            self._rest["errors"].append({"path": str(path), "message": str(error)})
+            errors.append({"path": str(path), "message": str(error)})
         self._failures["input" if isinstance(error, InputError) else "fault"] += 1
 
     def files(self, records: Iterable[Json], *, collected_in: Path | None = None) -> None:
@@ -68,8 +71,11 @@ class Printer:
         """Complete the JSON, and return the exit code: 1 after a fault, 2 after bad input, or else 0."""
         if self._as_json:
             rest = json.dumps(json_safe(self._rest), indent=2)
-            print(("\n  ]," if self._printed else '{\n  "traces": [],') + rest[1:])
-        return 1 if self._failures["fault"] else 2 if self._failures["input"] else 0
+            end_of_traces = "\n  ]," if self._printed else '{\n  "traces": [],'
+            print(end_of_traces + rest.removeprefix("{"))
+        if self._failures["fault"]:
+            return 1
+        return 2 if self._failures["input"] else 0
 
     def _one(self, record: Json, tally: "_Tally", *, in_full: bool) -> None:
         """Count one record, and print it. In text, it is printed only with `in_full`."""
@@ -102,21 +108,22 @@ class _Tally:
     """Counts of the traces, traps, emissions and warnings in a group of records. It prints as a table."""
 
     def __init__(self) -> None:
-        self.total, self.failures, self.first_failure = 0, Counter[str](), ""
+        self.total = 0
+        self.failures = Counter[str]()  # by cause: "input" or "fault"
+        self.first_failure = ""
         self._kinds: dict[str, Counter[str]] = defaultdict(Counter)
         self._warnings, self._examples = Counter[str](), dict[str, str]()  # by code
 
     def add(self, record: Json) -> None:
         self.total += 1
-        found = {name: len(record.get(name, ())) for name in ("traps", "emissions")}
-        self._kinds[record["kind"]].update(found, count=1, trusted=int(record.get("trusted", False)))
-        if blame := record.get("failed"):
-            self.failures[blame] += 1
+        counts = {name: len(record.get(name, ())) for name in ("traps", "emissions")}
+        self._kinds[record["kind"]].update(counts, count=1, trusted=int(record.get("trusted", False)))
+        if cause := record.get("failed"):
+            self.failures[cause] += 1
             self.first_failure = self.first_failure or f"{record['name']}: {record['warnings'][-1]}"
         # The first release stored no codes, so its warnings are not counted.
-        for code, message in {
-            each["code"]: each["message"] for each in record.get("diagnostics", ())
-        }.items():
+        messages = {diagnostic["code"]: diagnostic["message"] for diagnostic in record.get("diagnostics", ())}
+        for code, message in messages.items():
             self._warnings[code] += 1
             self._examples.setdefault(code, message)
 
@@ -140,6 +147,6 @@ class _Tally:
         if self.total > _MAX_IN_FULL:
             lines += [
                 warning_text(f"{count:,} like this: {self._examples[code]}")
-                for code, count in self._warnings.most_common(3)
+                for code, count in self._warnings.most_common(_WARNINGS_SHOWN)
             ]
         return "\n".join(lines)

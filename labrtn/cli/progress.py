@@ -23,22 +23,23 @@ from labrtn.store.status import status
 
 _REFRESH = 0.5  # seconds
 _LOG_PERIOD = 5.0  # seconds between lines when there is no terminal; the period grows with the run's age
+_MAX_LOG_PERIOD = 600.0
 
 
-def counts(now: RunStatus) -> str:
+def counts(run_status: RunStatus) -> str:
     """Return a text with the numbers of traces and sweeps that are planned, stored and analyzed."""
-    kinds = (("traces", now), ("sweeps", now["sweeps"]))
+    kinds = (("traces", run_status), ("sweeps", run_status["sweeps"]))
     parts = [
-        f"{n['stored']:,} of {n['planned']:,} {name} stored, {n['analyzed']:,} analyzed"
-        for name, n in kinds
-        if n["planned"]
+        f"{tally['stored']:,} of {tally['planned']:,} {name} stored, {tally['analyzed']:,} analyzed"
+        for name, tally in kinds
+        if tally["planned"]
     ]
     return "; ".join(parts) or "nothing to measure"
 
 
-def statistics(now: RunStatus) -> str:
+def statistics(run_status: RunStatus) -> str:
     """Return a text with the number and the mean amplitude of the defects so far, or "" if there are none."""
-    summary = now["summary"]
+    summary = run_status["summary"]
     if not (amplitude := summary.get("mean_amplitude_v")):
         return ""
     return f"{summary['defects_per_device']:.1f} defects per device, mean amplitude {show(amplitude, 'V')}"
@@ -63,30 +64,35 @@ def _show(run: Path, simulated: bool, done: threading.Event) -> None:
         while not (run / JOURNAL).exists():
             if done.wait(_REFRESH):
                 return
-        console, began, next_line = Console(stderr=True), time.monotonic(), 0.0
+        console = Console(stderr=True)
+        began = time.monotonic()
+        next_line = 0.0  # the age at which the next line is due
         columns = BarColumn(12), TextColumn("{task.description}", markup=False)
         with Progress(
             *columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal
         ) as bar:
-            task, journal, results = bar.add_task(""), Journal(run), ResultReader(run)
+            task = bar.add_task("")
+            journal, results = Journal(run), ResultReader(run)
             while not done.wait(_REFRESH):
                 if ConsoleOperator.waiting.is_set():
                     continue
-                now, age = status(journal, results), time.monotonic() - began
-                finished, total, text = _describe(now, simulated)
+                run_status = status(journal, results)
+                age = time.monotonic() - began
+                finished, total, text = _describe(run_status, simulated)
                 bar.update(task, completed=finished, total=total, description=text, refresh=True)
                 if not console.is_terminal and age >= next_line:
                     print(text, file=sys.stderr, flush=True)
-                    next_line = age + min(max(_LOG_PERIOD, age / 10), 600)
+                    next_line = age + min(max(_LOG_PERIOD, age / 10), _MAX_LOG_PERIOD)
 
 
-def _describe(now: RunStatus, simulated: bool) -> tuple[int, int, str]:
+def _describe(run_status: RunStatus, simulated: bool) -> tuple[int, int, str]:
     """Return the work done, the total work, and the text beside the bar."""
-    planned, stored, analyzed = (now[key] + now["sweeps"][key] for key in ("planned", "stored", "analyzed"))
-    left = (
-        f"{show(now['remaining_s'] or 0.0, 's')} {'of bench time ' * simulated}left"
-        if stored < planned
-        else ""
+    planned, stored, analyzed = (
+        run_status[key] + run_status["sweeps"][key] for key in ("planned", "stored", "analyzed")
     )
-    parts = (f"{stored}/{planned} stored, {analyzed} analyzed", left, statistics(now))
+    left = ""
+    if stored < planned:
+        remaining = show(run_status["remaining_s"] or 0.0, "s")
+        left = f"{remaining} of bench time left" if simulated else f"{remaining} left"
+    parts = (f"{stored}/{planned} stored, {analyzed} analyzed", left, statistics(run_status))
     return stored + analyzed, 2 * planned, " | ".join(filter(None, parts))

@@ -42,7 +42,7 @@ def describe_result(record: Json) -> str:
         name = "Id-Vg" if record["kind"] == SWEEP else "Id-Vd"
         headline = f"{name} sweep of {record['samples']:,} points{polarity}"
         known = {name: figure for name, figure in _FIGURES.items() if record.get(name) is not None}
-        body += [f"{label}: {_shown(record[name], unit)}" for name, (label, unit) in known.items()]
+        body += [f"{label}: {_with_unit(record[name], unit)}" for name, (label, unit) in known.items()]
     else:
         headline = f"{record['kind'].replace('rtn', 'RTN')}, {record['samples']:,} samples{_verdict(record)}"
         body += _figures(record) + _tables(record) + _levels(record)
@@ -52,17 +52,18 @@ def describe_result(record: Json) -> str:
 
 def _verdict(record: Json) -> str:
     """Return the end of the headline: what was found, and whether the result is trusted."""
-    if "noise" not in record:
+    if "noise" not in record:  # there is no fit
         return ""
-    found = [defects_text(len(record["traps"]), len(record.get("defects", ())))]
-    if "levels" in record:
-        doubt = (
-            "" if record["independent"] or record.get("defects") else " that independent traps do not explain"
-        )
-        found.append(count_text(len(record["levels"]), "level") + doubt)
+    parts = [defects_text(len(record["traps"]), len(record.get("defects", ())))]
+    if "levels" in record:  # RTN
+        is_explained = record["independent"] or record.get("defects")
+        doubt = "" if is_explained else " that independent traps do not explain"
+        parts.append(count_text(len(record["levels"]), "level") + doubt)
     else:
-        found[:0] = ["gradual"] * record["gradual"] + [count_text(len(record["emissions"]), "emission")]
-    return f": {', '.join(found)}; {'trusted' if record['trusted'] else 'NOT trusted'}"
+        parts.insert(0, count_text(len(record["emissions"]), "emission"))
+        if record["gradual"]:
+            parts.insert(0, "gradual")
+    return f": {', '.join(parts)}; {'trusted' if record['trusted'] else 'NOT trusted'}"
 
 
 def _figures(record: Json) -> list[str]:
@@ -79,7 +80,9 @@ def _figures(record: Json) -> list[str]:
         ("to", record.get("shift_end"), unit),
     ]
     known = [
-        f"{label} {_shown(value, its)}" for label, value, its in figures if math.isfinite(to_float(value))
+        f"{label} {_with_unit(value, its_unit)}"
+        for label, value, its_unit in figures
+        if math.isfinite(to_float(value))
     ]
     return [", ".join(known).replace(", to ", " to ")] if known else []
 
@@ -96,7 +99,9 @@ def _levels(record: Json) -> list[str]:
     rows = []
     for level, rates in zip(record.get("levels", ()), record.get("rates", ()), strict=False):
         leaving = sum(rate for rate in map(to_float, rates) if rate > 0)
-        rows.append((_shown(level, record["unit"], digits=5), _shown(1 / leaving, "s") if leaving else "-"))
+        rows.append(
+            (_with_unit(level, record["unit"], digits=5), _with_unit(1 / leaving, "s") if leaving else "-")
+        )
     return table_lines(("level", "value", "mean dwell"), rows)
 
 
@@ -104,17 +109,18 @@ def _tables(record: Json) -> list[str]:
     """Return the lines of the tables of emissions and of traps."""
     unit = record.get("unit", "")
 
-    def ranged(found: Json, name: str, unit: str) -> str:
-        value, low, high = (found[name + end] for end in ("", "_low", "_high"))
+    def with_interval(row: Json, name: str, unit: str) -> str:
+        value, low, high = (row[name + end] for end in ("", "_low", "_high"))
         return value_text(value, (low, high), unit) if unit else f"{value:.4g} [{low:.4g}, {high:.4g}]"
 
     emissions = [
-        (_shown(e["time"], "s", digits=4), ranged(e, "amplitude", unit)) for e in record["emissions"]
+        (_with_unit(emission["time"], "s", digits=4), with_interval(emission, "amplitude", unit))
+        for emission in record["emissions"]
     ]
     traps = [
         (
-            ranged(trap, "amplitude", unit),
-            *(ranged(trap, name, "s") for name in ("tau_capture", "tau_emission")),
+            with_interval(trap, "amplitude", unit),
+            *(with_interval(trap, name, "s") for name in ("tau_capture", "tau_emission")),
             f"{trap['switches']:,}",
         )
         for trap in record["traps"]
@@ -124,7 +130,7 @@ def _tables(record: Json) -> list[str]:
     )
 
 
-def _shown(value: Any, unit: str, *, digits: int = 3) -> str:
+def _with_unit(value: Any, unit: str, *, digits: int = 3) -> str:
     return engineering(to_float(value), unit, digits=digits)
 
 

@@ -86,35 +86,37 @@ def review(
     from labrtn.pipeline.review import Review
     from labrtn.reports.statistics.corrections import corrections_text
 
-    reviewer, name = Review(run, results), (trace or [""])[0]
-    edits: list[Callable[..., Correction]] = [
-        *(partial(reviewer.force_traps, name, count) for count in traps or ()),
-        *(partial(reviewer.cut, name, *_times(text)) for text in cut or ()),
-        *(partial(reviewer.drop_trap, name, number) for number in drop_trap or ()),
-        *(partial(reviewer.merge_traps, name, _numbers(text)) for text in merge_traps or ()),
-        *(partial(reviewer.drop_emission, name, number) for number in drop_emission or ()),
-        *[partial(reviewer.accept, name)] * accept,
+    reviewer = Review(run, results)
+    trace_name = trace[0] if trace else ""
+    trace_edits: list[Callable[..., Correction]] = [
+        *(partial(reviewer.force_traps, trace_name, count) for count in traps or ()),
+        *(partial(reviewer.cut, trace_name, *_times(text)) for text in cut or ()),
+        *(partial(reviewer.drop_trap, trace_name, number) for number in drop_trap or ()),
+        *(partial(reviewer.merge_traps, trace_name, _numbers(text)) for text in merge_traps or ()),
+        *(partial(reviewer.drop_emission, trace_name, number) for number in drop_emission or ()),
     ]
-    if len(edits) > 1 or len(trace or ()) > 1:
+    if accept:
+        trace_edits.append(partial(reviewer.accept, trace_name))
+    if len(trace_edits) > 1 or len(trace or ()) > 1:
         raise InputError("make one correction of one trace at a time, because each one renumbers the traps")
-    if edits and not trace:
+    if trace_edits and not trace:
         raise InputError("say which trace to correct, as in --trace rtn/3")
     changes: list[Callable[..., Correction]] = [
         *(partial(reviewer.undo, number) for number in undo or ()),
         *(partial(reviewer.exclude_device, number) for number in exclude_device or ()),
-        *(partial(reviewer.exclude_trace, each) for each in exclude_trace or ()),
-        *edits,
+        *(partial(reviewer.exclude_trace, excluded) for excluded in exclude_trace or ()),
+        *trace_edits,
     ]
     if reason and not changes:
         raise InputError("--reason goes with a correction, and none was given")
     say = (lambda _: None) if as_json else print
     for change in changes:
-        made = change(reason=reason)
-        say(f"{'Undid correction' if made.undone else 'Correction'} {made.number}: {made}")
+        correction = change(reason=reason)
+        say(f"{'Undid correction' if correction.undone else 'Correction'} {correction.number}: {correction}")
     if refit:
         say(f"Refitted {reviewer.refit()} traces.")
     if trace:
-        say(_describe_trace(reviewer, name))
+        say(_describe_trace(reviewer, trace_name))
     if as_json:
         print_json({"corrections": reviewer.corrections.to_dict("records")})
     elif as_list or not (changes or trace or refit):

@@ -29,10 +29,12 @@ def verify(run: RunPath) -> None:
         print(problem)
         problems += 1
     if problems:
-        print(f"{run} is damaged in {problems} place{'s' * (problems > 1)}. The rest is intact.")
+        noun = "places" if problems > 1 else "place"
+        print(f"{run} is damaged in {problems} {noun}. The rest is intact.")
         raise typer.Exit(1)
-    now = _status(run)
-    print(f"{run} is intact: {now['stored']:,} traces and {now['sweeps']['stored']:,} sweeps checked.")
+    run_status = _status(run)
+    traces, sweeps = run_status["stored"], run_status["sweeps"]["stored"]
+    print(f"{run} is intact: {traces:,} traces and {sweeps:,} sweeps checked.")
 
 
 def describe_run(run: Path, *, with_reason: bool = True) -> str:
@@ -40,23 +42,25 @@ def describe_run(run: Path, *, with_reason: bool = True) -> str:
     from labrtn.cli.progress import counts, statistics
     from labrtn.core.units import show
 
-    now = _status(run)
-    reason = f": {now['reason']}" if with_reason and now["reason"] else ""
-    lines = [f"{now['name']} in {run} is {now['state']}{reason}", counts(now)]
-    if now["remaining_s"]:
-        lines.append(f"{show(now['elapsed_s'], 's')} elapsed, {show(now['remaining_s'], 's')} to go")
-    if seen := statistics(now):
-        left_out = now["summary"]["traces_left_out"]
+    run_status = _status(run)
+    reason = f": {run_status['reason']}" if with_reason and run_status["reason"] else ""
+    lines = [f"{run_status['name']} in {run} is {run_status['state']}{reason}", counts(run_status)]
+    if run_status["remaining_s"]:
         lines.append(
-            f"found so far, not counting missed defects: {seen}"
-            + f" ({left_out} untrusted or flagged traces left out)" * bool(left_out)
+            f"{show(run_status['elapsed_s'], 's')} elapsed, {show(run_status['remaining_s'], 's')} to go"
         )
-    if now["flags"]:
-        lines.append("flagged: " + ", ".join(f"{count} {name}" for name, count in now["flags"].items()))
-    if now["retired"]:
+    if defects := statistics(run_status):
+        left_out = run_status["summary"]["traces_left_out"]
+        remark = f" ({left_out} untrusted or flagged traces left out)" if left_out else ""
+        lines.append(f"found so far, not counting missed defects: {defects}{remark}")
+    if run_status["flags"]:
+        lines.append(
+            "flagged: " + ", ".join(f"{count} {name}" for name, count in run_status["flags"].items())
+        )
+    if run_status["retired"]:
         lines.append(
             "retired after failing: "
-            + ", ".join(f"device {number} ({why})" for number, why in now["retired"].items())
+            + ", ".join(f"device {number} ({why})" for number, why in run_status["retired"].items())
         )
     return "\n  ".join(lines)
 

@@ -113,13 +113,15 @@ def spice(
     ring = SpiceRing(netlist, node=node, stages=stages, vdd=supply, transistors=transistors)
     if defects and export:
         ring.sample(defects, runs=runs, area=area, seed=seed).export(export)
-    found = ring.sensitivities
-    report: dict[str, Any] = vars(found) | {"transistors": found.transistors.to_dict("records")}
+    sensitivities = ring.sensitivities
+    report: dict[str, Any] = vars(sensitivities) | {
+        "transistors": sensitivities.transistors.to_dict("records")
+    }
     del report["sweep"]
     if plot:
-        sheets.write_sensitivities(found, plot)
+        sheets.write_sensitivities(sensitivities, plot)
     if not as_json:
-        print(found, flush=True)
+        print(sensitivities, flush=True)
     if defects and simulate:
         with _progress("Monte Carlo", runs) as advance:
             result = ring.monte_carlo(defects, runs=runs, area=area, seed=seed, progress=advance)
@@ -154,9 +156,10 @@ def _defects(layers: list[str]) -> "DefectCentric":
     from labrtn.stats import DefectCentric
 
     try:
-        n, eta = zip(*((float(n), eta) for n, eta in (layer.split(":") for layer in layers)), strict=True)
+        pairs = [layer.split(":") for layer in layers]
+        mean_numbers = tuple(float(number) for number, _ in pairs)
     except ValueError:
         raise InputError(
             f"write each --layer as N:ETA, such as 0.142:3.17mV, not {' '.join(layers)}"
         ) from None
-    return DefectCentric(n, [parse_option("--layer", text, "V") for text in eta])
+    return DefectCentric(mean_numbers, [parse_option("--layer", amplitude, "V") for _, amplitude in pairs])

@@ -45,9 +45,13 @@ def _schema(model: type[UserFile]) -> dict[str, Any]:
     schema = model.model_json_schema()
     built_in = sorted({name.split()[0] for name in BUILT_IN_INSTRUMENTS})
     plug_in = {"type": "object", "required": ["model"], "properties": {"model": {"not": {"enum": built_in}}}}
-    drivers = [resolve_name(home).Settings for home in BUILT_IN_INSTRUMENTS.values()]
+    driver_schemas = [resolve_name(class_path).Settings for class_path in BUILT_IN_INSTRUMENTS.values()]
     for kind in [InstrumentSettings] + [kind for _, kind, _ in SECTIONS.values()]:
         if kind.__name__ in schema.get("$defs", {}):
-            own = [each.model_json_schema() for each in drivers if issubclass(each, kind)]
+            own = [
+                driver_schema.model_json_schema()
+                for driver_schema in driver_schemas
+                if issubclass(driver_schema, kind)
+            ]
             schema["$defs"][kind.__name__] = {"anyOf": [*own, plug_in]}
     return schema

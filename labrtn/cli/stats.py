@@ -123,7 +123,7 @@ def stats(
     from labrtn.stats.rings.ranges import RingDesign
     from labrtn.store.results import ONLINE
 
-    effect = None
+    effect = None  # how the corrections by hand changed the statistics
     if len(paths) > 1 or paths[0].is_dir():
         refuse_options(
             "a table", column=column, detection_limit=detection_limit, stages=stages, k_n=k_n, k_p=k_p
@@ -138,7 +138,8 @@ def stats(
             select=tuple(select or ()),
         )
         data = ReportData.of(load_runs(paths, options, results=results or ONLINE).runs, options)
-        if (data := data.with_statistics()).statistics_error:
+        data = data.with_statistics()
+        if data.statistics_error:
             raise InputError(data.statistics_error)
         report, effect = data.statistics, review_effect.effect_of_review(data)
     else:
@@ -164,8 +165,12 @@ def stats(
         more["review_effect"] = [] if effect is None else effect.to_dict("records")
         print_json(report.as_dict() | more)
     else:
-        moved = [] if effect is None else [review_effect.effect_text(effect)]
-        print(summary.summary_text(report), *moved, *[report] * (not brief), sep="\n\n")
+        sections = [summary.summary_text(report)]
+        if effect is not None:
+            sections.append(review_effect.effect_text(effect))
+        if not brief:
+            sections.append(str(report))
+        print(*sections, sep="\n\n")
     if population:
         text, conditions = report.population_yaml()
         try:

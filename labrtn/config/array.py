@@ -24,6 +24,7 @@ MIN_RAIL_FRACTION = 0.55  # of a rail's nominal voltage; the chip's logic is ass
 
 _DAQ_COUNTER_BITS = 32
 _TIMEBASE = 100e6  # Hz, of the X Series
+_TICK_TOLERANCE = 1e-3  # the fraction of a tick of the timebase that is only a rounding error
 
 Output = Annotated[Literal["P6V", "P25V", "N25V"], BeforeValidator(lambda name: str(name).upper())]
 
@@ -113,16 +114,13 @@ class Array(NamedTuple):
     def check_counting(self) -> None:
         """Raise ConfigError unless a chip of rings is wired to a counting input that suits it."""
         rings, counting = self.chip.rings, self.daq.counting
-        if rings and not counting:
+        if not rings:
+            return
+        if not counting:
             raise ConfigError(("daq", "counting"), "this key is required for a chip of rings")
-        if (
-            rings
-            and counting
-            and (
-                ("port" in counting.input) != bool(rings.counter_bits)
-                or counting.input in (self.daq.port, counting.gate_counter)
-            )
-        ):
+        is_wrong_kind = ("port" in counting.input) != bool(rings.counter_bits)
+        is_in_use = counting.input in (self.daq.port, counting.gate_counter)
+        if is_wrong_kind or is_in_use:
             wanted = "port 0, with the control lines on another" if rings.counter_bits else "a second counter"
             raise ConfigError(("daq", "counting", "input"), f"this chip needs {wanted}")
 
@@ -137,9 +135,11 @@ def check_pins(port: str, counting: Counting) -> str | None:
 
     On an X Series DAQ, the lines of ports 1 and 2 are the same pins as PFI0 to PFI15.
     """
-    if not (pin := re.fullmatch(r"/?(?:([^/]+)/)?pfi ?(\d+)", counting.terminal.strip().lower())):
+    pin = re.fullmatch(r"/?(?:(?P<device>[^/]+)/)?pfi ?(?P<number>\d+)", counting.terminal.strip().lower())
+    if not pin:
         return None
-    device, number = pin[1] or counting.gate_counter.lower().partition("/")[0], int(pin[2])
+    device = pin["device"] or counting.gate_counter.lower().partition("/")[0]
+    number = int(pin["number"])
     if port.lower() != f"{device}/port{1 + number // 8}":
         return None
     others = "PFI8 to PFI15" if number < 8 else "PFI0 to PFI7"
@@ -155,10 +155,12 @@ def check_gate(gate: float, rings: Rings, counting: Counting) -> str | None:
     This must be checked in advance, because the DAQ reports no error when it miscounts.
     """
     model, name = DAQ_MODELS[counting.model], counting.model.upper()
-    fastest, limit = rings.highest_frequency / rings.divider, counting.highest_input or model.highest_input
+    fastest = rings.highest_frequency / rings.divider
+    limit = counting.highest_input or model.highest_input
     if model.highest_clock is None:
         return f"the {name} has no sample clock, and a gate timed by the computer jitters too much"
-    if gate < 1 / model.highest_clock or abs(gate * _TIMEBASE - round(gate * _TIMEBASE)) > 1e-3:
+    ticks = gate * _TIMEBASE
+    if gate < 1 / model.highest_clock or abs(ticks - round(ticks)) > _TICK_TOLERANCE:
         return f"the {name} times gates from {show(1 / model.highest_clock, 's')}, in steps of 10 ns"
     if rings.counter_bits is None and fastest > limit:
         return f"the input may reach {show(fastest, 'Hz')}, but the {name} counts up to {show(limit, 'Hz')}"

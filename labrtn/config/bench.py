@@ -7,7 +7,7 @@ A role is the job of one SMU, such as "gate" or "stress_drain". A meter is an in
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -72,19 +72,19 @@ def _section(name: str, data: Any, info: ValidationInfo) -> Any:
     """Validate an instrument's section against the schema of the driver that its key `model` names."""
     if not isinstance(data, Mapping):
         return data
-    default, kind, what = SECTIONS.get(name, ("", InstrumentSettings, ""))
+    default_model, base_class, description = SECTIONS.get(name, ("", InstrumentSettings, ""))
     if (plugins := info.data.get("plugins")) is None:
         raise ValueError("this cannot be checked until the plug-ins load")
-    model = str(data.get("model") or default).strip().lower()
+    model = str(data.get("model") or default_model).strip().lower()
     if (driver := registry.find_instrument(model, name, plugins)) is None:
-        built_in = [
+        built_in = [  # a key is a model, which may be followed by the only section that it suits
             key.split()[0] for key in registry.BUILT_IN_INSTRUMENTS if key.split()[1:] in ([], [name])
         ]
         known = dict.fromkeys([*built_in, *registry.names("instrument", plugins)])
         raise ConfigError(("model",), f"no driver has this name; {choices(model, known)}")
     schema = getattr(driver, "Settings", InstrumentSettings)
-    if not issubclass(schema, kind):
-        raise ConfigError(("model",), f"'{model}' is not {what}")
+    if not issubclass(schema, base_class):
+        raise ConfigError(("model",), f"'{model}' is not {description}")
     if name not in SECTIONS and issubclass(schema, ControllerSettings | ProberSettings):
         raise ConfigError(("model",), f"'{model}' belongs in the section `forcer` or `prober`")
     absent = [method for method in ("identify", "check", "make_safe", "close") if not hasattr(driver, method)]
@@ -179,7 +179,11 @@ class BenchFile(UserFile):
     def addresses(self) -> list[str]:
         """Return the VISA addresses of all instruments. The locks use the first to identify the bench."""
         connections: list[Connection | None] = [self.supply, *self.meters.values(), *self.sections.values()]
-        return list(dict.fromkeys(each.address for each in connections if each and each.address))
+        return list(
+            dict.fromkeys(
+                connection.address for connection in connections if connection and connection.address
+            )
+        )
 
     @property
     def notify_variables(self) -> tuple[str, ...]:
@@ -262,7 +266,8 @@ class BenchFile(UserFile):
         kind = self.devices[device].type
         terminals: tuple[tuple[str, Terminal, float], ...] = (("vg", "gate", vg), ("vd", "drain", vd))
         for key, terminal, volts in terminals:
-            limit, signed = self.limit(self.role(device, mode, terminal)).volts, key == "vd" or not any_sign
+            limit = self.limit(self.role(device, mode, terminal)).volts
+            signed = key == "vd" or not any_sign
             low, high = sorted((0, POLARITY[kind] * limit)) if signed else (-limit, limit)
             if not low <= volts <= high:
                 prefix = f"for {kind[0]}MOS " if signed else ""
@@ -274,8 +279,9 @@ class BenchFile(UserFile):
 
     def temperature_limits(self, forcer: ControllerSettings) -> tuple[float, float]:
         """Return the lowest and highest temperature, in °C, that both the devices and the forcer allow."""
-        low, high = zip(self._layout.limits.temperature_c, forcer.range_c, strict=True)
-        return max(low), min(high)
+        devices_low, devices_high = self._layout.limits.temperature_c
+        forcer_low, forcer_high = forcer.range_c
+        return max(devices_low, forcer_low), min(devices_high, forcer_high)
 
     def with_timing(self, figures: Mapping[str, float]) -> Self:
         """Return a copy in which these values replace those of the section `timing`."""
@@ -313,7 +319,13 @@ class BenchFile(UserFile):
     @model_validator(mode="after")
     def _roles_are_wired(self) -> Self:
         """Check that each role that the devices need belongs to exactly one meter."""
-        needed = self.fixture.roles if self.fixture else () if self.rings else ROLES
+        needed: Collection[Role]
+        if self.fixture:
+            needed = self.fixture.roles
+        elif self.rings:
+            needed = ()
+        else:
+            needed = ROLES
         for name, meter in self.meters.items():
             key_path = (name,) if name in SECTIONS else ("instruments", name)
             if self.chip and (meter.plays_waveforms or not meter.buffered):

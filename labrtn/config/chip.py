@@ -7,6 +7,7 @@ description also gives the chip's supply rails and its limits. A bench file name
 
 import re
 from functools import cached_property
+from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -26,9 +27,10 @@ def _expand_ranges(value: Any) -> list[int]:
     numbers: list[int] = []
     for part in parts:
         match = re.fullmatch(r"\s*(\d{1,7})\s*(?:(?:-|–|\.\.)\s*(\d{1,7}))?\s*", str(part))
-        if not match or int(match[2] or match[1]) < int(match[1]):
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else None
+        if not span:
             raise ValueError(f"'{part}' is not a number or a rising range; write for example 0-13, 20")
-        numbers += range(int(match[1]), int(match[2] or match[1]) + 1)
+        numbers += span
         if len(numbers) > _MAX_CELLS:
             raise ValueError(f"more than {_MAX_CELLS:,} numbers")
     return numbers
@@ -186,20 +188,20 @@ class Chip(UserFile):
     @cached_property
     def devices(self) -> dict[int, Device]:
         """Return every device, in order of number. Raises ConfigError if a block is not valid."""
-        found: dict[int, Device] = {}
+        by_number: dict[int, Device] = {}
         for index, block in enumerate(self.blocks):
             if block.geometry not in self.geometries:
                 raise ConfigError(("blocks", index, "geometry"), choices(block.geometry, self.geometries))
-            size = self.geometries[block.geometry]
-            for row, column in ((row, column) for row in block.rows for column in block.columns):
+            geometry = self.geometries[block.geometry]
+            for row, column in product(block.rows, block.columns):
                 number = row * self.columns + column
-                if row >= self.rows or column >= self.columns or number in found:
+                if row >= self.rows or column >= self.columns or number in by_number:
                     problem = f"row {row}, column {column} is outside the array or already in a block"
                     raise ConfigError(("blocks", index), problem)
-                found[number] = Device(
-                    number, row, column, block.type, block.geometry, size.width, size.length
+                by_number[number] = Device(
+                    number, row, column, block.type, block.geometry, geometry.width, geometry.length
                 )
-        return dict(sorted(found.items()))
+        return dict(sorted(by_number.items()))
 
     @property
     def writes_per_frame(self) -> int:
@@ -216,7 +218,7 @@ class Chip(UserFile):
         if sorted(field.field for field in self.frame) != sorted(largest):
             raise ConfigError(("frame",), "needs row, column and mode, once each")
         for index, field in enumerate(self.frame):
-            if largest[field.field] >> field.bits:
+            if largest[field.field].bit_length() > field.bits:
                 raise ConfigError(
                     ("frame", index, "bits"), f"these bits are too few to hold {largest[field.field]}"
                 )
@@ -229,15 +231,18 @@ class Chip(UserFile):
         """Check that the chip has one kind of device, and the keys that this kind needs."""
         if any((block.type == "ring") != bool(self.rings) for block in self.blocks):
             raise ConfigError(("blocks",), "a chip has either transistors, or rings and a `rings` section")
-        if self.rings and self.rings.rail not in (names := [rail.name for rail in self.rails]):
-            raise ConfigError(("rings", "rail"), choices(self.rings.rail, names))
+        if self.rings:
+            names = [rail.name for rail in self.rails]
+            if self.rings.rail not in names:
+                raise ConfigError(("rings", "rail"), choices(self.rings.rail, names))
+            return self
         needed = {
             ("modes", "stress"): self.modes.stress,
             ("limits", "stress"): self.limits.stress,
             ("limits", "measure"): self.limits.measure,
             ("probe",): self.probe,
         }
-        for key_path, value in () if self.rings else needed.items():
+        for key_path, value in needed.items():
             if value is None:
                 raise ConfigError(key_path, "this key is required for a chip of transistors")
         return self

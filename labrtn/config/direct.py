@@ -46,7 +46,8 @@ class Site(ConfigSection):
     @property
     def wiring(self) -> dict[str, Role]:
         """Return the role on each terminal that has an SMU."""
-        return {terminal: role for terminal in _TERMINALS if (role := getattr(self, terminal))}
+        roles = {terminal: getattr(self, terminal) for terminal in _TERMINALS}
+        return {terminal: role for terminal, role in roles.items() if role}
 
 
 class DirectLimits(ConfigSection):
@@ -84,10 +85,12 @@ class Direct(ConfigSection):
     @cached_property
     def by_number(self) -> dict[int, Device]:
         """Return every device, by number. Its geometry is named by its width and length in nanometres."""
-        return {
-            n: Device(n, 0, n, s.type, f"{1e9 * s.width:g}x{1e9 * s.length:g}", s.width, s.length)
-            for n, s in enumerate(self.devices)
-        }
+        devices = {}
+        for number, site in enumerate(self.devices):
+            geometry = f"{1e9 * site.width:g}x{1e9 * site.length:g}"
+            row, column = 0, number
+            devices[number] = Device(number, row, column, site.type, geometry, site.width, site.length)
+        return devices
 
     @cached_property
     def roles(self) -> dict[Role, str]:
@@ -104,15 +107,15 @@ class Direct(ConfigSection):
 
     @cached_property
     def _by_gate(self) -> dict[Role, list[int]]:
-        found: dict[Role, list[int]] = {}
+        numbers: dict[Role, list[int]] = {}
         for number, site in enumerate(self.devices):
-            found.setdefault(site.gate, []).append(number)
-        return found
+            numbers.setdefault(site.gate, []).append(number)
+        return numbers
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         """Check the devices' names and wiring, and the probe bias."""
-        names, gates = set[str](), dict[Role, Role]()
+        names, gate_of_drain = set[str](), dict[Role, Role]()
         for number, site in enumerate(self.devices):
             if site.name in names:
                 raise ConfigError(("devices", number, "name"), "another device has this name")
@@ -123,7 +126,7 @@ class Direct(ConfigSection):
                         ("devices", number, terminal), f"{role} also drives a {self.roles[role]}"
                     )
             first = self.devices[self.sharing(number)[0]]
-            if gates.setdefault(site.drain, site.gate) != site.gate or first.drain != site.drain:
+            if gate_of_drain.setdefault(site.drain, site.gate) != site.gate or first.drain != site.drain:
                 problem = "two devices must share the SMUs of both gate and drain, or of neither"
                 raise ConfigError(("devices", number), problem)
         if self.probe.vg > self.limits.gate or self.probe.vd > self.limits.drain:

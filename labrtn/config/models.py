@@ -29,6 +29,7 @@ from labrtn.errors import InputError
 M = TypeVar("M", bound=BaseModel)
 
 _MAX_ERRORS_SHOWN = 10
+_MAX_NUMBER_LENGTH = 100  # characters
 _log = logging.getLogger("labrtn")
 
 # Annotates a text field in which upper and lower case mean the same.
@@ -53,15 +54,19 @@ def _as_list(value: Any, info: ValidationInfo) -> Any:
     text = plain_word(str(value))
     if "," not in text and ";" not in text:
         return [value]
-    decimal = re.fullmatch(r"([-+−]?\d*),(\d+) ?([^,;]*)", text) if len(text) < 100 else None
-    if decimal and not (re.fullmatch(r"\+?[1-9]\d*", decimal[1]) and decimal[2][0] != "0"):
-        return [value]  # 0,5 and -1,2 and 1,05 can only be decimals
-    if decimal and decimal[3] and (len(decimal[2]) == 1 or decimal[3].endswith("v")):
-        _log.warning("%s: '%s' is read as one value, with a decimal comma.", info.field_name, value)
-        return [value]
+    decimal = re.fullmatch(r"([-+−]?\d*),(\d+) ?([^,;]*)", text) if len(text) < _MAX_NUMBER_LENGTH else None
+    if decimal:
+        whole, fraction, unit = decimal.groups()
+        if not re.fullmatch(r"\+?[1-9]\d*", whole) or fraction.startswith("0"):
+            return [value]  # 0,5 and -1,2 and 1,05 can only be decimals
+        if unit and (len(fraction) == 1 or unit.endswith("v")):  # 1,5 s and 1,25 V very likely are
+            _log.warning("%s: '%s' is read as one value, with a decimal comma.", info.field_name, value)
+            return [value]
     listed = ", ".join(part.strip() for part in re.split("[,;]", excerpt(value)))
-    one = f", or one value with a point, {text.replace(',', '.')}" if decimal else ""
-    raise ValueError(f"'{excerpt(value)}' is not one clear value; write a list in brackets, [{listed}]{one}")
+    as_one_value = f", or one value with a point, {text.replace(',', '.')}" if decimal else ""
+    raise ValueError(
+        f"'{excerpt(value)}' is not one clear value; write a list in brackets, [{listed}]{as_one_value}"
+    )
 
 
 OneOrMany = _OrPlain(_as_list)  # annotates a tuple field for which the user may also write a single value
@@ -90,7 +95,8 @@ def choices(wrong: str, allowed: Iterable[str]) -> str:
     """Return the part of a message that lists the allowed names, and suggests the one closest to `wrong`."""
     names = list(allowed)
     close = get_close_matches(excerpt(wrong), names, n=1)
-    return f"{f'did you mean {close[0]!r}? ' if close else ''}Allowed: {', '.join(names)}"
+    suggestion = f"did you mean {close[0]!r}? " if close else ""
+    return f"{suggestion}Allowed: {', '.join(names)}"
 
 
 def _describe_briefly(schema: dict[str, Any]) -> None:
@@ -176,8 +182,10 @@ def included(kind: type[UserFile]) -> BeforeValidator:
 def _causes(error: ValidationError) -> list[Any]:
     """List pydantic's errors. Leave out "too short" for a list that is so only because of bad entries."""
     errors = error.errors()
-    parents = {each["loc"][:k] for each in errors for k in range(len(each["loc"]))}
-    return [m for m in errors if not (m["type"] == "too_short" and m["loc"] in parents)]
+    parents = {details["loc"][:depth] for details in errors for depth in range(len(details["loc"]))}
+    return [
+        details for details in errors if not (details["type"] == "too_short" and details["loc"] in parents)
+    ]
 
 
 def _explain(source: SourceMap, details: Mapping[str, Any]) -> str:

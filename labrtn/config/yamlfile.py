@@ -40,8 +40,8 @@ class SourceMap:
 
         If the key is not in the file, the line is that of the nearest section around it.
         """
-        known = (tuple(key_path[:length]) for length in range(len(key_path), -1, -1))
-        line = next((f", line {self.lines[start]}" for start in known if start in self.lines), "")
+        enclosing_paths = (tuple(key_path[:length]) for length in range(len(key_path), -1, -1))
+        line = next((f", line {self.lines[start]}" for start in enclosing_paths if start in self.lines), "")
         keys = ".".join(excerpt(key) for key in key_path if isinstance(key, str))
         return f"{self.name}{line}: {keys + ': ' if keys else ''}{excerpt(problem, _MAX_MESSAGE)}"
 
@@ -146,6 +146,7 @@ class _NodeConverter:
         for first, second in pairwise(nodes):
             touching = first.end_mark.index + 1 == second.start_mark.index
             both = ",".join(node.value for node in (first, second) if isinstance(node, yaml.ScalarNode))
+            # The part after the comma has a unit, as in "1,5 s", or a leading zero, as in "1,05".
             if touching and re.fullmatch(r"[-+]?\d+,(\d+ *[^\d .eE].*|0\d+)", both):
                 raise self._error(
                     first, f"inside brackets, '{excerpt(both)}' reads as two values; use a decimal point"

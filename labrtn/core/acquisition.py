@@ -16,6 +16,7 @@ Role = str  # the name of one SMU's job, such as "gate" or "stress_drain"
 
 # The relative error of an instrument's clock against the computer's. Unverified: it is typical of a crystal.
 CLOCK_TOLERANCE = 1e-4
+MAX_DECADES = 9  # of time, in a log-spaced trace
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,12 @@ class AcquisitionPlan:
     def bursts(self) -> tuple[tuple[int, float], ...]:
         """Return the number of samples and the length in seconds of each burst."""
         if self.points_per_decade:
-            indices = log_indices(self.points_per_decade, 1 + 9 * self.points_per_decade)
+            indices = log_indices(self.points_per_decade, 1 + MAX_DECADES * self.points_per_decade)
             return ((int(np.count_nonzero(indices <= self.intervals)), self.intervals * self.interval),)
         whole, rest = divmod(self.intervals, self.max_samples)
-        counts = [self.max_samples] * whole + [rest] * (rest > 0)
+        counts = [self.max_samples] * whole
+        if rest > 0:
+            counts.append(rest)
         return tuple((count, count * self.interval) for count in counts)
 
     @property

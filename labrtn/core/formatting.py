@@ -29,7 +29,8 @@ def quantity_text(value: float, unit: str, digits: int = 3) -> str:
     if unit in PREFIXED and value:
         text = engineering(value, unit, digits=digits).replace(" u", " µ")
     else:
-        value, unit = (100 * value, "%") if unit == FRACTION else (value, unit)
+        if unit == FRACTION:
+            value, unit = 100 * value, "%"
         rounded = float(f"{value:.{digits}g}")
         text = f"{rounded:,.0f} {unit}" if 1e3 <= abs(rounded) < 1e7 else f"{rounded:zg} {unit}"
     return ("−" + text[1:] if text.startswith("-") else text).rstrip()
@@ -37,7 +38,8 @@ def quantity_text(value: float, unit: str, digits: int = 3) -> str:
 
 def setting_text(value: float, unit: str) -> str:
     """Write a value that was set and not measured, without trailing zeros: "10 ks", not "10.0 ks"."""
-    return re.sub(r"\.?0+(?= )", "", text) if "." in (text := quantity_text(value, unit)) else text
+    text = quantity_text(value, unit)
+    return re.sub(r"\.?0+(?= )", "", text) if "." in text else text
 
 
 def interval_text(low: float, high: float, unit: str) -> str:

@@ -20,6 +20,8 @@ def read_waiting(descriptor: int) -> bytes | None:
             waiting = bool(_winapi.PeekNamedPipe(msvcrt.get_osfhandle(descriptor), 0)[0])
         else:
             waiting = bool(select.select([descriptor], [], [], 0)[0])
-        return (os.read(descriptor, _BLOCK) or None) if waiting else b""
+        if not waiting:
+            return b""
+        return os.read(descriptor, _BLOCK) or None  # a closed pipe is ready, but gives no bytes
     except OSError:
         return None

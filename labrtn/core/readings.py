@@ -11,9 +11,10 @@ from labrtn.core.arrays import Floats
 
 Letters = NDArray[np.uint8]
 
-# Each sample has a status: the ASCII code of one of the B1500A's letters, or 0 if the sample never arrived.
+# Each sample has a status: the ASCII code of one of the B1500A's letters, or MISSING.
 NORMAL, COMPLIANCE, OVERFLOW, UNSETTLED = b"NCVX"
-MISSING = 0
+OTHER_IN_COMPLIANCE = ord("T")  # another channel of the instrument was in compliance
+MISSING = 0  # the sample never arrived
 
 OVERLOAD = 1e20  # instruments mark an overload with 9.9e37, 1.99999e101 or the like, sometimes rescaled
 
@@ -72,4 +73,4 @@ class Readings:
             >>> Readings.missing(np.array([0.0, 0.01])).current
             array([nan, nan])
         """
-        return cls(axis, np.full(len(axis), np.nan), np.zeros(len(axis), np.uint8))
+        return cls(axis, np.full(len(axis), np.nan), np.full(len(axis), MISSING, np.uint8))

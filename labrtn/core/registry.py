@@ -69,13 +69,15 @@ def _execute(path: str, source: bytes) -> Plugin:
     """Execute a plug-in's source as a new module. The same path and source are executed only once."""
     digest = hashlib.sha256(source).hexdigest()
     module = ModuleType(f"labrtn_plugin_{digest[:16]}")
-    module.__file__, sys.modules[module.__name__] = path, module
+    module.__file__ = path
+    sys.modules[module.__name__] = module
     try:
         exec(compile(source, path, "exec"), vars(module))  # exactly the bytes that were hashed
     except Exception as error:
         raise InputError(f"the plug-in {path} failed to load: {error!r}") from error
     marked = (thing for thing in vars(module).values() if _MARK in getattr(thing, "__dict__", ()))
-    if not (provided := {getattr(thing, _MARK): thing for thing in marked}):
+    provided = {getattr(thing, _MARK): thing for thing in marked}
+    if not provided:
         raise InputError(f"the plug-in {path} provides nothing; use a decorator of labrtn.plugins")
     return Plugin(path, digest, provided)
 
@@ -110,9 +112,9 @@ def hashes(plugins: Iterable[Plugin], used: Iterable[Any]) -> dict[str, str]:
 
     These are the plug-in files, and the modules that define the classes in `used`.
     """
-    found = {plugin.path: plugin.sha256 for plugin in plugins}
+    by_path = {plugin.path: plugin.sha256 for plugin in plugins}
     for thing in used:
         source = inspect.getsourcefile(thing)
-        if source and source not in found and not thing.__module__.startswith("labrtn."):
-            found[source] = hashlib.sha256(Path(source).read_bytes()).hexdigest()
-    return found
+        if source and source not in by_path and not thing.__module__.startswith("labrtn."):
+            by_path[source] = hashlib.sha256(Path(source).read_bytes()).hexdigest()
+    return by_path

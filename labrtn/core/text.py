@@ -55,7 +55,8 @@ def read_utf8(path: Path, *, max_bytes: int) -> bytes:
         raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
     data = _to_utf8(data)
     head = data[:_SAMPLE_BYTES]
-    if len(re.findall(rb"[\x01-\x08\x0e-\x1a]", head)) > 2 + len(head) // 100:
+    control_characters = len(re.findall(rb"[\x01-\x08\x0e-\x1a]", head))
+    if control_characters > 2 + len(head) // 100:  # text may have a few stray ones, but not over 1%
         raise InputError(f"{path}: this is not a text file")
     return data
 
@@ -102,6 +103,7 @@ def _wide_encoding(head: bytes) -> str | None:
     for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
+    # For each position in a group of four bytes: "0" if most of the bytes there are zero.
     zeros = "".join("0" if head[k::4].count(0) > len(head) / 8 else "x" for k in range(4))
     return {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}.get(zeros)
 
@@ -114,12 +116,12 @@ def _code_page(lines: bytes) -> str:
     fitting = [name for name in _CODE_PAGES if "\ufffd" not in lines.decode(name, errors="replace")]
     for unit in (_MICRO_UNIT, _CELSIUS):
         fitting = [name for name in fitting if unit.search(lines.decode(name))] or fitting
-    as_utf8 = lines.decode("utf-8", errors="replace")
-    whole_words = re.search("\ufffd.?\ufffd.?\ufffd", as_utf8)  # accents come one or two at a time
+    as_utf8 = lines.decode("utf-8", errors="replace")  # U+FFFD stands for bytes that cannot be decoded
+    has_non_latin_words = re.search("\ufffd.?\ufffd.?\ufffd", as_utf8)  # accents come one or two at a time
     mostly_utf8 = len(re.findall("[^\0-\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd")
     if not fitting or mostly_utf8:
         return "cp1252"
-    if not whole_words:
+    if not has_non_latin_words:
         has_unit = any(unit.search(lines.decode(fitting[0])) for unit in (_MICRO_UNIT, _CELSIUS))
         return fitting[0] if has_unit else "cp1252"
 

@@ -42,26 +42,28 @@ def parse_quantity(value: object, unit: str) -> float:
     if not match:
         given = "an empty value" if value is None else f"'{excerpt(value)}'"
         raise ValueError(f"{given} is not a quantity; write a number and a unit, such as '2.5 {unit}'")
-    number, written = match[1], match[2] or unit
+    number, written_unit = match[1], match[2] or unit
     if _THOUSANDS_OR_DECIMALS.fullmatch(number):
         raise ValueError(f"'{text}' may mean {number.replace(',', '')} or {number.replace(',', '.')}")
-    result = float(Decimal(number.replace(",", ".")) * _scale(written, unit))
+    result = float(Decimal(number.replace(",", ".")) * _scale(written_unit, unit))
     if not math.isfinite(result):
         raise ValueError(f"'{text}' is too large")
     return result
 
 
-def _scale(written: str, unit: str) -> Decimal:
+def _scale(written_unit: str, unit: str) -> Decimal:
     """Return the factor from the unit that was written to `unit`."""
-    written = _IN_WORDS.get(written.lower().removesuffix("s"), written)
-    prefix = written[: -len(unit)]
+    written_unit = _IN_WORDS.get(written_unit.lower().removesuffix("s"), written_unit)
+    prefix = written_unit[: -len(unit)]
     prefix = prefix.lower() if prefix in ("K", "U", "N") else prefix  # M and P may be mega and peta
-    if written.lower().endswith(unit.lower()) and prefix in _PREFIXES:
+    if written_unit.lower().endswith(unit.lower()) and prefix in _PREFIXES:
         return Decimal(10) ** _PREFIXES[prefix]
-    if written.lower() in _OTHER_SPELLINGS.get(unit, {}):
-        return Decimal(_OTHER_SPELLINGS[unit][written.lower()])
+    if written_unit.lower() in _OTHER_SPELLINGS.get(unit, {}):
+        return Decimal(_OTHER_SPELLINGS[unit][written_unit.lower()])
     others = "".join(f", {name}" for name in _OTHER_SPELLINGS.get(unit, {}))
-    raise ValueError(f"'{written}' is not a unit of this value; use {unit} (with k, m, u, n or p){others}")
+    raise ValueError(
+        f"'{written_unit}' is not a unit of this value; use {unit} (with k, m, u, n or p){others}"
+    )
 
 
 def show(value: float, unit: str) -> str:
@@ -70,7 +72,7 @@ def show(value: float, unit: str) -> str:
 
     if unit == "s":
         for name, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
-            if value >= 3 * seconds:
+            if value >= 3 * seconds:  # so two minutes are still written as "120 s"
                 return f"{value / seconds:.3g} {name}"
     return str(Quantity(value, unit).render(prec=2))
 

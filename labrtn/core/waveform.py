@@ -61,9 +61,14 @@ class Waveform:
     def sample_times(self) -> Floats:
         """Return the time at which each sample's integration starts."""
         events = [
-            (at, event) for at, p in zip(self.starts, self.patterns, strict=False) for event in p.events
+            (at, event)
+            for at, pattern in zip(self.starts, self.patterns, strict=False)
+            for event in pattern.events
         ]
-        parts = [at + self.tick * (e.start + e.interval * np.arange(e.points)) for at, e in events]
+        parts = [
+            at + self.tick * (series.start + series.interval * np.arange(series.points))
+            for at, series in events
+        ]
         return np.concatenate([np.empty(0), *parts])
 
     def corners(self, role: Role, start: float, stop: float) -> tuple[Floats, Floats]:
@@ -71,8 +76,9 @@ class Waveform:
         times, volts = [], []
         for at, pattern in zip(self.starts, self.patterns, strict=False):
             offsets = self.tick * np.append(0, np.cumsum(pattern.ticks, dtype=float))
-            first, last = (int((edge - at) // offsets[-1]) for edge in (start, stop))
+            period = offsets[-1]
+            first, last = (int((edge - at) // period) for edge in (start, stop))
             for loop in range(max(first, 0), min(last + 1, pattern.loops)):
-                times.append(at + loop * offsets[-1] + offsets)
+                times.append(at + loop * period + offsets)
                 volts.append(np.array(pattern.levels[role]))
         return np.concatenate(times), np.concatenate(volts)

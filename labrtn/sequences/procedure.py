@@ -53,7 +53,8 @@ class RunContext:
     def __init__(self, recorder: Recorder, stage: "ProcedureStage", device: Device) -> None:
         self.device = device
         self._recorder, self._stage, self._bench = recorder, stage, recorder.bench
-        self._cycles, self._records = iter(stage.cycles[:-1]), 0
+        self._cycles = iter(stage.cycles[:-1])  # the last is kept to mark the device as done
+        self._records = 0  # the number of traces taken
 
     def stress(self, vg: float, vd: float, seconds: float) -> None:
         """Stress the device at a constant bias.
@@ -69,9 +70,8 @@ class RunContext:
 
         def apply(cycle: Cycle) -> None:
             recorder, fixture = self._recorder, self._bench.fixture
-            if (
-                remaining := seconds - recorder.history.stress_bounds.get(cycle, StressTimeBounds()).upper
-            ) <= 0:
+            remaining = seconds - recorder.history.stress_bounds.get(cycle, StressTimeBounds()).upper
+            if remaining <= 0:
                 return
             self._set_bias("stress", vg, vd)
             stress = OpenStress(recorder, cycle)
@@ -102,9 +102,9 @@ class RunContext:
             role = bench.settings.role(number, "measure", "drain")
             self._set_bias("measure", vg, vd)
             self._recorder.wait_until(bench.switch(number, "measure") + bench.settings.meter(role).settling)
-            current, letter = bench.meters.spot(role)
+            current, status = bench.meters.spot(role)
             bench.switch(number, "standby")
-            return current if letter == "N" else math.nan
+            return current if status == "N" else math.nan  # "N" is the status of a normal reading
 
         result = self._once(f"current({vg:g}, {vd:g})", measure)
         return math.nan if result is None else float(result)
@@ -130,14 +130,16 @@ class RunContext:
         Raises:
             BenchError: If it is not in that list, or if more traces are taken than the list has entries.
         """
-        stage, self._records = self._stage, self._records + 1
+        stage = self._stage
+        self._records += 1
         if recording not in stage.records or self._records > len(stage.records):
             raise BenchError("a plug-in took a trace that it had not listed in `records`")
 
         def take(cycle: Cycle) -> None:
             context = PlanContext(self._bench.settings, stage.step, (self.device,))
             traces = trace_stage(context, recording.vg, recording.vd, recording.sampling(context))
-            replace(traces, cycles=range(cycle[2], cycle[2] + 1)).run(self._recorder)
+            _, _, number = cycle
+            replace(traces, cycles=range(number, number + 1)).run(self._recorder)
 
         self._once(f"record({recording.vg:g}, {recording.vd:g}, {recording.duration:g})", take)
 
@@ -177,7 +179,8 @@ class RunContext:
 
         `call` describes the call, so that a resume can check that the procedure makes the same one.
         """
-        recorder, cycle = self._recorder, (self._stage.step, self.device.number, next(self._cycles))
+        recorder, step = self._recorder, self._stage.step
+        cycle = step, self.device.number, next(self._cycles)
         if (earlier := recorder.history.calls.get(cycle)) is None:
             if self.device.number in recorder.history.retired:
                 raise _RetiredError
@@ -185,7 +188,7 @@ class RunContext:
             recorder.log_event("call", **cycle_fields(cycle), call=call, result=action(cycle))
         elif earlier["call"] != call:
             raise InputError(
-                f"step {cycle[0] + 1} now asks for {call} where it asked for {earlier['call']} "
+                f"step {step + 1} now asks for {call} where it asked for {earlier['call']} "
                 "before the stop; its plug-in has changed, or depends on more than its calls' results"
             )
         return recorder.history.calls[cycle]["result"]

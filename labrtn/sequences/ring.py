@@ -75,12 +75,13 @@ class RingStage(Stage):
 
     def run(self, recorder: Recorder) -> None:
         fixture = cast(RingFixture, recorder.bench.fixture)
-        asked, waiting = self.counts, self.pending_devices(recorder.history)
-        rings, times = self.rings, asked.gate * np.arange(asked.gates, dtype=np.float64)
-        hertz_per_count = rings.divider / asked.gate
-        with fixture.lowered(rings.rail, asked.vdd):
+        settings, rings = self.counts, self.rings
+        waiting = self.pending_devices(recorder.history)
+        times = settings.gate * np.arange(settings.gates, dtype=np.float64)
+        hertz_per_count = rings.divider / settings.gate
+        with fixture.lowered(rings.rail, settings.vdd):
             for done, device in enumerate(waiting, 1):
-                began, counts = fixture.count(device.number, asked.gate, asked.gates)
+                began, counts = fixture.count(device.number, settings.gate, settings.gates)
                 if (typical := np.median(counts) * hertz_per_count) > rings.highest_frequency:
                     raise BenchError(
                         f"ring {device.number} runs at {typical:.3g} Hz, above the chip description's "
@@ -94,9 +95,13 @@ class RingStage(Stage):
                     "cycle": self.cycles[0],
                     "t_start": began,
                 }
-                entry |= {"dt": asked.gate, "aperture": asked.gate, "duration": asked.gate * asked.gates}
-                entry |= {"supply": asked.vdd}
-                readings = Readings(times, counts, np.full(asked.gates, NORMAL, np.uint8))
+                entry |= {
+                    "dt": settings.gate,
+                    "aperture": settings.gate,
+                    "duration": settings.gate * settings.gates,
+                }
+                entry |= {"supply": settings.vdd}
+                readings = Readings(times, counts, np.full(settings.gates, NORMAL, np.uint8))
                 remaining = self.duration * (len(waiting) - done) / len(self.devices)
                 flags = Flag(0) if counts.all() else Flag.DEVICE_FAILED
                 recorder.check_and_store(

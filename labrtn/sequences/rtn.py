@@ -9,7 +9,7 @@ from dataclasses import replace
 from pydantic import Field
 
 from labrtn.config.models import ConfigError, ConfigSection
-from labrtn.core.acquisition import AcquisitionPlan
+from labrtn.core.acquisition import MAX_DECADES, AcquisitionPlan
 from labrtn.core.units import Duration, Volts, show
 from labrtn.engine.execution.stages import Stage
 from labrtn.engine.planning.step import PlanContext, Step
@@ -19,7 +19,7 @@ _MAX_SAMPLES = 50_000_000  # in an evenly spaced trace
 
 MAX_PER_DECADE = 1000
 
-_MAX_LOG_INTERVALS = 10**9  # the largest ratio of duration to interval in a log-spaced trace
+_MAX_LOG_INTERVALS = 10**MAX_DECADES  # the largest ratio of duration to interval in a log-spaced trace
 
 
 class RecordSettings(ConfigSection):
@@ -42,7 +42,9 @@ class RecordSettings(ConfigSection):
         """
         plan = context.acquisition(self.interval, self.duration, getattr(self, "points_per_decade", None))
         if plan.intervals > (_MAX_LOG_INTERVALS if plan.points_per_decade else _MAX_SAMPLES):
-            raise ConfigError(("duration",), f"a trace holds up to {_MAX_SAMPLES:,} samples, or 9 decades")
+            raise ConfigError(
+                ("duration",), f"a trace holds up to {_MAX_SAMPLES:,} samples, or {MAX_DECADES} decades"
+            )
         return plan
 
 

@@ -27,6 +27,7 @@ from labrtn.sequences.sweeps import OutputSweep, Sweep
 
 _MAX_CYCLES = 2000
 _MAX_TRACES = 1_000_000
+_READ_OUT_MARGIN = 1.5  # a factor on the read-out of a trace under stress, which must not delay the recovery
 _MAX_ROUNDING = 0.02  # the fraction by which a waveform's whole periods and ticks may change a stress time
 
 
@@ -88,36 +89,39 @@ class Stress(Step):
         with at_key("recovery"):
             context.check_bias("measure", self.recovery.vg, self.recovery.vd)
             sampling = self.recovery.sampling(context)
-        if not (plays := context.bench.meter(sampling.role).plays_waveforms):
+        plays_waveforms = context.bench.meter(sampling.role).plays_waveforms
+        if not plays_waveforms:
             if self.frequency:
                 raise ConfigError(
                     ("frequency",), "AC stress needs a B1530A, and this bench has none on the drain"
                 )
             self._check_times(context, sampling)
-        sweeps = {key: sweep for key in ("sweep", "output_sweep") if (sweep := getattr(self, key))}
+        sweeps = {key: getattr(self, key) for key in ("sweep", "output_sweep") if getattr(self, key)}
         parts = [(time,) for time in self.cycles] if sweeps else [self.cycles]
         for number, times in enumerate(parts, 1):
             cycles = StressCycles(self.vg, self.vd, times, self.strict, is_last=number == len(parts))
             stage = trace_stage(context, self.recovery.vg, self.recovery.vd, sampling, cycles)
-            if plays:
+            if plays_waveforms:
                 stage = self._as_waveforms(context, stage)
             elif self.on_the_fly:
                 stage = self._with_on_the_fly(context, stage, self.on_the_fly)
-            yield replace(
-                stage, text="\n".join([*self._description(context), *stage.text.splitlines() * (not sweeps)])
-            )
+            lines = list(self._description(context))
+            if not sweeps:  # the stage's own text is about its pauses, and would leave out those for sweeps
+                lines += stage.text.splitlines()
+            yield replace(stage, text="\n".join(lines))
             for key, sweep in sweeps.items():
                 with at_key(key):
                     yield from (replace(s, text=f"After each cycle, {s.text}") for s in sweep.plan(context))
 
     def _description(self, context: PlanContext) -> Iterator[str]:
         """Yield the step's lines in the printed plan."""
-        times = ", ".join(f"{time:g} s" for time in self.times) + f", {self.repeat} times each" * (
-            self.repeat > 1
-        )
+        times = ", ".join(f"{time:g} s" for time in self.times)
+        if self.repeat > 1:
+            times += f", {self.repeat} times each"
         yield f"Stress at Vg {self.vg:g} V, Vd {self.vd:g} V for {times}"
         if self.frequency:
-            low, (duty, phase) = self.vg_off or 0.0, self._duty_and_phase
+            low = self.vg_off or 0.0
+            duty, phase = self._duty_and_phase
             yield f"AC from {low:g} V at {show(self.frequency, 'Hz')}, duty {duty:g}, to phase {phase:g}"
         if self.on_the_fly:
             yield f"The drain current is recorded under stress, every {show(self.on_the_fly.interval, 's')}"
@@ -130,9 +134,8 @@ class Stress(Step):
         bench, window = context.bench, Window.of(sampling, context.bench)
         if len(context.devices) * len(self.cycles) > _MAX_TRACES:
             raise ConfigError((), f"one step holds up to {_MAX_TRACES:,} traces")
-        if min(self.times) < (
-            shortest := durations.arming_time(bench) if bench.fixture else window.shortest_stress
-        ):
+        shortest = durations.arming_time(bench) if bench.fixture else window.shortest_stress
+        if min(self.times) < shortest:
             raise ConfigError(
                 ("times",), f"this bench's switching allows a stress of {show(shortest, 's')} or more"
             )
@@ -166,12 +169,18 @@ class Stress(Step):
             )
         with at_key(vg="vg_off"):
             context.check_bias("stress", self.vg_off or 0.0, self.vd)
-        biases = (self.vg, self.vd), (self.vg_off or 0.0, self.vd), (self.recovery.vg, self.recovery.vd)
-        high, low, read = ((Change(gate, vg), Change(drain, vd)) for vg, vd in biases)
-        timed = TimedStress(high, 0.0, low, self.frequency, *(self._duty_and_phase if self.frequency else ()))
+        high = Change(gate, self.vg), Change(drain, self.vd)
+        low = Change(gate, self.vg_off or 0.0), Change(drain, self.vd)
+        recovery_bias = Change(gate, self.recovery.vg), Change(drain, self.recovery.vd)
+        timed = TimedStress(high, seconds=0.0, low=low, frequency=self.frequency)
+        if self.frequency:
+            duty, phase = self._duty_and_phase
+            timed = replace(timed, duty=duty, phase=phase)
         times = stage.stress.cycles if stage.stress else ()
         compiled = {
-            time: bench.waveform(Burst(sampling, sampling.samples, 0.0, read, replace(timed, seconds=time)))
+            time: bench.waveform(
+                Burst(sampling, sampling.samples, 0.0, recovery_bias, replace(timed, seconds=time))
+            )
             for time in set(times)
         }
         for time, waveform in compiled.items():
@@ -180,12 +189,12 @@ class Stress(Step):
                     ("times",),
                     f"{show(time, 's')} would become {show(waveform.stress_time, 's')}, with whole periods",
                 )
-        shared = {each.name: getattr(stage, each.name) for each in fields(TraceStage)}
+        shared = {field.name: getattr(stage, field.name) for field in fields(TraceStage)}
         return TimedStage(
-            **shared, timed=timed, step_to=read, waveforms=tuple(compiled[time] for time in times)
+            **shared, timed=timed, step_to=recovery_bias, waveforms=tuple(compiled[time] for time in times)
         )
 
-    def _with_on_the_fly(self, context: PlanContext, stage: TraceStage, asked: OnTheFly) -> TraceStage:
+    def _with_on_the_fly(self, context: PlanContext, stage: TraceStage, settings: OnTheFly) -> TraceStage:
         """Return the stage with a trace during each stress.
 
         It ends in time to be read before the recovery.
@@ -200,7 +209,7 @@ class Stress(Step):
         for time in stage.stress.cycles:
             with at_key("on_the_fly"):
                 whole = context.acquisition(
-                    asked.interval, max(time, 2 * asked.interval), asked.points_per_decade
+                    settings.interval, max(time, 2 * settings.interval), settings.points_per_decade
                 )
                 if len(whole.bursts) > 1:
                     problem = (
@@ -210,14 +219,17 @@ class Stress(Step):
             margin = (
                 2 * durations.arming_time(bench)
                 + durations.HEAD_START
-                + 1.5 * durations.read_out_time(bench, whole)
+                + _READ_OUT_MARGIN * durations.read_out_time(bench, whole)
             )
             margin += durations.burst_time(bench, whole, time) - time + bench.meter(whole.role).point_time
-            if (count := int((time - margin) / asked.interval)) < 2:
-                shortest = show(margin + 2 * asked.interval, "s")
+            count = int((time - margin) / settings.interval)
+            if count < 2:
+                shortest = show(margin + 2 * settings.interval, "s")
                 raise ConfigError(("times",), f"with `on_the_fly`, a stress must last {shortest} or more")
-            plans.append(context.acquisition(asked.interval, count * asked.interval, asked.points_per_decade))
-        return replace(stage, on_the_fly=tuple(plans), stress_current=asked.max_current)
+            plans.append(
+                context.acquisition(settings.interval, count * settings.interval, settings.points_per_decade)
+            )
+        return replace(stage, on_the_fly=tuple(plans), stress_current=settings.max_current)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

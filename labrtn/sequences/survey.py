@@ -27,6 +27,7 @@ from labrtn.sequences.survey_decisions import Decision, SurveyGoals, decide
 from labrtn.store.layout import Group
 
 _MAX_RECORDS = 4  # traces of one device at one bias
+_FASTEST_REHEARSED = 1e-3  # seconds between samples in the full buffer that the rehearsal tries
 
 
 class Survey(SurveyGoals, Step):
@@ -43,13 +44,15 @@ class Survey(SurveyGoals, Step):
         bench, count = context.bench, len(context.devices)
         for vg in self.vg:
             context.check_bias("measure", vg, self.vd, any_sign=False)
-        if self.follow and not any(isinstance(action, Survey) for action in context.earlier):
+        if self.follow and not any(isinstance(step, Survey) for step in context.earlier):
             raise ConfigError(("follow",), "there is no earlier survey to follow")
-        brief, fixed = self._sampling(context, "screen"), self._sampling(context, "fixed")
-        max_samples, screening, meter = brief.max_samples, screening_time(bench), bench.meter(brief.role)
+        screen, fixed = self._sampling(context, "screen"), self._sampling(context, "fixed")
+        max_samples = screen.max_samples
+        screening = screening_time(bench)
         longest = Window.of(context.acquisition(1.0, max_samples), bench)  # at one sample a second
+        # The most that one trace takes beyond its own duration, which is `max_samples` seconds in `longest`.
         overheads = screening + bench.timing.check + longest.slot - max_samples
-        fastest = max(1e-3, meter.shortest_interval)
+        fastest = max(_FASTEST_REHEARSED, bench.meter(screen.role).shortest_interval)
         which = "those that showed a trap" if self.follow else "all"
         for vg in self.vg:
             yield SurveyStage(
@@ -60,10 +63,10 @@ class Survey(SurveyGoals, Step):
                 devices=context.devices,
                 cycles=context.cycles(_MAX_RECORDS),
                 duration=count * (self.budget + _MAX_RECORDS * overheads),
-                shortest_s=screening if self.follow else count * (screening + Window.of(brief, bench).slot),
+                shortest_s=screening if self.follow else count * (screening + Window.of(screen, bench).slot),
                 survey=self,
                 vg=vg,
-                plans=(brief, fixed, context.acquisition(fastest, max_samples * fastest)),
+                plans=(screen, fixed, context.acquisition(fastest, max_samples * fastest)),
             )
 
     def _sampling(self, context: PlanContext, name: str) -> AcquisitionPlan:
@@ -116,22 +119,23 @@ class _SurveyRunner:
 
     def run(self) -> None:
         """Go through the rounds. One extra round at the end only journals the last decisions."""
-        stage, later = self._stage, self._recorder.later_stages
+        stage, later = self._stage, self._recorder.later_stages_duration
         for cycle in range(stage.cycles.start, stage.cycles.stop + 1):
             waiting = stage.pending_devices(self._history)
             for done, device in enumerate(waiting):
                 wanted = self._wanted(device, cycle)
                 if wanted and (stage.step, device.number, cycle) not in self._history.stored:
-                    self._recorder.later_stages = later + stage.duration * (
-                        len(waiting) - done / len(stage.cycles)
-                    ) / len(stage.devices)
+                    # For the estimate of the time left, the rest of the survey counts as a later stage.
+                    devices_left = len(waiting) - done / len(stage.cycles)
+                    rest_of_survey = stage.duration * devices_left / len(stage.devices)
+                    self._recorder.later_stages_duration = later + rest_of_survey
                     self._record(device, cycle, wanted)
 
     def _record(self, device: Device, cycle: int, wanted: RecordSettings) -> None:
         recorder, stage = self._recorder, self._stage
         context = PlanContext(recorder.bench.settings, stage.step, (device,))
         traces = trace_stage(context, stage.vg, self._survey.vd, wanted.sampling(context))
-        recorder.stage_ends = recorder.clock.now() + traces.duration
+        recorder.stage_ends_at = recorder.clock.now() + traces.duration
         replace(traces, cycles=range(cycle, cycle + 1)).run(recorder)
 
     def _wanted(self, device: Device, cycle: int) -> RecordSettings | None:
@@ -156,13 +160,13 @@ class _SurveyRunner:
             flagged, result = self._recorder.online_results.wait_for(last, self._recorder.clock)
             spent = sum(record.duration for record in taken)
             meter = self._recorder.bench.settings.meter(stage.plans[0].role)
-            decision = decide(
-                self._survey, taken[-1], flagged, result, spent, cycle == stage.cycles.stop, meter
-            )
+            is_last_record = cycle == stage.cycles.stop
+            decision = decide(self._survey, taken[-1], flagged, result, spent, is_last_record, meter)
             self._log_decision(
                 device, cycle - 1, decision, unneeded=0 if decision.next else stage.cycles.stop - cycle
             )
-        return RecordSettings(**planned) if (planned := history.decisions[last]["next"]) else None
+        planned = history.decisions[last]["next"]
+        return RecordSettings(**planned) if planned else None
 
     def _log_decision(self, device: Device, cycle: int, decision: Decision, unneeded: int) -> None:
         """Journal a decision. `unneeded` is the number of planned traces that will now not be taken."""

@@ -76,32 +76,36 @@ def decide(
         is_last_record: Whether the run has no space for another trace of this device.
         meter: The instrument that takes the traces.
     """
-    left = 0.0 if is_last_record else survey.budget - spent
-    if flagged and last.duration <= left:
+    budget_left = 0.0 if is_last_record else survey.budget - spent
+    if flagged and last.duration <= budget_left:
         return Decision(last, "the trace is flagged, so it is taken again")
     if result is None:
-        if last == survey.fixed or survey.fixed.duration > left:
+        if last == survey.fixed or survey.fixed.duration > budget_left:
             return Decision(None, "there is no analysis, and the fixed trace is taken or does not fit")
         return Decision(survey.fixed, "there is no analysis, so the fixed trace is taken")
     defects = stored_defects(result)
-    if not (found := len(result["traps"]) + len(defects)):
+    trap_count = len(result["traps"]) + len(defects)
+    if not trap_count:
         if result.get("trusted", True):
             return Decision(None, "quiet: no trap was found")
         codes = ", ".join(quality_warning_codes(result)) or "see its warnings"
         return Decision(None, f"not sure: no trap was found, but the result is not trusted ({codes})")
     traps = [*result["traps"], *(trap for defect in defects for trap in _as_traps(defect, last.duration))]
-    if not (imprecise := [trap for trap in traps if not is_precise(trap, survey.precision)]):
-        return Decision(None, f"every time constant is within {survey.precision:.0%}", found)
-    needs = [need for trap in imprecise if (need := _record_needed(trap, survey.precision, last, meter))]
-    if not (affordable := [need for need in needs if need.duration <= left]):
+    imprecise = [trap for trap in traps if not is_precise(trap, survey.precision)]
+    if not imprecise:
+        return Decision(None, f"every time constant is within {survey.precision:.0%}", trap_count)
+    needs = list(filter(None, (_record_needed(trap, survey.precision, last, meter) for trap in imprecise)))
+    affordable = [need for need in needs if need.duration <= budget_left]
+    if not affordable:
         shortest = min((need.duration for need in needs), default=None)
         why = f"would need {show(shortest, 's')}" if shortest else "has dwells too short to measure"
-        what = "a defect" if defects else "a trap"
-        return Decision(None, f"{what} {why}; {show(left, 's')} of the budget is left", found)
-    duration, interval = max(need.duration for need in affordable), min(need.interval for need in affordable)
-    what = "traps and defect states" if defects else "traps"
-    reason = f"{len(imprecise)} of {len(traps)} {what} are not yet within {survey.precision:.0%}"
-    return Decision(_record(duration, interval, meter), reason, found)
+        subject = "a defect" if defects else "a trap"
+        return Decision(None, f"{subject} {why}; {show(budget_left, 's')} of the budget is left", trap_count)
+    duration = max(need.duration for need in affordable)
+    interval = min(need.interval for need in affordable)
+    subject = "traps and defect states" if defects else "traps"
+    reason = f"{len(imprecise)} of {len(traps)} {subject} are not yet within {survey.precision:.0%}"
+    return Decision(_record(duration, interval, meter), reason, trap_count)
 
 
 def _as_traps(defect: DefectRecord, duration: float) -> Iterator[Json]:
@@ -111,7 +115,8 @@ def _as_traps(defect: DefectRecord, duration: float) -> Iterator[Json]:
         dwell = 1 / sum(rates) if sum(rates) else share * duration
         factor = math.exp(Z95 / math.sqrt(visits))
         trap = {"switches": 2 * visits}
-        for name, tau in zip(_TAUS, ((1 - share) * duration / visits, dwell), strict=True):
+        time_between_visits = (1 - share) * duration / visits
+        for name, tau in zip(_TAUS, (time_between_visits, dwell), strict=True):
             trap |= {name: tau, f"{name}_low": tau / factor, f"{name}_high": tau * factor}
         yield trap
 
@@ -144,6 +149,5 @@ def _record(duration: float, interval: float, meter: MeterSettings) -> RecordSet
     possible = (step for step in _INTERVALS if round(step, 6) >= meter.shortest_interval)
     fitting = [step for step in possible if duration / step <= meter.max_samples] or _INTERVALS[-1:]
     step = round(max((step for step in fitting if step <= interval), default=fitting[0]), 6)
-    return RecordSettings(
-        duration=round(step * min(max(int(duration / step), 2), meter.max_samples), 6), interval=step
-    )
+    samples = min(max(int(duration / step), 2), meter.max_samples)
+    return RecordSettings(duration=round(step * samples, 6), interval=step)

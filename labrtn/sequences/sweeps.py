@@ -38,7 +38,7 @@ class _Staircase(Step):
         if self.start == self.stop:
             raise ConfigError(("stop",), "must differ from start")
         bench, devices = context.bench, context.devices
-        point = bench.meter(bench.role(devices[0].number, "measure", "drain")).point_time
+        point_time = bench.meter(bench.role(devices[0].number, "measure", "drain")).point_time
         overheads = (
             2 * bench.switch_time + 3 * MESSAGES_PER_COMMAND * bench.timing.command + bench.timing.check
         )
@@ -47,7 +47,7 @@ class _Staircase(Step):
             text=text.format(f"from {self.start:g} to {self.stop:g} V in {self.points} points"),
             devices=devices,
             cycles=context.cycles(len(held), kind),
-            duration=len(devices) * len(held) * (overheads + self.points * point),
+            duration=len(devices) * len(held) * (overheads + self.points * point_time),
             kind=kind,
             sweep=self,
             held=held,
@@ -70,9 +70,8 @@ class Sweep(_Staircase):
     def plan(self, context: PlanContext) -> Iterator[Stage]:
         """Check both ends of the sweep against the limits, and yield one stage. See `Step.plan`."""
         sign = POLARITY[context.devices[0].type]
-        never_on = (
-            max(sign * self.start, sign * self.stop) <= 0
-        )  # one end may be in accumulation, but not both
+        # One end may be in accumulation, but not both.
+        never_on = max(sign * self.start, sign * self.stop) <= 0
         for key, volts in (("start", self.start), ("stop", self.stop)):
             with at_key(vg=key):
                 context.check_bias("measure", volts, self.vd)
@@ -96,9 +95,10 @@ class OutputSweep(_Staircase):
     def plan(self, context: PlanContext) -> Iterator[Stage]:
         """Check every bias against the limits, and yield one stage. See `Step.plan`."""
         for vg in self.vg:
-            for key in (key for key in ("start", "stop") if getattr(self, key)):  # one end may be 0 V
-                with at_key(vd=key):
-                    context.check_bias("measure", vg, getattr(self, key))
+            for key, vd in (("start", self.start), ("stop", self.stop)):
+                if vd:  # one end may be 0 V
+                    with at_key(vd=key):
+                        context.check_bias("measure", vg, vd)
         gates = ", ".join(f"{vg:g}" for vg in self.vg)
         yield self._stage(context, OUTPUT_SWEEP, self.vg, f"Id-Vd {{}}, at Vg {gates} V")
 
@@ -132,16 +132,17 @@ class SweepStage(Stage):
         """Take and store one sweep. `remaining` is the stage's planned time after it, in seconds."""
         bench, sweep = recorder.bench, self.sweep
         terminal: Terminal = "gate" if self.kind == SWEEP else "drain"
-        swept, drain = (bench.settings.role(device, "measure", each) for each in (terminal, "drain"))
+        swept = bench.settings.role(device, "measure", terminal)
+        drain = bench.settings.role(device, "measure", "drain")
         sleep(bench.clock, 0)  # lets a stop request act
-        bench.fixture.set_bias(
-            "measure", *((sweep.start, held) if self.kind == SWEEP else (held, sweep.start))
-        )
+        vg, vd = (sweep.start, held) if self.kind == SWEEP else (held, sweep.start)
+        bench.fixture.set_bias("measure", vg, vd)
         began = bench.switch(device, "measure")
-        attempts = (
-            bench.meters.sweep(swept, drain, sweep.start, sweep.stop, sweep.points) for _ in range(_ATTEMPTS)
-        )
-        if (readings := next(filter(None, attempts), None)) is None:
+        for _ in range(_ATTEMPTS):
+            readings = bench.meters.sweep(swept, drain, sweep.start, sweep.stop, sweep.points)
+            if readings:
+                break
+        else:
             raise BenchError(f"the analyzer returned no sweep of device {device} in {_ATTEMPTS} attempts")
         bench.switch(device, "standby")
         entry: TraceEntry = {

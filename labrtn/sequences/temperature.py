@@ -23,7 +23,8 @@ class SetTemperature(Step):
             raise ConfigError(
                 (), "the bench file names no forcer; for a chuck set by hand, add `forcer: {model: manual}`"
             )
-        celsius, (low, high) = self.celsius, context.bench.temperature_limits(forcer)
+        celsius = self.celsius
+        low, high = context.bench.temperature_limits(forcer)
         if not low <= celsius <= high:
             raise ConfigError((), f"the bench and chip allow {low:g} to {high:g} °C, not {celsius:g} °C")
         earlier = [ROOM_CELSIUS, *(s.celsius for s in context.earlier if isinstance(s, SetTemperature))]

@@ -32,7 +32,7 @@ class Wait(Step):
         """Yield one stage: a plain pause, or a stress of each device in turn."""
         text = f"Wait for {show(self.duration, 's')}"
         if not self.has_bias:
-            cycles = context.cycles(2)
+            cycles = context.cycles(2)  # the journal notes the start under one, and the end under the other
             yield WaitStage(
                 step=context.step, text=text, devices=context.devices, cycles=cycles, duration=self.duration
             )
@@ -64,15 +64,16 @@ class WaitStage(Stage):
     """
 
     def run(self, recorder: Recorder) -> None:
-        if not self.has_work(history := recorder.history):
+        history = recorder.history
+        if not self.has_work(history):
             return
         began, ended = ((self.step, self._device, cycle) for cycle in self.cycles)
         if began not in history.calls:
             recorder.log_event(
                 "call", **cycle_fields(began), call="wait", result=recorder.clock.now() + self.duration
             )
-        recorder.stage_ends = history.calls[began]["result"]
-        recorder.wait_until(recorder.stage_ends)
+        recorder.stage_ends_at = history.calls[began]["result"]
+        recorder.wait_until(recorder.stage_ends_at)
         recorder.log_event("call", **cycle_fields(ended), call="done")
 
     def has_work(self, history: History) -> bool:

@@ -42,13 +42,13 @@ def replay(actions):
     """Return each device's (mode, seconds) spells, and the largest number of cells on each path at once."""
     spells, now, most = {}, {}, {"stress": 0, "measure": 0}
     for action in actions:
-        if action.what != "retrigger":
+        if action.kind != "retrigger":
             if action.device in now:
                 spells.setdefault(action.device, []).append(
                     (now[action.device][0], action.at - now[action.device][1])
                 )
             now[action.device] = (
-                {"release": "standby", "restress": "stress"}.get(action.what, action.what),
+                {"release": "standby", "restress": "stress"}.get(action.kind, action.kind),
                 action.at,
             )
             most = {
@@ -85,16 +85,16 @@ def test_after_a_stop_no_stress_is_repeated_and_no_trace_is_measured_twice(stage
     stop = share * planned[-1].at
     for action in (action for action in planned if action.at < stop):
         cycle = 0, action.device, action.cycle
-        if action.what in ("stress", "restress"):
-            began[0, action.device, action.cycle + (action.what == "restress")] = action.at
-        if action.what == "measure":
+        if action.kind in ("stress", "restress"):
+            began[0, action.device, action.cycle + (action.kind == "restress")] = action.at
+        if action.kind == "measure":
             history.stress_bounds[cycle] = StressTimeBounds(upper=action.at - began.pop(cycle))
-        if action.what in ("release", "restress"):
+        if action.kind in ("release", "restress"):
             history.stored.add(cycle)
     history.stress_bounds |= {cycle: StressTimeBounds(upper=stop - at) for cycle, at in began.items()}
     actions = timeline(stage, stage.schedule, history)
     assert_one_thing_at_a_time(actions, stage.schedule.window)
-    measured = [(0, a.device, a.cycle) for a in actions if a.what == "measure"]
+    measured = [(0, a.device, a.cycle) for a in actions if a.kind == "measure"]
     assert (
         len({*measured, *history.stored})
         == len(measured) + len(history.stored)

@@ -33,6 +33,9 @@ _MAY_CHANGE = {"address", "timeout", "port", "visa_library", "timing", "hang_tim
 _MAY_CHANGE |= {"baud_rate", "pause", "notify", "plugins", "move_time", "reading_time", "library"}
 
 
+_MAX_CHANGES_SHOWN = 5
+
+
 def load_simulator(path: PathLike | None = None, *, rings: bool = False) -> SimulatorFile:
     """Load a simulator file. The default is the built-in array of transistors, or that of `rings`."""
     return SimulatorFile.load(
@@ -104,7 +107,9 @@ class Setup:
             attributes["bench"] | {"plugins": setup.bench.plugins}, SourceMap("the run's bench")
         )
         if changes := list(_changes(_comparable(stored), _comparable(setup.bench))):
-            raise InputError(f"{path} has changed since the run began: " + "; ".join(changes[:5]))
+            raise InputError(
+                f"{path} has changed since the run began: " + "; ".join(changes[:_MAX_CHANGES_SHOWN])
+            )
         return setup
 
     @property
@@ -204,8 +209,7 @@ def _changes(before: Any, after: Any, key_path: str = "") -> Iterator[str]:
         for key in sorted((before.keys() | after.keys()) - _MAY_CHANGE):
             yield from _changes(before.get(key), after.get(key), f"{key_path}.{key}".lstrip("."))
     elif before != after:
-        yield (
-            f"{key_path} differs"
-            if isinstance(before, list | dict)
-            else f"{key_path} was {before} and is now {after}"
-        )
+        if isinstance(before, list | dict):
+            yield f"{key_path} differs"
+        else:
+            yield f"{key_path} was {before} and is now {after}"

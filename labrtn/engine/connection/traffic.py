@@ -23,7 +23,9 @@ class _TrafficLog:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._rotate_at, self._size = path, _MAX_BYTES, 0
+        self._path = path
+        self._size = 0  # bytes in the file
+        self._rotate_at = _MAX_BYTES
         self._file: BinaryIO | None = None
         self._waiting: deque[bytes] = deque(maxlen=_MAX_WAITING)
 
@@ -53,7 +55,7 @@ class _TrafficLog:
     def _rotate(self) -> None:
         """Start a new file. Windows cannot rename a file that is open elsewhere, so then try again later."""
         self._close_file()
-        self._rotate_at = self._path.stat().st_size + _MAX_BYTES // 10
+        self._rotate_at = self._path.stat().st_size + _MAX_BYTES // 10  # in case the renaming fails
         self._path.replace(self._path.with_name(self._path.name + ".1"))
         self._rotate_at = _MAX_BYTES
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from labrtn.config.array import check_gate, check_pins
 from labrtn.config.instruments import Timing
+from labrtn.core.formatting import counted
 from labrtn.core.units import show
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.commissioning import Commissioning
@@ -32,6 +33,8 @@ _MIN_DISK = 2e9  # bytes; the built-in recipe bti-784 needs a third of this
 _MAX_OVERSLEEP = 0.01  # seconds by which a wait may usually end late
 _MAX_CLOCK_ERROR = 0.05  # seconds by which the date may jump during the test
 _SHORT_GATE = 1e-5  # seconds; any bench that can count rings can time this gate
+_TEST_WAITS, _TEST_WAIT_TIME = 40, 0.005  # how many waits test the computer's clock, and their seconds
+_TIMED_QUERIES, _TIMED_WRITES = 10, 100  # the repetitions that time a meter, and the DAQ's port
 
 Remarks = Iterator[tuple[str, bool]]  # what a check yields: a text, and whether all is well
 
@@ -46,7 +49,12 @@ class CheckResult:
     unconfirmed: bool = False  # it does not affect runs, but an assumption was not confirmed
 
     def __str__(self) -> str:
-        mark = "PROBLEM" if not self.ok else "note" if self.unconfirmed else "ok"
+        if not self.ok:
+            mark = "PROBLEM"
+        elif self.unconfirmed:
+            mark = "note"
+        else:
+            mark = "ok"
         return f"{mark:<8}{self.subject:<8} {self.text}"
 
 
@@ -62,7 +70,9 @@ class BenchCheck:
 
     def __init__(self, setup: Setup, folder: Path, *, outputs: bool, notify: bool = False) -> None:
         self._setup, self._folder, self._outputs, self._notify = setup, folder, outputs, notify
-        self._findings, self._traffic, self._visa = list[CheckResult](), list[str](), "not opened"
+        self._findings: list[CheckResult] = []
+        self._traffic: list[str] = []
+        self._visa = "not opened"
         self._figures: MeasuredTiming = {}
 
     def findings(self) -> Iterator[CheckResult]:
@@ -99,9 +109,12 @@ class BenchCheck:
             ):
                 self._visa = bench.visa_library
                 for name, section in bench.settings.sections.items():
-                    check = (
-                        _meter if name in bench.settings.meters else _forcer if name == "forcer" else _other
-                    )
+                    if name in bench.settings.meters:
+                        check = _meter
+                    elif name == "forcer":
+                        check = _forcer
+                    else:
+                        check = _other
                     yield from _attempt(name, check(bench, name), is_b1500a=section.model == "b1500a")
                 if bench.settings.chip:
                     yield from _attempt("supply", _supply(bench.fixture))
@@ -131,10 +144,9 @@ class BenchCheck:
             text = f"{verdict.assumption} {verdict.outcome}: {verdict.evidence}"
             yield CheckResult("outputs", text, verdict.ok, unconfirmed=verdict.outcome != "confirmed")
         self._figures = commissioning.figures
-        for name in (
-            name for name in self._figures if name not in ("line_write", "command")
-        ):  # already shown
-            yield CheckResult("outputs", *_allowance(self._setup.bench.timing, name, self._figures[name]))
+        for name, measured in self._figures.items():
+            if name not in ("line_write", "command"):  # the checks of the DAQ and the meters have shown these
+                yield CheckResult("outputs", *_allowance(self._setup.bench.timing, name, measured))
         yield from (CheckResult("outputs", fault, ok=False) for fault in faults)
 
 
@@ -154,11 +166,12 @@ def _attempt(subject: str, check: Remarks, *, is_b1500a: bool = False) -> Iterat
 
 def _chip(setup: Setup) -> Remarks:
     """Check the chip description and the limits, without using an instrument."""
-    bench, count = setup.bench, len(setup.bench.devices)
-    yield f"{bench.chip_id}: {bench.name}, {count:,} device{'s' * (count > 1)}", True
+    bench = setup.bench
+    yield f"{bench.chip_id}: {bench.name}, {counted(len(bench.devices), 'device')}", True
     if bench.rings and (counting := bench.array.daq.counting):
         problem = check_pins(bench.array.daq.port, counting) or check_gate(_SHORT_GATE, bench.rings, counting)
-        yield from [(problem, False)] if problem else []
+        if problem:
+            yield problem, False
     if bench.meters and (probe := bench.probe):
         limits = {role: bench.limit(role) for role in bench.meter_names}
         listed = (f"{role} {volts:g} V {show(amperes, 'A')}" for role, (volts, amperes) in limits.items())
@@ -173,18 +186,17 @@ def _chip(setup: Setup) -> Remarks:
 
 def _disk(folder: Path) -> Remarks:
     free = free_space(folder)
-    yield (
-        f"{show(free, 'B')} free in {folder.resolve()}" + ("" if free > _MIN_DISK else "; free some space"),
-        free > _MIN_DISK,
-    )
+    remedy = "" if free > _MIN_DISK else "; free some space"
+    yield f"{show(free, 'B')} free in {folder.resolve()}{remedy}", not remedy
 
 
 def _host_clock() -> Remarks:
     """Check that the date does not jump, and that this computer wakes from short waits on time."""
-    wall, steady, late = time.time(), time.perf_counter(), []
-    for _ in range(40):
-        due = time.perf_counter() + 0.005
-        time.sleep(0.005)
+    wall, steady = time.time(), time.perf_counter()
+    late = []
+    for _ in range(_TEST_WAITS):
+        due = time.perf_counter() + _TEST_WAIT_TIME
+        time.sleep(_TEST_WAIT_TIME)
         late.append(time.perf_counter() - due)
     if abs((time.time() - wall) - (time.perf_counter() - steady)) > _MAX_CLOCK_ERROR:
         yield "the computer's date jumped during the test; wait until its time is synchronized", False
@@ -201,13 +213,15 @@ def _meter(bench: Bench, name: str) -> Remarks:
         yield f"old errors, now cleared: {describe_errors(errors)}", True
     if roles := [role for role, state in meter.outputs().items() if state != "off"]:
         yield f"the outputs of {', '.join(roles)} are on; run `labrtn safe`", False
-    yield _allowance(bench.settings.timing, "command", timed(bench.clock, meter.errors, 10) / 2)
+    per_message = timed(bench.clock, meter.errors, _TIMED_QUERIES) / 2  # a query and its reply
+    yield _allowance(bench.settings.timing, "command", per_message)
 
 
 def _forcer(bench: Bench, name: str) -> Remarks:
     forcer = bench.instrument(name)
     identity, celsius = forcer.identify(), forcer.temperature()
-    yield identity + f", at {celsius:g} °C" * math.isfinite(celsius), True
+    temperature = f", at {celsius:g} °C" if math.isfinite(celsius) else ""
+    yield identity + temperature, True
     if hasattr(forcer, "check_head"):
         forcer.check_head()
 
@@ -215,12 +229,9 @@ def _forcer(bench: Bench, name: str) -> Remarks:
 def _other(bench: Bench, name: str) -> Remarks:
     """Check any other instrument by its identity and its readings."""
     instrument = bench.instrument(name)
-    yield (
-        ", ".join(
-            [instrument.identify(), *(f"{key} {value:g}" for key, value in instrument.check().items())]
-        ),
-        True,
-    )
+    identity = instrument.identify()
+    readings = [f"{key} {value:g}" for key, value in instrument.check().items()]
+    yield ", ".join([identity, *readings]), True
 
 
 def _supply(array: Any) -> Remarks:
@@ -238,7 +249,8 @@ def _daq(bench: Bench, array: Any) -> Remarks:
     except BenchError:
         powered = True
     if not powered:  # all lines low is what an unpowered chip should see anyway
-        yield _allowance(bench.settings.timing, "line_write", timed(bench.clock, chip.release_lines, 100))
+        per_write = timed(bench.clock, chip.release_lines, _TIMED_WRITES)
+        yield _allowance(bench.settings.timing, "line_write", per_write)
 
 
 def _notifications(setup: Setup, send: bool) -> Remarks:
@@ -260,5 +272,5 @@ def _allowance(timing: Timing, name: str, measured: float) -> tuple[str, bool]:
     """Compare a measured figure with its allowance in `timing`. Return a text, and whether it is enough."""
     needed = widened_allowances(timing, {name: measured}).get(name)
     remedy = "" if needed is None else f"; set timing.{name} to {format_timing(name, needed)}"
-    found, allowed = format_timing(name, measured), format_timing(name, getattr(timing, name))
-    return f"{name} is {found}, and the plan allows for {allowed}{remedy}", not remedy
+    actual, allowed = format_timing(name, measured), format_timing(name, getattr(timing, name))
+    return f"{name} is {actual}, and the plan allows for {allowed}{remedy}", not remedy

@@ -11,7 +11,7 @@ from itertools import chain, repeat
 import numpy as np
 
 from labrtn.core.acquisition import CLOCK_TOLERANCE, AcquisitionPlan, Burst, Change
-from labrtn.core.readings import Readings
+from labrtn.core.readings import MISSING, Readings
 from labrtn.core.records import TraceEntry
 from labrtn.drivers.meters import Meters
 from labrtn.drivers.protocols import SourceMeter
@@ -43,7 +43,9 @@ class OpenRecord:
 
         A meter that plays waveforms is told to go to 0 V after the last burst.
         """
-        count, is_last = self.plan.bursts[len(self.bursts)][0], len(self.bursts) == len(self.plan.bursts) - 1
+        index = len(self.bursts)
+        count, _ = self.plan.bursts[index]
+        is_last = index == len(self.plan.bursts) - 1
         self.meters.arm(Burst(self.plan, count, self.current, step, ends_at_zero=is_last))
 
     def trigger(self) -> None:
@@ -60,19 +62,22 @@ class OpenRecord:
 
         A sample that was not taken, or may have ended after `bias_until`, is NaN.
         """
-        runs, starts = list(self.bursts), []
-        runs += [Readings.missing(np.full(count, np.nan)) for count, _ in self.plan.bursts[len(runs) :]]
-        for run, trigger in zip(runs, chain(self.triggers, repeat(math.nan)), strict=False):
-            starts.append(run.start if math.isfinite(run.start) else trigger)
-            apertures = self.plan.apertures(len(run.axis))
-            ends = run.start + run.start_error + run.axis * (1 + CLOCK_TOLERANCE) + apertures
-            gone = ~(ends <= self.bias_until)
-            run.current[gone], run.status[gone] = np.nan, 0
+        bursts, starts = list(self.bursts), []
+        bursts += [Readings.missing(np.full(count, np.nan)) for count, _ in self.plan.bursts[len(bursts) :]]
+        for burst, trigger in zip(bursts, chain(self.triggers, repeat(math.nan)), strict=False):
+            starts.append(burst.start if math.isfinite(burst.start) else trigger)
+            apertures = self.plan.apertures(len(burst.axis))
+            ends = burst.start + burst.start_error + burst.axis * (1 + CLOCK_TOLERANCE) + apertures
+            invalid = ~(ends <= self.bias_until)  # also where the time is unknown (NaN)
+            burst.current[invalid] = np.nan
+            burst.status[invalid] = MISSING
         return replace(
-            runs[0],
-            axis=np.concatenate([run.axis + (at - starts[0]) for run, at in zip(runs, starts, strict=True)]),
-            current=np.concatenate([run.current for run in runs]),
-            status=np.concatenate([run.status for run in runs]),
+            bursts[0],
+            axis=np.concatenate(
+                [burst.axis + (at - starts[0]) for burst, at in zip(bursts, starts, strict=True)]
+            ),
+            current=np.concatenate([burst.current for burst in bursts]),
+            status=np.concatenate([burst.status for burst in bursts]),
             start=starts[0],
         )
 

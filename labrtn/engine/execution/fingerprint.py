@@ -26,6 +26,8 @@ REFERENCE_DEVICES = 16  # how many are measured
 _SAME_DIE_ABOVE = 0.7  # a correlation; sixteen devices of another die exceed it once in 800 times
 
 _MIN_REFERENCES = 8  # with fewer working devices, no comparison is made
+_MAX_GATE = 1e-3  # seconds over which a ring's periods are counted
+_GATES = 10  # counts of each ring, which are added up
 
 
 def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
@@ -37,10 +39,13 @@ def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
         BenchError: If at most half of the reference devices work, as with an empty socket.
         InputError: If the readings do not correlate with the stored ones.
     """
-    bench, known, settings = recorder.bench, recorder.history.reference_readings, recorder.bench.settings
+    bench, settings = recorder.bench, recorder.bench.settings
+    first_readings = recorder.history.reference_readings
     if settings.chip is None:  # on a probe station, the probes would have to move sixteen times
         return
-    references = [settings.devices[number] for number in known] or _reference_devices(settings, set(used))
+    references = [settings.devices[number] for number in first_readings] or _reference_devices(
+        settings, set(used)
+    )
     readings = (
         _frequencies(bench, settings.rings, references) if settings.rings else _currents(bench, references)
     )
@@ -52,14 +57,16 @@ def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
             f"only {len(working)} of {len(references)} devices work; check that a chip is in the socket, "
             "and the bench file and the chip description against the wiring"
         )
-    if not known:
+    if not first_readings:
         recorder.log_event("witnesses", readings=working)
     elif len(working) >= _MIN_REFERENCES:
-        match = np.corrcoef(np.log([(known[number], value) for number, value in working.items()]).T)[0, 1]
-        if not match > _SAME_DIE_ABOVE:
+        correlation = np.corrcoef(
+            np.log([(first_readings[number], value) for number, value in working.items()]).T
+        )[0, 1]
+        if not correlation > _SAME_DIE_ABOVE:
             raise InputError(
                 f"this is not the die that the run began on: {len(working)} devices agree with their first "
-                f"readings to a correlation of only {match:.2f}. Put {settings.chip_id} back"
+                f"readings to a correlation of only {correlation:.2f}. Put {settings.chip_id} back"
             )
 
 
@@ -69,15 +76,14 @@ def _reference_devices(bench: BenchFile, used: set[Device]) -> list[Device]:
     Devices that the plan does not use come first, because they will not age.
     """
     ranked = sorted(bench.devices.values(), key=lambda d: (d.width * d.length, d in used, d.type))
-    return [d for d in ranked if (d.type, d.geometry) == (ranked[0].type, ranked[0].geometry)][
-        :REFERENCE_DEVICES
-    ]
+    alike = [d for d in ranked if (d.type, d.geometry) == (ranked[0].type, ranked[0].geometry)]
+    return alike[:REFERENCE_DEVICES]
 
 
 def _currents(bench: Bench, devices: list[Device]) -> list[float]:
     """Return the magnitude of each device's drain current at the probe bias, in amperes."""
     set_probe_bias(bench, devices[0])
-    currents = [abs(spot_check(bench, device)[0]) for device in devices]
+    currents = [abs(spot_check(bench, device).current) for device in devices]
     bench.fixture.set_bias("measure", 0, 0)
     return currents
 
@@ -85,11 +91,13 @@ def _currents(bench: Bench, devices: list[Device]) -> list[float]:
 def _frequencies(bench: Bench, rings: Rings, devices: list[Device]) -> list[float]:
     """Return a count for each ring that is proportional to its frequency.
 
-    The gate cannot overflow the counter.
+    The counting time (the gate) is so short that the fastest ring fills at most half of the counter.
     """
-    gate = min(
-        1e-3, math.floor(1e6 * 2 ** (counter_bits(rings) - 1) * rings.divider / rings.highest_frequency) / 1e6
-    )
-    return [
-        float(cast(RingFixture, bench.fixture).count(device.number, gate, 10)[1].sum()) for device in devices
-    ]
+    half_range = 2 ** (counter_bits(rings) - 1)
+    microseconds = math.floor(1e6 * half_range * rings.divider / rings.highest_frequency)
+    gate = min(_MAX_GATE, microseconds / 1e6)
+    totals = []
+    for device in devices:
+        _, counts = cast(RingFixture, bench.fixture).count(device.number, gate, _GATES)
+        totals.append(float(counts.sum()))
+    return totals

@@ -56,7 +56,8 @@ class CycleFields(TypedDict):
 
 def cycle_fields(cycle: Cycle) -> CycleFields:
     """Return a cycle as the keys of a journal entry."""
-    return {"step": cycle[0], "device": cycle[1], "cycle": cycle[2]}
+    step, device, number = cycle
+    return {"step": step, "device": device, "cycle": number}
 
 
 class History:
@@ -98,7 +99,7 @@ class History:
 
     def stress_before(self, cycle: Cycle) -> float:
         """Return the total stress time, in this run and in others, that a device had before this cycle."""
-        device = cycle[1]
+        _, device, _ = cycle
         in_this_run = self.stress.get(device, 0.0) - self.stress_bounds.get(cycle, StressTimeBounds()).upper
         return self._from_other_runs.get(device, 0.0) + max(in_this_run, 0.0)
 
@@ -116,7 +117,8 @@ class History:
             self._under_way.add((event["step"], device))
         elif kind == "stress_began":
             self._open[device].began = event["t"]
-        elif kind in ("stress_ended", "stress_cut", "stress_timed"):  # the last corrects an end's bounds
+        elif kind in ("stress_ended", "stress_cut", "stress_timed"):
+            # "stress_timed" corrects a stress that has ended. "least" and "most" add to the two bounds.
             cycle = cycle_of(event) if kind == "stress_timed" else self._open.pop(device).cycle
             before = self.stress_bounds.get(cycle, StressTimeBounds())
             self.stress_bounds[cycle] = StressTimeBounds(
@@ -154,7 +156,8 @@ class History:
             self.retired.add(device)
         elif kind == "decision":
             self.decisions[cycle_of(event)] = event
-            self.with_traps.update([device] if event["traps"] else [])
+            if event["traps"]:
+                self.with_traps.add(device)
         elif kind == "timing":
             self.timing = event["allowed"]
         elif kind == "witnesses":
@@ -181,8 +184,12 @@ class History:
         if self._off_by is None:
             raise RuntimeError("the sources are not known to be off")
         for stress in self._open.values():
-            lower = 0.0 if stress.began is None else max(self._held_until - stress.began, 0.0)
-            upper = max(self._off_by - (stress.due if stress.began is None else stress.began), lower)
+            if stress.began is None:  # the switch may or may not have been made
+                lower = 0.0
+                upper = max(self._off_by - stress.due, lower)
+            else:
+                lower = max(self._held_until - stress.began, 0.0)
+                upper = max(self._off_by - stress.began, lower)
             step, device, cycle = stress.cycle
             cut: JournalEvent = {"event": "stress_cut", "step": step, "device": device, "cycle": cycle}
             events.append(cut | {"least": lower, "most": upper, "ended": self._off_by})

@@ -26,7 +26,9 @@ class OnlineResults:
         self._readers: tuple[Journal, ResultReader] | None = None
         self._traces: dict[Cycle, TraceEntry] = {}
         self._results: dict[Key, ResultLine] = {}
-        self._seen, self._last_progress, self._timed_out = 0, 0.0, False
+        self._traces_read = 0
+        self._last_progress = 0.0  # by `time.monotonic`
+        self._timed_out = False
 
     def wait_for(self, cycle: Cycle, clock: Clock) -> tuple[bool, ResultLine | None]:
         """Wait for the analysis of a cycle's trace. Return whether the trace is flagged, and its result.
@@ -53,11 +55,14 @@ class OnlineResults:
 
         Return the cycle's journal entry, or None if it is not stored yet.
         """
-        journal, results = self._readers = self._readers or (Journal(self._run), ResultReader(self._run))
+        if self._readers is None:
+            self._readers = Journal(self._run), ResultReader(self._run)
+        journal, results = self._readers
         journal.refresh()
-        fresh, self._seen = journal.traces[self._seen :], len(journal.traces)
-        self._traces |= {cycle_of(trace): trace for trace in fresh if trace["kind"] == "rtn"}
-        if new := results.refresh():
-            self._results |= {key_of(result): result for result in new if result["kind"] == "rtn"}
+        new_traces = journal.traces[self._traces_read :]
+        self._traces_read = len(journal.traces)
+        self._traces |= {cycle_of(trace): trace for trace in new_traces if trace["kind"] == "rtn"}
+        if new_results := results.refresh():
+            self._results |= {key_of(result): result for result in new_results if result["kind"] == "rtn"}
             self._last_progress, self._timed_out = time.monotonic(), False
         return self._traces.get(cycle)

@@ -16,7 +16,7 @@ from labrtn.core.readings import Readings
 from labrtn.core.records import TraceEntry
 from labrtn.engine.execution.bursts import HEADROOM, LATE_ABOVE, OpenRecord, is_on_time, trace_entry
 from labrtn.engine.execution.history import CycleFields, StressTimeBounds, cycle_fields
-from labrtn.engine.execution.recorder import Recorder
+from labrtn.engine.execution.recorder import Recorder, RunningTrace
 from labrtn.engine.execution.screening import current_has_vanished, screen
 from labrtn.engine.execution.stages import TraceStage
 from labrtn.engine.execution.timeline import Action, busy, timeline
@@ -73,7 +73,7 @@ class _ParallelRunner:
         if not (devices := self._stage.pending_devices(self._history)):
             return
         self._screened = screen(self._recorder, devices, self._stage.vg, self._stage.vd)
-        stalls: deque[int] = deque(maxlen=_MAX_STALLS)
+        stalls: deque[int] = deque(maxlen=_MAX_STALLS)  # the number of stored traces at each recent stall
         while not self._run_actions(timeline(self._stage, self._stage.schedule, self._history)):
             self._recover_from_stall()
             stalls.append(len(self._history.stored))
@@ -92,20 +92,27 @@ class _ParallelRunner:
         if stress := self._stage.stress:
             self._fixture.set_bias("stress", stress.vg, stress.vd)
         self._recorder.check()
-        origin = self._clock.now() + _HEAD_START - busy(actions[0], self._window)[0]
-        self._recorder.stage_ends = origin + busy(actions[-1], self._window)[1]
+        origin = self._clock.now() + _HEAD_START - busy(actions[0], self._window).begin
+        self._recorder.stage_ends_at = origin + busy(actions[-1], self._window).end
         for planned, following in zip_longest(actions, actions[1:]):
             action = planned._replace(at=origin + planned.at)
-            self._next_begins = origin + busy(following, self._window)[0] if following else math.inf
+            self._next_begins = origin + busy(following, self._window).begin if following else math.inf
             if action.device in self._history.retired:
                 continue
-            begin, _ = busy(action, self._window)
-            early = 0.0 if action.what == "retrigger" else _HEAD_START
+            begin = busy(action, self._window).begin
+            early = 0.0 if action.kind == "retrigger" else _HEAD_START
             self._recorder.wait_until(begin - early, sampling=self._open.record.meter if self._open else None)
             if self._clock.now() - begin > max(_STALL_ABOVE, self._window.length / 2):
                 return False
-            handlers = {"stress": self._begin_stress, "measure": self._measure, "retrigger": self._retrigger}
-            handlers.get(action.what, self._release)(action)
+            match action.kind:
+                case "stress":
+                    self._begin_stress(action)
+                case "measure":
+                    self._measure(action)
+                case "retrigger":
+                    self._retrigger(action)
+                case "release" | "restress":
+                    self._release(action)
         return True
 
     def _recover_from_stall(self) -> None:
@@ -139,22 +146,28 @@ class _ParallelRunner:
         )
         record.arm()
         self._fixture.load(action.device, "measure")
-        joined = self._latch(action)
+        connected_at = self._latch(action)
         began, lateness = self._stress.pop(action.device, (None, 0.0))
         self._open = window = _OpenWindow(
-            action, max(lateness, joined - action.at), self._fixture.latch_time, record
+            action, max(lateness, connected_at - action.at), self._fixture.latch_time, record
         )
-        self._recorder.open_record = record, partial(self._hold_partial_trace, window)
+        self._recorder.running_trace = RunningTrace(record, partial(self._hold_partial_trace, window))
         try:
             record.trigger()
         finally:
             if began is not None:
                 cycle = self._cycle(action)
                 self._recorder.log_event(
-                    "stress_ended", **cycle, least=joined - began, most=joined - began, ended=joined
+                    "stress_ended",
+                    **cycle,
+                    least=connected_at - began,
+                    most=connected_at - began,
+                    ended=connected_at,
                 )
-        before = self._history.recorded_until.get((self._stage.step, action.device), math.nan)
-        released = self._released.get(action.device, before if self._stage.cycles.start else math.nan)
+        last_trace_ended = math.nan
+        if self._stage.cycles.start:  # this stage continues the cycles of an earlier one
+            last_trace_ended = self._history.recorded_until.get((self._stage.step, action.device), math.nan)
+        released = self._released.get(action.device, last_trace_ended)
         self._pauses[action.device] = math.nan if began is None else began - released
 
     def _retrigger(self, action: Action) -> None:
@@ -168,19 +181,17 @@ class _ParallelRunner:
         """Switch the measured device to standby or to its next stress, and hand its trace to the recorder."""
         if not (window := self._open):
             return
-        if action.what == "restress":
+        if action.kind == "restress":
             released = self._begin_stress(action._replace(cycle=action.cycle + 1))
         else:
             self._fixture.load(action.device, "standby")
             released = self._latch(action)
-        window.record.bias_until, self._released[action.device] = (
-            released - self._fixture.latch_time,
-            released,
-        )
+        window.record.bias_until = released - self._fixture.latch_time
+        self._released[action.device] = released
         window.record.collect()
         entry, readings, flags = self._close(window)
         dead = current_has_vanished(readings, self._screened[action.device])
-        self._open = self._recorder.open_record = None
+        self._open = self._recorder.running_trace = None
         self._recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED if dead else flags)
         # A fault of the bench would look like a dead device, so that check must not be postponed.
         self._recorder.check(math.inf if dead else self._next_begins)
@@ -191,9 +202,10 @@ class _ParallelRunner:
         """Retire a device whose current has vanished. End its next stress first, if that has begun."""
         if action.device in self._stress:
             ended = self._bench.switch(action.device, "standby")
-            had = ended - self._stress.pop(action.device)[0]
+            began, _ = self._stress.pop(action.device)
+            applied = ended - began
             cycle = self._cycle(action._replace(cycle=action.cycle + 1))
-            self._recorder.log_event("stress_ended", **cycle, least=had, most=had, ended=ended)
+            self._recorder.log_event("stress_ended", **cycle, least=applied, most=applied, ended=ended)
         self._recorder.retire(action.device, "its current vanished")
 
     def _latch(self, action: Action) -> float:
@@ -212,7 +224,8 @@ class _ParallelRunner:
 
     def _close(self, window: _OpenWindow) -> tuple[TraceEntry, Readings, Flag]:
         """Return the window's journal entry, its samples, and the flag LATE if it was not on time."""
-        stage, action, readings = self._stage, window.action, window.record.joined()
+        stage, action = self._stage, window.action
+        readings = window.record.joined()
         entry = trace_entry(stage, action.device, action.cycle, readings) | {"lateness": window.lateness}
         if stage.stress is None:
             return entry, readings, Flag(0)

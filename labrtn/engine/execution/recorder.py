@@ -1,8 +1,11 @@
 """The recorder, through which every stage writes the journal, waits, and stores its traces.
 
-While a stage waits, the recorder checks the bench: the SMUs, the supply and the temperature. A finished trace
-is held until the next such check. Only then is it known whether the bench was in order during the trace, and
-so which flags the trace gets. Times are in seconds on the run's clock.
+While a stage waits, the recorder watches the bench in two ways. A *poll* only asks the supply whether it is
+regulating. A *full check* also reads the rails, the temperature and, unless one is sampling, the meters (the
+instruments that hold the SMUs). Either is postponed if a slow reply would delay the next change of bias.
+
+A finished trace is held until a full check has included the meters. Only then is it known whether the bench
+was in order during the trace, and so which flags the trace gets. Times are in seconds on the run's clock.
 """
 
 import math
@@ -10,12 +13,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, Unpack
+from typing import NamedTuple, Protocol, Unpack
 
 import numpy as np
 
 from labrtn.clock import sleep_until
-from labrtn.core.readings import OVERFLOW, Readings
+from labrtn.core.readings import COMPLIANCE, MISSING, OTHER_IN_COMPLIANCE, OVERFLOW, Readings
 from labrtn.core.records import EventDetails, EventName, JournalEvent, TraceEntry, trace_event
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import PostponedError
@@ -27,21 +30,25 @@ from labrtn.store.arrays import StoredSamples
 from labrtn.store.layout import Flag
 from labrtn.store.writer import RunWriter
 
-_CHECK_PERIOD = 60.0  # between full checks of the bench
-_POLL_PERIOD = 5.0  # between quick checks of the supply; an unpowered chip must not see voltages for longer
+_FULL_CHECK_PERIOD = 60.0
+# Short, because the SMUs' voltages can harm a chip that has lost its supply. It is no upper limit: while
+# replies are too slow to fit between two changes of bias, a failure is noticed later.
+_SUPPLY_POLL_PERIOD = 5.0
 _MAX_POSTPONEMENT = 120.0  # after this, a check is made even if it delays the schedule
 _MAX_MISSING = 0.01  # the fraction of missing samples above which a trace is flagged as incomplete
 
 
 @dataclass
-class _Unchecked:
+class _HeldTrace:
     """A finished trace that waits for the next check of the bench."""
 
     entry: TraceEntry
     readings: Readings
     flags: Flag
-    taken_by: float  # when it was handed in
-    watched_from: float  # it is flagged if the temperature has left its window since this time
+    held_since: float
+    # When the trace before it was stored. A wrong temperature since then flags this trace, because a trace
+    # also depends on the temperature during the stress or the wait that led up to it.
+    previous_stored_at: float
 
 
 class PartialRecord(Protocol):
@@ -54,6 +61,13 @@ class PartialRecord(Protocol):
         """Read the samples of the running burst from the meter."""
 
 
+class RunningTrace(NamedTuple):
+    """A trace that is being measured, and how to save it if it is cut short."""
+
+    record: PartialRecord
+    store: Callable[[Flag], object]  # hands the trace to the recorder, with these flags
+
+
 class Recorder:
     """The bench, the journal and the history of one session, as the stages use them."""
 
@@ -62,26 +76,28 @@ class Recorder:
     ) -> None:
         self.bench, self.clock = bench, bench.clock
         self.history, self.online_results = history, online_results
-        # The trace that is being measured, with the function that stores it.
-        self.open_record: tuple[PartialRecord, Callable[[Flag], object]] | None = None
+        self.running_trace: RunningTrace | None = None
         self.set_point: float | None = None  # °C
-        self.verified_at = self.clock.now()  # when the whole bench was last seen to be in order
-        self.later_stages = 0.0  # the planned duration of the stages after this one
-        self.stage_ends = self.clock.now()  # when this stage is planned to end
-        self._writer, self._unchecked = writer, list[_Unchecked]()
+        # Until when the whole bench is known to have been in order. It takes the value of `_meters_ok_at`
+        # once the rest of a full check has passed too.
+        self.verified_at = self.clock.now()
+        self.later_stages_duration = 0.0  # as planned
+        self.stage_ends_at = self.clock.now()  # as planned
+        self._writer = writer
+        self._held: list[_HeldTrace] = []  # the oldest first
         self._celsius = math.nan  # the last reading of the temperature
-        self._sources_seen_at = self.verified_at  # the last check that included the SMUs
-        self._checked_at = -math.inf  # the last full check
-        self._polled_at = -math.inf  # the last check of any kind
+        self._meters_ok_at = self.verified_at
+        # These two only say when the next check and the next poll are due. A full check counts as a poll.
+        self._last_full_check = self._last_supply_poll = -math.inf
         self._outside_window_at = -math.inf  # the last reading of a temperature outside its window
-        self._stored_at = -math.inf  # the last trace that was stored
+        self._last_trace_stored_at = -math.inf
         # When the overdue check was first postponed; infinite if none is overdue.
-        self._postponed_at = math.inf
+        self._postponed_since = math.inf
 
     @property
     def remaining(self) -> float:
         """Return the planned time until the run ends."""
-        return max(self.stage_ends - self.clock.now(), 0.0) + self.later_stages
+        return max(self.stage_ends_at - self.clock.now(), 0.0) + self.later_stages_duration
 
     def log_event(self, event: EventName, **details: Unpack[EventDetails]) -> None:
         """Write an event to the journal, and apply it to the history. Its time `t` is now, unless given."""
@@ -117,22 +133,22 @@ class Recorder:
     @contextmanager
     def keeping_partial_trace(self, record: PartialRecord, store: Callable[[Flag], object]) -> Iterator[None]:
         """If this block is left by an exception, keep the trace for `store_partial_trace`."""
-        self.open_record = record, store
+        self.running_trace = RunningTrace(record, store)
         yield
-        self.open_record = None
+        self.running_trace = None
 
     def store_partial_trace(self, zeroed: float, flags: Flag) -> None:
         """Save the samples of a trace that a stop cut short, because a recovery cannot be measured again.
 
         `zeroed` is the time at which the sources went to 0 V. Later samples count as missing.
         """
-        pending, self.open_record = self.open_record, None
-        if pending and (record := pending[0]).triggers:
-            record.bias_until = min(record.bias_until, zeroed)
+        trace, self.running_trace = self.running_trace, None
+        if trace and trace.record.triggers:
+            trace.record.bias_until = min(trace.record.bias_until, zeroed)
             try:
-                record.collect()
+                trace.record.collect()
             finally:
-                pending[1](flags)
+                trace.store(flags)
 
     def wait_until(self, until: float, *, sampling: SourceMeter | None = None) -> None:
         """Wait until this time, and check the bench meanwhile.
@@ -141,36 +157,43 @@ class Recorder:
         """
         wait = sampling.wait if sampling else partial(sleep_until, self.clock)
         check_time = self.bench.settings.timing.check
-        while (due := max(self._polled_at + _POLL_PERIOD, self.clock.now())) < until - check_time:
+        while (
+            due := max(self._last_supply_poll + _SUPPLY_POLL_PERIOD, self.clock.now())
+        ) < until - check_time:
             wait(due)
-            self._polled_at = due
+            self._last_supply_poll = due
             if (
-                due >= self._checked_at + _CHECK_PERIOD
-                or self._postponed_at < math.inf
-                or self._supply_may_have_failed(until)
+                due >= self._last_full_check + _FULL_CHECK_PERIOD
+                or self._postponed_since < math.inf
+                or self._supply_reports_trouble(until)
             ):
                 self.check(until, sampling=sampling is not None)
         self._writer.raise_if_failed()
         wait(until)
 
     def check(self, deadline: float = math.inf, *, sampling: bool = False) -> None:
-        """Check the bench, and store the traces that were waiting for that. Raises BenchError on a fault.
+        """Make a full check, and store the traces that were waiting for that. Raises BenchError on a fault.
 
         If an instrument cannot answer by `deadline`, the check is postponed, so that it delays no switch.
+        With `sampling`, the meters are left out, and the traces held since their last check stay held.
         """
         self._writer.raise_if_failed()
-        began = self._polled_at = self.clock.now()
+        began = self._last_supply_poll = self.clock.now()
+        if began >= self._postponed_since + _MAX_POSTPONEMENT:
+            deadline = math.inf
         try:
-            with self.bench.routine(deadline if began < self._postponed_at + _MAX_POSTPONEMENT else math.inf):
+            with self.bench.routine(deadline):  # raises PostponedError at the deadline
                 if not sampling:
-                    self._check_analyzer()
-                    self._sources_seen_at = began
+                    self._check_meters()
+                    self._meters_ok_at = began
                 self._read_back(sampling)
         except PostponedError:
-            self._postponed_at = min(self._postponed_at, began)
+            self._postponed_since = min(self._postponed_since, began)
             return
-        self._checked_at, self._postponed_at, self.verified_at = began, math.inf, self._sources_seen_at
-        while self._unchecked and self._unchecked[0].taken_by <= self.verified_at:
+        self._last_full_check = began
+        self._postponed_since = math.inf
+        self.verified_at = self._meters_ok_at
+        while self._held and self._held[0].held_since <= self.verified_at:
             self._store_oldest()
 
     def check_and_store(self, entry: TraceEntry, readings: Readings, flags: Flag, remaining: float) -> None:
@@ -178,7 +201,7 @@ class Recorder:
 
         If the check raises, the trace stays held, and `store_without_check` can still save it.
         """
-        self.stage_ends = self.clock.now() + remaining
+        self.stage_ends_at = self.clock.now() + remaining
         self.hold(entry, readings, flags)
         self.check()
 
@@ -186,58 +209,59 @@ class Recorder:
         """Keep a finished trace until the next check of the bench, which stores it."""
         entry = entry | {"earlier_stress": self.history.stress_before(cycle_of(entry))}
         self.history.remember_trace_end(entry)
-        self._unchecked.append(_Unchecked(entry, readings, flags, self.clock.now(), self._stored_at))
+        self._held.append(_HeldTrace(entry, readings, flags, self.clock.now(), self._last_trace_stored_at))
 
     def finish_checks(self) -> None:
         """Check the bench if any trace is still held."""
-        if self._unchecked:
+        if self._held:
             self.check()
 
     def store_without_check(self, flags: Flag) -> None:
         """Store the held traces with these extra flags, when the bench can no longer be checked."""
-        while self._unchecked:
-            self._unchecked[0].flags |= flags
+        while self._held:
+            self._held[0].flags |= flags
             self._store_oldest()
 
     def _store_oldest(self) -> None:
         """Add the flags, the stress time and the temperature to the oldest held trace, and write it."""
-        trace = self._unchecked[0]
+        trace = self._held[0]
         entry, readings = trace.entry, trace.readings
         conditions = {
-            Flag.INCOMPLETE: np.mean(readings.status == 0) > _MAX_MISSING,
-            Flag.COMPLIANCE: np.isin(readings.status, list(b"CT")).any(),  # T: on another channel
+            Flag.INCOMPLETE: np.mean(readings.status == MISSING) > _MAX_MISSING,
+            Flag.COMPLIANCE: np.isin(readings.status, [COMPLIANCE, OTHER_IN_COMPLIANCE]).any(),
             Flag.OVERFLOW: np.any(readings.status == OVERFLOW),
             Flag.INSTRUMENT_ERROR: "errors" in entry,
-            Flag.TEMPERATURE: self._outside_window_at > trace.watched_from,
+            Flag.TEMPERATURE: self._outside_window_at > trace.previous_stored_at,
             Flag.INTERRUPTED: entry["device"] in self.history.interrupted,
         }
         flags = trace.flags | sum(flag for flag, seen in conditions.items() if seen)
-        self._stored_at = self.clock.now()
+        self._last_trace_stored_at = self.clock.now()
         if "stress_planned" in entry:
             bounds = self.history.stress_bounds.get(cycle_of(entry), StressTimeBounds())
             entry = entry | {
                 "stress_time": (bounds.lower + bounds.upper) / 2,
                 "stress_time_error": (bounds.upper - bounds.lower) / 2,
             }
-        line = entry | {"t": self._stored_at, "temperature_c": self._celsius, "flags": int(flags)}
+        line = entry | {"t": self._last_trace_stored_at, "temperature_c": self._celsius, "flags": int(flags)}
         self._writer.add(
             line | {"remaining": self.remaining},
             StoredSamples(readings.current, readings.axis, readings.status),
         )
-        del self._unchecked[0]  # only now, so that the shutdown can try again after an error above
+        del self._held[0]  # only now, so that the shutdown can try again after an error above
         self.history.apply(trace_event(line))
 
-    def _supply_may_have_failed(self, deadline: float) -> bool:
+    def _supply_reports_trouble(self, deadline: float) -> bool:
+        """Poll the supply. If it has not answered by `deadline`, return False; the next poll asks again."""
         try:
             with self.bench.routine(deadline):
                 return not self.bench.fixture.rails_ok()
         except PostponedError:
             return False
 
-    def _check_analyzer(self) -> None:
+    def _check_meters(self) -> None:
         """Attach the meters' errors to the last held trace, and check the state of their outputs."""
-        if self._unchecked and (errors := self.bench.meters.errors()):
-            entry = self._unchecked[-1].entry
+        if self._held and (errors := self.bench.meters.errors()):
+            entry = self._held[-1].entry
             entry["errors"] = entry.get("errors", {}) | errors  # a postponed check may have read some
         self.bench.meters.check(self.bench.fixture.stressed_roles())
 
@@ -246,19 +270,20 @@ class Recorder:
 
         Raises BenchError if they are out of limits.
         """
-        rails, forcer = self.bench.fixture.check(), self.bench.settings.forcer
-        others: EventDetails = (
-            {"readings": found} if (found := self.bench.readings(sampling=sampling)) else {}
-        )
+        rails = self.bench.fixture.check()
+        by_instrument = self.bench.readings(sampling=sampling)
+        forcer = self.bench.settings.forcer
         if forcer:
             self._celsius = self.bench.forcer.temperature()
         reading: EventDetails = {"temperature_c": self._celsius, "rails": rails, "remaining": self.remaining}
-        self.log_event("reading", **(reading | others))
+        if by_instrument:
+            reading["readings"] = by_instrument
+        self.log_event("reading", **reading)
         if forcer and self.set_point is not None:
-            off = abs(self._celsius - self.set_point)
-            if off > forcer.window_c:
+            deviation = abs(self._celsius - self.set_point)
+            if deviation > forcer.window_c:
                 self._outside_window_at = self.clock.now()
-            if off > forcer.trip_c:
+            if deviation > forcer.trip_c:
                 raise BenchError(
                     f"the chip is at {self._celsius:g} °C, far from the set point of {self.set_point:g} °C"
                 )

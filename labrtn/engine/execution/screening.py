@@ -5,6 +5,8 @@ retired, which means that the run leaves it out from then on. The probe bias is 
 file, at which every working device conducts.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from labrtn.clock import sleep
@@ -17,6 +19,13 @@ from labrtn.engine.execution.recorder import Recorder
 _DEAD_BELOW = 1e-3  # the fraction of its screened current below which a device has failed during a trace
 OPEN_BELOW = 1e-9  # amperes of drain current at the probe bias
 _GATE_SHORT_ABOVE = 1e-5  # amperes of gate current
+
+
+class SpotReading(NamedTuple):
+    """The result of measuring a device once."""
+
+    current: float  # of the drain, in amperes
+    shorted: bool
 
 
 def screening_time(bench: BenchFile) -> float:
@@ -54,20 +63,22 @@ def check_contact(recorder: Recorder, device: Device) -> bool:
 
 def current_has_vanished(readings: Readings, screened: float) -> bool:
     """Return whether a trace shows almost none of the current `screened` that its device had before."""
-    seen = readings.current[np.isfinite(readings.current)]
+    measured = readings.current[np.isfinite(readings.current)]
     conducted = abs(screened) > OPEN_BELOW  # or else both are only noise
-    return conducted and len(seen) > 0 and abs(float(np.median(seen))) < _DEAD_BELOW * abs(screened)
+    return conducted and len(measured) > 0 and abs(float(np.median(measured))) < _DEAD_BELOW * abs(screened)
 
 
 def _examine(bench: Bench, device: Device, vg: float, vd: float) -> tuple[float, str | None]:
     """Return a device's drain current, and its fault: "shorted", "open" or None."""
     current, shorted = spot_check(bench, device)
+    if shorted:
+        return current, "shorted"
     conducts = abs(current) > OPEN_BELOW
-    if not conducts and not shorted:  # it may only be far below its threshold
+    if not conducts:  # it may only be far below its threshold
         set_probe_bias(bench, device)
-        conducts = abs(spot_check(bench, device)[0]) > OPEN_BELOW
+        conducts = abs(spot_check(bench, device).current) > OPEN_BELOW
         bench.fixture.set_bias("measure", vg, vd)
-    return current, "shorted" if shorted else None if conducts else "open"
+    return current, None if conducts else "open"
 
 
 def set_probe_bias(bench: Bench, device: Device) -> None:
@@ -77,18 +88,14 @@ def set_probe_bias(bench: Bench, device: Device) -> None:
         bench.fixture.set_bias("measure", sign * probe.vg, sign * probe.vd)
 
 
-def spot_check(bench: Bench, device: Device) -> tuple[float, bool]:
-    """Measure a device at the present bias.
-
-    Return its drain current in amperes, and whether it is shorted.
-    """
+def spot_check(bench: Bench, device: Device) -> SpotReading:
+    """Measure a device's drain and gate currents once, at the present bias."""
     sleep(bench.clock, 0)  # lets a stop request act
     bench.switch(device.number, "measure")
     if bench.settings.fixture:
         sleep(bench.clock, max(meter.settling for meter in bench.settings.meters.values()))
-    (drain, drain_status), (gate, gate_status) = (
-        bench.meters.spot(bench.settings.role(device.number, "measure", "drain")),
-        bench.meters.spot(bench.settings.role(device.number, "measure", "gate")),
-    )
+    drain, drain_status = bench.meters.spot(bench.settings.role(device.number, "measure", "drain"))
+    gate, gate_status = bench.meters.spot(bench.settings.role(device.number, "measure", "gate"))
     bench.switch(device.number, "standby")
-    return drain, "C" in (drain_status, gate_status) or abs(gate) > _GATE_SHORT_ABOVE
+    in_compliance = "C" in (drain_status, gate_status)
+    return SpotReading(drain, shorted=in_compliance or abs(gate) > _GATE_SHORT_ABOVE)

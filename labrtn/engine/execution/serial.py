@@ -28,13 +28,14 @@ from labrtn.engine.execution.switching import OpenStress, TimeBounds, switch
 from labrtn.engine.scheduling.durations import HEAD_START, arming_time, burst_time
 from labrtn.store.layout import STRESS, Flag, Group
 
-# The start of a software-timed burst, in which no check of the bench may interrupt the samples.
+# Seconds at the start of a software-timed burst, in which no check of the bench may interrupt the samples.
 _UNWATCHED = 60.0
 
 
 def _timed_step(readings: Readings) -> TimeBounds | None:
     """Return when the meter changed the bias at the start of a burst, or None if it did not time that."""
-    at, error = readings.start - readings.delay, readings.start_error + readings.delay_error
+    at = readings.start - readings.delay
+    error = readings.start_error + readings.delay_error
     return TimeBounds(at - error, at + error) if math.isfinite(at) else None
 
 
@@ -61,7 +62,8 @@ class SerialStage(TraceStage):
         }
 
     def samplings(self) -> list[AcquisitionPlan]:
-        return [self.sampling, *sorted(self.on_the_fly, key=lambda plan: plan.samples)[-1:]]
+        longest_if_any = sorted(self.on_the_fly, key=lambda plan: plan.samples)[-1:]
+        return [self.sampling, *longest_if_any]
 
 
 class _DeviceRunner:
@@ -81,17 +83,18 @@ class _DeviceRunner:
         if stress:
             self._bench.fixture.set_bias("stress", stress.vg, stress.vd)
         for index, number in enumerate(stage.cycles):
-            if (cycle := (stage.step, self._device, number)) in self._history.stored:
+            cycle = stage.step, self._device, number
+            if cycle in self._history.stored:
                 continue
-            remaining = (
-                stress.cycles[index] - self._history.stress_bounds.get(cycle, StressTimeBounds()).upper
-                if stress
-                else 0.0
-            )
+            already_applied = self._history.stress_bounds.get(cycle, StressTimeBounds()).upper
+            remaining = stress.cycles[index] - already_applied if stress else 0.0
             if stage.on_the_fly and cycle in self._history.stress_bounds:
                 self._skip_on_the_fly(cycle)
-            applied = self._stress(index, remaining) if remaining > 0 else None
-            failed = self._measure(index, applied, applied.began.middle + remaining if applied else 0.0)
+            if remaining > 0:
+                open_stress = self._stress(index, remaining)
+                failed = self._measure(index, open_stress, due=open_stress.began.middle + remaining)
+            else:
+                failed = self._measure(index, None, due=0.0)
             if failed or not (stress and stress.strict) or number == stage.cycles[-1]:
                 self._bench.switch(self._device, "standby")
                 recorder.check()
@@ -102,9 +105,11 @@ class _DeviceRunner:
     def _stress(self, index: int, seconds: float) -> OpenStress:
         """Begin a stress, and wait until it is time to arm the meter for its end."""
         stage, recorder, meters = self._stage, self._recorder, self._bench.meters
-        cycle, record = (stage.step, self._device, stage.cycles[index]), None
+        cycle = stage.step, self._device, stage.cycles[index]
+        record = None
         if stage.on_the_fly and cycle not in self._history.stress_bounds:
             record = OpenRecord(meters, stage.on_the_fly[index], stage.stress_current or math.nan)
+        # The trace can start with the stress only if its measuring range is known beforehand.
         stress = OpenStress(recorder, cycle, record if stage.stress_current else None)
         until = stress.began.middle + seconds - arming_time(self._bench.settings) - HEAD_START
         if record:
@@ -131,7 +136,8 @@ class _DeviceRunner:
 
         if not record.triggers:
             if math.isnan(record.current):
-                record.current = HEADROOM * abs(self._bench.meters.spot(record.plan.role)[0])
+                current, _ = self._bench.meters.spot(record.plan.role)
+                record.current = HEADROOM * abs(current)
             record.arm()
         with self._recorder.keeping_partial_trace(record, store):
             self._take_bursts(record)
@@ -150,29 +156,34 @@ class _DeviceRunner:
         stage, recorder, fixture = self._stage, self._recorder, self._bench.fixture
         record = OpenRecord(self._bench.meters, stage.sampling, HEADROOM * abs(self._screened))
         fixture.load(self._device, "measure")
-        record.arm(step := fixture.delegate_switch())
+        bias_changes = fixture.delegate_switch()  # empty if the fixture must make the switch
+        record.arm(bias_changes)
         sleep_until(self._clock, due)
-        switched = switch(recorder, record if step else None)
+        switched = switch(recorder, record if bias_changes else None)
 
         def store(flags: Flag) -> bool:
             """Hand the trace to the recorder with these flags, and return whether the device has failed."""
             readings = record.joined()
-            if (timed := _timed_step(readings)) and stress:
+            timed = _timed_step(readings)
+            if timed and stress:
                 stress.correct(timed)
-            elif step and stress:
+            elif bias_changes and stress:
                 # Nothing shows that the meter changed the bias, so the stress may have gone on.
                 stress.correct(TimeBounds(switched.earliest, min(record.bias_until, self._clock.now())))
             entry = trace_entry(stage, self._device, index, readings)
             if stage.stress:
                 entry |= self._after_stress(index, readings, stress, timed or switched, due)
-                flags |= Flag.LATE * (not self._is_on_time(index, to_float(entry["delay"])))
+                if not self._is_on_time(index, to_float(entry["delay"])):
+                    flags |= Flag.LATE
             failed = current_has_vanished(readings, self._screened)
-            self._hold(entry, readings, flags | Flag.DEVICE_FAILED * failed)
+            if failed:
+                flags |= Flag.DEVICE_FAILED
+            self._hold(entry, readings, flags)
             return failed
 
         with recorder.keeping_partial_trace(record, store):
             try:
-                if not step:
+                if not bias_changes:
                     record.trigger()
             finally:
                 if stress:
@@ -221,8 +232,11 @@ class _DeviceRunner:
     def _hold(self, entry: TraceEntry, readings: Readings, flags: Flag) -> None:
         """Hand a trace to the recorder, unless it was interrupted before its first sample."""
         errors, self._errors = self._errors, {}
-        if not flags & Flag.INTERRUPTED or readings.status.any():
-            self._recorder.hold(entry | ({"errors": errors} if errors else {}), readings, flags)
+        if errors:
+            entry = entry | {"errors": errors}
+        has_samples = readings.status.any()
+        if has_samples or not flags & Flag.INTERRUPTED:
+            self._recorder.hold(entry, readings, flags)
 
 
 def _delay(readings: Readings, change: TimeBounds) -> TraceEntry:

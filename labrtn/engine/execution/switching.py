@@ -8,9 +8,7 @@ procedures use this module. Times are in seconds on the run's clock.
 from typing import NamedTuple
 
 from labrtn.core.records import EventName
-from labrtn.engine.execution.bursts import (
-    OpenRecord,
-)
+from labrtn.engine.execution.bursts import OpenRecord
 from labrtn.engine.execution.history import Cycle, cycle_fields
 from labrtn.engine.execution.recorder import Recorder
 
@@ -34,28 +32,34 @@ class OpenStress:
 
         If a `record` is given and its meter can make the switch, start that trace too.
         """
-        self._recorder, self._cycle, fixture = recorder, cycle, recorder.bench.fixture
-        fixture.load(cycle[1], "stress")
-        if step := (fixture.delegate_switch() if record else ()):
-            assert record is not None
-            record.arm(step)
+        self._recorder, self._cycle = recorder, cycle
+        _, device, _ = cycle
+        fixture = recorder.bench.fixture
+        fixture.load(device, "stress")
+        bias_changes = fixture.delegate_switch() if record else ()  # empty if the fixture must switch
+        if record and bias_changes:
+            record.arm(bias_changes)
         recorder.log_event("stress_due", **cycle_fields(cycle))  # first, so that no stress goes unrecorded
-        self.began = switch(recorder, record if step else None)
+        self.began = switch(recorder, record if bias_changes else None)
         recorder.log_event("stress_began", t=self.began.middle, **cycle_fields(cycle))
-        self._logged = 0.0, 0.0
+        self._logged_lower = self._logged_upper = 0.0  # the bounds on its length that `end` has journalled
 
     def end(self, ended: TimeBounds) -> None:
         """Journal that the stress has ended, with the bounds on its length."""
-        self._logged = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
-        self._log("stress_ended", *self._logged, ended)
+        self._logged_lower, self._logged_upper = self._length_bounds(ended)
+        self._log("stress_ended", self._logged_lower, self._logged_upper, ended)
 
     def correct(self, ended: TimeBounds) -> None:
         """Journal better bounds on the end, after `end`.
 
         The event holds the change in the stress time's bounds.
         """
-        lower, upper = max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
-        self._log("stress_timed", lower - self._logged[0], upper - self._logged[1], ended)
+        lower, upper = self._length_bounds(ended)
+        self._log("stress_timed", lower - self._logged_lower, upper - self._logged_upper, ended)
+
+    def _length_bounds(self, ended: TimeBounds) -> tuple[float, float]:
+        """Return the shortest and the longest time that the stress can have lasted."""
+        return max(ended.earliest - self.began.latest, 0.0), ended.latest - self.began.earliest
 
     def _log(self, event: EventName, lower: float, upper: float, ended: TimeBounds) -> None:
         self._recorder.log_event(

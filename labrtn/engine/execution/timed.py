@@ -45,12 +45,12 @@ class TimedStage(TraceStage):
         After a stop, the waveform holds only the part of the stress that is still missing.
         """
         assert self.stress is not None
-        bench, history, cycle = recorder.bench, recorder.history, (self.step, device, self.cycles[index])
-        before = history.stress_bounds.get(cycle, StressTimeBounds())
-        remaining = self.stress.cycles[index] - before.upper
-        stress = (
-            replace(self.timed, seconds=remaining) if not before.upper or remaining > _MIN_TOP_UP else None
-        )
+        bench, history = recorder.bench, recorder.history
+        cycle = self.step, device, self.cycles[index]
+        already_applied = history.stress_bounds.get(cycle, StressTimeBounds())
+        remaining = self.stress.cycles[index] - already_applied.upper
+        needs_stress = not already_applied.upper or remaining > _MIN_TOP_UP
+        stress = replace(self.timed, seconds=remaining) if needs_stress else None
         record = OpenRecord(bench.meters, self.sampling, HEADROOM * abs(screened))
         burst = Burst(
             self.sampling, self.sampling.samples, record.current, self.step_to, stress, ends_at_zero=True
@@ -73,7 +73,7 @@ class TimedStage(TraceStage):
                     "lateness": 0.0,
                 }
             else:  # the stress was complete before a stop
-                entry["delay"] = readings.start - (before.ended or math.nan)
+                entry["delay"] = readings.start - (already_applied.ended or math.nan)
                 flags |= Flag.LATE
             if self.timed.frequency:
                 entry |= {
@@ -83,15 +83,17 @@ class TimedStage(TraceStage):
                     "stress_vg_off": self.timed.low[0].volts,
                 }
             failed = current_has_vanished(readings, screened)
-            if not flags & Flag.INTERRUPTED or readings.status.any():
-                recorder.hold(entry, readings, flags | Flag.DEVICE_FAILED * failed)
+            if failed:
+                flags |= Flag.DEVICE_FAILED
+            has_samples = readings.status.any()
+            if has_samples or not flags & Flag.INTERRUPTED:
+                recorder.hold(entry, readings, flags)
             return failed
 
         with recorder.keeping_partial_trace(record, store):
             if stress:
-                recorder.log_event(
-                    "stress_due", **cycle_fields(cycle)
-                )  # first, so that no stress goes unrecorded
+                # This comes first, so that no stress goes unrecorded.
+                recorder.log_event("stress_due", **cycle_fields(cycle))
             record.trigger()
             began, seconds = recorder.clock.now(), waveform.stress_time
             if stress:

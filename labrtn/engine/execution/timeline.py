@@ -25,7 +25,7 @@ class Action(NamedTuple):
     """
 
     at: float
-    what: Literal["stress", "measure", "retrigger", "release", "restress"]
+    kind: Literal["stress", "measure", "retrigger", "release", "restress"]
     device: int
     cycle: int  # the cycle's index within the stage
 
@@ -36,23 +36,25 @@ def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]
     offsets, stress = schedule.offsets.tolist(), schedule.stress.tolist()
     own_switch = schedule.own_switch.tolist()
     actions: list[Action] = []
-    unplanned: list[
-        tuple[Action, float]
-    ] = []  # the rest of interrupted stresses, each with its window's start
+    # The rest of each interrupted stress, with the start of its window. The schedule has no place for these.
+    unplanned: list[tuple[Action, float]] = []
     for start, device in zip(schedule.starts.tolist(), stage.devices, strict=True):
-        if (number := device.number) in history.retired:
+        number = device.number
+        if number in history.retired:
             continue
         for cycle in range(len(stress)):
-            if (key := (stage.step, number, stage.cycles[cycle])) in history.stored:
+            key = stage.step, number, stage.cycles[cycle]
+            if key in history.stored:
                 continue
             opens = start + offsets[cycle]
             bounds = history.stress_bounds.get(key)  # None if this cycle has had no stress yet
-            follows_on = bool(actions) and actions[-1][2:] == (number, cycle - 1)
+            applied = bounds.upper if bounds else 0.0
+            follows_on = bool(actions) and actions[-1].device == number and actions[-1].cycle == cycle - 1
             if bounds is None and own_switch[cycle]:
                 actions.append(Action(opens - stress[cycle], "stress", number, cycle))
             elif bounds is None and follows_on:
-                actions[-1] = actions[-1]._replace(what="restress")
-            elif stress[cycle] > (applied := bounds.upper if bounds else 0.0):
+                actions[-1] = actions[-1]._replace(kind="restress")
+            elif stress[cycle] > applied:
                 unplanned.append((Action(opens - stress[cycle] + applied, "stress", number, cycle), opens))
             actions.append(Action(opens, "measure", number, cycle))
             actions += [Action(opens + begin, "retrigger", number, cycle) for begin, _ in window.retriggers]
@@ -63,14 +65,18 @@ def timeline(stage: Stage, schedule: Schedule, history: History) -> list[Action]
     return actions
 
 
-def busy(action: Action, window: Window) -> tuple[float, float]:
+class Span(NamedTuple):
+    begin: float
+    end: float
+
+
+def busy(action: Action, window: Window) -> Span:
     """Return when the runner starts and ends its work on an action."""
-    if action.what == "retrigger":
-        return action.at, action.at + max(end - begin for begin, end in window.retriggers)
-    before = window.lead if action.what == "measure" else window.switch
-    return action.at - before, action.at + (
-        window.settle if action.what in ("stress", "measure") else window.tail
-    )
+    if action.kind == "retrigger":
+        return Span(action.at, action.at + max(end - begin for begin, end in window.retriggers))
+    before = window.lead if action.kind == "measure" else window.switch
+    after = window.settle if action.kind in ("stress", "measure") else window.tail
+    return Span(action.at - before, action.at + after)
 
 
 def _fit_in(actions: list[Action], stress: Action, opens: float, window: Window) -> None:

@@ -23,6 +23,7 @@ from labrtn.store.layout import SWEEPS, Group
 
 _BYTES_PER_SAMPLE = 13  # before compression: current, time and status
 _BYTES_PER_TRACE = 16_000  # for file-system blocks, journal lines and results
+_TEXT_COLUMN = 28  # where a step's description begins in the printed plan
 _TYPES = {"nmos": "nMOS", "pmos": "pMOS", "ring": "rings"}
 
 
@@ -84,7 +85,9 @@ class Plan:
         """Return the planned stress time of each device, in seconds, by device number."""
         seconds: dict[int, float] = {}
         for stage in self.stages:
-            for device in stage.devices if stage.stress_time else ():
+            if not stage.stress_time:
+                continue
+            for device in stage.devices:
                 seconds[device.number] = seconds.get(device.number, 0.0) + stage.stress_time
         return seconds
 
@@ -107,7 +110,9 @@ class Plan:
     @property
     def waveforms(self) -> list[Waveform]:
         """Return the waveforms that a B1530A will play, one for each stress cycle."""
-        return [each for stage in self.stages if isinstance(stage, TimedStage) for each in stage.waveforms]
+        return [
+            waveform for stage in self.stages if isinstance(stage, TimedStage) for waveform in stage.waveforms
+        ]
 
     def summary(self) -> PlanSummary:
         """Return the plan's totals, as `labrtn plan --json` prints them.
@@ -119,22 +124,24 @@ class Plan:
             at a time. No schedule can be shorter than `lower_bound_s`. A survey can end early, so its counts
             and duration are upper limits, and `shortest_s` is the duration if it ends as early as it can.
         """
-        needs, stages = self._storage_needs(), self.stages
-        fixed = self.bench.power_time + (
-            self._prober_time() if self.bench.fixture else REFERENCE_DEVICES * screening_time(self.bench)
-        )
+        storage, stages = self._storage_needs(), self.stages
+        overhead = self.bench.power_time
+        if self.bench.fixture:
+            overhead += self._prober_time()
+        else:
+            overhead += REFERENCE_DEVICES * screening_time(self.bench)  # the die's fingerprint
         return {
             "name": self.name,
-            "duration_s": fixed + sum(stage.duration for stage in stages),
-            "shortest_s": fixed + sum(stage.shortest_s or stage.duration for stage in stages),
-            "serial_s": fixed + sum(stage.serial_s or stage.duration for stage in stages),
-            "lower_bound_s": fixed
+            "duration_s": overhead + sum(stage.duration for stage in stages),
+            "shortest_s": overhead + sum(stage.shortest_s or stage.duration for stage in stages),
+            "serial_s": overhead + sum(stage.serial_s or stage.duration for stage in stages),
+            "lower_bound_s": overhead
             + sum(stage.lower_bound_s or stage.shortest_s or stage.duration for stage in stages),
             "devices": len(self.devices),
-            "traces": sum(need.rows for kind, need in needs if kind not in SWEEPS),
-            "sweeps": sum(need.rows for kind, need in needs if kind in SWEEPS),
+            "traces": sum(need.rows for kind, need in storage if kind not in SWEEPS),
+            "sweeps": sum(need.rows for kind, need in storage if kind in SWEEPS),
             "bytes": sum(
-                need.rows * (_BYTES_PER_TRACE + need.samples * _BYTES_PER_SAMPLE) for _, need in needs
+                need.rows * (_BYTES_PER_TRACE + need.samples * _BYTES_PER_SAMPLE) for _, need in storage
             ),
             "warnings": self.warnings,
             "codes": [diagnostic.code for diagnostic in self.diagnostics],
@@ -150,9 +157,11 @@ class Plan:
         for (step, text), stages in by_line.items():
             first, *rest = text.splitlines() or [""]
             devices = list({device for stage in stages for device in stage.devices})
-            who = f"{len(devices)} {_TYPES[devices[0].type]}" if devices else ""
-            lines.append(f"{step + 1:3}. {show(sum(s.duration for s in stages), 's'):>10}  {who:<10} {first}")
-            lines += [" " * 28 + line for line in rest]
+            device_text = f"{len(devices)} {_TYPES[devices[0].type]}" if devices else ""
+            lines.append(
+                f"{step + 1:3}. {show(sum(s.duration for s in stages), 's'):>10}  {device_text:<10} {first}"
+            )
+            lines += [" " * _TEXT_COLUMN + line for line in rest]
         if self.bench.fixture and len(self.devices) > 1:
             lines.append(
                 "At each temperature, one device goes through all the steps before the next device starts"

@@ -41,6 +41,7 @@ def plan_stages(steps: Iterable[StepOnDevices], bench: BenchFile) -> list[Stage]
         earlier.append(step)
     if not bench.fixture:
         return stages
+    # The sort is stable, so each device keeps the order of its own stages.
     blocks = (block for _, block in groupby(stages, _keeps_temperature))
     return [stage for block in blocks for stage in sorted(block, key=lambda s: [d.number for d in s.devices])]
 

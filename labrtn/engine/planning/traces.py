@@ -28,27 +28,42 @@ def trace_stage(
         sampling: How each trace is sampled.
         stress: The stress before each trace. With None, there is one cycle and no stress.
     """
-    bench, count, times = context.bench, len(context.devices), stress.cycles if stress else (0.0,)
+    bench, count = context.bench, len(context.devices)
+    stress_times = stress.cycles if stress else (0.0,)
     screening = count * screening_time(bench)
-    shared: dict[str, Any] = {
+    stage_fields: dict[str, Any] = {
         "step": context.step,
         "devices": context.devices,
-        "cycles": context.cycles(len(times)),
+        "cycles": context.cycles(len(stress_times)),
     }
-    shared |= {"vg": vg, "vd": vd, "sampling": sampling, "stress": stress, "stress_time": sum(times)}
+    stage_fields |= {
+        "vg": vg,
+        "vd": vd,
+        "sampling": sampling,
+        "stress": stress,
+        "stress_time": sum(stress_times),
+    }
     if bench.chip is None:
-        each = sum(durations.burst_time(bench, sampling, seconds) for _, seconds in sampling.bursts)
-        each += durations.read_out_time(bench, sampling) + 2 * bench.switch_time + bench.timing.check
-        return SerialStage(**shared, text="", duration=screening + count * (sum(times) + len(times) * each))
+        per_trace = sum(durations.burst_time(bench, sampling, seconds) for _, seconds in sampling.bursts)
+        per_trace += durations.read_out_time(bench, sampling) + 2 * bench.switch_time + bench.timing.check
+        return SerialStage(
+            **stage_fields,
+            text="",
+            duration=screening + count * (sum(stress_times) + len(stress_times) * per_trace),
+        )
     window = Window.of(sampling, bench)
     max_stressed = bench.chip.limits.cells_with_drain_stress if stress and stress.vd else None
-    timed = schedule(count, times, window, strict=bool(stress and stress.strict), max_stressed=max_stressed)
-    measuring, pause = len(times) * window.slot, timed.pauses.max()
+    scheduled = schedule(
+        count, stress_times, window, strict=bool(stress and stress.strict), max_stressed=max_stressed
+    )
+    measuring = len(stress_times) * window.slot  # for one device
+    pause = scheduled.pauses.max()
     return ParallelStage(
-        **shared,
+        **stage_fields,
         text=f"Standby of up to {show(pause, 's')} before a stress" if pause else "No pauses",
-        duration=screening + timed.duration,
-        serial_s=screening + count * (sum(times) + measuring),
-        lower_bound_s=screening + max(count * measuring, sum(times) + len(times) * window.length),
-        schedule=timed,
+        duration=screening + scheduled.duration,
+        serial_s=screening + count * (sum(stress_times) + measuring),
+        lower_bound_s=screening
+        + max(count * measuring, sum(stress_times) + len(stress_times) * window.length),
+        schedule=scheduled,
     )

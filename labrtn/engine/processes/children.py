@@ -19,12 +19,19 @@ def spawn(module: str, *arguments: str, stdout: int, stderr: int | IO[bytes]) ->
     python, environment = sys.executable, os.environ | dict.fromkeys(_THREAD_COUNTS, "1")
     if sys.platform == "win32" and sys.prefix != sys.base_prefix:
         # A venv's python.exe is a launcher, which a logoff would end early, and the real process with it.
-        python, environment["__PYVENV_LAUNCHER__"] = getattr(sys, "_base_executable", python), python
+        environment["__PYVENV_LAUNCHER__"] = python
+        python = getattr(sys, "_base_executable", python)
 
-    def start(**apart: Any) -> "subprocess.Popen[bytes]":
-        command, pipe = [python, "-P", "-m", module, *arguments], subprocess.PIPE
+    def start(**isolation: Any) -> "subprocess.Popen[bytes]":
+        command = [python, "-P", "-m", module, *arguments]
         return subprocess.Popen(
-            command, 0, stdin=pipe, stdout=stdout, stderr=stderr, env=environment, **apart
+            command,
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=stdout,
+            stderr=stderr,
+            env=environment,
+            **isolation,
         )
 
     if sys.platform == "win32":

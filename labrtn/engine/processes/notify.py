@@ -34,24 +34,26 @@ def notify(variables: Iterable[str], run: Path, outcome: str, details: str = "")
         body = (
             f"{details[:_MAX_CHARACTERS]}\nThe run is in {run.resolve()} on {socket.gethostname()}.".strip()
         )
-        arguments, quiet = (str(run.resolve()), title, body, *names), subprocess.DEVNULL
+        arguments = str(run.resolve()), title, body, *names
+        quiet = subprocess.DEVNULL
         with suppress(OSError, ValueError):
             detach(spawn("labrtn.engine.processes.notify", *arguments, stdout=quiet, stderr=quiet))
 
 
 def check_variable(name: str) -> str | None:
-    """Return why this environment variable cannot be used, without showing what it holds."""
+    """Return why this environment variable cannot be used, or None if it can. Its value is never shown."""
     if not os.environ.get(name, "").strip():
         return f"the environment variable {name} is not set, so no message will be sent to it"
-    return (
-        None if _services(name) else f"the environment variable {name} holds a URL that Apprise does not know"
-    )
+    if not _services(name):
+        return f"the environment variable {name} holds a URL that Apprise does not know"
+    return None
 
 
 def deliver(name: str, title: str, body: str) -> bool:
     """Send a message to the URLs in this environment variable, and return whether all of them took it."""
     with suppress(Exception):  # the error's text might hold the URL
-        return bool((services := _services(name)) and services.notify(body, title))
+        services = _services(name)
+        return bool(services and services.notify(body, title))
     return False
 
 
@@ -61,7 +63,8 @@ def _services(name: str) -> Any:
     with suppress(Exception):
         import apprise
 
-        if (services := apprise.Apprise()).add(os.environ.get(name, "")):
+        services = apprise.Apprise()
+        if services.add(os.environ.get(name, "")):
             return services
     return None
 

@@ -4,7 +4,6 @@ The two processes share only the run's folder, so no fault in the analysis can r
 dies, it is started again a few times.
 """
 
-import os
 import subprocess
 import tempfile
 import threading
@@ -18,6 +17,7 @@ from labrtn.engine.processes.children import kill_and_wait, send, spawn
 
 _MAX_STARTS = 4
 _POLL = 0.1  # real seconds
+_LOW_PRIORITY = getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5)  # Windows' class, or else a Unix niceness
 
 
 class OnlineAnalysis:
@@ -71,16 +71,14 @@ class OnlineAnalysis:
                 "labrtn.pipeline.result_sets.online", str(self._run), stdout=subprocess.DEVNULL, stderr=errors
             )
             with suppress(psutil.Error):  # the runner's timing comes first
-                psutil.Process(process.pid).nice(
-                    getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 0) if os.name == "nt" else 5
-                )
-            told = False
+                psutil.Process(process.pid).nice(_LOW_PRIORITY)
+            told_to_finish = False
             while process.poll() is None and not self._stopping.wait(_POLL):
-                told = told or (self._finishing.is_set() and send(process, b"\n"))
+                if self._finishing.is_set() and not told_to_finish:
+                    told_to_finish = send(process, b"\n")
             kill_and_wait(process)
             if process.returncode == 0 or self._stopping.is_set():
                 return None
             errors.seek(0)
-            return (
-                [f"exit code {process.returncode}", *errors.read().decode(errors="replace").splitlines()]
-            )[-1]
+            lines = errors.read().decode(errors="replace").splitlines()
+            return lines[-1] if lines else f"exit code {process.returncode}"

@@ -44,7 +44,8 @@ def new_folder(planned: Plan, setup: Setup, out: Path) -> Iterator[None]:
     If the block ends with no journal, undo the creation.
     """
     check_before_start(planned, setup, out)
-    existed, ours = out.exists(), False
+    existed = out.exists()
+    ours = False  # whether this process holds the folder, and so may remove it
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -67,7 +68,7 @@ def finish_creating(journal: Journal) -> None:
     Raises:
         InputError: If the run has samples. Its journal has then been lost, and it cannot be resumed safely.
     """
-    if any((journal.path / DATA).rglob("c.*")):
+    if any((journal.path / DATA).rglob("c.*")):  # Zarr's chunk files
         raise InputError(f"{journal.path} has lost its {JOURNAL}, so its devices' history is unknown")
     create_run(journal.path, journal.attributes, journal.groups)
     journal.refresh()
@@ -75,6 +76,5 @@ def finish_creating(journal: Journal) -> None:
 
 def free_space(path: Path) -> int:
     """Return the free bytes on the disk of `path`, which need not exist yet."""
-    return shutil.disk_usage(
-        next(folder for folder in (path.resolve(), *path.resolve().parents) if folder.exists())
-    ).free
+    nearest_existing = next(folder for folder in (path.resolve(), *path.resolve().parents) if folder.exists())
+    return shutil.disk_usage(nearest_existing).free

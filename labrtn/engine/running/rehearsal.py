@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from labrtn.config.instruments import Timing
+from labrtn.core.acquisition import AcquisitionPlan
 from labrtn.core.units import show
 from labrtn.drivers import trials
 from labrtn.drivers.trials import MeasuredTiming, Trial
@@ -19,7 +20,7 @@ from labrtn.errors import InputError, TooSlowError
 from labrtn.store.layout import SWEEPS
 
 _MAX_GROWTH, _MAX_EXTRA = 0.1, 600.0  # the plan may become longer by this fraction plus these seconds
-_SWEEP_TO = 0.01  # volts, for the trial sweep
+_SWEEP_TO, _SWEEP_POINTS = 0.01, 11  # of the trial sweep; the first is in volts
 
 
 def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
@@ -30,38 +31,54 @@ def rehearse(recorder: Recorder, plan: Plan, stages: Sequence[Stage]) -> Plan:
         TooSlowError: If the plan no longer fits, or would take much longer than the user was told.
     """
     bench = recorder.bench
-    if not (samplings := list(dict.fromkeys(s for stage in stages for s in stage.samplings()))):
+    samplings = list(dict.fromkeys(sampling for stage in stages for sampling in stage.samplings()))
+    if not samplings:
         return plan
     # Keep the allowances that an earlier session increased, so that all devices get the same schedule.
     earlier = trials.widened_allowances(plan.bench.timing, recorder.history.timing, margin=1)
     bench.allow(earlier)
-    timing, runs = bench.settings.timing, list[Trial]()
-    largest = max(samplings, key=lambda sampling: sampling.bursts[0][0] * sampling.bytes_per_sample)
-    longest = largest.bursts[0][0]
-    quick = trials.QUICK_BYTES // largest.bytes_per_sample if largest.bytes_per_sample else longest
+    timing = bench.settings.timing
+    sampling_trials: list[Trial] = []
+    largest = max(samplings, key=lambda sampling: _samples_per_burst(sampling) * sampling.bytes_per_sample)
+    full_samples = _samples_per_burst(largest)
+    quick_samples = (
+        trials.QUICK_BYTES // largest.bytes_per_sample if largest.bytes_per_sample else full_samples
+    )
 
     def time_read_out(count: int) -> MeasuredTiming:
-        run = trials.try_read_out(bench, largest, count) if largest.bytes_per_sample else runs[-1]
-        return trials.time_sampling(runs, run, timing.command)
+        read_out_trial = (
+            trials.try_read_out(bench, largest, count) if largest.bytes_per_sample else sampling_trials[-1]
+        )
+        return trials.time_sampling(sampling_trials, read_out_trial, timing.command)
 
     def time_everything() -> MeasuredTiming:
-        runs[:] = [trials.try_sampling(bench, sampling) for sampling in samplings]
-        return trials.time_exchanges(bench) | time_read_out(min(quick, longest))
+        sampling_trials[:] = [trials.try_sampling(bench, sampling) for sampling in samplings]
+        return trials.time_exchanges(bench) | time_read_out(min(quick_samples, full_samples))
 
     figures: MeasuredTiming = {}
     # A quick read-out comes first, so that a slow link is refused without waiting for the longest.
-    for measure in (time_everything, partial(time_read_out, longest))[: 1 + (longest > quick)]:
+    measurements: list[Callable[[], MeasuredTiming]] = [time_everything]
+    if full_samples > quick_samples:
+        measurements.append(partial(time_read_out, full_samples))
+    for measure in measurements:
         figures |= _confirm(timing, measure)
         widened = earlier | trials.widened_allowances(timing, figures)
-        fitted = _replan(plan, widened) if widened else plan
+        adapted_plan = _replan(plan, widened) if widened else plan
     recorder.log_event("timing", measured=figures, allowed=widened)
     bench.allow(widened)
     swept = [stage.devices[0].number for stage in stages if stage.storage_needed().keys() & SWEEPS]
-    for device in swept[:1]:
+    if swept:
+        device = swept[0]
         gate = bench.settings.role(device, "measure", "gate")
         drain = bench.settings.role(device, "measure", "drain")
-        trials.try_sweep(bench, gate, drain, _SWEEP_TO, 11)
-    return fitted
+        trials.try_sweep(bench, gate, drain, _SWEEP_TO, _SWEEP_POINTS)
+    return adapted_plan
+
+
+def _samples_per_burst(sampling: AcquisitionPlan) -> int:
+    """Return the number of samples in the first burst, which is the longest."""
+    count, _ = sampling.bursts[0]
+    return count
 
 
 def _confirm(timing: Timing, measure: Callable[[], MeasuredTiming]) -> MeasuredTiming:
@@ -69,8 +86,10 @@ def _confirm(timing: Timing, measure: Callable[[], MeasuredTiming]) -> MeasuredT
 
     A single delay must not lengthen a whole run.
     """
-    if not trials.widened_allowances(timing, first := measure()):
+    first = measure()
+    if not trials.widened_allowances(timing, first):
         return first
+    # "transfer" is a speed, and the other figures are times.
     return {
         name: (max if name == "transfer" else min)(first[name], again) for name, again in measure().items()
     }
@@ -87,12 +106,12 @@ def _replan(plan: Plan, widened: MeasuredTiming) -> Plan:
     slower = f"the bench is slower than its file says, and needs {needs}"
     remedy = "Put these figures, or those of `labrtn doctor --outputs`, into the bench file"
     try:
-        fitted = plan.replan(plan.bench.with_timing(widened))
+        adapted_plan = plan.replan(plan.bench.with_timing(widened))
     except InputError as error:
         raise TooSlowError(f"{slower}. The recipe then does not fit: {error}. {remedy}") from None
-    before, after = plan.summary()["duration_s"], fitted.summary()["duration_s"]
+    before, after = plan.summary()["duration_s"], adapted_plan.summary()["duration_s"]
     if after > (1 + _MAX_GROWTH) * before + _MAX_EXTRA:
         raise TooSlowError(
             f"{slower}. The plan would take {show(after, 's')}, not {show(before, 's')}. {remedy}"
         )
-    return fitted
+    return adapted_plan

@@ -26,7 +26,7 @@ class Runner:
     ) -> None:
         self._plan, self._bench, self._history = plan, bench, history
         self._recorder = Recorder(bench, writer, history, online_results)
-        self._began = False  # whether every stress that is still open in the journal belongs to this session
+        self._owns_open_stresses = False  # True once those of earlier sessions are closed in the journal
         self._held_until = 0.0  # after a stop: until when the stress was surely on
 
     def run(self) -> None:
@@ -39,17 +39,17 @@ class Runner:
             raise BenchError("\n".join(faults))
         recorder.sources_off(at=bench.clock.now())
         recorder.close_open_stresses()
-        self._began = True
+        self._owns_open_stresses = True
         if not (stages := self._still_to_do()):
             return
-        recorder.later_stages = sum(stage.duration for stage in stages)
+        recorder.later_stages_duration = sum(stage.duration for stage in stages)
         bench.power_up()
         self._plan = rehearse(recorder, self._plan, stages)
         check_fingerprint(recorder, self._plan.devices)
         stages = self._still_to_do()
         for position, stage in enumerate(stages, 1):
-            recorder.later_stages = sum(later.duration for later in stages[position:])
-            recorder.stage_ends = recorder.clock.now() + stage.duration
+            recorder.later_stages_duration = sum(later.duration for later in stages[position:])
+            recorder.stage_ends_at = recorder.clock.now() + stage.duration
             stage.run(recorder)
 
     def shut_down(self, *, after_fault: bool) -> Shutdown:
@@ -58,11 +58,12 @@ class Runner:
         An error in one of these parts does not keep the next from being tried.
         """
         bench, recorder = self._bench, self._recorder
-        self._held_until, zeroed = recorder.verified_at if after_fault else bench.clock.now(), None
+        self._held_until = recorder.verified_at if after_fault else bench.clock.now()
+        zeroed = None
         with collect_errors([]):  # `make_safe` tries again, and reports
             bench.meters.zero()
             zeroed = bench.clock.now()
-        if after_fault and self._began:
+        if after_fault and self._owns_open_stresses:
             recorder.log_fault()
         with collect_errors([]):
             recorder.store_partial_trace(zeroed or bench.clock.now(), Flag.INTERRUPTED)
@@ -78,12 +79,13 @@ class Runner:
         bench, recorder = self._bench, self._recorder
         shutdown = bench.make_safe()
         with collect_errors([]):  # if this fails, the next session journals it, with wider bounds
-            if self._began and (off := shutdown.stress_off) is not None:
+            stress_off_at = shutdown.stress_off
+            if self._owns_open_stresses and stress_off_at is not None:
                 if zeroed is not None and shutdown.sources_off is not None:
-                    off = zeroed + bench.settings.timing.command
-                recorder.sources_off(at=off, held_until=self._held_until)
+                    stress_off_at = zeroed + bench.settings.timing.command
+                recorder.sources_off(at=stress_off_at, held_until=self._held_until)
                 recorder.close_open_stresses()
-                self._began = False
+                self._owns_open_stresses = False
         return shutdown
 
     def _still_to_do(self) -> list[Stage]:

@@ -60,8 +60,10 @@ class Session:
     def __init__(
         self, path: Path, plan: Plan, setup: Setup, clock: Clock, origin: float, analyze: bool
     ) -> None:
-        self._path, self._plan, self._setup, self._origin, self._analyze = path, plan, setup, origin, analyze
-        self._bench_clock, self._clock = clock, StoppableClock(clock)
+        self._path, self._plan, self._setup = path, plan, setup
+        self._origin, self._analyze = origin, analyze
+        self._bench_clock = clock  # a simulator keeps time by this one, which a stop request cannot interrupt
+        self._clock = StoppableClock(clock)
         self._watchdog: Watchdog | None = None
         self._kept_awake = False
 
@@ -99,9 +101,8 @@ class Session:
                 writer.finish()
                 state: RunState = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
                 reason = "; ".join([str(error) or repr(error), *getattr(error, "__notes__", [])])
-                if not (
-                    isinstance(error, Stopped) and error.number == signal.SIGINT
-                ):  # Ctrl-C needs no message
+                by_ctrl_c = isinstance(error, Stopped) and error.number == signal.SIGINT
+                if not by_ctrl_c:  # whoever pressed it needs no message
                     self._notify("failed" if state == "failed" else "was interrupted", reason)
                 with suppress(BenchError):
                     self._end(writer, state, reason)
@@ -159,7 +160,8 @@ class Session:
             self._notify(UNSAFE, _unsafe(shutdown.faults))
         if not shutdown.powered_down:
             _log.error("labrtn: %s\nStill trying.", _unsafe(shutdown.faults))
-            until, requests = self._clock.now() + _SHUTDOWN_RETRY_TIME, len(self._clock.requests)
+            until = self._clock.now() + _SHUTDOWN_RETRY_TIME
+            requests = len(self._clock.requests)  # one more, such as a second Ctrl-C, ends the retries
             while (
                 not shutdown.powered_down
                 and self._clock.now() < until
@@ -172,7 +174,7 @@ class Session:
         if self._watchdog and shutdown.powered_down:
             self._watchdog.dismiss()
             self._watchdog = None
-        still_trying = "\nThe watchdog process goes on trying." * bool(self._watchdog)
+        still_trying = "\nThe watchdog process goes on trying." if self._watchdog else ""
         return _unsafe(shutdown.faults) + still_trying if shutdown.faults else None
 
     def _leave_watchdog(self) -> None:
@@ -181,17 +183,16 @@ class Session:
         The bench's locks and the journal must be free by now.
         """
         if self._watchdog:
-            self._watchdog.delegate_switch()
+            self._watchdog.hand_over()
 
     def _await_analysis(self, online: OnlineAnalysis) -> str | None:
         """Wait until every trace is analyzed. Return a note for the journal if the analysis failed."""
         online.catch_up(give_up=lambda: bool(self._clock.requests))
         if self._clock.requests:
             raise self._clock.requests[0]
-        return (
-            online.failure
-            and f"the online analysis kept failing ({online.failure}); `labrtn resume` completes it"
-        )
+        if not online.failure:
+            return None
+        return f"the online analysis kept failing ({online.failure}); `labrtn resume` completes it"
 
     def _notify(self, outcome: str, details: str) -> None:
         simulated = "" if self._setup.is_real else " (simulated)"

@@ -23,20 +23,20 @@ from labrtn.store.layout import LOCK
 
 _RELEASE_TIMEOUT = 1.0  # seconds that a process which is ending may need to release a lock
 _SHUTDOWN_TIMEOUT = 300.0  # seconds; a chip with no reset line takes minutes to put in standby
+_SAME_START = 2  # seconds; two readings of when a process was created may differ by less than this
+_EVERY_ACCOUNT = 0o666  # the permissions of a lock file
 
 
 def _lock_file(name: str) -> Path:
     """Return the path of the lock with this name. "GPIB0::" and "GPIB::" give the same path."""
     folder = os.environ.get("PROGRAMDATA") or ("/tmp" if Path("/tmp").is_dir() else tempfile.gettempdir())
-    return (
-        Path(folder)
-        / f"labrtn-{hashlib.sha256(name.lower().replace('0::', '::').encode()).hexdigest()[:16]}.lock"
-    )
+    digest = hashlib.sha256(name.lower().replace("0::", "::").encode()).hexdigest()
+    return Path(folder) / f"labrtn-{digest[:16]}.lock"
 
 
 def watchdog_lock(bench: BenchFile) -> BaseFileLock:
     """Return the lock that a bench's watchdog holds. Its name is the first release's, so both respect it."""
-    return FileLock(_lock_file(f"guardian {bench.addresses[0]}"), mode=0o666)
+    return FileLock(_lock_file(f"guardian {bench.addresses[0]}"), mode=_EVERY_ACCOUNT)
 
 
 @contextmanager
@@ -54,7 +54,8 @@ def holding_bench(bench: BenchFile, purpose: str, *, force: bool = False) -> Ite
     names = bench.addresses + ([f"{bench.daq.port} {bench.simulator_port}"] if bench.daq else [])
     with ExitStack() as stack:
         for name in names:
-            lock, note = FileLock(_lock_file(name), mode=0o666), _lock_file(name).with_suffix(".holder")
+            lock = FileLock(_lock_file(name), mode=_EVERY_ACCOUNT)
+            note = _lock_file(name).with_suffix(".holder")
             try:
                 stack.enter_context(lock.acquire(timeout=_RELEASE_TIMEOUT))
             except Timeout:
@@ -73,7 +74,7 @@ def holding_bench(bench: BenchFile, purpose: str, *, force: bool = False) -> Ite
 def bench_is_held(bench: BenchFile) -> bool:
     """Return whether any process holds the bench's lock."""
     try:
-        with FileLock(_lock_file(bench.addresses[0]), mode=0o666).acquire(timeout=0):
+        with FileLock(_lock_file(bench.addresses[0]), mode=_EVERY_ACCOUNT).acquire(timeout=0):
             return False
     except Timeout:
         return True
@@ -87,8 +88,14 @@ def _request_file(pid: int) -> Path:
 def stop_is_requested() -> bool:
     """Return whether another process has asked this one to stop."""
     with suppress(OSError, ValueError):
-        return abs(float(_request_file(os.getpid()).read_text()) - psutil.Process().create_time()) < 2
+        created = float(_request_file(os.getpid()).read_text())
+        return _was_created_at(psutil.Process(), created)
     return False
+
+
+def _was_created_at(process: psutil.Process, unix_time: float) -> bool:
+    """Return whether this is the process that was meant, and not a later one with the same process id."""
+    return abs(process.create_time() - unix_time) < _SAME_START
 
 
 @contextmanager
@@ -109,7 +116,8 @@ def _stopping_holder(note: Path, force: bool) -> AbstractContextManager[None]:
     with suppress(OSError, ValueError, psutil.Error):
         holder = json.loads(note.read_text("utf-8"))
         who = f"{holder['purpose']} (process {holder['pid']})"
-        if force and abs((process := psutil.Process(holder["pid"])).create_time() - holder["born"]) < 2:
+        process = psutil.Process(holder["pid"]) if force else None
+        if process and _was_created_at(process, holder["born"]):
             if holder.get("takes_requests"):
                 return requesting_stop(process)
             process.terminate()  # the first release does not read requests

@@ -75,13 +75,17 @@ class StoppableClock:
     @contextmanager
     def catching_stops(self) -> Iterator[None]:
         """Within this block, note stop signals, requests from other processes, and a Windows logoff."""
-        main = threading.current_thread() is threading.main_thread()
-        ignored = getattr(signal, "SIGHUP", None)  # nohup asks for the run to outlive its terminal
+        in_main_thread = threading.current_thread() is threading.main_thread()  # no other may set handlers
+        hang_up = getattr(signal, "SIGHUP", None)
         with ExitStack() as stack:
             for number in STOP_SIGNALS:
-                if main and not (number == ignored and signal.getsignal(number) == signal.SIG_IGN):
-                    before = signal.signal(number, lambda number, _: self.requests.append(Stopped(number)))
-                    stack.callback(signal.signal, number, before)
+                # nohup ignores SIGHUP, which asks for the run to outlive its terminal.
+                under_nohup = number == hang_up and signal.getsignal(number) == signal.SIG_IGN
+                if in_main_thread and not under_nohup:
+                    old_handler = signal.signal(
+                        number, lambda number, _: self.requests.append(Stopped(number))
+                    )
+                    stack.callback(signal.signal, number, old_handler)
             stack.enter_context(delaying_exit(self._request))
             done = threading.Event()
             listener = threading.Thread(target=self._listen, args=(done,), name="labrtn-stops", daemon=True)
@@ -94,7 +98,8 @@ class StoppableClock:
         self.requests.append(Stopped(signal.SIGTERM, cause))
 
     def _listen(self, done: threading.Event) -> None:
-        heard = False
-        while not heard and not done.wait(_POLL):
-            if heard := stop_is_requested():
+        """Wait for another process's request to stop, until `done` is set. This runs in a thread."""
+        while not done.wait(_POLL):
+            if stop_is_requested():
                 self._request("another labrtn process, such as `labrtn safe --force`")
+                return

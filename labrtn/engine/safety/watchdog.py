@@ -33,8 +33,10 @@ from labrtn.store.lines import LineWriter
 
 UNSAFE = "COULD NOT BE MADE SAFE"  # the outcome in the title of a notification
 
-# Real seconds between heartbeats, reads of the pipe, and attempts to switch off.
-_BEAT, _POLL, _RETRY = 0.25, 0.02, 3.0
+_BEAT = 0.25  # real seconds between heartbeats
+_POLL = 0.02  # real seconds between reads of the pipe
+_RETRY = 3.0  # real seconds between attempts to switch off
+_KILL_TIMEOUT = 2  # real seconds to wait for a killed runner to end
 _HAND_OVER = b"!"  # sent by a runner that ends without having switched the bench off
 _ATTEMPTS = 3  # made at once, before the user is told
 # This session's bench, in the run's folder; its addresses may differ from the first session's.
@@ -72,7 +74,7 @@ class Watchdog:
         kill_and_wait(self._process)
         self._file.unlink(missing_ok=True)
 
-    def delegate_switch(self) -> None:
+    def hand_over(self) -> None:
         """Let the watchdog go on trying to switch off a bench that the runner could not."""
         send(self._process, _HAND_OVER)
         detach(self._process)
@@ -93,9 +95,12 @@ def _watch(run: Path, origin: float, pid: int) -> None:
     with watchdog_lock(bench), delaying_exit(lambda _: logging_off.set(), last=True):
         if (runner := _report_ready(pid)) is None:
             return  # a new runner may have the bench by now
-        cause, clock = _wait_for_trouble(runner, bench.hang_timeout, logging_off), RealClock(origin)
+        # There is no cause if the runner handed the bench over. It has then told the user already.
+        cause = _wait_for_trouble(runner, bench.hang_timeout, logging_off)
+        clock = RealClock(origin)
         for _ in range(_ATTEMPTS):
-            if not (shutdown := _make_safe(bench, clock, run)).faults:
+            shutdown = _make_safe(bench, clock, run)
+            if not shutdown.faults:
                 break
         if cause:
             _report(bench, run, clock, cause, shutdown)
@@ -103,7 +108,8 @@ def _watch(run: Path, origin: float, pid: int) -> None:
             time.sleep(_RETRY)
             if not _is_still_ours(bench, run):
                 return
-            if (shutdown := _make_safe(bench, clock, run)).powered_down and cause:
+            shutdown = _make_safe(bench, clock, run)
+            if shutdown.powered_down and cause:
                 _report(bench, run, clock, cause, shutdown)
         if not cause:
             _report(bench, run, clock, "the runner could not switch the bench off", shutdown)
@@ -167,7 +173,8 @@ def _wait_for_trouble(
     handed_over = False
     with ExitStack() as stack:
         while (heard := read_waiting(sys.stdin.fileno())) is not None and runner.is_running():
-            silent, handed_over = 0 if heard else silent + 1, handed_over or _HAND_OVER in heard
+            silent = 0 if heard else silent + 1
+            handed_over = handed_over or _HAND_OVER in heard
             if logging_off.is_set():
                 logging_off.clear()
                 with suppress(OSError, psutil.Error):
@@ -175,7 +182,7 @@ def _wait_for_trouble(
             if silent * _POLL >= hang_timeout:
                 with suppress(psutil.Error):
                     runner.kill()  # if it woke up, it would go on measuring with the bench off
-                    runner.wait(2)
+                    runner.wait(_KILL_TIMEOUT)
                 return "the runner hung"
             time.sleep(_POLL)
     return None if handed_over else "the runner died"

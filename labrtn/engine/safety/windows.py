@@ -17,10 +17,18 @@ assert sys.platform == "win32"
 
 WINDOW_TITLE = "labrtn {pid}"
 
-_CONSOLE_EVENTS = {2: "the closing of its console", 5: "a logoff", 6: "a shutdown or restart"}
+_THREAD_TIMEOUT = 10  # seconds to wait for the window's thread to start or to end
+# These constants have the names and the values of the Win32 API.
+_CTRL_CLOSE_EVENT, _CTRL_LOGOFF_EVENT, _CTRL_SHUTDOWN_EVENT = 2, 5, 6
 _WM_CLOSE, _WM_QUERYENDSESSION, _WM_ENDSESSION, _WM_QUIT = 0x10, 0x11, 0x16, 0x12
 _ENDSESSION_LOGOFF = 0x80000000
 _GWLP_WNDPROC = -4
+
+_CONSOLE_EVENTS = {
+    _CTRL_CLOSE_EVENT: "the closing of its console",
+    _CTRL_LOGOFF_EVENT: "a logoff",
+    _CTRL_SHUTDOWN_EVENT: "a shutdown or restart",
+}
 _FIRST, _USUAL, _LAST = 0x3FF, 0x280, 0x100  # places in the order in which Windows ends applications
 
 _ConsoleHandler = ctypes.WINFUNCTYPE(wintypes.BOOL, wintypes.DWORD)
@@ -60,7 +68,7 @@ def delaying_exit(stop: Callable[[str], None], *, last: bool) -> Iterator[None]:
     handler = _ConsoleHandler(on_console_event)
     window = threading.Thread(target=_keep_window, args=(hold, ready), name="labrtn-window", daemon=True)
     window.start()
-    ready.wait(10)
+    ready.wait(_THREAD_TIMEOUT)
     _kernel32.SetProcessShutdownParameters(_LAST if last else _FIRST, 0)
     _kernel32.SetConsoleCtrlHandler(handler, True)
     try:
@@ -70,7 +78,7 @@ def delaying_exit(stop: Callable[[str], None], *, last: bool) -> Iterator[None]:
         _kernel32.SetConsoleCtrlHandler(handler, False)
         _kernel32.SetProcessShutdownParameters(_USUAL, 0)
         _user32.PostThreadMessageW(window.native_id, _WM_QUIT, 0, 0)
-        window.join(10)
+        window.join(_THREAD_TIMEOUT)
 
 
 def _keep_window(hold: Callable[[str], None], ready: threading.Event) -> None:
@@ -84,7 +92,7 @@ def _keep_window(hold: Callable[[str], None], ready: threading.Event) -> None:
             return 1  # a refusal makes Windows offer "shut down anyway", which gives no time at all
         if message == _WM_ENDSESSION and ending:
             _user32.ShutdownBlockReasonCreate(window, "labrtn is switching the instruments off.")
-            hold(_CONSOLE_EVENTS[5 if flags & _ENDSESSION_LOGOFF else 6])
+            hold(_CONSOLE_EVENTS[_CTRL_LOGOFF_EVENT if flags & _ENDSESSION_LOGOFF else _CTRL_SHUTDOWN_EVENT])
         elif message == _WM_CLOSE:  # as `taskkill` sends it
             hold("a request to close")
         else:

@@ -19,16 +19,15 @@ def arming_time(bench: BenchFile) -> float:
 
 def burst_time(bench: BenchFile, plan: AcquisitionPlan, seconds: float) -> float:
     """Return the time from the trigger to the end of a burst of so many seconds."""
-    start = (
-        bench.timing.trigger_latency
-        + bench.meter(plan.role).settling
-        + plan.interval * bench.meter(plan.role).buffered
-    )
+    meter = bench.meter(plan.role)
+    start = bench.timing.trigger_latency + meter.settling
+    if meter.buffered:
+        start += plan.interval
     return start + seconds * (1 + CLOCK_TOLERANCE) + _SLACK
 
 
 def read_out_time(bench: BenchFile, plan: AcquisitionPlan) -> float:
     """Return the time that it takes to read all of a record's bursts."""
     timing = bench.timing
-    each = timing.data_delay + 3 * MESSAGES_PER_COMMAND * timing.command
-    return len(plan.bursts) * each + plan.samples * plan.bytes_per_sample / timing.transfer
+    per_burst = timing.data_delay + 3 * MESSAGES_PER_COMMAND * timing.command
+    return len(plan.bursts) * per_burst + plan.samples * plan.bytes_per_sample / timing.transfer

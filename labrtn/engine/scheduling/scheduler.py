@@ -22,7 +22,10 @@ Spans = NDArray[np.float64]  # time spans, as rows of (start, end)
 
 _EPSILON = 1e-6  # an overlap this small is only a rounding error
 _ACCEPTED_LENGTH_RATIO = 1.05  # a schedule this much longer is preferred if its pauses are shorter
-_PERIODS_TRIED = 6
+_MIN_SLOT_GROWTH = 1e-4  # the smallest fraction by which a slot is lengthened in one try
+_BLOCK_SIZES_TRIED = 16
+_PERIODS_SCANNED = 2000  # the even spacings of the devices that are tested for overlaps
+_PERIODS_TRIED = 6  # those of them, free of overlaps, from which a whole schedule is built
 
 
 @dataclass(frozen=True)
@@ -117,15 +120,16 @@ def _on_a_grid(devices: int, stress: Floats, window: Window) -> Schedule:
         if _stress_starts_are_free(stress[stress > 0], window, slot):
             min_gaps = np.ceil((window.length + window.tail + window.switch + stress[1:]) / slot).astype(int)
             tilings = list(_tilings(devices, min_gaps.tolist()))
-            best = min(starts[-1] + gaps.sum() for starts, gaps in tilings)
-            starts, gaps = next(t for t in tilings if t[0][-1] + t[1].sum() <= _ACCEPTED_LENGTH_RATIO * best)
+            lengths = np.array([starts[-1] + gaps.sum() for starts, gaps in tilings])
+            acceptable = np.flatnonzero(lengths <= _ACCEPTED_LENGTH_RATIO * lengths.min())
+            starts, gaps = tilings[acceptable[0]]  # the one with the shortest pauses
             return Schedule(
                 window,
                 stress,
                 np.append(0, gaps * slot - window.length - stress[1:]),
                 starts.astype(np.float64) * slot,
             )
-        slot += max(window.settle, 1e-4 * slot)
+        slot += max(window.settle, _MIN_SLOT_GROWTH * slot)
 
 
 def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool:
@@ -134,7 +138,8 @@ def _stress_starts_are_free(stress: Floats, window: Window, slot: float) -> bool
     A stress ends at a slot, so all stresses of one length start at the same phase within a slot.
     """
     slots_before, phase = np.divmod(-np.unique(stress) + window.lead, slot)
-    begin, end = phase - window.lead - window.switch, phase - window.lead + window.settle
+    begin = phase - window.lead - window.switch
+    end = phase - window.lead + window.settle
     work = Schedule(window, np.zeros(1), np.zeros(1), np.zeros(1)).window_work_spans()
     work = np.concatenate([work - slot, work, work + slot])
     hits_window = (begin[:, None] < work[:, 1] - _EPSILON) & (end[:, None] > work[:, 0] + _EPSILON)
@@ -154,9 +159,8 @@ def _tilings(devices: int, min_gaps: list[int]) -> Iterator[tuple[NDArray[np.int
     each cycle's offset, counted in blocks, leaves a different remainder when it is divided by `cycles`.
     """
     cycles, numbers = len(min_gaps) + 1, np.arange(devices)
-    for block in sorted(
-        {math.ceil(devices / parts) for parts in np.geomspace(2, 2 * devices, 16)} - {devices}
-    ):
+    block_sizes = {math.ceil(devices / parts) for parts in np.geomspace(2, 2 * devices, _BLOCK_SIZES_TRIED)}
+    for block in sorted(block_sizes - {devices}):
         offsets, taken = [0], {0}
         for gap in min_gaps:
             offset = offsets[-1] + math.ceil(gap / block)
@@ -165,10 +169,8 @@ def _tilings(devices: int, min_gaps: list[int]) -> Iterator[tuple[NDArray[np.int
             offsets.append(offset)
             taken.add(offset % cycles)
         yield numbers // block * block * cycles + numbers % block, block * np.diff(offsets)
-    yield (
-        numbers,
-        np.maximum(np.array(min_gaps, np.int64), devices),
-    )  # all devices finish a cycle before the next
+    # In the last way, all devices finish a cycle before any begins the next.
+    yield numbers, np.maximum(np.array(min_gaps, np.int64), devices)
 
 
 def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
@@ -177,24 +179,24 @@ def _without_pauses(devices: int, stress: Floats, window: Window) -> Schedule:
     Starting each device as early as possible can leave gaps that no later device fits into. Evenly spaced
     starts are therefore tried too, and the shortest schedule is returned.
     """
-    one = Schedule(window, stress, np.zeros(len(stress)), np.zeros(1))
-    switches = one.stress_switch_spans()
-    work = np.concatenate([switches, one.window_work_spans()])
-    pairs = [(one.path_spans(), one.path_spans()), (switches, work), (work, switches)]
+    pattern = Schedule(window, stress, np.zeros(len(stress)), np.zeros(1))
+    switches = pattern.stress_switch_spans()
+    work = np.concatenate([switches, pattern.window_work_spans()])
+    pairs = [(pattern.path_spans(), pattern.path_spans()), (switches, work), (work, switches)]
     # Two devices' spans a and b overlap if the starts differ by between a[0] - b[1] and a[1] - b[0].
     clashes = _merged(np.concatenate([(a[:, None] - b[:, ::-1]).reshape(-1, 2) for a, b in pairs]))
     greedy = _earliest_starts(devices, clashes, 0)
-    periods = _clear_periods(one.offsets, window.slot, greedy[-1] / max(devices - 1, 1))
+    periods = _clear_periods(pattern.offsets, window.slot, greedy[-1] / max(devices - 1, 1))
     candidates = [greedy, *(_earliest_starts(devices, clashes, period) for period in periods)]
-    return replace(one, starts=min(candidates, key=lambda starts: float(starts[-1])))
+    return replace(pattern, starts=min(candidates, key=lambda starts: float(starts[-1])))
 
 
 def _merged(spans: Spans) -> Spans:
     """Return the union of these spans, as sorted spans that do not overlap."""
     begins, ends = spans[np.argsort(spans[:, 0])].T
     ends = np.maximum.accumulate(ends)
-    new = np.append(True, begins[1:] >= ends[:-1])
-    return np.column_stack([begins[new], ends[np.append(new[1:], True)]])
+    opens_span = np.append(True, begins[1:] >= ends[:-1])
+    return np.column_stack([begins[opens_span], ends[np.append(opens_span[1:], True)]])
 
 
 def _earliest_starts(devices: int, clashes: Spans, spacing: float) -> Floats:
@@ -202,10 +204,12 @@ def _earliest_starts(devices: int, clashes: Spans, spacing: float) -> Floats:
 
     `clashes` holds the spans of differences between two devices' starts at which the devices would collide.
     """
-    starts, oldest = np.zeros(devices), 0
+    starts = np.zeros(devices)
+    oldest = 0  # the first device that started recently enough to collide
     begins, ends = np.ascontiguousarray(clashes.T)
     for device in range(1, devices):
-        start, push = starts[device - 1] + spacing, math.inf
+        start = starts[device - 1] + spacing
+        push = math.inf  # the delay that clears every present clash; it may lead into another
         while oldest < device - 1 and start - starts[oldest] > ends[-1]:
             oldest += 1
         while push > _EPSILON / 10:
@@ -220,6 +224,6 @@ def _clear_periods(offsets: Floats, slot: float, longest: float) -> Floats:
     """Return the shortest even spacings, up to `longest`, at which the windows of all devices interleave."""
     if longest <= len(offsets) * slot:
         return np.empty(0)
-    periods = np.linspace(len(offsets) * slot, longest, 2000)
+    periods = np.linspace(len(offsets) * slot, longest, _PERIODS_SCANNED)
     phases = np.sort((offsets - offsets[0]) % periods[:, None], axis=1)
     return periods[np.all(np.diff(phases, append=periods[:, None]) >= slot, axis=1)][:_PERIODS_TRIED]

@@ -33,19 +33,26 @@ class Window:
     def of(cls, sampling: AcquisitionPlan, bench: BenchFile) -> Self:
         """Return the window for a trace with this sampling."""
         timing = bench.timing
-        switch, settle = bench.switch_time, 2 * timing.line_write + timing.command
+        switch = bench.switch_time
+        settle = 2 * timing.line_write + timing.command
         arm = MESSAGES_PER_COMMAND * timing.command
-        retriggers, now, read_out = [], settle, 0.0
+        retriggers = []
+        now = settle
+        read_out = 0.0  # the time to read the previous burst; the first has none before it
         for count, seconds in sampling.bursts:
-            if read_out:  # of the burst before; the first burst has none
-                retriggers.append((now, now + read_out + arm + settle))
-                now = retriggers[-1][1]
-            started, now = now, now + timing.trigger_latency + seconds * (1 + CLOCK_TOLERANCE) + _SLACK
-            size = count * sampling.bytes_per_sample
-            read_out = timing.data_delay + size / timing.transfer + MESSAGES_PER_COMMAND * timing.command
+            if read_out:
+                retriggered = now + read_out + arm + settle
+                retriggers.append((now, retriggered))
+                now = retriggered
+            started = now
+            now = started + timing.trigger_latency + seconds * (1 + CLOCK_TOLERANCE) + _SLACK
+            data_bytes = count * sampling.bytes_per_sample
+            read_out = (
+                timing.data_delay + data_bytes / timing.transfer + MESSAGES_PER_COMMAND * timing.command
+            )
         tail = settle + read_out + 2 * timing.command + timing.check
-        # The next address is shifted in during the last burst, so the window lasts until that is done.
-        return cls(switch, settle, arm + switch, tuple(retriggers), max(now, started + switch), tail)
+        length = max(now, started + switch)  # the next address is shifted in during the last burst
+        return cls(switch, settle, lead=arm + switch, retriggers=tuple(retriggers), length=length, tail=tail)
 
     @property
     def slot(self) -> float:

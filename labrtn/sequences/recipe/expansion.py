@@ -28,7 +28,8 @@ class _ExpandedSource(SourceMap):
 
     def describe(self, key_path: Sequence[str | int], problem: str) -> str:
         if len(key_path) > 1 and key_path[0] == "steps":
-            (index, is_matrix), keys = self.origins[int(key_path[1])], key_path[2:]
+            index, is_matrix = self.origins[int(key_path[1])]
+            keys = key_path[2:]
             if is_matrix:
                 keys = ["matrix", *(key for key in keys if key != "stress")]
             key_path = ("steps", index, *keys)
@@ -42,12 +43,16 @@ def expand(recipe: Recipe, bench: BenchFile, stressed_before: Collection[int] = 
     fresh when that step begins. `stressed_before` holds the devices that earlier runs have stressed.
     """
     selections = [recipe.devices, *(step.devices for step in recipe.steps)]
-    if not any(step.matrix for step in recipe.steps) and not any(each and each.fresh for each in selections):
+    has_fresh = any(selection and selection.fresh for selection in selections)
+    if not has_fresh and not any(step.matrix for step in recipe.steps):
         return recipe
-    steps, origins, stressed = list[RecipeStep](), list[tuple[int, bool]](), set(stressed_before)
+    steps: list[RecipeStep] = []
+    origins: list[tuple[int, bool]] = []
+    stressed = set(stressed_before)
     for index, step in enumerate(recipe.steps):
         plain = [step]
-        if step.temperature is None and not (step.wait and not step.wait.has_bias):
+        is_pause = step.wait and not step.wait.has_bias
+        if step.temperature is None and not is_pause:
             try:
                 devices = devices_of_step(recipe, index, bench, stressed if step.devices else stressed_before)
                 if step.matrix:
@@ -59,9 +64,9 @@ def expand(recipe: Recipe, bench: BenchFile, stressed_before: Collection[int] = 
                     plain = [step.model_copy(update={"devices": _selection_of(devices)})]
             except ConfigError as error:
                 raise recipe.input_error(error.key_path, str(error)) from None
-        stressed.update(
-            n for each in plain if each.stress and each.devices for n in each.devices.numbers or ()
-        )
+        for plain_step in plain:
+            if plain_step.stress and plain_step.devices:
+                stressed.update(plain_step.devices.numbers or ())
         steps += plain
         origins += [(index, step.matrix is not None)] * len(plain)
     expanded = recipe.model_copy(update={"steps": tuple(steps), "devices": None})
@@ -75,10 +80,12 @@ def _selection_of(devices: Sequence[Device]) -> Selection:
 
 def _cell_steps(matrix: Matrix, cells: list[list[Device]], bench: BenchFile) -> Iterator[RecipeStep]:
     """Yield a matrix's plain steps: each temperature, and for each cell a sweep, the stress and a sweep."""
-    read = matrix.recovery
-    limit = bench.limit(bench.role(cells[0][0].number, "measure", "gate")).volts
-    stop = math.copysign(min(2 * abs(read.vg), limit), read.vg)
-    sweep, assigned = matrix.idvg or Sweep(stop=stop, vd=read.vd), iter(cells)
+    recovery = matrix.recovery
+    any_device = cells[0][0]
+    limit = bench.limit(bench.role(any_device.number, "measure", "gate")).volts
+    stop = math.copysign(min(2 * abs(recovery.vg), limit), recovery.vg)
+    sweep = matrix.idvg or Sweep(stop=stop, vd=recovery.vd)
+    assigned = iter(cells)
     shared = {name: getattr(matrix, name) for name in Stress.model_fields if name != "vg"}
     for celsius in matrix.temperature or [None]:
         if celsius is not None:

@@ -37,8 +37,9 @@ def plan_warnings(stages: Sequence[Stage], stressed_before: Collection[int]) -> 
     parts: dict[tuple[int, object], list[Stage]] = {}
     for stage in stages:
         parts.setdefault((stage.step, getattr(stage, "kind", None)), []).append(stage)
-    for _, group in sorted(parts.items(), key=lambda part: part[0][0]):
-        stage, numbers = group[0], list({device.number: None for each in group for device in each.devices})
+    for group in sorted(parts.values(), key=lambda group: group[0].step):
+        stage = group[0]
+        numbers = list(dict.fromkeys(device.number for member in group for device in member.devices))
         if isinstance(stage, TemperatureStage):
             celsius = stage.celsius
         elif isinstance(stage, SweepStage) and stage.kind == SWEEP:
@@ -83,5 +84,7 @@ def _missing_sweep_warning(
 
 
 def _device_list(devices: Collection[int]) -> str:
-    listed = ", ".join(map(str, sorted(devices)[:_MAX_NAMED])) + ", ..." * (len(devices) > _MAX_NAMED)
+    listed = ", ".join(map(str, sorted(devices)[:_MAX_NAMED]))
+    if len(devices) > _MAX_NAMED:
+        listed += ", ..."
     return f"device {listed}" if len(devices) == 1 else f"{len(devices)} devices ({listed})"

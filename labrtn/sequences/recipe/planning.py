@@ -91,4 +91,6 @@ def _devices(recipe: Recipe, index: int, bench: BenchFile, step: Step) -> tuple[
 def _plugin_hashes(recipe: Recipe, bench: BenchFile) -> dict[str, str]:
     keys = {step.key for step in recipe.steps} - set(BUILT_IN_STEPS)
     steps = [registry.find("step", key, bench.plugins) for key in keys]
-    return registry.hashes(bench.plugins, [*steps, *(each.driver_class for each in bench.sections.values())])
+    return registry.hashes(
+        bench.plugins, [*steps, *(section.driver_class for section in bench.sections.values())]
+    )

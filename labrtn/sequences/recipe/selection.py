@@ -23,7 +23,9 @@ def devices_of_step(
     """
     own = recipe.steps[step].devices
     key_path: KeyPath = ("steps", step, "devices") if own else ("devices",)
-    if (selection := own or recipe.devices or (Selection() if bench.fixture else None)) is None:
+    default = Selection() if bench.fixture else None
+    selection = own or recipe.devices or default
+    if selection is None:
         raise ConfigError(
             ("steps", step), "no devices are selected; add `devices:` to the recipe or to this step"
         )
@@ -56,7 +58,9 @@ def _select(
             chosen = [device for device in chosen if getattr(device, attribute) in members]
     if not chosen:
         raise ConfigError(key_path, "no device meets all these conditions")
-    if selection.fresh and not (chosen := [device for device in chosen if device.number not in stressed]):
+    if selection.fresh:
+        chosen = [device for device in chosen if device.number not in stressed]
+    if not chosen:
         raise ConfigError(
             (*key_path, "fresh"), "every device that meets the other conditions has been stressed"
         )
