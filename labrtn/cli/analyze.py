@@ -265,9 +265,9 @@ def _find_files_and_runs(arguments: list[str], printer: "Printer") -> tuple[list
             printer.refuse(argument, error)
         except OSError as error:
             printer.refuse(argument, InputError(f"{argument}: {error.strerror}"))
-    return [path for path in unique_paths.values() if not is_run(path)], list(
-        filter(is_run, unique_paths.values())
-    )
+    files = [path for path in unique_paths.values() if not is_run(path)]
+    runs = [path for path in unique_paths.values() if is_run(path)]
+    return files, runs
 
 
 def _analyze_files(

@@ -30,11 +30,8 @@ def compare(
     if as_json:
         print_json(comparison)
     else:
-        print(
-            "\n\n".join(
-                filter(None, [_side_by_side(comparison), _verdict(comparison), _most_different(comparison)])
-            )
-        )
+        sections = _side_by_side(comparison), _verdict(comparison), _most_different(comparison)
+        print("\n\n".join(filter(None, sections)))
 
 
 def _side_by_side(comparison: Comparison) -> str:

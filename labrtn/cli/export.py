@@ -1,5 +1,6 @@
 """The command `export`, which writes a run's tables or samples for other programs."""
 
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -75,9 +76,8 @@ def export(
         tables |= _review_effect(opened)
     files = write_tables(tables, out)
     descriptions = [f"{name}, {len(rows):,} rows" for name, rows in tables.items()]
-    for file, description in zip(
-        files * len(descriptions), descriptions, strict=False
-    ):  # one file may hold all
+    # There is a file for each table, or one workbook that holds them all.
+    for file, description in zip(cycle(files), descriptions):
         print(f"{file}: {description}")
 
 

@@ -46,9 +46,8 @@ def _of_files(files: list[Path], import_options: ImportOptions, settings: Settin
     if not files:
         return
     for item in Importer(import_options, lambda *_: None).take(files):
-        if not (
-            import_options.idvg and item.entry["kind"] in SWEEPS
-        ):  # the sweeps of --idvg only convert the traces
+        only_converts = import_options.idvg and item.entry["kind"] in SWEEPS  # a sweep given with --idvg
+        if not only_converts:
             task = file_task(item, settings)
             yield inspect_fit(TraceAnalyzer(task.samples, **asdict(settings)), task.job)
 

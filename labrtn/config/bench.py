@@ -179,11 +179,8 @@ class BenchFile(UserFile):
     def addresses(self) -> list[str]:
         """Return the VISA addresses of all instruments. The locks use the first to identify the bench."""
         connections: list[Connection | None] = [self.supply, *self.meters.values(), *self.sections.values()]
-        return list(
-            dict.fromkeys(
-                connection.address for connection in connections if connection and connection.address
-            )
-        )
+        addresses = [connection.address for connection in connections if connection and connection.address]
+        return list(dict.fromkeys(addresses))
 
     @property
     def notify_variables(self) -> tuple[str, ...]:

@@ -94,16 +94,13 @@ class RingStage(Stage):
                     "device": device.number,
                     "cycle": self.cycles[0],
                     "t_start": began,
-                }
-                entry |= {
                     "dt": settings.gate,
                     "aperture": settings.gate,
                     "duration": settings.gate * settings.gates,
+                    "supply": settings.vdd,
+                    "hertz_per_count": hertz_per_count,
                 }
-                entry |= {"supply": settings.vdd}
                 readings = Readings(times, counts, np.full(settings.gates, NORMAL, np.uint8))
                 remaining = self.duration * (len(waiting) - done) / len(self.devices)
                 flags = Flag(0) if counts.all() else Flag.DEVICE_FAILED
-                recorder.check_and_store(
-                    entry | {"hertz_per_count": hertz_per_count}, readings, flags, remaining
-                )
+                recorder.check_and_store(entry, readings, flags, remaining)

@@ -43,9 +43,10 @@ def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
     first_readings = recorder.history.reference_readings
     if settings.chip is None:  # on a probe station, the probes would have to move sixteen times
         return
-    references = [settings.devices[number] for number in first_readings] or _reference_devices(
-        settings, set(used)
-    )
+    if first_readings:
+        references = [settings.devices[number] for number in first_readings]
+    else:
+        references = _reference_devices(settings, set(used))
     readings = (
         _frequencies(bench, settings.rings, references) if settings.rings else _currents(bench, references)
     )
@@ -60,9 +61,8 @@ def check_fingerprint(recorder: Recorder, used: Collection[Device]) -> None:
     if not first_readings:
         recorder.log_event("witnesses", readings=working)
     elif len(working) >= _MIN_REFERENCES:
-        correlation = np.corrcoef(
-            np.log([(first_readings[number], value) for number, value in working.items()]).T
-        )[0, 1]
+        pairs = [(first_readings[number], value) for number, value in working.items()]
+        correlation = np.corrcoef(np.log(pairs).T)[0, 1]
         if not correlation > _SAME_DIE_ABOVE:
             raise InputError(
                 f"this is not the die that the run began on: {len(working)} devices agree with their first "

@@ -157,9 +157,7 @@ class Recorder:
         """
         wait = sampling.wait if sampling else partial(sleep_until, self.clock)
         check_time = self.bench.settings.timing.check
-        while (
-            due := max(self._last_supply_poll + _SUPPLY_POLL_PERIOD, self.clock.now())
-        ) < until - check_time:
+        while (due := self._next_poll_at()) < until - check_time:
             wait(due)
             self._last_supply_poll = due
             if (
@@ -249,6 +247,9 @@ class Recorder:
         )
         del self._held[0]  # only now, so that the shutdown can try again after an error above
         self.history.apply(trace_event(line))
+
+    def _next_poll_at(self) -> float:
+        return max(self._last_supply_poll + _SUPPLY_POLL_PERIOD, self.clock.now())
 
     def _supply_reports_trouble(self, deadline: float) -> bool:
         """Poll the supply. If it has not answered by `deadline`, return False; the next poll asks again."""

@@ -35,8 +35,6 @@ def trace_stage(
         "step": context.step,
         "devices": context.devices,
         "cycles": context.cycles(len(stress_times)),
-    }
-    stage_fields |= {
         "vg": vg,
         "vd": vd,
         "sampling": sampling,
@@ -57,13 +55,13 @@ def trace_stage(
         count, stress_times, window, strict=bool(stress and stress.strict), max_stressed=max_stressed
     )
     measuring = len(stress_times) * window.slot  # for one device
+    one_device_alone = sum(stress_times) + len(stress_times) * window.length
     pause = scheduled.pauses.max()
     return ParallelStage(
         **stage_fields,
         text=f"Standby of up to {show(pause, 's')} before a stress" if pause else "No pauses",
         duration=screening + scheduled.duration,
         serial_s=screening + count * (sum(stress_times) + measuring),
-        lower_bound_s=screening
-        + max(count * measuring, sum(stress_times) + len(stress_times) * window.length),
+        lower_bound_s=screening + max(count * measuring, one_device_alone),
         schedule=scheduled,
     )
