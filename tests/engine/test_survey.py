@@ -60,7 +60,7 @@ def test_quiet_devices_are_left_and_the_others_are_timed_to_the_precision(tmp_pa
 
 @pytest.mark.parametrize(
     "multistate",
-    [{"three_level": {"share": 1}}, {"volatile": {"share": 1, "active": 8, "inactive": 3}}],
+    [{"three_level": {"share": 1}}, {"volatile": {"share": 1, "active": 12, "inactive": 6}}],
     ids=str,
 )
 def test_a_device_with_a_multi_state_defect_is_followed_through_hum_and_settling(tmp_path, multistate):
