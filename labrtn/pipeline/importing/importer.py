@@ -17,7 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from labrtn.core.arrays import Floats
-from labrtn.core.readings import NORMAL
+from labrtn.core.readings import MISSING, NORMAL
 from labrtn.core.records import Json, TraceEntry
 from labrtn.errors import InputError
 from labrtn.formats import Trace, on_grid, read_traces
@@ -30,7 +30,6 @@ from labrtn.store.layout import SWEEP
 
 _RTN_IN_NAME = re.compile(r"(?<![a-z])rt[ns](?![a-z])")  # the word RTN or RTS
 _MIN_UNIX_TIME = 1e9  # s; a larger time is a date, as no recovery is recorded for thirty years
-_MISSING = 0  # the status of a sample that has no value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,7 +207,7 @@ class Importer:
         self, file: _File, trace: Trace, axis: Floats, specific: TraceEntry, curve: Imported | None = None
     ) -> Imported:
         """Add to the keys in `specific` those that every imported trace has, and give it the next row."""
-        status = np.where(np.isnan(trace.values), _MISSING, NORMAL).astype(np.uint8)
+        status = np.where(np.isnan(trace.values), MISSING, NORMAL).astype(np.uint8)
         entry: TraceEntry = {
             "row": self._rows[specific["kind"]],
             "name": file.label + trace.name.removeprefix(file.path.stem),

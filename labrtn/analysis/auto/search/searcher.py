@@ -27,8 +27,21 @@ FEWER: Moves = restructure.drop_jumps, restructure.absorb_jumps, restructure.dro
 REGROUP: Moves = restructure.separate_defects, restructure.merge_states, restructure.couple_defects
 MORE: Moves = growth.split_traps, growth.more_steps, growth.faint_traps, growth.split_levels
 # In the order of trial. A misfit of the meter must not pass for a defect, nor a missing trap for coupling.
-ALL: Moves = *METER, *FEWER, restructure.untie_switches, restructure.merge_traps, *REGROUP[:2]
-ALL = *ALL, growth.rare_levels, *MORE[:2], restructure.couple_defects, *MORE[2:], growth.split_dwells
+ALL: Moves = (
+    *METER,
+    *FEWER,
+    restructure.untie_switches,
+    restructure.merge_traps,
+    restructure.separate_defects,
+    restructure.merge_states,
+    growth.rare_levels,
+    growth.split_traps,
+    growth.more_steps,
+    restructure.couple_defects,
+    growth.faint_traps,
+    growth.split_levels,
+    growth.split_dwells,
+)
 BUSY_LENGTH = 24_000  # samples that show the structure of a busy record
 MAX_WORK, WORK_PER_SAMPLE = 25e6, 200  # edges followed in one search; four times as many in Gaussian noise
 
