@@ -3,12 +3,10 @@
 The drivers send all their commands through a `Link`. It logs the traffic, and repeats a query whose reply is
 missing or garbled. A late reply could be taken for the answer to the next query, so the link first
 *resynchronises*: it reads and discards everything that the instrument still has to send.
-
-The functions at the end of the file parse the replies that several instruments have in common.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
@@ -378,35 +376,3 @@ def _send_without_delay(resource: MessageBasedResource) -> None:
     session = getattr(resource.visalib, "sessions", {}).get(resource.session)
     if isinstance(connection := getattr(session, "interface", None), socket.socket):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-
-def error_entry(reply: str) -> tuple[int, str]:
-    """Parse one entry of an error queue, such as `+100,"Undefined GPIB command."`, into code and text."""
-    code, text = reply.split(",", 1)
-    return int(code), text.strip('"')
-
-
-def drain_errors(link: Link, query: str, capacity: int) -> dict[int, str]:
-    """Empty an error queue of up to `capacity` entries with `query`. Return the texts by their codes."""
-    errors = {}
-    for _ in range(capacity + 1):
-        code, text = link.query(query, error_entry)
-        if code == 0:
-            break
-        errors[code] = text
-    return errors
-
-
-def describe_errors(errors: Mapping[int, str]) -> str:
-    return "; ".join(f"error {code} ({text})" for code, text in errors.items())
-
-
-def identity_of(model: str) -> Callable[[str], str]:
-    """Return a parser for `*IDN?` that accepts only a reply with this model's name in it."""
-
-    def parse(reply: str) -> str:
-        if model not in reply:
-            raise ValueError(reply)
-        return reply
-
-    return parse

@@ -4,7 +4,7 @@ The engine and the fixtures address an SMU channel by its *role*, such as "gate"
 instrument that has this role, and checks every voltage against its limit before a driver gets it.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import groupby
 
 import numpy as np
@@ -74,13 +74,10 @@ class Meters:
         meter.arm(burst)
         return meter
 
-    def errors(self) -> dict[int, str]:
-        """Empty every instrument's error queue, and return the texts by their codes."""
-        return {
-            code: text
-            for name in self._settings.meters
-            for code, text in self._connected(name).errors().items()
-        }
+    def errors(self) -> Iterator[tuple[int, str]]:
+        """Yield the code and the text of each error, emptying one instrument's queue after another."""
+        for name in self._settings.meters:
+            yield from self._connected(name).errors().items()
 
     def check(self, stressed: Collection[Role]) -> None:
         """Raise `BenchError` if an output is off, or if one of the `stressed` roles is in compliance."""

@@ -13,8 +13,9 @@ from pydantic import AfterValidator, Field
 from labrtn.config.instruments import Connection, ControllerSettings
 from labrtn.core.units import Celsius, Seconds
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.link import Link, drain_errors
+from labrtn.drivers.link import Link
 from labrtn.drivers.protocols import MAX_VALID_CELSIUS
+from labrtn.drivers.replies import ErrorQueue
 from labrtn.drivers.software import SoftwareTimedMeter, SoftwareTimedSettings
 from labrtn.errors import BenchError
 
@@ -118,6 +119,7 @@ class PyMeasureMeter(SoftwareTimedMeter):
         super().__init__(settings, bus)
         self._settings = settings
         self._smu, self._link = _connect(settings.driver, settings, bus)
+        self._error_queue = ErrorQueue(self._link, "SYST:ERR?", _ERROR_QUEUE)
 
     def identify(self) -> str:
         return str(self._smu.id)
@@ -159,7 +161,7 @@ class PyMeasureMeter(SoftwareTimedMeter):
             raise BenchError(f"{self._link.name} sent no current: {error}") from None
 
     def errors(self) -> Mapping[int, str]:
-        return drain_errors(self._link, "SYST:ERR?", _ERROR_QUEUE)
+        return self._error_queue.drain()
 
     def close(self) -> None:
         self._link.close()

@@ -19,7 +19,7 @@ from labrtn.core.readings import MISSING, Readings, ReadOut
 from labrtn.core.units import show
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.bus import WRITE_TIME
-from labrtn.drivers.link import describe_errors
+from labrtn.drivers.replies import describe_errors
 from labrtn.errors import BenchError
 
 MeasuredTiming = dict[str, float]  # by the keys under `timing` in the bench file

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from labrtn.drivers.keysight import flex
 from labrtn.drivers.keysight.b1500a import _parse_modules, _parse_states
-from labrtn.drivers.link import error_entry
+from labrtn.drivers.replies import error_entry
 from labrtn.sim.instruments.flex_output import ItemColumn, encode
 
 # Replies that users of real instruments have published.

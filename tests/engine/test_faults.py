@@ -96,18 +96,15 @@ def test_a_passing_fault_costs_only_a_flag(tmp_path, mid_window, fault, expected
 
 
 def test_a_repeated_check_keeps_the_errors_that_the_postponed_one_read(tmp_path, monkeypatch):
-    queued, read = [{1: "first"}, {2: "second"}], []
+    queued = [(1, "first"), (2, "second")]
 
     def errors(_):
-        read.append(queued.pop(0) if queued else {})
-        return read[-1]
-
-    def check(*_):
-        if len(read) == 1:
+        if queued:
+            yield queued.pop(0)
+        if queued:
             raise PostponedError
 
     monkeypatch.setattr(Meters, "errors", errors)
-    monkeypatch.setattr(Meters, "check", check)
     run = attempt(tmp_path, bti(1, (20, 100), 1, interval=0.1))
     assert stored(run.path)[0]["errors"] == {"1": "first", "2": "second"}
 

@@ -25,9 +25,10 @@ from labrtn.core.arrays import Floats
 from labrtn.core.readings import COMPLIANCE, NORMAL, OVERFLOW, OVERLOAD, Readings, ReadOut
 from labrtn.core.units import Amperes, Hertz
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.link import Link, describe_errors, identity_of
+from labrtn.drivers.link import Link
 from labrtn.drivers.meters import check_distinct
 from labrtn.drivers.protocols import Output
+from labrtn.drivers.replies import ErrorQueue, describe_errors, identity_of
 from labrtn.errors import BenchError
 
 Channel = Annotated[Literal["smua", "smub"], AnyCase]
@@ -97,6 +98,7 @@ class Keithley2600:
         self._settings, self._bus, self._clock = settings, bus, bus.clock
         self._smus = settings.roles
         self._link = Link(bus, "2600B", settings, marker=("*IDN?", "Model 26"))
+        self._error_queue = ErrorQueue(self._link, "print(errorqueue.next())", _ERROR_QUEUE, _error_entry)
         self._burst: Burst | None = None
         self._timer_zeroed = math.nan, math.nan  # the instrument's timer was reset between these times
 
@@ -236,14 +238,7 @@ class Keithley2600:
         }
 
     def errors(self) -> dict[int, str]:
-        errors = {}
-        for _ in range(_ERROR_QUEUE):
-            code, text, severity = self._link.query("print(errorqueue.next())", _error_entry)
-            if code == 0:
-                break
-            if severity > _INFORMATION:
-                errors[code] = text
-        return errors
+        return self._error_queue.drain()
 
     def zero(self) -> None:
         """Abort, and force 0 V on every channel, even one with no role.
@@ -348,6 +343,6 @@ def _numbers(reply: str) -> list[float]:
     return [float({"true": "1", "false": "0"}.get(item, item)) for item in reply.split("\t")]
 
 
-def _error_entry(reply: str) -> tuple[int, str, float]:
+def _error_entry(reply: str) -> tuple[int, str | None]:
     code, text, severity, _ = reply.split("\t")
-    return int(float(code)), text, float(severity)
+    return int(float(code)), text if float(severity) > _INFORMATION else None

@@ -29,8 +29,9 @@ from labrtn.drivers.bus import Bus
 from labrtn.drivers.keysight import flex
 from labrtn.drivers.keysight.flex import Items
 from labrtn.drivers.keysight.placement import Trigger, after_step, place_samples
-from labrtn.drivers.link import Link, describe_errors, drain_errors, error_entry, identity_of
+from labrtn.drivers.link import Link
 from labrtn.drivers.protocols import Output
+from labrtn.drivers.replies import ErrorQueue, describe_errors, error_entry, identity_of
 from labrtn.errors import BenchError
 
 Smu = Annotated[str, Field(pattern=r"^(smu|slot) ?([1-9]|10)$"), AnyCase, WithJsonSchema({"type": "string"})]
@@ -85,6 +86,7 @@ class B1500A:
     def __init__(self, settings: B1500ASettings, bus: Bus) -> None:
         self._bus, self._settings, self._clock = bus, settings, bus.clock
         self._link = Link(bus, "B1500A", settings, line_end="\r\n", marker=("*IDN?", "B1500"))
+        self._error_queue = ErrorQueue(self._link, "ERRX?", _ERROR_QUEUE)
         self._slots: dict[Role, int] = {}
         self._format: tuple[bool, bool] | None = None  # whether data have source items, and time stamps
         self._timer_zeroed = math.nan, math.nan  # the instrument's timer was reset between these times
@@ -245,7 +247,7 @@ class B1500A:
         return (earliest + latest) / 2 / stamp - 1, ((latest - earliest) / 2 + flex.TIMER_TICK) / stamp
 
     def errors(self) -> dict[int, str]:
-        errors = drain_errors(self._link, "ERRX?", _ERROR_QUEUE)
+        errors = self._error_queue.drain()
         return {code: text for code, text in errors.items() if code != _ABORTED}
 
     def outputs_on(self) -> list[int]:

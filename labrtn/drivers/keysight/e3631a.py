@@ -13,7 +13,8 @@ from labrtn.clock import sleep
 from labrtn.config.array import FALL_TIME, MIN_RAIL_FRACTION, RISE_TIME, SUPPLY_RATINGS, Array
 from labrtn.config.chip import Rail
 from labrtn.drivers.bus import Bus
-from labrtn.drivers.link import Link, describe_errors, drain_errors, identity_of
+from labrtn.drivers.link import Link
+from labrtn.drivers.replies import ErrorQueue, describe_errors, identity_of
 from labrtn.errors import BenchError
 
 _ERROR_QUEUE = 20  # entries
@@ -40,6 +41,7 @@ class E3631A:
         self._clock = bus.clock
         self._rails: dict[str, Rail] = {bench.supply.outputs[rail.name]: rail for rail in bench.chip.rails}
         self._link = Link(bus, "E3631A", bench.supply, line_end="\n", marker=("*IDN?", "E3631A"))
+        self._error_queue = ErrorQueue(self._link, "SYST:ERR?", _ERROR_QUEUE)
         if self._link.use_serial(bench.supply.baud_rate, StopBits.two, ControlFlow.dtr_dsr):
             self._link.clear()  # it takes no input while a reply that another program asked for is unread
             self._link.write("SYST:REM")  # an error on GPIB
@@ -147,7 +149,7 @@ class E3631A:
 
     def _command(self, line: str) -> None:
         self._link.write(line)
-        errors = drain_errors(self._link, "SYST:ERR?", _ERROR_QUEUE)
+        errors = self._error_queue.drain()
         errors = {code: text for code, text in errors.items() if code not in _QUERY_ERRORS}
         if errors:
             raise BenchError(f"{self._link.name} refused '{line}': {describe_errors(errors)}")

@@ -19,7 +19,7 @@ from labrtn.core.formatting import counted
 from labrtn.core.units import show
 from labrtn.drivers.bench import Bench
 from labrtn.drivers.commissioning import Commissioning
-from labrtn.drivers.link import describe_errors
+from labrtn.drivers.replies import describe_errors
 from labrtn.drivers.trials import MeasuredTiming, format_timing, timed, widened_allowances
 from labrtn.engine.connection.setup import Setup
 from labrtn.engine.doctor.bug_report import write_report, write_timing

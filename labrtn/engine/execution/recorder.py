@@ -261,9 +261,9 @@ class Recorder:
 
     def _check_meters(self) -> None:
         """Attach the meters' errors to the last held trace, and check the state of their outputs."""
-        if self._held and (errors := self.bench.meters.errors()):
-            entry = self._held[-1].entry
-            entry["errors"] = entry.get("errors", {}) | errors  # a postponed check may have read some
+        if self._held:
+            for code, text in self.bench.meters.errors():  # one by one, since the rest may be postponed
+                self._held[-1].entry.setdefault("errors", {})[code] = text
         self.bench.meters.check(self.bench.fixture.stressed_roles())
 
     def _read_back(self, sampling: bool) -> None:
