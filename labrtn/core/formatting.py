@@ -7,14 +7,14 @@ pages and figures, and use µ, − and ∞.
 import math
 import re
 
+from quantiphy import Quantity
+
 PREFIXED = ("A", "V", "s", "Hz")  # the units that take an SI prefix
 FRACTION = "fraction"  # a pseudo-unit: values with this unit are shown in per cent
 
 
 def engineering(value: float, unit: str, *, digits: int = 3) -> str:
     """Write a value with an SI prefix, such as "12.3 nA". A value without a unit gets no prefix."""
-    from quantiphy import Quantity
-
     if not unit:
         return f"{value:.{digits}g}"
     return str(Quantity(value, unit).render(prec=digits - 1, strip_zeros=False, show_label=False))

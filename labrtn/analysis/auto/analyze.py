@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from labrtn.analysis.auto.inference.estimate import estimate
 from labrtn.analysis.auto.inference.fit import Fit
-from labrtn.analysis.auto.model.parameters import Jumps, Noise, Response, TraceModel, gather
+from labrtn.analysis.auto.model.parameters import Response, TraceModel, gather
 from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, finite, scale_trace
 from labrtn.analysis.auto.readout import diagnostics
 from labrtn.analysis.auto.readout.defects import Readout
@@ -26,7 +26,7 @@ def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:
     """Analyze a trace taken at constant bias. `traps` forces the number of two-state traps."""
     seen = finite(samples.values)
     sign = 1.0 if seen.argmax() < seen.argmin() else -1.0  # so that a trace and its mirror image get one fit
-    fit, missing = _fit(samples, scale_trace(samples.values, samples.dt, samples.times, sign, None), traps)
+    fit, missing = _fit(samples, scale_trace(samples.values, samples.dt, samples.times, sign), traps)
     if traps is None:
         fit = _with_slow_traps(fit)
     readout = Readout(fit, samples)
@@ -34,10 +34,10 @@ def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:
     level_index[np.isnan(samples.values)] = -1
     found = diagnostics.on_rtn(readout, levels, missing, traps)
     warned, dwell = {each.code for each in found if each.withholds_trust}, len(fit.record) / 100
+    limit = max((32 * fit.allan.least(dwell)) ** 0.5, 1 / fit.detectability(1.0, dwell))
     return RtnResult(
         **readout.shared_fields(),
-        detection_limit=abs(fit.record.unit)
-        * max((32 * fit.allan.least(dwell)) ** 0.5, 1 / fit.detectability(1.0, dwell)),
+        detection_limit=abs(fit.record.unit) * limit,
         trusted=not warned,
         only_rough=warned == {"few_switches"},
         diagnostics=found,
@@ -51,7 +51,7 @@ def analyze_rtn(samples: Samples, traps: int | None) -> RtnResult:
 
 def analyze_recovery(samples: Samples, times: Floats, traps: int | None) -> RecoveryResult:
     """Analyze a trace taken after stress. Its emissions are the model's downward jumps."""
-    record = scale_trace(samples.values, samples.dt, times, samples.polarity, float(times[0]))
+    record = replace(scale_trace(samples.values, samples.dt, times, samples.polarity), start=float(times[0]))
     fit = _fit(samples, record, traps)[0]
     readout = Readout(fit, samples)
     emissions, limit = emissions_of(fit, times), detection_limit(fit)
@@ -83,7 +83,7 @@ def _fit(samples: Samples, record: ScaledTrace, traps: int | None) -> tuple[Fit,
     aperture = record.dt if record.block > 1 else samples.aperture  # a slow filter integrates over a block
     pole = float(np.exp(-record.dt / time_constant)) if time_constant else 0.0
     response = Response((aperture or 0.0) / record.dt, pole, taps, aperture is not None, given is not None)
-    return search(record, TraceModel((), 0.0, Jumps(), response, Noise(), hum), traps)
+    return search(Fit.blank(record, TraceModel(response=response, hum=hum)), traps)
 
 
 def _with_slow_traps(fit: Fit) -> Fit:
@@ -95,10 +95,9 @@ def _with_slow_traps(fit: Fit) -> Fit:
         return fit
     proposal = jumps_as_traps(fit, inner)
     lone = len(proposal.guesses) - len(fit.model.chains)
-    model, path = estimate(*proposal.start(fit.record), fit.record, fresh=True)
-    best = (fit.best << lone) + path.states % (1 << lone)  # the new traps are the lowest digits of a state
-    whole = len(model.levels) == len(fit.model.levels) << lone
-    return replace(fit, model=model, draw=path, best=best.astype(np.uint8) if whole else path.states)
+    more = estimate(proposal.start(), fresh=True)
+    best = (fit.best << lone) + more.best % (1 << lone)  # the new traps are the lowest digits of a state
+    return replace(more, best=best) if len(more.model.levels) == len(fit.model.levels) << lone else more
 
 
 def _levels(readout: Readout) -> tuple[Floats, NDArray[np.int16], Floats]:
@@ -112,20 +111,20 @@ def _levels(readout: Readout) -> tuple[Floats, NDArray[np.int16], Floats]:
     times = np.bincount(fit.best[starts], np.diff(starts, append=len(record)), size)
     heights, variance, generator = np.zeros(size), 0.0, np.zeros((size, size))
     for k, (chain, own) in enumerate(zip(model.chains, model.states, strict=True)):
-        number = readout.level_numbers(k)[own] * (k in readout.listed)
-        weights = times + 1e-9
+        number, weights = readout.level_numbers[k][own] * (k in readout.listed), times + 1e-9
         heights += (np.bincount(number, weights * chain.levels[own]) / np.bincount(number, weights))[number]
         variance += chain.covariance[1, 1] * (len(chain) == 2)
-        others = np.delete(model.states, k, axis=0)
-        generator += readout.rates[k][0][own][:, own] * (others[:, :, None] == others[:, None]).all(axis=0)
+        generator += readout.rates[k][0][own[:, None], own]
+    generator *= (model.states[:, :, None] != model.states[:, None]).sum(axis=0) == 1  # one switch at a time
     visited = np.flatnonzero(times)[np.argsort(heights[times > 0] * record.unit)]
     rank = np.zeros(size, np.int16)
     dwell = len(record) / len(starts)  # levels that one dwell cannot tell apart are one level
     error = max(4 * abs(variance) ** 0.5, (2 * fit.allan.least(dwell)) ** 0.5)
     least = min([error + 1e-9, *(model.chains[k].span / 8 for k in readout.listed)])
     rank[visited[1:]] = np.cumsum(np.abs(np.diff(heights[visited])) > least)
-    member = np.eye(rank.max() + 1)[rank] * (times > 0)[:, None]
+    identity = np.eye(rank.max() + 1)
+    member = identity[rank] * (times > 0)[:, None]
     share = member * times[:, None] / (times @ member)
     base = model.offset + readout.baseline.mean() + jumps.sizes @ (1 - jumps.samples / len(record))
-    rates = share.T @ generator @ member / record.dt * (1 - np.eye(rank.max() + 1))
+    rates = share.T @ generator @ member / record.dt * (1 - identity)
     return record.offset + record.unit * (base + heights @ share), gather(rank, readout.states), rates

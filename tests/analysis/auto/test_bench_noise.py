@@ -160,6 +160,15 @@ def test_steps_that_vary_in_size_are_one_trap(way):
     mostly(check, 8, 2)
 
 
+def test_two_large_traps_of_nearly_one_size_stay_two():
+    def check(rng):
+        sizes = 200 * rng.uniform(1.03, 1.1), 200
+        found = amplitudes(analyze(noisy(rng, (sizes[0], 200, 300), (sizes[1], 300, 150))))
+        assert found == pytest.approx(sizes, rel=0.005)
+
+    mostly(check, 10, 1)
+
+
 @pytest.mark.parametrize("traps", [[], [(1, 100, 200)], [(2, 100, 200)]])
 def test_counts_with_noise_below_one_count(traps):
     def check(rng):

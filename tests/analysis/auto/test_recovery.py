@@ -1,13 +1,15 @@
 """The default method on traces taken after stress."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from labrtn import analyze_recovery
-from labrtn.analysis.auto.inference.em import Guess, Proposal, refine
+from labrtn.analysis.auto.inference.em import edit, refine
 from labrtn.analysis.auto.inference.fit import Fit
-from labrtn.analysis.auto.model.parameters import Hum, Jumps, Noise, Response, StatePath, TraceModel
+from labrtn.analysis.auto.model.parameters import Guess, Jumps, Response, TraceModel
 from labrtn.analysis.auto.model.scaled_trace import scale_trace
 from labrtn.analysis.auto.search.meter import change_filter
 from tests.analysis.auto.traces import FIRST_SEED, amplitudes, codes, markov, mostly, noisy, pink, shift
@@ -258,10 +260,9 @@ def test_a_blip_of_rtn_is_no_emission():
 def test_a_defect_whose_states_never_recur_is_a_row_of_emissions():
     """The search may arrive at such a model by coupling two slow traps. It must not count as resolved."""
     values = stairs([(10, 12), (30, 7)]) + np.random.default_rng(FIRST_SEED).normal(size=N)
-    record, labels = scale_trace(values, 0.01, TIMES, 1.0, TIMES[0]), np.searchsorted([10, 30], TIMES)
-    blank = TraceModel((), 0.0, Jumps(), Response(), Noise(), Hum())
+    record, labels = replace(scale_trace(values, 0.01), start=TIMES[0]), np.searchsorted([10, 30], TIMES)
     guess = Guess(np.array([0.0, -12.0, -19.0]), labels.astype(np.uint8))
-    fit, _ = refine(Proposal(None, blank, [guess]), record, None, screened=False)
+    fit, _ = refine(edit(Fit.blank(record, TraceModel()), None, None, guess), None, screened=False)
     assert ([len(chain) for chain in fit.model.chains], fit.resolved) == ([3], False)
 
 
@@ -305,10 +306,8 @@ def test_emissions_beside_fast_rtn_are_not_taken_for_the_levels_of_a_defect():
 
 def test_a_false_filter_that_an_overshoot_cancels_is_dropped():
     values = stairs([(TIMES[500], 25)]) + np.random.default_rng(FIRST_SEED).normal(size=N)
-    record = scale_trace(values, 0.01, TIMES, 1.0, TIMES[0])
+    record = replace(scale_trace(values, 0.01), start=TIMES[0])
     overshoot = Jumps(np.array([500, 501]), np.array([-25 / 0.3, 25 * 0.7 / 0.3]))  # the pole's exact inverse
-    start = TraceModel((), 0.0, overshoot, Response(pole=0.7), Noise(), Hum())
-    flat = StatePath(record.interval_class)
-    (proposal,) = change_filter(Fit(record, start, flat, flat.states))
-    model = refine(proposal, record, None, screened=False)[0].model
+    (proposal,) = change_filter(Fit.blank(record, TraceModel(jumps=overshoot, response=Response(pole=0.7))))
+    model = refine(proposal, None, screened=False)[0].model
     assert (model.response.pole, list(record.unit * model.jumps.sizes)) == (0, [pytest.approx(-25, abs=0.3)])

@@ -4,6 +4,7 @@ The criterion is the negative log-likelihood plus these penalties. A parameter's
 its prior range over its posterior width, as in Laplace's approximation of the model evidence.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -22,15 +23,16 @@ def penalty(model: TraceModel, record: ScaledTrace) -> float:
     plain = len(noise.poles) + (noise.dof < np.inf) + bool(noise.step_cv)
     plain += bool(noise.ageing) * (1 + (noise.ageing_time < np.inf))
     plain += (not response.filter_known) * (bool(response.pole) + len(response.taps) - 1)
-    plain += sum(len(chain) - 1 for chain in model.chains if np.ptp(chain.scales))
+    plain += sum(len(chain) - 1 for chain in model.chains if len(set(chain.scales)) > 1)
     plain += bool(response.aperture and model.chains and not response.aperture_known)
-    steps = sum(map(_chain_penalty, model.chains)) + jump_penalties(model.jumps, record).sum()
+    steps = sum(map(_chain_penalty, model.chains))
+    steps += jump_penalties(model.jumps, record).sum() if len(model.jumps.sizes) else 0.0
     return float(plain * parameter_penalty(record) + model.hum.penalty + steps)
 
 
 def parameter_penalty(record: ScaledTrace) -> float:
     """Return the penalty of one parameter of the noise or the meter: that of BIC, plus one nat."""
-    return float(np.log(len(record)) / 2 + 1)
+    return math.log(len(record)) / 2 + 1
 
 
 def slow_noise_penalty(model: TraceModel, record: ScaledTrace, dominance: Floats) -> float:
@@ -39,33 +41,26 @@ def slow_noise_penalty(model: TraceModel, record: ScaledTrace, dominance: Floats
     `dominance` is that of `Fit`. A defect that outweighs the noise is spared the part for each switch.
     """
     steps = sum(len(c) - 1 for c in model.chains) + len(model.jumps.sizes) / 2 * (not record.recovering)
-    noise_steps = float(
-        np.minimum([c.switches for c in model.chains], limits.MAX_NOISE_STEPS) @ (1 - dominance)
-    )
-    return (
-        model.noise.slow * limits.SLOW_NOISE_PENALTY * steps
-        + model.steplike_noise * limits.NOISE_STEP_PENALTY * noise_steps
-    )
+    switches = np.minimum([c.switches for c in model.chains], limits.MAX_NOISE_STEPS) @ (1 - dominance)
+    switches *= model.steplike_noise
+    return float(limits.SLOW_NOISE_PENALTY * steps + limits.NOISE_STEP_PENALTY * switches)
 
 
 def jump_penalties(jumps: Jumps, record: ScaledTrace) -> Floats:
     """Return the penalty of each jump, for its time and its size."""
-    penalties = _size_penalties(jumps.sizes, jumps.errors) - np.log(record.jump_prior(jumps.samples))
-    return np.asarray(
-        penalties
-        + (limits.CAPTURE_PENALTY * (jumps.sizes > 0) if record.recovering else limits.SHIFT_PENALTY)
-    )
+    odds = limits.CAPTURE_PENALTY * (jumps.sizes > 0) if record.recovering else limits.SHIFT_PENALTY
+    return _size_penalties(jumps.sizes, jumps.errors) - np.log(record.jump_prior(jumps.samples)) + odds
 
 
 def _chain_penalty(chain: Chain) -> float:
     """Return the penalty of a defect's levels and rates. A rate that is never used costs one nat."""
-    used, order = chain.counts[chain.counts > 0], np.argsort(chain.levels)
-    rates = (np.log(limits.RATE_RANGE / ROOT_TWO_PI * used**0.5) - 1).sum() + len(chain) ** 2 - len(chain)
-    errors = np.array([chain.error(*neighbours) for neighbours in pairwise(order)])
-    levels = _size_penalties(np.diff(chain.levels[order]), errors).sum()
-    return float(
-        levels + rates + limits.STATE_PENALTY * (len(chain) - 2) + limits.SWITCH_PENALTY * chain.switches
-    )
+    used, pairs = chain.counts[chain.counts > 0].tolist(), pairwise(chain.levels.argsort())
+    rates = sum(math.log(limits.RATE_RANGE / ROOT_TWO_PI * count**0.5) - 1 for count in used)
+    rates += len(chain) ** 2 - len(chain)
+    errors = np.array([chain.error(*neighbours) for neighbours in pairs])
+    levels = _size_penalties(np.array(chain.steps), errors).sum()
+    extra = limits.STATE_PENALTY * (len(chain) - 2) + limits.SWITCH_PENALTY * chain.switches
+    return float(levels + rates + extra)
 
 
 def _size_penalties(sizes: Floats, errors: Floats) -> Floats:

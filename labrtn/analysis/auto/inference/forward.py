@@ -6,15 +6,14 @@ second-order generalized pseudo-Bayes filter). Unlikely states and edges are pru
 is the only approximation.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
 from labrtn.analysis.auto.inference.edges import POOR, UNLIKELY, Edges, make_edges
+from labrtn.analysis.auto.inference.fit import Fit
 from labrtn.analysis.auto.inference.innovations import OUTLYING, STEPS, is_spike, look_up, outlier_density
-from labrtn.analysis.auto.inference.noise import HUGE, NoiseTerms, noise_terms
+from labrtn.analysis.auto.inference.noise import HUGE, MODES, NoiseTerms, noise_terms
 from labrtn.analysis.auto.model.parameters import NO_SAMPLES, StatePath, TraceModel
 from labrtn.analysis.auto.model.scaled_trace import Labels, ScaledTrace
 from labrtn.core.arrays import Floats
@@ -23,43 +22,28 @@ MAX_SURVIVORS = 10  # states; while more are alive, the least likely are dropped
 MAX_LINKS = 1 << 20  # edges after which the past is settled, which bounds the memory
 OUTPUT, BASELINE, VARIANCE, AVERAGES = range(4)  # a memory; the levels for the taps follow the averages
 
+Filter = tuple[float, Floats]  # the pole and the taps
 Links = NDArray[np.int32]
 Singles = NDArray[np.float32]
 Histories = tuple[Labels, Labels, Singles]  # the drawn, the likeliest, and the drawn's offsets
 
 
-class ForwardPass(NamedTuple):
-    """The result of one forward pass over a trace."""
-
-    log_likelihood: float
-    draw: StatePath  # a history drawn from the posterior
-    best: Labels  # the likeliest history (Viterbi); a sample that spans a switch has the nearer state
-    work: int  # the number of edges followed
-
-
-def infer(model: TraceModel, record: ScaledTrace, seed: int) -> ForwardPass:
-    """Run the forward algorithm, then trace back one history from the posterior and the Viterbi history."""
+def infer(model: TraceModel, record: ScaledTrace, seed: int) -> tuple[Fit, int]:
+    """Score a model and draw a history from its posterior. Also return the number of edges followed."""
     count, pole, edges = len(record), float(model.response.pole), make_edges(model, record)
-    out = np.empty(count, np.uint8), np.empty(count, np.uint8), np.zeros(count, np.float32)
+    drawn, best, offsets = out = np.empty(count, np.uint8), np.empty(count, np.uint8), np.zeros(count, "f4")
     values, meter = model.without_baseline(record), (pole, (1 - pole) * model.response.taps)
     terms = noise_terms(model, record)
     likelihood, work = _forward(values, record.interval_class, edges, meter, terms, seed, out)
-    partial = np.flatnonzero(out[2] != 0) if model.response.aperture else NO_SAMPLES
-    return ForwardPass(
-        likelihood, StatePath(out[0], partial, out[2][partial].astype(np.float64)), out[1], work
-    )
+    partial = np.flatnonzero(offsets != 0) if model.response.aperture else NO_SAMPLES
+    draw = StatePath(drawn, partial, offsets[partial].astype(np.float64))
+    return Fit(record, model, draw, best, likelihood), work
 
 
 # One long function, since numba counts references at every call that takes arrays.
 @njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
 def _forward(  # noqa: C901
-    values: Floats,
-    classes: Labels,
-    edges: Edges,
-    meter: tuple[float, Floats],
-    terms: NoiseTerms,
-    seed: int,
-    out: Histories,
+    values: Floats, classes: Labels, edges: Edges, meter: Filter, terms: NoiseTerms, seed: int, out: Histories
 ) -> tuple[float, int]:
     """Fill `out` with both histories. Return the log-likelihood and the number of edges followed.
 
@@ -69,9 +53,9 @@ def _forward(  # noqa: C901
     """
     levels, sigmas, scales, speeds, weights, growth, step_cv, starts, density, tail, outliers = terms
     (start, target, low, high, chance, bound, quiet, negligible), (pole, taps) = edges, meter
-    count, states, modes, lead = len(values), len(levels), len(speeds), taps[0]
+    count, states, modes, lead = len(values), len(levels), min(len(speeds), MODES), taps[0]
     past, size = AVERAGES + modes, AVERAGES + modes + len(taps) - 1  # columns of a memory: past levels, all
-    walks = len(growth) > 0 or step_cv > 0
+    walks, echo = len(growth) > 0 or step_cv > 0, np.dot(weights, speeds)
     # For each state: its memory, forward probability and Viterbi probability, now and at the next sample.
     memory, merged, averages = np.zeros((states, size)), np.zeros((states, size)), np.empty(modes)
     mass, arriving, viterbi, leading = start.copy(), np.zeros(states), start.copy(), np.zeros(states)
@@ -158,10 +142,8 @@ def _forward(  # noqa: C901
                     continue  # pruned; see `edges`
                 best = max(best, weight)
                 if abs(error) > OUTLYING * spread and (modes or walks) and t < count - 1:
-                    echo, settling = gain, lead * (level - output) if pole else 0.0
-                    for k in range(modes):
-                        echo += weights[k] * speeds[k]
-                    error = 0.0 if is_spike(error, values[t + 1] - value + error - settling, echo) else error
+                    onward = values[t + 1] - value + error - (lead * (level - output) if pole else 0.0)
+                    error = 0.0 if is_spike(error, onward, gain + echo) else error
                     weight, factor = weight / 2, factor / 2  # that look at the next sample costs a bit
                 if arriving[j] == 0:
                     reached[arrivals], arrivals, leading[j] = j, arrivals + 1, 0.0

@@ -21,7 +21,6 @@ POLES = np.array([0.0, -0.6, -0.25, 0.35, 0.7, 0.9, 0.975, 0.994, 0.9987, 0.9997
 MODES = len(POLES)
 BACKCAST = np.maximum(POLES[:, None].clip(0.3) ** np.arange(4095), 1e-30)  # weights of the first samples
 HUGE = 1e9  # bounds the memory, which a predictor may otherwise inflate without end across a long gap
-BLOCK = 512  # rows of the regression that fit the processor's cache
 
 
 class NoiseTerms(NamedTuple):
@@ -48,6 +47,7 @@ class Whitened(NamedTuple):
     weights: Floats  # the inverse variance of each in a robust regression; 0 if it says nothing of the noise
     stationary: Floats  # the residual less the baseline, with spikes and gaps filled by their prediction
     gains: Floats  # of the baseline's Kalman filter; empty if the baseline does not walk
+    log_likelihood: float = 0.0  # complete only if it was asked for
 
 
 def noise_terms(model: TraceModel, record: ScaledTrace) -> NoiseTerms:
@@ -55,35 +55,21 @@ def noise_terms(model: TraceModel, record: ScaledTrace) -> NoiseTerms:
     growth = noise.ageing * record.log_time_share if noise.ageing else NONE
     if noise.ageing and noise.ageing_time < np.inf:
         growth /= 1 + np.square(np.square(record.elapsed / noise.ageing_time))
-    starts = noise.starts @ (POLES[:, None] == noise.poles) if len(noise.poles) else NONE
-    shape = float(noise.step_cv), starts, (1 - noise.outliers) * density, tail, float(noise.outliers)
-    return NoiseTerms(
-        model.levels, model.sigmas, record.noise_scales, 1 - noise.poles, noise.weights, growth, *shape
-    )
+    memory = 1 - noise.poles, noise.weights, growth, float(noise.step_cv), noise.starts
+    shape = (1 - noise.outliers) * density, tail, float(noise.outliers)
+    return NoiseTerms(model.levels, model.sigmas, record.noise_scales, *memory, *shape)
 
 
 def whiten(
-    values: Floats, model: TraceModel, path: StatePath, record: ScaledTrace, out: Whitened | None = None
+    rest: Floats, model: TraceModel, path: StatePath, record: ScaledTrace, *, scored: bool = False
 ) -> Whitened:
-    """Turn a residual into innovations, by the forward algorithm's recursions. `out` is overwritten."""
-    return _run(values, model, path, record, model.noise.dof < np.inf, out)[0]
-
-
-def _run(
-    values: Floats,
-    model: TraceModel,
-    path: StatePath,
-    record: ScaledTrace,
-    scored: bool,
-    out: Whitened | None = None,
-) -> tuple[Whitened, float]:
-    """Whiten a residual, and return its log-likelihood too. That is complete only with `scored`."""
-    count, gains = len(record), np.zeros(len(record)) if model.noise.walks else NONE
-    out = out or Whitened(np.empty(count), np.empty(count), np.empty(count), np.empty(count), gains)
-    out.weights[:] = 1.0
-    out.weights[path.partial] = 0.0
-    terms, dof = noise_terms(model, record), min(model.noise.dof, 1e12)
-    return out, _whiten(values, path.states, terms, dof, 0.0 if scored else 2.5, out)
+    """Turn a residual into innovations, by the forward algorithm's recursions."""
+    noise, (innovations, errors, weights, stationary) = model.noise, np.empty((4, len(rest)))
+    weights[:], weights[path.partial] = 1.0, 0.0
+    out = Whitened(innovations, errors, weights, stationary, np.empty(len(rest) * noise.walks))
+    usual = 0.0 if scored or noise.dof < np.inf else 2.5  # Gaussian errors this small all weigh the same
+    total = _whiten(rest, path.states, noise_terms(model, record), min(noise.dof, 1e12), usual, out)
+    return out._replace(log_likelihood=total)
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
@@ -92,12 +78,18 @@ def _whiten(
 ) -> float:
     """Fill in `out`, and return the log-likelihood of the innovations beyond `usual` standard deviations."""
     levels, sigmas, scales, speeds, coefficients, growth, step_cv, starts, density, _, outliers = terms
-    innovations, errors, weights, stationary, gains = out
+    innovations, errors, weights, stationary, gains, _ = out
     averages, walks, inverses = starts.copy(), len(gains) > 0, 1 / sigmas
-    baseline, variance, predicted, total, product, gain = 0.0, 0.0, 0.0, 0.0, 1.0, 0.0
-    for k in range(len(speeds)):
-        predicted += coefficients[k] * averages[k]
-    for t in range(len(values)):
+    baseline, variance, total, product, gain = 0.0, 0.0, 0.0, 1.0, 0.0
+    predicted, echo = np.dot(coefficients, averages), np.dot(coefficients, speeds)
+    t, white, modes = 0, not (len(speeds) or walks or len(scales)), min(len(speeds), MODES)
+    while t < len(values):
+        for u in range(np.uint64(t), np.uint64((len(values) - 1) * white)):  # usual samples, without memory
+            value, inverse = values[u], inverses[path[u]]
+            if not abs(value * inverse) < usual:
+                break
+            innovations[u], errors[u], stationary[u], t = value, value * inverse, value, t + 1
+            weights[u] *= inverse * inverse
         inverse, rest = inverses[path[t]], values[t] - baseline
         error = rest - predicted
         if len(scales):
@@ -118,77 +110,51 @@ def _whiten(
             fit = core + outliers * outlier_density(abs(z))
             product *= fit * inverse if weights[t] else 1.0
             weights[t] *= (core * (dof + 1) / (fit * (dof + z * z)) + 1e-30) * inverse * inverse
-            if abs(z) > OUTLYING:
-                echo = gain
-                for k in range(len(speeds)):
-                    echo += coefficients[k] * speeds[k]
-                if is_spike(error, values[min(t + 1, len(values) - 1)] - baseline - predicted, echo):
-                    rest = min(max(predicted, -HUGE), HUGE)
+            onward = values[min(t + 1, len(values) - 1)] - baseline - predicted
+            if abs(z) > OUTLYING and is_spike(error, onward, gain + echo):
+                rest = min(max(predicted, -HUGE), HUGE)
             if not 1e-150 < product < 1e150:
                 total, product = total + np.log(product), 1.0
         stationary[t], predicted = rest, 0.0
         if walks:
             gains[t], baseline, variance = gain, baseline + gain * rest, variance * (1 - gain)
-        for k in range(len(speeds)):
+        for k in range(modes):
             averages[k] += speeds[k] * (rest - averages[k])
             predicted += coefficients[k] * averages[k]
+        t += 1
     return float(total + np.log(product))
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})
 def whiten_rows(rows: Floats, at: int, poles: Floats, weights: Floats, gains: Floats, past: Floats) -> None:
     """Whiten each row of a regression in place. Rows begin at sample `at`, and `past` holds their state."""
-    for r in range(len(rows)):
-        row, state, speeds = rows[r], past[r].copy(), 1 - poles
-        for k in range(len(speeds) * (at == 0 and not len(gains))):  # the row had always been as it begins
-            state[k], state[-1] = row[0], state[-1] + weights[k] * row[0]
-        baseline, predicted = state[-2], state[-1]
-        for t in range(len(row)):
-            rest = row[t] - baseline
-            row[t], predicted = rest - predicted, 0.0
-            if len(gains):
-                baseline += gains[at + t] * rest
-            for k in range(len(speeds)):
-                state[k] += speeds[k] * (rest - state[k])
-                predicted += weights[k] * state[k]
-        state[-2], state[-1] = baseline, predicted
-        for k in range(len(state)):
-            past[r, k] = state[k]
+    for r, row in enumerate(rows):
+        for t in range(len(row) if len(gains) else 0):
+            row[t] -= past[r, -1]  # the baseline
+            past[r, -1] += gains[at + t] * row[t]
+        rest = row.copy()
+        for k, pole in enumerate(poles):
+            average, weight = past[r, k] if at else rest[0] * (not len(gains)), weights[k]
+            for t in range(len(row)):
+                row[t], average = row[t] - weight * average, pole * average + (1 - pole) * rest[t]
+            past[r, k] = average
 
 
-@njit(cache=True, fastmath={"contract", "reassoc"})
-def add_products(rows: Floats, weights: Floats, products: Floats) -> None:
-    """Add rows @ diag(weights) @ rows.T to `products`. BLAS is slow for so few rows."""
-    for i in range(len(rows)):
-        for j in range(i + 1):
-            total = 0.0
-            for t in range(len(weights)):
-                total += rows[i, t] * rows[j, t] * weights[t]
-            products[i, j] = products[j, i] = products[i, j] + total
-
-
-@njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
-def _moments(whitened: Whitened, starts: Floats, stride: int) -> tuple[Floats, Floats]:
-    """Return the moving averages' weighted products with one another and with the next innovation.
-
-    The former only scale a Newton step, so they are taken from every `stride`-th sample.
-    """
-    (innovations, _, weights, values, _), averages, speeds = whitened, starts.copy(), 1 - POLES
-    products, gradient = np.zeros((MODES, MODES)), np.zeros(MODES)
-    rows, kept, filled, due = np.zeros((MODES, BLOCK)), np.zeros(BLOCK), 0, 0
-    for t in range(len(values)):
-        if t == due:
+@njit(cache=True, fastmath={"contract"})
+def _moving_averages(whitened: Whitened, starts: Floats, stride: int) -> tuple[Floats, Floats]:
+    """Return the moving averages at every `stride`-th sample, and all their products with the innovations."""
+    (innovations, _, weights, values, _, _), averages, speeds = whitened, starts.copy(), 1 - POLES
+    rows, gradient, filled = np.empty(((len(values) - 1) // stride + 1, MODES)), np.zeros(MODES), 0
+    for t, value in enumerate(values):
+        if t == filled * stride:
             for k in range(MODES):
-                rows[k, filled] = averages[k]
-            kept[filled], filled, due = weights[t] * stride, filled + 1, due + stride
-        value, pull = values[t], weights[t] * innovations[t]
+                rows[filled, k] = averages[k]
+            filled += 1
+        pull = weights[t] * innovations[t]
         for k in range(MODES):
             gradient[k] += pull * averages[k]
             averages[k] += speeds[k] * (value - averages[k])
-        if filled == BLOCK or t == len(values) - 1:
-            add_products(rows, kept[:filled], products)
-            filled = 0
-    return products, gradient
+    return rows, gradient
 
 
 def fit_predictor(whitened: Whitened, noise: Noise, record: ScaledTrace) -> Noise:
@@ -196,42 +162,50 @@ def fit_predictor(whitened: Whitened, noise: Noise, record: ScaledTrace) -> Nois
 
     They are chosen by backward elimination. White noise keeps none.
     """
-    innovations, _, weights, values, _ = whitened
+    innovations, _, weights, values, _, _ = whitened
     if not len(noise.poles) and len(record) > 20_000 and allan_variance(values).is_white:
         return noise
     head = values[:4096]
     decay = BACKCAST[:, : len(head) - 1]
-    noise = noise._replace(starts=decay @ head[1:] / decay.sum(axis=1))  # a backcast
+    starts = decay @ head[1:] / decay.sum(axis=1)
     gentle = noise.dof == np.inf and abs(head[1:] @ head[:-1]) < 0.8 * (head @ head)
-    products, gradient = _moments(whitened, noise.starts, 1 + int(gentle) * min(len(record) // 4000, 15))
-    now = (POLES[:, None] == noise.poles) @ noise.weights
+    stride = 1 + max(int(gentle) * min(len(record) // 4000, 15), len(record) >> 19)
+    rows, gradient = _moving_averages(whitened, starts, stride)
+    rows *= np.sqrt(stride * weights[::stride, None])  # they only scale a Newton step, so a few will do
+    products, now = rows.T @ rows, (POLES[:, None] == noise.poles) @ noise.weights
     along = products @ now + gradient  # the averages' products with the next sample
-    total = np.einsum("t,t,t", innovations, innovations, weights) + now @ (along + gradient)
+    total = (innovations * weights) @ innovations + now @ (along + gradient)
     chosen = np.flatnonzero((1 - POLES) * len(record) > 1)[: len(record) // 20]
     products += np.diag(1e-11 * products.diagonal() + 1e-100)
-    inverse = np.linalg.inv(products[chosen][:, chosen])
+    inverse = np.asarray(np.linalg.inv(products[chosen][:, chosen]), np.float64)
     fitted, kept = inverse @ along[chosen], np.ones(len(chosen), np.bool_)
+    least_gain = np.expm1(2 * parameter_penalty(record) / len(record))
     left = max(total - fitted @ along[chosen], 1e-3 * len(record) * (record.min_sigma / noise.sigma) ** 2)
     while kept.any():
         losses = np.where(kept, fitted**2 / np.where(kept, inverse.diagonal(), 1.0), np.inf)
-        if losses[worst := losses.argmin()] > np.expm1(2 * parameter_penalty(record) / len(record)) * left:
+        if losses[worst := int(losses.argmin())] > least_gain * left:
             break
-        lever, left, kept[worst] = inverse[worst] / inverse[worst, worst], left + losses[worst], False
-        fitted, inverse = fitted - lever * fitted[worst], inverse - lever[:, None] * inverse[worst]
+        (fitted, inverse), left, kept[worst] = hold(fitted, inverse, worst, 0.0), left + losses[worst], False
     chosen = chosen[kept]
     fitted = np.linalg.solve(products[chosen][:, chosen], along[chosen])
-    return noise._replace(poles=POLES[chosen], weights=fitted)
+    return noise._replace(poles=POLES[chosen], weights=fitted, starts=starts[chosen])
+
+
+def hold(fitted: Floats, covariance: Floats, index: int, value: float) -> tuple[Floats, Floats]:
+    """Return the parameters of a least-squares fit and their covariance, with one of them held at `value`."""
+    lever = covariance[index] / covariance[index, index]
+    return fitted - lever * (fitted[index] - value), covariance - lever[:, None] * covariance[index]
 
 
 def tune_walk(residual: Floats, model: TraceModel, path: StatePath, record: ScaledTrace) -> TraceModel:
     """Maximize the likelihood over the random walk's parameters that are in use, by coordinate search."""
-    best = _run(residual, model, path, record, scored=True)[1]
+    best = whiten(residual, model, path, record, scored=True).log_likelihood
     for name, ratio in (("ageing", 3.0), ("ageing_time", 1.7), ("step_cv", 1.7)):
         switch_off = [] if name == "ageing_time" else [0.0]
         for factor in (ratio, 1 / ratio, *switch_off):
             while 0 < (size := getattr(model.noise, name)) < np.inf and model.noise.walks:
                 trial = model.with_noise(**{name: factor * size})
-                tried = _run(residual, trial, path, record, scored=True)[1]
+                tried = whiten(residual, trial, path, record, scored=True).log_likelihood
                 needed = best + 0.3 if factor else best - parameter_penalty(record)
                 if not tried > needed or trial.noise.ageing_time > record.settling_time:
                     break

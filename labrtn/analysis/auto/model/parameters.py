@@ -6,8 +6,9 @@ Each defect is an independent Markov chain. A joint state is one combination of 
 is a step that happens only once. These classes hold parameters; the package `inference` fits them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,19 +31,17 @@ class Chain:
     scales: Floats  # of the noise in each state
     covariance: Floats  # of the levels
 
-    @classmethod
-    def guess(cls, levels: Floats, scales: Floats | None = None) -> "Chain":
-        """Return a chain with these levels, whose rates are still to be fitted."""
-        blank = np.zeros((len(levels), len(levels)))
-        return cls(levels - levels[0], blank, blank, 1 + blank[0] if scales is None else scales, blank)
-
     def __len__(self) -> int:
         return len(self.levels)
 
     @cached_property
+    def steps(self) -> list[float]:
+        """The distances between neighbouring levels, from the lowest up."""
+        return [high - low for low, high in pairwise(sorted(self.levels.tolist()))]
+
+    @cached_property
     def span(self) -> float:
-        """The distance from the lowest level to the highest."""
-        return float(self.levels.max() - self.levels.min())
+        return sum(self.steps)
 
     @cached_property
     def switches(self) -> float:
@@ -59,7 +58,7 @@ class Chain:
         times = (self.counts.sum(axis=1) + 0.5) * self.dwells if len(self) > 2 else self.dwells
         return float(self.dwells[times.argmax()] * min(times.sum() / times.max() - 1, 1))
 
-    def error(self, i: int, j: int) -> float:
+    def error(self, i: int | np.intp, j: int | np.intp) -> float:
         """Return the standard error of the step between two states."""
         variance = self.covariance[i, i] + self.covariance[j, j] - 2 * self.covariance[i, j]
         return float(max(variance, 1e-24) ** 0.5)
@@ -103,7 +102,7 @@ class Noise(NamedTuple):
     outliers: float = 1e-3  # the chance that a sample is one
     poles: Floats = NONE  # of the exponential moving averages
     weights: Floats = NONE  # of each in the prediction of the next sample
-    starts: Floats = NONE  # of all the moving averages in `noise.POLES`, before the first sample
+    starts: Floats = NONE  # their values before the first sample
     ageing: float = 0.0  # the variance that the baseline gains over the record, evenly in log time
     ageing_time: float = np.inf  # after which that dies away, as when the bench has settled
     step_cv: float = 0.0  # the relative spread of a step's size, which the baseline takes up
@@ -133,12 +132,11 @@ class Jumps(NamedTuple):
     @property
     def errors(self) -> Floats:
         """The standard error of each size."""
-        return np.asarray(np.sqrt(self.covariance.diagonal().clip(1e-24)))
+        return np.asarray(np.maximum(self.covariance.diagonal(), 1e-24) ** 0.5)
 
     def staircase(self, count: int) -> Floats:
         """Return the sum of the jumps so far, at each of `count` samples."""
-        lengths = np.diff(self.samples, prepend=0, append=count)
-        return np.asarray(np.append(0.0, self.sizes.cumsum()).repeat(lengths))
+        return np.append(0.0, self.sizes.cumsum()).repeat(np.diff(self.samples, prepend=0, append=count))
 
     def only(self, kept: Bools) -> "Jumps":
         return Jumps(self.samples[kept], self.sizes[kept])
@@ -157,12 +155,12 @@ class Hum(NamedTuple):
 class TraceModel:
     """All the parameters of the model of one trace."""
 
-    chains: tuple[Chain, ...]
-    offset: float
-    jumps: Jumps
-    response: Response
-    noise: Noise
-    hum: Hum
+    chains: tuple[Chain, ...] = ()
+    offset: float = 0.0
+    jumps: Jumps = field(default_factory=Jumps)
+    response: Response = field(default_factory=Response)
+    noise: Noise = field(default_factory=Noise)
+    hum: Hum = field(default_factory=Hum)
 
     @cached_property
     def states(self) -> Labels:
@@ -177,9 +175,7 @@ class TraceModel:
     @cached_property
     def sigmas(self) -> Floats:
         """The standard deviation of the innovations in each joint state."""
-        return (
-            reduce(np.multiply.outer, [c.scales for c in self.chains], np.ones(1)).ravel() * self.noise.sigma
-        )
+        return reduce(np.multiply.outer, [c.scales for c in self.chains], np.array(self.noise.sigma)).ravel()
 
     @property
     def steplike_noise(self) -> bool:
@@ -209,27 +205,24 @@ class StatePath(NamedTuple):
     partial: Ints = NO_SAMPLES  # the samples that span a switch
     offsets: Floats = NONE  # of their mean level from that state's
 
-    def signal(self, model: TraceModel) -> Floats:
-        """Return the defects' level at each sample, averaged over the aperture but not yet filtered."""
-        signal = gather(model.levels, self.states)
-        signal[self.partial] += self.offsets
-        return signal
 
-    def residual(self, model: TraceModel, record: ScaledTrace) -> Floats:
-        """Return the samples less everything that the model explains with this history."""
-        rest = model.without_baseline(record)
-        return np.subtract(rest, model.response.apply(self.signal(model)), out=rest) if model.chains else rest
+class Guess(NamedTuple):
+    """A first guess at a defect: its rough levels, and its state at each sample."""
 
-    def labels(self, model: TraceModel) -> list[Labels]:
-        """Return each chain's own state at each sample."""
-        return [gather(own, self.states) for own in model.states]
+    levels: Floats
+    labels: Labels
+    scales: Floats | None = None  # of the noise in each state, if they are known
 
-    def relabelled(self, labels: list[Labels], chains: tuple[Chain, ...]) -> "StatePath":
-        """Return the history of these chains, given each one's own states."""
-        states = np.zeros(len(self.states), np.uint8)
-        for own, chain in zip(labels, chains, strict=True):
-            states = states * len(chain) + own
-        return self._replace(states=states) if chains else StatePath(states)
+    @classmethod
+    def trap(cls, size: float, occupied: Labels | Bools) -> "Guess":
+        """Return the guess for a two-state trap with this step and this history."""
+        return cls(np.array([0.0, size]), occupied.view(np.uint8))
+
+    def chain(self) -> Chain:
+        """Return a chain with these levels, whose rates are still to be fitted."""
+        blank = np.zeros((len(self.levels), len(self.levels)))
+        scales = np.ones(len(blank)) if self.scales is None else self.scales
+        return Chain(self.levels - self.levels[0], blank, blank, scales, blank)
 
 
 @cache

@@ -4,6 +4,7 @@ In the default analysis, `record` always names a ScaledTrace. Its values are in 
 its times are in units of the median sampling interval.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -29,15 +30,20 @@ class ScaledTrace:
     min_sigma: float  # set by the converter's step, or by rounding
     dt: float  # s, the median interval
     times: Floats | None  # s; None if the samples are even
-    start: float | None  # s from the end of stress to the first sample; None at constant bias
     interval_class: Labels  # of the interval before each sample
     intervals: Floats  # the mean length of each class, in units of dt
+    start: float | None = None  # s from the end of stress to the first sample; None at constant bias
     block: int = 1  # samples of the input for each of these
     apertures: Floats = field(default_factory=NONE.copy)  # of each sample, over the median; empty if equal
     noise_scales: Floats = field(default_factory=NONE.copy)  # of each sample's noise; empty likewise
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def seen(self) -> int:
+        """The number of samples that are not missing."""
+        return len(finite(self.values))
 
     @property
     def recovering(self) -> bool:
@@ -71,20 +77,16 @@ class ScaledTrace:
     @cached_property
     def class_apertures(self) -> Floats:
         """The mean of `apertures` in each class of intervals."""
-        if not len(self.apertures):
-            return np.ones(len(self.intervals))
-        classes, size = self.interval_class[1:], len(self.intervals)
-        totals = np.bincount(classes, self.apertures[1:], size)
-        return np.asarray(totals / np.bincount(classes, minlength=size).clip(1))
+        classes, size = self.interval_class[1 : len(self.apertures)], len(self.intervals)
+        counts = np.bincount(classes, minlength=size)
+        return np.where(counts, np.bincount(classes, self.apertures[1:], size) / np.maximum(counts, 1), 1.0)
 
     def with_apertures(self, apertures: Floats) -> "ScaledTrace":
         """Return the record with a noise variance of a / aperture + b, fitted to its differences."""
         apertures, diffs = apertures / np.median(apertures), np.diff(self.values)
         shapes = (np.sqrt((1 / apertures + floor) / (1 + floor)) for floor in (0, *3.0 ** np.arange(-9, 10)))
 
-        def misfit(
-            scales: Floats,
-        ) -> float:  # by Student's t with 3 degrees of freedom, as steps are outliers
+        def misfit(scales: Floats) -> float:  # by Student's t with 3 degrees of freedom: steps are outliers
             sigmas = scales[1:] * max(robust_sigma(diffs / scales[1:]), self.min_sigma)
             return float(np.nansum(np.log(sigmas) + 2 * np.log1p((diffs / sigmas) ** 2 / 3)))
 
@@ -97,13 +99,10 @@ class ScaledTrace:
         return EVEN_IN_TIME / len(self) + (1 - EVEN_IN_TIME) * self.log_time_share[samples]
 
 
-def scale_trace(
-    values: Floats, dt: float, times: Floats | None, sign: float, start: float | None
-) -> ScaledTrace:
+def scale_trace(values: Floats, dt: float, times: Floats | None = None, sign: float = 1.0) -> ScaledTrace:
     """Scale `values` to their white noise, and group the sampling intervals into classes by length.
 
-    `sign` is 1, or -1 to mirror the trace. `start` is the time from the end of stress to the first sample, or
-    None at constant bias. The noise has a floor of half a step of the analog-to-digital converter.
+    A `sign` of -1 mirrors the trace. The noise has a floor of half a step of the analog-to-digital converter.
     """
     seen = finite(values)
     ranked = np.sort(seen[:: 1 + len(seen) // 1000])
@@ -122,19 +121,26 @@ def scale_trace(
         intervals = np.bincount(classes[1:], gaps) / np.bincount(classes[1:])
     else:
         times = None
-    scaled = (values - offset) / (sign * unit)
-    return ScaledTrace(scaled, offset, sign * unit, floor / unit, dt, times, start, classes, intervals)
+    scaled = values - offset
+    scaled *= sign / unit
+    return ScaledTrace(scaled, offset, sign * unit, floor / unit, dt, times, classes, intervals)
 
 
 def finite(values: Floats) -> Floats:
     """Return the values without the missing ones."""
-    return values[np.isfinite(values)] if np.isnan(values @ values) else values
+    return values[np.isfinite(values)] if math.isnan(values.dot(values)) else values
 
 
 def median(values: Floats) -> float:
     """Return the median of a few finite values, several times as fast as NumPy does."""
     ranked = np.sort(values, axis=None)
     return float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
+
+
+def variance(values: Floats) -> float:
+    """Return the variance of the finite values, several times as fast as NumPy does."""
+    seen = finite(values)
+    return max(float(seen.dot(seen) - seen.sum() ** 2 / len(seen)) / len(seen), 0.0)
 
 
 def subsample(values: Floats, count: int = 8192) -> Floats:
@@ -146,11 +152,12 @@ def subsample(values: Floats, count: int = 8192) -> Floats:
 
 def robust_sigma(deviations: Floats) -> float:
     """Estimate the standard deviation of zero-mean Gaussian values, by clipping outliers at three sigmas."""
-    sizes = np.sort(np.abs(deviations), axis=None)
+    sizes = np.abs(deviations).ravel()
+    sizes.sort()
     if not (count := sizes.searchsorted(np.inf)):
         return 0.0
     core = sizes[: sizes.searchsorted(3 * sizes[count // 2] / 0.6745, "right")]
-    return float(np.sqrt(core @ core / len(core)) / 0.987)
+    return float(core.dot(core) / len(core)) ** 0.5 / 0.987
 
 
 def sigma_at_lag(values: Floats, lag: int) -> float:

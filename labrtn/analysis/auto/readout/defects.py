@@ -14,8 +14,8 @@ from scipy.special import gammaincinv
 
 from labrtn.analysis.auto.inference.fit import Fit
 from labrtn.analysis.auto.inference.forward import infer
-from labrtn.analysis.auto.model.parameters import StatePath, gather, low_pass
-from labrtn.analysis.auto.model.rates import count_transitions, fit_rates
+from labrtn.analysis.auto.model.parameters import gather, low_pass
+from labrtn.analysis.auto.model.rates import fit_rates
 from labrtn.analysis.auto.model.scaled_trace import Labels, robust_sigma, subsample
 from labrtn.analysis.auto.search.restructure import as_traps, dependence
 from labrtn.analysis.auto.thresholds import COUPLING_PENALTY, MAIN_STEP, MIN_LISTED_DWELL
@@ -68,42 +68,40 @@ class Readout:
         return best if block == 1 else np.repeat(best, np.diff(block * np.arange(len(best)), append=count))
 
     @cached_property
-    def draws(self) -> list[StatePath]:
+    def draws(self) -> list[Fit]:
         """Histories from the posterior: one if it hardly differs from the likeliest, or else several."""
         fit, likeliest = self.fit, np.count_nonzero(self.fit.best[1:] != self.fit.best[:-1])
         more = 0 if abs(len(fit.switches) - likeliest) <= 0.03 * likeliest else DRAWS - 1
-        return [fit.draw, *(infer(fit.model, fit.record, 100 + seed).draw for seed in range(more))]
+        return [fit, *(infer(fit.model, fit.record, 100 + seed)[0] for seed in range(more))]
 
     @cached_property
     def listed(self) -> list[int]:
         """The numbers of the chains to report: those whose dwells are long enough to show their level."""
         return [k for k, chain in enumerate(self.fit.model.chains) if chain.shorter_dwell >= MIN_LISTED_DWELL]
 
-    def level_numbers(self, k: int) -> Ints:
-        """Return the index of the level of each state of chain `k`. States that look alike share one."""
-        chain, number = self.fit.model.chains[k], np.zeros(len(self.fit.model.chains[k]), np.int64)
-        for i, j in pairwise(np.argsort(chain.levels)):
-            gap, duration = chain.levels[j] - chain.levels[i], min(chain.dwells[i], chain.dwells[j])
-            plain = gap > chain.span / len(chain)
-            resolved = (
-                gap > 4 * chain.error(i, j) and duration > 1 and self.fit.detectability(gap, duration) >= 1
-            )
-            number[j] = number[i] + (plain or resolved)
-        return number
+    @cached_property
+    def level_numbers(self) -> list[Ints]:
+        """For each chain, the index of the level of each state. States that look alike share one."""
+        numbers = [np.zeros(len(chain), np.intp) for chain in self.fit.model.chains]
+        for chain, number in zip(self.fit.model.chains, numbers, strict=True):
+            for i, j in pairwise(np.argsort(chain.levels)):
+                gap, dwell = chain.levels[j] - chain.levels[i], min(chain.dwells[i], chain.dwells[j])
+                clear = gap > 4 * chain.error(i, j) and dwell > 1 and self.fit.detectability(gap, dwell) >= 1
+                number[j] = number[i] + (gap > chain.span / len(chain) or clear)
+        return numbers
 
     def sides(self, k: int) -> list[Ints]:
         """Return, for each trap that chain `k` holds, the side of its step on which each state lies.
 
         A defect with two levels, or two tight groups of them, is one trap. A coupled pair is two.
         """
-        chain, numbers = self.fit.model.chains[k], self.level_numbers(k)
+        chain, numbers = self.fit.model.chains[k], self.level_numbers[k]
         if numbers.max() == 1:
             return [numbers]
         _, codes, single = as_traps(chain, 2)
         if len(chain) == len(set(codes)) == 4 and single > 0.8:
             return [codes >> 1, codes & 1]
-        ranked = np.sort(chain.levels)
-        gaps = np.diff(ranked)
+        gaps = np.diff(ranked := np.sort(chain.levels))
         return [1 * (chain.levels > ranked[gaps.argmax()])] if gaps.max() > MAIN_STEP * chain.span else []
 
     @cached_property
@@ -111,11 +109,10 @@ class Readout:
         """Each chain's rates per sample and mean counts. Traps coupled only in size keep their rates."""
         found = []
         for k, own in enumerate(self.fit.model.states):
-            rates, counts = self._count(own)
-            sides = self.sides(k)
+            (rates, counts), sides = self._count(own), self.sides(k)
             order = np.argsort(2 * sides[0] + sides[1]) if len(sides) == 2 else None
             if order is not None and dependence(counts[order][:, order], [2, 2]) < COUPLING_PENALTY:
-                each = [self._count(side.astype(np.uint8)[own])[0][side[:, None], side] for side in sides]
+                each = [self._count(side[own])[0][side[:, None], side] for side in sides]
                 rates = each[0] * (each[1] == 0) + each[1] * (each[0] == 0)
             found.append((rates * (counts > 0 if len(rates) > 2 else 1), counts))
         return found
@@ -152,7 +149,7 @@ class Readout:
             rates, counts = (table[occupied][:, occupied] for table in self.rates[k])
         else:  # the time in a hidden, slow state is left out
             resting = chain.dwells > 5 * np.array([chain.dwells[side == one].min() for one in side])
-            resting &= self.level_numbers(k).max() == 1
+            resting &= self.level_numbers[k].max() == 1
             rates, counts = self._count(np.where(resting, 2, occupied)[own], 2)
         inflation, taus = self._inflation(occupied[own], rates), fit.record.dt / rates.sum(axis=1)
         # Rates near the sampling rate are less certain than their counts, since some visits fall between.
@@ -171,17 +168,14 @@ class Readout:
             occupied=gather(occupied[own], self.states).view(np.bool_),
         )
 
-    def _count(self, own: Labels, size: int = 0) -> tuple[Floats, Floats]:
+    def _count(self, own: Labels | Ints, size: int | None = None) -> tuple[Floats, Floats]:
         """Return the rates and the mean transition counts between groups of joint states.
 
-        `own` gives each joint state's group. Only the first `size` groups count, or all of them if that is 0.
+        `own` gives each joint state's group. Only the first `size` groups count, if that is given.
         """
-        record, size = self.fit.record, size or int(own.max()) + 1
-        counts = np.zeros((1, len(record.intervals), size + 1, size + 1))
-        for draw in self.draws:
-            count_transitions(draw.states, record.interval_class, own[None].astype(np.uint8), counts)
-        mean = counts[0, :, :size, :size] / len(self.draws)
-        return fit_rates(mean, record.intervals, 0.5 if size == 2 else 0.01), mean.sum(axis=0)
+        mean = np.mean([draw.transitions(own)[:, :size, :size] for draw in self.draws], axis=0)
+        prior = 0.5 if len(mean[0]) == 2 else 0.01
+        return fit_rates(mean, self.fit.record.intervals, prior), mean.sum(axis=0)
 
     def _inflation(self, occupied: Labels, rates: Floats) -> Floats:
         """Return the factors by which the unknown history widens the variances of the rates and amplitude.
@@ -192,10 +186,10 @@ class Readout:
         fit, chances, scores = self.fit, -np.expm1(-rates.sum()) * rates.sum(axis=1) / rates.sum(), []
         if len(self.draws) == 1:
             return np.ones(3)
-        fit.release()
         starts = np.unique(np.linspace(0, len(fit.record) - 2, BLOCKS, endpoint=False).astype(np.int64))
         for draw in self.draws:
-            own, rest = gather(occupied, draw.states), np.nan_to_num(draw.residual(fit.model, fit.record))
+            own, rest = gather(occupied, draw.draw.states), np.nan_to_num(draw.residual)
+            draw.release()
             rest -= low_pass(rest, 1 - min(rates.sum(), 1) / 8)
             parts = [np.where(own[:-1] == s, (own[1:] != s) - chances[s], 0.0) for s in (0, 1)]
             parts += [rest * (own - own.mean()), np.square(rest, out=rest)]

@@ -35,7 +35,7 @@ def on_rtn(readout: Readout, levels: Floats, missing: float, forced: int | None)
         size = np.abs(model.jumps.sizes).max()
         restless = shifts > limits.MAX_LONE_STEPS and size > 0.3 * max(spans, default=0.0)
         found.append(("restless" if restless else "shifts", {"size": size, "count": shifts}))
-    if np.count_nonzero(~np.isnan(fit.record.values)) < limits.MIN_SAMPLES:
+    if fit.record.seen < limits.MIN_SAMPLES:
         found.append(("too_short", {}))
     marginal = np.flatnonzero(fit.defect_detectability < limits.MIN_DETECTABILITY)
     found += [("near_noise", {"size": spans[k]}) for k in marginal if k in readout.listed]
@@ -92,7 +92,7 @@ def _on_fit(readout: Readout, forced: int | None) -> Iterator[Finding]:
         if k not in readout.listed:
             yield "too_fast", {"size": chain.span}
         elif len(chain) > 2:
-            levels = int(readout.level_numbers(k).max()) + 1
+            levels = int(readout.level_numbers[k].max()) + 1
             code = "coupled" if len(readout.sides(k)) == 2 else "multi_state"
             yield "hidden_state" if levels == 2 else code, {"size": chain.span, "levels": levels}
     distance, (ratio, frequency) = goodness.histogram_misfit(fit), goodness.spectral_misfit(fit)
@@ -100,7 +100,7 @@ def _on_fit(readout: Readout, forced: int | None) -> Iterator[Finding]:
     checks: list[tuple[object, str, dict[str, float | str]]] = [
         (distance > limits.MAX_MISFIT, "histogram", {"share": distance}),
         (noise.outliers > limits.MAX_OUTLIERS and spikes > 3, "outliers", {"share": noise.outliers}),
-        (np.count_nonzero(np.isnan(record.values)) > len(record) / 2, "mostly_missing", {}),
+        (record.seen < len(record) / 2, "mostly_missing", {}),
         (forced is None and 2 * len(model.levels) > limits.MAX_STATES, "trap_limit", {}),
         (count == forced, "forced_count", {"forced": count, "count": count}),
         (forced not in (None, count), "count_not_met", {"forced": forced or 0, "count": count}),

@@ -110,7 +110,7 @@ def _step_errors(fit: Fit, samples: Ints) -> Floats:
         sample += sample == edges[after - 1]
         start, stop = max(edges[after - 1], sample - 4096), min(edges[after], sample + 4096)
         step = model.response.apply((np.arange(start, stop) >= sample).astype(np.float64))
-        columns, memory = np.array([np.ones(len(step)), step]), np.zeros((2, 2 + len(noise.poles)))
+        columns, memory = np.array([np.ones(len(step)), step]), np.zeros((2, 1 + len(noise.poles)))
         whiten_rows(columns, int(start), noise.poles, noise.weights, whitened.gains, memory)
         (level, both), (_, own) = columns * whitened.weights[start:stop] @ columns.T
         errors.append(1 / np.sqrt(max(own - both**2 / (level + 1e-300), 1e-12)))

@@ -1,26 +1,15 @@
-"""Holds the search's starting points, and its moves that add defects, states or jumps to a fit.
-
-Each function only yields proposals, from a cheap test of the trace or the residual. The search fits them, and
-the criterion decides.
-"""
+"""Holds the search's starting points, and its moves that add defects, states or jumps to a fit."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from statistics import median
 
 import numpy as np
 
-from labrtn.analysis.auto.inference.em import Guess, Proposal, edit, signature, spans
+from labrtn.analysis.auto.inference.em import Proposal, edit, signature, spans
 from labrtn.analysis.auto.inference.fit import Fit
-from labrtn.analysis.auto.model.parameters import Jumps, TraceModel, advance
-from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, sigma_at_lag, subsample
-from labrtn.analysis.auto.search.levels import (
-    detrend,
-    fit_levels,
-    histogram_peaks,
-    two_level_scales,
-    two_levels,
-)
+from labrtn.analysis.auto.model.parameters import Guess, Jumps, TraceModel, advance
+from labrtn.analysis.auto.model.scaled_trace import median, sigma_at_lag, subsample
+from labrtn.analysis.auto.search.levels import detrend, fit_levels, peaks_of, two_level_scales, two_levels
 from labrtn.analysis.auto.search.steps import propose_steps
 from labrtn.analysis.auto.signals.allan import allan_variance
 from labrtn.analysis.auto.signals.decimate import rise_time
@@ -28,46 +17,46 @@ from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_STATES, MAX_T
 from labrtn.core.arrays import Floats
 
 
-def first_start(blank: TraceModel, record: ScaledTrace) -> Proposal:
+def first_start(blank: Fit) -> Proposal:
     """Propose the traps and jumps that the record's visible steps suggest."""
-    values = blank.without_baseline(record)
-    model = blank if blank.response.filter_known else blank.with_response(pole=_guess_pole(values))
-    return _from_steps(values, Proposal(None, model, []), record)
+    model, values = blank.model, blank.residual if blank.model.hum.wave.size else blank.record.values
+    model = model if model.response.filter_known else model.with_response(pole=_guess_pole(values))
+    return _from_steps(values, blank, model)
 
 
-def level_starts(blank: TraceModel, record: ScaledTrace, *, many: bool) -> Iterator[Proposal]:
+def level_starts(blank: Fit, *, many: bool) -> Iterator[Proposal]:
     """Propose no defect, and then one defect with a level at each peak of the histogram.
 
     The second is proposed for up to four peaks, or with `many` for more than four.
     """
-    yield Proposal(("no defect", len(blank.jumps.sizes)), blank, [])
-    values = blank.without_baseline(record)
-    readings = [(histogram_peaks(each, record.min_sigma), each) for each in (values, detrend(values, 2000))]
+    model, values = blank.model, blank.residual
+    yield edit(blank, ("no defect", len(model.jumps.sizes)), None)
+    readings = [(peaks_of(each, blank.record.min_sigma), each) for each in (values, detrend(values, 2000))]
     peaks, values = max(readings, key=lambda reading: len(reading[0]))
     if len(peaks) > 1 and many == (len(peaks) > 4):
-        sharp = many or blank.response.aperture_known  # with many levels an aperture is slow to fit
-        model = blank if sharp else blank.with_response(aperture=0.5)
-        yield Proposal(("peaks", len(blank.jumps.sizes)), model, [fit_levels(values, peaks, 2)])
+        sharp = many or model.response.aperture_known  # with many levels an aperture is slow to fit
+        model = model if sharp else model.with_response(aperture=0.5)
+        yield edit(blank, ("peaks", len(model.jumps.sizes)), model, fit_levels(values, peaks, 2))
 
 
-def slow_meter_starts(blank: TraceModel, record: ScaledTrace) -> Iterator[Proposal]:
+def slow_meter_starts(blank: Fit) -> Iterator[Proposal]:
     """Propose starting points behind a filter that is about as slow as the trace's largest changes."""
-    if not blank.response.filter_known and (rise := rise_time(values := blank.without_baseline(record))) > 1:
-        for model in (blank.with_response(pole=float(np.exp(-share / rise))) for share in (1.3, 3.5)):
-            yield _from_steps(values, Proposal(None, model, []), record)
-            sharp = model.response.undo_pole(values)
-            yield Proposal(model.response.pole, model, [two_levels(sharp, _block(model))])
+    if not blank.model.response.filter_known and (rise := rise_time(values := blank.residual)) > 1:
+        for model in (blank.model.with_response(pole=float(np.exp(-share / rise))) for share in (1.3, 3.5)):
+            yield _from_steps(values, blank, model)
+            guess = two_levels(model.response.undo_pole(values), _block(model))
+            yield edit(blank, model.response.pole, model, guess)
         if 3 <= rise <= MAX_TAPS / 2:
-            model = blank.with_response(taps=np.append(np.full(rise, 1 / rise), np.zeros(rise // 2)))
-            yield _from_steps(values, Proposal(None, model, []), record)
+            taps = np.append(np.full(rise, 1 / rise), np.zeros(rise // 2))
+            yield _from_steps(values, blank, blank.model.with_response(taps=taps))
 
 
 def more_steps(fit: Fit) -> Iterator[Proposal]:
     """Propose traps for the steps in the residual, and find the jumps afresh."""
     model, known = fit.model, len(fit.model.chains)
     stairs = model.response.apply(model.jumps.staircase(len(fit.record))) if model.jumps.sizes.size else 0.0
-    proposal = _from_steps(fit.residual + stairs, edit(fit, None), fit.record)
-    jumps, new = proposal.base.jumps, proposal.guesses[known:]
+    proposal = _from_steps(fit.residual + stairs, fit, model)
+    jumps, new = proposal.base.model.jumps, proposal.guesses[known:]
     if new or not np.array_equal(jumps.samples, model.jumps.samples):
         yield proposal
     if new and (len(new) > 1 or jumps.sizes.size):  # the first trap alone may do better
@@ -113,26 +102,6 @@ def rare_levels(fit: Fit) -> Iterator[Proposal]:
             yield edit(fit, ("rare", signature(*chain.levels)), None, guess, drop=[k, *rare])
 
 
-def split_traps(fit: Fit) -> Iterator[Proposal]:
-    """Propose two traps in place of one whose steps come in two sizes."""
-    for k, chain in enumerate(fit.model.chains):
-        away, (starts, lengths, states), sigma = chain.dwells.argmin(), fit.runs[k], fit.model.sigmas.max()
-        if len(chain) > 2 or len(own := np.flatnonzero(states == away)) < 2:
-            continue
-        means = np.add.reduceat(fit.whitened.innovations.clip(-8 * sigma, 8 * sigma), starts) / lengths
-        own = own[np.argsort(means[own])]
-        weights, ranked = lengths[own] / sigma**2, means[own] - np.average(means[own], weights=lengths[own])
-        below, sums = weights.cumsum()[:-1], (weights * ranked).cumsum()[:-1]
-        gains = sums**2 * weights.sum() / (below * (weights.sum() - below))  # the chi-square of each cut
-        if gains.max() > 25 + max(len(own), 2.5 * (weights @ ranked**2 - gains.max())):
-            traps, step = [], chain.levels[away] - chain.levels[1 - away]
-            for group in np.split(own, [gains.argmax() + 1]):
-                occupied = np.repeat(np.isin(np.arange(len(starts)), group), lengths)
-                size = step + np.average(means[group], weights=lengths[group])
-                traps.append(Guess.trap(size, occupied))
-            yield edit(fit, ("two sizes", signature(step)), None, *traps, drop=[k])
-
-
 def split_dwells(fit: Fit) -> Iterator[Proposal]:
     """Propose a hidden state for dwells that are far too long to be exponential, as when a trap pauses."""
     for k, chain in enumerate(fit.model.chains):
@@ -150,11 +119,11 @@ def split_dwells(fit: Fit) -> Iterator[Proposal]:
                 yield edit(fit, ("pause", signature(*chain.levels), state), None, guess, drop=[k])
 
 
-def _from_steps(values: Floats, known: Proposal, record: ScaledTrace) -> Proposal:
-    """Add the traps that the steps of `values` suggest to a proposal, and replace its jumps by theirs."""
-    model, response = known.base, known.base.response
+def _from_steps(values: Floats, fit: Fit, model: TraceModel) -> Proposal:
+    """Propose the fit with `model`, with the traps that the steps of `values` add, and with their jumps."""
+    record, response = fit.record, model.response
     room = min(int(np.log2(MAX_STATES / len(model.levels))), 2 if response.delay > 4 else 6)
-    sharp, first = response.undo_pole(values), known.source is None  # later, ageing is a move of its own
+    sharp, first = response.undo_pole(values), not fit.scored  # later, ageing is a move of its own
     traps, jumps, ageing, spanned = propose_steps(sharp, record, _block(model), room, ages=first)
     if early := round(response._replace(pole=0.0).delay):  # a step is seen at the middle of its edge
         traps = [trap._replace(labels=advance(trap.labels, early)) for trap in traps]
@@ -164,7 +133,7 @@ def _from_steps(values: Floats, known: Proposal, record: ScaledTrace) -> Proposa
     model = replace(model, jumps=jumps).with_noise(ageing=ageing, ageing_time=record.settling_time)
     sizes = signature(*jumps.sizes) if record.recovering else min(len(jumps.sizes), 4)
     key = signature(*(trap.levels[1] for trap in traps)), sizes, spans(model), signature(response.delay)
-    return Proposal(("steps", key), model, [*known.guesses, *traps], known.source, known.kept)
+    return edit(fit, ("steps", key), model, *traps)
 
 
 def _block(model: TraceModel) -> int:
@@ -180,7 +149,7 @@ def _guess_pole(values: Floats) -> float:
     rows = np.abs(diffs[: (len(diffs) - 2) // 32 * 32]).reshape(32, -1)
     tops, sizes = rows.argmax(axis=1) + rows.shape[1] * np.arange(32), rows.max(axis=1)
     tops = tops[sizes > 0.5 * np.sort(sizes)[-6]]
-    first, second = (median((diffs[tops + lag] / diffs[tops]).tolist() or [0.0]) for lag in (1, 2))
+    first, second = (median(diffs[tops + lag] / diffs[tops]) if len(tops) else 0.0 for lag in (1, 2))
     if first > 0.15 and second > max(first**2 / 2, 0.05):
         return float(min(first, 0.97))
     near, far = sigma_at_lag(values, 1), sigma_at_lag(values, 2)

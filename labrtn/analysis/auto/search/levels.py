@@ -4,22 +4,21 @@ This finds defects whose steps are too brief or too faint for segmentation to sh
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from labrtn.analysis.auto.inference.em import Guess
 from labrtn.analysis.auto.inference.estimate import with_rates
+from labrtn.analysis.auto.inference.fit import Fit
 from labrtn.analysis.auto.inference.forward import infer
-from labrtn.analysis.auto.model.parameters import Chain, Hum, Jumps, Noise, Response, StatePath, TraceModel
+from labrtn.analysis.auto.model.parameters import Guess, Noise, TraceModel
 from labrtn.analysis.auto.model.scaled_trace import ScaledTrace, finite
 from labrtn.analysis.auto.signals.allan import AllanVariance
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES
 from labrtn.core.arrays import Floats
 
 
-def histogram_peaks(values: Floats, least_width: float) -> Floats:
+def peaks_of(values: Floats, least_width: float) -> Floats:
     """Return the histogram's significant peaks, ascending. Detail finer than `least_width` is ignored."""
     values, best = finite(values), np.zeros(0)
     low, high = np.quantile(values[:: 1 + len(values) // 20_000], [0.001, 0.999])
@@ -90,15 +89,14 @@ def two_levels(values: Floats, block: int) -> Guess:
 
 def fit_levels(values: Floats, levels: Floats, iterations: int) -> Guess:
     """Fit a Gaussian hidden Markov model to the first samples by stochastic EM, and draw a whole history."""
-    whole = ScaledTrace(values, 0.0, 1.0, 0.0, 1.0, None, None, np.zeros(len(values), np.uint8), np.ones(1))
+    whole = ScaledTrace(values, 0.0, 1.0, 0.0, 1.0, None, np.zeros(len(values), np.uint8), np.ones(1))
     head, size = whole.head(6000), len(levels)
     labels = np.abs(head.values[:, None] - levels).argmin(axis=1).astype(np.uint8)
     for iteration in range(iterations + 1):
         errors = np.nan_to_num(head.values - levels[labels])
         levels = levels + np.bincount(labels, errors, size) / (np.bincount(labels, minlength=size) + 1)
-        noise = Noise(sigma=float(errors.std()) + 1e-6)
-        model = TraceModel((Chain.guess(levels),), levels[0], Jumps(), Response(), noise, Hum())
-        counted = StatePath(np.append(labels[:-size], np.arange(size, dtype=np.uint8)))  # keeps every state
-        model = replace(model, chains=with_rates(model, counted, head)[0].chains)
-        labels = infer(model, head if iteration < iterations else whole, iteration).draw.states
+        blank = Fit.blank(head, TraceModel(offset=levels[0], noise=Noise(sigma=float(errors.std()) + 1e-6)))
+        labels[-size:] = np.arange(size)  # so that no state is dropped
+        model = with_rates(blank.with_defects([Guess(levels, labels)])).model
+        labels = infer(model, head if iteration < iterations else whole, iteration)[0].draw.states
     return Guess(levels, labels)

@@ -1,7 +1,6 @@
 """Holds the search's moves that change the aperture, the filter, the hum or the baseline of a fit.
 
-They are tried before any defect is added, so that a misfit of the meter is not taken for a defect. Each move
-only yields proposals, and the criterion decides.
+They are tried before any defect is added, so that a misfit of the meter is not taken for a defect.
 """
 
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import numpy as np
 from labrtn.analysis.auto.inference.em import Proposal, edit, signature, spans
 from labrtn.analysis.auto.inference.fit import Fit
 from labrtn.analysis.auto.model.parameters import Jumps, StatePath, advance
+from labrtn.analysis.auto.model.scaled_trace import variance
 from labrtn.analysis.auto.signals.hum import find_hum, find_lines
 from labrtn.analysis.auto.thresholds import MAX_LOCAL_MISFIT, MAX_TAPS
 
@@ -19,9 +19,8 @@ from labrtn.analysis.auto.thresholds import MAX_LOCAL_MISFIT, MAX_TAPS
 def fits_badly(fit: Fit, lags: range) -> bool:
     """Return True if the innovations at these lags from the switches are significantly too large."""
     errors = fit.whitened.errors.take(fit.switches[:2000, None] + np.array(lags), mode="clip")
-    return bool(
-        np.minimum(errors * errors, 25).sum() > MAX_LOCAL_MISFIT * errors.size + (8 * errors.size) ** 0.5
-    )
+    limit = MAX_LOCAL_MISFIT * errors.size + (8 * errors.size) ** 0.5
+    return bool(np.minimum(errors * errors, 25).sum() > limit)
 
 
 def change_hum(fit: Fit) -> Iterator[Proposal]:
@@ -43,7 +42,7 @@ def change_aperture(fit: Fit) -> Iterator[Proposal]:
     doubtful = busy or (aperture < 0.3 if aperture else fits_badly(fit, range(-1, 1)))
     if doubtful and model.chains and not model.response.aperture_known:
         other = model.with_response(aperture=0.0 if aperture else 0.8)
-        yield edit(fit, ("aperture", not aperture, spans(model)), other)._replace(source=None)
+        yield edit(fit, ("aperture", not aperture, spans(model)), other)._replace(close=False)
     if 0.7 < aperture < 0.96 and model.chains and not model.response.aperture_known:  # EM nears 1 slowly
         yield edit(fit, ("full aperture", len(model.chains)), model.with_response(aperture=1.0))
 
@@ -73,29 +72,26 @@ def change_filter(fit: Fit) -> Iterator[Proposal]:
         last = np.flatnonzero(np.append(True, abs(shape - 1) > 0.02))[-1]
         taps = np.diff(shape[first : last + 3], prepend=0.0)
         if len(taps) > 3 and taps[0] > 0 and abs(taps.sum() - 1) < 0.2:
-            early = int(reach - first)
-            samples = model.jumps.samples - early
+            samples = model.jumps.samples - (early := int(reach - first))
             jumps = Jumps(samples, model.jumps.sizes).only((samples > 0) & (samples < len(fit.record)))
             moved = replace(fit, draw=StatePath(advance(fit.draw.states, early)))
             other = replace(model, jumps=jumps).with_response(pole=0.0, taps=taps / taps.sum())
-            yield edit(moved, ("taps", signature(len(taps))), other)._replace(source=None)
+            yield edit(moved, ("taps", signature(len(taps))), other)._replace(close=False)
 
 
 def change_baseline(fit: Fit) -> Iterator[Proposal]:
     """Propose that the steps vary in size, that the baseline moves in log time, or that it is constant."""
     model, noise, record, jumps = fit.model, fit.model.noise, fit.record, fit.model.jumps
-    key, early = (spans(model), len(jumps.sizes)), fit.whitened.errors[: max(len(record) // 200, 8)]
-    large = np.ptp(model.levels) > 20 * noise.sigma
+    early = np.minimum(fit.whitened.errors[: max(len(record) // 200, 8)] ** 2, 25)
+    key, large = (spans(model), len(jumps.sizes)), sum(c.span for c in model.chains) > 20 * noise.sigma
     if large and not (noise.step_cv or model.response.pole) and fits_badly(fit, range(1, 3)):
         yield edit(fit, ("varied", key), model.with_noise(step_cv=0.03))
     if noise.walks:
         yield edit(fit, ("steady", key), model.with_noise(ageing=0.0, step_cv=0.0))
-    unsettled = (
-        np.minimum(early**2, 25).mean() > MAX_LOCAL_MISFIT + 3 * np.sqrt(2 / len(early)) and not noise.ageing
-    )
-    stepping = len(jumps.sizes) > 2 or np.any(jumps.samples < len(record) / 20)
+    unsettled = not noise.ageing and early.mean() > MAX_LOCAL_MISFIT + 3 * np.sqrt(2 / len(early))
+    stepping = len(jumps.sizes) > 2 or (jumps.samples < len(record) / 20).any()
     if unsettled or (len(noise.poles) or len(jumps.sizes) > 4 if record.recovering else stepping):
-        size = jumps.sizes @ jumps.sizes + 10 * noise.sigma**2 + np.nanvar(fit.residual)
+        size = jumps.sizes @ jumps.sizes + 10 * noise.sigma**2 + variance(fit.residual)
         ageing = model.with_noise(ageing=size, ageing_time=record.settling_time)
         if not (record.recovering and 0 < len(jumps.sizes) < 9 and max(abs(jumps.sizes) / jumps.errors) > 15):
             yield edit(fit, ("ageing", key), replace(ageing, jumps=Jumps()))

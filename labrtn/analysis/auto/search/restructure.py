@@ -1,19 +1,19 @@
 """Holds the search's moves that drop, merge, couple or separate the defects and the jumps of a fit.
 
-Each move only yields proposals. The search fits them, and the criterion decides. A jump is a step that
-happens once, whereas a defect switches back and forth.
+A jump is a step that happens once, whereas a defect switches back and forth.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations, permutations
+from itertools import combinations
 
 import numpy as np
 
-from labrtn.analysis.auto.inference.em import Guess, Proposal, edit, signature, spans
+from labrtn.analysis.auto.inference.em import Proposal, edit, signature, spans
 from labrtn.analysis.auto.inference.fit import Fit
 from labrtn.analysis.auto.inference.forward import infer
-from labrtn.analysis.auto.model.parameters import Chain, Jumps, gather
+from labrtn.analysis.auto.model.parameters import Chain, Guess, Jumps, gather
+from labrtn.analysis.auto.model.scaled_trace import median
 from labrtn.analysis.auto.thresholds import MAX_DEFECT_STATES, MAX_JUMPS
 from labrtn.core.arrays import Bools, Floats, Ints
 
@@ -50,19 +50,11 @@ def jumps_as_traps(fit: Fit, chosen: Bools) -> Proposal:
     return edit(fit, None, replace(fit.model, jumps=fit.model.jumps.only(~chosen)), *traps)
 
 
-def drop_jumps(fit: Fit) -> Iterator[Proposal]:
-    """Propose to drop all the weaker jumps at once, as each makes the noise look smaller for the rest."""
-    jumps = fit.model.jumps
-    limits = [7.0] if fit.record.recovering else [12.0, 7.0]  # standard errors
-    for least in limits:
-        if not np.all(kept := np.abs(jumps.sizes) >= least * jumps.errors):
-            key = "jumps", signature(*jumps.sizes[kept]), len(kept)
-            yield edit(fit, key, replace(fit.model, jumps=jumps.only(kept)))
-
-
 def absorb_jumps(fit: Fit) -> Iterator[Proposal]:
     """Propose that jumps of the same size as a defect's step are really switches of that defect."""
     model, jumps, options = fit.model, fit.model.jumps, []
+    if not len(jumps.sizes):
+        return
     steps = np.abs([high - low for chain in model.chains for low, high in combinations(chain.levels, 2)])
     alike = np.sum(abs(abs(jumps.sizes)[:, None] - steps) < steps / 10 + 3 * jumps.errors[:, None], 1) > 0
     for k in np.flatnonzero(alike & fit.record.recovering):  # the emission beside it came with a switch
@@ -71,47 +63,32 @@ def absorb_jumps(fit: Fit) -> Iterator[Proposal]:
         if distances.min() < 6 * max(chain.dwells.min() for chain in model.chains):
             sizes = jumps.sizes + jumps.sizes[k] * (np.arange(len(others)) == distances.argmin())
             options.append(replace(model, jumps=Jumps(jumps.samples, sizes).only(others)))
-    choices = [alike] if fit.record.recovering or alike.all() else [alike, np.ones_like(alike)]
-    for gone in choices:
+    for gone in [alike] if fit.record.recovering or alike.all() else [alike, np.ones_like(alike)]:
         if np.any(alike & ((jumps.sizes > 0) | (not fit.record.recovering))):
             longest = np.diff(jumps.samples[gone], prepend=0, append=len(fit.record)).argmax()
             offset = model.offset + jumps.sizes[gone][:longest].sum()
             options.append(replace(model, jumps=jumps.only(~gone), offset=offset))
     for option in options:
-        redrawn = replace(fit, model=option, draw=infer(option, fit.record, 0).draw)
-        yield edit(redrawn, ("absorb", *option.jumps.samples))
-
-
-def untie_switches(fit: Fit) -> Iterator[Proposal]:
-    """Propose that a rare trap alone makes the steps at which it and another trap switch together."""
-    traps = [k for k, chain in enumerate(fit.model.chains) if len(chain) == 2]
-    for k, j in permutations(traps, 2):
-        rare, other, own = fit.model.chains[k], fit.model.chains[j], fit.runs[k][0][1:]
-        if 0 < len(own) <= 12 and 3 * np.sum(np.abs(own[:, None] - fit.runs[j][0][1:]) <= 2) > len(own):
-            away = rare.dwells.argmin()
-            visits = fit.labels[k] == away
-            held = int(fit.labels[j][visits].mean() > 0.5)
-            size = rare.levels[away] - rare.levels[1 - away] + other.levels[held] - other.levels[1 - held]
-            freed = Guess(other.levels, np.where(visits, np.uint8(1 - held), fit.labels[j]))
-            key = "untie", signature(rare.span), signature(other.span)
-            yield edit(fit, key, None, Guess.trap(size, visits), freed, drop=[k, j])
+        yield edit(infer(option, fit.record, 0)[0], ("absorb", *option.jumps.samples), None)
 
 
 def merge_traps(fit: Fit) -> Iterator[Proposal]:
-    """Propose one trap in place of several of nearly one size that are seldom occupied together."""
-    model, chains = fit.model, fit.model.chains
-    traps = [k for k, chain in enumerate(chains) if len(chain) == 2]
-    for k in traps:
-        group = [j for j in traps if 0 <= 1 - chains[j].span / chains[k].span < 0.12]
-        if len(group) < 2:
+    """Propose one trap in place of traps and jumps of nearly one size that together make just two levels."""
+    model, jumps, count = fit.model, fit.model.jumps, len(fit.record)
+    traps = {k: chain for k, chain in enumerate(model.chains) if len(chain) == 2}
+    usual = [median(np.abs(jumps.sizes))] if len(jumps.sizes) else []
+    for size in [chain.span for chain in traps.values()] + usual:
+        group = [k for k, chain in traps.items() if abs(chain.span / size - 1) < 0.15]
+        alike = (np.abs(np.abs(jumps.sizes) / size - 1) < 0.2) & (not fit.record.recovering)
+        if len(group) + alike.sum() / 3 <= 1:  # a few jumps alone are left to be slow traps
             continue
-        raised = np.sum([fit.labels[j] == chains[j].levels.argmax() for j in group], axis=0)
-        counts = np.bincount(raised, minlength=len(group) + 1)  # samples with so many in their upper state
-        lower = int((counts[:-1] + counts[1:]).argmax())
-        if counts[lower : lower + 2].sum() > 0.999 * len(raised):
-            guess = Guess.trap(float(np.mean([chains[j].span for j in group])), raised > lower)
-            for base in (model, model.with_noise(step_cv=0.03)):
-                yield edit(fit, ("merge", spans(model), base is model), base, guess, drop=group)
+        raised = Jumps(jumps.samples[alike], np.sign(jumps.sizes[alike])).staircase(count)
+        raised += sum(fit.labels[k] == traps[k].levels.argmax() for k in group) - raised.min()
+        counts = np.bincount(raised.astype(np.intp), minlength=2)  # samples with so many steps up
+        if (pairs := counts[:-1] + counts[1:])[lower := pairs.argmax()] > 0.999 * count:
+            merged, key = replace(model, jumps=jumps.only(~alike)), (spans(model), len(group), alike.sum())
+            for base in (merged, merged.with_noise(step_cv=0.03)):
+                yield edit(fit, (key, base is merged), base, Guess.trap(size, raised > lower), drop=group)
 
 
 def merge_states(fit: Fit) -> Iterator[Proposal]:
@@ -140,19 +117,16 @@ def couple_defects(fit: Fit) -> Iterator[Proposal]:
     if not (groups := list[tuple[int, ...]](combinations(range(len(model.chains)), 2))):
         return
     starts, found = np.append(0, fit.switches), []
-    visited = states[starts].astype(np.int64)
-    times = np.bincount(visited, np.diff(starts, append=len(states)), size)
-    sums = np.bincount(visited, fit.dwell_errors, size)
-    counts = np.bincount(size * visited[:-1] + visited[1:], minlength=size**2).reshape(size, size)
+    times = np.bincount(states[starts], np.diff(starts, append=len(states)), size)
+    errors = np.add.reduceat(fit.whitened.innovations.clip(-5 * sigma, 5 * sigma), starts)
     if len(groups) > 1 and np.count_nonzero(times > 0.003 * len(states)) <= min(size / 2, MAX_DEFECT_STATES):
         groups.append(tuple(range(len(model.chains))))
     for group in groups:
         sizes = [len(model.chains[k]) for k in group]
         joint = np.ravel_multi_index(tuple(model.states[list(group)]), sizes)
-        member = np.eye(joint.max() + 1)[joint]
-        time, moves = times @ member, member.T @ (counts + np.diag(times - counts.sum(axis=1))) @ member
-        shifts = sums @ member / np.maximum(time, 1)
-        evidence = dependence(moves, sizes) + shifts**2 @ time / (2 * sigma**2)
+        time = np.bincount(joint, times)
+        shifts = np.bincount(joint[states[starts]], errors, len(time)) / np.maximum(time, 1)
+        evidence = dependence(fit.transitions(joint).sum(axis=0), sizes) + shifts**2 @ time / (2 * sigma**2)
         if evidence > 15 + len(starts) / 500:
             found.append((evidence, group, joint, time, shifts))
     for _, group, joint, time, shifts in sorted(found, key=lambda item: -item[0])[:3]:

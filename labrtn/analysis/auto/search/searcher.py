@@ -23,44 +23,34 @@ from labrtn.analysis.auto.thresholds import MAX_CLOSE_LOSS, MAX_STATES, MIN_GAIN
 Moves = Sequence[Callable[[Fit], Iterator[Proposal]]]
 
 METER: Moves = meter.change_hum, meter.change_aperture, meter.change_filter, meter.change_baseline
-FEWER: Moves = restructure.drop_jumps, restructure.absorb_jumps, restructure.drop_defects
+FEWER: Moves = restructure.absorb_jumps, restructure.drop_defects
 REGROUP: Moves = restructure.separate_defects, restructure.merge_states, restructure.couple_defects
-MORE: Moves = growth.split_traps, growth.more_steps, growth.faint_traps, growth.split_levels
+MORE: Moves = growth.more_steps, growth.faint_traps, growth.split_levels
 # In the order of trial. A misfit of the meter must not pass for a defect, nor a missing trap for coupling.
 ALL: Moves = (
-    *METER,
-    *FEWER,
-    restructure.untie_switches,
-    restructure.merge_traps,
-    restructure.separate_defects,
-    restructure.merge_states,
-    growth.rare_levels,
-    growth.split_traps,
-    growth.more_steps,
-    restructure.couple_defects,
-    growth.faint_traps,
-    growth.split_levels,
-    growth.split_dwells,
+    *(*METER, *FEWER, restructure.merge_traps, restructure.separate_defects, restructure.merge_states),
+    *(growth.rare_levels, growth.more_steps, restructure.couple_defects),
+    *(growth.faint_traps, growth.split_levels, growth.split_dwells),
 )
 BUSY_LENGTH = 24_000  # samples that show the structure of a busy record
 MAX_WORK, WORK_PER_SAMPLE = 25e6, 200  # edges followed in one search; four times as many in Gaussian noise
 
 
-def search(record: ScaledTrace, blank: TraceModel, traps: int | None) -> tuple[Fit, float]:
+def search(blank: Fit, traps: int | None) -> tuple[Fit, float]:
     """Find the best model of a trace, from `blank`, which has no defect. `traps` forces their number.
 
     Also returns the size of a step that only a nearly as good model has, or else 0. A long trace is searched
     on its first part, and the model is then extended to the whole.
     """
-    searcher, missing = Searcher(record), 0.0
+    searcher, record, missing = Searcher(), blank.record, 0.0
     if (learned := _learning_length(record)) < len(record):
-        first, missing = search(record.head(learned), blank, None)
-        fit = searcher.fit(_extend(first.model, blank.hum, record))
+        first, missing = search(Fit.blank(record.head(learned), blank.model), None)
+        fit = searcher.fit(_extend(first.model, blank.model.hum, record))
         fit = searcher.optimize(fit, (*FEWER, growth.rare_levels, growth.more_steps, growth.split_dwells))
     else:
-        fit = searcher.optimize(_best_start(searcher, blank, record), ALL)
+        fit = searcher.optimize(_best_start(searcher, blank), ALL)
         if not record.recovering and _is_busy(fit):  # a recovery's levels are not revisited
-            for proposal in growth.level_starts(blank, record, many=True):
+            for proposal in growth.level_starts(blank, many=True):
                 if trial := searcher.better(fit, proposal):
                     fit = searcher.optimize(trial, ALL)
     missing = max(missing, searcher.missing_step(fit))
@@ -70,16 +60,14 @@ def search(record: ScaledTrace, blank: TraceModel, traps: int | None) -> tuple[F
 class Searcher:
     """The state of one search: the proposals tried, the work done, and the best fit that is resolved."""
 
-    def __init__(self, record: ScaledTrace) -> None:
-        self._record, self._work, self._tried = record, 0, set[Hashable]()
-        self._alternatives: list[
-            tuple[float, int, list[float]]
-        ] = []  # score, joint states, sizes of the steps
+    def __init__(self) -> None:
+        self._work, self._tried = 0, set[Hashable]()
+        self._alternatives: list[tuple[float, int, list[float]]] = []  # cost, joint states, sizes of steps
         self._resolved: list[Fit] = []  # none, or the best
 
     def fit(self, proposal: Proposal, incumbent: Fit | None = None, *, screened: bool = True) -> Fit:
         """Fit a proposal by EM, and remember the outcome. The arguments are those of `refine`."""
-        fit, work = refine(proposal, self._record, incumbent, screened=screened)
+        fit, work = refine(proposal, incumbent, screened=screened)
         self._work += work
         self._tried.add(proposal.key)
         if fit.score < min((best.score for best in self._resolved), default=np.inf) and fit.resolved:
@@ -101,7 +89,7 @@ class Searcher:
 
         With `strict`, a move is taken only if all of its steps stand out of the slow noise.
         """
-        idle, turn, budget = 0, 0, MAX_WORK + WORK_PER_SAMPLE * len(self._record)
+        idle, turn, budget = 0, 0, MAX_WORK + WORK_PER_SAMPLE * len(fit.record)
         while idle < len(moves) and self._work < budget * (4 if fit.model.noise.dof > 20 else 1):
             move, better = moves[turn % len(moves)], None
             # One unresolved trap may yet be cleared by the next. More are the noise, cut into pieces.
@@ -131,10 +119,8 @@ class Searcher:
 
     def missing_step(self, fit: Fit) -> float:
         """Return the size of a step that `fit` lacks and a nearly as likely model has in slow noise, or 0."""
-        score, kept = fit.cost + MAX_CLOSE_LOSS, len(fit.model.chains)
-        richer = [
-            sizes for own, size, sizes in self._alternatives if own < score and size > len(fit.model.levels)
-        ]
+        limit, states, kept = fit.cost + MAX_CLOSE_LOSS, len(fit.model.levels), len(fit.model.chains)
+        richer = [sizes for cost, size, sizes in self._alternatives if cost < limit and size > states]
         return max((own[kept] for own in richer if len(own) > kept and fit.model.noise.slow), default=0.0)
 
     def force(self, fit: Fit, traps: int) -> Fit:
@@ -154,16 +140,16 @@ class Searcher:
         return fit
 
 
-def _best_start(searcher: Searcher, blank: TraceModel, record: ScaledTrace) -> Fit:
+def _best_start(searcher: Searcher, blank: Fit) -> Fit:
     """Fit the visible steps. If they fit poorly, also try the histogram's levels and a slow meter."""
-    fit = searcher.climb(searcher.fit(growth.first_start(blank, record)), [meter.change_aperture])
+    fit = searcher.climb(searcher.fit(growth.first_start(blank)), [meter.change_aperture])
     if _is_busy(fit):
-        stepped = replace(blank, jumps=fit.model.jumps)  # so that emissions are not taken for levels
-        for start in [stepped, blank] if record.recovering else [blank]:
-            for proposal in growth.level_starts(start, record, many=False):
+        stepped = blank.with_model(replace(blank.model, jumps=fit.model.jumps))  # emissions are not levels
+        for start in [stepped, blank] if fit.record.recovering else [blank]:
+            for proposal in growth.level_starts(start, many=False):
                 fit = searcher.better(fit, proposal) or fit
     if fit.model.response.pole > 0.8 or _is_busy(fit) or meter.fits_badly(fit, range(-3, 4)):
-        for proposal in growth.slow_meter_starts(blank, record):
+        for proposal in growth.slow_meter_starts(blank):
             fit = searcher.better(fit, proposal) or fit
     return fit
 
@@ -179,11 +165,10 @@ def _learning_length(record: ScaledTrace) -> int:
 
 def _extend(model: TraceModel, hum: Hum, record: ScaledTrace) -> Proposal:
     """Propose, for the whole trace, a model that was fitted to its first part."""
-    whole = replace(model, hum=hum)
-    draw = infer(whole, record, 0).draw
+    fit = infer(replace(model, hum=hum), record, 0)[0]
     if len(model.hum.wave):
-        whole = replace(model, hum=find_hum(draw.residual(replace(model, hum=Hum()), record), record))
-    return edit(Fit(record, whole, draw, draw.states), None)
+        hum = find_hum(fit.with_model(replace(model, hum=Hum())).residual, record)
+    return edit(fit, None, replace(model, hum=hum))
 
 
 def _is_busy(fit: Fit) -> bool:

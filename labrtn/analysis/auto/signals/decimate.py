@@ -42,7 +42,7 @@ def decimate(record: ScaledTrace, hum: Hum) -> tuple[ScaledTrace, Hum]:
     means = values[: len(values) // block * block].reshape(-1, block)[:, block // 2 :].mean(axis=1)
     if block == 1 or np.isfinite(means).mean() < 0.5:
         return record, hum
-    coarse = scale_trace(means, block * record.dt, None, 1.0, None)
+    coarse = scale_trace(means, block * record.dt)
     offset, unit = record.offset + record.unit * coarse.offset, record.unit * coarse.unit
     removed = Hum(frequencies=hum.frequencies, rms=hum.rms / coarse.unit)
     return replace(coarse, offset=offset, unit=unit, block=block), removed

@@ -66,7 +66,7 @@ def find_lines(residual: Floats, record: ScaledTrace) -> list[float]:
 
 def _clean_differences(values: Floats) -> tuple[Floats, Floats]:
     """Return the differences of successive values, and a weight for each. Both are 0 at steps and gaps."""
-    diffs = np.diff(values, prepend=np.nan)
+    diffs = np.concatenate(([np.nan], values[1:] - values[:-1]))
     usable = np.abs(diffs) <= 4.5 * robust_sigma(subsample(diffs, 2048))
     diffs[~usable] = 0.0
     return diffs, usable.astype(np.float64)

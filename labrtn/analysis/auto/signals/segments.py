@@ -11,28 +11,26 @@ from labrtn.core.arrays import Floats, Ints
 THRESHOLD = 14.0  # chi-square; lets noise make a few false edges, which the decoder then ignores
 
 
-def find_edges(total: Floats, white: float, floor: float) -> Ints:
+@njit(cache=True, error_model="numpy")
+def find_edges(values: Floats, white: float, floor: float) -> Ints:
     """Return the indices at which the mean changes significantly, with 0 and the number of samples.
 
-    `total` is the running sum of the samples, and `white` is the variance of their white noise. `floor` is
-    the variance that slow noise leaves in a segment's mean, however long the segment is.
+    `white` is the variance of the white noise. `floor` is the variance that slow noise leaves in a segment's
+    mean, however long the segment is.
     """
-    edges = _merge_alike(total, np.arange(len(total)), 0.4 * THRESHOLD * white, floor / white)
+    total, edges = np.empty(len(values) + 1), np.empty(len(values) + 1, np.intp)
+    count, running, before = 0, 0.0, 0.0
+    for t, value in enumerate(values):  # start with an edge at each sharp change and every fourth sample
+        total[t], edges[np.uint64(count)] = running, t
+        count += ((value - before) ** 2 > 0.8 * THRESHOLD * (white + floor)) | (t & 3 == 0)
+        running, before = running + value, value
+    total[-1], edges[count] = running, len(values)
+    edges = _merge_alike(total, edges[: count + 1], 0.4 * THRESHOLD * white, floor / white)
     _move_edges(total, edges, white, floor / white)
     for share in (0.7, 1.0):
         edges = _merge_alike(total, edges, share * THRESHOLD * white, floor / white)
     _move_edges(total, edges, white, floor / white)
-    return edges.copy()
-
-
-@njit(cache=True)
-def running_sum(values: Floats) -> Floats:
-    """Return the sums of the first 0, 1, 2 ... values, four times as fast as NumPy does."""
-    sums, total = np.empty(len(values) + 1), 0.0
-    for t in range(len(values)):
-        sums[t], total = total, total + values[t]
-    sums[-1] = total
-    return sums
+    return edges
 
 
 @njit(cache=True, error_model="numpy")
@@ -51,11 +49,9 @@ def _merge_alike(total: Floats, edges: Ints, threshold: float, floor: float) -> 
             gap = (total[edge] - total[start]) * right - (total[stop] - total[edge]) * left
             edges[kept] = edge
             kept += gap * gap > threshold * left * right * (left + right + 2 * floor * left * right)
-            edges[kept] = stop
-            kept += 1
+            edges[kept], kept = stop, kept + 1
         if (count - first) % 2:
-            edges[kept] = edges[count - 1]
-            kept += 1
+            edges[kept], kept = edges[count - 1], kept + 1
         count, first, idle = kept, 3 - first, idle + 1 if kept > 0.995 * count else 0
     return edges[:count]
 
@@ -69,7 +65,7 @@ def _move_edges(total: Floats, edges: Ints, white: float, floor: float) -> None:
         mean, best, place = (sums[length] - sums[0]) / length, -1.0, edges[i] - start
         step = (sums[place] - sums[0] - mean * place) * length / (place * (length - place))
         reach = int(min(8 + 200 * white / (step * step + 1e-300), length))  # a large step is well placed
-        for at in range(max(place - reach, 1), min(place + reach, length)):
+        for at in range(max(place - reach, 1), min(place + reach, length), 1 + reach // 50):
             gap, spread = sums[at] - sums[0] - mean * at, float(at * (length - at))
             spread += spread * spread * slow
             if gap * gap > best * spread:
