@@ -157,7 +157,7 @@ def robust_sigma(deviations: Floats) -> float:
     if not (count := sizes.searchsorted(np.inf)):
         return 0.0
     core = sizes[: sizes.searchsorted(3 * sizes[count // 2] / 0.6745, "right")]
-    return float(core.dot(core) / len(core)) ** 0.5 / 0.987
+    return math.sqrt(core.dot(core) / len(core)) / 0.987
 
 
 def sigma_at_lag(values: Floats, lag: int) -> float:
