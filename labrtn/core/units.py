@@ -1,7 +1,7 @@
 """Parses quantities as people type them, such as `100 ms`, `10µs`, `1,5 V` or `1e-3`, and writes them back.
 
-A number without a unit is in SI units. The types at the end, such as `Volts`, make a pydantic field accept
-such text. Recipes, bench files and the command line all use this module.
+A number without a unit is in the unit that the caller asks for. The types at the end, such as `Volts`, make a
+pydantic field accept such text. Recipes, bench files and the command line all use this module.
 """
 
 import math
@@ -55,11 +55,11 @@ def _scale(written_unit: str, unit: str) -> Decimal:
     """Return the factor from the unit that was written to `unit`."""
     written_unit = _IN_WORDS.get(written_unit.lower().removesuffix("s"), written_unit)
     prefix = written_unit[: -len(unit)]
-    prefix = prefix.lower() if prefix in ("K", "U", "N") else prefix  # M and P may be mega and peta
+    prefix = prefix.lower() if prefix in ("K", "U", "N") else prefix  # M and P are never milli and pico
+    if written_unit != f"m{unit}" and written_unit.lower() in _OTHER_SPELLINGS.get(unit, {}):
+        return Decimal(_OTHER_SPELLINGS[unit][written_unit.lower()])  # so "mhz" is MHz, but "mHz" is not
     if written_unit.lower().endswith(unit.lower()) and prefix in _PREFIXES:
         return Decimal(10) ** _PREFIXES[prefix]
-    if written_unit.lower() in _OTHER_SPELLINGS.get(unit, {}):
-        return Decimal(_OTHER_SPELLINGS[unit][written_unit.lower()])
     others = "".join(f", {name}" for name in _OTHER_SPELLINGS.get(unit, {}))
     raise ValueError(
         f"'{written_unit}' is not a unit of this value; use {unit} (with k, m, u, n or p){others}"

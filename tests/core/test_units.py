@@ -27,6 +27,11 @@ from labrtn.core.units import parse_quantity, show
         ("25 \N{MASCULINE ORDINAL INDICATOR}C", "°C", 25),
         ("25 \N{DEGREE CELSIUS}", "°C", 25),
         (0.25, "V", 0.25),
+        ("5 MHz", "Hz", 5e6),
+        ("5 mhz", "Hz", 5e6),
+        ("5 mHz", "Hz", 5e-3),
+        ("5 khz", "Hz", 5e3),
+        ("2 mb/s", "B/s", 2e6),
     ],
 )
 def test_quantities_as_people_type_them(text, unit, value):
