@@ -25,9 +25,10 @@ from labrtn.view.charts.marks import density, error_crosses, interval_ends, seri
 from labrtn.view.charts.overlay import ConditionGroup, T, overlaid, results
 from labrtn.view.charts.style import MEASURED, MODEL, color
 
-_UNDER_BIAS = "Capture time τc in stress", "Emission time τe"
-_OPEN = "A bar that reaches the edge of the plot has no known end."
-_MIN_TRAPS, _MAX_TRAPS = 3, 8
+_AXIS_NAMES = "Capture time τc in stress", "Emission time τe"
+_NO_END = "A bar that reaches the edge of the plot has no known end."
+_MIN_TRAPS = 3  # for a chart of the time constants of RTN traps
+_MAX_CURVES = 8  # traps whose dependence on the bias is drawn
 _MAX_CROSSES = 60  # error bars on more points than this would hide the points
 _MAX_POINTS = 1500  # more would hide each other, so their density is drawn instead
 _MAX_DEVICE_MAPS = 8
@@ -84,14 +85,12 @@ def _tdds_axes(emissions: pd.DataFrame, unit: str) -> tuple[Axis, Axis]:
 
 
 def _points_or_density(
-    x: Axis, y: Axis, defects: pd.DataFrame, x_column: str, y_column: str, noun: str
+    x: Axis, y: Axis, rows: pd.DataFrame, x_column: str, y_column: str, noun: str
 ) -> tuple[Mark, Axis | None]:
     """Return the points, or their density and its colour scale if there are too many."""
-    if len(defects) > _MAX_POINTS:
-        return density(x, y, defects[x_column], defects[y_column], noun)
-    return series(
-        0, defects[x_column], defects[y_column], noun, tips=_tips(defects), links=list(defects["link"])
-    ), None
+    if len(rows) > _MAX_POINTS:
+        return density(x, y, rows[x_column], rows[y_column], noun)
+    return series(0, rows[x_column], rows[y_column], noun, tips=_tips(rows), links=list(rows["link"])), None
 
 
 def _device_map(section: ReportSection, device: str, emissions: pd.DataFrame, defects: pd.DataFrame) -> Chart:
@@ -170,14 +169,14 @@ def _population_chart(groups: list[ConditionGroup[PopulationFit]]) -> Chart | No
     if not outlines:
         return None
     x, y = _tau_axes(
-        [capture for capture, _ in outlines], [emission for _, emission in outlines], _UNDER_BIAS
+        [capture for capture, _ in outlines], [emission for _, emission in outlines], _AXIS_NAMES
     )
     caption = (
         f"The fitted {'distribution' if alone else 'medians'} of the recoverable defects, with 95% intervals "
-        f"of the median. {_OPEN} Beyond the stress times and the recovery window, the fit is extrapolated."
+        f"of the median. {_NO_END} Beyond the stress times and the recovery window, the fit is extrapolated."
     )
     if unknown := len(groups) - len(outlines):
-        caption += f" Under {counted(unknown, 'other condition')}, the data determine neither median."
+        caption += f" Under {counted(unknown, 'other condition')}, the data do not determine the fit."
     return Chart("defect-times", "Time constants of the defects", x, y, marks, caption)
 
 
@@ -203,10 +202,10 @@ def _defects_chart(groups: list[ConditionGroup[TddsResult]]) -> Chart | None:
     captures, emissions = (
         [table[name].to_numpy(float) for table in tables] for name in ("tau_capture", "tau_emission")
     )
-    caption = f"Each defect that TDDS found, with 95% intervals. {_OPEN}"
+    caption = f"Each defect that TDDS found, with 95% intervals. {_NO_END}"
     if unplaced := sum(len(group.subject.defects) for group in groups) - sum(map(len, tables)):
         caption += f" Not shown: {unplaced} with a time constant outside the measured range."
-    x, y = _tau_axes(captures, emissions, _UNDER_BIAS)
+    x, y = _tau_axes(captures, emissions, _AXIS_NAMES)
     return Chart("defect-times", "Time constants of the defects", x, y, marks, caption)
 
 
@@ -267,10 +266,11 @@ def _ratios_chart(result: TrapLocations, conditions: str) -> Chart | None:
     sightings = sightings.assign(
         ratio=np.log(sightings["tau_capture"] / sightings["tau_emission"]), half_width=np.hypot(*errors)
     )
-    means = sightings.groupby(["device", "trap", "vg"])[["ratio", "half_width"]].mean().reset_index()
+    of_the_mean = {"ratio": "mean", "half_width": lambda widths: np.linalg.norm(widths) / len(widths)}
+    means = sightings.groupby(["device", "trap", "vg"]).agg(of_the_mean).reset_index()
     followed = [trap for _, trap in means.groupby(["device", "trap"]) if len(trap) > 1]
     marks: list[Mark] = []
-    drawn = sorted(followed, key=len, reverse=True)[:_MAX_TRAPS]
+    drawn = sorted(followed, key=len, reverse=True)[:_MAX_CURVES]
     for index, trap in enumerate(drawn):
         label = f"device {trap['device'].iloc[0]}, trap {trap['trap'].iloc[0]}"
         points = series(index, trap["vg"].abs(), np.exp(trap["ratio"]), label, size=3.0)
