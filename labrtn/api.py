@@ -115,7 +115,8 @@ def resume(
 
     Args:
         run: The run's folder.
-        bench: The bench file, if it has moved. Only its addresses, timing and similar keys may have changed.
+        bench: The bench file, if it has moved. Only its addresses, time-outs, notifications, plug-in files
+            and estimates of the instruments' times may have changed.
         speed: Slows a simulated run down to this many times real time.
         analyze: Whether to analyze the traces as they arrive, in another process.
 
@@ -144,7 +145,8 @@ def prepare(
     """Load the recipe and the bench, and return the plan with the setup on which it would run."""
     loaded = load_recipe(recipe)
     setup = Setup.choose(bench, sim, seed, suitable_simulator(loaded))
-    return make_plan(loaded, setup.bench, Ledger.of(setup).stress()), setup
+    stressed_in_earlier_runs = Ledger.of(setup).stress()
+    return make_plan(loaded, setup.bench, stressed_in_earlier_runs), setup
 
 
 def start(planned: Plan, setup: Setup, out: Path, speed: float | None, analyze: bool) -> None:
@@ -177,8 +179,9 @@ def resume_run(path: Path, bench: PathLike | None, speed: float | None, analyze:
             return
         attributes = journal.attributes
         if "created" not in journal.latest and not journal.damaged_lines:
-            finish_creating(journal)
+            finish_creating(journal)  # the run was killed while its folder was being made
         setup = Setup.of_run(attributes, bench)
+        # The stored recipe already names its devices, so the stress of other runs no longer matters.
         planned = make_plan(Recipe.parse(attributes["recipe"], SourceMap("the run's recipe")), setup.bench)
 
         def reopen(identities: dict[str, str]) -> Journal:

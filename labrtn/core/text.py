@@ -19,7 +19,7 @@ _BYTE_ORDER_MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1253", "cp850")
 _CELSIUS = re.compile("°C|℃")
-_MICRO_UNIT = re.compile(r"(?<![^\W\d_])[µμ](?:[AVsm]|sec)(?![^\W\d_])")
+_MICRO_UNIT = re.compile(r"(?<![^\W\d_])[µμ](?:[AVsm]|sec)(?![^\W\d_])")  # such as µA, but not within a word
 
 
 def excerpt(value: object, longest: int = 80) -> str:
@@ -90,7 +90,7 @@ def _decode_legacy(data: bytes, start: int) -> str:
     if start + _SAMPLE_BYTES < len(data) and len(lines) > 1:
         lines.pop()  # it may end in half a character
     code_page = _code_page(b"\n".join(line for line in lines if not line.isascii()))
-    if code_page == "cp1252":
+    if code_page == "cp1252":  # such files often mix it with UTF-8, so it decodes only the invalid bytes
         return data.decode("utf-8", errors="labrtn-western")
     return data.decode(code_page, errors="replace")
 
@@ -111,7 +111,7 @@ def _wide_encoding(head: bytes) -> str | None:
 def _code_page(lines: bytes) -> str:
     """Guess the code page of these lines, each of which has bytes that are not ASCII.
 
-    A code page that gives a unit such as µA is preferred, because only the micro sign can change a number.
+    A code page that gives a unit such as µA is preferred, because a misread µ would change the values.
     """
     fitting = [name for name in _CODE_PAGES if "\ufffd" not in lines.decode(name, errors="replace")]
     for unit in (_MICRO_UNIT, _CELSIUS):

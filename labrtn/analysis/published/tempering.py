@@ -2,6 +2,7 @@
 
 Each round adds surplus traps, cools the sampler from a high temperature, and prunes the traps that the trace
 does not need. Rounds are repeated for as long as they improve the score.
+The dropping of traps follows section 2.3 of Awano et al.
 """
 
 from dataclasses import replace
@@ -35,9 +36,8 @@ def warm_up(sampler: Sampler, max_traps: int) -> GibbsState:
         if gain > 0:
             best = state
         failures = 0 if gain > SAME_SCORE else failures + 1
-        if (
-            failures >= MAX_FAILED_ROUNDS and len(best.amplitudes) < max_traps
-        ):  # a full model may be a bad optimum
+        # A state that needs all `max_traps` traps may be a bad local optimum, so the rounds then go on.
+        if failures >= MAX_FAILED_ROUNDS and len(best.amplitudes) < max_traps:
             break
     return best
 
@@ -48,7 +48,7 @@ def score(state: GibbsState, sampler: Sampler) -> float:
 
 
 def _sweep_and_drop(sampler: Sampler, state: GibbsState, sweeps: int) -> GibbsState:
-    """Run sweeps, and drop the traps whose amplitude goes to zero (section 2.3) or that stop switching."""
+    """Run sweeps, and drop the traps whose amplitude goes to zero or that stop switching."""
     while sweeps:
         state = sampler.sweep(state)
         alive = np.flatnonzero((state.amplitudes > DEGENERATE * state.precision**-0.5) & (state.switches > 0))
@@ -61,9 +61,10 @@ def _prune(sampler: Sampler, state: GibbsState) -> GibbsState:
     """Drop each trap that the others can do without, such as one that shares another's switches."""
     for k in np.argsort(state.switches):
         rest = state.only(np.delete(np.arange(len(state.amplitudes)), k))
-        stuck = state.amplitudes[k] * (round(state.occupancy[k]) - state.occupancy[k])
-        if state.amplitudes[k] > 3 * NOISE:  # a twin must take its switches over, from the same levels
-            rest = replace(rest, baseline=rest.baseline + stuck)
+        if state.amplitudes[k] > 3 * NOISE:
+            # Freeze the trap in its usual state, so that another of its size can take over its switches.
+            frozen = state.amplitudes[k] * (round(state.occupancy[k]) - state.occupancy[k])
+            rest = replace(rest, baseline=rest.baseline + frozen)
         rest = _sweep_and_drop(sampler, rest, TRIAL_SWEEPS)
         if score(rest, sampler) > score(state, sampler):
             return _prune(sampler, rest)
@@ -85,7 +86,8 @@ def _with_surplus(state: GibbsState, max_traps: int, jumps: Floats, sampler: Sam
             amplitude = float(rng.choice(jumps))
         else:
             amplitude = NOISE * float(np.exp(rng.uniform(np.log(0.4), np.log(4))))
-        state = state.with_trap(amplitude, (10 + len(jumps) / max_traps) / len(sampler.x))
+        expected_switches = 10 + len(jumps) / max_traps
+        state = state.with_trap(amplitude, expected_switches / len(sampler.x))  # `x` includes the gaps
     return _best_baseline(state, sampler)
 
 

@@ -20,7 +20,7 @@ class StepOnDevices(NamedTuple):
 
     key: str  # its name in the recipe, such as "stress"
     step: Step
-    # Empty for a step that acts on the whole bench. None for a pause, which acts on no device of its own.
+    # Empty for a change of temperature. None for a pause, which a probe station repeats for each device.
     devices: tuple[Device, ...] | None
 
 
@@ -39,7 +39,7 @@ def plan_stages(steps: Iterable[StepOnDevices], bench: BenchFile) -> list[Stage]
             with at_key("steps", index, key):
                 stages += _plan_step(step, PlanContext(bench, index, group, tuple(earlier)))
         earlier.append(step)
-    if not bench.fixture:
+    if not bench.fixture:  # an array chip; only a probe station's bench file has that section
         return stages
     # The sort is stable, so each device keeps the order of its own stages.
     blocks = (block for _, block in groupby(stages, _keeps_temperature))

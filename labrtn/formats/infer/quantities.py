@@ -90,12 +90,12 @@ def classify(
     """
     log_spaced = times is not None and heuristics.is_log_spaced(times)
     direction = heuristics.trend(values, log_spaced=log_spaced)
-    growth = direction * int(np.sign(np.nansum(heuristics.subsample(values))))  # of the magnitude
+    growth = direction * int(np.sign(np.nansum(heuristics.subsample(values))))  # 1 if the magnitude rises
     guesses = []
     if quantity not in get_args(Quantity):
         quantity = QUANTITIES.get(column.role) or {"A": "current", "Hz": "frequency"}.get(column.symbol, "")
     if not quantity:
-        # A current keeps its sign and grows as it recovers; a shift does neither, and is not this small.
+        # A current keeps its sign. A threshold shift may cross zero, or it shrinks and is not tiny.
         is_tiny = not np.any(abs(heuristics.subsample(values)) > _MIN_UNITLESS_SHIFT)
         quantity = "vth" if (growth < 0 and not is_tiny) or heuristics.crosses_zero(values) else "current"
         text = (

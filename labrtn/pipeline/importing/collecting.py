@@ -48,7 +48,7 @@ def collect(items: Iterable[Imported], out: Path, options: Json) -> bool:
     except OSError as error:
         raise InputError(f"{out} cannot be made: {error.strerror}") from None
     try:
-        with tempfile.TemporaryFile(dir=draft.parent) as spool:  # the size of a run must be known first
+        with tempfile.TemporaryFile(dir=draft.parent) as spool:  # `create_run` needs all the sizes first
             entries = _spool(items, spool)
             if not entries:
                 return False

@@ -67,14 +67,14 @@ def _criteria(criteria: Criteria, chosen: int) -> Chart:
     y = Axis.around("Criterion − its minimum + 1", "", *above.values(), log=True)
     marks.append(Line(np.full(2, chosen), np.array(y.limits), MODEL, "levels found", 0.6, dashed=True))
     x = Axis("Number of levels M", limits=(0.6, levels[-1] + 0.4), whole=True)
-    caption = "The search stops when the criterion has risen twice in a row."
+    caption = "The search stops when the method's own criterion has risen twice in a row."
     return Chart("criteria", "Information criteria", x, y, marks, caption)
 
 
 def _diagonal(result: TraceResult, signal: SignalLabel, bins: int) -> Chart:
     """Draw a histogram with the weighted time-lag plot's diagonal, whose peaks depend on the bins."""
     counts, edges = np.histogram(result.values[~np.isnan(result.values)], bins)
-    lag = weighted_time_lag(result.values, 0.0, 1, bins)  # with a kernel one bin wide
+    lag = weighted_time_lag(result.values, noise=0.0, lag=1, bins=bins)  # its kernel is then one bin wide
     psi = np.diagonal(lag.density) * counts.max()
     peaks = 1 + np.flatnonzero(
         (psi[1:-1] > psi[:-2]) & (psi[1:-1] >= psi[2:]) & (psi[1:-1] > _MIN_PEAK * psi.max())
@@ -100,9 +100,10 @@ def sensitivity_chart(sensitivities: "Sensitivities") -> Chart:
         if responses.size:
             label = f"{kind[0]}MOS, k_{kind[0]} = {slope:.3g} /V"
             points = Points(shifts, responses.mean(axis=1), color(k), label, symbol=SYMBOLS[k])
+            # k belongs to a whole stage, and the line to one of its transistors.
             mean_slope, along = slope * sensitivities.stages / responses.shape[1], np.array([0, shifts.max()])
             marks += [Line(along, mean_slope * along, color(k), width=0.7)]
             marks += [y_error_bars(points, responses.min(axis=1), responses.max(axis=1)), points]
     y = Axis.around("ΔF / Fmax", FRACTION, 0, sensitivities.sweep)
-    caption = "The mean and the range over the transistors of each type. A line's slope is the sensitivity."
+    caption = "The mean and the range over the transistors of each type, with a straight line for the mean."
     return Chart("sensitivity", "Sensitivity of the ring", x, y, marks, caption)

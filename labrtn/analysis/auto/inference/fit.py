@@ -105,7 +105,7 @@ class Fit:
 
     @cached_property
     def allan(self) -> AllanVariance:
-        """The Allan variance of the noise before the meter's pole. A brief settling does not count."""
+        """The Allan variance of the noise before the meter's pole. It ignores a baseline's rare moves."""
         noise = self.whitened.stationary + self.walk if self.model.noise.walks else self.whitened.stationary
         return allan_variance(self.model.response.undo_pole(noise), robust=self.model.noise.walks)
 
@@ -144,7 +144,7 @@ class Fit:
             vars(self).pop(name, None)
 
     def detectability(self, size: float, duration: float, count: float = np.inf) -> float:
-        """Return the size of steps that last `duration` samples, over the smallest that slow noise resolves.
+        """Return `size` divided by the smallest step of this `duration` that shows above the slow noise.
 
         Steps are resolved if this is at least 1. It is infinite in white noise. If there are only `count`
         steps, they must also stand out of the largest changes of the noise itself.
@@ -160,11 +160,11 @@ class Fit:
     @cached_property
     def defect_detectability(self) -> Floats:
         """Each defect's detectability, or 0 if its step is insignificant or never recurs after stress."""
-        found = 1 + DOMINANT_CREDIT * self.dominance
+        found = 1 + DOMINANT_CREDIT * self.dominance  # a defect that outweighs the noise counts as larger
         for k, c in enumerate(self.model.chains):
             vague = c.span < 3 * c.error(c.levels.argmin(), c.levels.argmax())
-            once = self.record.recovering and c.switches < len(c)
-            step, dwell = c.span / c.scales.max(), len(c) / c.rates.sum()
+            once = self.record.recovering and c.switches < len(c.levels)
+            step, dwell = c.span / c.scales.max(), len(c.levels) / c.rates.sum()
             found[k] *= 0.0 if vague or once else self.detectability(step, dwell, c.switches)
         return found
 

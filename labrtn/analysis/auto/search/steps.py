@@ -19,12 +19,21 @@ from labrtn.analysis.auto.signals.segments import find_edges
 from labrtn.analysis.auto.thresholds import CAPTURE_PENALTY, MAX_JUMPS, MIN_VISIBLE, SHIFT_PENALTY, SIZE_RANGE
 from labrtn.core.arrays import Floats
 
-Steps = tuple[list[Guess], Jumps, float, float]  # the ageing, and the share of steps seen partway
 History = tuple[Labels, Floats]  # the rows are the last four fields of a Decoding
 
 FOLLOWS, JUMPS, SPIKE = range(3)  # a segment follows the baseline, starts a new one, or is an outlier
 BEAM, MAX_SURVIVORS = 18.0, 12  # a history is dropped so many nats behind the best, or sooner if more survive
 MAX_SEGMENTS = 4000  # that are used to choose the amplitudes
+SMALL_TRAP = 10.0  # sigmas; a smaller trap may be an artefact, so the model is also tried without it
+
+
+class Steps(NamedTuple):
+    """What the steps of a trace suggest."""
+
+    traps: list[Guess]
+    jumps: Jumps
+    ageing: float  # the variance that the baseline gains over the record, evenly in log time
+    spanned: float  # the share of the steps that have a sample partway between their levels
 
 
 class Segments(NamedTuple):
@@ -35,7 +44,7 @@ class Segments(NamedTuple):
     lengths: Floats
     log_time: Floats  # the share of the record's log time between each middle and the one before
     jump_costs: Floats  # of the time of a jump at the start of each
-    rise_costs: Floats  # added for a jump upwards, after stress
+    rise_costs: Floats  # added for a jump upwards; 0 at constant bias
 
 
 class StepModel(NamedTuple):
@@ -62,13 +71,12 @@ class Decoding(NamedTuple):
 def propose_steps(values: Floats, record: ScaledTrace, block: int, room: int, ages: bool) -> Steps:
     """Explain the steps of `values`, averaged in blocks, by at most `room` traps and by jumps.
 
-    Returns the traps, the jumps, the variance that the baseline gains in log time (0 unless `ages`), and the
-    share of the steps that have a sample partway between their levels.
+    With `ages`, the baseline may also move in log time.
     """
     means = values[: len(values) // block * block].reshape(-1, block).mean(axis=1) if block > 1 else values
     kept = np.flatnonzero(np.isfinite(means)) if np.isnan(means @ means) else None
     if len(means := means if kept is None else means[kept]) < 4:
-        return [], Jumps(), 0.0, 0.0
+        return Steps([], Jumps(), 0.0, 0.0)
     scales, even = record.noise_scales[::block], means
     if len(scales):  # the same steps, in noise of one size
         scales = scales[: len(means)] if kept is None else scales[kept]
@@ -96,7 +104,7 @@ def propose_steps(values: Floats, record: ScaledTrace, block: int, room: int, ag
     partway = int(np.count_nonzero((diffs[:-1] * diffs[1:] > 0) & (counts[1:-1] == 1)))
     spanned = partway / max(int(np.count_nonzero(np.diff(states))) + len(jumps), 5)
     jumps = np.sort(jumps[np.argsort(-(steps[jumps] ** 2) / variances[jumps])[:MAX_JUMPS]])
-    return traps, Jumps(firsts[jumps], steps[jumps]), model.ageing, spanned
+    return Steps(traps, Jumps(firsts[jumps], steps[jumps]), model.ageing, spanned)
 
 
 def _add_traps(segments: Segments, room: int, white: float, allan: AllanVariance) -> Decoding:
@@ -115,9 +123,9 @@ def _add_traps(segments: Segments, room: int, white: float, allan: AllanVariance
     best = _tune_baseline(segments, best, white)
     for k in reversed(range(len(best.model.amplitudes))):  # it may have stood in for later traps, or drift
         sizes, chances, *baseline = best.model
-        if sizes[k] ** 2 < 100 * white or len(sizes) > 3 or chances[k].min() * length < 5:
+        if sizes[k] ** 2 < SMALL_TRAP**2 * white or len(sizes) > 3 or chances[k].min() * length < 5:
             fewer = _refit(segments, StepModel(np.delete(sizes, k), np.delete(chances, k, 0), *baseline))
-            if fewer.cost < best.cost + 0.3 * len(segments.means) + 30:
+            if fewer.cost < best.cost + 0.3 * len(segments.means) + 30:  # about what a drift could win back
                 best = min(best, _tune_baseline(segments, fewer, white), key=lambda trial: trial.cost)
     return best
 
@@ -127,9 +135,10 @@ def _tune_baseline(segments: Segments, start: Decoding, white: float) -> Decodin
     best, jumps, ends = start, start.kinds == JUMPS, segments.lengths.cumsum()
     if not (jumps.any() or start.model.drift or start.model.ageing):
         return start
-    early = segments.rise_costs[0] or np.any(jumps & (ends - segments.lengths < ends[-1] / 20))
+    recovering = segments.rise_costs[0] > 0
+    early = recovering or np.any(jumps & (ends - segments.lengths < ends[-1] / 20))
     # Each way: the smallest drift and ageing, in units of the white variance, and the penalty in nats.
-    drifting, ages = (10 / ends[-1] ** 2, 0.0, 3), (0.0, 0.1, 3 if segments.rise_costs[0] else 15)
+    drifting, ages = (10 / ends[-1] ** 2, 0.0, 3), (0.0, 0.1, 3 if recovering else 15)
     for drift, ageing, penalty in [drifting, ages] if early and segments.log_time.any() else [drifting]:
         previous = np.inf
         for size in white * 20.0 ** np.arange(11):
@@ -151,9 +160,10 @@ def _common_sizes(segments: Segments, found: Decoding) -> Iterator[tuple[float, 
     steps[: len(pulses)] *= -1
     sizes, variances = np.abs(steps), variances + (0.01 * steps) ** 2
     centres = np.sort(sizes)[:: 1 + len(sizes) // 40, None]
+    # [centre, step]: the log-likelihood that the step gains if it belongs to a trap of that size.
     support = np.maximum(np.log1p(4 * centres / variances**0.5) - (sizes - centres) ** 2 / (2 * variances), 0)
-    for _ in range(2):
-        if (worth := support.sum(axis=1) - np.abs(support @ np.sign(steps))).max() > 1e-9:  # up and down
+    for _ in range(2):  # a trap rises as often as it falls, so an imbalance counts against a size
+        if (worth := support.sum(axis=1) - np.abs(support @ np.sign(steps))).max() > 1e-9:
             weights = (support[worth.argmax()] > 0) / variances
             yield weights @ sizes / weights.sum(), np.count_nonzero(weights) * len(at) / len(sizes)
             support[:, weights > 0] = 0.0
@@ -178,7 +188,7 @@ def _refit(segments: Segments, model: StepModel) -> Decoding:
 def _decode(segments: Segments, model: StepModel, amplitude_cv: float = 0.002) -> Decoding:
     """Find the Viterbi history of the segments. `amplitude_cv` is the relative error of the amplitudes."""
     lengths, growth = segments.lengths, model.ageing * segments.log_time
-    cost = model.jump_count + (7 + math.log(len(lengths)) / 2) * len(model.amplitudes)
+    cost = model.jump_count + (7 + math.log(len(lengths)) / 2) * len(model.amplitudes)  # their penalties
     if model.drift or model.ageing:  # a baseline that wanders would not have left long segments flat
         within = np.minimum(growth, np.roll(growth, -1)) + model.drift * lengths
         wander = np.sqrt(within / segments.variances)

@@ -29,7 +29,7 @@ from labrtn.stats.results import Estimate
 UNSEEN_CHANGE = np.array([0.25, 0.02, 0.01, 0.005])
 # The relative error of the log of a duty cycle's factor, which DC data cannot check.
 _DUTY_FACTOR_ERROR = 0.25
-_MIN_LEVEL = 0.01  # of the typical shift
+_MIN_LEVEL = 0.01  # the least fitted mean shift, as a share of the typical one
 _QUANTILES = np.array([0.5, 0.025, 0.975])
 _BISECTIONS = 40  # they narrow the range by a factor of 1e12
 
@@ -82,6 +82,7 @@ class ModelMixture:
         outside `along` is infinite.
         """
         rows = np.maximum.accumulate(np.array(self.estimates()), axis=0).T
+        # The interval's lower curve crosses last, so it gives the upper end.
         value, high, low = (float(np.interp(0, row, along, left=-np.inf, right=np.inf)) for row in rows)
         return Estimate(value, low, high)
 
@@ -109,8 +110,8 @@ class Ensemble:
     def fit(cls, readings: BinnedShifts, models: Sequence[ShiftModel], *, hot_carriers: bool = False) -> Self:
         """Estimate the scatter between the devices, and then fit every model.
 
-        The scatter depends on the level of the shift, so a rough fit of one flexible model comes first. It is
-        made twice, because a level that still follows the noise would give high readings too much weight.
+        The scatter depends on the fitted mean shift, so a rough fit of one flexible model comes first. It is
+        made twice, because a mean that still follows the noise would give high readings too much weight.
         """
         lowest = _MIN_LEVEL * readings.centre.shift
         rough = TwoComponents(readings.centre, "power")
@@ -135,7 +136,7 @@ class Ensemble:
 
     @property
     def cet(self) -> ModelPosterior | None:
-        """The best of the CET models, if any was fitted."""
+        """The best of the capture and emission time (CET) models, if any was fitted."""
         return next((fit for fit in self.posteriors if isinstance(fit.model, CetMap)), None)
 
     def slopes(self) -> list[Estimate]:
@@ -166,7 +167,7 @@ class Ensemble:
 
     def predict(self, at: ReadoutPoints) -> ModelMixture:
         """Predict the logarithm of the mean shift at these points."""
-        # Two points that lie beyond the same end of a range share the unseen change, as far as both reach.
+        # Beyond the same end of a measured range, two points have the nearer one's variance as covariance.
         beyond = self.beyond(at) * UNSEEN_CHANGE
         same_side = beyond[:, None] * beyond > 0
         unseen = (same_side * np.minimum(beyond[:, None] ** 2, beyond**2)).sum(axis=2)
