@@ -67,7 +67,8 @@ def on_recovery(
         found.append((code, {"count": captures}))
     for emission in emissions:
         reach = np.abs(np.subtract(emission.amplitude_interval, emission.amplitude)).min()
-        if any(abs(emission.amplitude - trap.amplitude) < reach for trap in readout.traps):
+        limit = {t: 1.5 * np.hypot(reach, t.amplitude_interval[1] - t.amplitude) for t in readout.traps}
+        if any(abs(emission.amplitude - trap.amplitude) < limit[trap] for trap in limit):  # 3 standard errors
             found.append(("emission_like_trap", {"size": emission.amplitude / readout.to_shift}))
     falls = jumps.samples[(jumps.sizes < 0) & (jumps.samples > 1)]
     in_gap = np.isnan(readout.fit.record.values[[falls - 1, falls - 2]]).all(axis=0).any()
